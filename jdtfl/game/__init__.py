@@ -1,0 +1,1 @@
+"""The Stackelberg game, as pure functions of one cell."""

@@ -1,0 +1,152 @@
+"""A cell: the clients that share the uplink for one round."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jdtfl.radio.batching import each
+from jdtfl.radio.fading import fading_gain
+from jdtfl.radio.path_loss import mean_gain, ring_distance_m
+from jdtfl.radio.streams import Purpose, client_uniforms, subkey
+from jdtfl.settings import SPECS, InputError, Settings
+from jdtfl.settings.precision import cast, dtype_of
+from jdtfl.settings.schema import ORDERED_PAIRS, check_order
+from jdtfl.settings.spec import checked_number
+
+CLIENT_LIMITS = (
+    "cycles_per_sample",
+    "power_min_w",
+    "power_max_w",
+    "freq_min_hz",
+    "freq_max_hz",
+    "twin_max_ratio",
+)
+MASKS = ("active", "silent")
+RANGES = {
+    "gain": (0.0, 1e3),
+    "samples": (0.0, 1e9),
+    **{name: (SPECS[name].low, SPECS[name].high) for name in CLIENT_LIMITS},
+}
+PER_CLIENT = (*RANGES, *MASKS)
+
+
+@dataclasses.dataclass(frozen=True)
+class Cell:
+    """The N clients of one cell, in any order. A pytree: stack cells to `vmap` over them.
+
+    Attributes:
+        gain: (N,) linear power gains |h|², with path loss and fading.
+        samples: (N,) data sizes D.
+        active: (N,) False marks padding, which has no effect at all.
+        silent: (N,) True marks a straggler. It neither computes nor uploads, but its twin runs
+            at the greatest ratio and it keeps its OMA channel.
+        cycles_per_sample, power_min_w, power_max_w, freq_min_hz, freq_max_hz, twin_max_ratio:
+            (N,) values that replace the setting of the same name, client by client.
+        key: the random key for schemes that draw, such as "random".
+    """
+
+    gain: Any
+    samples: Any
+    _: dataclasses.KW_ONLY
+    active: Any = None
+    silent: Any = None
+    cycles_per_sample: Any = None
+    power_min_w: Any = None
+    power_max_w: Any = None
+    freq_min_hz: Any = None
+    freq_max_hz: Any = None
+    twin_max_ratio: Any = None
+    key: Any = None
+
+    def __post_init__(self) -> None:
+        for name in PER_CLIENT:
+            if (value := getattr(self, name)) is not None or name in ("gain", "samples"):
+                vars(self)[name] = self._checked(name, value)
+        for least, most in ORDERED_PAIRS:
+            if getattr(self, least, None) is not None and getattr(self, most, None) is not None:
+                check_order(least, getattr(self, least), most, getattr(self, most))
+
+    def _checked(self, name: str, value: Any) -> Any:
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+        if not isinstance(value, jax.Array):
+            value = jnp.asarray(value) if traced else np.asarray(value)
+        if name == "gain" and (value.ndim == 0 or value.shape[-1] == 0):
+            raise InputError("gain must hold one value for each client, and at least one")
+        if name != "gain" and value.shape != self.gain.shape:
+            if value.ndim:
+                raise InputError(f"{name} has shape {value.shape}, but gain has {self.gain.shape}")
+            value = (jnp if traced else np).full(self.gain.shape, value)
+        if name in MASKS:
+            return value.astype(bool)
+        if not traced:
+            if name == "gain" and value.dtype.kind in "fi" and (np.asarray(value) < 0).any():
+                raise InputError("gain is linear and cannot be negative: from dB, 10 ** (dB / 10)")
+            checked_number(name, value, *RANGES[name])
+        return value
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed, and checked."""
+        return dataclasses.replace(self, **changes)
+
+    def limit(self, name: str, settings: Settings) -> Array:
+        """The (N,) values of one of the per-client settings: the cell's own, or the setting."""
+        own = getattr(self, name)
+        value = getattr(settings, name) if own is None else own
+        return jnp.broadcast_to(jnp.asarray(value, self.gain.dtype), self.gain.shape)
+
+    @property
+    def selected(self) -> Array:
+        """(N,) True for the clients that are not padding."""
+        return jnp.ones(self.gain.shape, bool) if self.active is None else self.active
+
+    @property
+    def uploading(self) -> Array:
+        """(N,) True for the clients that compute and upload."""
+        return self.selected if self.silent is None else self.selected & ~self.silent
+
+
+_FIELDS = tuple(field.name for field in dataclasses.fields(Cell))
+
+
+def unchecked_cell(**fields: Any) -> Cell:
+    cell = object.__new__(Cell)
+    vars(cell).update(dict.fromkeys(_FIELDS), **fields)
+    return cell
+
+
+def _unflatten(_: None, values: Iterable[Any]) -> Cell:
+    return unchecked_cell(**dict(zip(_FIELDS, values, strict=True)))
+
+
+jax.tree_util.register_pytree_with_keys(
+    Cell,
+    lambda cell: ([(jax.tree_util.GetAttrKey(n), getattr(cell, n)) for n in _FIELDS], None),
+    _unflatten,
+)
+
+
+def place_clients(key: Array, clients: int, settings: Settings) -> tuple[Array, Array]:
+    """Each client's distance in metres and number of samples, both of shape (clients,)."""
+    place, amount = client_uniforms(key, clients, jnp.result_type(settings.radius_m))
+    choices = settings.samples_max - settings.samples_min + 1
+    extra = jnp.minimum(jnp.floor(amount * choices), choices - 1)
+    return ring_distance_m(place, settings), settings.samples_min + extra
+
+
+@jax.jit
+def draw(key: Array, settings: Settings) -> Cell:
+    """A random cell of `settings.selected` clients, in `settings.precision`.
+
+    Client n is the same in a larger cell from the same key, which pairs sweeps over N.
+    """
+    settings = cast(settings, dtype_of(settings))
+    distance_m, samples = place_clients(key, settings.selected, settings)
+    fading = fading_gain(subkey(key, Purpose.FADING), distance_m, settings)
+    # The loop stores the gains, which XLA would otherwise recompute at every comparison.
+    gain = each(jnp.multiply, mean_gain(distance_m, settings), fading)
+    return unchecked_cell(gain=gain, samples=samples, key=subkey(key, Purpose.SCHEME))

@@ -1,0 +1,108 @@
+"""Algorithm 1: one client's power by Dinkelbach's method."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jdtfl.game.dual import Multipliers, SinrBounds, kkt_sinr, subgradient_step
+from jdtfl.radio.batching import anywhere
+from jdtfl.radio.rates import log1p, required_sinr
+
+# At low SINR a step halves the power, so this reaches down to 2^−60 of p_max.
+MAX_STEPS = 64
+DUAL_STEPS = 2
+
+
+class Iterate(NamedTuple):
+    price: Array  # q, dimensionless
+    multipliers: Multipliers
+    sinr: Array  # of the KKT formula, unprojected
+    steps: Array
+    settled: Array
+
+
+def _first(bounds: SinrBounds) -> Iterate:
+    # At q = 0 the formula needs λ3 > 0. The rate's slope at p_max is its exact value there,
+    # so the first step gives p_max.
+    most, zero = bounds.power_max, jnp.zeros_like(bounds.power_max)
+    multipliers = Multipliers(zero, zero, 1 / (1 + most))
+    return Iterate(log1p(most) / most, multipliers, most, jnp.int32(1), jnp.array(False))
+
+
+def _step(iterate: Iterate, bounds: SinrBounds) -> Iterate:
+    multipliers = iterate.multipliers
+    for _ in range(DUAL_STEPS):
+        multipliers = subgradient_step(iterate.price, multipliers, bounds)
+    sinr = jnp.where(iterate.settled, iterate.sinr, kkt_sinr(iterate.price, multipliers))
+    steps = iterate.steps + ~iterate.settled
+    feasible = project(sinr, bounds)
+    tolerance = 1e-9 if sinr.dtype == jnp.float64 else 1e-4
+    # q is a function of p whose relative change is the smaller, so this tests both.
+    moving = (jnp.abs(sinr - iterate.sinr) > tolerance * feasible) & (steps < MAX_STEPS)
+    return Iterate(log1p(feasible) / feasible, multipliers, sinr, steps, ~moving)
+
+
+def project(sinr: Array, bounds: SinrBounds) -> Array:
+    return jnp.clip(sinr, jnp.maximum(bounds.deadline, bounds.power_min), bounds.power_max)
+
+
+def converge(bounds: SinrBounds) -> Iterate:
+    """Run Algorithm 1 to its end. The bounds must not cross."""
+    return jax.lax.while_loop(
+        lambda it: anywhere(~it.settled), lambda it: _step(it, bounds), _first(bounds)
+    )
+
+
+class PowerResult(NamedTuple):
+    power_w: Array  # projected onto the feasible interval; p_max where that is empty
+    unprojected_w: Array  # straight from the KKT formula
+    q: Array  # R / (p·d), in 1/J
+    multipliers: Multipliers  # dimensionless, as `kkt_sinr` takes them
+    iterations: Array
+    feasible: Array
+    q_trace: Array  # (trace + 1,) q from its start at 0 onwards
+
+
+def dinkelbach_power(
+    sinr_per_w: ArrayLike,
+    window_s: ArrayLike,
+    *,
+    bandwidth_hz: ArrayLike,
+    model_bits: ArrayLike,
+    power_min_w: ArrayLike,
+    power_max_w: ArrayLike,
+    trace: int = 0,
+) -> PowerResult:
+    """Maximise q = R(p) / (p·d) over p_min ≤ p ≤ p_max with R(p) ≥ d/G, for one client.
+
+    `sinr_per_w` is the paper's F and `window_s` its G, both scalars. The paper's (35b) bounds
+    the rate from above; the deadline bounds it from below. `trace` asks for that many steps of
+    q, as in Fig. 4.
+
+    >>> result = dinkelbach_power(
+    ...     20.0, 1.0, bandwidth_hz=1e6, model_bits=1e6, power_min_w=0.01, power_max_w=0.1
+    ... )
+    >>> round(float(result.unprojected_w), 5)
+    0.05
+    """
+    sinr_per_w = jnp.asarray(sinr_per_w) * 1.0
+    nat_s = jnp.asarray(model_bits * math.log(2) / bandwidth_hz, sinr_per_w.dtype)
+    needed = required_sinr(jnp.asarray(window_s, sinr_per_w.dtype), nat_s)
+    most = power_max_w * sinr_per_w
+    bounds = SinrBounds(jnp.minimum(needed, most), power_min_w * sinr_per_w, most)
+    last = converge(bounds)
+    _, prices = jax.lax.scan(lambda it, _: (_step(it, bounds), it.price), _first(bounds), length=trace)
+    q_unit = sinr_per_w / nat_s
+    return PowerResult(
+        power_w=project(last.sinr, bounds) / sinr_per_w,
+        unprojected_w=last.sinr / sinr_per_w,
+        q=last.price * q_unit,
+        multipliers=last.multipliers,
+        iterations=last.steps,
+        feasible=needed <= most,
+        q_trace=jnp.pad(prices, (1, 0)) * q_unit,
+    )

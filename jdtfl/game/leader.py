@@ -1,0 +1,108 @@
+"""Algorithm 2: the clients' powers and frequencies, from the last decoded to the first.
+
+One pass reaches the fixed point of the paper's alternation. Its last step, the lowest frequency
+that meets the deadline, is left to `settle`.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jdtfl.game.dinkelbach import converge, project
+from jdtfl.game.dual import SinrBounds
+from jdtfl.game.feasibility import admit
+from jdtfl.game.problem import Clients, Problem
+from jdtfl.game.result import Decision, Status
+from jdtfl.radio.batching import each, only_if, total
+from jdtfl.radio.rates import required_sinr
+
+
+class _Start(NamedTuple):
+    """A pass from one starting point, so far."""
+
+    interference: Array
+    shortfall_w: Array  # positive once a client would need more than p_max even at f_max
+
+
+def _closed_form(problem: Problem, scale: Array) -> tuple[tuple[_Start, _Start], tuple, tuple]:
+    """The passes from full speed and from full power: their ends, SINR aims and powers.
+
+    From full speed a client aims for the SINR that meets the deadline at f_max. From full power
+    it takes the lowest frequency that p_max allows, which is to aim for the SINR of f_min and
+    stop at p_max. Since p / log(1 + pF) rises with p, the least power for that aim is the best.
+    """
+
+    def serve(starts: tuple[_Start, _Start], client: Clients) -> tuple[tuple, tuple]:
+        local = client.gigacycles * (1 - scale * client.ratio_max)
+        aims = tuple(
+            required_sinr(problem.deadline_s - local / freq_ghz, problem.nat_s)
+            for freq_ghz in (client.freq_max_ghz, client.freq_min_ghz)
+        )
+
+        def advance(start: _Start, aim: Array) -> tuple[_Start, Array]:
+            w_per_sinr = start.interference / client.snr_per_w
+            power_w = jnp.clip(aim * w_per_sinr, client.power_min_w, client.power_max_w)
+            shortfall_w = problem.if_uploading(client, aims[0] * w_per_sinr - client.power_max_w, 0)
+            interference = problem.after(start.interference, client, power_w)
+            return _Start(interference, jnp.maximum(start.shortfall_w, shortfall_w)), power_w
+
+        starts, powers = zip(*map(advance, starts, aims), strict=True)
+        return starts, (aims, powers)
+
+    first = _Start(jnp.ones_like(scale), jnp.zeros_like(scale))
+    ends, (aims, powers) = jax.lax.scan(serve, (first, first), problem.clients, reverse=True)
+    return ends, aims, powers
+
+
+def _dinkelbach(problem: Problem, aims: Array) -> tuple[Array, Array]:
+    """Powers by Algorithm 1, and the most steps that a client took."""
+
+    def serve(state: tuple[Array, Array], step: tuple[Clients, Array]) -> tuple[tuple, Array]:
+        (interference, steps), (client, aim) = state, step
+        sinr_per_w = client.snr_per_w / interference
+        most = client.power_max_w * sinr_per_w
+        least = problem.if_uploading(client, client.power_min_w * sinr_per_w, most)
+        bounds = SinrBounds(jnp.minimum(aim, most), least, most)
+        last = converge(bounds)
+        power_w = project(last.sinr, bounds) / sinr_per_w
+        power_w = jnp.clip(power_w, client.power_min_w, client.power_max_w)
+        return (problem.after(interference, client, power_w), jnp.maximum(steps, last.steps)), power_w
+
+    first = (jnp.ones_like(problem.deadline_s), jnp.int32(0))
+    (_, steps), power_w = jax.lax.scan(serve, first, (problem.clients, aims), reverse=True)
+    return power_w, steps
+
+
+def algorithm_2(problem: Problem, start: str, iterate: bool) -> Decision:
+    """The paper's answer to (19), with Algorithm 1 if `iterate`, or else its closed form.
+
+    Every twin takes v_max, or all shrink by one factor until the server's budget holds. Where
+    `start="full_power"` leaves a client unserved, the whole cell starts from full speed.
+    """
+    clients = problem.clients
+    wanted = total(lambda c: c.gigacycles * c.ratio_max, clients, problem.deadline_s)
+    spare = jnp.maximum(problem.spare_gigacycles, 0)
+    shrunk = wanted > spare
+    scale = jnp.where(shrunk, spare / jnp.where(shrunk, wanted, 1), 1)
+
+    (from_speed, from_power), aims, powers = _closed_form(problem, scale)
+    served = from_speed.shortfall_w <= 0
+    fell_back = served & (from_power.shortfall_w > 0) & (start == "full_power")
+
+    def chosen(pair: tuple[Array, Array]) -> Array:
+        if start == "full_speed":
+            return pair[0]
+        return each(lambda speed, power: jnp.where(fell_back, speed, power), *pair)
+
+    power_w, steps = _dinkelbach(problem, chosen(aims)) if iterate else (chosen(powers), 0)
+
+    def why_unserved(problem: Problem) -> Array:
+        # Twins that shrink unevenly may still serve the cell, unless this rules it out.
+        cause = admit(problem).status
+        return jnp.where(cause == int(Status.FEASIBLE), jnp.int32(Status.NOT_FOUND), cause)
+
+    status = only_if(shrunk & ~served, why_unserved, problem, jnp.int32(Status.FEASIBLE))
+    ratio = each(lambda most: scale * most, clients.ratio_max)
+    return Decision(power_w, None, ratio, status, fell_back, steps)

@@ -1,0 +1,103 @@
+"""A cell and its settings in the solvers' units: gigacycles, gigahertz and noise powers.
+
+In hertz and watts the squares and cubes of these numbers leave the range of float32.
+"""
+
+import dataclasses
+import math
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jdtfl.game.cell import Cell
+from jdtfl.radio.rates import noise_w
+from jdtfl.settings import Settings
+
+GIGA = 1e9
+Access = Literal["noma", "oma"]
+
+_MIN_SNR_PER_W = 1e-18
+
+
+class Clients(NamedTuple):
+    """Per-client data, first decoded first. Each has shape (N,), or () inside a scan."""
+
+    uploading: Array
+    snr_per_w: Array
+    gigacycles: Array  # c·D; zero unless uploading
+    fixed_twin_gigacycles: Array  # twin work that no choice removes: c·ε, and a straggler's twin
+    power_min_w: Array
+    power_max_w: Array
+    freq_min_ghz: Array
+    freq_max_ghz: Array
+    ratio_max: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """The leader's problem (19) for one cell."""
+
+    clients: Clients
+    nat_s: Array  # d·ln 2 over the band that one upload uses
+    deadline_s: Array
+    server_ghz: Array
+    energy_coefficient: Array  # joules for a gigacycle at one gigahertz
+    access: Access = dataclasses.field(metadata={"static": True})
+    masked: bool = dataclasses.field(metadata={"static": True})  # some may not be uploading
+
+    @property
+    def spare_gigacycles(self) -> Array:
+        """What the server can take from the uploading clients before the deadline."""
+        return self.server_ghz * self.deadline_s - self.clients.fixed_twin_gigacycles.sum()
+
+    def if_uploading(self, client: Clients, value: Array, otherwise: Any) -> Array:
+        return jnp.where(client.uploading, value, otherwise) if self.masked else value
+
+    def after(self, interference: Array, client: Clients, power_w: Array) -> Array:
+        """Noise plus interference for the client that is decoded just before `client`."""
+        if self.access != "noma":
+            return interference
+        return interference + self.if_uploading(client, power_w * client.snr_per_w, 0)
+
+
+def problem_of(cell: Cell, settings: Settings, access: Access, twin: bool) -> Problem:
+    """The problem of a cell whose clients are in decoding order."""
+    band_hz = jnp.asarray(settings.bandwidth_hz)
+    if access == "oma":
+        band_hz = band_hz / jnp.maximum(cell.selected.sum(dtype=band_hz.dtype), 1)
+    per_noise = 1 / noise_w(settings.noise_dbm_per_hz, band_hz)
+    # A shared value stays a scalar here: an (N,) one would make vmap transpose the batch.
+    own_cycles = cell.cycles_per_sample
+    per_sample = (settings.cycles_per_sample if own_cycles is None else own_cycles) / GIGA
+    ratio_max = jnp.where(cell.selected & twin, cell.limit("twin_max_ratio", settings), 0)
+    fixed = jnp.where(cell.selected & twin, per_sample * settings.twin_size_error, 0)
+    if cell.silent is not None:
+        fixed += jnp.where(cell.selected & cell.silent, per_sample * ratio_max * cell.samples, 0)
+    snr_per_w, gigacycles = jnp.maximum(cell.gain * per_noise, _MIN_SNR_PER_W), per_sample * cell.samples
+    masked = cell.active is not None or cell.silent is not None
+    if masked:
+        snr_per_w = jnp.where(cell.uploading, snr_per_w, 1)
+        gigacycles = jnp.where(cell.uploading, gigacycles, 0)
+    clients = Clients(
+        uploading=cell.uploading,
+        snr_per_w=snr_per_w,
+        gigacycles=gigacycles,
+        fixed_twin_gigacycles=fixed,
+        power_min_w=cell.limit("power_min_w", settings),
+        power_max_w=cell.limit("power_max_w", settings),
+        freq_min_ghz=cell.limit("freq_min_hz", settings) / GIGA,
+        freq_max_ghz=cell.limit("freq_max_hz", settings) / GIGA,
+        ratio_max=ratio_max,
+    )
+    return Problem(
+        clients=clients,
+        nat_s=settings.model_bits * math.log(2) / band_hz,
+        deadline_s=jnp.asarray(settings.deadline_s),
+        server_ghz=jnp.asarray(settings.server_freq_hz / GIGA),
+        energy_coefficient=jnp.asarray(settings.capacitance * (GIGA**3 / 2)),
+        access=access,
+        masked=masked,
+    )

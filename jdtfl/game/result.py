@@ -1,0 +1,70 @@
+"""What a scheme decides, and what the simulator reports about it."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """Why a cell was served or not."""
+
+    FEASIBLE = 0
+    RADIO = 1  # a client cannot upload in the time that its computing leaves
+    CLIENT_CPU = 2  # a client cannot even compute before the deadline
+    SERVER = 3  # the twins' work does not fit before the deadline
+    INVALID = 4  # the cell holds NaN or crossed limits, or the scheme broke a limit
+    NOT_FOUND = 5  # the solver found no allocation, but one may exist
+    NOT_CONVERGED = 6  # the optimal solver could certify neither an optimum nor infeasibility
+
+
+def first_cause(*causes: tuple[Any, Any]) -> Array:
+    """The status of the first (condition, status) that holds, or FEASIBLE."""
+    status = jnp.int32(Status.FEASIBLE)
+    for condition, cause in reversed(causes):
+        status = jnp.where(condition, jnp.asarray(cause, jnp.int32), status)
+    return status
+
+
+class Decision(NamedTuple):
+    """The clients' move, as a scheme returns it. The first three have shape (N,).
+
+    A scheme that knows it has failed may say why in `status`. It cannot claim success: the
+    simulator checks every constraint itself.
+    """
+
+    power_w: Array
+    freq_hz: Array | None  # None: each client takes the lowest that meets the deadline
+    twin_ratio: Array
+    status: Any = int(Status.FEASIBLE)
+    fell_back: Any = False
+    iterations: Any = 0
+    gap_j: Any = float("inf")
+
+
+class Allocation(NamedTuple):
+    """The outcome of one cell, with clients in the caller's order.
+
+    Where `feasible` is False every physical field is zero, never NaN, so average with
+    `energy_j.mean(where=feasible)`.
+    """
+
+    power_w: Array  # (N,)
+    freq_hz: Array  # (N,)
+    twin_ratio: Array  # (N,) v, the share of samples that the twin takes
+    server_share: Array  # (N,) α, the share of the server's CPU for each twin
+    compute_s: Array  # (N,)
+    upload_s: Array  # (N,)
+    energy_j: Array  # E of (18)
+    latency_s: Array  # T of (17)
+    feasible: Array
+    status: Array  # a Status, as int32
+    fell_back: Array  # Algorithm 2 had to start again from "full_speed"
+    iterations: Array  # Dinkelbach steps of the slowest client, or the optimal solver's steps
+    gap_j: Array  # energy_j is at most this far above the optimum; inf without a certificate
+
+    @property
+    def cost(self) -> Array:
+        """Seconds plus joules, as in the paper's Fig. 9."""
+        return self.latency_s + self.energy_j

@@ -1,0 +1,68 @@
+"""`solve`: order the clients, let the scheme decide, then settle and check the outcome."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jdtfl.game.cell import MASKS, PER_CLIENT, Cell, unchecked_cell
+from jdtfl.game.costs import settle
+from jdtfl.game.problem import problem_of
+from jdtfl.game.result import Allocation, Decision
+from jdtfl.game.schemes import scheme_of
+from jdtfl.radio.order import decoding_rank, to_callers_order, to_decoding_order
+from jdtfl.settings import InputError, Settings
+from jdtfl.settings.precision import cast
+
+_PER_CLIENT_RESULTS = Allocation._fields[:6]
+
+
+def in_decoding_order(cell: Cell) -> tuple[Cell, Array]:
+    """The cell sorted and in one floating-point type, and each client's place in it."""
+    if cell.gain.ndim != 1:
+        raise InputError(
+            f"solve takes one cell, but gain has shape {cell.gain.shape}: "
+            "for a batch use jax.vmap(solve, (0, None))"
+        )
+    dtype = jnp.float64 if cell.gain.dtype == jnp.float64 else jnp.float32
+    fields = {
+        name: jnp.asarray(value, bool if name in MASKS else dtype)
+        for name in PER_CLIENT
+        if (value := getattr(cell, name)) is not None
+    }
+    rank = decoding_rank(fields["gain"], cell.selected)
+    return unchecked_cell(**to_decoding_order(fields, rank), key=cell.key), rank
+
+
+def play(ordered: Cell, settings: Settings) -> Allocation:
+    """The outcome for a cell in decoding order. An infeasible cell keeps its values."""
+    settings = cast(settings, ordered.gain.dtype)
+    scheme = scheme_of(settings)
+    decision = Decision(*scheme.allocate(ordered.key, ordered, settings))
+    return settle(problem_of(ordered, settings, scheme.access, scheme.twin), decision)
+
+
+@jax.jit
+def solve(cell: Cell, settings: Settings, key: Array | None = None) -> Allocation:
+    """Play the game in one cell, in the precision of `cell.gain`.
+
+    Use `jax.vmap(solve, (0, None))` for many cells. An infeasible cell is a status, never an
+    error. `key` replaces `cell.key`, for schemes that draw.
+
+    >>> allocation = solve(Cell(gain=[1e-12, 1e-10], samples=[800, 1200]), Settings())
+    >>> bool(allocation.feasible), round(float(allocation.energy_j), 3)
+    (True, 1.408)
+    """
+    if key is not None:
+        cell = unchecked_cell(**{**vars(cell), "key": key})
+    ordered, rank = in_decoding_order(cell)
+    outcome = play(ordered, settings)
+
+    def blank(value: Array) -> Array:
+        return jnp.where(outcome.feasible, value, 0)
+
+    per_client = {name: getattr(outcome, name) for name in _PER_CLIENT_RESULTS}
+    return outcome._replace(
+        **to_callers_order(per_client, rank, keep=outcome.feasible),
+        energy_j=blank(outcome.energy_j),
+        latency_s=blank(outcome.latency_s),
+    )

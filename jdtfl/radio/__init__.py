@@ -1,0 +1,1 @@
+"""Placement, path loss, fading and rates, as pure functions of one cell."""

@@ -1,0 +1,56 @@
+"""Control flow for code that is written for one cell and must stay fast under `vmap`.
+
+Two habits matter on a CPU. Loop over the clients with `lax.scan`, where `vmap` turns a client's
+scalar into one contiguous vector over the batch; a vmapped (N,) array has the clients last, and
+five values do not vectorise. And never unroll such a loop: XLA then recomputes the chain inside
+every fusion, and runs up to twenty times slower.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+State = TypeVar("State")
+
+
+def each(function: Callable[..., Any], *clients: Any) -> Any:
+    """`function` applied client by client."""
+    return jax.lax.map(lambda client: function(*client), clients)
+
+
+def total(function: Callable[[Any], Array], clients: Any, like: Array) -> Array:
+    """The sum of `function` over the clients, in the type of the scalar `like`."""
+    return jax.lax.scan(lambda sum_, c: (sum_ + function(c), None), jnp.zeros_like(like), clients)[0]
+
+
+def only_if(needed: Array, compute: Callable[[Any], State], operand: Any, default: State) -> State:
+    """`compute(operand)` if `needed`, else `default`. Not differentiable.
+
+    Unlike `lax.cond`, a vmapped batch pays for `compute` only if one of its cells needs it.
+    """
+    operand = jax.lax.stop_gradient(operand)
+
+    def body(state: tuple[Array, State]) -> tuple[Array, State]:
+        # Without the barrier XLA hoists the work out of the loop, and always does it.
+        pinned, _ = jax.lax.optimization_barrier((operand, state))
+        return jnp.array(False), compute(pinned)
+
+    return jax.lax.while_loop(lambda state: state[0], body, (needed, default))[1]
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flag: Array) -> Array:
+    """`flag`, or under `vmap` whether it holds for any cell of the batch.
+
+    A loop with this condition skips the masking that `vmap` adds to all of its state, so its
+    body must itself keep the results of finished cells.
+    """
+    return flag
+
+
+@anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return anywhere(flags.any()), False

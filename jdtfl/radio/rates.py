@@ -1,0 +1,36 @@
+"""Shannon rates under successive interference cancellation (SIC), equations (9) and (10).
+
+Powers at the receiver are in units of the noise power, which keeps them inside float32.
+`nat_s` is d·ln 2 / B: the seconds that an upload takes at one nat a second for each hertz.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+# exp of this fits float32 with room for a product, and no power reaches such an SINR.
+_MAX_NATS = 60.0
+_MIN_NATS = 1e-18
+
+
+def log1p(x: Array) -> Array:
+    """log(1 + x) as a logarithm and its rounding error, at half the cost of `jnp.log1p`."""
+    # The maximum stops XLA from folding (1 + x) − 1 into x.
+    rounded = jnp.maximum(1 + x, 1e-30)
+    return jnp.log(rounded) + (x - (rounded - 1)) / rounded
+
+
+def noise_w(noise_dbm_per_hz: ArrayLike, band_hz: ArrayLike) -> Array:
+    return jnp.exp((noise_dbm_per_hz - 30) * (math.log(10) / 10)) * band_hz
+
+
+def upload_time_s(sinr: Array, nat_s: Array) -> Array:
+    """d / R. Finite even at zero SINR, so that a dead link cannot turn into NaN."""
+    return nat_s / jnp.maximum(log1p(sinr), _MIN_NATS)
+
+
+def required_sinr(window_s: Array, nat_s: Array) -> Array:
+    """The least SINR that uploads within `window_s`; out of any reach if there is no window."""
+    return jnp.expm1(nat_s / jnp.maximum(window_s, nat_s / _MAX_NATS))

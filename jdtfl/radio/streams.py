@@ -1,0 +1,85 @@
+"""Counter-based random streams: a draw depends on (seed, trial, round, client, purpose) alone.
+
+The cipher is JAX's own, Threefry-2x32. It is spelt out here because `jax.random` runs it as a
+rolled loop on CPUs, which costs several times more than solving the cell. It also keeps these
+streams the same in every JAX version.
+"""
+
+import enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class Purpose(enum.IntEnum):
+    """What a stream is for. The numbers define the results: add new ones at the end."""
+
+    # Far from zero, so that no stream equals one that `jax.random.split` makes of the same key.
+    CLIENT = 0x4A440000
+    PLACEMENT = enum.auto()
+    FADING = enum.auto()
+    SCHEME = enum.auto()
+
+
+@jax.jit
+def threefry(key_words: tuple[Array, Array], high: Array, low: Array) -> tuple[Array, Array]:
+    """Encrypt the counter (`high`, `low`) with 20 rounds of Threefry-2x32."""
+    schedule = (*key_words, key_words[0] ^ key_words[1] ^ np.uint32(0x1BD11BDA))
+    high, low = high + schedule[0], low + schedule[1]
+    for group in range(5):
+        for bits in ((13, 15, 26, 6), (17, 29, 16, 24))[group % 2]:
+            high = high + low
+            low = ((low << bits) | (low >> (32 - bits))) ^ high
+        high = high + schedule[(group + 1) % 3]
+        low = low + schedule[(group + 2) % 3] + np.uint32(group + 1)
+    return high, low
+
+
+def _encrypt(key: Array, high: ArrayLike, low: ArrayLike) -> tuple[Array, Array]:
+    words = jax.random.key_data(key)
+    first, second = words[0], words[1]
+    if len(words) == 4:  # wider generators, such as "rbg": mix all their words in
+        first, second = threefry((first, second), words[2], words[3])
+    return threefry((first, second), jnp.asarray(high, jnp.uint32), jnp.asarray(low, jnp.uint32))
+
+
+def subkey(key: Array, high: ArrayLike, low: ArrayLike = 0) -> Array:
+    """The key of the stream that two 32-bit words name, such as a purpose and a round."""
+    return jax.random.wrap_key_data(jnp.stack(_encrypt(key, high, low)), impl="threefry2x32")
+
+
+def words_of(number: int) -> np.ndarray:
+    """A 64-bit seed or trial index as two 32-bit words, high first."""
+    return np.array(divmod(number, 2**32), np.uint32)
+
+
+def trial_key(seed_words: ArrayLike, first_words: ArrayLike, offset: ArrayLike = 0) -> Array:
+    """The key of trial `first + offset`. The sum carries, so trials may pass 2**32."""
+    high, low = jnp.asarray(first_words)
+    moved = low + jnp.asarray(offset, jnp.uint32)
+    seed = jax.random.wrap_key_data(jnp.asarray(seed_words), impl="threefry2x32")
+    return subkey(seed, high + (moved < low).astype(jnp.uint32), moved)
+
+
+def client_uniforms(key: Array, clients: int, dtype: Any, pair: int = 0) -> tuple[Array, Array]:
+    """Two uniform draws in (0, 1) for each client, each of shape (clients,).
+
+    A client's draws do not depend on how many clients there are, nor, beyond rounding, on
+    `dtype`. Count `pair` up for more draws from one key.
+    """
+
+    def of_client(client: Array) -> tuple[Array, Array]:
+        first, second = _encrypt(key, client + np.uint32(Purpose.CLIENT), pair)
+        return _uniform(first, dtype), _uniform(second, dtype)
+
+    return jax.lax.map(of_client, jnp.arange(clients, dtype=jnp.uint32))
+
+
+def _uniform(bits: Array, dtype: Any) -> Array:
+    # Small values keep all their bits: deep fades decide the outage rate.
+    uniform = (bits.astype(dtype) + 0.5) * 2.0**-32
+    return jnp.minimum(uniform, 1 - jnp.finfo(dtype).epsneg)

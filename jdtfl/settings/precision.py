@@ -1,0 +1,32 @@
+"""The floating-point type that `precision` asks for."""
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+import jax.experimental
+import jax.numpy as jnp
+import numpy as np
+
+from jdtfl.settings.errors import InputError
+from jdtfl.settings.schema import Settings
+
+
+def dtype_of(settings: Settings) -> np.dtype:
+    if settings.precision == "float64" and not jax.config.read("jax_enable_x64"):
+        raise InputError(
+            "precision='float64' needs JAX's 64-bit mode: "
+            "call jax.config.update('jax_enable_x64', True) first"
+        )
+    return np.dtype(settings.precision)
+
+
+def precision_scope(precision: str) -> AbstractContextManager[Any]:
+    """Set JAX's 64-bit mode for this thread alone, whatever the program has chosen."""
+    enable_x64 = getattr(jax, "enable_x64", None) or vars(jax.experimental)["enable_x64"]
+    return enable_x64(precision == "float64")
+
+
+def cast(settings: Settings, dtype: Any) -> Settings:
+    """`settings` with every quantity as an array of `dtype`."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), settings)

@@ -1,0 +1,112 @@
+"""What one setting may hold, and the check of a value against that."""
+
+import dataclasses
+import numbers
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from jdtfl.settings.errors import InputError, unknown_name
+
+
+@dataclasses.dataclass(frozen=True)
+class Spec:
+    """The description of one setting.
+
+    A "quantity" is a pytree leaf. A "size" or a "choice" is static: changing it compiles anew.
+    """
+
+    kind: Literal["quantity", "size", "choice"]
+    meaning: str
+    source: Literal["paper", "assumed"] = "assumed"
+    low: float = 0
+    high: float = 0
+    choices: tuple[str, ...] = ()
+    whole: bool = False
+    optional: bool = False
+    training_only: bool = False
+
+    def checked(self, name: str, value: Any) -> Any:
+        """`value` in its canonical type, or an InputError. Tracers pass unchecked."""
+        if value is None and self.optional:
+            return None
+        if self.kind == "choice":
+            return self._checked_choice(name, value)
+        if isinstance(value, jax.core.Tracer):
+            if self.kind == "size":
+                raise InputError(f"{name} sets a shape, so it cannot be traced or vmapped")
+            return value
+        number = checked_number(name, value, self.low, self.high, self.whole)
+        if self.kind == "quantity":
+            return number
+        if not isinstance(number, float):
+            raise InputError(f"{name} must be one whole number, not {value!r}")
+        return int(number)
+
+    def _checked_choice(self, name: str, value: Any) -> Any:
+        if isinstance(value, str) and value.lower() in self.choices:
+            return value.lower()
+        raise unknown_name(name, value, self.choices)
+
+    def parsed(self, name: str, text: str) -> Any:
+        """The value that `text` spells on a command line."""
+        text = text.strip().strip("\"'")
+        if self.optional and text.lower() in ("none", "auto"):
+            return None
+        if self.kind == "choice":
+            return text
+        return parsed_number(name, text)
+
+
+def parsed_number(name: str, text: str) -> float:
+    """The number in `text`: 2e6, 10 and 100_000 all parse."""
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(
+            f"{name} must be a plain number such as 2e6 or 0.5, not {text!r}"
+        ) from None
+
+
+def checked_number(name: str, value: Any, low: float, high: float, whole: bool = False) -> Any:
+    """`value` as a float, or unchanged if it is an array, once it lies in [low, high]."""
+    is_array = isinstance(value, np.ndarray | jax.Array) and value.dtype.kind in "fiu"
+    if isinstance(value, bool) or not (is_array or isinstance(value, numbers.Real)):
+        raise InputError(f"{name} must be a number, not {value!r}")
+    try:
+        values = np.asarray(value, np.float64)
+    except OverflowError:
+        values = np.asarray(np.inf)
+    # A float32 array cannot hold a limit such as 1e-30 exactly.
+    margin = 1e-6 if is_array else 0.0
+    outside = ~((values >= low - abs(low) * margin) & (values <= high + abs(high) * margin))
+    if outside.any():
+        raise InputError(f"{name} must be from {low:g} to {high:g}, not {values[outside][0]:g}")
+    if whole and (fractional := values != np.round(values)).any():
+        raise InputError(f"{name} must be a whole number, not {values[fractional][0]:g}")
+    return value if values.ndim else float(values)
+
+
+def checked_count(name: str, value: Any, low: int, high: int) -> int:
+    """`value` as an int in [low, high]. Accepts 1e5, as people write trial counts."""
+    return Spec("size", name, low=low, high=high, whole=True).checked(name, value)
+
+
+def _field(default: Any, spec: Spec) -> Any:
+    return dataclasses.field(default=default, metadata={"spec": spec})
+
+
+def quantity(default: float, low: float, high: float, meaning: str, **more: Any) -> Any:
+    return _field(float(default), Spec("quantity", meaning, low=low, high=high, **more))
+
+
+def size(default: int | None, low: int, high: int, meaning: str, **more: Any) -> Any:
+    optional = default is None
+    spec = Spec("size", meaning, low=low, high=high, whole=True, optional=optional, **more)
+    return _field(default, spec)
+
+
+def choice(default: str | None, choices: str, meaning: str, **more: Any) -> Any:
+    names = tuple(choices.split())
+    return _field(default, Spec("choice", meaning, choices=names, optional=default is None, **more))

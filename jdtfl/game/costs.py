@@ -70,7 +70,10 @@ def settle(problem: Problem, decision: Decision) -> Allocation:
         return totals, (freq_hz, ratio, twin, compute_s, upload_s)
 
     totals, (freq_hz, ratio, twin_gigacycles, compute_s, upload_s) = jax.lax.scan(
-        add_client, _Totals(zero + 1, zero, zero, zero, zero), (clients, *decision[:3]), reverse=True
+        add_client,
+        _Totals(zero + 1, zero, zero, zero, zero),
+        (clients, *decision[:3]),
+        reverse=True,
     )
     clients_s = jnp.where(clients.uploading.any(), totals.slowest_finish_s, problem.deadline_s)
     share, latency_s = best_response(twin_gigacycles, problem.server_ghz, clients_s)

@@ -95,7 +95,9 @@ def dinkelbach_power(
     most = power_max_w * sinr_per_w
     bounds = SinrBounds(jnp.minimum(needed, most), power_min_w * sinr_per_w, most)
     last = converge(bounds)
-    _, prices = jax.lax.scan(lambda it, _: (_step(it, bounds), it.price), _first(bounds), length=trace)
+    _, prices = jax.lax.scan(
+        lambda it, _: (_step(it, bounds), it.price), _first(bounds), length=trace
+    )
     q_unit = sinr_per_w / nat_s
     return PowerResult(
         power_w=project(last.sinr, bounds) / sinr_per_w,

@@ -7,7 +7,9 @@ from jax.typing import ArrayLike
 from jdtfl.radio.batching import each, total
 
 
-def best_response(twin_cycles: Array, server_freq: ArrayLike, clients_s: Array) -> tuple[Array, Array]:
+def best_response(
+    twin_cycles: Array, server_freq: ArrayLike, clients_s: Array
+) -> tuple[Array, Array]:
     """The shares α of the server's CPU, shape (N,), and the round's latency T of (17).
 
     The twins finish with the slowest client, at `clients_s`, if the CPU suffices: (26). If not,
@@ -18,6 +20,8 @@ def best_response(twin_cycles: Array, server_freq: ArrayLike, clients_s: Array) 
     >>> share.tolist(), float(latency_s)
     ([0.0625, 0.1875], 8.0)
     """
-    latency_s = jnp.maximum(clients_s, total(lambda cycles: cycles, twin_cycles, clients_s) / server_freq)
+    latency_s = jnp.maximum(
+        clients_s, total(lambda cycles: cycles, twin_cycles, clients_s) / server_freq
+    )
     per_cycle = 1 / (server_freq * jnp.where(latency_s > 0, latency_s, 1))
     return each(lambda cycles: cycles * per_cycle, twin_cycles), latency_s

@@ -76,7 +76,10 @@ def problem_of(cell: Cell, settings: Settings, access: Access, twin: bool) -> Pr
     fixed = jnp.where(cell.selected & twin, per_sample * settings.twin_size_error, 0)
     if cell.silent is not None:
         fixed += jnp.where(cell.selected & cell.silent, per_sample * ratio_max * cell.samples, 0)
-    snr_per_w, gigacycles = jnp.maximum(cell.gain * per_noise, _MIN_SNR_PER_W), per_sample * cell.samples
+    snr_per_w, gigacycles = (
+        jnp.maximum(cell.gain * per_noise, _MIN_SNR_PER_W),
+        per_sample * cell.samples,
+    )
     masked = cell.active is not None or cell.silent is not None
     if masked:
         snr_per_w = jnp.where(cell.uploading, snr_per_w, 1)

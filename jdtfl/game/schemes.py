@@ -61,3 +61,12 @@ SCHEMES = {
 
 def scheme_of(settings: Settings) -> Scheme:
     return SCHEMES[settings.scheme]
+
+
+def solver_in_use(settings: Settings) -> str:
+    """The solver that sets the time and memory of a cell."""
+    return settings.solver
+
+
+def check_cost_settings(settings: Settings) -> None:
+    """Refuse settings that `solve` cannot serve."""

@@ -6,6 +6,7 @@ from jax import Array
 
 from jdtfl.game.cell import MASKS, PER_CLIENT, Cell, unchecked_cell
 from jdtfl.game.costs import settle
+from jdtfl.game.feasibility import admit
 from jdtfl.game.problem import problem_of
 from jdtfl.game.result import Allocation, Decision
 from jdtfl.game.schemes import scheme_of
@@ -13,7 +14,7 @@ from jdtfl.radio.order import decoding_rank, to_callers_order, to_decoding_order
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.precision import cast
 
-_PER_CLIENT_RESULTS = Allocation._fields[:6]
+PER_CLIENT_RESULTS = Allocation._fields[:6]
 
 
 def in_decoding_order(cell: Cell) -> tuple[Cell, Array]:
@@ -60,9 +61,17 @@ def solve(cell: Cell, settings: Settings, key: Array | None = None) -> Allocatio
     def blank(value: Array) -> Array:
         return jnp.where(outcome.feasible, value, 0)
 
-    per_client = {name: getattr(outcome, name) for name in _PER_CLIENT_RESULTS}
+    per_client = {name: getattr(outcome, name) for name in PER_CLIENT_RESULTS}
     return outcome._replace(
         **to_callers_order(per_client, rank, keep=outcome.feasible),
         energy_j=blank(outcome.energy_j),
         latency_s=blank(outcome.latency_s),
     )
+
+
+def client_causes(cell: Cell, settings: Settings) -> Array:
+    """(N,) why each client cannot meet the deadline at any power and frequency, as a Status."""
+    ordered, rank = in_decoding_order(cell)
+    scheme = scheme_of(settings)
+    problem = problem_of(ordered, cast(settings, ordered.gain.dtype), scheme.access, scheme.twin)
+    return to_callers_order(admit(problem).client_status, rank)

@@ -77,7 +77,9 @@ def to_callers_order(values: Any, rank: Array, keep: Any = True) -> Any:
 
     def reorder(array: Array) -> Array:
         if len(rank) > _MAX_FEW:
-            return jnp.where(keep, array.at[rank].get(mode="promise_in_bounds"), 0).astype(array.dtype)
+            return jnp.where(keep, array.at[rank].get(mode="promise_in_bounds"), 0).astype(
+                array.dtype
+            )
         picked = [_select(array, [rank[n] == place for place in places]) for n in places]
         return jnp.stack([jnp.where(keep, value, jnp.zeros_like(value)) for value in picked])
 

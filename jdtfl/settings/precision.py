@@ -23,8 +23,8 @@ def dtype_of(settings: Settings) -> np.dtype:
 
 def precision_scope(precision: str) -> AbstractContextManager[Any]:
     """Set JAX's 64-bit mode for this thread alone, whatever the program has chosen."""
-    enable_x64 = getattr(jax, "enable_x64", None) or vars(jax.experimental)["enable_x64"]
-    return enable_x64(precision == "float64")
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # before JAX 0.8
+    return home.enable_x64(precision == "float64")
 
 
 def cast(settings: Settings, dtype: Any) -> Settings:

@@ -1,0 +1,149 @@
+"""A user's measured or ray-traced clients, from a CSV file."""
+
+import difflib
+import itertools
+import logging
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jdtfl.cli.delimited import TextTable, decimal_mark, parse_number, read_table
+from jdtfl.game.cell import CLIENT_LIMITS, RANGES
+from jdtfl.settings import InputError, Settings
+from jdtfl.settings.schema import MAX_SELECTED, ORDERED_PAIRS
+from jdtfl.settings.text import check_decoded, read_text
+
+MAX_MEGABYTES = 128
+MAX_ROWS = 1_000_000
+
+CHANNELS = {"gain": RANGES["gain"], "gain_db": (-300.0, 30.0), "distance_m": (1.0, 1e7)}
+_NUMBERS = {**CHANNELS, **{name: RANGES[name] for name in ("samples", *CLIENT_LIMITS)}}
+_LABELS = ("cell", "client")
+_COLUMNS = (*_NUMBERS, *_LABELS)
+
+_log = logging.getLogger(__name__)
+
+
+class ClientsFile(NamedTuple):
+    columns: dict[str, np.ndarray]  # the numbers, with an entry for each client
+    names: list[str] | None  # the client column
+    cells: dict[str, list[int]]  # each cell's clients, in the order of the file
+
+
+def _name(heading: str) -> str:
+    """ "Gain (dB)" is gain_db."""
+    return re.sub(r"[^a-z0-9]+", "_", heading.lower()).strip("_")
+
+
+def _positions(table: TextTable) -> dict[str, int]:
+    positions: dict[str, int] = {}
+    for position, heading in enumerate(table.header):
+        name = _name(heading)
+        if name in positions:
+            raise InputError(f"line {table.header_line}: the column {name} stands twice")
+        if name in _COLUMNS:
+            positions[name] = position
+        elif nearest := difflib.get_close_matches(name, _COLUMNS, n=1, cutoff=0.72):
+            # Passing over a misspelt limit would give a wrong answer without a word.
+            raise InputError(
+                f"line {table.header_line}: unknown column {heading!r}. Did you mean {nearest[0]!r}? If not, rename or remove it"
+            )
+        elif name:
+            _log.warning("ignoring the column %r", heading)
+    channels = [name for name in CHANNELS if name in positions]
+    if len(channels) != 1 or "samples" not in positions:
+        raise InputError(
+            f"line {table.header_line}: the header needs samples and exactly one of "
+            f"{', '.join(CHANNELS)}; it has {', '.join(filter(None, table.header))}"
+        )
+    return positions
+
+
+def _body(table: TextTable, positions: dict[str, int]) -> list[tuple[int, list[str]]]:
+    width, rows = len(table.header), []
+    for line, cells in itertools.islice(table.rows, MAX_ROWS + 1):
+        is_comment = cells[0].startswith(("#", "%")) and (
+            len(cells) < width or 0 not in map(positions.get, _LABELS)
+        )
+        if is_comment or cells == table.header:
+            continue
+        if any(cells[width:]):
+            hint = ". With decimal commas, separate the columns by semicolons" * (
+                table.delimiter == ","
+            )
+            raise InputError(
+                f"line {line} has {len(cells)} values, but the header has {width}{hint}"
+            )
+        rows.append((line, cells + [""] * (width - len(cells))))
+    if not 0 < len(rows) <= MAX_ROWS:
+        raise InputError(
+            f"more than {MAX_ROWS:,} rows, the limit" if rows else "no clients under the header"
+        )
+    return rows
+
+
+def _column(
+    name: str, texts: list[tuple[int, str]], mark: str | None, settings: Settings
+) -> np.ndarray:
+    low, high = _NUMBERS[name]
+    values = np.empty(len(texts))
+    for index, (line, text) in enumerate(texts):
+        try:
+            if not text and name not in CLIENT_LIMITS:
+                raise InputError("the value is missing")
+            values[index] = value = parse_number(text, mark) if text else getattr(settings, name)
+            if not low <= value <= high:
+                hint = ". For decibels, name the column gain_db" * (name == "gain" and value < 0)
+                raise InputError(f"must be from {low:g} to {high:g}, not {text}{hint}")
+            if name == "samples" and value % 1:
+                raise InputError(f"must be a whole number, not {text}")
+        except InputError as error:
+            raise InputError(f"line {line}, {name}: {error}") from None
+    return values
+
+
+def _parse(text: str, settings: Settings) -> ClientsFile:
+    table = read_table(text, lambda cells: len({_name(cell) for cell in cells} & set(_COLUMNS)))
+    if table is None:
+        raise InputError("found no header. Start with the columns' names, such as gain_db,samples")
+    positions = _positions(table)
+    rows = _body(table, positions)
+    numeric = {name: at for name, at in positions.items() if name in _NUMBERS}
+    mark = decimal_mark(
+        (cells[at] for _, cells in rows for at in numeric.values()), table.delimiter
+    )
+    columns = {
+        name: _column(name, [(line, cells[at]) for line, cells in rows], mark, settings)
+        for name, at in numeric.items()
+    }
+    for pair in ORDERED_PAIRS:
+        least, most = np.broadcast_arrays(*(columns.get(n, getattr(settings, n)) for n in pair))
+        for index in np.flatnonzero(least > most)[:1]:
+            raise InputError(
+                f"line {rows[index][0]}: {pair[0]} ({least[index]:g}) is above {pair[1]} ({most[index]:g})"
+            )
+    labels = {
+        name: [check_decoded(cells[positions[name]], f"line {line}") for line, cells in rows]
+        for name in _LABELS
+        if name in positions
+    }
+    cells: dict[str, list[int]] = {}
+    for index, label in enumerate(labels.get("cell", ["1"] * len(rows))):
+        if not label:
+            raise InputError(f"line {rows[index][0]}, cell: the value is missing")
+        cells.setdefault(label, []).append(index)
+        if len(cells[label]) > MAX_SELECTED:
+            raise InputError(
+                f"line {rows[index][0]}: a cell may have up to {MAX_SELECTED} clients. A cell column splits them"
+            )
+    return ClientsFile(columns, labels.get("client"), cells)
+
+
+def read_clients(path: Path, settings: Settings) -> ClientsFile:
+    text = read_text(path, MAX_MEGABYTES)
+    try:
+        return _parse(text, settings)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

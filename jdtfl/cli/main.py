@@ -1,0 +1,65 @@
+"""The entry point: arguments, signals and exit codes."""
+
+import argparse
+import logging
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from jdtfl.cli import solve, sweep
+from jdtfl.settings import InputError
+
+_COMMANDS = {"sweep": sweep, "solve": solve}
+_RESUME = "Finished work is saved: the same command carries on."
+
+
+class _Terminated(KeyboardInterrupt):
+    pass
+
+
+def _terminate(*_: Any) -> NoReturn:
+    raise _Terminated
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jdtfl", description="Digital-twin-assisted federated learning over a NOMA uplink."
+    )
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, module in _COMMANDS.items():
+        summary = (module.__doc__ or "").partition(": ")[2]
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        module.add_arguments(command)
+    return parser
+
+
+def _leave(message: str, code: int) -> NoReturn:
+    """Exit now. A normal exit would wait for running kernels, and for hosts that may be gone."""
+    print(f"jdtfl: {message}", file=sys.stderr, flush=True)
+    os._exit(code)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("jdtfl: %(message)s"))
+    logging.getLogger("jdtfl").handlers = [handler]
+    logging.getLogger("jdtfl").propagate = False
+    previous = signal.signal(signal.SIGTERM, _terminate)
+    try:
+        return _COMMANDS[options.command].run(options)
+    except InputError as error:
+        print(f"jdtfl: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt as stop:
+        _leave(f"stopped. {_RESUME}", 143 if isinstance(stop, _Terminated) else 130)
+    except BrokenPipeError:
+        os._exit(0)
+    except OSError as error:
+        _leave(f"error: {error}. {_RESUME}", 1)
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+        logging.getLogger("jdtfl").handlers = []
+        logging.getLogger("jdtfl").propagate = True

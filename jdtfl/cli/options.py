@@ -1,0 +1,47 @@
+"""Arguments that several commands share."""
+
+import argparse
+
+from jdtfl.settings import InputError
+from jdtfl.settings.spec import parsed_number
+
+
+def number(text: str) -> float:
+    try:
+        return parsed_number("this", text)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def add_set(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="change a setting, as in bandwidth_hz=2e6; may be repeated",
+    )
+
+
+def add_folder(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", metavar="DIR", help="the result folder (default: in results/)")
+    parser.add_argument(
+        "--overwrite", action="store_true", help="replace different results in --out"
+    )
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
+
+
+def add_data(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--data",
+        metavar="PATH",
+        help="your copy of the data set (default: $JDTFL_DATA, else download)",
+    )
+
+
+def add_hosts(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("several hosts (run the same command on each)")
+    group.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
+    group.add_argument("--processes", type=int, metavar="P", help="how many processes take part")
+    group.add_argument("--process-id", type=int, metavar="I", help="this one's number, from 0")
+    group.add_argument("--slurm", action="store_true", help="take all three from Slurm")

@@ -1,0 +1,29 @@
+"""Plain aligned tables on standard output, which never wrap or cut a number."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+
+def shown(value: Any) -> str:
+    if isinstance(value, float):
+        return "-" if math.isnan(value) else f"{value:.5g}"
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
+
+
+def with_interval(row: Mapping[str, Any], name: str, factor: float = 1, digits: int = 3) -> str:
+    """A mean and the larger half of its interval."""
+    mean = factor * row.get(f"{name}_mean", row.get(name))
+    half = max(mean - factor * row[f"{name}_low"], factor * row[f"{name}_high"] - mean)
+    if math.isnan(mean):
+        return "-"
+    style = f".{digits}f" if mean == 0 or 1e-3 <= abs(mean) < 1e7 else ".2e"
+    return f"{mean:{style}}" + ("" if math.isnan(half) else f" ± {half:{style}}")
+
+
+def print_table(rows: Sequence[Mapping[str, Any]]) -> None:
+    lines = [list(rows[0]), *([shown(value) for value in row.values()] for row in rows)]
+    widths = [max(map(len, cells)) for cells in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    for line in lines:
+        print("  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True)))

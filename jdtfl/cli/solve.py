@@ -1,0 +1,159 @@
+"""solve: Allocate power, frequency and twins for your own clients, from a CSV file."""
+
+import argparse
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jdtfl.cli import options
+from jdtfl.cli.clients_file import CHANNELS, ClientsFile, read_clients
+from jdtfl.cli.printing import print_table, shown
+from jdtfl.game.cell import Cell
+from jdtfl.game.result import Allocation, Status
+from jdtfl.game.schemes import check_cost_settings
+from jdtfl.game.solve import PER_CLIENT_RESULTS, client_causes
+from jdtfl.radio.path_loss import mean_gain
+from jdtfl.radio.streams import trial_key, words_of
+from jdtfl.runs.batch import solve_many
+from jdtfl.settings import InputError, Settings
+from jdtfl.settings.precision import cast, precision_scope
+from jdtfl.settings.schema import parse_assignments
+from jdtfl.settings.spec import checked_count
+from jdtfl.settings.text import shipped
+from jdtfl.sweep.files import without_nan
+from jdtfl.sweep.grid import MAX_SEED
+
+_REASONS = {
+    Status.RADIO: "infeasible (radio): an upload misses the deadline",
+    Status.CLIENT_CPU: "infeasible (client CPU): computing alone misses the deadline",
+    Status.SERVER: "infeasible (server): the twins' work does not fit before the deadline",
+    Status.INVALID: "invalid: the scheme broke a limit on power, frequency or twin ratio",
+    Status.NOT_FOUND: "no allocation found within the server's budget; --set solver=optimal may find one",
+    Status.NOT_CONVERGED: "unsolved: the solver did not converge; try --set precision=float64",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "clients",
+        nargs="?",
+        type=Path,
+        metavar="CLIENTS.csv",
+        help="gain, gain_db or distance_m, and samples",
+    )
+    options.add_set(parser)
+    parser.add_argument(
+        "--seed", type=options.number, default=0, metavar="S", help="for a scheme that draws"
+    )
+    parser.add_argument("--json", action="store_true", help="print JSON")
+    parser.add_argument("--example", action="store_true", help="print an example file")
+
+
+def _gains(columns: dict[str, np.ndarray], settings: Settings) -> np.ndarray:
+    if "distance_m" in columns:
+        distance_m = jax.numpy.asarray(columns["distance_m"], settings.precision)
+        return np.asarray(mean_gain(distance_m, cast(settings, settings.precision)))
+    return columns["gain"] if "gain" in columns else 10 ** (columns["gain_db"] / 10)
+
+
+def _batches(file: ClientsFile, settings: Settings, seed: int) -> Iterator[tuple[list[int], Cell]]:
+    """Cells padded to a few sizes, so that any mix of sizes compiles only a few times."""
+    columns = {name: values for name, values in file.columns.items() if name not in CHANNELS}
+    columns["gain"] = _gains(file.columns, settings)
+    members = list(file.cells.values())
+    by_size: dict[int, list[int]] = {}
+    for number, clients in enumerate(members):
+        by_size.setdefault(next(n for n in (8, 32, 128, 1024) if len(clients) <= n), []).append(
+            number
+        )
+    for numbers in by_size.values():
+        size = max(len(members[number]) for number in numbers)
+        rows = np.array([members[n] + [-1] * (size - len(members[n])) for n in numbers])
+        keys = jax.vmap(lambda n: trial_key(words_of(seed), words_of(0), n))(np.array(numbers))
+        values = {name: column[rows].astype(settings.precision) for name, column in columns.items()}
+        yield numbers, Cell(**values, active=rows >= 0, key=keys)
+
+
+def _report(
+    label: str, names: list[str], allocation: Allocation, causes: np.ndarray
+) -> dict[str, Any]:
+    status = Status(int(allocation.status))
+    report: dict[str, Any] = {
+        "cell": label,
+        "feasible": status == Status.FEASIBLE,
+        "status": status.name.lower(),
+    }
+    if status != Status.FEASIBLE:
+        blocked = [name for name, cause in zip(names, causes, strict=False) if cause]
+        return report | {"reason": _REASONS[status], "unserved_clients": blocked}
+    totals = {
+        name: float(getattr(allocation, name))
+        for name in ("energy_j", "latency_s", "cost", "gap_j")
+    }
+    clients = [
+        {
+            "client": name,
+            **{field: float(getattr(allocation, field)[n]) for field in PER_CLIENT_RESULTS},
+        }
+        for n, name in enumerate(names)
+    ]
+    return report | totals | {"fell_back": bool(allocation.fell_back), "clients": clients}
+
+
+def _reports(file: ClientsFile, settings: Settings, seed: int) -> list[dict[str, Any]]:
+    entries, reports = list(file.cells.items()), {}
+    for numbers, cells in _batches(file, settings, seed):
+        allocations = solve_many(cells, settings)
+        causes = np.zeros(cells.gain.shape, int)
+        if not allocations.feasible.all():
+            causes = np.asarray(jax.jit(jax.vmap(client_causes, (0, None)))(cells, settings))
+        for at, number in enumerate(numbers):
+            label, rows = entries[number]
+            names = [file.names[row] if file.names else str(n) for n, row in enumerate(rows, 1)]
+            reports[number] = _report(
+                label, names, Allocation(*(a[at] for a in allocations)), causes[at]
+            )
+    return [reports[number] for number in range(len(entries))]
+
+
+def _print(report: dict[str, Any]) -> None:
+    head = f"cell {shown(report['cell'])}: "
+    if not report["feasible"]:
+        blocked = ", ".join(map(shown, report["unserved_clients"]))
+        print(
+            head
+            + report["reason"]
+            + (f". Out of reach at any power and frequency: client {blocked}" if blocked else ""),
+            end="\n\n",
+        )
+        return
+    head += "energy {energy_j:.5g} J, latency {latency_s:.5g} s, cost {cost:.5g}".format(**report)
+    if np.isfinite(report["gap_j"]):
+        head += f", within {report['gap_j']:.1e} J of the optimum"
+    print(head + " (from the full_speed start)" * report["fell_back"])
+    print_table(report["clients"])
+    print()
+
+
+def run(given: argparse.Namespace) -> int:
+    if given.example:
+        print((shipped("docs/examples") / "clients.csv").read_text(), end="")
+        return 0
+    if given.clients is None:
+        raise InputError("name a file of clients. For one to start from: jdtfl solve --example")
+    settings = Settings(**parse_assignments(given.set))
+    check_cost_settings(settings)
+    seed = checked_count("seed", given.seed, 0, MAX_SEED - 1)
+    file = read_clients(given.clients, settings)
+    with precision_scope(settings.precision):
+        reports = _reports(file, settings, seed)
+    if given.json:
+        print(json.dumps(without_nan({"cells": reports}), indent=1))
+    else:
+        for report in reports:
+            _print(report)
+    return 0

@@ -1,0 +1,113 @@
+"""sweep: Run a grid of settings over random cells or training seeds."""
+
+import argparse
+from collections.abc import Mapping
+from typing import Any
+
+from jdtfl.cli import options
+from jdtfl.cli.printing import print_table, with_interval
+from jdtfl.runs.grid import run_grid
+from jdtfl.runs.results import Results
+from jdtfl.settings.schema import parse_assignments
+from jdtfl.sweep import hosts
+from jdtfl.sweep.sources import presets
+
+_MOST_PRINTED_ROWS = 200
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--grid",
+        nargs="?",
+        const="fig9",
+        default="fig9",
+        metavar="FILE|PRESET",
+        help=f"a TOML file or a preset (default: fig9): {', '.join(p for p in presets() if '/' not in p)}",
+    )
+    options.add_set(parser)
+    parser.add_argument("--trials", type=options.number, metavar="K", help="cells or runs a point")
+    parser.add_argument("--seed", type=options.number, metavar="S", help="of all random draws")
+    options.add_folder(parser)
+    options.add_data(parser)
+    parser.add_argument(
+        "--raw", action="store_true", default=None, help="keep every trial, as Parquet"
+    )
+    parser.add_argument(
+        "--chunk", type=options.number, metavar="CELLS", help="cells that a device solves at once"
+    )
+    stop = parser.add_argument_group("stop a point early (replaces the grid's [stop])")
+    stop.add_argument(
+        "--stop-width",
+        type=options.number,
+        metavar="W",
+        help="once its 95%% interval is this narrow",
+    )
+    stop.add_argument(
+        "--stop-metric", metavar="NAME", help="whose interval (default: cost, or accuracy)"
+    )
+    stop.add_argument(
+        "--stop-outages",
+        type=options.number,
+        metavar="K",
+        help="once it has seen this many outages",
+    )
+    options.add_hosts(parser)
+
+
+def _cost_cells(row: Mapping[str, Any]) -> dict[str, Any]:
+    cells = {
+        "outage %": with_interval(row, "outage", 100, digits=2),
+        "energy J": with_interval(row, "energy_j"),
+        "latency s": with_interval(row, "latency_s"),
+        "cost": with_interval(row, "cost"),
+        "vs proposed": with_interval(row, "cost_vs_proposed"),
+    }
+    if "energy_excess_mean" in row:
+        cells["energy vs baseline %"] = with_interval(row, "energy_excess", 100)
+    return cells
+
+
+def print_results(results: Results) -> None:
+    manifest, rows = results.manifest, results.rows
+    extra = [
+        name
+        for name in ("unsolved", "failed_invalid", "diverged")
+        if any(row.get(name) for row in rows)
+    ]
+    if any(row["stop_reason"] != "trials" for row in rows):
+        extra += ["trials", "stop_reason"]
+    print(f"\n{manifest['name']}: {manifest['trials']:,} trials a point, with 95% intervals")
+    print_table(
+        [
+            {axis: row[axis] for axis in manifest["axes"]}
+            | _cost_cells(row)
+            | {n: row[n] for n in extra}
+            for row in rows[:_MOST_PRINTED_ROWS]
+        ]
+    )
+    if len(rows) > _MOST_PRINTED_ROWS:
+        print(f"... and {len(rows) - _MOST_PRINTED_ROWS:,} more rows in summary.csv")
+
+
+def run(given: argparse.Namespace) -> int:
+    settings = parse_assignments(given.set)
+    stop = {"width": given.stop_width, "metric": given.stop_metric, "outages": given.stop_outages}
+    hosts.join(given.coordinator, given.processes, given.process_id, given.slurm)
+    results = run_grid(
+        given.grid,
+        settings=settings,
+        trials=given.trials,
+        seed=given.seed,
+        stop={name: value for name, value in stop.items() if value is not None} or None,
+        raw=given.raw,
+        out=given.out,
+        overwrite=given.overwrite,
+        data=given.data,
+        chunk=given.chunk,
+        progress=not given.quiet,
+    )
+    if hosts.is_leader():
+        for part in results.parts.values() or [results]:
+            print_results(part)
+        print(f"\nTables, manifest and figures are in {results.folder}")
+    return 0

@@ -1,0 +1,1 @@
+"""Figures, the paper's claims and the HTML page. The only part that imports matplotlib."""

@@ -1,0 +1,143 @@
+"""Turn a grid's rows into curves: which axis runs along x, and how each curve looks."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib import ticker
+
+from jdtfl.report.style import AXIS_LABELS, SCHEME_NAMES, line_style, text
+
+Row = Mapping[str, Any]
+Axes = Mapping[str, Sequence[Any]]
+
+MOST_CURVES = 12
+_MOST_MARKERS = 12
+
+
+class Series(NamedTuple):
+    label: str
+    style: dict[str, Any]
+    rows: list[Row]
+
+
+def is_numeric(values: Sequence[Any]) -> bool:
+    return all(isinstance(value, int | float) for value in values)
+
+
+def x_axis(axes: Axes) -> str | None:
+    """The numeric axis with the most values; failing that, the one that is not the scheme."""
+    return max(axes, key=lambda a: (is_numeric(axes[a]), a != "scheme", len(axes[a])), default=None)
+
+
+def value_label(axis: str, value: Any) -> str:
+    if axis == "scheme":
+        return text(SCHEME_NAMES.get(value, value))
+    if axis == "variant":
+        return text(value)
+    return text(f"{axis} = {value:g}" if isinstance(value, float) else f"{axis} = {value}")
+
+
+def series_of(rows: Sequence[Row], axes: Axes, scheme: str | None = None) -> list[Series]:
+    """A curve for each combination of `axes`. A scheme always has its own colour and marker."""
+    axes = {axis: values for axis, values in axes.items() if len(values) > 1 or axis == "scheme"}
+    others = {axis: values for axis, values in axes.items() if axis != "scheme"}
+    combinations = list(itertools.product(*others.values()))
+    schemes = list(dict.fromkeys([*SCHEME_NAMES, *axes.get("scheme", [scheme])]))
+    groups: dict[tuple[Any, ...], list[Row]] = {}
+    for row in rows:
+        groups.setdefault(tuple(row[axis] for axis in axes), []).append(row)
+    curves = []
+    for values, group in groups.items():
+        other = combinations.index(tuple(group[0][axis] for axis in others))
+        own = schemes.index(group[0].get("scheme", scheme))
+        if not others:
+            style = line_style(own, own)
+        elif "scheme" in axes:
+            style = line_style(own, other)
+        elif len(others) > 1:
+            style = line_style(*divmod(other, len(list(others.values())[-1])))
+        else:
+            style = line_style(other, other)
+        label = ", ".join(map(value_label, axes, values))
+        curves.append(Series(label, style, group))
+    return curves
+
+
+def pages(axes: Axes, rows: Sequence[Row]) -> list[tuple[str, Axes, list[Row]]]:
+    """Split rows into figures of a readable number of curves: (title, curves' axes, rows)."""
+    kept: dict[str, Sequence[Any]] = {}
+    for axis in sorted(axes, key=lambda axis: (axis != "scheme", len(axes[axis]))):
+        if np.prod([len(values) for values in kept.values()]) * len(axes[axis]) <= MOST_CURVES:
+            kept[axis] = axes[axis]
+    split = [axis for axis in axes if axis not in kept]
+    groups: dict[str, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(", ".join(value_label(axis, row[axis]) for axis in split), []).append(row)
+    return [
+        (title, {a: axes[a] for a in axes if a in kept}, group) for title, group in groups.items()
+    ]
+
+
+def column(rows: Sequence[Row], name: str) -> np.ndarray:
+    return np.array([row[name] for row in rows], float)
+
+
+def plot_against(
+    panel: Any,
+    curves: Sequence[Series],
+    x: str | None,
+    values: Sequence[Any],
+    measure: str,
+    factor: float = 1,
+) -> None:
+    """Each curve's `measure` with its 95% interval, against the axis `x` that takes `values`."""
+    label, unit = AXIS_LABELS.get(x or "", (text(x or ""), 1))
+    numeric = x is not None and is_numeric(values)
+    for number, curve in enumerate(curves):
+        rows = sorted(curve.rows, key=lambda row: row[x]) if x and numeric else curve.rows
+        mean = factor * column(rows, measure if measure in rows[0] else f"{measure}_mean")
+        low, high = (factor * column(rows, f"{measure}_{end}") for end in ("low", "high"))
+        style = dict(curve.style)
+        if x and numeric:
+            at = column(rows, x) / unit
+            style["markevery"] = max(1, len(at) // _MOST_MARKERS)
+        else:
+            places = [values.index(row[x]) if x else 0 for row in rows]
+            at = np.array(places) + 0.5 * ((number + 0.5) / len(curves) - 0.5)
+            style["linestyle"] = "none"
+        panel.plot(at, mean, label=curve.label or None, **style)
+        if len(at) > 2 * _MOST_MARKERS and numeric:
+            panel.fill_between(at, low, high, color=style["color"], alpha=0.2, linewidth=0)
+        else:
+            errors = np.maximum([mean - low, high - mean], 0)
+            panel.errorbar(
+                at,
+                mean,
+                errors,
+                fmt="none",
+                ecolor=style["color"],
+                elinewidth=0.7,
+                capsize=1.5,
+                capthick=0.7,
+            )
+    panel.set_xlabel(label)
+    if not numeric:
+        names = [text(SCHEME_NAMES.get(v, v) if x == "scheme" else v) for v in values]
+        panel.set_xticks(
+            range(len(names)),
+            names,
+            rotation=25 * (len(names) > 2),
+            ha="right" if len(names) > 2 else "center",
+        )
+        panel.set_xlim(-0.5, max(len(names), 1) - 0.5)
+    elif (
+        min(values) > 0 and max(values) / min(values) >= 16 and np.median(values) < max(values) / 3
+    ):
+        panel.set_xscale("log")
+        if len(values) <= 8:
+            panel.set_xticks([v / unit for v in values], [f"{v / unit:g}" for v in values])
+            panel.minorticks_off()
+    elif all(isinstance(value, int) for value in values):
+        panel.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True))

@@ -1,0 +1,114 @@
+"""One look for every figure: colour-blind-safe, legible at a column's width, and in grey."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+from jdtfl.sweep.files import atomic
+
+COLUMN_IN = 3.5
+
+# Okabe and Ito's palette, without its yellow.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9", "#777777")
+MARKERS = ("o", "s", "^", "D", "*", "v", "P", "X", "<", ">", "h", "p")
+DASHES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
+
+# A scheme keeps its place in this order, and so its colour and marker, in every figure.
+SCHEME_NAMES = {
+    "proposed": "Proposed",
+    "no_twin": "No twin",
+    "oma": "OMA",
+    "random": "Random",
+    "ideal": "Ideal",
+    "tdma": "TDMA",
+}
+
+# A setting's label on an axis, and the factor that its values are divided by.
+AXIS_LABELS = {
+    "model_bits": ("Model size d (Mbit)", 1e6),
+    "selected": ("Selected clients N", 1),
+    "bandwidth_hz": ("Bandwidth B (MHz)", 1e6),
+    "deadline_s": ("Deadline T (s)", 1),
+    "radius_m": ("Cell radius (m)", 1),
+    "power_max_w": ("Greatest power (W)", 1),
+    "freq_max_hz": ("Greatest CPU frequency (GHz)", 1e9),
+    "server_freq_hz": ("Server frequency (GHz)", 1e9),
+    "twin_max_ratio": ("Greatest twin ratio", 1),
+    "samples_max": ("Most samples on a client", 1),
+    "poisoners": ("Share of poisoners", 1),
+}
+
+_RC: dict[Any, Any] = {
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "legend.fontsize": 7.5,
+    "legend.frameon": False,
+    "legend.handlelength": 2.8,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#E4E4E4",
+    "grid.linewidth": 0.5,
+    "lines.linewidth": 1.1,
+    "lines.markersize": 4.5,
+    "savefig.dpi": 220,
+    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
+    "text.usetex": False,
+}
+
+
+def text(label: Any) -> str:
+    """A user's text, made safe from matplotlib's maths and its hiding of labels that start with _."""
+    escaped = str(label).replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def line_style(colour: int, dash: int) -> dict[str, Any]:
+    return {
+        "color": COLOURS[colour % len(COLOURS)],
+        "marker": MARKERS[colour % len(MARKERS)],
+        "linestyle": DASHES[dash % len(DASHES)],
+        "markerfacecolor": "none",
+        "markeredgewidth": 0.9,
+    }
+
+
+@contextlib.contextmanager
+def figure(
+    stem: Path,
+    rows: int,
+    columns: int,
+    files: list[Path],
+    size_in: tuple[float, float] | None = None,
+) -> Iterator[tuple[Figure, Any]]:
+    """A figure and its (rows, columns) axes, saved as PNG and PDF and added to `files`."""
+    with mpl.rc_context(_RC), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        width_in = COLUMN_IN if columns == 1 else max(2 * COLUMN_IN + 0.16, 2.3 * columns)
+        drawing = Figure(figsize=size_in or (width_in, 2.2 * rows + 0.5), layout="constrained")
+        yield drawing, drawing.subplots(rows, columns, squeeze=False)
+        for suffix, metadata in ((".png", None), (".pdf", {"CreationDate": None})):
+            files.append(stem.with_name(stem.name + suffix))
+            with atomic(files[-1]) as partial:
+                drawing.savefig(partial, metadata=metadata)
+
+
+def legend_above(drawing: Figure, axes: Any) -> None:
+    """One legend for all panels, outside them so that it hides no data."""
+    entries = {}
+    for panel in axes.flat:
+        handles, labels = panel.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    if entries:
+        entry_in = 0.6 + 0.062 * max(map(len, entries))
+        columns = max(1, min(len(entries), int(drawing.get_figwidth() / entry_in)))
+        drawing.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns)
+        rows = -(-len(entries) // columns)
+        drawing.set_figheight(drawing.get_figheight() + 0.16 * (rows - 1))

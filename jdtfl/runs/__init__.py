@@ -1,0 +1,1 @@
+"""Whole jobs from Python: a grid, a training run, the reproduction."""

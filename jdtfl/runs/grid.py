@@ -1,0 +1,187 @@
+"""`run_grid`: check, claim a folder, compute what is missing, then write tables and figures."""
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jdtfl.runs.results import Results
+from jdtfl.runs.tables import TABLES, new_tracks, summary_rows
+from jdtfl.runs.watch import say, watching
+from jdtfl.settings import InputError, Settings
+from jdtfl.settings.spec import checked_count
+from jdtfl.sweep import devices, hosts, raw
+from jdtfl.sweep.cost_task import CostTask
+from jdtfl.sweep.engine import Worker, execute
+from jdtfl.sweep.files import file_digest, write_csv, write_json
+from jdtfl.sweep.folder import (
+    MANIFEST,
+    WORK,
+    Manifest,
+    choose_folder,
+    claimed,
+    conflict,
+    new_manifest,
+)
+from jdtfl.sweep.grid import Grid
+from jdtfl.sweep.identity import plain_settings, plain_value
+from jdtfl.sweep.sources import GridSource, load_grids
+from jdtfl.sweep.store import Store
+
+
+class Job(NamedTuple):
+    """A checked grid, ready to run."""
+
+    name: str
+    task: Any
+    manifest: Manifest
+
+
+def _plain(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: plain_value(name, value) for name, value in values.items()}
+
+
+def prepare(grid: Grid, data: Any = None, chunk: int | None = None) -> Job:
+    points = grid.points()
+    task = CostTask(grid, points, chunk)
+    # Not Settings(**grid.fixed): those may be valid only together with an axis's values.
+    shared = plain_settings(Settings(), grid.task)
+    shared |= {name: value for name, value in _plain(grid.fixed).items() if name in shared}
+    manifest = new_manifest(
+        grid.task,
+        name=grid.name,
+        seed=grid.seed,
+        trials=grid.trials,
+        precision=" and ".join(sorted({point.settings.precision for point in points})),
+        settings={name: value for name, value in shared.items() if name not in grid.axes},
+        axes={
+            axis: [plain_value(axis, v) for v in values] for axis, values in grid.all_axes.items()
+        },
+        variants={name: _plain(values) for name, values in grid.variants.items()},
+        baseline=_plain(grid.baseline),
+        stop=dataclasses.asdict(grid.stop),
+        raw=grid.raw,
+        **task.provenance,
+        points=[
+            {"id": i, "at": _plain(p.coordinates)} for i, p in zip(task.ids, points, strict=True)
+        ],
+    )
+    return Job(grid.name, task, manifest)
+
+
+def _run(job: Job, folder: Path, remote: Sequence[Worker], progress: bool) -> Results:
+    manifest, tracks = job.manifest, new_tracks(job.manifest)
+    job.task.folder = folder
+    with Store(folder / WORK) as store:
+        write_json(folder / MANIFEST, manifest)
+        unit = "trials" if manifest["kind"] == "cost" else "runs"
+        with watching(job.name, len(tracks) * manifest["trials"], unit, progress) as update:
+            execute(list(tracks.values()), job.task, store, remote, update)
+    counted = [unit for track in tracks.values() for unit in track.results]
+    if manifest["raw"] and not all(raw.path_of(folder, unit).exists() for unit in counted):
+        raise InputError("raw trials from several hosts need an --out that all of them share")
+    raw.keep_only(folder, counted if manifest["raw"] else [])
+    rows = summary_rows(folder, manifest, tracks)
+    write_csv(folder / TABLES[0], rows)
+    manifest = manifest | {"complete": True, "summary_sha256": file_digest(folder / TABLES[0])}
+    write_json(folder / MANIFEST, manifest)
+    return Results(folder, manifest, rows)
+
+
+def _lead(
+    name: str,
+    jobs: list[Job],
+    out: Any,
+    overwrite: bool,
+    progress: bool,
+    figures: bool,
+    team: hosts.Team,
+) -> Results:
+    group = new_manifest("group", name=name, grids=[job.name for job in jobs])
+
+    def layout(root: Path) -> list[tuple[Path, Manifest]]:
+        if len(jobs) == 1:
+            return [(root, jobs[0].manifest)]
+        return [(root, group), *((root / job.name, job.manifest) for job in jobs)]
+
+    def conflict_in(root: Path) -> str | None:
+        return next(filter(None, (conflict(*entry) for entry in layout(root))), None)
+
+    root = choose_folder(out, name, conflict_in, overwrite)
+    with contextlib.ExitStack() as locks:
+        for folder, _ in layout(root):
+            locks.enter_context(claimed(folder))
+        # Another run may have come and gone before the locks were taken.
+        choose_folder(root, name, conflict_in, overwrite)
+        if progress:
+            say(f"Device: {devices.describe_devices()}. Results go to {root}")
+        if len(jobs) == 1:
+            results = _run(jobs[0], root, team.workers, progress)
+        else:
+            write_json(root / MANIFEST, group)
+            parts = {job.name: _run(job, root / job.name, team.workers, progress) for job in jobs}
+            results = Results(root, group | {"complete": True}, parts=parts)
+            write_json(root / MANIFEST, results.manifest)
+        if figures:
+            results.plot()
+    return results
+
+
+def run_jobs(
+    name: str, jobs: list[Job], out: Any, overwrite: bool, progress: bool, figures: bool = True
+) -> Results:
+    devices.keep_compilations()
+    team = hosts.Team(max(job.task.threads for job in jobs))
+    if hosts.is_leader():
+        try:
+            return _lead(name, jobs, out, overwrite, progress, figures, team)
+        finally:
+            team.dismiss()
+    root = Path(out or Path("results", name)).expanduser()
+    for job in jobs:
+        job.task.folder = root if len(jobs) == 1 else root / job.name
+    team.serve({point: job.task.compute for job in jobs for point in job.task.ids})
+    return Results(root, {"kind": "worker"})
+
+
+def run_grid(
+    grid: GridSource = "fig9",
+    *,
+    settings: Mapping[str, Any] | None = None,
+    trials: int | None = None,
+    seed: int | None = None,
+    stop: Mapping[str, Any] | None = None,
+    raw: bool | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    data: Any = None,
+    chunk: int | None = None,
+    progress: bool = True,
+    figures: bool = True,
+) -> Results:
+    """Run a grid, or what its folder still lacks, and return the summary.
+
+    Args:
+        grid: a preset's name, a TOML file, or the dictionary that such a file would hold.
+        settings: values by name that replace the grid's, as `--set` does.
+        trials, seed, stop, raw: replace the grid's entries of the same name.
+        out: the result folder; by default results/NAME.
+        overwrite: replace different results in `out`, where the default is to refuse.
+        data: for a training grid, a path or a `Dataset`.
+        chunk: cells that each device solves at once; by default, what fits it.
+        progress: show the device and a progress bar on standard error.
+        figures: draw the figures.
+
+    Under `jax.distributed`, call this on every host. Process 0 gets the results, the others an
+    empty table.
+    """
+    entries = {"trials": trials, "seed": seed, "stop": stop, "raw": raw}
+    name, grids = load_grids(
+        grid, settings or {}, {k: v for k, v in entries.items() if v is not None}
+    )
+    if chunk is not None:
+        chunk = checked_count("chunk", chunk, 1, devices.MAX_CHUNK)
+    jobs = [prepare(each, data, chunk) for each in grids]
+    return run_jobs(name, jobs, out, overwrite, progress, figures)

@@ -1,0 +1,56 @@
+"""Live progress on standard error, for terminals, notebooks and log files alike."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+
+from rich import progress
+from rich.console import Console
+from rich.markup import escape
+
+_LOG_EVERY_S = 20
+
+Update = Callable[..., None]
+
+
+def say(message: str) -> None:
+    Console(stderr=True).print(message, markup=False, highlight=False, soft_wrap=True)
+
+
+@contextlib.contextmanager
+def watching(label: str, total: int, unit: str, shown: bool) -> Iterator[Update]:
+    """Yields `update(done, skipped=0, note="")`. Skipped work does not count towards the speed."""
+    console = Console(stderr=True)
+    live = console.is_terminal or console.is_jupyter
+    bar = progress.Progress(
+        progress.TextColumn("{task.description}"),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TextColumn("{task.fields[note]}", markup=False),
+        progress.TimeElapsedColumn(),
+        console=console,
+        disable=not shown,
+        refresh_per_second=4,
+    )
+    job = bar.add_task(escape(label), total=total, note="")
+    began = logged = time.monotonic()
+
+    def update(done: int, skipped: int = 0, note: str = "") -> None:
+        nonlocal logged
+        now = time.monotonic()
+        text = f"{done:,}/{total:,} {unit} {note}".strip()
+        if skipped < done < total:
+            text += f", {duration((now - began) * (total - done) / (done - skipped))} left"
+        bar.update(job, completed=done, note=text)
+        if shown and not live and now - logged > _LOG_EVERY_S:
+            logged = now
+            say(f"{label}: {text}")
+
+    with bar if shown else contextlib.nullcontext():
+        yield update
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

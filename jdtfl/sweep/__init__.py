@@ -1,0 +1,1 @@
+"""Grids, their chunked execution, their statistics and the result folder."""

@@ -1,0 +1,161 @@
+"""The host's side of a cost grid: compile once for each structure, then run units in chunks."""
+
+import collections
+import functools
+import logging
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jdtfl.game.result import Status
+from jdtfl.game.schemes import check_cost_settings, solver_in_use
+from jdtfl.radio.streams import words_of
+from jdtfl.settings.precision import precision_scope
+from jdtfl.sweep import cost_summary, devices, kernel, raw
+from jdtfl.sweep.grid import Grid, Point
+from jdtfl.sweep.identity import work_id
+from jdtfl.sweep.plan import Cuts
+from jdtfl.sweep.stats import Moments
+from jdtfl.sweep.store import Result, Unit
+
+# A lane's running mean is float32, so the host takes over after this many values.
+_MOST_BLOCKS_PER_CALL = 2048
+# Solving this many padding clients takes about as long as one compilation.
+_PADDING_WORTH_A_COMPILATION = {"closed_form": 4e7, "dinkelbach": 2e7, "optimal": 1e6}
+
+_log = logging.getLogger(__name__)
+_executables: dict[Any, Any] = {}
+_compiling: dict[Any, threading.Lock] = collections.defaultdict(threading.Lock)
+
+
+class _Job(NamedTuple):
+    structure: kernel.Structure
+    arguments: kernel.Arguments
+    precision: str
+
+
+def _executable(function: Callable[..., Any], job: _Job, block: int) -> Any:
+    key = (function, job.structure, block)
+    with _compiling[key]:
+        if key not in _executables:
+            sharded = devices.on_every_device(functools.partial(function, job.structure, block))
+            rows = _device_rows(0, 0)
+            _executables[key] = devices.tuned_jit(sharded).lower(job.arguments, *rows).compile()
+    return _executables[key]
+
+
+def _device_rows(start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first trial and the number of trials for each local device. They need not divide."""
+    count = jax.local_device_count()
+    edges = [start + (stop - start) * device // count for device in range(count + 1)]
+    return np.stack([words_of(edge) for edge in edges[:-1]]), np.diff(edges).astype(np.int32)
+
+
+def _result_of(counts: np.ndarray, moments: np.ndarray) -> Result:
+    names = [*(status.name.lower() for status in Status), "fell_back"]
+    samples = zip(counts[len(names) :].tolist(), *moments.tolist(), strict=True)
+    return {
+        "counts": dict(zip(names, counts.tolist(), strict=False)),
+        "moments": {
+            name: Moments(*sample) for name, sample in zip(kernel.MEASURES, samples, strict=False)
+        },
+    }
+
+
+class CostTask:
+    """Random cells at each point of a grid."""
+
+    cuts = Cuts(first=2**15, most=2**22)
+    summarise = staticmethod(cost_summary.summarise)
+
+    def __init__(self, grid: Grid, points: list[Point], chunk: int | None = None) -> None:
+        self.threads, self.cancelled = devices.threads(), threading.Event()
+        self.folder = Path()
+        self.ids = [work_id("cost", grid.seed, p.settings, p.baseline) for p in points]
+        self.provenance: dict[str, Any] = {}
+        self._raw = grid.raw
+        self._jobs: dict[str, _Job] = {}
+        self._blocks: dict[kernel.Structure, int] = {}
+        sizes = {s.selected for p in points for s in (p.settings, p.baseline) if s}
+        for point_id, point in zip(self.ids, points, strict=True):
+            self._add(point_id, point, grid, max(sizes) if len(sizes) > 1 else None, chunk)
+
+    def _add(
+        self, point_id: str, point: Point, grid: Grid, largest: int | None, chunk: int | None
+    ) -> None:
+        settings, baseline = point.settings, point.baseline
+        involved = [settings, baseline] if baseline else [settings]
+        solver = min(map(solver_in_use, involved), key=_PADDING_WORTH_A_COMPILATION.__getitem__)
+        padding = grid.trials * ((largest or 0) - settings.selected)
+        padded_to = largest if padding <= _PADDING_WORTH_A_COMPILATION[solver] / 4 else None
+        structure, quantities = kernel.structure_of(settings, baseline, padded_to)
+        selected = np.array([involved[0].selected, involved[-1].selected], np.int32)
+        arguments = kernel.Arguments(words_of(grid.seed), quantities, selected)
+        self._jobs[point_id] = _Job(structure, arguments, settings.precision)
+        for each in involved:
+            check_cost_settings(each)
+        if structure not in self._blocks:
+            fitting = devices.fitting_chunk(
+                padded_to or int(selected.max()), solver, quantities.itemsize
+            )
+            needed = 1 << max(grid.trials // jax.local_device_count() - 1, 4095).bit_length()
+            self._blocks[structure] = chunk or min(fitting, needed)
+
+    def preparations(self, points: Sequence[str]) -> list[Callable[[], Any]]:
+        one_each = {self._jobs[point].structure: point for point in points}.values()
+        return [
+            functools.partial(self._shrinking, self._tally, Unit(point, 0, 1)) for point in one_each
+        ]
+
+    def compute(self, unit: Unit) -> Result:
+        result = self._shrinking(self._tally, unit)
+        if self._raw:
+            result["raw"] = self._shrinking(self._write_raw, unit)
+        return result
+
+    def intact(self, unit: Unit, result: Result) -> bool:
+        return not self._raw or raw.is_intact(self.folder, unit, result.get("raw"))
+
+    def _shrinking(self, run: Callable[[Unit, _Job, int], Any], unit: Unit) -> Any:
+        job = self._jobs[unit.point]
+        while True:
+            block = self._blocks[job.structure]
+            try:
+                with precision_scope(job.precision):
+                    return run(unit, job, block)
+            except (jax.errors.JaxRuntimeError, MemoryError) as error:
+                if block == 1 or not devices.is_out_of_memory(error):
+                    raise
+                _log.warning("out of memory with chunks of %d cells: halving them", block)
+                self._blocks[job.structure] = block // 2
+
+    def _calls(
+        self, function: Callable[..., Any], unit: Unit, job: _Job, block: int, blocks: int
+    ) -> Iterator[tuple[Any, np.ndarray]]:
+        """The outputs of `function` for a unit, with the trials on each device, call by call."""
+        step = block * blocks * jax.local_device_count()
+        for start in range(unit.start, unit.stop, step):
+            first_words, trials = _device_rows(start, min(start + step, unit.stop))
+            output = _executable(function, job, block)(job.arguments, first_words, trials)
+            yield jax.device_get(output), trials
+
+    def _tally(self, unit: Unit, job: _Job, block: int) -> Result:
+        return cost_summary.merge(
+            [
+                _result_of(counts, moments)
+                for output, _ in self._calls(kernel.tally, unit, job, block, _MOST_BLOCKS_PER_CALL)
+                for counts, moments in zip(output["counts"], output["moments"], strict=True)
+            ]
+        )
+
+    def _write_raw(self, unit: Unit, job: _Job, block: int) -> int:
+        batches = (
+            {name: rows[device, :count] for name, rows in output.items()}
+            for output, trials in self._calls(kernel.raw_trials, unit, job, block, 1)
+            for device, count in enumerate(trials)
+        )
+        return raw.write(self.folder, unit, batches)

@@ -1,0 +1,164 @@
+"""The cost sweep on the device: draw, order, solve and reduce, one block of trials at a time."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jdtfl.game.cell import Cell, draw, unchecked_cell
+from jdtfl.game.result import Allocation, Status
+from jdtfl.game.solve import in_decoding_order, play
+from jdtfl.radio.streams import trial_key
+from jdtfl.settings import SPECS, Settings
+
+# The last three need a baseline.
+MEASURES = (
+    "energy_j",
+    "latency_s",
+    "cost",
+    "cost_vs_proposed",
+    "cost_vs_baseline",
+    "energy_j_vs_baseline",
+    "energy_excess",
+)
+
+_TRAINING_DEFAULTS = {n: v for n, v in vars(Settings()).items() if SPECS[n].training_only}
+
+
+class Structure(NamedTuple):
+    """All that a kernel is compiled for. Points that share it differ only in their arguments."""
+
+    settings: Any  # the tree structure of (settings, baseline)
+    padded: bool  # cells are drawn larger than the point's N, and masked
+
+
+class Arguments(NamedTuple):
+    seed_words: Any  # (2,)
+    quantities: Any  # the leaves of (settings, baseline) in one array, which is quick to pass
+    selected: Any  # (2,) N of the settings and of the baseline
+
+
+def structure_of(
+    settings: Settings, baseline: Settings | None, padded_to: int | None
+) -> tuple[Structure, np.ndarray]:
+    """A point's structure and its quantities."""
+    common = {**_TRAINING_DEFAULTS, **({"selected": padded_to} if padded_to else {})}
+
+    def bare(settings: Settings) -> Settings:
+        # These values are valid already, and checking them anew would dominate a large grid.
+        copy = settings.replace()
+        vars(copy).update(common)
+        return copy
+
+    leaves, tree = jax.tree.flatten((bare(settings), baseline and bare(baseline)))
+    return Structure(tree, bool(padded_to)), np.array(leaves, settings.precision)
+
+
+def play_trial(
+    structure: Structure, arguments: Arguments, first_words: Array, offset: Array
+) -> dict[str, Allocation]:
+    """One trial under the point's own settings, under `proposed`, and under its baseline."""
+    settings, baseline = structure.settings.unflatten(list(arguments.quantities))
+    key = trial_key(arguments.seed_words, first_words, offset)
+
+    def ordered_cell(settings: Settings, selected: Array) -> Cell:
+        cell = draw(key, settings)
+        if structure.padded:
+            active = jnp.arange(settings.selected, dtype=selected.dtype) < selected
+            cell = unchecked_cell(**{**vars(cell), "active": active})
+        return in_decoding_order(cell)[0]
+
+    cell = ordered_cell(settings, arguments.selected[0])
+    outcomes = {"own": play(cell, settings)}
+    same = settings.scheme == "proposed"
+    outcomes["proposed"] = (
+        outcomes["own"] if same else play(cell, settings.replace(scheme="proposed"))
+    )
+    if baseline is not None:
+        outcomes["baseline"] = play(ordered_cell(baseline, arguments.selected[1]), baseline)
+    return outcomes
+
+
+def _measures(outcomes: dict[str, Allocation]) -> dict[str, tuple[Array, Array]]:
+    """Each measure's value, and whether this trial counts towards its mean."""
+    own, proposed = outcomes["own"], outcomes["proposed"]
+    measures = {
+        name: (getattr(own, name), own.feasible) for name in ("energy_j", "latency_s", "cost")
+    }
+    measures["cost_vs_proposed"] = (own.cost - proposed.cost, own.feasible & proposed.feasible)
+    if baseline := outcomes.get("baseline"):
+        both = own.feasible & baseline.feasible
+        measures["cost_vs_baseline"] = (own.cost - baseline.cost, both)
+        measures["energy_j_vs_baseline"] = (own.energy_j - baseline.energy_j, both)
+        measures["energy_excess"] = (own.energy_j / baseline.energy_j - 1, both)
+    return measures
+
+
+def _welford(
+    moments: tuple[Array, Array, Array], value: Array, counts: Array
+) -> tuple[Array, Array, Array]:
+    size, mean, squares = moments
+    size = size + counts.astype(size.dtype)
+    shift = jnp.where(counts, value - mean, 0)
+    step = shift / jnp.maximum(size, 1)
+    return size, mean + step, squares + shift * (shift - step)
+
+
+def _across_lanes(size: Array, mean: Array, squares: Array) -> tuple[Array, Array, Array]:
+    whole_mean = (size * mean).sum() / jnp.maximum(size.sum(), 1)
+    whole_squares = (squares + size * (mean - whole_mean) ** 2).sum()
+    return size.astype(jnp.int32).sum(dtype=jnp.int32), whole_mean, whole_squares
+
+
+def tally(
+    structure: Structure, block: int, arguments: Arguments, first_words: Array, trials: Array
+) -> dict[str, Any]:
+    """The counts and moments of `trials` trials from `first_words` on.
+
+    Each of the `block` lanes keeps running moments of its own, so memory does not grow with the
+    trials and nothing is summed across lanes until the end.
+    """
+    lanes = jnp.arange(block, dtype=jnp.int32)
+    names = MEASURES if structure.settings.children()[1].num_leaves else MEASURES[:4]
+
+    def add_block(
+        number: Array, state: tuple[dict[str, Any], Array]
+    ) -> tuple[dict[str, Any], Array]:
+        moments, counts = state
+        offsets = lanes + number * block
+        outcomes = jax.vmap(lambda at: play_trial(structure, arguments, first_words, at))(offsets)
+        wanted, own = offsets < trials, outcomes["own"]
+        moments = {
+            name: _welford(moments[name], value, wanted & counted)
+            for name, (value, counted) in _measures(outcomes).items()
+        }
+        kinds = jnp.arange(len(Status) + 1, dtype=jnp.int32)[:, None]
+        fell_back = (kinds == len(Status)) & (own.fell_back & own.feasible)[None]
+        hits = wanted[None] & ((own.status[None] == kinds) | fell_back)
+        return moments, counts + hits.astype(jnp.int32)
+
+    zeros = jnp.zeros(block, arguments.quantities.dtype)
+    empty = dict.fromkeys(names, (zeros,) * 3), jnp.zeros((len(Status) + 1, block), jnp.int32)
+    moments, counts = jax.lax.fori_loop(
+        jnp.int32(0), (trials + block - 1) // block, add_block, empty
+    )
+    sizes, means, squares = zip(*(_across_lanes(*moments[name]) for name in names), strict=True)
+    return {
+        "counts": jnp.concatenate([counts.sum(1, jnp.int32), jnp.stack(sizes)]),
+        "moments": jnp.stack([jnp.stack(means), jnp.stack(squares)]),
+    }
+
+
+def raw_trials(
+    structure: Structure, block: int, arguments: Arguments, first_words: Array, trials: Array
+) -> dict[str, Array]:
+    """The status and measures of `block` trials. NaN marks a trial that a mean leaves out."""
+    offsets = jnp.arange(block, dtype=jnp.int32)
+    outcomes = jax.vmap(lambda at: play_trial(structure, arguments, first_words, at))(offsets)
+    columns = {
+        name: jnp.where(counted, value, jnp.nan)
+        for name, (value, counted) in _measures(outcomes).items()
+    }
+    return {"status": outcomes["own"].status, **columns}

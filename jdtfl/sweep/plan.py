@@ -1,0 +1,93 @@
+"""Which trials of a point are still to do.
+
+Trials are cut into units at fixed indices, which depend on neither the chunk size nor the
+number of devices, hosts or trials. A resumed run therefore adds up the same pieces, in the same
+order, as an unbroken one.
+"""
+
+import bisect
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+from jdtfl.sweep.stopping import StopRule
+from jdtfl.sweep.store import Result, Unit
+
+# A stop rule is checked each time that the trials have grown by this factor.
+_CHECK_GROWTH = 1.25
+
+
+class Cuts(NamedTuple):
+    """Units start at `first` trials and double up to `most`. Both are powers of two."""
+
+    first: int
+    most: int
+
+    def after(self, trial: int) -> int:
+        """The next cut."""
+        if trial >= self.most:
+            return (trial // self.most + 1) * self.most
+        return max(self.first, 1 << trial.bit_length())
+
+
+def cover(
+    stored: list[Unit], point: str, start: int, stop: int, cuts: Cuts
+) -> Iterator[tuple[Unit, bool]]:
+    """Units that hold each trial from `start` to `stop` exactly once, and if each is stored.
+
+    `stored` must be sorted. Its units may overlap, after runs with different numbers of trials.
+    """
+    while start < stop:
+        end = min(cuts.after(start), stop)
+        at = bisect.bisect_right(stored, Unit(point, start, end))
+        found = at > 0 and stored[at - 1].start == start
+        if not found:
+            # Compute only up to the next stored unit that fits.
+            inside = stored[at : bisect.bisect_left(stored, Unit(point, end, 0))]
+            end = next((u.start for u in inside if start < u.start and u.stop <= end), end)
+        unit = stored[at - 1] if found else Unit(point, start, end)
+        yield unit, found
+        start = unit.stop
+
+
+class Track:
+    """One point's progress: the results that count so far, and why it stopped."""
+
+    def __init__(self, point: str, trials: int, cuts: Cuts, rule: StopRule) -> None:
+        self.point, self.trials = point, trials
+        self.results: dict[Unit, Result] = {}
+        self.counted = 0
+        self.stop_reason: str | None = None
+        self._cuts, self._rule = cuts, rule
+
+    def _next_check(self) -> int:
+        if not self._rule:
+            return self.trials
+        return min(
+            self._cuts.after(max(int(self.counted * _CHECK_GROWTH) - 1, self.counted)), self.trials
+        )
+
+    def _stage(self, stored: dict[Unit, Result]) -> Iterator[tuple[Unit, bool]]:
+        return cover(sorted(stored), self.point, self.counted, self._next_check(), self._cuts)
+
+    def advance(
+        self, stored: dict[Unit, Result], summarise: Callable[[list[Result]], dict[str, Any]]
+    ) -> None:
+        """Count every stage that is wholly stored, until the point stops."""
+        while self.stop_reason is None and all(found for _, found in self._stage(stored)):
+            self.results |= {unit: stored[unit] for unit, _ in self._stage(stored)}
+            self.counted = self._next_check()
+            if self._rule:
+                self.stop_reason = self._rule.reason(summarise(list(self.results.values())))
+            if self.stop_reason is None and self.counted == self.trials:
+                self.stop_reason = "trials"
+
+    def missing(self, stored: dict[Unit, Result]) -> Iterator[Unit]:
+        """The units to compute before the next check."""
+        stage = self._stage(stored)
+        return (unit for unit, found in stage if not found)
+
+    def stored_ahead(self, stored: dict[Unit, Result]) -> list[Unit]:
+        """The units of the unfinished stage that are done."""
+        last = min(max((unit.stop for unit in stored), default=0), self._next_check())
+        ahead = cover(sorted(stored), self.point, self.counted, last, self._cuts)
+        return [] if self.stop_reason else [unit for unit, found in ahead if found]

@@ -1,0 +1,101 @@
+"""Where grids come from: presets, TOML files and dictionaries, with the user's overrides."""
+
+import json
+import logging
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from jdtfl.settings import InputError, unknown_name
+from jdtfl.settings.text import check_decoded, read_text, shipped
+from jdtfl.sweep.grid import Grid, checked_settings, grid_from
+
+GridSource = str | os.PathLike[str] | Mapping[str, Any]
+MAX_GRID_MEGABYTES = 4
+
+_log = logging.getLogger(__name__)
+
+
+def presets() -> dict[str, Path]:
+    """Each shipped grid by name. A folder of grids is a preset too, and runs them all."""
+    root = shipped("sweeps")
+    files = sorted(root.rglob("*.toml"))
+    paths = sorted({*files, *(file.parent for file in files)} - {root})
+    return {path.relative_to(root).with_suffix("").as_posix(): path for path in paths}
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        contents = tomllib.loads(read_text(path, MAX_GRID_MEGABYTES))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+    if "\ufffd" in json.dumps(contents, default=str, ensure_ascii=False):
+        for name in contents.get("variants", ()):
+            check_decoded(str(name), str(path))
+    if not contents:
+        raise InputError(f"{path} is empty. A grid needs at least one entry, such as [axes]")
+    return contents
+
+
+def _locate(source: str) -> Path:
+    path, known = Path(source).expanduser(), presets()
+    if os.path.isfile(path):
+        return path
+    if source.lower() in known:
+        return known[source.lower()]
+    if os.path.isdir(path) and any(path.glob("*.toml")):
+        return path
+    if os.path.exists(path):
+        raise InputError(f"{source} is neither a grid file nor a folder of them")
+    raise unknown_name("grid file or preset", source, known)
+
+
+def _pinned(grid: Grid, values: dict[str, Any]) -> dict[str, Any]:
+    """The tables of `grid` once `values` hold at every point."""
+    for name in sorted(values.keys() & {n for v in grid.variants.values() for n in v}):
+        _log.warning("%s: your %s replaces the variants' own", grid.name, name)
+    for name in sorted(values.keys() & grid.axes.keys()):
+        _log.warning("%s: the axis %s is pinned to %s", grid.name, name, values[name])
+    return {
+        "set": {n: v for n, v in {**grid.fixed, **values}.items() if n not in grid.axes},
+        "axes": {n: [values[n]] if n in values else v for n, v in grid.axes.items()},
+        "variants": {
+            label: {n: v for n, v in variant.items() if n not in values}
+            for label, variant in grid.variants.items()
+        },
+    }
+
+
+def load_grids(
+    source: GridSource, settings: Mapping[str, Any], entries: Mapping[str, Any]
+) -> tuple[str, list[Grid]]:
+    """The name of `source` and its grids, with `settings` and top-level `entries` overridden.
+
+    A setting that is an axis of every grid is pinned to the given value. One that only some of a
+    preset's grids vary stays their axis, and changes in the others.
+    """
+    if isinstance(source, Mapping):
+        title, files = "grid", {"grid": ("", source)}
+    else:
+        path = _locate(os.fspath(source))
+        paths = sorted(path.glob("*.toml")) if path.is_dir() else [path]
+        title, files = path.stem, {p.stem: (f"{p}: ", _read(p)) for p in paths}
+    grids = {}
+    for name, (where, contents) in files.items():
+        try:
+            grids[name] = grid_from(contents, name)
+        except InputError as error:
+            raise InputError(f"{where}{error}") from None
+    values = checked_settings("the settings", settings)
+    everywhere = set.intersection(*(set(grid.axes) for grid in grids.values()))
+    changed = []
+    for name, grid in grids.items():
+        kept = sorted(values.keys() & grid.axes.keys() - everywhere)
+        for axis in kept:
+            _log.warning("%s: this grid varies %s, and keeps its own values", name, axis)
+        contents = {str(key).strip().lower(): value for key, value in files[name][1].items()}
+        contents |= _pinned(grid, {n: v for n, v in values.items() if n not in kept})
+        changed.append(grid_from(contents | dict(entries), name))
+    return title, changed

@@ -1,0 +1,67 @@
+"""Statistics that add up across chunks, and their 95% intervals. All in float64, on the host."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple, Self
+
+from scipy import special
+
+_TAIL = 0.025
+
+
+class Interval(NamedTuple):
+    mean: float
+    low: float
+    high: float
+
+
+class Moments(NamedTuple):
+    """A sample's size, mean and sum of squared deviations from that mean."""
+
+    size: int = 0
+    mean: float = 0.0
+    squares: float = 0.0
+
+    @classmethod
+    def of(cls, values: Iterable[float]) -> Self:
+        merged = cls()
+        for value in values:
+            merged = merged.merge(cls(1, float(value)))
+        return merged
+
+    def merge(self, other: Self) -> Self:
+        """The moments of both samples together, by Chan's update, which never cancels."""
+        if not (self.size and other.size):
+            return self if self.size else other
+        size, shift = self.size + other.size, other.mean - self.mean
+        squares = self.squares + other.squares + shift**2 * self.size * other.size / size
+        return type(self)(size, self.mean + shift * other.size / size, squares)
+
+    def interval(self) -> Interval:
+        """Student's t interval. NaN stands for what too few values cannot give."""
+        if self.size < 2:
+            return Interval(self.mean if self.size else math.nan, math.nan, math.nan)
+        error = math.sqrt(self.squares / (self.size - 1) / self.size)
+        half = float(special.stdtrit(self.size - 1, 1 - _TAIL)) * error
+        return Interval(self.mean, self.mean - half, self.mean + half)
+
+
+def proportion(events: int, trials: int, undecided: int = 0) -> Interval:
+    """The Clopper–Pearson interval, which is valid at 0 and 1 too.
+
+    `undecided` trials may or may not be events. They widen the upper end only.
+    """
+    if not trials:
+        return Interval(math.nan, math.nan, math.nan)
+    most = events + undecided
+    low = special.betaincinv(events, trials - events + 1, _TAIL) if events else 0
+    high = special.betaincinv(most + 1, trials - most, 1 - _TAIL) if most < trials else 1
+    return Interval(events / trials, float(low), float(high))
+
+
+def interval_columns(name: str, interval: Interval, suffix: str = "_mean") -> dict[str, float]:
+    return {
+        name + suffix: interval.mean,
+        f"{name}_low": interval.low,
+        f"{name}_high": interval.high,
+    }

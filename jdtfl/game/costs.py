@@ -32,6 +32,27 @@ class _Totals(NamedTuple):
     beyond_limits: Array  # positive once a client has left one of its boxes
 
 
+def _uploads(problem: Problem, power_w: Array) -> tuple[Array, Array]:
+    """(N,) upload times, and how long before the deadline each client must have computed."""
+    clients = problem.clients
+    received = problem.if_uploading(clients, power_w * clients.snr_per_w, 0)
+    interference = jnp.ones_like(received)
+    if problem.access == "noma":
+        interference += _sums_before(received, reverse=True)
+    if problem.sic_residual is not None:
+        interference += problem.sic_residual * _sums_before(received, reverse=False)
+    upload_s = problem.if_uploading(
+        clients, upload_time_s(received / interference, problem.nat_s), 0
+    )
+    busy_s = (problem.waits_for() * upload_s[None]).sum(1) if problem.access == "tdma" else upload_s
+    return upload_s, jnp.full_like(busy_s, busy_s.max()) if problem.common else busy_s
+
+
+def _sums_before(values: Array, reverse: bool) -> Array:
+    zero = jnp.zeros((), values.dtype)
+    return jax.lax.scan(lambda sum_, value: (sum_ + value, sum_), zero, values, reverse=reverse)[1]
+
+
 def settle(problem: Problem, decision: Decision) -> Allocation:
     """Let the server answer `decision`, and work out its cost and status from scratch.
 
@@ -39,17 +60,22 @@ def settle(problem: Problem, decision: Decision) -> Allocation:
     """
     clients, zero = problem.clients, jnp.zeros_like(problem.deadline_s)
     slack = 1 + constraint_tolerance(zero.dtype)
+    # The usual case needs only the clients decoded later, and so no pass of its own.
+    one_pass = not (problem.common or problem.access == "tdma" or problem.sic_residual is not None)
+    uploads = None if one_pass else _uploads(problem, decision.power_w)
 
-    def add_client(totals: _Totals, step: tuple[Clients, Any, Any, Any]) -> tuple[_Totals, Any]:
-        client, power_w, freq_hz, ratio = step
+    def add_client(totals: _Totals, step: tuple[Any, ...]) -> tuple[_Totals, Any]:
+        client, times_s, power_w, freq_hz, ratio = step
         power_w = problem.if_uploading(client, power_w, 0)
         ratio = problem.if_uploading(client, ratio, client.ratio_max)
         local = client.gigacycles * jnp.maximum(1 - ratio, 0)
         sinr = power_w * client.snr_per_w / totals.interference
-        upload_s = problem.if_uploading(client, upload_time_s(sinr, problem.nat_s), 0)
+        upload_s, busy_s = (
+            times_s or (problem.if_uploading(client, upload_time_s(sinr, problem.nat_s), 0),) * 2
+        )
         boxes = [(client.power_min_w, power_w, client.power_max_w), (0, ratio, client.ratio_max)]
         if freq_hz is None:
-            freq_ghz = lowest_freq_ghz(client, local, problem.deadline_s - upload_s)
+            freq_ghz = lowest_freq_ghz(client, local, problem.deadline_s - busy_s)
         else:
             freq_ghz = problem.if_uploading(client, freq_hz / GIGA, 1)
             boxes.append((client.freq_min_ghz, freq_ghz, client.freq_max_ghz))
@@ -62,7 +88,7 @@ def settle(problem: Problem, decision: Decision) -> Allocation:
             problem.after(totals.interference, client, power_w),
             totals.energy_j + energy_j,
             jnp.maximum(totals.slowest_compute_s, compute_s),
-            jnp.maximum(totals.slowest_finish_s, compute_s + upload_s),
+            jnp.maximum(totals.slowest_finish_s, compute_s + busy_s),
             jnp.maximum(totals.beyond_limits, problem.if_uploading(client, beyond, 0)),
         )
         twin = client.gigacycles * ratio + client.fixed_twin_gigacycles
@@ -72,7 +98,7 @@ def settle(problem: Problem, decision: Decision) -> Allocation:
     totals, (freq_hz, ratio, twin_gigacycles, compute_s, upload_s) = jax.lax.scan(
         add_client,
         _Totals(zero + 1, zero, zero, zero, zero),
-        (clients, *decision[:3]),
+        (clients, uploads, *decision[:3]),
         reverse=True,
     )
     clients_s = jnp.where(clients.uploading.any(), totals.slowest_finish_s, problem.deadline_s)

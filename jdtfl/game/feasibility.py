@@ -1,6 +1,7 @@
-"""Which clients can meet the deadline at all. Exact while the server's budget is slack."""
+"""Which clients can meet the deadline at all: at v_max, f_max and the least power that serves.
 
-from typing import NamedTuple
+This is exact while the server's budget is slack.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -8,48 +9,113 @@ from jax import Array
 
 from jdtfl.game.problem import Clients, Problem
 from jdtfl.game.result import Status, first_cause
-from jdtfl.radio.rates import required_sinr
+from jdtfl.radio.rates import required_sinr, upload_time_s
 
 
-class Admission(NamedTuple):
-    status: Array  # of the cell: a cause only where no allocation can exist
-    client_status: Array  # (N,) FEASIBLE, RADIO or CLIENT_CPU
-    least_power_w: Array  # (N,) no feasible allocation gives a client less
+def _windows_s(problem: Problem) -> tuple[Array, Array]:
+    """(N,) the longest time that each client has to upload, and whether its CPU leaves none."""
+    compute_s = problem.clients.fastest_compute_s
+    too_slow = compute_s >= problem.deadline_s
+    if problem.common:
+        compute_s = jnp.full_like(compute_s, jnp.where(too_slow, 0, compute_s).max())
+    return problem.deadline_s - compute_s, too_slow
 
 
-def admit(problem: Problem) -> Admission:
-    """Admit clients from the last decoded to the first, at v_max, f_max and least power.
+def _admit_along_chain(problem: Problem, candidates: Array, needed: Array) -> tuple[Array, Array]:
+    def admit(interference: Array, step: tuple[Clients, Array, Array]) -> tuple[Array, tuple]:
+        client, candidate, needed = step
+        power_w = jnp.maximum(needed * interference / client.snr_per_w, client.power_min_w)
+        admitted = candidate & (power_w <= client.power_max_w)
+        sent_w = jnp.where(admitted, power_w, 0)
+        return problem.after(interference, client, sent_w), (admitted, power_w)
 
-    One that cannot make it stays silent, and so disturbs nobody.
+    noise = jnp.ones_like(problem.deadline_s)
+    return jax.lax.scan(admit, noise, (problem.clients, candidates, needed), reverse=True)[1]
+
+
+def _fit_despite_residual(problem: Problem, senders: Array, needed: Array) -> tuple[Array, Array]:
+    """Under imperfect SIC: whether `senders` can all be served, and their least powers.
+
+    Given the total received power, the chain gives each client's, and so a new total. That map is
+    convex and has at most N + 1 linear pieces, so Newton's method from zero lands on its least
+    fixed point.
     """
-
-    def admit_client(
-        state: tuple[Array, Array, Array], client: Clients
-    ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array]]:
-        interference, worst, least_offload = state
-        local = client.gigacycles * (1 - client.ratio_max)
-        window_s = problem.deadline_s - local / client.freq_max_ghz
-        needed_w = required_sinr(window_s, problem.nat_s) * interference / client.snr_per_w
-        power_w = jnp.maximum(needed_w, client.power_min_w)
-        status = first_cause(
-            (~client.uploading, Status.FEASIBLE),
-            (window_s <= 0, Status.CLIENT_CPU),
-            (needed_w > client.power_max_w, Status.RADIO),
-        )
-        sent_w = jnp.where(status == int(Status.FEASIBLE), power_w, 0)
-        beyond_reach = client.gigacycles - client.freq_max_ghz * problem.deadline_s
-        return (
-            problem.after(interference, client, sent_w),
-            jnp.maximum(worst, status),
-            least_offload + jnp.maximum(beyond_reach, 0),
-        ), (status, power_w)
-
+    clients, residual = problem.clients, problem.sic_residual
     zero = jnp.zeros_like(problem.deadline_s)
-    (_, worst, least_offload), (client_status, power_w) = jax.lax.scan(
-        admit_client, (zero + 1, jnp.int32(0), zero), problem.clients, reverse=True
+
+    def received_given(total: Array) -> tuple[Array, Array]:
+        def add(later: Array, step: tuple[Clients, Array, Array]) -> tuple[Array, Array]:
+            client, sends, needed = step
+            own = needed * (1 + residual * total + (1 - residual) * later) / (1 + needed * residual)
+            own = jnp.maximum(own, client.power_min_w * client.snr_per_w)
+            return later + jnp.where(sends, own, 0), own
+
+        return jax.lax.scan(add, zero, (clients, senders, needed), reverse=True)
+
+    def newton(_: Array, total: Array) -> Array:
+        (image, _), (slope, _) = jax.jvp(received_given, (total,), (zero + 1,))
+        return jnp.where(slope < 1, total + jnp.maximum(image - total, 0) / (1 - slope), total)
+
+    total = jax.lax.fori_loop(0, len(needed) + 1, newton, zero)
+    image, received = received_given(total)
+    power_w = received / clients.snr_per_w
+    within = ~senders | (power_w <= clients.power_max_w * (1 + 4 * jnp.finfo(zero.dtype).eps))
+    return within.all() & (image <= total * (1 + 64 * jnp.finfo(zero.dtype).eps)), power_w
+
+
+def _fit_in_turn(problem: Problem, senders: Array, window_s: Array) -> tuple[Array, Array]:
+    """Under TDMA: whether `senders` can all be served, and powers that none can go below."""
+    clients = problem.clients
+    upload_s = upload_time_s(clients.power_max_w * clients.snr_per_w, problem.nat_s)
+    busy_s = (problem.waits_for() * jnp.where(senders, upload_s, 0)[None]).sum(1)
+    return (~senders | (busy_s <= window_s)).all(), required_sinr(
+        window_s, problem.nat_s
+    ) / clients.snr_per_w
+
+
+def _fit(problem: Problem, senders: Array, window_s: Array) -> tuple[Array, Array]:
+    if problem.access == "tdma":
+        return _fit_in_turn(problem, senders, window_s)
+    needed = required_sinr(window_s, problem.nat_s)
+    if problem.sic_residual is not None:
+        return _fit_despite_residual(problem, senders, needed)
+    admitted, power_w = _admit_along_chain(problem, senders, needed)
+    return (admitted == senders).all(), power_w
+
+
+def least_powers(problem: Problem) -> tuple[Array, Array]:
+    """Why no allocation can exist, or FEASIBLE; and (N,) powers that none goes below."""
+    clients = problem.clients
+    window_s, too_slow = _windows_s(problem)
+    fits, power_w = _fit(problem, clients.uploading, window_s)
+    beyond_reach = jnp.maximum(clients.gigacycles - clients.freq_max_ghz * problem.deadline_s, 0)
+    cause = first_cause(
+        (jnp.isnan(clients.snr_per_w + clients.gigacycles).any(), Status.INVALID),
+        (too_slow.any(), Status.CLIENT_CPU),
+        (~fits, Status.RADIO),
+        (beyond_reach.sum() > problem.spare_gigacycles, Status.SERVER),
     )
-    status = first_cause(
-        (worst != int(Status.FEASIBLE), worst),
-        (least_offload > problem.spare_gigacycles, Status.SERVER),
-    )
-    return Admission(status, client_status, power_w)
+    return cause, power_w
+
+
+def straggler_causes(problem: Problem) -> Array:
+    """(N,) FEASIBLE for a client that is admitted, else RADIO or CLIENT_CPU.
+
+    Clients are admitted one by one, from the last decoded to the first, or under TDMA from the
+    strongest. One that does not fit beside those already in stays silent and disturbs nobody.
+    """
+    window_s, too_slow = _windows_s(problem)
+    candidates = problem.clients.uploading & ~too_slow
+    if problem.access != "tdma" and problem.sic_residual is None:
+        admitted, _ = _admit_along_chain(
+            problem, candidates, required_sinr(window_s, problem.nat_s)
+        )
+    else:
+
+        def consider(admitted: Array, n: Array) -> tuple[Array, None]:
+            more = admitted.at[n].set(candidates[n])
+            return jnp.where(_fit(problem, more, window_s)[0], more, admitted), None
+
+        clients, nobody = jnp.arange(len(candidates)), jnp.zeros_like(candidates)
+        admitted, _ = jax.lax.scan(consider, nobody, clients, reverse=problem.access != "tdma")
+    return first_cause((too_slow, Status.CLIENT_CPU), (candidates & ~admitted, Status.RADIO))

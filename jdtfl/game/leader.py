@@ -12,7 +12,7 @@ from jax import Array
 
 from jdtfl.game.dinkelbach import converge, project
 from jdtfl.game.dual import SinrBounds
-from jdtfl.game.feasibility import admit
+from jdtfl.game.feasibility import least_powers
 from jdtfl.game.problem import Clients, Problem
 from jdtfl.game.result import Decision, Status
 from jdtfl.radio.batching import each, only_if, total
@@ -103,7 +103,7 @@ def algorithm_2(problem: Problem, start: str, iterate: bool) -> Decision:
 
     def why_unserved(problem: Problem) -> Array:
         # Twins that shrink unevenly may still serve the cell, unless this rules it out.
-        cause = admit(problem).status
+        cause, _ = least_powers(problem)
         return jnp.where(cause == int(Status.FEASIBLE), jnp.int32(Status.NOT_FOUND), cause)
 
     status = only_if(shrunk & ~served, why_unserved, problem, jnp.int32(Status.FEASIBLE))

@@ -16,7 +16,7 @@ from jdtfl.radio.rates import noise_w
 from jdtfl.settings import Settings
 
 GIGA = 1e9
-Access = Literal["noma", "oma"]
+Access = Literal["noma", "oma", "tdma"]
 
 _MIN_SNR_PER_W = 1e-18
 
@@ -34,6 +34,10 @@ class Clients(NamedTuple):
     freq_max_ghz: Array
     ratio_max: Array
 
+    @property
+    def fastest_compute_s(self) -> Array:
+        return self.gigacycles * (1 - self.ratio_max) / self.freq_max_ghz
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +49,8 @@ class Problem:
     deadline_s: Array
     server_ghz: Array
     energy_coefficient: Array  # joules for a gigacycle at one gigahertz
+    sic_residual: Any  # the share of cancelled power that remains; None for none
+    common: bool = dataclasses.field(metadata={"static": True})  # all uploads start together
     access: Access = dataclasses.field(metadata={"static": True})
     masked: bool = dataclasses.field(metadata={"static": True})  # some may not be uploading
 
@@ -52,6 +58,26 @@ class Problem:
     def spare_gigacycles(self) -> Array:
         """What the server can take from the uploading clients before the deadline."""
         return self.server_ghz * self.deadline_s - self.clients.fixed_twin_gigacycles.sum()
+
+    def heard(self) -> Array:
+        """(N, N) the share of client j's received power that disturbs client n."""
+        count, dtype = len(self.clients.uploading), self.deadline_s.dtype
+        later = jnp.triu(jnp.ones((count, count), dtype), 1) * (self.access == "noma")
+        return later if self.sic_residual is None else later + self.sic_residual * later.T
+
+    def waits_for(self) -> Array:
+        """(N, N) 1 where client j's TDMA slot is client n's or a later one.
+
+        Clients go in the order in which they can be ready, which serves every cell that any
+        order serves. Of those that tie, the stronger goes first.
+        """
+        ready_s, index = self.clients.fastest_compute_s, jnp.arange(len(self.clients.uploading))
+        later = jnp.where(
+            index[None] >= index[:, None],
+            ready_s[None] >= ready_s[:, None],
+            ready_s[None] > ready_s[:, None],
+        )
+        return (later & self.clients.uploading[:, None]).astype(ready_s.dtype)
 
     def if_uploading(self, client: Clients, value: Array, otherwise: Any) -> Array:
         return jnp.where(client.uploading, value, otherwise) if self.masked else value
@@ -101,6 +127,8 @@ def problem_of(cell: Cell, settings: Settings, access: Access, twin: bool) -> Pr
         deadline_s=jnp.asarray(settings.deadline_s),
         server_ghz=jnp.asarray(settings.server_freq_hz / GIGA),
         energy_coefficient=jnp.asarray(settings.capacitance * (GIGA**3 / 2)),
+        sic_residual=settings.sic_residual if settings.imperfect_sic and access == "noma" else None,
+        common=settings.timing == "common",
         access=access,
         masked=masked,
     )

@@ -41,6 +41,7 @@ class Decision(NamedTuple):
     fell_back: Any = False
     iterations: Any = 0
     gap_j: Any = float("inf")
+    energy_tangent: Array | None = None  # zero, with the derivative that the energy should have
 
 
 class Allocation(NamedTuple):

@@ -8,6 +8,7 @@ from jax import Array
 
 from jdtfl.game.cell import Cell
 from jdtfl.game.leader import algorithm_2
+from jdtfl.game.optimal.solver import optimum
 from jdtfl.game.problem import Access, problem_of
 from jdtfl.game.result import Decision
 from jdtfl.radio.streams import client_uniforms
@@ -29,6 +30,9 @@ class Scheme:
 def _game(access: Access, twin: bool) -> Scheme:
     def allocate(key: Array | None, cell: Cell, settings: Settings) -> Decision:
         problem = problem_of(cell, settings, access, twin)
+        if settings.solver == "optimal" or access == "tdma":
+            return optimum(problem)
+        check_cost_settings(settings)
         return algorithm_2(problem, settings.start, iterate=settings.solver == "dinkelbach")
 
     return Scheme(allocate, access, twin)
@@ -55,6 +59,7 @@ SCHEMES = {
     "proposed": _game("noma", twin=True),
     "no_twin": _game("noma", twin=False),
     "oma": _game("oma", twin=True),
+    "tdma": _game("tdma", twin=True),
     "random": Scheme(_random),
 }
 
@@ -64,9 +69,20 @@ def scheme_of(settings: Settings) -> Scheme:
 
 
 def solver_in_use(settings: Settings) -> str:
-    """The solver that sets the time and memory of a cell."""
+    """The solver that sets the time and memory of a cell; "dense" is "optimal" without a chain."""
+    if settings.scheme == "tdma" or (settings.solver == "optimal" and settings.imperfect_sic):
+        return "dense"
     return settings.solver
 
 
 def check_cost_settings(settings: Settings) -> None:
     """Refuse settings that `solve` cannot serve."""
+    if settings.solver == "optimal" or settings.scheme not in ("proposed", "no_twin", "oma"):
+        return
+    if settings.timing == "common":
+        feature = "timing='common'"
+    elif settings.imperfect_sic and settings.scheme != "oma":
+        feature = "sic_residual above 0"
+    else:
+        return
+    raise InputError(f"solver={settings.solver!r} does not support {feature}: set solver='optimal'")

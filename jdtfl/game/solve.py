@@ -6,7 +6,7 @@ from jax import Array
 
 from jdtfl.game.cell import MASKS, PER_CLIENT, Cell, unchecked_cell
 from jdtfl.game.costs import settle
-from jdtfl.game.feasibility import admit
+from jdtfl.game.feasibility import straggler_causes
 from jdtfl.game.problem import problem_of
 from jdtfl.game.result import Allocation, Decision
 from jdtfl.game.schemes import scheme_of
@@ -34,12 +34,29 @@ def in_decoding_order(cell: Cell) -> tuple[Cell, Array]:
     return unchecked_cell(**to_decoding_order(fields, rank), key=cell.key), rank
 
 
+@jax.custom_jvp
+def _nan_tangent(zero: Array) -> Array:
+    """Marks what has no derivative here, which would otherwise pass for a derivative of zero."""
+    return zero
+
+
+_nan_tangent.defjvps(lambda tangent, *_: tangent * jnp.nan)
+
+
 def play(ordered: Cell, settings: Settings) -> Allocation:
     """The outcome for a cell in decoding order. An infeasible cell keeps its values."""
     settings = cast(settings, ordered.gain.dtype)
     scheme = scheme_of(settings)
     decision = Decision(*scheme.allocate(ordered.key, ordered, settings))
-    return settle(problem_of(ordered, settings, scheme.access, scheme.twin), decision)
+    problem = problem_of(ordered, settings, scheme.access, scheme.twin)
+    if decision.energy_tangent is None:
+        return settle(problem, decision)
+    outcome = settle(*jax.lax.stop_gradient((problem, decision)))
+    unknown = _nan_tangent(decision.energy_tangent)
+    return outcome._replace(
+        energy_j=outcome.energy_j + decision.energy_tangent,
+        **{name: getattr(outcome, name) + unknown for name in (*PER_CLIENT_RESULTS, "latency_s")},
+    )
 
 
 @jax.jit
@@ -74,4 +91,4 @@ def client_causes(cell: Cell, settings: Settings) -> Array:
     ordered, rank = in_decoding_order(cell)
     scheme = scheme_of(settings)
     problem = problem_of(ordered, cast(settings, ordered.gain.dtype), scheme.access, scheme.twin)
-    return to_callers_order(admit(problem).client_status, rank)
+    return to_callers_order(straggler_causes(problem), rank)

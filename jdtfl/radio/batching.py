@@ -6,6 +6,7 @@ five values do not vectorise. And never unroll such a loop: XLA then recomputes 
 every fusion, and runs up to twenty times slower.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -14,6 +15,8 @@ import jax.numpy as jnp
 from jax import Array
 
 State = TypeVar("State")
+
+_MOST_UNROLLED = 8
 
 
 def each(function: Callable[..., Any], *clients: Any) -> Any:
@@ -56,3 +59,34 @@ def anywhere(flag: Array) -> Array:
 @anywhere.def_vmap
 def _anywhere_in_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
     return anywhere(flags.any()), False
+
+
+def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Let `vmap` hand `function` the whole batch as trailing axes of every array.
+
+    A long iteration needs this: `vmap` would put the batch first in the loop's state, and
+    transpose all of it at every step. Not differentiable.
+    """
+    batched = jax.custom_batching.custom_vmap(function)
+
+    @batched.def_vmap
+    def _(size: int, are_batched: Any, *arguments: Any) -> tuple[Any, Any]:
+        def trailing(array: Array, is_batched: bool) -> Array:
+            if is_batched:
+                return jnp.moveaxis(array, 0, -1)
+            return jnp.broadcast_to(array[..., None], (*array.shape, size))
+
+        results = batched(*jax.tree.map(trailing, list(arguments), are_batched))
+        leading = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), results)
+        return leading, jax.tree.map(lambda _: True, results)
+
+    return batched
+
+
+def sum_clients(values: Array) -> Array:
+    """The sum over the first axis. XLA does not vectorise a short reduction over the batch."""
+    return functools.reduce(jnp.add, values) if len(values) <= _MOST_UNROLLED else values.sum(0)
+
+
+def max_clients(values: Array) -> Array:
+    return functools.reduce(jnp.maximum, values) if len(values) <= _MOST_UNROLLED else values.max(0)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -34,6 +34,10 @@ class Settings:
     Settings(selected=10, bandwidth_hz=2000000.0)
     """
 
+    # Whether sic_residual may be above zero. That picks the algorithm, so it is static.
+    __slots__ = ("__dict__", "__weakref__", "imperfect_sic")
+    imperfect_sic: ClassVar[bool]
+
     clients: int = size(20, 1, 100_000, "M, the clients to select from", **_PAPER, **_TRAINING)
     selected: int = size(5, 1, MAX_SELECTED, "N, the clients in a cell or a round", **_PAPER)
 
@@ -45,6 +49,7 @@ class Settings:
     path_loss: Any = choice("free_space_1m", "free_space_1m distance", "the path-loss law")
     fading: Any = choice("rayleigh", "rayleigh none", "small-scale fading, of unit mean power")
     noise_dbm_per_hz: float = quantity(-174, -220, -80, "noise power density", **_PAPER)
+    sic_residual: float = quantity(0, 0, 1, "share of a cancelled signal's power that remains")
 
     power_min_w: float = quantity(0.01, 0, 1e3, "least transmit power", **_PAPER)
     power_max_w: float = quantity(0.1, 1e-9, 1e3, "greatest transmit power", **_PAPER)
@@ -60,27 +65,40 @@ class Settings:
     twin_max_ratio: float = quantity(0.3, 0, 1, "greatest share of samples that a twin may take")
     twin_size_error: float = quantity(0, 0, 1e7, "ε, extra samples in each twin")
 
-    scheme: Any = choice("proposed", "proposed no_twin oma random", "allocation scheme", **_PAPER)
-    solver: str = choice("dinkelbach", "dinkelbach closed_form", "the clients' solver", **_PAPER)
-    timing: str = choice("per_client", "per_client", "when uploads start", **_PAPER)
+    scheme: Any = choice(
+        "proposed", "proposed no_twin oma tdma random", "allocation scheme", **_PAPER
+    )
+    solver: str = choice(
+        "dinkelbach", "dinkelbach closed_form optimal", "the clients' solver", **_PAPER
+    )
+    timing: str = choice("per_client", "per_client common", "when uploads start", **_PAPER)
     start: str = choice("full_power", "full_power full_speed", "where Algorithm 2 starts")
     precision: str = choice("float32", "float32 float64", "for `draw` and the commands")
 
     def __init__(self, **values: Any) -> None:
-        self._assign(_DEFAULTS, values)
+        self._assign(_DEFAULTS, values, imperfect_sic=False)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some settings changed, and checked."""
         changed = object.__new__(type(self))
-        changed._assign(vars(self), changes)
+        changed._assign(vars(self), changes, self.imperfect_sic)
         return changed
 
-    def _assign(self, base: Mapping[str, Any], changes: Mapping[str, Any]) -> None:
+    def _assign(
+        self, base: Mapping[str, Any], changes: Mapping[str, Any], imperfect_sic: bool
+    ) -> None:
         checked = {name: spec_of(name).checked(name, value) for name, value in changes.items()}
         vars(self).update(base, **checked)
+        if (residual := checked.get("sic_residual")) is not None:
+            imperfect_sic = isinstance(residual, jax.core.Tracer) or bool(np.any(residual))
+        object.__setattr__(self, "imperfect_sic", imperfect_sic)
         for least, most in ORDERED_PAIRS:
             if least in changes or most in changes:
                 check_order(least, getattr(self, least), most, getattr(self, most))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        leaves, static = _flatten(self)
+        return _unflatten, (static, leaves)
 
     def __repr__(self) -> str:
         changed = (
@@ -129,7 +147,8 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
 
 def _flatten(settings: Settings) -> tuple[list[Any], tuple[Any, ...]]:
     values = vars(settings)
-    return [values[name] for name in _LEAVES], tuple(values[name] for name in _STATIC)
+    static = (*(values[name] for name in _STATIC), settings.imperfect_sic)
+    return [values[name] for name in _LEAVES], static
 
 
 def _flatten_with_keys(settings: Settings) -> tuple[list[Any], tuple[Any, ...]]:
@@ -141,7 +160,8 @@ def _unflatten(static: tuple[Any, ...], leaves: Iterable[Any]) -> Settings:
     # No checks here: JAX puts gradients, axis numbers and placeholders into the leaves.
     settings = object.__new__(Settings)
     vars(settings).update(_DEFAULTS)
-    vars(settings).update(zip(_LEAVES + _STATIC, (*leaves, *static), strict=True))
+    vars(settings).update(zip(_LEAVES + _STATIC, (*leaves, *static[:-1]), strict=True))
+    object.__setattr__(settings, "imperfect_sic", static[-1])
     return settings
 
 

@@ -25,7 +25,7 @@ from jdtfl.sweep.store import Result, Unit
 # A lane's running mean is float32, so the host takes over after this many values.
 _MOST_BLOCKS_PER_CALL = 2048
 # Solving this many padding clients takes about as long as one compilation.
-_PADDING_WORTH_A_COMPILATION = {"closed_form": 4e7, "dinkelbach": 2e7, "optimal": 1e6}
+_PADDING_WORTH_A_COMPILATION = {"closed_form": 4e7, "dinkelbach": 2e7, "optimal": 1e6, "dense": 0}
 
 _log = logging.getLogger(__name__)
 _executables: dict[Any, Any] = {}
@@ -98,6 +98,9 @@ class CostTask:
         self._jobs[point_id] = _Job(structure, arguments, settings.precision)
         for each in involved:
             check_cost_settings(each)
+        if settings.scheme != "proposed" and settings.solver != "optimal":
+            # Every scheme is paired with this one.
+            check_cost_settings(settings.replace(scheme="proposed"))
         if structure not in self._blocks:
             fitting = devices.fitting_chunk(
                 padded_to or int(selected.max()), solver, quantities.itemsize

@@ -14,9 +14,9 @@ from jax.sharding import Mesh, PartitionSpec
 MAX_CHUNK = 2**24
 
 # The working set of one client in flight, in floats, with room to spare.
-_FLOATS_PER_CLIENT = {"closed_form": 100, "dinkelbach": 150, "optimal": 600}
+_FLOATS_PER_CLIENT = {"closed_form": 100, "dinkelbach": 150, "optimal": 600, "dense": 600}
 # On a CPU a block should stay in the cache, and still be long enough to hide the loop's overhead.
-_CPU_CHUNK = {"closed_form": 4096, "dinkelbach": 4096, "optimal": 1024}
+_CPU_CHUNK = {"closed_form": 4096, "dinkelbach": 4096, "optimal": 512, "dense": 512}
 _CPU_MOST_CLIENTS_IN_FLIGHT = 2**17
 
 
@@ -43,8 +43,9 @@ def describe_devices() -> str:
     return text + (f", on each of {jax.process_count()} hosts" if jax.process_count() > 1 else "")
 
 
-def fitting_chunk(clients: int, solver: str, itemsize: int, dense: bool = False) -> int:
+def fitting_chunk(clients: int, solver: str, itemsize: int) -> int:
     """How many cells one device should solve at once: a power of two."""
+    dense = solver == "dense"
     if on_cpu():
         cells = min(
             _CPU_CHUNK[solver], _CPU_MOST_CLIENTS_IN_FLIGHT // (clients * (clients if dense else 1))

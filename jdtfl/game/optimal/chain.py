@@ -1,0 +1,100 @@
+"""The powers' Newton step under perfect SIC or OMA, in O(N).
+
+With y = log SINR and L = log(noise + interference), a client passes L + log(1 + e^y) on to the
+one decoded before it. That is a control problem with one scalar state, which a Riccati sweep
+solves.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jdtfl.game.optimal.program import POWER, Program, Uplink, uplink_at
+
+# From the gradient in the positions and the deadlines' residuals, to steps in position and busy_s.
+Solver = Callable[[Array, Array], tuple[Array, Array]]
+
+
+class Slopes(NamedTuple):
+    """Derivatives in y, of log(1 + e^y) and of the upload time."""
+
+    rate: Array
+    time: Array
+    time_second: Array
+
+
+def slopes_at(program: Program, uplink: Uplink) -> Slopes:
+    rate = uplink.sinr / (1 + uplink.sinr)
+    elasticity = rate * uplink.upload_s / program.nat_s
+    time = -uplink.upload_s * elasticity
+    return Slopes(rate, time, time * (1 - rate - 2 * elasticity))
+
+
+class Chain(NamedTuple):
+    interferes: bool
+
+    def uplink(self, program: Program, power_w: Array) -> Uplink:
+        received = program.uploading * power_w * program.snr_per_w
+        if not self.interferes:
+            return uplink_at(program, power_w, received)
+        _, interference = jax.lax.scan(
+            lambda sum_, own: (sum_ + own, sum_), jnp.ones_like(received[0]), received, reverse=True
+        )
+        return uplink_at(program, power_w, received / interference)
+
+    def linearise(
+        self, program: Program, uplink: Uplink, price: Array, softness: Array, barrier: Array
+    ) -> tuple[Array, Solver]:
+        """The gradient of Σ (p + price)·t in x, and a solver for the Newton system.
+
+        `softness` is by how many seconds a deadline yields as its price rises by one, and
+        `barrier` the curvature that the box adds in the position.
+        """
+        slopes, width = slopes_at(program, uplink), program.width[POWER]
+        passed = slopes.rate * self.interferes
+        energy_j, cross = uplink.power_w * uplink.upload_s, uplink.power_w * slopes.time
+        weight, pull = uplink.power_w + price, slopes.time / softness
+        own_yy = weight * slopes.time_second + slopes.time * pull
+
+        def eliminate(state: tuple[Array, Array], client: tuple[Array, ...]) -> tuple[tuple, tuple]:
+            harm, stiffness = state  # first and second derivative of the earlier clients' cost in L
+            w, xx, xy, yy, own_y, width, barrier = client
+            gradient_y, yy = own_y + harm * w, yy + harm * w * (1 - w)
+            if not self.interferes:
+                return state, (gradient_y, 1 / (width**2 * (xx + 2 * xy + yy) + barrier), 0 * w)
+            inverse = 1 / (width**2 * (xx + 2 * xy + yy + stiffness * w * w) + barrier)
+            coupling = width * (stiffness * w * (1 - w) - xy - yy)
+            # The Schur complement as a determinant: the usual difference cancels in float32.
+            determinant = xx * yy - xy * xy + stiffness * ((xx * (1 - w) + 2 * xy) * (1 - w) + yy)
+            stiffness = (
+                width**2 * determinant + barrier * (yy + stiffness * (1 - w) ** 2)
+            ) * inverse
+            return (harm - gradient_y, stiffness), (gradient_y, inverse, coupling)
+
+        zero = jnp.zeros_like(energy_j[0])
+        clients = (passed, energy_j, cross, own_yy, weight * slopes.time, width, barrier)
+        _, (gradient_y, inverse, coupling) = jax.lax.scan(eliminate, (zero, zero), clients)
+
+        def gather(slope: Array, client: tuple[Array, ...]) -> tuple[Array, Array]:
+            w, width, inverse, coupling, gradient, push = client
+            step = -inverse * (gradient + width * (push + slope * w))
+            return slope * (1 - w) - push + coupling * step, step
+
+        def spread(shift: Array, client: tuple[Array, ...]) -> tuple[Array, Array]:
+            w, width, inverse, coupling, step = client
+            return shift + w * (width * (step - inverse * coupling * shift) - shift), shift
+
+        def solve(gradient: Array, residual_s: Array) -> tuple[Array, Array]:
+            factors, push = (passed, width, inverse, coupling), pull * residual_s
+            if not self.interferes:
+                step = -inverse * (gradient + width * push)
+                return step, slopes.time * width * step
+            _, alone = jax.lax.scan(gather, zero, (*factors, gradient, push))
+            _, shift = jax.lax.scan(spread, zero, (*factors, alone), reverse=True)
+            step = alone - inverse * coupling * shift
+            return step, slopes.time * (width * step - shift)
+
+        return energy_j + gradient_y, solve

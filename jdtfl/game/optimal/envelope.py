@@ -1,0 +1,70 @@
+"""The derivative of the optimal energy, by the envelope theorem.
+
+At the optimum it equals the derivative of the Lagrangian with the variables and multipliers held
+still, so nothing is differentiated through the iteration. A variable that a bound holds moves
+with that bound.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jdtfl.game.problem import Problem
+from jdtfl.radio.rates import upload_time_s
+
+
+class Optimum(NamedTuple):
+    """(N,) values at the optimum, and each variable's slope of the Lagrangian."""
+
+    power_w: Array
+    freq_ghz: Array
+    twin_ratio: Array
+    power_slope: Array
+    deadline_price: Array
+    time_price: Array
+    budget_price: Array  # ()
+
+
+def _following(value: Array, bound: Array) -> Array:
+    return value + (bound - jax.lax.stop_gradient(bound))
+
+
+def _lagrangian(problem: Problem, at: Optimum) -> Array:
+    clients, coefficient = problem.clients, problem.energy_coefficient
+
+    def held(value: Array, slope: Array, least: Array, most: Array) -> Array:
+        # Only a variable that stands on a bound follows it: a small slope may be rounding.
+        bound = jnp.where(slope > 0, least, most)
+        near = jnp.abs(value - bound) <= 0.05 * jnp.maximum(jnp.abs(bound), 1e-30)
+        return _following(value, jnp.where(near, bound, 0))
+
+    power_w = held(at.power_w, at.power_slope, clients.power_min_w, clients.power_max_w)
+    freq_slope = 2 * coefficient * at.freq_ghz**3 - at.time_price
+    freq_ghz = held(at.freq_ghz, freq_slope, clients.freq_min_ghz, clients.freq_max_ghz)
+    cycle_j = coefficient * freq_ghz**2 + at.time_price / freq_ghz
+    ratio = _following(at.twin_ratio, jnp.where(cycle_j > at.budget_price, clients.ratio_max, 0))
+
+    received = jnp.where(clients.uploading, power_w * clients.snr_per_w, 0)
+    sinr = received / (1 + (problem.heard() * received[None]).sum(1))
+    upload_s = jnp.where(
+        clients.uploading, upload_time_s(sinr + ~clients.uploading, problem.nat_s), 0
+    )
+    busy_s = (problem.waits_for() * upload_s[None]).sum(1) if problem.access == "tdma" else upload_s
+    per_client = power_w * upload_s + at.deadline_price * (busy_s - problem.deadline_s)
+    per_client += clients.gigacycles * ((1 - ratio) * cycle_j + ratio * at.budget_price)
+    return per_client.sum() - at.budget_price * problem.spare_gigacycles
+
+
+@jax.custom_jvp
+def energy_tangent(problem: Problem, at: Optimum) -> Array:
+    """Zero, with the derivative of the optimal energy."""
+    return jnp.zeros_like(problem.deadline_s)
+
+
+@energy_tangent.defjvp
+def _energy_tangent_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    problem, at = primals
+    _, tangent = jax.jvp(lambda problem: _lagrangian(problem, at), (problem,), (tangents[0],))
+    return energy_tangent(problem, at), tangent

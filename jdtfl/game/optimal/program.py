@@ -1,0 +1,88 @@
+"""The clients' problem as a convex program in boxed variables.
+
+A client has three: x = log power, pace = 1 / frequency, and its local cycles. Each is held as a
+position in its box, from 0 to 1, so a box of zero width needs no special case.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jdtfl.game.problem import Problem
+from jdtfl.radio.rates import upload_time_s
+
+POWER, PACE, CYCLES = range(3)
+
+
+class Program(NamedTuple):
+    low: tuple[Array, Array, Array]  # each (N,)
+    width: tuple[Array, Array, Array]
+    uploading: Array  # (N,) 1 or 0
+    snr_per_w: Array  # (N,)
+    gigacycles: Array  # (N,)
+    nat_s: Array
+    deadline_s: Array
+    energy_coefficient: Array
+    spare_gigacycles: Array  # the server's budget for what `width[CYCLES]` can move
+    capacity_gigacycles: Array
+    binding: Array  # the budget cannot take every twin at v_max
+    heard: Array | None  # (N, N) the share of j's power that disturbs n; None for a plain chain
+    waits_for: Array | None  # (N, N) 1 where j's upload lies between n's computing and T
+
+
+class Uplink(NamedTuple):
+    """The radio side at some powers. All (N,)."""
+
+    power_w: Array
+    sinr: Array
+    upload_s: Array
+    busy_s: Array  # from the start of a client's upload to the end of the last that it precedes
+
+
+def uplink_at(program: Program, power_w: Array, sinr: Array) -> Uplink:
+    upload_s = program.uploading * upload_time_s(sinr, program.nat_s)
+    busy_s = upload_s if program.waits_for is None else (program.waits_for * upload_s[None]).sum(1)
+    return Uplink(power_w, sinr, upload_s, busy_s)
+
+
+def program_of(problem: Problem, least_power_w: Array) -> Program:
+    """Boxes that hold every feasible allocation.
+
+    They are trimmed, which scales the steps well, but never so far that a trimmed side could be
+    active and take a share of a real constraint's multiplier.
+    """
+    clients = problem.clients
+    power_low = jnp.minimum(
+        jnp.maximum(clients.power_min_w, least_power_w / 2), clients.power_max_w
+    )
+    power_low = jnp.where(clients.uploading, power_low, clients.power_max_w)
+
+    spare = jnp.maximum(problem.spare_gigacycles, 0)
+    movable = clients.gigacycles * clients.ratio_max
+    binding = movable.sum() > spare
+    movable = jnp.where(binding, jnp.minimum(movable, 2 * spare), 0)
+    least_cycles = jnp.where(
+        binding, clients.gigacycles - movable, clients.gigacycles * (1 - clients.ratio_max)
+    )
+
+    fastest = 1 / clients.freq_max_ghz
+    slowest = jnp.clip(
+        2 * problem.deadline_s / jnp.maximum(least_cycles, 1e-9), fastest, 1 / clients.freq_min_ghz
+    )
+    dense = problem.access == "tdma" or problem.sic_residual is not None
+    return Program(
+        low=(jnp.log(power_low), fastest, least_cycles),
+        width=(jnp.log(clients.power_max_w / power_low), slowest - fastest, movable),
+        uploading=clients.uploading.astype(spare.dtype),
+        snr_per_w=clients.snr_per_w,
+        gigacycles=jnp.maximum(clients.gigacycles, 1e-9),
+        nat_s=problem.nat_s,
+        deadline_s=problem.deadline_s,
+        energy_coefficient=problem.energy_coefficient,
+        spare_gigacycles=jnp.where(binding & (spare > 0), spare, 1),
+        capacity_gigacycles=problem.server_ghz * problem.deadline_s,
+        binding=binding,
+        heard=problem.heard() if dense else None,
+        waits_for=problem.waits_for() if problem.access == "tdma" else None,
+    )

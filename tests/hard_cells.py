@@ -1,0 +1,89 @@
+"""Seeded cells that span the solvers' whole range, edges included."""
+
+import jax
+import numpy as np
+
+import jdtfl
+from tests import reference
+
+KINDS = (
+    "plain",
+    "border",
+    "fixed_power",
+    "fixed_freq",
+    "no_ratio",
+    "all_ratio",
+    "slow_server",
+    "server_border",
+)
+
+
+def _one(rng, clients, kind, base):
+    def log_uniform(low, high, size=None):
+        return np.exp(rng.uniform(np.log(low), np.log(high), size))
+
+    weakest_db = rng.uniform(-150, -100)
+    cell = {
+        "gain": 10 ** (rng.uniform(weakest_db, -60, clients) / 10),
+        "samples": rng.integers(200, 3000, clients).astype(float),
+        "cycles_per_sample": log_uniform(3e6, 2e7, clients),
+        "power_min_w": log_uniform(1e-3, 2e-2, clients),
+        "power_max_w": log_uniform(5e-2, 0.3, clients),
+        "freq_min_hz": log_uniform(3e8, 1.5e9, clients),
+        "freq_max_hz": log_uniform(3e9, 1e10, clients),
+        "twin_max_ratio": rng.uniform(0.1, 0.6, clients),
+    }
+    values = {
+        "bandwidth_hz": log_uniform(1e5, 1e8),
+        "server_freq_hz": 1e12,
+        "twin_size_error": rng.choice([0.0, 20.0]),
+        "deadline_s": 10.0,
+        "model_bits": 1e6,
+    }
+    if kind == "fixed_power":
+        cell["power_min_w"] = cell["power_max_w"]
+    if kind == "fixed_freq":
+        cell["freq_min_hz"] = cell["freq_max_hz"]
+    if kind in ("no_ratio", "all_ratio"):
+        cell["twin_max_ratio"][:] = kind == "all_ratio"
+    if "server" in kind or (kind != "plain" and rng.random() < 0.3):
+        work = cell["cycles_per_sample"] * (
+            cell["twin_max_ratio"] * cell["samples"] + values["twin_size_error"]
+        )
+        values["server_freq_hz"] = max(
+            rng.uniform(0.05, 1) * work.sum() / values["deadline_s"], 1e6
+        )
+    if kind == "server_border":
+        # Slow CPUs, so that the twins decide whether the cell can be served.
+        needed_hz = cell["cycles_per_sample"] * cell["samples"] / values["deadline_s"]
+        cell["freq_max_hz"] = needed_hz * (
+            1 - cell["twin_max_ratio"] * rng.uniform(0, 0.8, clients)
+        )
+        cell["freq_min_hz"] = np.minimum(cell["freq_min_hz"], cell["freq_max_hz"])
+    if kind == "border":
+        shortest_s = reference.shortest_deadline_s(cell, base.replace(**values))
+        if shortest_s < 1e4:
+            values["deadline_s"] = shortest_s * (1 + log_uniform(1e-3, 1e-1))
+    return cell, values
+
+
+def hard_cells(seed, count, clients, base):
+    """`count` pairs of a cell's columns and its settings, cycling through the kinds."""
+    rng = np.random.default_rng(seed)
+    drawn = [_one(rng, clients, KINDS[n % len(KINDS)], base) for n in range(count)]
+    return [(cell, base.replace(**values)) for cell, values in drawn]
+
+
+_solve_each = jax.jit(jax.vmap(jdtfl.solve))
+
+
+def solve_all(cases, dtype, **changes):
+    """One batch, over cells and settings alike."""
+    cells = jdtfl.Cell(
+        **{name: np.array([cell[name] for cell, _ in cases], dtype) for name in cases[0][0]}
+    )
+    settings = jax.tree.map(
+        lambda *leaves: np.array(leaves, dtype), *(s.replace(**changes) for _, s in cases)
+    )
+    with jax.enable_x64(dtype == np.float64):
+        return jax.device_get(_solve_each(cells, settings))

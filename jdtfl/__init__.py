@@ -3,31 +3,58 @@
 The names in `__all__` are the public interface. Everything else is internal.
 """
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jdtfl.data.dataset import Dataset
+from jdtfl.data.load import load_data
 from jdtfl.game.cell import Cell, draw
 from jdtfl.game.dinkelbach import dinkelbach_power
 from jdtfl.game.dual import Multipliers, SinrBounds, kkt_sinr, subgradient_step
 from jdtfl.game.result import Allocation, Status
+from jdtfl.game.schemes import Scheme
 from jdtfl.game.solve import solve
+from jdtfl.learning.attacks import Attack
 from jdtfl.runs.batch import solve_many
 from jdtfl.runs.grid import run_grid
-from jdtfl.runs.results import Results, load
+from jdtfl.runs.results import Results, TrainingRun, load
 from jdtfl.settings import InputError, Settings
+
+if TYPE_CHECKING:
+    from jdtfl.learning.round import simulate
+    from jdtfl.runs.train import train
 
 __all__ = [
     "Allocation",
+    "Attack",
     "Cell",
+    "Dataset",
     "InputError",
     "Multipliers",
     "Results",
+    "Scheme",
     "Settings",
     "SinrBounds",
     "Status",
+    "TrainingRun",
     "dinkelbach_power",
     "draw",
     "kkt_sinr",
     "load",
+    "load_data",
     "run_grid",
+    "simulate",
     "solve",
     "solve_many",
     "subgradient_step",
+    "train",
 ]
+
+# These import Flax, which takes a second that a cost sweep need not wait.
+_LAZY = {"simulate": "jdtfl.learning.round", "train": "jdtfl.runs.train"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'jdtfl' has no attribute {name!r}")
+    return getattr(importlib.import_module(_LAZY[name]), name)

@@ -8,10 +8,10 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from jdtfl.cli import solve, sweep
+from jdtfl.cli import solve, sweep, train
 from jdtfl.settings import InputError
 
-_COMMANDS = {"sweep": sweep, "solve": solve}
+_COMMANDS = {"sweep": sweep, "solve": solve, "train": train}
 _RESUME = "Finished work is saved: the same command carries on."
 
 

@@ -67,8 +67,23 @@ def _cost_cells(row: Mapping[str, Any]) -> dict[str, Any]:
     return cells
 
 
+def _training_cells(row: Mapping[str, Any]) -> dict[str, Any]:
+    percentages = {
+        "accuracy": "accuracy",
+        "caught": "detection_rate",
+        "false alarms": "false_alarm_rate",
+        "straggled": "straggler_rate",
+    }
+    cells = {f"{head} %": with_interval(row, name, 100, 2) for head, name in percentages.items()}
+    return cells | {
+        "energy J": with_interval(row, "energy_j", digits=0),
+        "time s": with_interval(row, "latency_s", digits=0),
+    }
+
+
 def print_results(results: Results) -> None:
     manifest, rows = results.manifest, results.rows
+    cells = _cost_cells if manifest["kind"] == "cost" else _training_cells
     extra = [
         name
         for name in ("unsolved", "failed_invalid", "diverged")
@@ -79,9 +94,7 @@ def print_results(results: Results) -> None:
     print(f"\n{manifest['name']}: {manifest['trials']:,} trials a point, with 95% intervals")
     print_table(
         [
-            {axis: row[axis] for axis in manifest["axes"]}
-            | _cost_cells(row)
-            | {n: row[n] for n in extra}
+            {axis: row[axis] for axis in manifest["axes"]} | cells(row) | {n: row[n] for n in extra}
             for row in rows[:_MOST_PRINTED_ROWS]
         ]
     )

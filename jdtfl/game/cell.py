@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jdtfl.radio.batching import each
-from jdtfl.radio.fading import fading_gain
-from jdtfl.radio.path_loss import mean_gain, ring_distance_m
+from jdtfl.radio.fading import fading_gain, fresh_links
+from jdtfl.radio.path_loss import large_scale_gain, ring_distance_m
 from jdtfl.radio.streams import Purpose, client_uniforms, subkey
 from jdtfl.settings import SPECS, InputError, Settings
 from jdtfl.settings.precision import cast, dtype_of
@@ -146,7 +146,8 @@ def draw(key: Array, settings: Settings) -> Cell:
     """
     settings = cast(settings, dtype_of(settings))
     distance_m, samples = place_clients(key, settings.selected, settings)
-    fading = fading_gain(subkey(key, Purpose.FADING), distance_m, settings)
+    links = fresh_links(subkey(key, Purpose.SCATTER), distance_m)
+    fading = fading_gain(subkey(key, Purpose.FADING), links, settings)
     # The loop stores the gains, which XLA would otherwise recompute at every comparison.
-    gain = each(jnp.multiply, mean_gain(distance_m, settings), fading)
+    gain = each(jnp.multiply, large_scale_gain(key, distance_m, settings), fading)
     return unchecked_cell(gain=gain, samples=samples, key=subkey(key, Purpose.SCHEME))

@@ -127,7 +127,9 @@ def problem_of(cell: Cell, settings: Settings, access: Access, twin: bool) -> Pr
         deadline_s=jnp.asarray(settings.deadline_s),
         server_ghz=jnp.asarray(settings.server_freq_hz / GIGA),
         energy_coefficient=jnp.asarray(settings.capacitance * (GIGA**3 / 2)),
-        sic_residual=settings.sic_residual if settings.imperfect_sic and access == "noma" else None,
+        sic_residual=settings.sic_residual
+        if "sic_residual" in settings.nonzero and access == "noma"
+        else None,
         common=settings.timing == "common",
         access=access,
         masked=masked,

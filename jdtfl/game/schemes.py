@@ -2,17 +2,19 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, get_args
 
+import jax.numpy as jnp
 from jax import Array
 
-from jdtfl.game.cell import Cell
+from jdtfl.game.cell import CLIENT_LIMITS, Cell, unchecked_cell
 from jdtfl.game.leader import algorithm_2
 from jdtfl.game.optimal.solver import optimum
 from jdtfl.game.problem import Access, problem_of
 from jdtfl.game.result import Decision
 from jdtfl.radio.streams import client_uniforms
-from jdtfl.settings import InputError, Settings
+from jdtfl.settings import InputError, Settings, unknown_name
+from jdtfl.settings.parts import Plugin, call, chosen, shaped
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +27,30 @@ class Scheme:
     allocate: Callable[[Any, Cell, Settings], Any]
     access: Access = "noma"
     twin: bool = True
+
+    def __post_init__(self) -> None:
+        if self.access not in get_args(Access):
+            raise unknown_name("access", self.access, get_args(Access))
+
+    def __call__(self, cell: Cell, settings: Settings) -> Decision:
+        what = f"scheme {settings.scheme}"
+        own = isinstance(settings.scheme, Plugin)
+        if own:
+            limits = {name: cell.limit(name, settings) for name in CLIENT_LIMITS}
+            if not self.twin:
+                limits["twin_max_ratio"] = jnp.zeros_like(cell.gain)
+            cell = unchecked_cell(**{**vars(cell), **limits})
+        answer = call(what, self.allocate, key=cell.key, cell=cell, settings=settings)
+        if not isinstance(answer, tuple | list) or len(answer) < 3:
+            raise InputError(f"{what} must return (power_w, freq_hz, twin_ratio)")
+        power_w, freq_hz, ratio = (
+            None
+            if value is None and name == "freq_hz"
+            else shaped(f"{name} of {what}", value, cell.gain.shape, cell.gain.dtype)
+            for name, value in zip(Decision._fields, answer[:3], strict=False)
+        )
+        # Only the built-in solvers' word is taken for a status or a certificate.
+        return Decision(power_w, freq_hz, ratio, *(() if own else answer[3:]))
 
 
 def _game(access: Access, twin: bool) -> Scheme:
@@ -65,23 +91,29 @@ SCHEMES = {
 
 
 def scheme_of(settings: Settings) -> Scheme:
-    return SCHEMES[settings.scheme]
+    if settings.scheme == "ideal":
+        raise InputError("scheme='ideal' has no cost, so it is for training only")
+    scheme = chosen(settings.scheme, SCHEMES)
+    return scheme if isinstance(scheme, Scheme) else Scheme(scheme)
 
 
 def solver_in_use(settings: Settings) -> str:
     """The solver that sets the time and memory of a cell; "dense" is "optimal" without a chain."""
-    if settings.scheme == "tdma" or (settings.solver == "optimal" and settings.imperfect_sic):
+    if settings.scheme == "tdma" or (
+        settings.solver == "optimal" and "sic_residual" in settings.nonzero
+    ):
         return "dense"
     return settings.solver
 
 
 def check_cost_settings(settings: Settings) -> None:
     """Refuse settings that `solve` cannot serve."""
+    scheme_of(settings)
     if settings.solver == "optimal" or settings.scheme not in ("proposed", "no_twin", "oma"):
         return
     if settings.timing == "common":
         feature = "timing='common'"
-    elif settings.imperfect_sic and settings.scheme != "oma":
+    elif "sic_residual" in settings.nonzero and settings.scheme != "oma":
         feature = "sic_residual above 0"
     else:
         return

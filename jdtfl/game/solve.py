@@ -8,7 +8,7 @@ from jdtfl.game.cell import MASKS, PER_CLIENT, Cell, unchecked_cell
 from jdtfl.game.costs import settle
 from jdtfl.game.feasibility import straggler_causes
 from jdtfl.game.problem import problem_of
-from jdtfl.game.result import Allocation, Decision
+from jdtfl.game.result import Allocation
 from jdtfl.game.schemes import scheme_of
 from jdtfl.radio.order import decoding_rank, to_callers_order, to_decoding_order
 from jdtfl.settings import InputError, Settings
@@ -47,7 +47,7 @@ def play(ordered: Cell, settings: Settings) -> Allocation:
     """The outcome for a cell in decoding order. An infeasible cell keeps its values."""
     settings = cast(settings, ordered.gain.dtype)
     scheme = scheme_of(settings)
-    decision = Decision(*scheme.allocate(ordered.key, ordered, settings))
+    decision = scheme(ordered, settings)
     problem = problem_of(ordered, settings, scheme.access, scheme.twin)
     if decision.energy_tangent is None:
         return settle(problem, decision)

@@ -1,24 +1,87 @@
-"""Small-scale fading: power gains of unit mean, one for each client."""
+"""Small-scale fading: power gains of unit mean, one for each client.
 
+Every model is a function of the link's scatter, a unit complex Gaussian. Correlating that from
+round to round then correlates any model, and keeps its distribution.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy import special
 
 from jdtfl.radio.rates import log1p
 from jdtfl.radio.streams import client_uniforms
 from jdtfl.settings import Settings
+from jdtfl.settings.parts import call, chosen, shaped
 
 
-def rayleigh(key: Array, distance_m: Array, settings: Settings) -> Array:
-    uniform, _ = client_uniforms(key, len(distance_m), distance_m.dtype)
-    return -log1p(-uniform)
+class Links(NamedTuple):
+    """What a fading model may use. All have shape (clients,)."""
+
+    distance_m: Array
+    scatter_power: Array  # |z|² of a unit complex Gaussian z: exponential with mean 1
+    scatter_phase: Array  # its angle in radians
 
 
-def none(key: Array, distance_m: Array, settings: Settings) -> Array:
-    return jnp.ones_like(distance_m)
+def fresh_links(key: Array, distance_m: Array) -> Links:
+    power, phase = client_uniforms(key, len(distance_m), distance_m.dtype)
+    return Links(distance_m, -log1p(-power), 2 * math.pi * phase)
 
 
-FADING = {"rayleigh": rayleigh, "none": none}
+def evolved_links(key: Array, last: Links, correlation: Array) -> Links:
+    """A Gauss–Markov step: z ← ρ·z + √(1 − ρ²)·w."""
+    fresh = fresh_links(key, last.distance_m)
+    kept, added = (
+        correlation * jnp.sqrt(last.scatter_power),
+        jnp.sqrt((1 - correlation**2) * fresh.scatter_power),
+    )
+    real = kept * jnp.cos(last.scatter_phase) + added * jnp.cos(fresh.scatter_phase)
+    imaginary = kept * jnp.sin(last.scatter_phase) + added * jnp.sin(fresh.scatter_phase)
+    return Links(last.distance_m, real**2 + imaginary**2, jnp.arctan2(imaginary, real))
 
 
-def fading_gain(key: Array, distance_m: Array, settings: Settings) -> Array:
-    return FADING[settings.fading](key, distance_m, settings)
+def rayleigh(key: Array, links: Links, settings: Settings) -> Array:
+    return links.scatter_power
+
+
+def rician(key: Array, links: Links, settings: Settings) -> Array:
+    amplitude = jnp.sqrt(links.scatter_power)
+    in_phase = jnp.sqrt(settings.rician_k) + amplitude * jnp.cos(links.scatter_phase)
+    return (in_phase**2 + (amplitude * jnp.sin(links.scatter_phase)) ** 2) / (settings.rician_k + 1)
+
+
+def nakagami(key: Array, links: Links, settings: Settings) -> Array:
+    """The gamma quantile of the scatter's own probability, by Newton's method on a log tail."""
+    power = jnp.maximum(links.scatter_power, 1e-12)
+    m, lower = jnp.full_like(power, settings.nakagami_m), power < math.log(2)
+    log_tail = jnp.where(lower, jnp.log(-jnp.expm1(-power)), -power)
+    normal = jnp.where(lower, 1.0, -1.0).astype(m.dtype) * special.ndtri(jnp.exp(log_tail))
+    wilson_hilferty = jnp.log(m) + 3 * jnp.log(
+        jnp.maximum(1 - 1 / (9 * m) + normal / (3 * jnp.sqrt(m)), 1e-20)
+    )
+    small_x = (log_tail + special.gammaln(m + 1)) / m
+
+    def newton(_: Array, log_x: Array) -> Array:
+        x = jnp.exp(log_x)
+        now = jnp.log(jnp.where(lower, special.gammainc(m, x), special.gammaincc(m, x)))
+        step = (log_tail - now) * jnp.exp(now + x - m * log_x + special.gammaln(m))
+        return log_x + jnp.where(lower, step, -step)
+
+    start = jnp.where(lower, jnp.maximum(wilson_hilferty, small_x), wilson_hilferty)
+    return jnp.exp(jax.lax.fori_loop(0, 4, newton, start)) / m
+
+
+def none(key: Array, links: Links, settings: Settings) -> Array:
+    return jnp.ones_like(links.distance_m)
+
+
+FADING = {"rayleigh": rayleigh, "rician": rician, "nakagami": nakagami, "none": none}
+
+
+def fading_gain(key: Array, links: Links, settings: Settings) -> Array:
+    what = f"fading {settings.fading}"
+    gain = call(what, chosen(settings.fading, FADING), key=key, links=links, settings=settings)
+    return shaped(f"the power gain of {what}", gain, links.distance_m.shape, links.distance_m.dtype)

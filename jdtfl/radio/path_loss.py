@@ -4,8 +4,11 @@ import math
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy import special
 
+from jdtfl.radio.streams import Purpose, client_uniforms, subkey
 from jdtfl.settings import Settings
+from jdtfl.settings.parts import call, chosen, shaped
 
 LIGHT_M_PER_S = 299_792_458.0
 
@@ -28,8 +31,26 @@ def free_space_1m(distance_m: Array, settings: Settings) -> Array:
     return gain_at_1m * distance(distance_m, settings)
 
 
-PATH_LOSS = {"free_space_1m": free_space_1m, "distance": distance}
+def macro_cell(distance_m: Array, settings: Settings) -> Array:
+    """A loss of 128.1 + 37.6·log10(km) dB, whatever the carrier and the exponent."""
+    return 10**-12.81 * jnp.exp(-3.76 * jnp.log(distance_m / 1000))
+
+
+PATH_LOSS = {"free_space_1m": free_space_1m, "distance": distance, "macro_cell": macro_cell}
 
 
 def mean_gain(distance_m: Array, settings: Settings) -> Array:
-    return PATH_LOSS[settings.path_loss](distance_m, settings)
+    what = f"path_loss {settings.path_loss}"
+    gain = call(
+        what, chosen(settings.path_loss, PATH_LOSS), distance_m=distance_m, settings=settings
+    )
+    return shaped(f"the gain of {what}", gain, distance_m.shape, distance_m.dtype)
+
+
+def large_scale_gain(key: Array, distance_m: Array, settings: Settings) -> Array:
+    """Path loss and log-normal shadowing."""
+    gain = mean_gain(distance_m, settings)
+    if "shadowing_db" not in settings.nonzero:
+        return gain
+    uniform, _ = client_uniforms(subkey(key, Purpose.SHADOWING), len(gain), gain.dtype)
+    return gain * jnp.exp(settings.shadowing_db * (math.log(10) / 10) * special.ndtri(uniform))

@@ -20,9 +20,20 @@ class Purpose(enum.IntEnum):
 
     # Far from zero, so that no stream equals one that `jax.random.split` makes of the same key.
     CLIENT = 0x4A440000
-    PLACEMENT = enum.auto()
+    SCATTER = enum.auto()
     FADING = enum.auto()
     SCHEME = enum.auto()
+    SHADOWING = enum.auto()
+    POISONERS = enum.auto()
+    PARTITION = enum.auto()
+    MODEL = enum.auto()
+    SELECTION = enum.auto()
+    BATCHES = enum.auto()
+    TWIN_BATCHES = enum.auto()
+    SERVER_BATCHES = enum.auto()
+    TWIN_NOISE = enum.auto()
+    ATTACK = enum.auto()
+    DEFENCE = enum.auto()
 
 
 @jax.jit
@@ -77,6 +88,12 @@ def client_uniforms(key: Array, clients: int, dtype: Any, pair: int = 0) -> tupl
         return _uniform(first, dtype), _uniform(second, dtype)
 
     return jax.lax.map(of_client, jnp.arange(clients, dtype=jnp.uint32))
+
+
+def sample_noise(key: Array, samples: Array, pixels: int, dtype: Any) -> Array:
+    """(samples, pixels) uniform draws in (−1, 1), fixed for each sample's index."""
+    bits, _ = _encrypt(key, samples[:, None], jnp.arange(pixels)[None])
+    return 2 * _uniform(bits, dtype) - 1
 
 
 def _uniform(bits: Array, dtype: Any) -> Array:

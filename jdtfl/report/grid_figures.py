@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 
 from jdtfl.report.series import Row, Series, column, pages, plot_against, series_of, x_axis
-from jdtfl.report.style import figure, legend_above
+from jdtfl.report.style import MOST_FIGURES, figure, legend_above, remove_figures
 from jdtfl.sweep.folder import Manifest
-
-MOST_FIGURES = 8
 
 _PANELS = {
     "cost": ("Total cost (s + J)", 1),
@@ -60,8 +58,7 @@ def _pages(manifest: Manifest, rows: Sequence[Row]) -> list[tuple[str, list[Seri
 
 def draw_grid(folder: Path, manifest: Manifest, rows: Sequence[Row]) -> list[Path]:
     files: list[Path] = []
-    for stale in (*folder.glob("cost.p[nd][gf]"), *folder.glob("cost-[0-9].p[nd][gf]")):
-        stale.unlink()
+    remove_figures(folder, "cost")
     sheets, measures = _pages(manifest, rows), _measures(manifest, rows)
     if len(sheets) > MOST_FIGURES:
         _log.warning(

@@ -1,6 +1,7 @@
 """One look for every figure: colour-blind-safe, legible at a column's width, and in grey."""
 
 import contextlib
+import itertools
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,6 +13,7 @@ from matplotlib.figure import Figure
 from jdtfl.sweep.files import atomic
 
 COLUMN_IN = 3.5
+MOST_FIGURES = 8
 
 # Okabe and Ito's palette, without its yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9", "#777777")
@@ -112,3 +114,10 @@ def legend_above(drawing: Figure, axes: Any) -> None:
         drawing.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns)
         rows = -(-len(entries) // columns)
         drawing.set_figheight(drawing.get_figheight() + 0.16 * (rows - 1))
+
+
+def remove_figures(folder: Path, *stems: str) -> None:
+    """Remove an earlier drawing's files, which may have been split differently."""
+    for stem, number, suffix in itertools.product(stems, ("", "-[0-9]"), (".png", ".pdf")):
+        for path in folder.glob(stem + number + suffix):
+            path.unlink()

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jdtfl.runs.results import Results
-from jdtfl.runs.tables import TABLES, new_tracks, summary_rows
+from jdtfl.runs.tables import new_tracks, tables_of
 from jdtfl.runs.watch import say, watching
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.spec import checked_count
@@ -26,7 +26,7 @@ from jdtfl.sweep.folder import (
     new_manifest,
 )
 from jdtfl.sweep.grid import Grid
-from jdtfl.sweep.identity import plain_settings, plain_value
+from jdtfl.sweep.identity import forget_traces, plain_settings, plain_value
 from jdtfl.sweep.sources import GridSource, load_grids
 from jdtfl.sweep.store import Store
 
@@ -45,7 +45,13 @@ def _plain(values: Mapping[str, Any]) -> dict[str, Any]:
 
 def prepare(grid: Grid, data: Any = None, chunk: int | None = None) -> Job:
     points = grid.points()
-    task = CostTask(grid, points, chunk)
+    forget_traces(settings for point in points for settings in point[1:])
+    if grid.task == "cost":
+        task: Any = CostTask(grid, points, chunk)
+    else:
+        from jdtfl.runs.train_task import TrainTask  # Flax takes a second to import
+
+        task = TrainTask(grid, points, data)
     # Not Settings(**grid.fixed): those may be valid only together with an axis's values.
     shared = plain_settings(Settings(), grid.task)
     shared |= {name: value for name, value in _plain(grid.fixed).items() if name in shared}
@@ -83,11 +89,16 @@ def _run(job: Job, folder: Path, remote: Sequence[Worker], progress: bool) -> Re
     if manifest["raw"] and not all(raw.path_of(folder, unit).exists() for unit in counted):
         raise InputError("raw trials from several hosts need an --out that all of them share")
     raw.keep_only(folder, counted if manifest["raw"] else [])
-    rows = summary_rows(folder, manifest, tracks)
-    write_csv(folder / TABLES[0], rows)
-    manifest = manifest | {"complete": True, "summary_sha256": file_digest(folder / TABLES[0])}
+    for checkpoint in (folder / WORK).glob("*.npz"):
+        if checkpoint.stem.partition("-")[0] in tracks:
+            checkpoint.unlink()
+    tables = tables_of(manifest, tracks)
+    for name, rows in tables.items():
+        write_csv(folder / f"{name}.csv", rows)
+    digests = {name: file_digest(folder / f"{name}.csv") for name in tables}
+    manifest = manifest | {"complete": True, "tables": digests}
     write_json(folder / MANIFEST, manifest)
-    return Results(folder, manifest, rows)
+    return Results(folder, manifest, tables)
 
 
 def _lead(
@@ -122,7 +133,7 @@ def _lead(
         else:
             write_json(root / MANIFEST, group)
             parts = {job.name: _run(job, root / job.name, team.workers, progress) for job in jobs}
-            results = Results(root, group | {"complete": True}, parts=parts)
+            results = Results(root, group | {"complete": True}, {}, parts)
             write_json(root / MANIFEST, results.manifest)
         if figures:
             results.plot()
@@ -143,7 +154,7 @@ def run_jobs(
     for job in jobs:
         job.task.folder = root if len(jobs) == 1 else root / job.name
     team.serve({point: job.task.compute for job in jobs for point in job.task.ids})
-    return Results(root, {"kind": "worker"})
+    return Results(root, {"kind": "worker"}, {"summary": []})
 
 
 def run_grid(

@@ -4,22 +4,20 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from jdtfl.sweep.cost_task import CostTask
+from jdtfl.sweep import cost_summary, train_summary
 from jdtfl.sweep.folder import WORK, Manifest
 from jdtfl.sweep.plan import Track
 from jdtfl.sweep.stopping import StopRule
 from jdtfl.sweep.store import Store
 
-TABLES = ("summary.csv",)
+Tables = dict[str, list[dict[str, Any]]]
 
-
-def task_class(kind: str) -> Any:
-    return CostTask
+_SUMMARIES: dict[str, Any] = {"cost": cost_summary, "train": train_summary}
 
 
 def new_tracks(manifest: Manifest) -> dict[str, Track]:
     """A track for each distinct point."""
-    cuts, rule = task_class(manifest["kind"]).cuts, StopRule(**manifest["stop"])
+    cuts, rule = _SUMMARIES[manifest["kind"]].CUTS, StopRule(**manifest["stop"])
     return {p["id"]: Track(p["id"], manifest["trials"], cuts, rule) for p in manifest["points"]}
 
 
@@ -28,21 +26,24 @@ def stored_tracks(folder: Path, manifest: Manifest) -> dict[str, Track]:
     store, tracks = Store(folder / WORK), new_tracks(manifest)
     for point, track in tracks.items():
         stored = store.of_point(point)
-        track.advance(stored, task_class(manifest["kind"]).summarise)
+        track.advance(stored, _SUMMARIES[manifest["kind"]].summarise)
         track.results |= {unit: stored[unit] for unit in track.stored_ahead(stored)}
     return tracks
 
 
-def summary_rows(
-    folder: Path, manifest: Manifest, tracks: Mapping[str, Track] | None = None
-) -> list[dict[str, Any]]:
-    """A row for each point that has any work done."""
-    tracks = tracks or stored_tracks(folder, manifest)
-    summarise = task_class(manifest["kind"]).summarise
-    return [
-        point["at"]
-        | summarise(list(track.results.values()))
-        | {"stop_reason": track.stop_reason or "unfinished", "point": point["id"]}
-        for point in manifest["points"]
-        if (track := tracks[point["id"]]).results
-    ]
+def tables_of(manifest: Manifest, tracks: Mapping[str, Track]) -> Tables:
+    """Rows by the name of their CSV file, for the points that have any work done."""
+    kind = manifest["kind"]
+    tables: Tables = {"summary": []} | ({"runs": [], "curves": []} if kind == "train" else {})
+    for point in manifest["points"]:
+        track, at, label = tracks[point["id"]], point["at"], {"point": point["id"]}
+        if not (results := list(track.results.values())):
+            continue
+        ending = {"stop_reason": track.stop_reason or "unfinished"}
+        tables["summary"].append(at | _SUMMARIES[kind].summarise(results) | ending | label)
+        if kind == "train":
+            tables["runs"] += [
+                at | {"trial": u.start} | r["summary"] | label for u, r in track.results.items()
+            ]
+            tables["curves"] += [at | row | label for row in train_summary.curve_rows(results)]
+    return tables

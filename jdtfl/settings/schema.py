@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jdtfl.settings.errors import InputError, unknown_name
-from jdtfl.settings.spec import Spec, choice, quantity, size
+from jdtfl.settings.spec import Spec, choice, part, quantity, size
 
 MAX_SELECTED = 1024
 
@@ -18,6 +18,10 @@ ORDERED_PAIRS = (
     ("freq_min_hz", "freq_max_hz"),
     ("samples_min", "samples_max"),
 )
+
+_SWITCHES = frozenset({"sic_residual", "shadowing_db"})
+# The defaults that depend on the data set: for CIFAR-10, and for any other.
+_BY_DATASET = {"model": ("cnn", "mlp"), "rounds": (80, 200), "labels_per_client": (5, 1)}
 
 _PAPER: dict[str, Any] = {"source": "paper"}
 _TRAINING: dict[str, Any] = {"training_only": True}
@@ -34,9 +38,9 @@ class Settings:
     Settings(selected=10, bandwidth_hz=2000000.0)
     """
 
-    # Whether sic_residual may be above zero. That picks the algorithm, so it is static.
-    __slots__ = ("__dict__", "__weakref__", "imperfect_sic")
-    imperfect_sic: ClassVar[bool]
+    # Which of _SWITCHES may be above zero. That changes the computation, so it is static.
+    __slots__ = ("__dict__", "__weakref__", "nonzero")
+    nonzero: ClassVar[frozenset[str]]
 
     clients: int = size(20, 1, 100_000, "M, the clients to select from", **_PAPER, **_TRAINING)
     selected: int = size(5, 1, MAX_SELECTED, "N, the clients in a cell or a round", **_PAPER)
@@ -46,8 +50,16 @@ class Settings:
     carrier_hz: float = quantity(1e9, 1e6, 1e12, "carrier frequency", **_PAPER)
     bandwidth_hz: float = quantity(1e6, 1e2, 1e11, "B, the whole uplink band", **_PAPER)
     path_loss_exponent: float = quantity(3.76, 0, 8, "decay of gain with distance", **_PAPER)
-    path_loss: Any = choice("free_space_1m", "free_space_1m distance", "the path-loss law")
-    fading: Any = choice("rayleigh", "rayleigh none", "small-scale fading, of unit mean power")
+    path_loss: Any = part("free_space_1m", "free_space_1m distance macro_cell", "the path-loss law")
+    fading: Any = part(
+        "rayleigh", "rayleigh rician nakagami none", "small-scale fading, of unit mean"
+    )
+    rician_k: float = quantity(3, 0, 1e4, "Rician K: direct over scattered power, linear")
+    nakagami_m: float = quantity(2, 0.5, 100, "Nakagami shape")
+    shadowing_db: float = quantity(0, 0, 20, "standard deviation of log-normal shadowing")
+    fading_correlation: float = quantity(
+        0, 0, 1, "ρ of the complex scatter between rounds", **_TRAINING
+    )
     noise_dbm_per_hz: float = quantity(-174, -220, -80, "noise power density", **_PAPER)
     sic_residual: float = quantity(0, 0, 1, "share of a cancelled signal's power that remains")
 
@@ -65,8 +77,8 @@ class Settings:
     twin_max_ratio: float = quantity(0.3, 0, 1, "greatest share of samples that a twin may take")
     twin_size_error: float = quantity(0, 0, 1e7, "ε, extra samples in each twin")
 
-    scheme: Any = choice(
-        "proposed", "proposed no_twin oma tdma random", "allocation scheme", **_PAPER
+    scheme: Any = part(
+        "proposed", "proposed no_twin oma tdma random ideal", "allocation scheme", **_PAPER
     )
     solver: str = choice(
         "dinkelbach", "dinkelbach closed_form optimal", "the clients' solver", **_PAPER
@@ -75,23 +87,107 @@ class Settings:
     start: str = choice("full_power", "full_power full_speed", "where Algorithm 2 starts")
     precision: str = choice("float32", "float32 float64", "for `draw` and the commands")
 
+    dataset: str = choice(
+        "mnist", "mnist fashion_mnist cifar10 custom", "the data set", **_PAPER, **_TRAINING
+    )
+    partition: str = choice(
+        "iid", "iid non_iid dirichlet", "how labels are spread", **_PAPER, **_TRAINING
+    )
+    labels_per_client: Any = size(
+        None, 1, 1000, "for non_iid; None is 5 on CIFAR-10, else 1", **_PAPER, **_TRAINING
+    )
+    dirichlet_alpha: float = quantity(
+        0.5, 1e-9, 1e6, "for dirichlet; smaller is more skewed", **_TRAINING
+    )
+    validation_samples: int = size(
+        1000, 1, 100_000, "held by the server, from the training set", **_TRAINING
+    )
+
+    model: Any = part(None, "mlp cnn", "None is cnn on CIFAR-10, else mlp", **_TRAINING)
+    optimiser: Any = part(
+        "sgd", "sgd momentum adam", "starts afresh each round", **_PAPER, **_TRAINING
+    )
+    learning_rate: float = quantity(0.01, 0, 1e9, "η", **_PAPER, **_TRAINING)
+    rounds: Any = size(None, 1, 100_000, "None is 80 on CIFAR-10, else 200", **_TRAINING)
+    local_epochs: int = size(2, 1, 1000, "passes over a client's samples in a round", **_TRAINING)
+    batch_size: int = size(16, 1, 16_384, "samples in a step", **_TRAINING)
+    client_loop: str = choice(
+        "auto", "auto vmap map", "auto is map on a CPU, else vmap", **_TRAINING
+    )
+    twin_noise: float = quantity(
+        0.1, 0, 100, "a mapped pixel gets this × U(−1, 1) added", **_TRAINING
+    )
+    oma_channels: Any = size(
+        None, 1, MAX_SELECTED, "most clients in an oma round; None is N", **_TRAINING
+    )
+
+    selection: Any = part(
+        "reputation",
+        "reputation uniform round_robin best_channel",
+        "who takes part",
+        **_PAPER,
+        **_TRAINING,
+    )
+    weight_accuracy: float = quantity(0.3, 0, 1, "ξ1 of (16)", **_PAPER, **_TRAINING)
+    weight_staleness: float = quantity(0.5, 0, 1, "ξ2 of (16)", **_PAPER, **_TRAINING)
+    weight_interaction: float = quantity(0.2, 0, 1, "ξ3 of (16)", **_PAPER, **_TRAINING)
+    weibull_ceiling: float = quantity(1, 0, 1e3, "ϖ1 of (12)", **_TRAINING)
+    weibull_scale: float = quantity(1, 0, 1e3, "ϖ2 of (12)", **_TRAINING)
+    weibull_rate: float = quantity(0.005, 0, 1e3, "ϖ3 of (12), for each sample", **_TRAINING)
+
+    poisoners: float = quantity(
+        0, 0, 1, "share of the M clients that attack", **_PAPER, **_TRAINING
+    )
+    attack: Any = part(
+        "label_flip",
+        "label_flip sign_flip gaussian alie ipm",
+        "what they do",
+        **_PAPER,
+        **_TRAINING,
+    )
+    attack_scale: float = quantity(1, 0, 1e6, "the strength of an attack on uploads", **_TRAINING)
+    attack_start_round: float = quantity(
+        1, 1, 1e6, "poisoners are honest before this round", whole=True, **_TRAINING
+    )
+    defence: Any = part(
+        "roni",
+        "roni none oracle class_check median trimmed_mean multi_krum geometric_median fltrust",
+        "what the server does",
+        **_PAPER,
+        **_TRAINING,
+    )
+    roni_threshold: float = quantity(
+        0.02, 0, 1e3, "rise in validation loss that RONI rejects", **_TRAINING
+    )
+    assumed_poisoners: float = quantity(
+        0.2, 0, 0.5, "share that trimmed_mean and multi_krum allow for", **_TRAINING
+    )
+
     def __init__(self, **values: Any) -> None:
-        self._assign(_DEFAULTS, values, imperfect_sic=False)
+        self._assign(_DEFAULTS, values, nonzero=frozenset())
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some settings changed, and checked."""
         changed = object.__new__(type(self))
-        changed._assign(vars(self), changes, self.imperfect_sic)
+        changed._assign(vars(self), changes, self.nonzero)
         return changed
 
+    def resolved(self, name: str) -> Any:
+        """A setting's value in training, where None or another setting decides it."""
+        value = getattr(self, name)
+        if name == "selected" and self.scheme == "oma":
+            return min(value, self.oma_channels or value)
+        return _BY_DATASET[name][self.dataset != "cifar10"] if value is None else value
+
     def _assign(
-        self, base: Mapping[str, Any], changes: Mapping[str, Any], imperfect_sic: bool
+        self, base: Mapping[str, Any], changes: Mapping[str, Any], nonzero: frozenset[str]
     ) -> None:
         checked = {name: spec_of(name).checked(name, value) for name, value in changes.items()}
         vars(self).update(base, **checked)
-        if (residual := checked.get("sic_residual")) is not None:
-            imperfect_sic = isinstance(residual, jax.core.Tracer) or bool(np.any(residual))
-        object.__setattr__(self, "imperfect_sic", imperfect_sic)
+        for name in _SWITCHES & checked.keys():
+            is_on = isinstance(checked[name], jax.core.Tracer) or np.any(checked[name])
+            nonzero = nonzero | {name} if is_on else nonzero - {name}
+        object.__setattr__(self, "nonzero", nonzero)
         for least, most in ORDERED_PAIRS:
             if least in changes or most in changes:
                 check_order(least, getattr(self, least), most, getattr(self, most))
@@ -147,7 +243,7 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
 
 def _flatten(settings: Settings) -> tuple[list[Any], tuple[Any, ...]]:
     values = vars(settings)
-    static = (*(values[name] for name in _STATIC), settings.imperfect_sic)
+    static = (*(values[name] for name in _STATIC), settings.nonzero)
     return [values[name] for name in _LEAVES], static
 
 
@@ -161,7 +257,7 @@ def _unflatten(static: tuple[Any, ...], leaves: Iterable[Any]) -> Settings:
     settings = object.__new__(Settings)
     vars(settings).update(_DEFAULTS)
     vars(settings).update(zip(_LEAVES + _STATIC, (*leaves, *static[:-1]), strict=True))
-    object.__setattr__(settings, "imperfect_sic", static[-1])
+    object.__setattr__(settings, "nonzero", static[-1])
     return settings
 
 

@@ -8,16 +8,18 @@ import jax
 import numpy as np
 
 from jdtfl.settings.errors import InputError, unknown_name
+from jdtfl.settings.parts import plugin_from
 
 
 @dataclasses.dataclass(frozen=True)
 class Spec:
     """The description of one setting.
 
-    A "quantity" is a pytree leaf. A "size" or a "choice" is static: changing it compiles anew.
+    A "quantity" is a pytree leaf. A "size", a "choice" or a "part" is static: changing it compiles anew.
+    A part is a choice that also takes a user's own.
     """
 
-    kind: Literal["quantity", "size", "choice"]
+    kind: Literal["quantity", "size", "choice", "part"]
     meaning: str
     source: Literal["paper", "assumed"] = "assumed"
     low: float = 0
@@ -31,7 +33,7 @@ class Spec:
         """`value` in its canonical type, or an InputError. Tracers pass unchecked."""
         if value is None and self.optional:
             return None
-        if self.kind == "choice":
+        if self.kind in ("choice", "part"):
             return self._checked_choice(name, value)
         if isinstance(value, jax.core.Tracer):
             if self.kind == "size":
@@ -47,6 +49,8 @@ class Spec:
     def _checked_choice(self, name: str, value: Any) -> Any:
         if isinstance(value, str) and value.lower() in self.choices:
             return value.lower()
+        if self.kind == "part" and (not isinstance(value, str) or ":" in value):
+            return plugin_from(name, value)
         raise unknown_name(name, value, self.choices)
 
     def parsed(self, name: str, text: str) -> Any:
@@ -54,7 +58,7 @@ class Spec:
         text = text.strip().strip("\"'")
         if self.optional and text.lower() in ("none", "auto"):
             return None
-        if self.kind == "choice":
+        if self.kind in ("choice", "part"):
             return text
         return parsed_number(name, text)
 
@@ -107,6 +111,12 @@ def size(default: int | None, low: int, high: int, meaning: str, **more: Any) ->
     return _field(default, spec)
 
 
-def choice(default: str | None, choices: str, meaning: str, **more: Any) -> Any:
+def choice(
+    default: str | None, choices: str, meaning: str, kind: Any = "choice", **more: Any
+) -> Any:
     names = tuple(choices.split())
-    return _field(default, Spec("choice", meaning, choices=names, optional=default is None, **more))
+    return _field(default, Spec(kind, meaning, choices=names, optional=default is None, **more))
+
+
+def part(default: str | None, choices: str, meaning: str, **more: Any) -> Any:
+    return choice(default, choices, meaning, "part", **more)

@@ -1,6 +1,7 @@
-"""Users' text files: reading them as they are really saved, and finding the shipped ones."""
+"""Users' text files: reading them as they are really saved, and where our own files lie."""
 
 import codecs
+import os
 from pathlib import Path
 
 from jdtfl.settings.errors import InputError
@@ -54,3 +55,8 @@ def shipped(name: str) -> Path:
     package = Path(__file__).parents[1]
     in_wheel = package / "shipped" / name
     return in_wheel if in_wheel.exists() else package.parent / name
+
+
+def cache_folder() -> Path:
+    default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "jdtfl"
+    return Path(os.environ.get("JDTFL_CACHE") or default).expanduser()

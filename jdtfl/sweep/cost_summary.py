@@ -4,8 +4,11 @@ import functools
 from typing import Any
 
 from jdtfl.game.result import Status
+from jdtfl.sweep.plan import Cuts
 from jdtfl.sweep.stats import Moments, interval_columns, proportion
 from jdtfl.sweep.store import Result
+
+CUTS = Cuts(first=2**15, most=2**22)
 
 _CAUSES = (Status.RADIO, Status.CLIENT_CPU, Status.SERVER, Status.INVALID)
 

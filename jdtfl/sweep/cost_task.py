@@ -17,15 +17,14 @@ from jdtfl.radio.streams import words_of
 from jdtfl.settings.precision import precision_scope
 from jdtfl.sweep import cost_summary, devices, kernel, raw
 from jdtfl.sweep.grid import Grid, Point
-from jdtfl.sweep.identity import work_id
-from jdtfl.sweep.plan import Cuts
+from jdtfl.sweep.identity import code_digest, has_plugins, work_id
 from jdtfl.sweep.stats import Moments
 from jdtfl.sweep.store import Result, Unit
 
 # A lane's running mean is float32, so the host takes over after this many values.
 _MOST_BLOCKS_PER_CALL = 2048
-# Solving this many padding clients takes about as long as one compilation.
-_PADDING_WORTH_A_COMPILATION = {"closed_form": 4e7, "dinkelbach": 2e7, "optimal": 1e6, "dense": 0}
+# Solving this many padding clients takes a fair part of one compilation's time.
+_PADDING_WORTH_A_COMPILATION = {"closed_form": 1e7, "dinkelbach": 5e6, "optimal": 3e5, "dense": 0}
 
 _log = logging.getLogger(__name__)
 _executables: dict[Any, Any] = {}
@@ -36,10 +35,11 @@ class _Job(NamedTuple):
     structure: kernel.Structure
     arguments: kernel.Arguments
     precision: str
+    code: str | None  # the digest of what plug-ins compute
 
 
 def _executable(function: Callable[..., Any], job: _Job, block: int) -> Any:
-    key = (function, job.structure, block)
+    key = (function, job.structure, job.code, block)
     with _compiling[key]:
         if key not in _executables:
             sharded = devices.on_every_device(functools.partial(function, job.structure, block))
@@ -69,44 +69,51 @@ def _result_of(counts: np.ndarray, moments: np.ndarray) -> Result:
 class CostTask:
     """Random cells at each point of a grid."""
 
-    cuts = Cuts(first=2**15, most=2**22)
     summarise = staticmethod(cost_summary.summarise)
 
     def __init__(self, grid: Grid, points: list[Point], chunk: int | None = None) -> None:
         self.threads, self.cancelled = devices.threads(), threading.Event()
         self.folder = Path()
-        self.ids = [work_id("cost", grid.seed, p.settings, p.baseline) for p in points]
         self.provenance: dict[str, Any] = {}
-        self._raw = grid.raw
+        self._grid, self._chunk = grid, chunk
         self._jobs: dict[str, _Job] = {}
         self._blocks: dict[kernel.Structure, int] = {}
+        self._codes: dict[kernel.Structure, str | None] = {}
         sizes = {s.selected for p in points for s in (p.settings, p.baseline) if s}
-        for point_id, point in zip(self.ids, points, strict=True):
-            self._add(point_id, point, grid, max(sizes) if len(sizes) > 1 else None, chunk)
+        self.ids = [self._add(point, max(sizes) if len(sizes) > 1 else None) for point in points]
 
-    def _add(
-        self, point_id: str, point: Point, grid: Grid, largest: int | None, chunk: int | None
-    ) -> None:
-        settings, baseline = point.settings, point.baseline
+    def _add(self, point: Point, largest: int | None) -> str:
+        """Check a point and return its id. In a short sweep over N, all share the largest kernel."""
+        grid, settings, baseline = self._grid, point.settings, point.baseline
         involved = [settings, baseline] if baseline else [settings]
+        for each in involved:
+            check_cost_settings(each)
+        if settings.solver != "optimal":
+            check_cost_settings(settings.replace(scheme="proposed"))  # every scheme's partner
+        plugged = has_plugins(*involved)
         solver = min(map(solver_in_use, involved), key=_PADDING_WORTH_A_COMPILATION.__getitem__)
         padding = grid.trials * ((largest or 0) - settings.selected)
-        padded_to = largest if padding <= _PADDING_WORTH_A_COMPILATION[solver] / 4 else None
+        padded_to = (
+            largest if padding <= _PADDING_WORTH_A_COMPILATION[solver] and not plugged else None
+        )
         structure, quantities = kernel.structure_of(settings, baseline, padded_to)
         selected = np.array([involved[0].selected, involved[-1].selected], np.int32)
         arguments = kernel.Arguments(words_of(grid.seed), quantities, selected)
-        self._jobs[point_id] = _Job(structure, arguments, settings.precision)
-        for each in involved:
-            check_cost_settings(each)
-        if settings.scheme != "proposed" and settings.solver != "optimal":
-            # Every scheme is paired with this one.
-            check_cost_settings(settings.replace(scheme="proposed"))
         if structure not in self._blocks:
             fitting = devices.fitting_chunk(
                 padded_to or int(selected.max()), solver, quantities.itemsize
             )
             needed = 1 << max(grid.trials // jax.local_device_count() - 1, 4095).bit_length()
-            self._blocks[structure] = chunk or min(fitting, needed)
+            self._blocks[structure] = self._chunk or min(fitting, needed)
+            with precision_scope(settings.precision):
+                trial = functools.partial(kernel.play_trial, structure)
+                self._codes[structure] = (
+                    code_digest(trial, arguments, words_of(0), np.int32(0)) if plugged else None
+                )
+        code = self._codes[structure]
+        point_id = work_id("cost", grid.seed, settings, baseline, code=code)
+        self._jobs[point_id] = _Job(structure, arguments, settings.precision, code)
+        return point_id
 
     def preparations(self, points: Sequence[str]) -> list[Callable[[], Any]]:
         one_each = {self._jobs[point].structure: point for point in points}.values()
@@ -116,12 +123,12 @@ class CostTask:
 
     def compute(self, unit: Unit) -> Result:
         result = self._shrinking(self._tally, unit)
-        if self._raw:
+        if self._grid.raw:
             result["raw"] = self._shrinking(self._write_raw, unit)
         return result
 
     def intact(self, unit: Unit, result: Result) -> bool:
-        return not self._raw or raw.is_intact(self.folder, unit, result.get("raw"))
+        return not self._grid.raw or raw.is_intact(self.folder, unit, result.get("raw"))
 
     def _shrinking(self, run: Callable[[Unit, _Job, int], Any], unit: Unit) -> Any:
         job = self._jobs[unit.point]

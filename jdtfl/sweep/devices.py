@@ -3,13 +3,14 @@
 import functools
 import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
 from jax.sharding import Mesh, PartitionSpec
+
+from jdtfl.settings.text import cache_folder
 
 MAX_CHUNK = 2**24
 
@@ -90,11 +91,6 @@ def on_every_device(kernel: Callable[..., Any], devices: Any = None) -> Callable
         out_specs=rows,
         check_vma=False,
     )
-
-
-def cache_folder() -> Path:
-    default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "jdtfl"
-    return Path(os.environ.get("JDTFL_CACHE") or default).expanduser()
 
 
 @functools.cache

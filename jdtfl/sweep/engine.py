@@ -3,11 +3,14 @@
 import itertools
 import queue
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol
 
-from jdtfl.sweep.plan import Cuts, Track
+from jdtfl.sweep.plan import Track
 from jdtfl.sweep.store import Result, Store, Unit
+
+_GRACE_S = 3
 
 Worker = Callable[[Unit], Result]
 # Called with the trials that are settled, and how many of them this run did not have to compute.
@@ -17,7 +20,6 @@ Progress = Callable[[int, int], None]
 class Task(Protocol):
     """What a kind of grid computes."""
 
-    cuts: Cuts
     threads: int
     cancelled: threading.Event
 
@@ -58,8 +60,9 @@ def _run_wave(
             outcomes.put(error)
 
     workers = [(task.compute, True)] * task.threads + [(worker, False) for worker in remote]
-    for worker in workers:
-        threading.Thread(target=work, args=worker, daemon=True).start()
+    threads = [threading.Thread(target=work, args=worker, daemon=True) for worker in workers]
+    for thread in threads:
+        thread.start()
     running = len(workers)
     try:
         while running:
@@ -72,6 +75,13 @@ def _run_wave(
                 finished(*outcome)
     except BaseException:
         task.cancelled.set()
+        # Give the local workers a moment to save a checkpoint or finish their unit.
+        give_up = time.monotonic() + _GRACE_S
+        for thread in threads[: task.threads]:
+            thread.join(max(give_up - time.monotonic(), 0))
+        while not outcomes.empty():
+            if isinstance(outcome := outcomes.get(), tuple):
+                finished(*outcome)
         raise
 
 

@@ -8,7 +8,7 @@ import json
 import math
 import os
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -68,16 +68,14 @@ def _number_or_text(text: str) -> Any:
     for kind in (int, float):
         with contextlib.suppress(ValueError):
             return kind(text or "nan")
-    return text
+    return {"True": True, "False": False}.get(text, text)
 
 
-def read_csv(path: Path) -> list[dict[str, Any]]:
-    """The rows of a file from `write_csv`."""
+def read_csv(path: Path, text: Collection[str] = ()) -> list[dict[str, Any]]:
+    """The rows of a file from `write_csv`. The `text` columns are never taken for numbers."""
     with path.open(encoding="utf-8", newline="") as file:
         rows = csv.DictReader(file)
-        return [
-            {k: v if k == "point" else _number_or_text(v) for k, v in row.items()} for row in rows
-        ]
+        return [{k: v if k in text else _number_or_text(v) for k, v in row.items()} for row in rows]
 
 
 def file_digest(path: Path) -> str | None:

@@ -73,7 +73,7 @@ def _difference(old: Manifest, new: Manifest) -> str | None:
             {
                 **m["settings"],
                 **m.get("axes", {}),
-                **{k: m.get(k) for k in ("seed", "variants", "baseline", "data")},
+                **{k: m.get(k) for k in ("seed", "trial", "variants", "baseline", "data")},
             }
             for m in (old, new)
         )

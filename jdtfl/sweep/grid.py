@@ -6,8 +6,6 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from jdtfl.settings import InputError, Settings, unknown_name
 from jdtfl.settings.schema import spec_of
 from jdtfl.settings.spec import checked_count
@@ -78,7 +76,7 @@ def _table(where: str, table: Any) -> dict[str, Any]:
 
 def _value(name: str, value: Any) -> Any:
     spec = spec_of(name)
-    if isinstance(value, list | tuple) or np.ndim(value):
+    if type(value) in (list, tuple) or getattr(value, "ndim", 0):
         raise InputError(f"{name} takes one value here. To vary it, list it under [axes]")
     # TOML has no null, so text is read as on the command line.
     return spec.checked(name, spec.parsed(name, value) if isinstance(value, str) else value)
@@ -94,14 +92,14 @@ def checked_settings(where: str, table: Any) -> dict[str, Any]:
 def _axis(name: str, values: Any, task: str) -> list[Any]:
     if spec_of(name).training_only and task != "train":
         raise InputError(f'{name} has no effect on a cost grid. Did you mean task = "train"?')
-    if not isinstance(values, list | tuple | range) and np.ndim(values) != 1:
+    if type(values) not in (list, tuple, range) and getattr(values, "ndim", 0) != 1:
         raise InputError(f"axis {name} must be a list, as in {name} = [{values!r}]")
     if not 0 < len(values) <= MAX_POINTS:
         problem = f"is past the limit of {MAX_POINTS:,} values" if len(values) else "is empty"
         raise InputError(f"axis {name} {problem}")
     checked = [_value(name, value) for value in values]
-    if len(set(checked)) < len(checked):
-        raise InputError(f"axis {name} lists a value twice")
+    if len(set(map(str, checked))) < len(checked):
+        raise InputError(f"axis {name} lists a value, or a function's name, twice")
     return checked
 
 
@@ -143,6 +141,6 @@ def grid_from(contents: Mapping[str, Any], name: str) -> Grid:
             raise InputError(f"{both[0]} is under both [axes] and [{where}]: keep one")
     if task == "train" and (grid.baseline or grid.raw):
         raise InputError("[baseline] and raw are for cost grids. runs.csv holds every training run")
-    if shape := sorted(grid.baseline.keys() & {"precision"}):
-        raise InputError(f"[baseline] cannot change {shape[0]}")
+    if "precision" in grid.baseline:
+        raise InputError("[baseline] cannot change precision")
     return grid

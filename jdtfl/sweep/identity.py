@@ -2,9 +2,13 @@
 
 import hashlib
 import json
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax
+
 from jdtfl.settings import SPECS, Settings
+from jdtfl.settings.parts import Plugin
 
 # Raise this with any change that alters results, so that old work is not resumed.
 MODEL_VERSION = 1
@@ -14,6 +18,8 @@ _DEFAULTS = vars(Settings())
 
 def plain_value(name: str, value: Any) -> Any:
     """A setting's value as JSON and CSV show it."""
+    if isinstance(value, Plugin):
+        return value.label
     if name in SPECS and SPECS[name].whole and value is not None:
         return int(value)
     return value
@@ -45,4 +51,30 @@ def work_id(
         "baseline": baseline and _defining(baseline, task),
         **more,
     }
-    return hashlib.sha256(json.dumps(defining, sort_keys=True).encode()).hexdigest()[:24]
+    return digest_of(defining)
+
+
+def digest_of(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:24]
+
+
+def has_plugins(*settings: Settings | None) -> bool:
+    return any(
+        isinstance(value, Plugin) for each in settings if each for value in vars(each).values()
+    )
+
+
+def forget_traces(settings: Iterable[Settings | None]) -> None:
+    """JAX remembers a function by identity, and would miss an edit to a global that it reads."""
+    if has_plugins(*settings):
+        jax.clear_caches()
+
+
+def code_digest(function: Callable[..., Any], *arguments: Any) -> str:
+    """A hash of what `function` computes, as opposed to its source.
+
+    It sees through helpers, globals and captured arrays, and ignores comments. Tracing also shows
+    a plug-in's mistakes before any work starts.
+    """
+    lowered = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cpu",))
+    return digest_of(lowered.as_text())

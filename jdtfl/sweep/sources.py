@@ -1,6 +1,6 @@
 """Where grids come from: presets, TOML files and dictionaries, with the user's overrides."""
 
-import json
+import contextlib
 import logging
 import os
 import tomllib
@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jdtfl.settings import InputError, unknown_name
+from jdtfl.settings.parts import importable
 from jdtfl.settings.text import check_decoded, read_text, shipped
 from jdtfl.sweep.grid import Grid, checked_settings, grid_from
 
@@ -31,9 +32,8 @@ def _read(path: Path) -> dict[str, Any]:
         contents = tomllib.loads(read_text(path, MAX_GRID_MEGABYTES))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
-    if "\ufffd" in json.dumps(contents, default=str, ensure_ascii=False):
-        for name in contents.get("variants", ()):
-            check_decoded(str(name), str(path))
+    for name in variants if isinstance(variants := contents.get("variants"), dict) else ():
+        check_decoded(name, str(path))
     if not contents:
         raise InputError(f"{path} is empty. A grid needs at least one entry, such as [axes]")
     return contents
@@ -76,18 +76,20 @@ def load_grids(
     A setting that is an axis of every grid is pinned to the given value. One that only some of a
     preset's grids vary stays their axis, and changes in the others.
     """
+    files: dict[str, tuple[Any, Mapping[str, Any]]]
     if isinstance(source, Mapping):
-        title, files = "grid", {"grid": ("", source)}
+        title, files = "grid", {"grid": (None, source)}
     else:
         path = _locate(os.fspath(source))
         paths = sorted(path.glob("*.toml")) if path.is_dir() else [path]
-        title, files = path.stem, {p.stem: (f"{p}: ", _read(p)) for p in paths}
+        title, files = path.stem, {p.stem: (p, _read(p)) for p in paths}
     grids = {}
-    for name, (where, contents) in files.items():
+    for name, (path, contents) in files.items():
         try:
-            grids[name] = grid_from(contents, name)
+            with importable(path.parent) if path else contextlib.nullcontext():
+                grids[name] = grid_from(contents, name)
         except InputError as error:
-            raise InputError(f"{where}{error}") from None
+            raise InputError(f"{path}: {error}" if path else str(error)) from None
     values = checked_settings("the settings", settings)
     everywhere = set.intersection(*(set(grid.axes) for grid in grids.values()))
     changed = []
@@ -97,5 +99,6 @@ def load_grids(
             _log.warning("%s: this grid varies %s, and keeps its own values", name, axis)
         contents = {str(key).strip().lower(): value for key, value in files[name][1].items()}
         contents |= _pinned(grid, {n: v for n, v in values.items() if n not in kept})
+        contents["baseline"] = grid.baseline
         changed.append(grid_from(contents | dict(entries), name))
     return title, changed

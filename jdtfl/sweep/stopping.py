@@ -9,7 +9,7 @@ from jdtfl.settings.spec import checked_count, checked_number
 
 METRICS = {
     "cost": ("cost", "energy_j", "latency_s", "outage", "cost_vs_proposed"),
-    "train": ("accuracy", "best_accuracy", "loss", "energy_j", "latency_s"),
+    "train": ("accuracy", "late_accuracy", "best_accuracy", "loss", "energy_j", "latency_s"),
 }
 # A width from fewer values than these is too often narrow by luck.
 _LEAST_VALUES = {"feasible": 1000, "paired": 1000, "trials": 1000, "finished": 10}

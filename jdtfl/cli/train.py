@@ -1,0 +1,67 @@
+"""train: Run federated training with the twin, reputation and the game."""
+
+import argparse
+import math
+import sys
+
+from jdtfl.cli import options
+from jdtfl.settings import Settings
+from jdtfl.settings.schema import parse_assignments
+
+DIVERGED_EXIT = 3
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_set(parser)
+    options.add_data(parser)
+    parser.add_argument(
+        "--seed", type=options.number, default=0, metavar="S", help="of all random draws"
+    )
+    parser.add_argument(
+        "--trial",
+        type=options.number,
+        default=0,
+        metavar="T",
+        help="repeat this trial of a training grid",
+    )
+    options.add_folder(parser)
+
+
+def _percent(share: float) -> str:
+    return "none sent" if math.isnan(share) else f"{share:.2%}"
+
+
+def run(given: argparse.Namespace) -> int:
+    settings = Settings(**parse_assignments(given.set))
+    from jdtfl.runs.train import train  # Flax takes a second to import
+
+    result = train(
+        settings,
+        given.data,
+        seed=given.seed,
+        trial=given.trial,
+        out=given.out,
+        overwrite=given.overwrite,
+        progress=not given.quiet,
+    )
+    summary = result.summary
+    lines = {
+        "rounds": f"{summary['rounds']}{', then DIVERGED' * summary['diverged']}",
+        "test accuracy": f"{summary['accuracy']:.2%} (best {summary['best_accuracy']:.2%})",
+        "test loss": f"{summary['loss']:.4g}",
+        "simulated time": f"{summary['latency_s']:,.1f} s",
+        "clients' energy": f"{summary['energy_j']:,.1f} J",
+        "straggled": _percent(summary["straggler_rate"]),
+        "poisoned uploads caught": _percent(summary["detection_rate"]),
+        "honest uploads rejected": _percent(summary["false_alarm_rate"]),
+        "selection evenness": f"{summary['selection_evenness']:.3f} (Jain), {summary['clients_selected']} of {settings.clients} clients",
+    }
+    for name, value in lines.items():
+        print(f"{name:25}{value}")
+    print(f"\nTables, figures and the model are in {result.folder}")
+    if summary["diverged"]:
+        print(
+            f"jdtfl: the run diverged in round {summary['rounds']}. Try a lower learning_rate",
+            file=sys.stderr,
+        )
+    return DIVERGED_EXIT if summary["diverged"] else 0

@@ -1,0 +1,56 @@
+"""First-use downloads through tensorflow-datasets' catalogue and downloader.
+
+TFDS cannot prepare these data sets without TensorFlow, so the checked files are parsed here.
+"""
+
+import contextlib
+import sys
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from jdtfl.data import formats
+from jdtfl.settings import InputError
+
+
+def catalogue(dataset: str) -> dict[str, Any]:
+    """The size and SHA-256 of each of the data set's files, by address."""
+    # Not tfds.builder_cls, which may look for community catalogues in the cloud.
+    import tensorflow_datasets.image_classification  # noqa: F401
+    from tensorflow_datasets.core import registered
+
+    return dict(registered.imported_builder_cls(dataset).url_infos)
+
+
+def download(dataset: str, cache: Path) -> formats.Arrays:
+    import tensorflow_datasets as tfds
+
+    files = catalogue(dataset)
+    try:
+        cache.mkdir(parents=True, exist_ok=True)
+        with filelock.FileLock(cache / ".lock"), contextlib.redirect_stdout(sys.stderr):
+            manager = tfds.download.DownloadManager(
+                download_dir=cache,
+                dataset_name=dataset,
+                url_infos=files,
+                force_checksums_validation=True,
+            )
+            paths = {
+                url: Path(path)
+                for url, path in manager.download({url: url for url in files}).items()
+            }
+    except Exception as error:
+        corrupt = "checksum" in str(error).lower()
+        reason = (
+            "the file that arrived fails its checksum"
+            if corrupt
+            else str(error).partition("\n")[0][:200]
+        )
+        raise InputError(
+            f"could not download {dataset} into {cache}: {reason}. Try again, or fetch these on a machine with a "
+            f"network and pass their folder as --data PATH or JDTFL_DATA: {' '.join(files)}"
+        ) from None
+    if dataset == "cifar10":
+        return formats.read_cifar_archive(next(iter(paths.values())))
+    return formats.read_idx({str(formats.idx_part(url)): path for url, path in paths.items()})

@@ -1,0 +1,246 @@
+"""Readers for the files that data sets come in. None of them ever unpickles."""
+
+import contextlib
+import gzip
+import io
+import json
+import lzma
+import math
+import re
+import struct
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jdtfl.data.dataset import MAX_BYTES
+from jdtfl.settings import InputError
+
+Arrays = tuple[Any, Any, Any, Any]  # training images and labels, then test images and labels
+
+IDX_PARTS = ("train-images", "train-labels", "t10k-images", "t10k-labels")
+CIFAR_BATCHES = (*(f"data_batch_{n}.bin" for n in range(1, 6)), "test_batch.bin")
+_CIFAR_RECORD = 1 + 3 * 32 * 32
+_NPZ_NAMES = (
+    ("x_train", "train_images", "train_x"),
+    ("y_train", "train_labels", "train_y"),
+    ("x_test", "test_images", "test_x"),
+    ("y_test", "test_labels", "test_y"),
+)
+_BROKEN = (
+    OSError,
+    EOFError,
+    ValueError,
+    KeyError,
+    RuntimeError,
+    struct.error,
+    zlib.error,
+    lzma.LZMAError,
+    tarfile.TarError,
+    zipfile.BadZipFile,
+)
+
+
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except _BROKEN as error:
+        raise InputError(
+            f"{path} is truncated, damaged or unreadable ({error}). Get a fresh copy"
+        ) from None
+
+
+def idx_part(name: str) -> str | None:
+    """Which of the four IDX files this name is, in any of its usual spellings."""
+    found = re.search(
+        r"(train|t10k|test)[-_.](images|labels)[-_.]idx\d[-_.]ubyte(\.gz)?$", name.lower()
+    )
+    return f"{'train' if found[1] == 'train' else 't10k'}-{found[2]}" if found else None
+
+
+def _idx_array(path: Path) -> np.ndarray:
+    with _reading(path), path.open("rb") as plain:
+        file: Any = gzip.open(plain) if plain.peek(2)[:2] == b"\x1f\x8b" else plain  # noqa: SIM115
+        zeros, kind, dimensions = struct.unpack(">HBB", file.read(4))
+        if zeros or kind != 8 or not 1 <= dimensions <= 4:
+            raise InputError("not an IDX file of bytes")
+        shape = struct.unpack(f">{dimensions}I", file.read(4 * dimensions))
+        if (size := math.prod(shape)) > MAX_BYTES:
+            raise InputError("its header claims more than the limit of 8 GB")
+        content = file.read(size + 1)
+        if len(content) != size:
+            raise InputError(
+                f"truncated or damaged: its header promises {size:,} bytes of data, and it has {len(content):,}"
+            )
+        return np.frombuffer(content, np.uint8).reshape(shape)
+
+
+def read_idx(files: Mapping[str, Path]) -> Arrays:
+    if missing := [part for part in IDX_PARTS if part not in files]:
+        raise InputError(f"{next(iter(files.values())).parent} lacks the IDX file {missing[0]}")
+    train_images, train_labels, test_images, test_labels = (
+        _idx_array(files[part]) for part in IDX_PARTS
+    )
+    return train_images, train_labels, test_images, test_labels
+
+
+def _cifar_arrays(batches: Mapping[str, bytes]) -> Arrays:
+    for name in CIFAR_BATCHES:
+        if name not in batches:
+            raise InputError(
+                f"{name} is missing. CIFAR-10's binary version is needed: the Python version is a pickle, which can run code"
+            )
+        # The training batches are all of one size, which shows a cut between two records too.
+        sizes = [
+            len(batches.get(n, b"")) for n in (CIFAR_BATCHES[:5] if "data" in name else [name])
+        ]
+        if (
+            not batches[name]
+            or len(batches[name]) % _CIFAR_RECORD
+            or len(batches[name]) < max(sizes)
+        ):
+            raise InputError(f"{name} is truncated, at {len(batches[name]):,} bytes")
+    train, test = (
+        np.frombuffer(b"".join(batches[name] for name in names), np.uint8).reshape(
+            -1, _CIFAR_RECORD
+        )
+        for names in (CIFAR_BATCHES[:5], CIFAR_BATCHES[5:])
+    )
+    if max(train[:, 0].max(), test[:, 0].max()) > 9:
+        raise InputError("a label is above 9: this is not CIFAR-10, or it is damaged")
+    return (
+        train[:, 1:].reshape(-1, 3, 32, 32),
+        train[:, 0],
+        test[:, 1:].reshape(-1, 3, 32, 32),
+        test[:, 0],
+    )
+
+
+def read_cifar_folder(folder: Path) -> Arrays:
+    with _reading(folder):
+        return _cifar_arrays(
+            {n: (folder / n).read_bytes() for n in CIFAR_BATCHES if (folder / n).exists()}
+        )
+
+
+def _decompressed(file: Any) -> Any:
+    """Python reads gzip, bzip2 and xz archives by itself; Arrow adds Zstandard and LZ4."""
+    codec = {b"\x28\xb5\x2f\xfd": "zstd", b"\x04\x22\x4d\x18": "lz4"}.get(file.peek(4)[:4])
+    if codec is None:
+        return file
+    import pyarrow
+
+    return io.BytesIO(pyarrow.CompressedInputStream(file, codec).read(2**30))
+
+
+def read_cifar_archive(path: Path) -> Arrays:
+    """Members are read into memory, never unpacked to disk."""
+    batches = {}
+    with (
+        _reading(path),
+        path.open("rb") as file,
+        tarfile.open(fileobj=_decompressed(file)) as archive,
+    ):
+        for member in archive:
+            name = member.name.rpartition("/")[2]
+            if name in CIFAR_BATCHES and member.isfile() and member.size < MAX_BYTES // 6:
+                batches[name] = archive.extractfile(member).read()  # type: ignore[union-attr]
+        archive.fileobj.read(2**20)  # reaching the end checks the stream's checksum
+        return _cifar_arrays(batches)
+
+
+def read_npz(path: Path) -> Arrays:
+    with _reading(path), zipfile.ZipFile(path) as archive:
+        if sum(member.file_size for member in archive.infolist()) > 2 * MAX_BYTES:
+            raise InputError("it unpacks to more than the limit of 8 GB for each of its sets")
+        stored = {name.lower().removesuffix(".npy"): name for name in archive.namelist()}
+        arrays = []
+        for names in _NPZ_NAMES:
+            name = next((stored[name] for name in names if name in stored), None)
+            if name is None:
+                raise InputError(
+                    f"it needs x_train, y_train, x_test and y_test, and has {', '.join(stored)}"
+                )
+            try:
+                arrays.append(np.lib.format.read_array(archive.open(name), allow_pickle=False))
+            except ValueError as error:
+                if "allow_pickle" not in str(error):
+                    raise
+                raise InputError(
+                    f"{name} holds Python objects, which are never loaded. Save plain arrays"
+                ) from None
+        return arrays[0], arrays[1], arrays[2], arrays[3]
+
+
+def prepared_name(folder: Path) -> str:
+    with _reading(folder / "dataset_info.json"):
+        return str(json.loads((folder / "dataset_info.json").read_bytes())["name"])
+
+
+def _tfrecords(path: Path) -> Iterator[bytes]:
+    """TFRecord framing: a length, its checksum, the record and its checksum."""
+    with path.open("rb") as file:
+        while head := file.read(12):
+            (size,) = struct.unpack("<Q4x", head)
+            yield file.read(min(size, 2**28))
+            file.read(4)
+
+
+def _records(path: Path, file_format: str) -> list[bytes]:
+    if file_format == "array_record":
+        from array_record.python.array_record_module import ArrayRecordReader
+
+        reader = ArrayRecordReader(str(path))
+        with contextlib.closing(reader):
+            return list(reader.read_all())
+    if file_format == "parquet":
+        import pyarrow.parquet
+
+        return pyarrow.parquet.read_table(path).column(0).to_pylist()
+    if file_format == "tfrecord":
+        return list(_tfrecords(path))
+    raise InputError(
+        f"TFDS's {file_format} format is not read: use tfrecord, array_record or parquet"
+    )
+
+
+def read_prepared(folder: Path) -> Arrays:
+    """A folder that tensorflow-datasets has prepared, read without TensorFlow."""
+    from google.protobuf.message import DecodeError
+    from PIL import Image
+    from tensorflow_datasets.proto import tf_example_pb2
+
+    arrays = []
+    with _reading(folder):
+        info = json.loads((folder / "dataset_info.json").read_bytes())
+        file_format = info.get("fileFormat", "tfrecord")
+        promised = {split["name"]: sum(map(int, split["shardLengths"])) for split in info["splits"]}
+        for split in ("train", "test"):
+            shards = sorted(folder.glob(f"*-{split}.{file_format}-*"))
+            try:
+                examples = [
+                    tf_example_pb2.Example.FromString(r).features.feature
+                    for s in shards
+                    for r in _records(s, file_format)
+                ]
+                images = [
+                    np.asarray(Image.open(io.BytesIO(e["image"].bytes_list.value[0])))
+                    for e in examples
+                ]
+                arrays += [np.array(images), [e["label"].int64_list.value[0] for e in examples]]
+            except (DecodeError, IndexError):
+                raise InputError(
+                    f"the {split} split is truncated, or lacks image and label features"
+                ) from None
+            if len(examples) != promised[split]:
+                raise InputError(
+                    f"the {split} split is truncated: {len(examples):,} of {promised[split]:,} examples"
+                )
+    return arrays[0], arrays[1], arrays[2], arrays[3]

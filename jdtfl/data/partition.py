@@ -1,0 +1,89 @@
+"""Who holds which training samples, as a pure function of a key."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jdtfl.data.dataset import Dataset
+from jdtfl.settings import Settings
+
+
+class Partition(NamedTuple):
+    """Client m holds the samples `order[first[m] : first[m] + sizes[m]]`, in a random order."""
+
+    order: Array
+    first: Array  # (M,)
+    sizes: Array  # (M,)
+    validation: Array  # the server's samples, which no client has
+    shortfall: Array  # samples that the data set lacks for this partition
+
+
+def _rounded(shares: Array, size: Array) -> Array:
+    """Whole counts in proportion to `shares` that add up to `size`."""
+    running = jnp.cumsum(shares)
+    edges = jnp.round(running / running[-1] * size.astype(shares.dtype)).astype(jnp.int32)
+    return jnp.diff(edges, prepend=0)
+
+
+def _few_labels(key: Array, sizes: Array, available: Array, labels_each: int) -> Array:
+    """Each client has `labels_each` classes in equal parts, and the classes are used evenly."""
+    classes = len(available)
+    per_deal = max(classes // labels_each, 1)
+    deals = jax.random.split(key, -(-len(sizes) // per_deal))
+    places = jax.vmap(lambda key: jax.random.permutation(key, classes))(deals)
+    client = jnp.arange(len(sizes))
+    holds = places[client // per_deal] // labels_each == (client % per_deal)[:, None]
+    return jax.vmap(_rounded)(holds.astype(jnp.float32), sizes)
+
+
+def _dirichlet(key: Array, sizes: Array, available: Array, alpha: Array) -> Array:
+    """Class shares from Dirichlet(alpha). Once a class runs out, a client takes its next best."""
+    # In logarithms, because at a tiny alpha every gamma draw underflows.
+    log_shares = jax.random.loggamma(
+        key, alpha, (len(sizes), len(available)), jnp.result_type(alpha)
+    )
+
+    def take(left: Array, client: tuple[Array, Array]) -> tuple[Array, Array]:
+        log_share, size = client
+        taken = jnp.minimum(_rounded(jax.nn.softmax(log_share), size), left)
+        liked = jnp.argsort(-log_share)
+        room = (left - taken)[liked]
+        extra = jnp.clip(size - taken.sum(dtype=jnp.int32) - (jnp.cumsum(room) - room), 0, room)
+        taken = taken.at[liked].add(extra)
+        return left - taken, taken
+
+    return jax.lax.scan(take, available, (log_shares, sizes))[1]
+
+
+def partition(key: Array, sizes: Array, data: Dataset, settings: Settings) -> Partition:
+    """Cut off the validation set, then give the clients `sizes` samples each, without overlap."""
+    shuffle_key, class_key = jax.random.split(key)
+    shuffled = jax.random.permutation(
+        shuffle_key, jnp.arange(len(data.train_labels), dtype=jnp.int32)
+    )
+    validation, pool = jnp.split(shuffled, [settings.validation_samples])
+    first = jnp.cumsum(sizes) - sizes
+    shortfall = jnp.maximum(sizes.astype(jnp.float32).sum() - len(pool), 0)
+    if settings.partition == "iid":
+        return Partition(pool, first, sizes, validation, shortfall)
+
+    labels = jnp.asarray(data.train_labels)[pool]
+    available = jnp.bincount(labels, length=len(data.class_counts)).astype(jnp.int32)
+    if settings.partition == "dirichlet":
+        counts = _dirichlet(class_key, sizes, available, jnp.asarray(settings.dirichlet_alpha))
+    else:
+        counts = _few_labels(class_key, sizes, available, settings.resolved("labels_per_client"))
+    unmet = jnp.maximum(counts.sum(0) - available, 0).sum().astype(shortfall.dtype)
+
+    # Line the pool up by class. Within a class the clients follow one another, then the unused.
+    unused = jnp.maximum(available - counts.sum(0, dtype=jnp.int32), 0)
+    ends = jnp.cumsum(jnp.vstack([counts, unused[None]]).T.ravel())
+    owner = jnp.searchsorted(ends, jnp.arange(len(pool), dtype=ends.dtype), side="right") % (
+        len(sizes) + 1
+    )
+    owner = jnp.zeros_like(owner).at[jnp.argsort(labels)].set(owner)
+    return Partition(
+        pool[jnp.argsort(owner)], first, sizes, validation, jnp.maximum(shortfall, unmet)
+    )

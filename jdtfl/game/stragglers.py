@@ -1,0 +1,92 @@
+"""The game in a round of training, where a client that cannot make it is left out, not the cell."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jdtfl.game.cell import Cell, unchecked_cell
+from jdtfl.game.costs import constraint_tolerance
+from jdtfl.game.feasibility import straggler_causes
+from jdtfl.game.problem import GIGA, Problem, problem_of
+from jdtfl.game.result import Allocation, Status
+from jdtfl.game.schemes import scheme_of
+from jdtfl.game.solve import in_decoding_order, play
+from jdtfl.radio.order import to_callers_order
+from jdtfl.settings import SPECS, Settings
+
+
+class Service(NamedTuple):
+    """How a round's selected clients fared, in the caller's order."""
+
+    arrived: Array  # (N,) the upload met the deadline
+    twin_ratio: Array  # (N,)
+    energy_j: Array
+    latency_s: Array
+    invalid: Array  # the scheme broke a limit
+
+
+def _upload_starts_s(problem: Problem, outcome: Allocation) -> Array:
+    ready_s = outcome.compute_s
+    if problem.common:
+        ready_s = jnp.full_like(ready_s, jnp.where(ready_s < problem.deadline_s, ready_s, 0).max())
+        ready_s = jnp.maximum(ready_s, outcome.compute_s)
+    if problem.access != "tdma":
+        return ready_s
+    # A slot starts once every earlier client is ready and all slots from that one on are over.
+    waits_for = problem.waits_for()
+    busy_s = (waits_for * outcome.upload_s[None]).sum(1)
+    return jnp.where(waits_for > 0, (ready_s + busy_s)[:, None] - busy_s[None], 0).max(0)
+
+
+def serve(cell: Cell, settings: Settings) -> Service:
+    """Silence the stragglers, play the game for the rest, and cut off at the deadline.
+
+    Where the server's budget cannot be met, the twins run past the deadline and the round waits.
+    """
+    zero = jnp.zeros((), cell.gain.dtype)
+    if settings.scheme == "ideal":
+        return Service(cell.selected, jnp.zeros_like(cell.gain), zero, zero, jnp.array(False))
+    scheme = scheme_of(settings)
+    ordered, rank = in_decoding_order(cell)
+    if settings.scheme != "random":
+        causes = straggler_causes(problem_of(ordered, settings, scheme.access, scheme.twin))
+        ordered = unchecked_cell(**{**vars(ordered), "silent": causes != int(Status.FEASIBLE)})
+    problem = problem_of(ordered, settings, scheme.access, scheme.twin)
+
+    # The second attempt, with no limit on the server, is made only if the first is refused.
+    def refused(state: tuple[Array, Allocation]) -> Array:
+        attempts, status = state[0], state[1].status
+        by_server = (status == int(Status.SERVER)) | (status >= int(Status.NOT_FOUND))
+        return (attempts == 0) | ((attempts == 1) & by_server)
+
+    def attempt(state: tuple[Array, Allocation]) -> tuple[Array, Allocation]:
+        server_hz = jnp.where(state[0] == 0, settings.server_freq_hz, SPECS["server_freq_hz"].high)
+        return state[0] + 1, play(ordered, settings.replace(server_freq_hz=server_hz))
+
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(play, ordered, settings))
+    _, outcome = jax.lax.while_loop(refused, attempt, (jnp.int32(0), nothing))
+
+    deadline_s, clients = problem.deadline_s, problem.clients
+    starts_s = _upload_starts_s(problem, outcome)
+    ends_s = jnp.where(clients.uploading, starts_s + outcome.upload_s, 0)
+    arrived = clients.uploading & (ends_s <= deadline_s * (1 + constraint_tolerance(zero.dtype)))
+    computing_j = (
+        problem.energy_coefficient
+        * (outcome.freq_hz / GIGA) ** 3
+        * jnp.minimum(outcome.compute_s, deadline_s)
+    )
+    uploading_j = outcome.power_w * jnp.clip(deadline_s - starts_s, 0, outcome.upload_s)
+    clients_s = jnp.where(
+        clients.uploading.any(), jnp.minimum(ends_s.max(), deadline_s), deadline_s
+    )
+    twins_s = (
+        clients.gigacycles * outcome.twin_ratio + clients.fixed_twin_gigacycles
+    ).sum() / problem.server_ghz
+    return Service(
+        *to_callers_order((arrived, outcome.twin_ratio), rank),
+        energy_j=(computing_j + uploading_j).sum(),
+        latency_s=jnp.maximum(clients_s, twins_s),
+        invalid=outcome.status == int(Status.INVALID),
+    )

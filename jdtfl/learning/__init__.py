@@ -1,0 +1,1 @@
+"""Federated learning with the twin, reputation and defences, as pure functions of one run."""

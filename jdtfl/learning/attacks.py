@@ -1,0 +1,98 @@
+"""What poisoners do to their labels and to their uploads."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy import special
+
+from jdtfl.learning.uploads import Uploads, weighted_mean
+from jdtfl.settings import Settings
+from jdtfl.settings.parts import call, chosen, shaped
+
+
+@dataclasses.dataclass(frozen=True)
+class Attack:
+    """Either or both of a poisoner's two means. A plain function stands for `craft`.
+
+    Attributes:
+        craft: (key, uploads, poisoned, settings) → (N, P) updates, of which the poisoners' rows
+            are sent. It sees the honest uploads too.
+        relabel: (labels, classes) → the labels that a poisoner trains on and gives its twin.
+    """
+
+    craft: Callable[..., Array] | None = None
+    relabel: Callable[[Array, int], Array] | None = None
+
+    def __call__(self, key: Array, uploads: Uploads, poisoned: Array, settings: Settings) -> Array:
+        if self.craft is None:
+            return uploads.updates
+        what = f"attack {settings.attack}"
+        crafted = call(
+            what, self.craft, key=key, uploads=uploads, poisoned=poisoned, settings=settings
+        )
+        crafted = shaped(
+            f"the updates of {what}", crafted, uploads.updates.shape, uploads.updates.dtype
+        )
+        return jnp.where((poisoned & uploads.present)[:, None], crafted, uploads.updates)
+
+    def labels(self, labels: Array, poisoned: Array, classes: int) -> Array:
+        if self.relabel is None:
+            return labels
+        changed = call("an attack's relabel", self.relabel, labels=labels, classes=classes)
+        changed = shaped("the labels of an attack", changed, labels.shape, labels.dtype)
+        return jnp.where(poisoned, jnp.clip(changed, 0, classes - 1), labels)
+
+
+def _observed(uploads: Uploads, poisoned: Array) -> Array:
+    """Whom the attackers imitate: the honest senders, or their own true updates if there are none."""
+    honest = uploads.present & ~poisoned
+    return jnp.where(honest.any(), honest, uploads.present)
+
+
+def sign_flip(key: Array, uploads: Uploads, poisoned: Array, settings: Settings) -> Array:
+    return -settings.attack_scale * uploads.updates
+
+
+def gaussian(key: Array, uploads: Uploads, poisoned: Array, settings: Settings) -> Array:
+    return settings.attack_scale * jax.random.normal(
+        key, uploads.updates.shape, uploads.updates.dtype
+    )
+
+
+def alie(key: Array, uploads: Uploads, poisoned: Array, settings: Settings) -> Array:
+    """A Little Is Enough (Baruch et al., 2019): μ − z·σ, with z = Φ⁻¹((n − s)/n).
+
+    s = ⌊n/2 + 1⌋ − m honest uploads must lie beyond it. With a majority, s = 1 keeps z finite.
+    """
+    observed, dtype = _observed(uploads, poisoned), uploads.updates.dtype
+    mean = weighted_mean(uploads.updates, observed)
+    deviation = jnp.sqrt(weighted_mean((uploads.updates - mean[None]) ** 2, observed))
+    senders = jnp.maximum(uploads.present.sum(dtype=dtype), 2)
+    supporters = jnp.clip(
+        senders // 2 + 1 - (poisoned & uploads.present).sum(dtype=dtype), 1, senders - 1
+    )
+    z = settings.attack_scale * special.ndtri(1 - supporters / senders)
+    return jnp.broadcast_to(mean - z * deviation, uploads.updates.shape)
+
+
+def ipm(key: Array, uploads: Uploads, poisoned: Array, settings: Settings) -> Array:
+    """Inner-product manipulation (Xie et al., 2019): −ε times the honest mean."""
+    mean = weighted_mean(uploads.updates, _observed(uploads, poisoned))
+    return jnp.broadcast_to(-settings.attack_scale * mean, uploads.updates.shape)
+
+
+ATTACKS = {
+    "label_flip": Attack(relabel=lambda labels, classes: classes - 1 - labels),
+    "sign_flip": sign_flip,
+    "gaussian": gaussian,
+    "alie": alie,
+    "ipm": ipm,
+}
+
+
+def attack_of(settings: Settings) -> Attack:
+    attack = chosen(settings.attack, ATTACKS)
+    return attack if isinstance(attack, Attack) else Attack(attack)

@@ -1,0 +1,124 @@
+"""Training and judging one model on samples that are named by their index.
+
+Nothing is copied for a client: a loop of as many steps as it needs reads its batches from the
+data set, and masks the padding of the last one.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jdtfl.data.dataset import Dataset
+from jdtfl.learning.models import model_of, optimiser_of
+from jdtfl.settings import Settings
+
+# From places 0, 1, ... among a trainer's samples to their pixels, from 0 to 1, and labels.
+Fetch = Callable[[Array], tuple[Array, Array]]
+
+_EVALUATION_BATCH = 250
+_STRIDE_CANDIDATES = 32
+
+
+def pixels_of(images: Array, dtype: Any) -> Array:
+    return images.astype(dtype) * (1 / 255 if images.dtype == jnp.uint8 else 1)
+
+
+class Shuffle(NamedTuple):
+    """The permutation i → (offset + stride·i) mod count, which needs no array of that length.
+
+    The samples already stand in a random order, so this only has to vary the batches.
+    """
+
+    size: Array
+    stride: Array
+    offset: Array
+
+    @classmethod
+    def draw(cls, key: Array, size: Array) -> "Shuffle":
+        size = jnp.maximum(size, 1).astype(jnp.uint32)
+        draws = jax.random.bits(key, (_STRIDE_CANDIDATES + 1,), jnp.uint32)
+        # Short strides would fill a batch from one client of the twin's pool.
+        strides = jnp.append(size // 8 + draws[1:] % (size - size // 4), jnp.uint32(1))
+        return cls(size, strides[jnp.argmax(jnp.gcd(strides, size) == 1)], draws[0] % size)
+
+    def __call__(self, places: Array) -> Array:
+        # A byte of the place at a time, so that the product fits 32 bits.
+        places, product = places.astype(jnp.uint32), jnp.uint32(0)
+        for shift in (16, 8, 0):
+            product = (product * 256 + self.stride * ((places >> shift) & 255)) % self.size
+        return ((product + self.offset) % self.size).astype(jnp.int32)
+
+
+def logits_of(parameters: Any, pixels: Array, data: Dataset, settings: Settings) -> Array:
+    mean, std = (
+        jnp.asarray(a, pixels.dtype)[None, None, None] for a in (data.pixel_mean, data.pixel_std)
+    )
+    model = model_of(settings, len(data.class_counts))
+    return jnp.asarray(model.apply({"params": parameters}, (pixels - mean) * (1 / std)))
+
+
+def cross_entropy(logits: Array, labels: Array) -> Array:
+    return optax.softmax_cross_entropy_with_integer_labels(logits, labels)
+
+
+def fit(
+    key: Array, parameters: Any, fetch: Fetch, count: Array, data: Dataset, settings: Settings
+) -> Any:
+    """`local_epochs` passes of mini-batch descent over `count` samples, from a fresh optimiser."""
+    optimiser, size = optimiser_of(settings), settings.batch_size
+
+    def loss(parameters: Any, pixels: Array, labels: Array, real: Array) -> Array:
+        losses = cross_entropy(logits_of(parameters, pixels, data, settings), labels)
+        return jnp.where(real, losses, 0).sum() / real.sum(dtype=losses.dtype)
+
+    def epoch(number: Array, state: Any) -> Any:
+        shuffle = Shuffle.draw(jax.random.fold_in(key, number), count)
+
+        def step(batch: Array, state: Any) -> Any:
+            places = batch * size + jnp.arange(size, dtype=jnp.int32)
+            gradient = jax.grad(loss)(state[0], *fetch(shuffle(places)), places < count)
+            update, memory = optimiser.update(gradient, state[1], state[0])
+            return optax.apply_updates(state[0], update), memory
+
+        return jax.lax.fori_loop(jnp.int32(0), (count + size - 1) // size, step, state)
+
+    return jax.lax.fori_loop(
+        0, settings.local_epochs, epoch, (parameters, optimiser.init(parameters))
+    )[0]
+
+
+def across_clients(function: Callable[..., Any], settings: Settings, *arguments: Any) -> Any:
+    """`function` for each selected client: vmapped on accelerators, one after another on a CPU.
+
+    Under vmap every client takes as many steps as the largest, with the surplus masked.
+    """
+
+    def mapped(*arguments: Any) -> Any:
+        return jax.lax.map(lambda client: function(*client), arguments)
+
+    if settings.client_loop == "auto":
+        return jax.lax.platform_dependent(*arguments, cpu=mapped, default=jax.vmap(function))
+    return (mapped if settings.client_loop == "map" else jax.vmap(function))(*arguments)
+
+
+def predict(parameters: Any, images: Array, data: Dataset, settings: Settings) -> Array:
+    """Logits for many images, in batches that stay in the cache."""
+    dtype, size = jax.tree.leaves(parameters)[0].dtype, min(_EVALUATION_BATCH, len(images))
+
+    def batch_from(start: Array) -> Array:
+        return logits_of(
+            parameters,
+            pixels_of(jax.lax.dynamic_slice_in_dim(images, start, size), dtype),
+            data,
+            settings,
+        )
+
+    # The last batch moves back to end with the images, and so repeats a few.
+    logits = jax.lax.map(batch_from, jnp.arange(0, len(images), size))
+    return jnp.concatenate(
+        [logits[:-1].reshape(-1, logits.shape[-1]), logits[-1, -len(images) % size :]]
+    )

@@ -1,0 +1,49 @@
+"""Reputation, (12) to (16): accuracy contribution, staleness and positive interactions."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jdtfl.settings import Settings
+
+
+class History(NamedTuple):
+    """What the server remembers of each client. All are (M,) counts."""
+
+    staleness: Array
+    positive: Array
+    negative: Array
+
+    @classmethod
+    def first(cls, clients: int) -> "History":
+        # One positive interaction each, since (15) would be 0/0.
+        ones = jnp.ones(clients, jnp.int32)
+        return cls(ones, ones, jnp.zeros_like(ones))
+
+    def positive_share(self) -> Array:
+        """The PI degree (15)."""
+        return self.positive / (self.positive + self.negative)
+
+    def after(self, selected: Array, accepted: Array, rejected: Array) -> "History":
+        """One round on. A straggler is neither accepted nor rejected, but is no longer stale."""
+        return History(
+            (self.staleness + 1).at[selected].set(1),
+            self.positive.at[selected].add(accepted.astype(jnp.int32)),
+            self.negative.at[selected].add(rejected.astype(jnp.int32)),
+        )
+
+
+def reputation(history: History, samples: Array, settings: Settings) -> Array:
+    """Z of (16), shape (M,). Staleness is normalised over all M clients, where (14) has N."""
+    dtype = jnp.result_type(settings.weibull_rate)
+    data_size = samples.astype(dtype) + settings.twin_size_error
+    contribution = settings.weibull_ceiling - settings.weibull_scale * jnp.exp(
+        -settings.weibull_rate * data_size
+    )
+    staleness = history.staleness.astype(dtype)
+    return (
+        settings.weight_accuracy * contribution
+        + settings.weight_staleness * staleness / staleness.sum()
+        + settings.weight_interaction * history.positive_share().astype(dtype)
+    )

@@ -1,0 +1,91 @@
+"""Robust aggregation rules. Each counts only the uploads that are present, and counts them alike."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jdtfl.learning.uploads import Server, Uploads, weighted_mean
+from jdtfl.settings import Settings
+
+_WEISZFELD_STEPS = 100
+_MOST_PAIRWISE = 32
+
+
+def _assumed_attackers(uploads: Uploads, settings: Settings) -> Array:
+    senders = uploads.present.sum(dtype=uploads.updates.dtype)
+    return jnp.ceil(settings.assumed_poisoners * senders - 1e-4).astype(jnp.int32)
+
+
+def _middle_mean(uploads: Uploads, trimmed: Array) -> Array:
+    """For each coordinate, the mean without the `trimmed` lowest and highest values."""
+    senders = uploads.present.sum(dtype=jnp.int32)
+    trimmed = jnp.clip(trimmed, 0, jnp.maximum(senders - 1, 0) // 2)
+    values = jnp.where(uploads.present[:, None], uploads.updates, jnp.inf)
+    place = jnp.arange(len(values), dtype=jnp.int32)[:, None]
+    if len(values) > _MOST_PAIRWISE:
+        values, rank = jnp.sort(values, axis=0), place
+    else:  # XLA's sort is slow on many short columns
+        rank = jnp.zeros(values.shape, jnp.int32)
+        for j, other in enumerate(values[:, None]):
+            rank += jnp.where(j < place, other <= values, other < values).astype(jnp.int32)
+    kept = jnp.where((rank >= trimmed) & (rank < senders - trimmed), values, 0)
+    return kept.sum(0) / jnp.maximum(senders - 2 * trimmed, 1).astype(values.dtype)
+
+
+def median(key: Array, uploads: Uploads, server: Server, settings: Settings) -> tuple[Array, Array]:
+    """The coordinate-wise median (Yin et al., 2018)."""
+    return uploads.present, _middle_mean(uploads, jnp.int32(len(uploads.present)))
+
+
+def trimmed_mean(
+    key: Array, uploads: Uploads, server: Server, settings: Settings
+) -> tuple[Array, Array]:
+    """The coordinate-wise trimmed mean (Yin et al., 2018)."""
+    return uploads.present, _middle_mean(uploads, _assumed_attackers(uploads, settings))
+
+
+def multi_krum(
+    key: Array, uploads: Uploads, server: Server, settings: Settings
+) -> tuple[Array, Array]:
+    """The mean of the n − f uploads nearest to their n − f − 2 neighbours (Blanchard et al., 2017).
+
+    Where n is too small for that, one neighbour is used, and at least one upload is kept.
+    """
+    updates, present = uploads.updates, uploads.present
+    place = jnp.arange(len(updates), dtype=jnp.int32)
+    kept = jnp.maximum(present.sum(dtype=jnp.int32) - _assumed_attackers(uploads, settings), 1)
+    squares = jax.lax.map(lambda own: ((updates - own[None]) ** 2).sum(1), updates)
+    squares = jnp.sort(
+        jnp.where(present[None] & (place[None] != place[:, None]), squares, jnp.inf), axis=1
+    )
+    scores = jnp.where(place[None] < jnp.maximum(kept - 2, 1), squares, 0).sum(1)
+    accepted = present & (jnp.argsort(jnp.lexsort((scores, ~present))).astype(jnp.int32) < kept)
+    return accepted, weighted_mean(updates, accepted)
+
+
+def geometric_median(
+    key: Array, uploads: Uploads, server: Server, settings: Settings
+) -> tuple[Array, Array]:
+    """The point of least summed distance, by the smoothed Weiszfeld method (Pillutla et al., 2022)."""
+    updates, present = uploads.updates, uploads.present
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        point, _, steps = state
+        distances = jnp.linalg.norm(updates - point[None], axis=1)
+        moved = weighted_mean(updates, jnp.where(present, 1 / jnp.maximum(distances, 1e-12), 0))
+        return moved, jnp.linalg.norm(moved - point) > 1e-5 * jnp.linalg.norm(moved), steps + 1
+
+    first = (weighted_mean(updates, present), jnp.array(True), jnp.int32(0))
+    return present, jax.lax.while_loop(lambda s: s[1] & (s[2] < _WEISZFELD_STEPS), step, first)[0]
+
+
+def fltrust(
+    key: Array, uploads: Uploads, server: Server, settings: Settings
+) -> tuple[Array, Array]:
+    """Uploads at the length of the server's own, weighted by their cosine with it (Cao et al., 2021)."""
+    own = server.own_update()
+    directions = uploads.updates / jnp.maximum(
+        jnp.linalg.norm(uploads.updates, axis=1, keepdims=True), 1e-30
+    )
+    trust = jnp.where(uploads.present, jnp.maximum((directions * own[None]).sum(1), 0), 0)
+    return trust > 0, jnp.linalg.norm(own) * weighted_mean(directions, trust)

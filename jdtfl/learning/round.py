@@ -1,0 +1,137 @@
+"""One round of the paper's whole system, and a whole run of them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jdtfl.data.dataset import Dataset
+from jdtfl.game.cell import unchecked_cell
+from jdtfl.game.stragglers import serve
+from jdtfl.learning.attacks import attack_of
+from jdtfl.learning.defences import defend
+from jdtfl.learning.local import cross_entropy, predict
+from jdtfl.learning.reputation import reputation
+from jdtfl.learning.selection import Candidates, select
+from jdtfl.learning.trainers import Shares, Trainers
+from jdtfl.learning.uploads import Uploads, weighted_mean
+from jdtfl.learning.world import State, World, first_state, make_world
+from jdtfl.radio.fading import evolved_links, fading_gain
+from jdtfl.radio.streams import Purpose, subkey
+from jdtfl.settings import Settings
+from jdtfl.settings.precision import cast
+
+# Cross-entropy starts near log(classes). No run comes back from this.
+_DIVERGED_LOSS = 1e6
+
+
+class Record(NamedTuple):
+    """What happened in one round."""
+
+    accuracy: Array  # on the test set, after the round
+    loss: Array
+    latency_s: Array
+    energy_j: Array
+    selected: Array  # (N,) client numbers
+    straggled: Array  # (N,)
+    rejected: Array  # (N,)
+    poisoned: Array  # (N,) the client was attacking
+    reputation: Array  # (M,) before the round
+    diverged: Array
+    invalid: Array  # a plugged-in scheme broke a limit, or the data set is too small
+
+
+def run_round(
+    state: State, world: World, settings: Settings, data: Dataset
+) -> tuple[State, Record]:
+    settings, data = cast(settings, world.mean_gain.dtype), jax.tree.map(jnp.asarray, data)
+    history, sizes, dtype = state.history, world.partition.sizes, world.mean_gain.dtype
+
+    def key(purpose: Purpose) -> Array:
+        return subkey(world.key, purpose, state.round + 1)
+
+    links = evolved_links(
+        key(Purpose.SCATTER), state.links, jnp.asarray(settings.fading_correlation)
+    )
+    gain = world.mean_gain * fading_gain(key(Purpose.FADING), links, settings)
+    standing, trust = reputation(history, sizes, settings), history.positive_share()
+    candidates = Candidates(standing, history.staleness, trust, gain, sizes, state.round)
+    selected = select(key(Purpose.SELECTION), candidates, settings)
+
+    samples = sizes[selected].astype(dtype)
+    service = serve(
+        unchecked_cell(gain=gain[selected], samples=samples, key=key(Purpose.SCHEME)), settings
+    )
+    mapped = jnp.clip(jnp.round(service.twin_ratio * samples), 0, samples).astype(jnp.int32)
+    poisoned = world.poisoner[selected] & (
+        (state.round + 1).astype(dtype) >= settings.attack_start_round
+    )
+    shares = Shares(selected, mapped, sizes[selected] - mapped, poisoned)
+
+    trainers = Trainers(state.parameters, state.round, world, data, settings)
+    local = shares.local.astype(dtype)
+    honest = Uploads(
+        trainers.client_updates(shares, service.arrived),
+        jnp.where(service.arrived, local, 0),
+        service.arrived,
+    )
+    updates = attack_of(settings)(key(Purpose.ATTACK), honest, poisoned, settings)
+    # Any server can see that an upload is not a number.
+    finite = jnp.isfinite(updates).all(1)
+    present = service.arrived & finite
+    if settings.defence == "oracle":
+        present &= ~poisoned
+    uploads = Uploads(
+        jnp.where(present[:, None], updates, 0), jnp.where(present, local, 0), present
+    )
+    accepted, clients_update = defend(key(Purpose.DEFENCE), uploads, trainers.server(), settings)
+
+    trusted = ~poisoned if settings.defence == "oracle" else trust[selected] > 0.5
+    pooled = accepted | (~service.arrived & trusted)
+    twin_weight = jnp.where(pooled, mapped.astype(dtype) + settings.twin_size_error, 0).sum()
+    weights = jnp.stack(
+        [
+            jnp.where(accepted, local, 0).sum(),
+            jnp.where((pooled & (mapped > 0)).any(), twin_weight, 0),
+        ]
+    )
+    # (3), divided by the weights of what is really aggregated.
+    parameters = trainers.moved(
+        weighted_mean(jnp.stack([clients_update, trainers.twin_update(shares, pooled)]), weights)
+    )
+
+    logits = predict(parameters, data.test_images, data, settings)
+    loss, rejected = cross_entropy(logits, data.test_labels).mean(), service.arrived & ~accepted
+    record = Record(
+        accuracy=(logits.argmax(1).astype(jnp.int32) == data.test_labels).mean(dtype=dtype),
+        loss=loss,
+        latency_s=service.latency_s,
+        energy_j=service.energy_j,
+        selected=selected,
+        straggled=~service.arrived,
+        rejected=rejected,
+        poisoned=poisoned,
+        reputation=standing,
+        diverged=~(loss < _DIVERGED_LOSS) | (~finite & ~poisoned).any(),
+        invalid=service.invalid | (world.partition.shortfall > 0),
+    )
+    return State(
+        state.round + 1, parameters, history.after(selected, accepted, rejected), links
+    ), record
+
+
+@jax.jit
+def simulate(key: Array, settings: Settings, data: Dataset) -> tuple[Any, Record]:
+    """A whole run as a pure function: the final parameters, and a `Record` stacked over rounds.
+
+    `jax.vmap(simulate, (0, None, None))` runs many seeds at once. Nothing is checked or saved, so
+    look at `diverged` and `invalid`. `train` does both for you.
+    """
+    world = make_world(key, settings, data)
+    state, records = jax.lax.scan(
+        lambda state, _: run_round(state, world, settings, data),
+        first_state(world, settings, data),
+        length=settings.resolved("rounds"),
+    )
+    return state.parameters, records

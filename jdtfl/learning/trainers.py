@@ -1,0 +1,105 @@
+"""Who trains on what in a round: the clients, the twin, and the server's own checks."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jdtfl.data.dataset import Dataset
+from jdtfl.learning.attacks import attack_of
+from jdtfl.learning.local import Fetch, across_clients, cross_entropy, fit, pixels_of, predict
+from jdtfl.learning.uploads import Server
+from jdtfl.learning.world import World
+from jdtfl.radio.streams import Purpose, sample_noise, subkey
+from jdtfl.settings import Settings
+
+
+class Shares(NamedTuple):
+    """How the selected clients' samples are split. All have shape (N,)."""
+
+    client: Array
+    mapped: Array  # the first this many go to the twin
+    local: Array  # and the rest stay
+    poisoned: Array
+
+
+class Trainers(NamedTuple):
+    """Everyone starts from the global model `parameters`, and returns a flat change of it."""
+
+    parameters: Any
+    round: Array
+    world: World
+    data: Dataset
+    settings: Settings
+
+    def _key(self, purpose: Purpose) -> Array:
+        return subkey(self.world.key, purpose, self.round)
+
+    def _update(self, key: Array, fetch: Fetch, count: Array) -> Array:
+        trained = fit(key, self.parameters, fetch, count, self.data, self.settings)
+        return ravel_pytree(jax.tree.map(jnp.subtract, trained, self.parameters))[0]
+
+    def _samples(self, index: Array, poisoned: Any) -> tuple[Array, Array]:
+        data = self.data
+        labels = attack_of(self.settings).labels(
+            data.train_labels[index], poisoned, len(data.class_counts)
+        )
+        # As rows, since XLA gathers those as plain copies.
+        rows = data.train_images.reshape(len(data.train_images), -1)[index]
+        return pixels_of(rows, self.world.mean_gain.dtype).reshape(
+            -1, *data.train_images.shape[1:]
+        ), labels
+
+    def client_updates(self, shares: Shares, sending: Array) -> Array:
+        """(N, P). A straggler takes no steps."""
+        partition, key = self.world.partition, self._key(Purpose.BATCHES)
+
+        def update(client: Array, mapped: Array, count: Array, poisoned: Array) -> Array:
+            first = partition.first[client] + mapped
+            return self._update(
+                subkey(key, client),
+                lambda places: self._samples(partition.order[first + places], poisoned),
+                count,
+            )
+
+        counts = jnp.where(sending, shares.local, 0)
+        return across_clients(
+            update, self.settings, shares.client, shares.mapped, counts, shares.poisoned
+        )
+
+    def twin_update(self, shares: Shares, pooled: Array) -> Array:
+        """(P,) from one model on the mapped samples of the `pooled` clients, with their noise."""
+        partition, noise_key = self.world.partition, self._key(Purpose.TWIN_NOISE)
+        counts = jnp.where(pooled, shares.mapped, 0)
+        ends = jnp.cumsum(counts)
+        shifts = partition.first[shares.client] - (ends - counts)
+
+        def fetch(places: Array) -> tuple[Array, Array]:
+            owner = (places[:, None] >= ends[None, :-1]).sum(1)
+            index = partition.order[shifts[owner] + places]
+            pixels, labels = self._samples(index, shares.poisoned[owner])
+            noise = sample_noise(noise_key, index, pixels[0].size, pixels.dtype)
+            return pixels + self.settings.twin_noise * noise.reshape(pixels.shape), labels
+
+        return self._update(self._key(Purpose.TWIN_BATCHES), fetch, ends[-1])
+
+    def server(self) -> Server:
+        validation = self.world.partition.validation
+        images, labels = self.data.train_images[validation], self.data.train_labels[validation]
+
+        def logits(update: Array) -> Array:
+            return predict(self.moved(update), images, self.data, self.settings)
+
+        def own_update() -> Array:
+            key, count = self._key(Purpose.SERVER_BATCHES), jnp.int32(len(validation))
+            return self._update(key, lambda places: self._samples(validation[places], False), count)
+
+        return Server(
+            labels, logits, lambda update: cross_entropy(logits(update), labels).mean(), own_update
+        )
+
+    def moved(self, update: Array) -> Any:
+        flat, unravel = ravel_pytree(self.parameters)
+        return unravel(flat + update)

@@ -1,0 +1,55 @@
+"""What is fixed for a run, and what changes from round to round."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jdtfl.data.dataset import Dataset
+from jdtfl.data.partition import Partition, partition
+from jdtfl.game.cell import place_clients
+from jdtfl.learning.models import initial_parameters
+from jdtfl.learning.reputation import History
+from jdtfl.radio.fading import Links, fresh_links
+from jdtfl.radio.path_loss import large_scale_gain
+from jdtfl.radio.streams import Purpose, client_uniforms, subkey
+from jdtfl.settings import Settings
+from jdtfl.settings.precision import cast, dtype_of
+
+
+class World(NamedTuple):
+    key: Array
+    distance_m: Array  # (M,)
+    mean_gain: Array  # (M,) with path loss and shadowing
+    poisoner: Array  # (M,)
+    partition: Partition
+
+
+class State(NamedTuple):
+    round: Array  # rounds that are done
+    parameters: Any
+    history: History
+    links: Links
+
+
+def make_world(key: Array, settings: Settings, data: Dataset) -> World:
+    settings = cast(settings, dtype_of(settings))
+    distance_m, samples = place_clients(key, settings.clients, settings)
+    # By rank, so that a larger share of poisoners keeps the smaller share's.
+    lots, _ = client_uniforms(subkey(key, Purpose.POISONERS), settings.clients, jnp.float32)
+    poisoners = jnp.floor(settings.poisoners * settings.clients * (1 + 1e-6) + 0.5)
+    return World(
+        key,
+        distance_m,
+        large_scale_gain(key, distance_m, settings),
+        jnp.argsort(jnp.argsort(lots)) < poisoners.astype(jnp.int32),
+        partition(subkey(key, Purpose.PARTITION), samples.astype(jnp.int32), data, settings),
+    )
+
+
+def first_state(world: World, settings: Settings, data: Dataset) -> State:
+    parameters = initial_parameters(
+        subkey(world.key, Purpose.MODEL), data, settings, world.distance_m.dtype
+    )
+    links = fresh_links(subkey(world.key, Purpose.SCATTER), world.distance_m)
+    return State(jnp.int32(0), parameters, History.first(settings.clients), links)

@@ -1,0 +1,153 @@
+"""`train`: one run of the whole system, into a result folder."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jdtfl.data.dataset import describe
+from jdtfl.data.load import load_data
+from jdtfl.learning.checks import check_training_settings
+from jdtfl.learning.metrics import summary_of
+from jdtfl.runs.checkpoint import Records, named_arrays, write_arrays
+from jdtfl.runs.results import TrainingRun, load
+from jdtfl.runs.trainer import Finished, Trainer
+from jdtfl.runs.watch import say, watching
+from jdtfl.settings import InputError, Settings
+from jdtfl.settings.spec import checked_count
+from jdtfl.sweep import devices
+from jdtfl.sweep.files import write_csv, write_json
+from jdtfl.sweep.folder import MANIFEST, WORK, choose_folder, claimed, conflict, new_manifest
+from jdtfl.sweep.grid import MAX_SEED, MAX_TRIALS
+from jdtfl.sweep.identity import forget_traces, plain_settings
+
+
+def _round_rows(records: Records) -> Iterator[dict[str, Any]]:
+    elapsed_s, spent_j = (
+        np.cumsum(records[name], dtype=float) for name in ("latency_s", "energy_j")
+    )
+    for n, selected in enumerate(records["selected"]):
+        groups = {"selected": selected} | {
+            g: selected[records[g][n]] for g in ("straggled", "rejected", "poisoned")
+        }
+        yield {
+            "round": n + 1,
+            **{
+                name: float(records[name][n])
+                for name in ("accuracy", "loss", "latency_s", "energy_j")
+            },
+            "elapsed_s": float(elapsed_s[n]),
+            "spent_j": float(spent_j[n]),
+            **{name: " ".join(map(str, clients)) for name, clients in groups.items()},
+        }
+
+
+def _client_rows(finished: Finished) -> Iterator[dict[str, Any]]:
+    world, records = finished.world, finished.records
+    selected, count = records["selected"], len(world.poisoner)
+    columns = {
+        "client": range(count),
+        "poisoner": np.asarray(world.poisoner, int).tolist(),
+        "samples": world.partition.sizes.tolist(),
+        "distance_m": world.distance_m.tolist(),
+        "selected": np.bincount(selected.ravel(), minlength=count).tolist(),
+        **{
+            g: np.bincount(selected[records[g]], minlength=count).tolist()
+            for g in ("straggled", "rejected")
+        },
+    }
+    return (
+        dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)
+    )
+
+
+def _write(folder: Path, finished: Finished, data: Any) -> None:
+    write_csv(folder / "rounds.csv", _round_rows(finished.records))
+    write_csv(folder / "clients.csv", _client_rows(finished))
+    reputations = enumerate(finished.records["reputation"], start=1)
+    write_csv(
+        folder / "reputation.csv",
+        ({"round": n, **{f"client_{m}": z for m, z in enumerate(row)}} for n, row in reputations),
+    )
+    scaling = {"pixel_mean": data.pixel_mean, "pixel_std": data.pixel_std}
+    write_arrays(folder / "model.npz", named_arrays(finished.state.parameters, "params/") | scaling)
+
+
+def train(
+    settings: Settings | None = None,
+    data: Any = None,
+    *,
+    seed: int = 0,
+    trial: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+    figures: bool = True,
+) -> TrainingRun:
+    """Train, or carry on from the folder's checkpoint, and return the table of rounds.
+
+    Args:
+        settings: the defaults, if None.
+        data: a path, a `Dataset`, or (train_images, train_labels, test_images, test_labels). By
+            default $JDTFL_DATA, or else a download of `settings.dataset`.
+        seed, trial: with both, this is that trial of a training grid with that seed.
+        out: the result folder; by default results/train.
+        overwrite: replace different results in `out`, where the default is to refuse.
+        progress: show live progress on standard error.
+        figures: draw the figures.
+
+    A run that diverges stops there, and says so in `summary["diverged"]`.
+    """
+    settings = Settings() if settings is None else settings
+    if not isinstance(settings, Settings) or any(
+        np.ndim(leaf) for leaf in jax.tree.leaves(settings)
+    ):
+        raise InputError("train takes a Settings with one value for each setting")
+    seed = checked_count("seed", seed, 0, MAX_SEED - 1)
+    trial = checked_count("trial", trial, 0, MAX_TRIALS["train"])
+    check_training_settings(settings)
+    forget_traces([settings])
+    devices.keep_compilations()
+    loaded = load_data(settings.dataset, data)
+    described = describe(loaded)
+    trainer = Trainer(
+        settings, seed, jax.device_put(loaded, jax.local_devices()[0]), described["sha256"]
+    )
+    trainer.world(trial)
+    run_id = f"{trainer.id}-{trial}"
+    manifest = new_manifest(
+        "run",
+        seed=seed,
+        trial=trial,
+        rounds=trainer.rounds,
+        precision=settings.precision,
+        settings=plain_settings(settings, "train"),
+        data={settings.dataset: described},
+        points=[{"id": run_id}],
+    )
+    folder = choose_folder(out, "train", lambda folder: conflict(folder, manifest), overwrite)
+    with claimed(folder):
+        choose_folder(folder, "train", lambda folder: conflict(folder, manifest), overwrite)
+        (folder / WORK).mkdir(exist_ok=True)
+        write_json(folder / MANIFEST, manifest)
+        if progress:
+            say(f"Device: {devices.describe_devices()}. Results go to {folder}")
+        with watching("train", trainer.rounds, "rounds", progress) as update:
+
+            def report(done: int, resumed: int, accuracy: float) -> None:
+                update(done, resumed, f"at {accuracy:.1%} accuracy")
+
+            finished = trainer.run(trial, folder / WORK / f"{run_id}.npz", report=report)
+            summary = summary_of(finished.records)
+            report(summary["rounds"], summary["rounds"], summary["accuracy"])
+        _write(folder, finished, loaded)
+        write_csv(folder / "summary.csv", [summary])
+        write_json(folder / MANIFEST, manifest | {"complete": True})
+        run = load(folder)
+        assert isinstance(run, TrainingRun)
+        if figures:
+            run.plot()
+    return run

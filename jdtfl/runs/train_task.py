@@ -1,0 +1,93 @@
+"""The host's side of a training grid: each unit is one run, on the next free device."""
+
+import queue
+import threading
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jdtfl.data.dataset import describe
+from jdtfl.data.load import load_data
+from jdtfl.learning.checks import check_training_settings
+from jdtfl.learning.metrics import summary_of
+from jdtfl.runs.trainer import Trainer
+from jdtfl.sweep import devices, train_summary
+from jdtfl.sweep.folder import WORK
+from jdtfl.sweep.grid import Grid, Point
+from jdtfl.sweep.identity import digest_of
+from jdtfl.sweep.store import Result, Unit
+
+_WORLD_SETTINGS = (
+    "dataset",
+    "partition",
+    "labels_per_client",
+    "clients",
+    "samples_min",
+    "samples_max",
+    "validation_samples",
+)
+
+
+class TrainTask:
+    """Training runs at each point of a grid. Trial t has the same draws at every point."""
+
+    summarise = staticmethod(train_summary.summarise)
+
+    def __init__(self, grid: Grid, points: list[Point], data: Any) -> None:
+        for point in points:
+            check_training_settings(point.settings)
+        local = jax.local_devices()
+        # One run cannot keep a CPU's cores busy, so several go side by side.
+        self.threads = max(devices.threads(), len(local))
+        self.cancelled, self.folder = threading.Event(), Path()
+        self._free = queue.SimpleQueue[Any]()
+        for slot in range(self.threads):
+            self._free.put(local[slot % len(local)])
+
+        loaded = {
+            name: load_data(name, data) for name in sorted({p.settings.dataset for p in points})
+        }
+        described = {name: describe(dataset) for name, dataset in loaded.items()}
+        self.provenance = {"data": described}
+        self._data = {(name, d): jax.device_put(loaded[name], d) for name in loaded for d in local}
+        trainers = [
+            Trainer(s, grid.seed, self._data[s.dataset, local[0]], described[s.dataset]["sha256"])
+            for s in (point.settings for point in points)
+        ]
+        self.ids = [digest_of([trainer.id, trainer.rounds]) for trainer in trainers]
+        self._trainers = dict(zip(self.ids, trainers, strict=True))
+        # Whether the samples suffice depends on each trial's draws.
+        for trainer in {
+            tuple(getattr(t.settings, n) for n in _WORLD_SETTINGS): t for t in trainers
+        }.values():
+            for trial in range(grid.trials):
+                trainer.world(trial)
+
+    def preparations(self, points: Sequence[str]) -> list[Callable[[], Any]]:
+        return []
+
+    def intact(self, unit: Unit, result: Result) -> bool:
+        return True
+
+    def _checkpoint(self, unit: Unit) -> Path:
+        return self.folder / WORK / f"{unit.point}-{unit.start}.npz"
+
+    def compute(self, unit: Unit) -> Result:
+        trainer, device = self._trainers[unit.point], self._free.get()
+        self._checkpoint(unit).parent.mkdir(parents=True, exist_ok=True)
+        try:
+            data = self._data[trainer.settings.dataset, device]
+            records = trainer.run(
+                unit.start, self._checkpoint(unit), data, cancelled=self.cancelled
+            ).records
+        finally:
+            self._free.put(device)
+        return {
+            "summary": summary_of(records),
+            "accuracy": records["accuracy"].astype(float).round(7).tolist(),
+            "elapsed_s": np.cumsum(records["latency_s"], dtype=float).round(5).tolist(),
+            "spent_j": np.cumsum(records["energy_j"], dtype=float).round(5).tolist(),
+        }

@@ -1,0 +1,162 @@
+"""The host's loop over the rounds of one run, with its checks and checkpoints."""
+
+import functools
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jdtfl.data.dataset import Dataset
+from jdtfl.learning.checks import check_data, check_model_size, too_few_samples
+from jdtfl.learning.round import run_round
+from jdtfl.learning.world import State, World, first_state, make_world
+from jdtfl.radio.streams import trial_key, words_of
+from jdtfl.runs import checkpoint
+from jdtfl.runs.checkpoint import Records
+from jdtfl.settings import InputError, Settings
+from jdtfl.settings.precision import precision_scope
+from jdtfl.sweep.devices import tuned_jit
+from jdtfl.sweep.identity import code_digest, has_plugins, work_id
+
+_CHECKPOINT_EVERY_S = 5
+
+_make_world, _first_state = jax.jit(make_world), jax.jit(first_state)
+
+
+class Finished(NamedTuple):
+    world: World
+    state: State
+    records: Records
+
+
+@functools.cache
+def _round() -> Any:
+    return tuned_jit(run_round)
+
+
+def _stream_probe() -> list[float]:
+    """Training draws through `jax.random`, whose streams may change with JAX's version or flags."""
+    key = trial_key(words_of(0), words_of(0))
+    with precision_scope("float32"):
+        draws = [
+            *jax.random.permutation(key, 8),
+            *jax.random.normal(key, (2,)),
+            jax.random.loggamma(key, 0.5),
+        ]
+    return [round(float(draw), 3) for draw in draws]
+
+
+def _for_compiling(settings: Settings) -> Settings:
+    """`settings` without the differences that would compile the same round twice."""
+    return (
+        settings
+        if has_plugins(settings)
+        else settings.replace(model=settings.resolved("model"), rounds=None)
+    )
+
+
+def _for_setup(settings: Settings) -> Settings:
+    rest = {
+        "scheme": "proposed",
+        "defence": "none",
+        "attack": "label_flip",
+        "selection": "reputation",
+    }
+    return settings if has_plugins(settings) else _for_compiling(settings).replace(**rest)
+
+
+class Trainer:
+    """Runs of one setting, one for each trial index."""
+
+    def __init__(self, settings: Settings, seed: int, data: Dataset, digest: str) -> None:
+        """`data` is on a device, and `digest` is its checksum."""
+        check_data(settings, data)
+        self.settings, self.rounds = settings, settings.resolved("rounds")
+        self._seed, self._data = seed, data
+        with precision_scope(settings.precision):
+            world = _make_world.eval_shape(self._key(0), _for_setup(settings), data)
+            state = _first_state.eval_shape(world, _for_setup(settings), data)
+            check_model_size(settings, state.parameters)
+            code = None
+            if has_plugins(settings):
+                code = code_digest(_make_world, self._key(0), settings, data)
+                code += code_digest(_first_state, world, settings, data)
+                code += code_digest(run_round, state, world, settings, data)
+        # Without the number of rounds, so that a run can be carried further.
+        self.id = work_id(
+            "train",
+            seed,
+            settings.replace(rounds=None),
+            data=digest,
+            code=code,
+            streams=_stream_probe(),
+        )
+
+    def _key(self, trial: int) -> jax.Array:
+        return trial_key(words_of(self._seed), words_of(trial))
+
+    def world(self, trial: int, data: Dataset | None = None) -> World:
+        with precision_scope(self.settings.precision):
+            world = _make_world(self._key(trial), _for_setup(self.settings), data or self._data)
+        if shortfall := float(world.partition.shortfall):
+            raise too_few_samples(self.settings, self._data, shortfall)
+        return world
+
+    def run(
+        self,
+        trial: int,
+        path: Path,
+        data: Dataset | None = None,
+        report: Callable[[int, int, float], None] | None = None,
+        cancelled: threading.Event | None = None,
+    ) -> Finished:
+        """Carry on from the checkpoint at `path`, on the device that holds `data`.
+
+        `report` gets the rounds that are done, those that were done before, and the accuracy.
+        """
+        data, settings = data or self._data, _for_compiling(self.settings)
+        world = self.world(trial, data)
+        with precision_scope(settings.precision):
+            state = _first_state(world, _for_setup(settings), data)
+            rows: list[dict[str, Any]] = []
+            if (saved := checkpoint.restore(path, state)) and saved[0].round <= self.rounds:
+                state = jax.device_put(saved[0], data.train_labels.sharding)
+                rows = [
+                    dict(zip(saved[1], values, strict=True))
+                    for values in zip(*saved[1].values(), strict=True)
+                ]
+            resumed = stored = len(rows)
+            saved_at = time.monotonic()
+
+            def records() -> Records:
+                # An interrupt may fall between a new row and its state.
+                return {
+                    name: np.stack([row[name] for row in rows[: int(state.round)]])
+                    for name in rows[0]
+                }
+
+            try:
+                while len(rows) < self.rounds and not (rows and rows[-1]["diverged"]):
+                    if cancelled and cancelled.is_set():
+                        raise KeyboardInterrupt
+                    later, record = _round()(state, world, settings, data)
+                    row = jax.device_get(record)._asdict()
+                    if row["invalid"]:
+                        raise InputError(
+                            f"scheme {settings.scheme} broke a limit on power, frequency or twin ratio in round {len(rows) + 1}"
+                        )
+                    rows.append(row)
+                    state = later
+                    if report:
+                        report(len(rows), resumed, float(row["accuracy"]))
+                    if time.monotonic() - saved_at > _CHECKPOINT_EVERY_S:
+                        checkpoint.save(path, state, records())
+                        stored, saved_at = len(rows), time.monotonic()
+            finally:
+                if int(state.round) > stored:
+                    checkpoint.save(path, state, records())
+            return Finished(world, state, records())

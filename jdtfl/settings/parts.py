@@ -1,0 +1,121 @@
+"""Users' own parts: finding them by name, and calling them with their mistakes explained."""
+
+import contextlib
+import dataclasses
+import importlib
+import inspect
+import os
+import sys
+import traceback
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jdtfl.settings.errors import InputError, unknown_name
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Plugin:
+    """A user's part as a setting's value. Like a function under `jit`, it counts by identity."""
+
+    part: Any
+    label: str
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Plugin) and other.part is self.part
+
+    def __hash__(self) -> int:
+        return id(self.part)
+
+    def __repr__(self) -> str:
+        return self.label
+
+
+def _failure(error: BaseException) -> str:
+    """The error, and the last line of the user's own code on the way to it."""
+    package = str(Path(__file__).parents[1]) + os.sep
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if not frame.filename.startswith((package, "<frozen", sys.base_prefix))
+        and "-packages" not in frame.filename
+    ]
+    place = f" at {frames[-1].filename}, line {frames[-1].lineno}" if frames else ""
+    return f"{type(error).__name__}{place}: {str(error).strip().partition(os.linesep)[0]}"
+
+
+@contextlib.contextmanager
+def importable(folder: Path) -> Iterator[None]:
+    """Look for modules in `folder` too, after the installed ones."""
+    sys.path.append(str(folder.absolute()))
+    importlib.invalidate_caches()
+    try:
+        yield
+    finally:
+        sys.path.pop(-1 - sys.path[::-1].index(str(folder.absolute())))
+
+
+def _imported(setting: str, reference: str) -> Any:
+    module_name, _, name = reference.partition(":")
+    if module_name.endswith(".py") or "/" in module_name:
+        raise InputError(
+            f"{setting}: name a module, not a file, as in {Path(module_name).stem}:{name}"
+        )
+    try:
+        with importable(Path.cwd()):
+            module = importlib.import_module(module_name)
+    except Exception as error:
+        raise InputError(f"{setting}: cannot import {module_name!r}. {_failure(error)}") from error
+    if not hasattr(module, name):
+        raise unknown_name(f"name in {module_name}", name, (n for n in vars(module) if n[0] != "_"))
+    return getattr(module, name)
+
+
+def plugin_from(setting: str, value: Any) -> Plugin:
+    """A plug-in from an object, or from "module:name", which imports the module."""
+    if isinstance(value, Plugin):
+        return value
+    part = _imported(setting, value) if isinstance(value, str) else value
+    if not (callable(part) or hasattr(part, "update")) or isinstance(part, dict | set):
+        raise InputError(f"{setting} must be a name, 'module:name' or a function, not {part!r}")
+    named = getattr(part, "func", part)
+    label = value if isinstance(value, str) else getattr(named, "__name__", type(part).__name__)
+    return Plugin(part, label)
+
+
+def chosen(value: Any, built_in: Mapping[str, Any]) -> Any:
+    """The part that a setting's value stands for."""
+    return value.part if isinstance(value, Plugin) else built_in[value]
+
+
+def call(what: str, part: Callable[..., Any], **arguments: Any) -> Any:
+    """Call a part by position. It runs while tracing, so its mistakes show before any work."""
+    try:
+        inspect.signature(part).bind(*arguments.values())
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must take ({', '.join(arguments)}): {error}") from None
+    try:
+        return part(*arguments.values())
+    except InputError:
+        raise
+    except Exception as error:
+        traced = isinstance(error, jax.errors.JAXTypeError)
+        hint = " A part runs under jit: use jax.numpy, and jnp.where in place of if." * traced
+        raise InputError(f"{what} failed. {_failure(error)}{hint}") from error
+
+
+def shaped(what: str, value: Any, shape: tuple[int, ...], dtype: Any) -> Array:
+    """A part's result as an array, once it has the right shape."""
+    found = getattr(value, "shape", None)
+    if found != shape:
+        described = f"a {type(value).__name__}" if found is None else f"shape {found}"
+        raise InputError(f"{what} must be an array of shape {shape}, not {described}")
+    if jnp.iscomplexobj(value) or (dtype is bool and value.dtype != bool):
+        raise InputError(
+            f"{what} must be {'boolean' if dtype is bool else 'real'}, not {value.dtype}"
+        )
+    return jnp.asarray(value, dtype)

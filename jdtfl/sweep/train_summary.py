@@ -1,0 +1,64 @@
+"""A training point's rows of summary.csv, runs.csv and curves.csv. A unit is one run."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jdtfl.sweep.plan import Cuts
+from jdtfl.sweep.stats import Interval, Moments, interval_columns
+from jdtfl.sweep.store import Result
+
+CUTS = Cuts(first=1, most=1)
+
+_SHARES = (
+    "accuracy",
+    "late_accuracy",
+    "best_accuracy",
+    "detection_rate",
+    "false_alarm_rate",
+    "straggler_rate",
+    "selection_evenness",
+)
+_TOTALS = ("loss", "latency_s", "energy_j")
+
+
+def _interval(values: Iterable[float], most: float = math.inf) -> Interval:
+    interval = Moments.of(value for value in values if math.isfinite(value)).interval()
+    return Interval(*np.clip(interval, 0, most).tolist())
+
+
+def summarise(results: list[Result]) -> dict[str, Any]:
+    """A diverged run counts with the accuracy that it fell to, and is left out of the totals."""
+    runs = [result["summary"] for result in results]
+    finished = [run for run in runs if not run["diverged"]]
+    row: dict[str, Any] = {
+        "trials": len(runs),
+        "finished": len(finished),
+        "diverged": len(runs) - len(finished),
+    }
+    for name in _SHARES:
+        row |= interval_columns(name, _interval((run[name] for run in runs), most=1))
+    for name in _TOTALS:
+        row |= interval_columns(name, _interval(run[name] for run in finished))
+    return row
+
+
+def curve_rows(results: list[Result]) -> Iterator[dict[str, Any]]:
+    """Round by round over the runs. After it has diverged, a run keeps its last values."""
+    rounds = max(len(result["accuracy"]) for result in results)
+
+    def curves(name: str) -> np.ndarray:
+        return np.array([np.pad(r[name], (0, rounds - len(r[name])), "edge") for r in results])
+
+    accuracy, elapsed_s, spent_j = map(curves, ("accuracy", "elapsed_s", "spent_j"))
+    best = np.maximum.accumulate(accuracy, axis=1)
+    for n in range(rounds):
+        yield {
+            "round": n + 1,
+            **interval_columns("accuracy", _interval(accuracy[:, n], most=1)),
+            **interval_columns("best_accuracy", _interval(best[:, n], most=1)),
+            "elapsed_s_mean": float(elapsed_s[:, n].mean()),
+            "spent_j_mean": float(spent_j[:, n].mean()),
+        }

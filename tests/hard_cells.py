@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import jdtfl
-from tests import reference
+from tests import ipopt, reference
 
 KINDS = (
     "plain",
@@ -87,3 +87,53 @@ def solve_all(cases, dtype, **changes):
     )
     with jax.enable_x64(dtype == np.float64):
         return jax.device_get(_solve_each(cells, settings))
+
+
+def _near_the_border(cell, settings):
+    """Whether a thousandth more or less time decides if the cell can be served."""
+    later, sooner = (
+        ipopt.optimum(cell, settings.replace(deadline_s=settings.deadline_s * k))
+        for k in (1.001, 0.999)
+    )
+    return later is not None and sooner is None
+
+
+def compare_with_ipopt(cases):
+    """For each precision, the worst that the optimal solver does on `cases`."""
+    optima, settings = [ipopt.optimum(*case) for case in cases], cases[0][1]
+    has_dinkelbach = (
+        settings.timing == "per_client" and settings.scheme != "tdma" and not settings.sic_residual
+    )
+    papers = [reference.algorithm_2(*case) if has_dinkelbach else None for case in cases]
+    found = {}
+    for dtype in (np.float64, np.float32):
+        solved = solve_all(cases, dtype)
+        worst = dict.fromkeys(
+            (
+                "energy_error",
+                "above_dinkelbach",
+                "violation",
+                "beyond_certificate",
+                "disagreements",
+            ),
+            0,
+        )
+        for n, (case, best, paper) in enumerate(zip(cases, optima, papers, strict=True)):
+            if solved.feasible[n] != bool(best) or solved.status[n] == jdtfl.Status.NOT_CONVERGED:
+                worst["disagreements"] += not _near_the_border(*case)
+            if not (solved.feasible[n] and best):
+                continue
+            ours = reference.outcome(reference.model(*case), *(field[n] for field in solved[:3]))
+            energy_j = float(solved.energy_j[n])
+            errors = {
+                "energy_error": max(
+                    abs(energy / best.energy_j - 1) for energy in (energy_j, ours.energy_j)
+                ),
+                "above_dinkelbach": energy_j / paper.energy_j - 1 if paper else 0,
+                "violation": ours.violation,
+                "beyond_certificate": (energy_j - float(solved.gap_j[n])) / best.energy_j - 1,
+            }
+            worst |= {name: max(worst[name], error) for name, error in errors.items()}
+        nan = sum(int(np.isnan(field).sum()) for field in solved)
+        found[dtype.__name__] = worst | {"feasible": int(solved.feasible.sum()), "nan": nan}
+    return found

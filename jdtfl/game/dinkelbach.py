@@ -38,7 +38,7 @@ def _step(iterate: Iterate, bounds: SinrBounds) -> Iterate:
     for _ in range(DUAL_STEPS):
         multipliers = subgradient_step(iterate.price, multipliers, bounds)
     sinr = jnp.where(iterate.settled, iterate.sinr, kkt_sinr(iterate.price, multipliers))
-    steps = iterate.steps + ~iterate.settled
+    steps = jnp.where(iterate.settled, iterate.steps, iterate.steps + 1)
     feasible = project(sinr, bounds)
     tolerance = 1e-9 if sinr.dtype == jnp.float64 else 1e-4
     # q is a function of p whose relative change is the smaller, so this tests both.

@@ -62,7 +62,7 @@ class Problem:
     def heard(self) -> Array:
         """(N, N) the share of client j's received power that disturbs client n."""
         count, dtype = len(self.clients.uploading), self.deadline_s.dtype
-        later = jnp.triu(jnp.ones((count, count), dtype), 1) * (self.access == "noma")
+        later = jnp.triu(jnp.ones((count, count), dtype), 1) * float(self.access == "noma")
         return later if self.sic_residual is None else later + self.sic_residual * later.T
 
     def waits_for(self) -> Array:

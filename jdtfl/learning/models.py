@@ -12,8 +12,6 @@ from jdtfl.data.dataset import Dataset
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.parts import call, chosen, shaped
 
-_RELU_INIT = nn.initializers.he_normal()
-
 
 class MLP(nn.Module):
     classes: int
@@ -21,7 +19,7 @@ class MLP(nn.Module):
 
     @nn.compact
     def __call__(self, images: Array) -> Array:
-        features = nn.Dense(self.hidden, kernel_init=_RELU_INIT)(images.reshape(len(images), -1))
+        features = nn.Dense(self.hidden)(images.reshape(len(images), -1))
         return nn.Dense(self.classes)(nn.relu(features))
 
 
@@ -45,22 +43,32 @@ def patches(images: Array) -> Array:
     )
 
 
+def _convolve(images: Array, layer: nn.Dense) -> Array:
+    windows = patches(images)
+    return layer(windows.reshape(-1, windows.shape[-1])).reshape(*windows.shape[:3], -1)
+
+
+def _max_pool(images: Array) -> Array:
+    """Over 2 × 2 pixels. By reshaping, since the gradient of a windowed reduction is slow."""
+    batch, height, width, channels = images.shape
+    images = jnp.pad(
+        images, ((0, 0), (0, height % 2), (0, width % 2), (0, 0)), constant_values=-jnp.inf
+    )
+    blocks = images.reshape(batch, -(-height // 2), 2, -(-width // 2), 2, channels)
+    return blocks.max((2, 4))
+
+
 class CNN(nn.Module):
-    """Two 4 × 4 convolutions of stride 2, then one hidden layer."""
+    """A 4 × 4 convolution of stride 2, max pooling, a second convolution, and a linear layer."""
 
     classes: int
-    channels: tuple[int, ...] = (16, 32)
-    hidden: int = 64
+    channels: tuple[int, int] = (32, 64)
 
     @nn.compact
     def __call__(self, images: Array) -> Array:
-        for channels in self.channels:
-            windows = patches(images)
-            flat = nn.Dense(channels, kernel_init=_RELU_INIT)(
-                windows.reshape(-1, windows.shape[-1])
-            )
-            images = nn.relu(flat).reshape(*windows.shape[:3], channels)
-        return MLP(self.classes, self.hidden)(images)
+        features = nn.relu(_max_pool(_convolve(images, nn.Dense(self.channels[0]))))
+        features = nn.relu(_convolve(features, nn.Dense(self.channels[1])))
+        return nn.Dense(self.classes)(features.reshape(len(features), -1))
 
 
 MODELS = {"mlp": MLP, "cnn": CNN}

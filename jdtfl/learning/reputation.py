@@ -1,6 +1,6 @@
 """Reputation, (12) to (16): accuracy contribution, staleness and positive interactions."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,18 +19,22 @@ class History(NamedTuple):
     def first(cls, clients: int) -> "History":
         # One positive interaction each, since (15) would be 0/0.
         ones = jnp.ones(clients, jnp.int32)
-        return cls(ones, ones, jnp.zeros_like(ones))
+        return cls(ones, ones, jnp.zeros(clients, jnp.float32))
 
     def positive_share(self) -> Array:
         """The PI degree (15)."""
-        return self.positive / (self.positive + self.negative)
+        return 1 - self.negative / (self.positive.astype(jnp.float32) + self.negative)
 
-    def after(self, selected: Array, accepted: Array, rejected: Array) -> "History":
+    def after(
+        self, selected: Array, accepted: Array, rejected: Array, forgiveness: Any
+    ) -> "History":
         """One round on. A straggler is neither accepted nor rejected, but is no longer stale."""
         return History(
             (self.staleness + 1).at[selected].set(1),
             self.positive.at[selected].add(accepted.astype(jnp.int32)),
-            self.negative.at[selected].add(rejected.astype(jnp.int32)),
+            (self.negative * (1 - jnp.float32(forgiveness)))
+            .at[selected]
+            .add(rejected.astype(jnp.float32)),
         )
 
 

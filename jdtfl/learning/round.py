@@ -117,7 +117,10 @@ def run_round(
         invalid=service.invalid | (world.partition.shortfall > 0),
     )
     return State(
-        state.round + 1, parameters, history.after(selected, accepted, rejected), links
+        state.round + 1,
+        parameters,
+        history.after(selected, accepted, rejected, settings.forgiveness),
+        links,
     ), record
 
 

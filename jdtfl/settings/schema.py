@@ -21,7 +21,7 @@ ORDERED_PAIRS = (
 
 _SWITCHES = frozenset({"sic_residual", "shadowing_db"})
 # The defaults that depend on the data set: for CIFAR-10, and for any other.
-_BY_DATASET = {"model": ("cnn", "mlp"), "rounds": (80, 200), "labels_per_client": (5, 1)}
+_BY_DATASET = {"model": ("cnn", "mlp"), "rounds": (60, 200), "labels_per_client": (5, 1)}
 
 _PAPER: dict[str, Any] = {"source": "paper"}
 _TRAINING: dict[str, Any] = {"training_only": True}
@@ -108,7 +108,7 @@ class Settings:
         "sgd", "sgd momentum adam", "starts afresh each round", **_PAPER, **_TRAINING
     )
     learning_rate: float = quantity(0.01, 0, 1e9, "η", **_PAPER, **_TRAINING)
-    rounds: Any = size(None, 1, 100_000, "None is 80 on CIFAR-10, else 200", **_TRAINING)
+    rounds: Any = size(None, 1, 100_000, "None is 60 on CIFAR-10, else 200", **_TRAINING)
     local_epochs: int = size(2, 1, 1000, "passes over a client's samples in a round", **_TRAINING)
     batch_size: int = size(16, 1, 16_384, "samples in a step", **_TRAINING)
     client_loop: str = choice(
@@ -131,6 +131,9 @@ class Settings:
     weight_accuracy: float = quantity(0.3, 0, 1, "ξ1 of (16)", **_PAPER, **_TRAINING)
     weight_staleness: float = quantity(0.5, 0, 1, "ξ2 of (16)", **_PAPER, **_TRAINING)
     weight_interaction: float = quantity(0.2, 0, 1, "ξ3 of (16)", **_PAPER, **_TRAINING)
+    forgiveness: float = quantity(
+        0, 0, 1, "share of negative interactions forgotten each round", **_TRAINING
+    )
     weibull_ceiling: float = quantity(1, 0, 1e3, "ϖ1 of (12)", **_TRAINING)
     weibull_scale: float = quantity(1, 0, 1e3, "ϖ2 of (12)", **_TRAINING)
     weibull_rate: float = quantity(0.005, 0, 1e3, "ϖ3 of (12), for each sample", **_TRAINING)

@@ -28,7 +28,7 @@ class Slopes(NamedTuple):
 
 def slopes_at(program: Program, uplink: Uplink) -> Slopes:
     rate = uplink.sinr / (1 + uplink.sinr)
-    elasticity = rate * uplink.upload_s / program.nat_s
+    elasticity = rate * uplink.upload_s / program.nat_s[None]
     time = -uplink.upload_s * elasticity
     return Slopes(rate, time, time * (1 - rate - 2 * elasticity))
 
@@ -54,7 +54,7 @@ class Chain(NamedTuple):
         `barrier` the curvature that the box adds in the position.
         """
         slopes, width = slopes_at(program, uplink), program.width[POWER]
-        passed = slopes.rate * self.interferes
+        passed = slopes.rate * float(self.interferes)
         energy_j, cross = uplink.power_w * uplink.upload_s, uplink.power_w * slopes.time
         weight, pull = uplink.power_w + price, slopes.time / softness
         own_yy = weight * slopes.time_second + slopes.time * pull

@@ -49,7 +49,7 @@ def _lagrangian(problem: Problem, at: Optimum) -> Array:
     received = jnp.where(clients.uploading, power_w * clients.snr_per_w, 0)
     sinr = received / (1 + (problem.heard() * received[None]).sum(1))
     upload_s = jnp.where(
-        clients.uploading, upload_time_s(sinr + ~clients.uploading, problem.nat_s), 0
+        clients.uploading, upload_time_s(jnp.where(clients.uploading, sinr, 1), problem.nat_s), 0
     )
     busy_s = (problem.waits_for() * upload_s[None]).sum(1) if problem.access == "tdma" else upload_s
     per_client = power_w * upload_s + at.deadline_price * (busy_s - problem.deadline_s)

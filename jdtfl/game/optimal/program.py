@@ -41,7 +41,7 @@ class Uplink(NamedTuple):
 
 
 def uplink_at(program: Program, power_w: Array, sinr: Array) -> Uplink:
-    upload_s = program.uploading * upload_time_s(sinr, program.nat_s)
+    upload_s = program.uploading * upload_time_s(sinr, program.nat_s[None])
     busy_s = upload_s if program.waits_for is None else (program.waits_for * upload_s[None]).sum(1)
     return Uplink(power_w, sinr, upload_s, busy_s)
 

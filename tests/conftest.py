@@ -1,0 +1,67 @@
+import os
+import socket
+import tempfile
+
+# Before JAX or TFDS load: no cloud look-ups, and nothing read from the user's own cache.
+os.environ["NO_GCE_CHECK"] = "true"
+os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["NO_PROXY"] = os.environ["no_proxy"] = "127.0.0.1,localhost"
+os.environ["JDTFL_CACHE"] = os.environ.setdefault(
+    "JDTFL_TEST_CACHE", tempfile.mkdtemp(prefix="jdtfl-tests-")
+)
+REAL_DATA = os.environ.setdefault("JDTFL_TEST_DATA", os.environ.pop("JDTFL_DATA", ""))
+os.environ.pop("JDTFL_DATA", None)
+
+import hypothesis  # noqa: E402
+import jax  # noqa: E402
+import pytest  # noqa: E402
+
+from jdtfl.cli.main import main  # noqa: E402
+from jdtfl.sweep.devices import keep_compilations  # noqa: E402
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+keep_compilations()
+hypothesis.settings.register_profile(
+    "quick", derandomize=True, deadline=None, max_examples=60, database=None
+)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _own_folder_and_loopback_only(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    look_up = socket.getaddrinfo
+
+    def loopback_only(host, *rest, **more):
+        if host not in ("127.0.0.1", "localhost", "::1"):
+            pytest.fail(f"a test tried to reach {host}")
+        return look_up(host, *rest, **more)
+
+    monkeypatch.setattr(socket, "getaddrinfo", loopback_only)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run a command in this process, and return its exit code, output and messages."""
+
+    def run(*arguments):
+        try:
+            code = main([str(argument) for argument in arguments])
+        except SystemExit as leaving:
+            code = leaving.code
+        return code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if not REAL_DATA:
+        pytest.skip("set JDTFL_DATA to a folder with MNIST and CIFAR-10")
+    return REAL_DATA

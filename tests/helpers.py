@@ -1,0 +1,77 @@
+"""Small tools that several test files share."""
+
+import contextlib
+import functools
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+
+import jdtfl
+
+solve_batch = jax.jit(jax.vmap(jdtfl.solve, (0, None)))
+_draw_batch = jax.jit(jax.vmap(jdtfl.draw, (0, None)))
+
+
+def draw_cells(count, settings, seed=0):
+    return _draw_batch(jax.random.split(jax.random.key(seed), count), settings)
+
+
+def row(tree, index):
+    return jax.tree.map(lambda array: array[index], tree)
+
+
+def sweep(out="out", chunk=None, figures=False, overwrite=False, data=None, **grid):
+    """A grid from its entries. It has the closed form unless it says otherwise."""
+    if "solver" not in grid.get("axes", {}):
+        grid["set"] = {"solver": "closed_form", **grid.get("set", {})}
+    return jdtfl.run_grid(
+        grid, out=out, chunk=chunk, figures=figures, overwrite=overwrite, data=data, progress=False
+    )
+
+
+@contextlib.contextmanager
+def command(*arguments, **options):
+    """`python -m jdtfl` in a process of its own, which does not outlive the block."""
+    call = [sys.executable, "-m", "jdtfl", *map(str, arguments)]
+    with subprocess.Popen(
+        call, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def wait_until(condition, process):
+    deadline = time.monotonic() + 240
+    while not condition():
+        assert process.poll() is None, process.communicate()
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+@functools.cache
+def toy_data():
+    """Ten well-separated classes of 6 × 6 images."""
+    rng = np.random.default_rng(0)
+    centres, labels = rng.uniform(40, 215, (10, 6, 6)), rng.integers(0, 10, 2310)
+    images = np.clip(centres[labels] + rng.normal(0, 30, (len(labels), 6, 6)), 0, 255).astype(
+        np.uint8
+    )
+    return images[:2000], labels[:2000], images[2000:], labels[2000:]
+
+
+TOY = {
+    "dataset": "custom",
+    "clients": 8,
+    "selected": 4,
+    "samples_min": 40,
+    "samples_max": 90,
+    "validation_samples": 200,
+    "rounds": 6,
+    "learning_rate": 0.05,
+    "solver": "closed_form",
+}

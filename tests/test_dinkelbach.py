@@ -1,0 +1,87 @@
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+import jdtfl
+from jdtfl import Multipliers, Settings, SinrBounds
+from tests.helpers import draw_cells, solve_batch
+
+BANDS_HZ = [1e5, 1e6, 1e7, 1e8]
+
+
+def subproblems(bandwidth_hz, power_min_w, trace=0):
+    """Algorithm 1 on drawn channels and windows, beside the closed form, where that is feasible."""
+    gain = np.asarray(draw_cells(4000, Settings()).gain, float).ravel()
+    sinr_per_w = gain / (10**-20.4 * bandwidth_hz)
+    window_s = np.random.default_rng(0).uniform(0.05, 9.5, len(gain))
+    limits = {
+        "bandwidth_hz": bandwidth_hz,
+        "model_bits": 1e6,
+        "power_min_w": power_min_w,
+        "power_max_w": 0.1,
+    }
+    result = jax.device_get(
+        jax.vmap(functools.partial(jdtfl.dinkelbach_power, **limits, trace=trace))(
+            sinr_per_w, window_s
+        )
+    )
+    exact_w = np.maximum(
+        power_min_w, np.expm1(1e6 * np.log(2) / (bandwidth_hz * window_s)) / sinr_per_w
+    )
+    np.testing.assert_array_equal(result.feasible, exact_w <= 0.1)
+    keep = result.feasible
+    return jax.tree.map(lambda a: a[keep], result), exact_w[keep], sinr_per_w[keep]
+
+
+@pytest.mark.parametrize("power_min_w", [0.01, 0.0])
+@pytest.mark.parametrize("bandwidth_hz", BANDS_HZ)
+def test_the_multipliers_alone_reach_the_closed_form(x64, bandwidth_hz, power_min_w):
+    result, exact_w, _ = subproblems(bandwidth_hz, power_min_w)
+    np.testing.assert_allclose(result.unprojected_w, exact_w, rtol=1e-6)
+    by_deadline = exact_w > power_min_w * (1 + 1e-9)
+    assert (result.multipliers.deadline[by_deadline] > 0).all()
+    assert (result.multipliers.power_min[~by_deadline] > 0).all()
+
+
+def test_q_starts_at_zero_and_rises_to_the_best_rate_for_its_energy(x64):
+    result, exact_w, sinr_per_w = subproblems(1e6, 0.01, trace=10)
+    best = 1e6 * np.log2(1 + exact_w * sinr_per_w) / (exact_w * 1e6)
+    assert (result.q_trace[:, 0] == 0).all()
+    assert (np.diff(result.q_trace) >= -1e-9 * best[:, None]).all()
+    np.testing.assert_allclose(result.q_trace[:, -1], best, rtol=1e-8)
+    np.testing.assert_allclose(result.q, best, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "active", "sinr"),
+    [
+        ((6.0, 1.0, 9.0), "deadline", 6),
+        ((1.0, 5.0, 9.0), "power_min", 5),
+        ((0.5, 1.0, 2.0), "power_max", 2),
+    ],
+)
+def test_a_multiplier_grows_while_its_constraint_is_broken(bounds, active, sinr):
+    # At this price the unconstrained optimum is an SINR of 3.
+    multipliers = Multipliers(0.0, 0.0, 0.0)
+    for _ in range(4):
+        multipliers = jdtfl.subgradient_step(0.25, multipliers, SinrBounds(*bounds))
+    assert {name for name, value in multipliers._asdict().items() if value > 0} == {active}
+    assert jdtfl.kkt_sinr(0.25, multipliers) == pytest.approx(sinr, rel=1e-5)
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_every_cells_energy_matches_the_closed_form(precision):
+    with jax.enable_x64(precision == "float64"):
+        cells = draw_cells(20_000, Settings(precision=precision))
+        for bandwidth_hz in BANDS_HZ:
+            iterated, exact = (
+                solve_batch(cells, Settings(bandwidth_hz=bandwidth_hz, solver=s))
+                for s in ("dinkelbach", "closed_form")
+            )
+            both = iterated.feasible & exact.feasible
+            assert (iterated.feasible != exact.feasible).sum() <= 1  # a cell on the border
+            assert iterated.energy_j.dtype == precision
+            assert iterated.iterations[both].min() >= 2
+            np.testing.assert_allclose(iterated.energy_j[both], exact.energy_j[both], rtol=1e-4)

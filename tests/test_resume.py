@@ -1,0 +1,250 @@
+import errno
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jdtfl
+from jdtfl import InputError
+from jdtfl.sweep import cost_task, files, store
+from jdtfl.sweep.folder import claimed
+from tests.helpers import command, sweep, wait_until
+
+AXES = {"model_bits": [1e6, 2e6]}
+LONG = 'trials = 9_000_001\n[set]\nsolver = "closed_form"\n[axes]\nmodel_bits = [1e6, 2e6, 3e6]\n'
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The trials that each computed unit had."""
+    sizes, compute = [], cost_task.CostTask.compute
+    monkeypatch.setattr(
+        cost_task.CostTask,
+        "compute",
+        lambda task, unit: sizes.append(unit.stop - unit.start) or compute(task, unit),
+    )
+    return sizes
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    (folder / "long.toml").write_text(LONG)
+    jdtfl.run_grid(folder / "long.toml", out=folder / "out", progress=False, figures=False)
+    return folder / "long.toml", (folder / "out/summary.csv").read_bytes()
+
+
+def work_files():
+    return sorted(Path("out/work").glob("[!.]*.json"))
+
+
+def test_only_what_is_new_is_computed(computed):
+    for trials, axes, new in (
+        (50_000, AXES, 100_000),
+        (50_000, AXES, 0),
+        (80_000, AXES, 60_000),
+        (80_000, {"model_bits": [3e6, 2e6, 1e6]}, 80_000),
+    ):
+        computed.clear()
+        results = sweep(trials=trials, axes=axes)
+        assert sum(computed) == new
+    fresh = sweep(out="fresh", trials=80_000, axes={"model_bits": [3e6, 2e6, 1e6]})
+    np.testing.assert_array_equal(results["feasible"], fresh["feasible"])
+    np.testing.assert_allclose(results["cost_mean"], fresh["cost_mean"], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("change", "reason", "new"),
+    [
+        ({"seed": 1}, "seed was 0, now 1", 10_000),
+        ({"set": {"deadline_s": 9}}, "deadline_s was 10.0, now 9.0", 10_000),
+        ({"set": {"precision": "float64"}}, "precision was float32", 10_000),
+        ({"axes": {"model_bits": [1e6]}}, "model_bits was", 0),
+        ({"trials": 4500}, "it has 5,000 trials", 9000),
+    ],
+)
+def test_different_results_are_never_overwritten_unasked_or_mixed(computed, change, reason, new):
+    sweep(trials=5000, axes=AXES)
+    before, changed = Path("out/summary.csv").read_bytes(), {"trials": 5000, "axes": AXES} | change
+    with pytest.raises(InputError, match=reason):
+        sweep(**changed)
+    assert Path("out/summary.csv").read_bytes() == before
+    computed.clear()
+    sweep(**changed, overwrite=True)
+    assert sum(computed) == new
+    sweep(**changed, out="fresh")
+    assert Path("out/summary.csv").read_bytes() == Path("fresh/summary.csv").read_bytes()
+
+
+def test_without_a_folder_different_results_go_beside_each_other():
+    assert [sweep(out=None, trials=5000, seed=seed).folder.name for seed in (0, 1, 0, 1)] == [
+        "grid",
+        "grid-2",
+    ] * 2
+
+
+def test_a_strangers_summary_is_not_overwritten():
+    Path("out").mkdir()
+    Path("out/summary.csv").write_text("mine")
+    with pytest.raises(InputError, match=r"summary\.csv"):
+        sweep(trials=5000)
+
+
+@pytest.mark.parametrize("victim", ["work/*.json", "raw/*.parquet", "manifest.json", "summary.csv"])
+@pytest.mark.parametrize(
+    "damage",
+    [lambda b: b[: len(b) // 2], lambda b: b[:2000].replace(b'"', b"1") + bytes(9) + b[2009:]],
+)
+def test_a_damaged_file_is_noticed_and_redone(computed, victim, damage):
+    expected = sweep(trials=5000, axes=AXES, raw=True)
+    table = expected.raw().to_table()
+    path = next(Path("out").glob(victim))
+    path.write_bytes(damage(path.read_bytes()))
+    if victim == "summary.csv":
+        assert jdtfl.load("out").rows == expected.rows
+    computed.clear()
+    again = sweep(trials=5000, axes=AXES, raw=True)
+    assert again.rows == expected.rows
+    assert again.raw().to_table().equals(table)
+    assert bool(computed) == ("/" in victim)
+
+
+def test_a_newer_format_is_refused():
+    sweep(trials=5000)
+    manifest = Path("out/manifest.json")
+    manifest.write_text(json.dumps({"format_version": 99}))
+    for attempt in (lambda: jdtfl.load("out"), lambda: sweep(trials=5000, overwrite=True)):
+        with pytest.raises(InputError, match="format version 99, from a newer jdtfl"):
+            attempt()
+
+
+def test_a_second_run_on_one_folder_is_refused():
+    with claimed(Path("out")), command("sweep", "--trials", 10, "--out", "out") as second:
+        assert "another run is writing to out" in second.communicate()[1]
+        assert second.returncode == 2
+
+
+def test_many_small_files_are_merged_without_loss(computed, monkeypatch):
+    for trials in range(5000, 5004):
+        expected = sweep(trials=trials)
+    monkeypatch.setattr(store, "_MOST_FILES", 2)
+    computed.clear()
+    assert sweep(trials=5003).rows == jdtfl.load("out").rows == expected.rows
+    assert (len(work_files()), computed) == (1, [])
+
+
+def test_a_full_disk_loses_nothing_that_was_written(unbroken, monkeypatch, computed):
+    grid, expected = unbroken
+    sync = os.fsync
+
+    def filling_up(descriptor):
+        if len(work_files()) >= 2:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        sync(descriptor)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(files.os, "fsync", filling_up)
+        with pytest.raises(OSError, match="No space left"):
+            jdtfl.run_grid(grid, out="out", progress=False)
+    kept = jdtfl.load("out")["trials"].sum()
+    computed.clear()
+    jdtfl.run_grid(grid, out="out", progress=False, figures=False)
+    assert 0 < kept == 27_000_003 - sum(computed)
+    assert Path("out/summary.csv").read_bytes() == expected
+
+
+@pytest.mark.parametrize(
+    ("kill", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)]
+)
+def test_the_same_command_carries_on_after_a_signal(unbroken, computed, kill, code):
+    grid, expected = unbroken
+    # A shell starts background jobs with Ctrl-C ignored, and children inherit that.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with command("sweep", "--grid", grid, "--out", "out") as process:
+        signal.signal(signal.SIGINT, previous)
+        wait_until(work_files, process)
+        process.send_signal(kill)
+        assert "Traceback" not in process.communicate()[1]
+        assert process.returncode == code
+    partial = jdtfl.load("out")
+    assert "unfinished" in partial["stop_reason"]
+    jdtfl.run_grid(grid, out="out", progress=False, figures=False)
+    assert sum(computed) == 27_000_003 - partial["trials"].sum()
+    assert Path("out/summary.csv").read_bytes() == expected
+
+
+def host_flags(processes):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    return [
+        ("--coordinator", address, "--processes", processes, "--process-id", n)
+        for n in range(processes)
+    ]
+
+
+def finish_on_hosts(grid, processes):
+    flags = host_flags(processes)
+
+    def start(n):
+        if n < processes:
+            with command("sweep", "--grid", grid, "--out", "out", *flags[n]) as process:
+                start(n + 1)
+                output, errors = process.communicate(timeout=240)
+                assert process.returncode == 0, errors
+                assert bool(output) == (n == 0)
+
+    start(0)
+
+
+def test_two_hosts_give_one_hosts_summary(unbroken):
+    finish_on_hosts(unbroken[0], 2)
+    assert Path("out/summary.csv").read_bytes() == unbroken[1]
+
+
+@pytest.mark.parametrize(("victim", "restart_with"), [(1, 3), (0, 1)])
+def test_after_a_host_dies_any_number_of_hosts_finishes(unbroken, victim, restart_with):
+    grid, expected = unbroken
+    first, second = (
+        command("sweep", "--grid", grid, "--out", "out", *flags) for flags in host_flags(2)
+    )
+    with first as leader, second as follower:
+        wait_until(work_files, leader)
+        (leader, follower)[victim].kill()
+    assert not jdtfl.load("out").manifest["complete"]
+    finish_on_hosts(grid, restart_with)
+    assert Path("out/summary.csv").read_bytes() == expected
+
+
+def test_a_host_with_other_settings_is_refused(unbroken):
+    first, second = (
+        command("sweep", "--grid", unbroken[0], "--out", "out", "--seed", n, *flags)
+        for n, flags in enumerate(host_flags(2))
+    )
+    with first as leader, second:
+        assert "run the same command on every host" in leader.communicate(timeout=240)[1]
+        assert leader.returncode == 2
+
+
+def test_three_devices_give_one_devices_summary():
+    expected = sweep(out="one", trials=50_003, raw=True)
+    code = "import jdtfl; jdtfl.run_grid({'set': {'solver': 'closed_form'}}, trials=50_003, raw=True, out='out', figures=False)"
+    subprocess.run(
+        [sys.executable, "-c", code],
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"},
+        check=True,
+        capture_output=True,
+    )
+    results = jdtfl.load("out")
+    assert results.manifest["device"].startswith("3 × cpu")
+    assert results.rows[0] == pytest.approx(expected.rows[0], rel=1e-6)
+    np.testing.assert_allclose(
+        *(r.raw().to_table()["cost"].to_numpy() for r in (results, expected)), rtol=1e-5
+    )
+    assert any(Path(os.environ["JDTFL_CACHE"], "compiled").iterdir())

@@ -1,0 +1,106 @@
+import copy
+import dataclasses
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jdtfl
+from jdtfl import Cell, InputError, Settings
+from jdtfl.settings.schema import parse_assignments
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ({"bandwith_hz": 1e6}, "Did you mean 'bandwidth_hz'"),
+        ({"bandwidth": 1e6}, "Did you mean 'bandwidth_hz'"),
+        ({"scheme": "propsed"}, "Did you mean 'proposed'"),
+        ({"bandwidth_hz": -1}, "bandwidth_hz must be from"),
+        ({"deadline_s": float("nan")}, "deadline_s .* not nan"),
+        ({"deadline_s": 10**400}, "deadline_s .* not inf"),
+        ({"deadline_s": np.array([1, np.nan])}, "deadline_s .* not nan"),
+        ({"deadline_s": "10"}, "deadline_s must be a number"),
+        ({"selected": True}, "selected must be a number"),
+        ({"selected": 2.5}, "selected must be a whole number"),
+        ({"selected": 5000}, "selected must be from 1 to 1024"),
+        ({"power_min_w": 0.5}, r"power_min_w \(0.5\) is above power_max_w \(0.1\)"),
+        ({"samples_max": 100}, "samples_min .* is above samples_max"),
+    ],
+)
+def test_bad_settings_name_their_cause(values, message):
+    with pytest.raises(InputError, match=message):
+        Settings(**values)
+    with pytest.raises(InputError, match=message):
+        Settings().replace(**values)
+
+
+def test_assignments_parse():
+    values = parse_assignments(["bandwidth_hz=2e6", "selected=10", " Scheme = OMA", "rounds=none"])
+    assert values == {"bandwidth_hz": 2e6, "selected": 10, "scheme": "oma", "rounds": None}
+    assert type(values["selected"]) is int
+
+
+def test_settings_are_frozen_and_survive_copying():
+    settings = Settings(sic_residual=0.1, solver="optimal")
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        settings.deadline_s = 1
+    for clone in (
+        copy.deepcopy(settings),
+        jax.tree.map(lambda leaf: leaf, settings),
+        dataclasses.replace(settings),
+    ):
+        assert clone == settings
+        assert jax.tree.structure(clone) == jax.tree.structure(settings)
+
+
+def test_a_quantity_does_not_retrace_and_a_choice_does():
+    traces = []
+    traced = jax.jit(lambda settings: traces.append(1) or settings.deadline_s)
+    for settings in (Settings(), Settings(deadline_s=3, samples_max=900), Settings(scheme="oma")):
+        traced(settings)
+    assert len(traces) == 2
+
+
+def test_vmap_over_a_setting():
+    cell, settings = Cell([1e-12, 1e-13], [1400, 1500]), Settings(solver="closed_form")
+    bands = jnp.array([2e5, 1e6, 5e6])
+    together = jax.vmap(lambda b: jdtfl.solve(cell, settings.replace(bandwidth_hz=b)).energy_j)(
+        bands
+    )
+    apart = [jdtfl.solve(cell, settings.replace(bandwidth_hz=b)).energy_j for b in bands]
+    np.testing.assert_allclose(together, apart, rtol=1e-5)
+    assert apart[0] > apart[1] > apart[2]
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"gain": [-110.0], "samples": [5]}, "from dB"),
+        ({"gain": [np.nan], "samples": [5]}, "gain .* not nan"),
+        ({"gain": [], "samples": []}, "at least one"),
+        ({"gain": [1e-9, 1e-9], "samples": [5]}, "samples has shape"),
+        ({"gain": [1e-9], "samples": [5], "power_min_w": 2, "power_max_w": 1}, "is above"),
+    ],
+)
+def test_bad_cells_name_their_cause(fields, message):
+    with pytest.raises(InputError, match=message):
+        Cell(**fields)
+
+
+def test_float64_draws_need_64_bit_mode():
+    with pytest.raises(InputError, match="jax_enable_x64"):
+        jdtfl.draw(jax.random.key(0), Settings(precision="float64"))
+
+
+def test_importing_changes_no_jax_setting_and_loads_nothing_heavy():
+    code = (
+        "import jax, sys; before = dict(jax.config.values); import jdtfl\n"
+        "assert before == {name: jax.config.values[name] for name in before}\n"
+        "assert not {'matplotlib', 'tensorflow_datasets', 'flax'} & set(sys.modules)\n"
+        "assert all(getattr(jdtfl, name) for name in jdtfl.__all__)"
+    )
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -1,0 +1,142 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from jdtfl import InputError, Settings
+from jdtfl.cli import clients_file
+from jdtfl.cli.clients_file import read_clients
+from tests import reference
+
+COLUMNS = {"gain_db": [-101.5, -118.25], "samples": [1200, 800]}
+
+
+def read(content):
+    Path("clients.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_clients(Path("clients.csv"), Settings())
+
+
+def assert_reads_clean(file):
+    assert {name: values.tolist() for name, values in file.columns.items()} == COLUMNS
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "\ufeffgain_db,samples\r\n-101.5,1200\r\n-118.25,800\r\n",
+        "gain_db\tsamples\n-101.5\t1200\n-118.25\t800\n".encode("utf-16"),
+        "sep=;\nGain (dB);Samples\n-101,5;1.200\n-118,25;800\n;\n",
+        'Campus, samples of March\n\nGAIN_DB , samples,\n"-101.5","1,200",\n,,\n\u2212118.25, 800',
+        "Messung März\ngain_db;samples\n-101,5;1 200\n-118,25;800\n".encode("cp1252"),
+        "% gain_db samples\n  -1.0150000e+02   1.2000000e+03\n  -1.1825000e+02   8.0000000e+02\n",
+        "samples,note,gain_db\r1200,a,-101.5\r# moved\r800,b,-118.25\r",
+    ],
+)
+def test_files_as_people_save_them(content):
+    assert_reads_clean(read(content))
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda path: pd.DataFrame(COLUMNS).to_csv(path),
+        lambda path: pd.DataFrame(COLUMNS).to_csv(path, sep=";", decimal=",", index=False),
+        lambda path: np.savetxt(path, pd.DataFrame(COLUMNS), header="gain_db samples"),
+        lambda path: np.savetxt(path, pd.DataFrame(COLUMNS), header="gain_db,samples"),
+        lambda path: np.savetxt(
+            path, pd.DataFrame(COLUMNS), header="gain_db, samples", delimiter=","
+        ),
+    ],
+)
+def test_files_as_pandas_and_numpy_write_them(write):
+    write("written.csv")
+    assert_reads_clean(read(Path("written.csv").read_bytes()))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "no header"),
+        ("1e-12,900\n", "no header"),
+        ("gain,samples\n", "no clients"),
+        ("gain,gain_db,samples\n1,1,1", "exactly one of"),
+        ("gain,samples,Samples\n1,1,1", "stands twice"),
+        ("gain,samples,power_max\n1,1,1", "Did you mean 'power_max_w'"),
+        ("gain,samples\n1e-12,900\nNaN,900", "line 3, gain: 'NaN' is not a finite number"),
+        ("gain,samples\n1e-12\n", "line 2, samples: the value is missing"),
+        ("gain,samples\n-110,900", "name the column gain_db"),
+        ("gain_db,samples\n110,900", "line 2, gain_db: must be from -300 to 30"),
+        ("gain_db,samples\n-110,5,900", "line 2 has 3 values"),
+        ("distance_m;samples\n1.200;900", "decimal mark or a thousands separator"),
+        ("gain,samples,power_min_w\n1e-12,900,0.5", "line 2: power_min_w .* is above power_max_w"),
+        ("cell,gain,samples\nä,1e-12,900".encode("cp1252"), "line 2: .* Save the file as UTF-8"),
+        ("gain,samples\n" + "1e-12,900\n" * 1025, "up to 1024 clients"),
+        (b"PK\x03\x04\x14\x00\x06\x00" + bytes(range(256)), "save it as CSV"),
+    ],
+    ids=lambda value: str(value)[:30],
+)
+def test_bad_files_name_their_cause(content, message):
+    with pytest.raises(InputError, match=message):
+        read(content)
+
+
+def test_too_many_rows_are_refused(monkeypatch):
+    monkeypatch.setattr(clients_file, "MAX_ROWS", 3)
+    with pytest.raises(InputError, match="more than 3 rows"):
+        read("gain,samples\n" + "1e-12,900\n" * 4)
+
+
+def test_cells_of_any_sizes_match_the_reference(cli):
+    rng, sizes = np.random.default_rng(0), {"007": 1, "b": 3, "7": 12}
+    frame = pd.DataFrame({"cell": rng.permutation(np.repeat(list(sizes), list(sizes.values())))})
+    frame = frame.assign(
+        distance_m=rng.uniform(20, 200, 16),
+        samples=rng.integers(500, 1500, 16),
+        twin_max_ratio=[0.5, None] * 8,
+    )
+    frame.to_csv("clients.csv", index=False)
+    code, output, _ = cli(
+        "solve",
+        "clients.csv",
+        "--json",
+        "--set",
+        "precision=float64",
+        "--set",
+        "scheme=oma",
+        "--set",
+        "solver=closed_form",
+    )
+    reports = json.loads(output)["cells"]
+    assert (code, [report["cell"] for report in reports]) == (0, list(frame.cell.unique()))
+    for report in reports:
+        rows = frame[frame.cell == report["cell"]]
+        gain = (299_792_458 / (4e9 * np.pi)) ** 2 * rows.distance_m**-3.76
+        expected = reference.algorithm_2(
+            {
+                "gain": gain,
+                "samples": rows.samples,
+                "twin_max_ratio": rows.twin_max_ratio.fillna(0.3),
+            },
+            Settings(scheme="oma"),
+        )
+        assert report["energy_j"] == pytest.approx(expected.energy_j, rel=1e-9)
+        assert [client["power_w"] for client in report["clients"]] == pytest.approx(
+            expected.power_w, rel=1e-9
+        )
+
+
+def test_the_example_shows_an_allocation_and_why_a_cell_fails(cli):
+    Path("clients.csv").write_text(cli("solve", "--example")[1])
+    code, output, _ = cli("solve", "clients.csv")
+    assert code == 0
+    assert "cell campus: energy 2.781" in output
+    assert "cell street: infeasible (radio)" in output
+    assert output.rstrip().endswith("client basement")
+
+
+def test_a_missing_file_exits_with_2(cli):
+    code, _, errors = cli("solve", "nowhere.csv")
+    assert code == 2
+    assert "cannot read nowhere.csv" in errors

@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from jdtfl.sweep.plan import Cuts, Track, cover
+from jdtfl.sweep.stats import Moments, interval_columns, proportion
+from jdtfl.sweep.stopping import StopRule
+from jdtfl.sweep.store import Unit
+
+CUTS = Cuts(first=4, most=32)
+
+
+def moments(values):
+    return (
+        Moments(len(values), values.mean(), values.var() * len(values))
+        if len(values)
+        else Moments()
+    )
+
+
+@given(st.lists(st.integers(0, 40), min_size=1, max_size=6).filter(lambda sizes: sum(sizes) > 1))
+def test_merged_moments_give_scipys_interval(sizes):
+    values = 1e6 + np.random.default_rng(0).normal(size=sum(sizes))
+    merged = Moments()
+    for part in np.split(values, np.cumsum(sizes)[:-1]):
+        merged = merged.merge(moments(part))
+    expected = stats.t.interval(0.95, len(values) - 1, values.mean(), stats.sem(values))
+    np.testing.assert_allclose(
+        np.array(merged.interval()[1:]) - 1e6, np.array(expected) - 1e6, atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("chance", [1e-5, 1e-3, 0.12, 0.5, 0.999])
+def test_outage_intervals_cover_near_0_and_1_too(chance):
+    intervals = np.array([proportion(events, 2000)[1:] for events in range(2001)])
+    covers = (intervals[:, 0] <= chance) & (chance <= intervals[:, 1])
+    coverage = stats.binom.pmf(np.arange(2001), 2000, chance)[covers].sum()
+    assert 0.95 <= coverage < (0.96 if 0.1 < chance < 0.9 else 1)
+
+
+@pytest.mark.parametrize(
+    ("rule", "reason"),
+    [(StopRule("cost", width=0.2), "width"), (StopRule("outage", outages=150), "outages")],
+)
+def test_intervals_still_cover_when_a_rule_stops_the_point(rule, reason):
+    rng, covered = np.random.default_rng(0), []
+
+    def summarise(results):
+        cost = Moments()
+        for result in results:
+            cost = cost.merge(result["cost"])
+        trials = sum(result["trials"] for result in results)
+        counts = {"trials": trials, "feasible": cost.size, "unsolved": 0}
+        return (
+            counts
+            | interval_columns("cost", cost.interval())
+            | interval_columns("outage", proportion(trials - cost.size, trials))
+        )
+
+    for _ in range(1500):
+        track, stored = Track("p", 10**6, Cuts(512, 2048), rule), {}
+        while not track.stop_reason:
+            for unit in track.missing(stored):
+                trials = unit.stop - unit.start
+                stored[unit] = {
+                    "trials": trials,
+                    "cost": moments(rng.exponential(3, rng.binomial(trials, 0.95))),
+                }
+            track.advance(stored, summarise)
+        row = summarise(list(track.results.values()))
+        assert track.stop_reason == reason
+        covered.append(
+            row[f"{rule.metric}_low"]
+            <= {"cost": 3, "outage": 0.05}[rule.metric]
+            <= row[f"{rule.metric}_high"]
+        )
+    assert np.mean(covered) == pytest.approx(0.952, abs=0.025)  # 4.5 standard errors
+
+
+@given(st.lists(st.tuples(st.integers(1, 150), st.integers(0, 2**16)), min_size=1, max_size=6))
+def test_any_history_of_runs_and_losses_counts_each_trial_once(history):
+    stored = set()
+    for trials, losses in history:
+        plan = list(cover(sorted(stored), "p", 0, trials, CUTS))
+        assert [t for unit, _ in plan for t in range(unit.start, unit.stop)] == list(range(trials))
+        assert all(found == (unit in stored) for unit, found in plan)
+        stored |= {unit for unit, _ in plan}
+        assert all(found for _, found in cover(sorted(stored), "p", 0, trials, CUTS))
+        stored = {unit for n, unit in enumerate(sorted(stored)) if not losses >> n & 1}
+
+
+def test_a_top_up_starts_where_the_last_run_ended():
+    stored = [unit for unit, _ in cover([], "p", 0, 21, CUTS)]
+    assert [unit for unit, found in cover(stored, "p", 0, 70, CUTS) if not found] == [
+        Unit("p", 21, 32),
+        Unit("p", 32, 64),
+        Unit("p", 64, 70),
+    ]

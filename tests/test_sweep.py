@@ -1,0 +1,220 @@
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate
+
+import jdtfl
+from jdtfl import Status
+from jdtfl.radio.streams import trial_key, words_of
+from jdtfl.runs.grid import prepare
+from jdtfl.sweep import cost_task, devices, kernel
+from jdtfl.sweep.grid import grid_from
+from jdtfl.sweep.store import Unit
+from tests.helpers import solve_batch, sweep
+
+
+def cells_of(settings, start, stop, seed=0):
+    keys = jax.vmap(lambda n: trial_key(words_of(seed), words_of(start), n))(
+        np.arange(stop - start)
+    )
+    return jax.vmap(jdtfl.draw, (0, None))(keys, settings)
+
+
+def assert_same_summary(one, other):
+    assert len(one.rows) == len(other.rows)
+    for name in one.keys() - {"point", "stop_reason", "scheme"}:
+        np.testing.assert_allclose(one[name], other[name], rtol=2e-5, atol=2e-6, err_msg=name)
+
+
+def test_the_summary_is_what_numpy_makes_of_the_same_cells():
+    results = sweep(trials=40_001, seed=7, set={"scheme": "oma"}, baseline={"deadline_s": 12})
+    settings, (row,) = results.settings(0), results.rows
+    cells = cells_of(settings, 0, 40_001, seed=7)
+    own, proposed, baseline = (
+        jax.device_get(solve_batch(cells, settings.replace(**c)))
+        for c in ({}, {"scheme": "proposed"}, {"deadline_s": 12})
+    )
+    paired, both = own.feasible & proposed.feasible, own.feasible & baseline.feasible
+    assert [row[n] for n in ("trials", "feasible", "paired", "paired_baseline")] == [
+        40_001,
+        own.feasible.sum(),
+        paired.sum(),
+        both.sum(),
+    ]
+    assert row["failed_radio"] == (own.status == Status.RADIO).sum()
+    samples = {name: getattr(own, name)[own.feasible] for name in ("energy_j", "latency_s", "cost")}
+    samples |= {
+        "cost_vs_proposed": (own.cost - proposed.cost)[paired],
+        "energy_excess": own.energy_j[both] / baseline.energy_j[both] - 1,
+    }
+    for name, values in samples.items():
+        assert row[f"{name}_mean"] == pytest.approx(values.mean(dtype=float), rel=1e-5)
+        assert row[f"{name}_high"] - row[f"{name}_mean"] == pytest.approx(
+            1.96 * values.std(dtype=float) / len(values) ** 0.5, rel=1e-3
+        )
+
+
+def test_the_outage_of_one_rayleigh_client_is_the_analytic_one():
+    results = sweep(
+        trials=2_000_000,
+        set={"selected": 1, "samples_min": 1000, "samples_max": 1000},
+        axes={"model_bits": [1e4, 1e6, 3e7]},
+    )
+    for row in results.rows:
+        least_gain = (2 ** (row["model_bits"] / 1e6 / 9.3) - 1) * 10**-14.4 / 0.1
+
+        def outage_at(r, least_gain=least_gain):
+            return (
+                -np.expm1(-least_gain * r**3.76 * (4e9 * np.pi / 299_792_458) ** 2)
+                * 2
+                * r
+                / (500**2 - 10**2)
+            )
+
+        expected = integrate.quad(outage_at, 10, 500)[0]
+        assert row["outage"] == pytest.approx(
+            expected, abs=5 * np.sqrt(expected * (1 - expected) / 2e6)
+        )
+
+
+def test_the_intervals_of_real_sweeps_cover_about_95_percent():
+    truth = sweep(out="truth", trials=5_000_000, seed=10**6).rows[0]
+    task = prepare(grid_from({"set": {"solver": "closed_form"}}, "grid")).task
+    rows = [
+        task.summarise([task.compute(Unit(task.ids[0], n * 4096, (n + 1) * 4096))])
+        for n in range(1000)
+    ]
+    for name, mean in (
+        ("cost", "cost_mean"),
+        ("latency_s", "latency_s_mean"),
+        ("outage", "outage"),
+    ):
+        coverage = np.mean(
+            [row[f"{name}_low"] <= truth[mean] <= row[f"{name}_high"] for row in rows]
+        )
+        assert coverage == pytest.approx(0.95, abs=0.032)  # 4.5 standard errors
+
+
+def test_the_chunk_size_does_not_matter():
+    assert_same_summary(sweep(out="a", trials=33_333), sweep(out="b", trials=33_333, chunk=7))
+
+
+def test_padding_cells_to_share_a_kernel_does_not_matter():
+    together = sweep(out="a", trials=5000, set={"scheme": "oma"}, axes={"selected": [5, 6]})
+    alone = sweep(out="b", trials=5000, set={"scheme": "oma"}, axes={"selected": [5]})
+    assert_same_summary(
+        alone, jdtfl.Results(together.folder, together.manifest, {"summary": together.rows[:1]})
+    )
+
+
+def test_one_compilation_for_each_structure(monkeypatch):
+    compiled, tally = [], kernel.tally
+    monkeypatch.setattr(kernel, "tally", lambda *arguments: compiled.append(1) or tally(*arguments))
+    axes = {
+        "model_bits": [1e6, 2e6, 3e6],
+        "samples_max": [900, 1500],
+        "selected": [5, 6],
+        "scheme": ["proposed", "oma"],
+    }
+    assert len(sweep(trials=5000, axes=axes).rows) == 24
+    sweep(out="again", trials=70_001, seed=3, axes=axes, set={"deadline_s": 8})
+    assert len(compiled) == 2
+
+
+def test_trials_past_32_bits_are_new_ones():
+    task, start = prepare(grid_from({"set": {"solver": "closed_form"}}, "grid")).task, 2**32 - 50
+    crossing = task.summarise([task.compute(Unit(task.ids[0], start, start + 100))])
+    settings = jdtfl.Settings(solver="closed_form")
+    cells = cells_of(settings, start, start + 100)
+    solved = solve_batch(cells, settings)
+    assert crossing["cost_mean"] == pytest.approx(solved.cost.mean(where=solved.feasible), rel=1e-5)
+    assert not (cells.gain[50:] == cells_of(settings, 0, 50).gain).any()
+
+
+def test_the_chunk_shrinks_after_running_out_of_memory(monkeypatch, caplog):
+    expected, executable = sweep(out="a", trials=9000), cost_task._executable
+
+    def small_device(function, job, block):
+        if block > 4096:
+            raise jax.errors.JaxRuntimeError(
+                "RESOURCE_EXHAUSTED: Out of memory while trying to allocate"
+            )
+        return executable(function, job, block)
+
+    monkeypatch.setattr(cost_task, "_executable", small_device)
+    assert_same_summary(sweep(out="b", trials=9000, chunk=16384), expected)
+    assert "halving" in caplog.text
+
+
+def test_the_chunk_follows_an_accelerators_memory(monkeypatch):
+    class Accelerator:
+        platform = "gpu"
+
+        def __init__(self, gigabytes):
+            self.memory_stats = lambda: {"bytes_limit": gigabytes * 2**30, "bytes_in_use": 0}
+
+    chunks = []
+    for gigabytes, clients in ((1, 64), (4, 64), (4, 16)):
+        monkeypatch.setattr(jax, "local_devices", lambda g=gigabytes: [Accelerator(g)])
+        chunks.append(devices.fitting_chunk(clients, "optimal", 4))
+    assert chunks[2] == 4 * chunks[1] == 16 * chunks[0]
+
+
+def test_points_stop_by_width_or_outages_and_say_why():
+    results = sweep(
+        trials=300_000,
+        axes={"model_bits": [1e3, 5e5, 3e6]},
+        stop={"width": 0.05, "outages": 20_000},
+    )
+    assert list(results["stop_reason"]) == ["width", "width", "outages"]
+    assert (results["cost_high"] - results["cost_low"])[:2].max() <= 0.05
+    assert results["trials"][2] == 65_536
+    assert sweep(out="short", trials=2000, stop={"width": 1e-4})["stop_reason"][0] == "trials"
+
+
+def test_raw_trials_add_up_to_the_summary_and_can_be_rebuilt():
+    sweep(trials=35_000, axes={"scheme": ["proposed", "oma"]})
+    sweep(trials=40_000, axes={"scheme": ["proposed", "oma"]}, raw=True)
+    results = jdtfl.load("out")
+    frame = results.raw().to_table().to_pandas()
+    oma = frame[frame.point == results["point"][1]].set_index("trial").sort_index()
+    assert oma.index.tolist() == list(range(40_000))
+    assert oma.cost.astype(float).mean() == pytest.approx(results["cost_mean"][1], rel=1e-6)
+    assert (oma.status == "radio").sum() == results["failed_radio"][1] == oma.cost.isna().sum()
+    for index in oma.dropna().index[[0, -1]]:
+        assert results.trial(1, index)[1].cost == pytest.approx(oma.cost[index], rel=1e-5)
+
+
+def test_a_folder_loads_into_pandas_and_redraws_without_computing(monkeypatch):
+    names = ["=1+1", "007", "_cost $x^{$ <b>", "../up"]
+    ran = sweep(
+        trials=5000,
+        axes={"model_bits": [1e6, 1e12]},
+        variants={name: {"deadline_s": 9 + n} for n, name in enumerate(names)},
+    )
+    monkeypatch.setattr(cost_task.CostTask, "compute", None)
+    loaded = jdtfl.load("out")
+    pd.testing.assert_frame_equal(pd.DataFrame(loaded), pd.DataFrame(ran))
+    assert list(loaded["variant"][:4]) == names
+    assert np.isnan(loaded["cost_mean"][4:]).all()
+    assert (loaded["outage"][4:] == 1).all()
+    header, first = Path("out/summary.csv").read_text().splitlines()[:2]
+    assert header.startswith(
+        "model_bits,variant,trials,feasible,paired,unsolved,outage,outage_low,outage_high,energy_j_mean"
+    )
+    assert first.startswith("1000000.0,'=1+1,")
+    assert [(path.name, path.read_bytes()[1:4]) for path in loaded.plot()] == [
+        ("cost.png", b"PNG"),
+        ("cost.pdf", b"PDF"),
+    ]
+    manifest = json.loads(Path("out/manifest.json").read_text())
+    assert (manifest["versions"]["jax"], manifest["seed"], manifest["precision"]) == (
+        jax.__version__,
+        0,
+        "float32",
+    )
+    assert manifest["settings"]["bandwidth_hz"] == 1e6

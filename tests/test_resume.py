@@ -234,7 +234,10 @@ def test_a_host_with_other_settings_is_refused(unbroken):
 
 def test_three_devices_give_one_devices_summary():
     expected = sweep(out="one", trials=50_003, raw=True)
-    code = "import jdtfl; jdtfl.run_grid({'set': {'solver': 'closed_form'}}, trials=50_003, raw=True, out='out', figures=False)"
+    code = (
+        "import jdtfl; jdtfl.run_grid({'set': {'solver': 'closed_form'}}, trials=50_003, raw=True, "
+        "out='out', figures=False)"
+    )
     subprocess.run(
         [sys.executable, "-c", code],
         env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"},

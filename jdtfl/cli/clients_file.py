@@ -48,7 +48,8 @@ def _positions(table: TextTable) -> dict[str, int]:
         elif nearest := difflib.get_close_matches(name, _COLUMNS, n=1, cutoff=0.72):
             # Passing over a misspelt limit would give a wrong answer without a word.
             raise InputError(
-                f"line {table.header_line}: unknown column {heading!r}. Did you mean {nearest[0]!r}? If not, rename or remove it"
+                f"line {table.header_line}: unknown column {heading!r}. Did you mean "
+                f"{nearest[0]!r}? If not, rename or remove it"
             )
         elif name:
             _log.warning("ignoring the column %r", heading)
@@ -122,7 +123,8 @@ def _parse(text: str, settings: Settings) -> ClientsFile:
         least, most = np.broadcast_arrays(*(columns.get(n, getattr(settings, n)) for n in pair))
         for index in np.flatnonzero(least > most)[:1]:
             raise InputError(
-                f"line {rows[index][0]}: {pair[0]} ({least[index]:g}) is above {pair[1]} ({most[index]:g})"
+                f"line {rows[index][0]}: {pair[0]} ({least[index]:g}) is above {pair[1]} "
+                f"({most[index]:g})"
             )
     labels = {
         name: [check_decoded(cells[positions[name]], f"line {line}") for line, cells in rows]
@@ -136,7 +138,8 @@ def _parse(text: str, settings: Settings) -> ClientsFile:
         cells.setdefault(label, []).append(index)
         if len(cells[label]) > MAX_SELECTED:
             raise InputError(
-                f"line {rows[index][0]}: a cell may have up to {MAX_SELECTED} clients. A cell column splits them"
+                f"line {rows[index][0]}: a cell may have up to {MAX_SELECTED} clients. A cell "
+                "column splits them"
             )
     return ClientsFile(columns, labels.get("client"), cells)
 

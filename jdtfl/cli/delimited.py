@@ -95,7 +95,8 @@ def parse_number(text: str, mark: str | None) -> float:
     if mark is None:
         if _GROUPED.fullmatch(bare):
             raise InputError(
-                f"{text!r} could have a decimal mark or a thousands separator: remove the separators, or show another decimal digit"
+                f"{text!r} could have a decimal mark or a thousands separator: remove the "
+                "separators, or show another decimal digit"
             )
         mark = max(".,", key=bare.rfind)
     group = ".,".replace(mark, "")

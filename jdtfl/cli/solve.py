@@ -32,7 +32,9 @@ _REASONS = {
     Status.CLIENT_CPU: "infeasible (client CPU): computing alone misses the deadline",
     Status.SERVER: "infeasible (server): the twins' work does not fit before the deadline",
     Status.INVALID: "invalid: the scheme broke a limit on power, frequency or twin ratio",
-    Status.NOT_FOUND: "no allocation found within the server's budget; --set solver=optimal may find one",
+    Status.NOT_FOUND: (
+        "no allocation found within the server's budget; --set solver=optimal may find one"
+    ),
     Status.NOT_CONVERGED: "unsolved: the solver did not converge; try --set precision=float64",
 }
 

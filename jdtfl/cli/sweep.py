@@ -22,7 +22,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         const="fig9",
         default="fig9",
         metavar="FILE|PRESET",
-        help=f"a TOML file or a preset (default: fig9): {', '.join(p for p in presets() if '/' not in p)}",
+        help=(
+            "a TOML file or a preset (default: fig9): "
+            f"{', '.join(p for p in presets() if '/' not in p)}"
+        ),
     )
     options.add_set(parser)
     parser.add_argument("--trials", type=options.number, metavar="K", help="cells or runs a point")

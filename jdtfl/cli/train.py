@@ -54,7 +54,10 @@ def run(given: argparse.Namespace) -> int:
         "straggled": _percent(summary["straggler_rate"]),
         "poisoned uploads caught": _percent(summary["detection_rate"]),
         "honest uploads rejected": _percent(summary["false_alarm_rate"]),
-        "selection evenness": f"{summary['selection_evenness']:.3f} (Jain), {summary['clients_selected']} of {settings.clients} clients",
+        "selection evenness": (
+            f"{summary['selection_evenness']:.3f} (Jain), {summary['clients_selected']} of "
+            f"{settings.clients} clients"
+        ),
     }
     for name, value in lines.items():
         print(f"{name:25}{value}")

@@ -53,7 +53,8 @@ def _labels(part: str, labels: Any, count: int) -> np.ndarray:
     labels = np.asarray(labels)
     if labels.shape not in ((count,), (count, 1)) or labels.dtype.kind not in "fiub":
         raise InputError(
-            f"{part} labels must be {count} class numbers, one for each image, not {labels.dtype} of shape {labels.shape}"
+            f"{part} labels must be {count} class numbers, one for each image, not {labels.dtype} "
+            f"of shape {labels.shape}"
         )
     if not ((labels >= 0) & (labels < MAX_CLASSES) & (labels == np.floor(labels))).all():
         raise InputError(f"{part} labels must be whole numbers from 0 to {MAX_CLASSES - 1}")
@@ -67,7 +68,8 @@ def dataset_from(
     train, test = _images("training", train_images), _images("test", test_images)
     if train.shape[1:] != test.shape[1:] or train.dtype != test.dtype:
         raise InputError(
-            f"training images are {train.dtype} {train.shape[1:]}, but test images {test.dtype} {test.shape[1:]}"
+            f"training images are {train.dtype} {train.shape[1:]}, but test images {test.dtype} "
+            f"{test.shape[1:]}"
         )
     train_labels, test_labels = (
         _labels("training", train_labels, len(train)),

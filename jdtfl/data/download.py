@@ -48,7 +48,8 @@ def download(dataset: str, cache: Path) -> formats.Arrays:
             else str(error).partition("\n")[0][:200]
         )
         raise InputError(
-            f"could not download {dataset} into {cache}: {reason}. Try again, or fetch these on a machine with a "
+            f"could not download {dataset} into {cache}: {reason}. Try again, or fetch these on a "
+            "machine with a "
             f"network and pass their folder as --data PATH or JDTFL_DATA: {' '.join(files)}"
         ) from None
     if dataset == "cifar10":

@@ -77,7 +77,8 @@ def _idx_array(path: Path) -> np.ndarray:
         content = file.read(size + 1)
         if len(content) != size:
             raise InputError(
-                f"truncated or damaged: its header promises {size:,} bytes of data, and it has {len(content):,}"
+                f"truncated or damaged: its header promises {size:,} bytes of data, and it has "
+                f"{len(content):,}"
             )
         return np.frombuffer(content, np.uint8).reshape(shape)
 
@@ -95,7 +96,8 @@ def _cifar_arrays(batches: Mapping[str, bytes]) -> Arrays:
     for name in CIFAR_BATCHES:
         if name not in batches:
             raise InputError(
-                f"{name} is missing. CIFAR-10's binary version is needed: the Python version is a pickle, which can run code"
+                f"{name} is missing. CIFAR-10's binary version is needed: the Python version is a "
+                "pickle, which can run code"
             )
         # The training batches are all of one size, which shows a cut between two records too.
         sizes = [
@@ -241,6 +243,7 @@ def read_prepared(folder: Path) -> Arrays:
                 ) from None
             if len(examples) != promised[split]:
                 raise InputError(
-                    f"the {split} split is truncated: {len(examples):,} of {promised[split]:,} examples"
+                    f"the {split} split is truncated: {len(examples):,} of {promised[split]:,} "
+                    "examples"
                 )
     return arrays[0], arrays[1], arrays[2], arrays[3]

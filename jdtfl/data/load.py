@@ -45,6 +45,7 @@ def load_data(dataset: str = "mnist", data: Any = None) -> Dataset:
     shape = loaded.train_images.shape[1:]
     if source.path.is_dir() and shape != _SHAPES.get(dataset, shape):
         raise InputError(
-            f"{source.path} has images of shape {shape}, which is not {dataset}: --set dataset=custom"
+            f"{source.path} has images of shape {shape}, which is not {dataset}: --set "
+            "dataset=custom"
         )
     return loaded

@@ -95,5 +95,6 @@ def locate(path: Path, dataset: str) -> Source:
         raise InputError(f"{path} holds no IDX files, CIFAR-10 binaries, .npz or TFDS folder")
     found = ", ".join(f"{s.dataset or 'unnamed data'} in {s.path}" for s in sources[:6])
     raise InputError(
-        f"found no single {dataset} in {path}, but {found}. Point --data at one, or --set dataset=NAME (custom takes any)"
+        f"found no single {dataset} in {path}, but {found}. Point --data at one, or --set "
+        "dataset=NAME (custom takes any)"
     )

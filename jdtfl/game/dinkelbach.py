@@ -92,8 +92,8 @@ def dinkelbach_power(
     sinr_per_w = jnp.asarray(sinr_per_w) * 1.0
     nat_s = jnp.asarray(model_bits * math.log(2) / bandwidth_hz, sinr_per_w.dtype)
     needed = required_sinr(jnp.asarray(window_s, sinr_per_w.dtype), nat_s)
-    most = power_max_w * sinr_per_w
-    bounds = SinrBounds(jnp.minimum(needed, most), power_min_w * sinr_per_w, most)
+    most = jnp.asarray(power_max_w * sinr_per_w)
+    bounds = SinrBounds(jnp.minimum(needed, most), jnp.asarray(power_min_w * sinr_per_w), most)
     last = converge(bounds)
     _, prices = jax.lax.scan(
         lambda it, _: (_step(it, bounds), it.price), _first(bounds), length=trace

@@ -43,12 +43,16 @@ class Scheme:
         answer = call(what, self.allocate, key=cell.key, cell=cell, settings=settings)
         if not isinstance(answer, tuple | list) or len(answer) < 3:
             raise InputError(f"{what} must return (power_w, freq_hz, twin_ratio)")
-        power_w, freq_hz, ratio = (
-            None
-            if value is None and name == "freq_hz"
-            else shaped(f"{name} of {what}", value, cell.gain.shape, cell.gain.dtype)
-            for name, value in zip(Decision._fields, answer[:3], strict=False)
-        )
+
+        def checked(field: int) -> Array:
+            return shaped(
+                f"{Decision._fields[field]} of {what}",
+                answer[field],
+                cell.gain.shape,
+                cell.gain.dtype,
+            )
+
+        power_w, freq_hz, ratio = checked(0), None if answer[1] is None else checked(1), checked(2)
         # Only the built-in solvers' word is taken for a status or a certificate.
         return Decision(power_w, freq_hz, ratio, *(() if own else answer[3:]))
 

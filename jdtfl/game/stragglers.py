@@ -84,8 +84,10 @@ def serve(cell: Cell, settings: Settings) -> Service:
     twins_s = (
         clients.gigacycles * outcome.twin_ratio + clients.fixed_twin_gigacycles
     ).sum() / problem.server_ghz
+    arrived, ratio = to_callers_order((arrived, outcome.twin_ratio), rank)
     return Service(
-        *to_callers_order((arrived, outcome.twin_ratio), rank),
+        arrived,
+        ratio,
         energy_j=(computing_j + uploading_j).sum(),
         latency_s=jnp.maximum(clients_s, twins_s),
         invalid=outcome.status == int(Status.INVALID),

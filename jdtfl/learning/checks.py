@@ -41,7 +41,10 @@ def check_model_size(settings: Settings, parameters: object) -> None:
 
 def too_few_samples(settings: Settings, data: Dataset, shortfall: float) -> InputError:
     return InputError(
-        f"too few samples for the {settings.partition} partition: the {len(data.train_labels):,} training samples fall at "
-        f"least {shortfall:,.0f} short of {settings.clients:,} clients with {settings.samples_min:,.0f} to {settings.samples_max:,.0f} "
-        f"each and {settings.validation_samples:,} for validation. Lower clients, samples_min or samples_max"
+        f"too few samples for the {settings.partition} partition: the {len(data.train_labels):,} "
+        "training samples fall at "
+        f"least {shortfall:,.0f} short of {settings.clients:,} clients with "
+        f"{settings.samples_min:,.0f} to {settings.samples_max:,.0f} "
+        f"each and {settings.validation_samples:,} for validation. Lower clients, samples_min or "
+        "samples_max"
     )

@@ -1,15 +1,41 @@
+"""A defence against wrong labels that does not mistake a skewed client for a poisoner.
+
+RONI asks whether an upload helps on all classes, which an honest client with one label does not.
+This asks whether the label that an upload teaches most was learnt from that label's own images.
+"""
+
 import jax
 import jax.numpy as jnp
+from jax import Array
+
+from jdtfl.learning.uploads import Server, Uploads
+from jdtfl.settings import Settings
+
+# The gradients of similar classes are nearly parallel. This keeps their fit from chasing noise.
+_RIDGE = 0.03
 
 
-def class_responses(uploads, server):
-    def f(u):
-        l = server.logits(u)
-        m = jax.nn.one_hot(server.labels, l.shape[1], dtype=l.dtype)
-        return (m / jnp.maximum(m.sum(0), 1)[None]).T @ l
-
-    return jax.lax.map(f, jnp.vstack([uploads.updates, 0 * uploads.updates[:1]]))
+def _unit(vectors: Array) -> Array:
+    return vectors / jnp.maximum(jnp.linalg.norm(vectors, axis=-1, keepdims=True), 1e-30)
 
 
-def class_check(key, uploads, server, settings):
-    return uploads.present
+def mislabelling(update: Array, logits_before: Array, server: Server) -> Array:
+    """By how much another class's images explain `update` better than its label's own.
+
+    The label is the one whose logit rises most. The update is fitted, by ridge regression, with
+    the descent directions that each class's validation images would give under that label.
+    """
+    label = (server.logits(update) - logits_before).mean(0).argmax()
+    directions = -_unit(server.class_gradients(label))
+    classes = jnp.arange(len(directions), dtype=label.dtype)
+    overlaps = jnp.matmul(directions, directions.T, precision="highest")
+    overlaps += _RIDGE * jnp.eye(len(classes), dtype=update.dtype)
+    cosines = jnp.matmul(directions, _unit(update), precision="highest")
+    shares, _ = jax.scipy.sparse.linalg.cg(lambda x: (overlaps * x[None]).sum(1), cosines)
+    return jnp.where(classes == label, -jnp.inf, shares).max() - shares[label]
+
+
+def class_check(key: Array, uploads: Uploads, server: Server, settings: Settings) -> Array:
+    before = server.logits(jnp.zeros_like(uploads.updates[0]))
+    scores = jax.lax.map(lambda update: mislabelling(update, before, server), uploads.updates)
+    return scores <= settings.class_check_threshold

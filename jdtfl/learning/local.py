@@ -65,22 +65,28 @@ def cross_entropy(logits: Array, labels: Array) -> Array:
     return optax.softmax_cross_entropy_with_integer_labels(logits, labels)
 
 
+def batch_loss(
+    parameters: Any, pixels: Array, labels: Array, real: Array, data: Dataset, settings: Settings
+) -> Array:
+    """The mean loss of the samples that are `real`, and not padding."""
+    losses = cross_entropy(logits_of(parameters, pixels, data, settings), labels)
+    return jnp.where(real, losses, 0).sum() / jnp.maximum(real.sum(dtype=losses.dtype), 1)
+
+
 def fit(
     key: Array, parameters: Any, fetch: Fetch, count: Array, data: Dataset, settings: Settings
 ) -> Any:
     """`local_epochs` passes of mini-batch descent over `count` samples, from a fresh optimiser."""
     optimiser, size = optimiser_of(settings), settings.batch_size
 
-    def loss(parameters: Any, pixels: Array, labels: Array, real: Array) -> Array:
-        losses = cross_entropy(logits_of(parameters, pixels, data, settings), labels)
-        return jnp.where(real, losses, 0).sum() / real.sum(dtype=losses.dtype)
-
     def epoch(number: Array, state: Any) -> Any:
         shuffle = Shuffle.draw(jax.random.fold_in(key, number), count)
 
         def step(batch: Array, state: Any) -> Any:
             places = batch * size + jnp.arange(size, dtype=jnp.int32)
-            gradient = jax.grad(loss)(state[0], *fetch(shuffle(places)), places < count)
+            gradient = jax.grad(batch_loss)(
+                state[0], *fetch(shuffle(places)), places < count, data, settings
+            )
             update, memory = optimiser.update(gradient, state[1], state[0])
             return optax.apply_updates(state[0], update), memory
 

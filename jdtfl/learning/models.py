@@ -97,7 +97,8 @@ def initial_parameters(key: Array, data: Dataset, settings: Settings, dtype: Any
     variables = call(what, model.init, key=key, images=images)
     if set(variables) != {"params"}:
         raise InputError(
-            f"{what} must have parameters and no other state, such as BatchNorm's; it has {', '.join(variables) or 'none'}"
+            f"{what} must have parameters and no other state, such as BatchNorm's; it has "
+            f"{', '.join(variables) or 'none'}"
         )
     logits = call(what, model.apply, variables=variables, images=images)
     shaped(f"the logits of {what} for 2 images", logits, (2, classes), dtype)

@@ -9,7 +9,15 @@ from jax.flatten_util import ravel_pytree
 
 from jdtfl.data.dataset import Dataset
 from jdtfl.learning.attacks import attack_of
-from jdtfl.learning.local import Fetch, across_clients, cross_entropy, fit, pixels_of, predict
+from jdtfl.learning.local import (
+    Fetch,
+    across_clients,
+    batch_loss,
+    cross_entropy,
+    fit,
+    pixels_of,
+    predict,
+)
 from jdtfl.learning.uploads import Server
 from jdtfl.learning.world import World
 from jdtfl.radio.streams import Purpose, sample_noise, subkey
@@ -96,8 +104,26 @@ class Trainers(NamedTuple):
             key, count = self._key(Purpose.SERVER_BATCHES), jnp.int32(len(validation))
             return self._update(key, lambda places: self._samples(validation[places], False), count)
 
+        def class_gradients(label: Array) -> Array:
+            classes, dtype = len(self.data.class_counts), self.world.mean_gain.dtype
+
+            def of_class(true_class: Array) -> Array:
+                (own,) = jnp.nonzero(
+                    labels == true_class, size=max(len(labels) // classes, 1), fill_value=-1
+                )
+                batch = (pixels_of(images[own], dtype), jnp.full(len(own), label), own >= 0)
+                return ravel_pytree(
+                    jax.grad(batch_loss)(self.parameters, *batch, self.data, self.settings)
+                )[0]
+
+            return jax.lax.map(of_class, jnp.arange(classes, dtype=labels.dtype))
+
         return Server(
-            labels, logits, lambda update: cross_entropy(logits(update), labels).mean(), own_update
+            labels,
+            logits,
+            lambda update: cross_entropy(logits(update), labels).mean(),
+            own_update,
+            class_gradients,
         )
 
     def moved(self, update: Array) -> Any:

@@ -28,6 +28,8 @@ class Server(NamedTuple):
     logits: Callable[[Array], Array]  # update → (V, classes) on the validation set
     loss: Callable[[Array], Array]  # update → mean loss on the validation set
     own_update: Callable[[], Array]  # from training on the validation set as a client would
+    # label → (classes, P): the loss's gradient on each class's images, were they given that label
+    class_gradients: Callable[[Array], Array]
 
 
 def weighted_mean(updates: Array, weights: Array) -> Array:

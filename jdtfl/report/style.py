@@ -67,7 +67,7 @@ _RC: dict[Any, Any] = {
 
 
 def text(label: Any) -> str:
-    """A user's text, made safe from matplotlib's maths and its hiding of labels that start with _."""
+    """A user's text, safe from matplotlib's maths and its hiding of labels that start with _."""
     escaped = str(label).replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
 
@@ -104,14 +104,15 @@ def figure(
 
 def legend_above(drawing: Figure, axes: Any) -> None:
     """One legend for all panels, outside them so that it hides no data."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for panel in axes.flat:
         handles, labels = panel.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
     if entries:
         entry_in = 0.6 + 0.062 * max(map(len, entries))
         columns = max(1, min(len(entries), int(drawing.get_figwidth() / entry_in)))
-        drawing.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns)
+        place: Any = "outside upper center"
+        drawing.legend(entries.values(), entries.keys(), loc=place, ncols=columns)
         rows = -(-len(entries) // columns)
         drawing.set_figheight(drawing.get_figheight() + 0.16 * (rows - 1))
 

@@ -70,4 +70,4 @@ def solve_many(
     with ThreadPoolExecutor(devices.threads()) as pool:
         list(pool.map(store, range(0, count - block, block)))
     store(count - block, first)
-    return Allocation(**dict.fromkeys(Allocation._fields) | dict(zip(fields, results, strict=True)))
+    return Allocation._make(map(dict(zip(fields, results, strict=True)).get, Allocation._fields))

@@ -77,7 +77,8 @@ class Results(Table):
     def _single(self, *kinds: str) -> None:
         if self.parts:
             raise InputError(
-                f"this folder holds several grids: choose one, as in .parts[{next(iter(self.parts))!r}]"
+                "this folder holds several grids: choose one, as in "
+                f".parts[{next(iter(self.parts))!r}]"
             )
         if self.manifest["kind"] not in kinds:
             raise InputError(f"{self.folder} holds no {kinds[0]} grid")

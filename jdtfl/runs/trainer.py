@@ -147,7 +147,8 @@ class Trainer:
                     row = jax.device_get(record)._asdict()
                     if row["invalid"]:
                         raise InputError(
-                            f"scheme {settings.scheme} broke a limit on power, frequency or twin ratio in round {len(rows) + 1}"
+                            f"scheme {settings.scheme} broke a limit on power, frequency or twin "
+                            f"ratio in round {len(rows) + 1}"
                         )
                     rows.append(row)
                     state = later

@@ -76,7 +76,7 @@ def _table(where: str, table: Any) -> dict[str, Any]:
 
 def _value(name: str, value: Any) -> Any:
     spec = spec_of(name)
-    if type(value) in (list, tuple) or getattr(value, "ndim", 0):
+    if type(value) in (list, tuple) or getattr(value, "shape", None):
         raise InputError(f"{name} takes one value here. To vary it, list it under [axes]")
     # TOML has no null, so text is read as on the command line.
     return spec.checked(name, spec.parsed(name, value) if isinstance(value, str) else value)

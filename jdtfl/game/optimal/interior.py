@@ -35,7 +35,7 @@ def _per_cell(value: Array, like: Array) -> Array:
 
 
 def _over_constraints(combine: Any, reduce: Any, values: Constraints) -> Array:
-    per_client = functools.reduce(combine, jax.tree.leaves(values._replace(budget=None)))
+    per_client = functools.reduce(combine, jax.tree.leaves(values[:-1]))
     return combine(reduce(per_client), values.budget)
 
 

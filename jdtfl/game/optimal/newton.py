@@ -54,7 +54,7 @@ def linearise(
 
     time_price = price.ready if common else price.deadline
     freq_ghz = 1 / pace
-    cycle_j = program.energy_coefficient * freq_ghz**2
+    cycle_j = program.energy_coefficient[None] * freq_ghz**2
     pace_scale = width[PACE] * program.gigacycles
     pace_inverse = 1 / (6 * cycle_j * freq_ghz**2 * width[PACE] * pace_scale + barrier[PACE])
     cycles_inverse = 1 / barrier[CYCLES]

@@ -4,7 +4,7 @@ A client has three: x = log power, pace = 1 / frequency, and its local cycles. E
 position in its box, from 0 to 1, so a box of zero width needs no special case.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -27,7 +27,7 @@ class Program(NamedTuple):
     spare_gigacycles: Array  # the server's budget for what `width[CYCLES]` can move
     capacity_gigacycles: Array
     binding: Array  # the budget cannot take every twin at v_max
-    heard: Array | None  # (N, N) the share of j's power that disturbs n; None for a plain chain
+    heard: Any  # (N, N) the share of j's power that disturbs n; None for a plain chain
     waits_for: Array | None  # (N, N) 1 where j's upload lies between n's computing and T
 
 

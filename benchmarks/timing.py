@@ -1,0 +1,47 @@
+"""Timing rivals side by side, so that a busy moment of the machine hits them all."""
+
+import platform
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from jdtfl.sweep.devices import describe_devices
+
+
+def print_machine():
+    info = Path("/proc/cpuinfo")
+    names = (
+        [line for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
+    cpu = names[0].partition(": ")[2] if names else platform.processor()
+    print(f"{describe_devices()} ({cpu}); JAX {jax.__version__}, NumPy {np.__version__}\n")
+
+
+def race(runs, repeats=7):
+    """Each function's least time in seconds after a warm-up, and its result. They take turns."""
+    results = {name: jax.block_until_ready(run()) for name, run in runs.items()}
+    seconds = dict.fromkeys(runs, np.inf)
+    for _ in range(repeats):
+        for name, run in runs.items():
+            seconds[name] = min(seconds[name], timed(run)[0])
+    return seconds, results
+
+
+def timed(run):
+    began = time.perf_counter()
+    result = jax.block_until_ready(run())
+    return time.perf_counter() - began, result
+
+
+def report(what, ours, theirs, unit, target=None):
+    ratio = ours / theirs
+    verdict = (
+        ""
+        if target is None
+        else f"  (target {target:,}×: {'met' if ratio >= target else 'MISSED'})"
+    )
+    print(f"{what:52}{ours:>13,.0f} against {theirs:>11,.0f} {unit}: {ratio:8,.1f}×{verdict}")

@@ -1,0 +1,170 @@
+"""Each against its published definition in NumPy, on the uploads that are present."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import optimize, stats
+
+import jdtfl
+from jdtfl import Settings
+from jdtfl.learning.attacks import attack_of
+from jdtfl.learning.defences import defend
+from jdtfl.learning.uploads import Server, Uploads
+from tests.helpers import TOY, toy_data
+
+OWN_UPDATE = np.linspace(-1, 2, 6, dtype=np.float32)
+MASKS = st.lists(st.booleans(), min_size=8, max_size=8).map(np.array)
+
+
+def uploads_of(seed, present, size=6):
+    rng = np.random.default_rng(seed)
+    updates = rng.normal(size=(len(present), size)) * rng.uniform(0.2, 3, (len(present), 1))
+    return Uploads(
+        np.float32(updates * present[:, None]),
+        np.float32(rng.integers(5, 50, len(present)) * present),
+        present,
+    )
+
+
+def bowl(update):
+    return ((update - OWN_UPDATE) ** 2).mean()
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def verdict(defence, uploads):
+    server = Server(None, None, bowl, lambda: jnp.asarray(OWN_UPDATE), None)
+    return defend(
+        jax.random.key(0), uploads, server, Settings(defence=defence, assumed_poisoners=0.25)
+    )
+
+
+def median(x, _):
+    return np.median(x, 0)
+
+
+def trimmed_mean(x, _):
+    cut = min(math.ceil(len(x) / 4), (len(x) - 1) // 2)
+    return np.sort(x, 0)[cut : len(x) - cut].mean(0)
+
+
+def multi_krum(x, _):
+    n, f = len(x), math.ceil(len(x) / 4)
+    scores = [
+        sum(sorted(((own - other) ** 2).sum() for other in np.delete(x, i, 0))[: max(n - f - 2, 1)])
+        for i, own in enumerate(x)
+    ]
+    return x[np.argsort(scores, kind="stable")[: max(n - f, 1)]].mean(0)
+
+
+def fltrust(x, _):
+    norms = np.linalg.norm(x, axis=1)
+    trust = np.maximum(x @ OWN_UPDATE / norms / np.linalg.norm(OWN_UPDATE), 0)
+    return (
+        np.average(x * (np.linalg.norm(OWN_UPDATE) / norms)[:, None], 0, trust)
+        if trust.any()
+        else 0 * x[0]
+    )
+
+
+def roni(x, weights):
+    def mean(among):
+        return np.average(x[among], 0, weights[among]) if among.any() else 0 * x[0]
+
+    everyone = np.arange(len(x))
+    return mean(
+        np.array([bowl(mean(everyone >= 0)) - bowl(mean(everyone != n)) <= 0.02 for n in everyone])
+    )
+
+
+@pytest.mark.parametrize("definition", [median, trimmed_mean, multi_krum, fltrust, roni])
+@given(st.integers(0, 1000), MASKS)
+def test_defences(definition, seed, present):
+    uploads = uploads_of(seed, present)
+    accepted, update = verdict(definition.__name__, uploads)
+    assert not (accepted & ~present).any()
+    expected = (
+        definition(uploads.updates[present], uploads.weights[present]) if present.any() else 0
+    )
+    np.testing.assert_allclose(update, expected, atol=1e-5)
+
+
+def test_the_median_of_many():
+    uploads = uploads_of(0, np.arange(50) % 7 > 0)
+    np.testing.assert_allclose(
+        verdict("median", uploads)[1], np.median(uploads.updates[uploads.present], 0), atol=1e-6
+    )
+
+
+@given(st.integers(0, 1000), MASKS.filter(np.any))
+def test_the_geometric_median_minimises_the_summed_distance(seed, present):
+    uploads = uploads_of(seed, present)
+
+    def distance(point):
+        return np.linalg.norm(uploads.updates[present] - np.asarray(point, float), axis=1).sum()
+
+    best = optimize.minimize(distance, np.full(6, 0.1)).fun
+    assert distance(verdict("geometric_median", uploads)[1]) <= best * (1 + 1e-3) + 1e-5
+
+
+def attacked(attack, uploads, poisoned):
+    settings = Settings(attack=attack, attack_scale=1.5)
+    sent = np.asarray(attack_of(settings)(jax.random.key(0), uploads, poisoned, settings))
+    untouched = ~(poisoned & uploads.present)
+    np.testing.assert_array_equal(sent[untouched], uploads.updates[untouched])
+    return sent[~untouched]
+
+
+@given(st.integers(0, 1000), MASKS, MASKS)
+def test_attacks(seed, present, poisoned):
+    uploads = uploads_of(seed, present)
+    own, honest = uploads.updates[present & poisoned], uploads.updates[present & ~poisoned]
+    np.testing.assert_allclose(attacked("sign_flip", uploads, poisoned), -1.5 * own)
+    ipm, alie = (attacked(name, uploads, poisoned) for name in ("ipm", "alie"))
+    assert np.isfinite([ipm, alie]).all()
+    if len(own) and len(honest):
+        n = present.sum()
+        z = stats.norm.ppf((n - max(math.floor(n / 2 + 1) - len(own), 1)) / n)
+        np.testing.assert_allclose(ipm, [-1.5 * honest.mean(0)] * len(own), atol=1e-5)
+        np.testing.assert_allclose(
+            alie, [honest.mean(0) - 1.5 * z * honest.std(0)] * len(own), atol=1e-5
+        )
+
+
+def test_the_gaussian_attack_sends_noise():
+    noise = attacked(
+        "gaussian",
+        uploads_of(0, np.array([True, True, False]), 100_000),
+        np.array([False, True, True]),
+    )
+    assert stats.kstest(noise.ravel(), stats.norm(0, 1.5).cdf).statistic < 0.01
+
+
+def test_poisoners_can_behave_well_at_first_and_the_oracle_knows_when_they_stop():
+    data, settings = (
+        jdtfl.load_data("custom", toy_data()),
+        Settings(**TOY, defence="oracle", selection="round_robin"),
+    )
+    _, clean = jdtfl.simulate(jax.random.key(0), settings, data)
+    _, late = jdtfl.simulate(
+        jax.random.key(0), settings.replace(poisoners=0.75, attack_start_round=4), data
+    )
+    np.testing.assert_array_equal(late.loss[:3], clean.loss[:3])
+    assert late.poisoned.any(1).tolist() == [False] * 3 + [True] * 3
+    np.testing.assert_array_equal(late.rejected, late.poisoned & ~late.straggled)
+
+
+def test_class_check_tells_wrong_labels_from_rare_ones():
+    data = jdtfl.load_data("custom", toy_data())
+    settings = Settings(
+        **TOY, partition="non_iid", poisoners=0.4, defence="class_check", selection="round_robin"
+    )
+    for seed in range(3):
+        _, records = jdtfl.simulate(jax.random.key(seed), settings, data)
+        assert records.poisoned.any()
+        np.testing.assert_array_equal(records.rejected, records.poisoned & ~records.straggled)

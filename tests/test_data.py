@@ -1,0 +1,284 @@
+import gzip
+import hashlib
+import http.server
+import io
+import json
+import pickle
+import struct
+import tarfile
+import threading
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from PIL import Image
+
+from jdtfl import InputError, load_data
+from jdtfl.data import download
+
+RNG = np.random.default_rng(0)
+GREY = tuple(
+    a
+    for n in (30, 12)
+    for a in (RNG.integers(0, 256, (n, 28, 28, 1), np.uint8), np.arange(n, dtype=np.uint8) % 10)
+)
+COLOUR = tuple(
+    a
+    for n in (20, 6)
+    for a in (RNG.integers(0, 256, (n, 32, 32, 3), np.uint8), np.arange(n, dtype=np.uint8) % 10)
+)
+IDX_NAMES = (
+    "train-images-idx3-ubyte",
+    "train-labels-idx1-ubyte",
+    "t10k-images-idx3-ubyte",
+    "t10k-labels-idx1-ubyte",
+)
+
+
+def assert_holds(data, arrays):
+    for found, expected in zip(data, arrays, strict=False):
+        np.testing.assert_array_equal(found, expected)
+
+
+def idx_files(suffix=""):
+    arrays = map(np.squeeze, GREY)
+    plain = [struct.pack(f">HBB{a.ndim}I", 0, 8, a.ndim, *a.shape) + a.tobytes() for a in arrays]
+    return {
+        name + suffix: gzip.compress(b, mtime=0) if suffix else b
+        for name, b in zip(IDX_NAMES, plain, strict=True)
+    }
+
+
+def cifar_files():
+    train, test = (
+        np.c_[labels, images.transpose(0, 3, 1, 2).reshape(len(labels), -1)]
+        for images, labels in (COLOUR[:2], COLOUR[2:])
+    )
+    batches = {f"data_batch_{n}.bin": part for n, part in enumerate(np.split(train, 5), 1)} | {
+        "test_batch.bin": test
+    }
+    return {f"cifar-10-batches-bin/{name}": part.tobytes() for name, part in batches.items()}
+
+
+def archive(files, compression=""):
+    if compression == "zst":
+        return pa.compress(archive(files), "zstd", asbytes=True)
+    with tarfile.open(fileobj=(buffer := io.BytesIO()), mode=f"w:{compression}") as tar:
+        for name, content in files.items():
+            member = tarfile.TarInfo(name)
+            member.size = len(content)
+            tar.addfile(member, io.BytesIO(content))
+    return buffer.getvalue()
+
+
+def save(folder, files):
+    for name, content in files.items():
+        Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
+        Path(folder, name).write_bytes(content)
+
+
+@pytest.mark.parametrize("suffix", ["", ".gz"])
+def test_idx_files_by_folder_file_or_environment(monkeypatch, suffix):
+    save("digits", idx_files(suffix))
+    assert_holds(load_data("mnist", "digits"), GREY)
+    assert_holds(load_data("fashion_mnist", f"digits/{IDX_NAMES[0]}{suffix}"), GREY)
+    monkeypatch.setenv("JDTFL_DATA", "digits")
+    assert_holds(load_data(), GREY)
+
+
+@pytest.mark.parametrize("compression", ["", "gz", "bz2", "xz", "zst"])
+def test_cifar_archives(compression):
+    name = f"cifar-10-binary.tar.{compression}".rstrip(".")
+    save("data", {name: archive(cifar_files(), compression)})
+    assert_holds(load_data("cifar10", "data"), COLOUR)
+
+
+def test_a_parent_folder_yields_the_data_set_that_is_asked_for():
+    save("data/MNIST/raw", idx_files(".gz"))
+    save("data", cifar_files())
+    np.savez(
+        "data/fashion_mnist.npz", X_train=GREY[2], y_train=GREY[3], X_test=GREY[0], y_test=GREY[1]
+    )
+    assert_holds(load_data("mnist", "data"), GREY)
+    assert_holds(load_data("cifar10", "data"), COLOUR)
+    assert_holds(load_data("fashion_mnist", "data"), GREY[2:] + GREY[:2])
+    with pytest.raises(InputError, match="found no single fashion_mnist"):
+        load_data("fashion_mnist", "data/MNIST")
+
+
+@pytest.mark.parametrize("file_format", ["array_record", "parquet", "tfrecord"])
+def test_a_folder_that_tfds_prepared(file_format):
+    from tensorflow_datasets.proto import tf_example_pb2
+
+    folder = Path("tensorflow_datasets/cifar10/3.0.2")
+    folder.mkdir(parents=True)
+    for split, images, labels in (("train", *COLOUR[:2]), ("test", *COLOUR[2:])):
+        records = []
+        for image, label in zip(images, labels, strict=True):
+            Image.fromarray(image).save(png := io.BytesIO(), "png")
+            example = tf_example_pb2.Example()
+            example.features.feature["image"].bytes_list.value.append(png.getvalue())
+            example.features.feature["label"].int64_list.value.append(label)
+            records.append(example.SerializeToString())
+        shard = folder / f"cifar10-{split}.{file_format}-00000-of-00001"
+        if file_format == "tfrecord":
+            shard.write_bytes(b"".join(struct.pack("<Q4x", len(r)) + r + bytes(4) for r in records))
+        elif file_format == "parquet":
+            pq.write_table(pa.table({"data": records}), shard)
+        else:
+            writer = pytest.importorskip(
+                "array_record.python.array_record_module"
+            ).ArrayRecordWriter(str(shard), "group_size:1")
+            for record in records:
+                writer.write(record)
+            writer.close()
+    splits = [{"name": "train", "shardLengths": ["20"]}, {"name": "test", "shardLengths": ["6"]}]
+    (folder / "dataset_info.json").write_text(
+        json.dumps({"name": "cifar10", "fileFormat": file_format, "splits": splits})
+    )
+    assert_holds(load_data("cifar10", "tensorflow_datasets"), COLOUR)
+    shard.write_bytes(shard.read_bytes()[:9000])
+    with pytest.raises(InputError, match="truncated"):
+        load_data("cifar10", "tensorflow_datasets")
+
+
+def test_plain_arrays_in_their_usual_forms():
+    x, y, test_x, test_y = COLOUR
+    assert_holds(load_data("custom", ((x, y[:, None]), (test_x, test_y.astype(float)))), COLOUR)
+    assert_holds(
+        load_data(
+            "custom", (x.transpose(0, 3, 1, 2) * 1.0, y, test_x.transpose(0, 3, 1, 2) * 1.0, test_y)
+        ),
+        COLOUR,
+    )
+    scaled = load_data("custom", (x / 255, y, test_x / 255, test_y))
+    np.testing.assert_allclose(scaled.pixel_std, load_data("custom", COLOUR).pixel_std, rtol=1e-5)
+    for bad, message in (
+        ((x, y[1:], test_x, test_y), "one for each image"),
+        ((x * np.nan, y, test_x, test_y), "NaN"),
+        ((x, y + 0.5, test_x, test_y), "whole numbers"),
+    ):
+        with pytest.raises(InputError, match=message):
+            load_data("custom", bad)
+
+
+@pytest.mark.parametrize(
+    ("dataset", "files"),
+    [
+        ("mnist", idx_files()),
+        ("mnist", idx_files(".gz")),
+        ("cifar10", cifar_files()),
+        ("cifar10", {"cifar.tar.xz": archive(cifar_files(), "xz")}),
+    ],
+)
+def test_a_truncated_file_is_named(dataset, files):
+    name = next(iter(files))
+    save("data", files | {name: files[name][: len(files[name]) // 2]})
+    with pytest.raises(InputError, match=f"{Path(name).name}.* truncated"):
+        load_data(dataset, "data")
+
+
+class Trap:
+    def __reduce__(self):
+        return Path.touch, (Path("sprung"),)
+
+
+def test_pickles_are_refused_unopened():
+    np.savez("objects.npz", x_train=np.array([Trap()]), y_train=[0], x_test=[0], y_test=[0])
+    save("cifar-10-batches-py", {"data_batch_1": pickle.dumps(Trap())})
+    with pytest.raises(InputError, match="never loaded"):
+        load_data("mnist", "objects.npz")
+    with pytest.raises(InputError, match="binary version is needed"):
+        load_data("cifar10", "cifar-10-batches-py")
+    assert not Path("sprung").exists()
+
+
+@pytest.fixture
+def mirror(monkeypatch, tmp_path):
+    """TFDS's real catalogue and downloader, with the addresses and checksums of a local server."""
+    from tensorflow_datasets.core.download import checksums, downloader
+
+    served, requests = (
+        idx_files(".gz") | {"cifar-10-binary.tar.gz": archive(cifar_files(), "gz")},
+        [],
+    )
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            requests.append(self.path)
+            content = served.get(self.path[1:])
+            self.send_response(404 if content is None else 200)
+            self.end_headers()
+            self.wfile.write(content or b"")
+
+        def log_message(self, *_):
+            pass
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        real, good = download.catalogue, dict(served)
+
+        def local_catalogue(dataset):
+            names = [url.rpartition("/")[2] for url in real(dataset)]
+            infos = [
+                checksums.UrlInfo(len(good[n]), hashlib.sha256(good[n]).hexdigest(), n)
+                for n in names
+            ]
+            return {
+                f"http://127.0.0.1:{server.server_port}/{info.filename}": info for info in infos
+            }
+
+        monkeypatch.setattr(download, "catalogue", local_catalogue)
+        monkeypatch.setattr(downloader, "MAX_RETRIES", 0)
+        monkeypatch.setenv("JDTFL_CACHE", str(tmp_path / "cache"))
+        yield served, requests, server
+        server.shutdown()
+
+
+@pytest.mark.parametrize(
+    ("dataset", "arrays"), [("mnist", GREY), ("fashion_mnist", GREY), ("cifar10", COLOUR)]
+)
+def test_the_first_use_downloads_and_the_second_does_not(mirror, capsys, dataset, arrays):
+    _, requests, _ = mirror
+    assert_holds(load_data(dataset), arrays)
+    assert requests
+    requests.clear()
+    assert_holds(load_data(dataset), arrays)
+    assert (requests, capsys.readouterr().out) == ([], "")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"), [(None, "404"), (b"not the file", "fails its checksum")]
+)
+def test_a_failed_or_corrupt_download_says_what_to_do_and_is_not_kept(mirror, content, message):
+    served, _, _ = mirror
+    name = "cifar-10-binary.tar.gz"
+    good, served[name] = served[name], content
+    with pytest.raises(InputError, match=f"could not download cifar10.*{message}.*--data PATH"):
+        load_data("cifar10")
+    served[name] = good
+    assert_holds(load_data("cifar10"), COLOUR)
+
+
+def test_with_no_data_and_no_network_the_command_says_what_to_do(mirror, cli):
+    mirror[2].shutdown()
+    mirror[2].server_close()
+    code, _, errors = cli("train")
+    assert code == 2
+    assert "could not download mnist" in errors
+    assert "--data PATH or JDTFL_DATA" in errors
+
+
+def test_the_real_files(real_data):
+    mnist, cifar = load_data("mnist", real_data), load_data("cifar10", real_data)
+    assert (mnist.train_images.shape, mnist.train_labels[:5].tolist()) == (
+        (60_000, 28, 28, 1),
+        [5, 0, 4, 1, 9],
+    )
+    assert (cifar.test_images.shape, cifar.train_labels[:5].tolist()) == (
+        (10_000, 32, 32, 3),
+        [6, 9, 9, 4, 1],
+    )
+    np.testing.assert_allclose(cifar.pixel_mean, [0.491, 0.482, 0.447], atol=0.01)

@@ -1,0 +1,63 @@
+"""The kernels lower for accelerators. That shows that they would compile, not how fast they run."""
+
+import functools
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import jdtfl
+from jdtfl import Settings
+from jdtfl.learning.round import run_round
+from jdtfl.learning.world import first_state, make_world
+from jdtfl.radio.streams import words_of
+from jdtfl.sweep import devices, kernel
+from tests.helpers import TOY, toy_data
+
+
+def lowered(function, *arguments):
+    """The program for each accelerator. 64-bit mode is on, so that a stray float64 would show."""
+    with jax.enable_x64(True):
+        traced = jax.jit(function).trace(*arguments)
+        programs = [
+            traced.lower(lowering_platforms=(platform,)).as_text() for platform in ("cuda", "tpu")
+        ]
+    for program in programs:
+        assert not re.search(r"callback|infeed|outfeed|stablehlo\.(send|recv)", program)
+    return programs
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        {"solver": "closed_form", "scheme": "random"},
+        {"solver": "dinkelbach", "scheme": "oma", "fading": "rician", "selected": 16},
+        {"solver": "optimal", "timing": "common"},
+        {"solver": "optimal", "scheme": "tdma", "sic_residual": 0.01},
+    ],
+)
+def test_the_sweep_kernel_has_no_float64_callback_or_matmul(values):
+    structure, quantities = kernel.structure_of(Settings(**values), None, None)
+    arguments = kernel.Arguments(words_of(0), quantities, np.int32([5, 5]))
+    sharded = devices.on_every_device(functools.partial(kernel.tally, structure, 1024))
+    for program in lowered(sharded, arguments, words_of(0)[None], np.int32([5000])):
+        assert "stablehlo.while" in program
+        # Only these run in TF32 or bfloat16 by default, so without them the solvers cannot.
+        assert not re.search(
+            r"dot_general|stablehlo\.dot|convolution|cholesky|triangular_solve", program
+        )
+        assert "f64" not in program
+
+
+@pytest.mark.parametrize(
+    "values", [{}, {"model": "cnn", "solver": "optimal", "defence": "class_check"}]
+)
+def test_the_training_round_has_no_float64_or_callback(values):
+    settings, data = Settings(**TOY | values), jdtfl.load_data("custom", toy_data())
+    world = jax.eval_shape(make_world, jax.random.key(0), settings, data)
+    state = jax.eval_shape(first_state, world, settings, data)
+    single = jax.tree.map(np.float32, settings)
+    for program in lowered(run_round, state, world, single, data):
+        assert "dot_general" in program
+        assert "f64" not in program

@@ -1,0 +1,77 @@
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jdtfl import Settings, load_data
+from jdtfl.learning.local import Shuffle
+from jdtfl.learning.world import make_world
+from tests.helpers import TOY, toy_data
+
+DATA = load_data("custom", toy_data())
+worlds = jax.jit(jax.vmap(make_world, (0, None, None)))
+
+
+def label_counts(seeds, **values):
+    """(seeds, clients, classes), once each partition has been checked."""
+    settings = Settings(**TOY | values)
+    made = jax.device_get(worlds(jax.random.split(jax.random.key(0), seeds), settings, DATA))
+    counts = []
+    for order, first, sizes, validation, shortfall in zip(*made.partition, strict=True):
+        held = [order[a : a + n] for a, n in zip(first, sizes, strict=True)]
+        used = np.concatenate([*held, validation])
+        assert shortfall == 0
+        assert len(set(used)) == len(used) == sizes.sum() + 200
+        assert used.max() < len(DATA.train_labels)
+        assert settings.samples_min <= sizes.min() < sizes.max() <= settings.samples_max
+        counts.append([np.bincount(DATA.train_labels[own], minlength=10) for own in held])
+    return np.array(counts)
+
+
+def test_iid_clients_see_all_labels_alike():
+    counts = label_counts(20).sum(0)
+    np.testing.assert_allclose(counts / counts.sum(1, keepdims=True), 0.1, atol=0.05)
+
+
+@pytest.mark.parametrize("labels", [1, 5])
+def test_non_iid_clients_have_their_few_labels_and_share_the_classes_evenly(labels):
+    held = label_counts(5, partition="non_iid", labels_per_client=labels, clients=10) > 0
+    assert (held.sum(2) == labels).all()
+    assert (held.sum(1) == labels).all()
+
+
+@pytest.mark.parametrize("alpha", [1e-9, 0.01, 0.5, 100])
+def test_dirichlet_shares_have_their_second_moment_and_no_client_is_empty(alpha):
+    counts = label_counts(150, partition="dirichlet", dirichlet_alpha=alpha, clients=4)
+    shares = counts / counts.sum(2, keepdims=True)
+    assert (shares**2).sum(2).mean() == pytest.approx((alpha + 1) / (10 * alpha + 1), abs=0.03)
+
+
+def test_dirichlet_fills_every_client_when_classes_run_out():
+    counts = label_counts(
+        5, partition="dirichlet", dirichlet_alpha=1e-9, clients=4, samples_min=300, samples_max=450
+    )
+    assert counts.sum(2).min() >= 300
+
+
+@pytest.mark.parametrize(("share", "expected"), [(0, 0), (0.3, 2), (0.45, 4), (1, 8)])
+def test_the_share_of_poisoners_is_rounded(share, expected):
+    made = worlds(jax.random.split(jax.random.key(0), 20), Settings(**TOY, poisoners=share), DATA)
+    assert (made.poisoner.sum(1) == expected).all()
+
+
+_draw_shuffle = jax.jit(Shuffle.draw)
+
+
+@given(st.integers(1, 3000) | st.integers(2**21, 2**22), st.integers(0, 100))
+def test_an_epoch_visits_each_sample_once(size, seed):
+    shuffle, places = (
+        _draw_shuffle(jax.random.key(seed), size),
+        np.arange(max(size - 3000, 0), max(size, 3000)),
+    )
+    visited = np.asarray(shuffle(places))
+    np.testing.assert_array_equal(
+        visited, (int(shuffle.offset) + int(shuffle.stride) * places) % size
+    )
+    assert len(set(visited[:size])) == min(size, 3000)

@@ -1,0 +1,197 @@
+import runpy
+from pathlib import Path
+
+import flax.linen as nn
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jdtfl
+from jdtfl import Cell, InputError, Settings, Status
+from jdtfl.game.result import Decision
+from jdtfl.settings.text import shipped
+from jdtfl.sweep import cost_task
+from tests import reference
+from tests.helpers import TOY, sweep, toy_data
+
+EXAMPLES = shipped("docs/examples")
+CELL = {"gain": [1e-13, 1e-11, 1e-12], "samples": [900.0, 1200, 700]}
+
+
+@pytest.mark.parametrize("example", sorted(path.name for path in EXAMPLES.glob("my_*.py")))
+def test_every_example_runs(monkeypatch, example):
+    rng = np.random.default_rng(0)
+    images, labels = toy_data()[:2]
+    picks = rng.integers(0, len(labels), 32_000)
+    np.savez(
+        "data.npz",
+        x_train=images[picks],
+        y_train=labels[picks],
+        x_test=toy_data()[2],
+        y_test=toy_data()[3],
+    )
+    monkeypatch.setenv("JDTFL_DATA", "data.npz")
+    runpy.run_path(str(EXAMPLES / example), run_name="__main__")
+    (folder,) = Path("results").iterdir()
+    results = jdtfl.load(folder)
+    assert (
+        results["accuracy"][-1] > 0.8 if "accuracy" in results else 0 < results["outage"][-1] < 0.9
+    )
+
+
+def test_a_grid_file_names_a_scheme_beside_it_and_measures_it_against_the_optimum(cli):
+    code, output, _ = cli("sweep", "--grid", EXAMPLES / "my_grid.toml", "--out", "out")
+    assert (code, "my_scheme:half_power" in output) == (0, True)
+    paper, own = jdtfl.load("out")["energy_excess_mean"].reshape(3, 2).T
+    assert (paper > -1e-4).all()
+    assert (own > paper).all()
+
+
+def judged(allocate, **scheme):
+    return jdtfl.solve(Cell(**CELL), Settings(scheme=jdtfl.Scheme(allocate, **scheme)))
+
+
+@pytest.mark.parametrize("access", ["noma", "oma", "tdma"])
+def test_the_simulator_works_out_a_schemes_cost_itself(access):
+    def boasting(key, cell, settings):
+        return Decision(
+            cell.power_max_w * cell.samples / 1200,
+            cell.freq_max_hz / 4,
+            cell.twin_max_ratio,
+            gap_j=0,
+            energy_tangent=-1.0,
+        )
+
+    allocation = judged(boasting, access=access)
+    model = reference.model(CELL, Settings(scheme={"noma": "proposed"}.get(access, access)))
+    expected = reference.outcome(
+        model, np.array(CELL["samples"]) / 12_000, np.full(3, 2.5e9), np.full(3, 0.3)
+    )
+    assert (allocation.energy_j, allocation.latency_s) == pytest.approx(
+        (expected.energy_j, expected.latency_s), rel=1e-5
+    )
+    assert allocation.gap_j == np.inf
+
+
+@pytest.mark.parametrize(
+    ("factors", "status"),
+    [
+        ((1, 1, 1), Status.FEASIBLE),
+        ((1.001, 1, 1), Status.INVALID),
+        ((0.05, 1, 1), Status.INVALID),
+        ((1, 1.001, 1), Status.INVALID),
+        ((1, 1, 1.001), Status.INVALID),
+        ((1, 1, -1), Status.INVALID),
+        ((1, np.nan, 1), Status.INVALID),
+        ((1, 0.1, 0), Status.CLIENT_CPU),
+    ],
+)
+def test_no_scheme_can_break_a_constraint_unnoticed(factors, status):
+    def scaled(key, cell, settings):
+        return (
+            cell.power_max_w * factors[0],
+            cell.freq_max_hz * factors[1],
+            cell.twin_max_ratio * factors[2],
+        )
+
+    assert judged(scaled).status == status
+
+
+def test_a_plugged_in_copy_of_a_scheme_gets_the_same_draws():
+    def copy(key, cell, settings):
+        return jdtfl.solve(cell, settings.replace(scheme="proposed"))
+
+    built_in, plugged = sweep(trials=5000, axes={"scheme": ["proposed", copy]}).rows
+    assert plugged["scheme"] == "copy"
+    assert plugged["paired"] == built_in["feasible"]
+    assert plugged["cost_vs_proposed_mean"] == pytest.approx(0, abs=1e-4)
+
+
+class WithBatchNorm(nn.Module):
+    classes: int
+
+    @nn.compact
+    def __call__(self, images):
+        return nn.BatchNorm(use_running_average=True)(nn.Dense(self.classes)(images[:, 0, 0]))
+
+
+@pytest.mark.parametrize(
+    ("name", "part", "message"),
+    [
+        ("scheme", lambda cell: 0, r"must take \(key, cell, settings\)"),
+        (
+            "scheme",
+            lambda key, cell, settings: cell.gain,
+            r"must return \(power_w, freq_hz, twin_ratio\)",
+        ),
+        (
+            "scheme",
+            lambda key, cell, settings: (cell.gain[:2], None, cell.gain),
+            r"power_w .* shape \(4,\), not shape \(2,\)",
+        ),
+        (
+            "scheme",
+            lambda key, cell, settings: 1 if cell.gain[0] else 0,
+            r"test_plugins.py, line \d+.*jnp.where",
+        ),
+        ("scheme", "nowhere:at_all", "cannot import 'nowhere'"),
+        ("scheme", "math:sqr", "Did you mean 'sqrt'"),
+        ("scheme", 3, "must be a name"),
+        ("fading", lambda key, links, settings: links.scatter_power * 1j, "must be real"),
+        ("path_loss", lambda distance_m, settings: 1e-9, r"shape \(8,\), not a float"),
+        ("selection", lambda key, candidates, settings: jnp.arange(4), r"scores .* shape \(8,\)"),
+        (
+            "attack",
+            lambda key, uploads, poisoned, settings: uploads.mean(),
+            r"updates of attack .* shape \(4, ",
+        ),
+        ("defence", lambda key, uploads, server, settings: uploads.weights, "must be boolean"),
+        ("model", nn.Dense(10), r"logits .* shape \(2, 10\)"),
+        ("model", WithBatchNorm, "no other state"),
+        ("optimiser", lambda learning_rate: None, "must be an Optax optimiser"),
+    ],
+)
+def test_mistakes_are_explained_before_the_run(name, part, message):
+    grid = {} if name in ("scheme", "fading") else {"task": "train", "data": toy_data()}
+    with pytest.raises(InputError, match=message):
+        sweep(**grid, set=TOY | {name: part})
+    assert not Path("out").exists()
+
+
+SCALE = np.array([1.0])
+
+
+def helper(cell):
+    return cell.power_max_w * SCALE
+
+
+def with_helper(key, cell, settings):
+    return helper(cell), None, cell.twin_max_ratio
+
+
+def test_an_edit_even_to_a_helpers_global_does_not_resume_stale_results(monkeypatch):
+    grid = {"trials": 2000, "set": {"scheme": with_helper}}
+    before = sweep(**grid)
+    with monkeypatch.context() as patch:
+        patch.setattr(cost_task.CostTask, "compute", None)
+        assert sweep(**grid).rows == before.rows
+    monkeypatch.setitem(globals(), "SCALE", np.array([0.5]))
+    with pytest.raises(InputError, match="plugged-in part"):
+        sweep(**grid)
+    assert sweep(**grid, overwrite=True)["outage"] > before["outage"]
+
+
+def test_an_edited_optimiser_does_not_resume_a_training_run():
+    def train(optimiser):
+        return jdtfl.train(
+            Settings(**TOY, optimiser=optimiser),
+            toy_data(),
+            out="out",
+            progress=False,
+            figures=False,
+        )
+
+    train(optax.sgd(0.05))
+    with pytest.raises(InputError, match="plugged-in part"):
+        train(optax.sgd(0.06))

@@ -1,0 +1,335 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special
+
+import jdtfl
+from jdtfl import Cell, Settings
+from jdtfl.game.stragglers import serve
+from jdtfl.learning.models import patches
+from jdtfl.learning.reputation import History, reputation
+from jdtfl.learning.round import run_round
+from jdtfl.learning.selection import Candidates, select
+from jdtfl.learning.world import first_state, make_world
+from jdtfl.settings.precision import cast
+from tests import reference
+from tests.helpers import TOY, toy_data
+
+DATA = jdtfl.load_data("custom", toy_data())
+# One full-batch step, so that NumPy can follow without knowing the order of the batches.
+ONE_STEP = Settings(**TOY).replace(
+    local_epochs=1,
+    batch_size=512,
+    twin_noise=0,
+    fading="none",
+    learning_rate=0.5,
+    precision="float64",
+)
+_make_world, _first_state, _round = jax.jit(make_world), jax.jit(first_state), jax.jit(run_round)
+
+
+def start(settings, seed=0):
+    world = _make_world(jax.random.key(seed), settings, DATA)
+    return world, _first_state(world, settings, DATA)
+
+
+def flat(parameters):
+    return np.concatenate(
+        [np.ravel(parameters[f"Dense_{n}"][part]) for n in (0, 1) for part in ("kernel", "bias")]
+    )
+
+
+def loss_and_gradient(weights, images, labels):
+    w1, b1, w2, b2 = np.split(weights, np.cumsum([36 * 128, 128, 1280]))
+    x = (images.reshape(-1, 36) / 255 - float(DATA.pixel_mean[0])) / float(DATA.pixel_std[0])
+    hidden = np.maximum(x @ w1.reshape(36, 128) + b1, 0)
+    log_p = special.log_softmax(hidden @ w2.reshape(128, 10) + b2, axis=1)
+    error = (np.exp(log_p) - np.eye(10)[labels]) / len(x)
+    back = error @ w2.reshape(128, 10).T * (hidden > 0)
+    gradient = np.concatenate(
+        [(x.T @ back).ravel(), back.sum(0), (hidden.T @ error).ravel(), error.sum(0)]
+    )
+    return -log_p[np.arange(len(x)), labels].mean(), gradient
+
+
+def samples_of(world, client):
+    first = int(world.partition.first[client])
+    index = np.asarray(world.partition.order)[first : first + int(world.partition.sizes[client])]
+    labels = DATA.train_labels[index]
+    return DATA.train_images[index], 9 - labels if world.poisoner[client] else labels
+
+
+def descended(weights, parts):
+    return (
+        weights
+        - 0.5 * loss_and_gradient(weights, *map(np.concatenate, zip(*parts, strict=True)))[1]
+    )
+
+
+def test_a_round_is_a_step_of_centralised_gradient_descent(x64):
+    settings = ONE_STEP.replace(roni_threshold=1000)
+    world, state = start(settings)
+    later, record = _round(state, world, settings, DATA)
+    assert not record.straggled.any()
+    expected = descended(
+        flat(state.parameters), [samples_of(world, client) for client in record.selected]
+    )
+    np.testing.assert_allclose(flat(later.parameters), expected, atol=1e-12)
+
+
+def numpy_round(state, world, settings):
+    weights, sizes = flat(state.parameters), np.asarray(world.partition.sizes)
+    staleness, positive, negative = (np.asarray(a, float) for a in state.history)
+    trust = positive / (positive + negative)
+    standing = (
+        0.3 * (1 - np.exp(-0.005 * (sizes + 7))) + 0.5 * staleness / staleness.sum() + 0.2 * trust
+    )
+    selected = sorted(range(8), key=lambda m: (-standing[m], -staleness[m], m))[:4]
+    gain, senders = np.asarray(world.mean_gain), []
+    for m in sorted(selected, key=lambda m: gain[m]):
+        model = reference.model(
+            {"gain": gain[[m, *senders]], "samples": sizes[[m, *senders]]}, settings
+        )
+        senders += [m] * bool(reference.clients_can_finish(model, settings.deadline_s))
+    game = reference.algorithm_2({"gain": gain[senders], "samples": sizes[senders]}, settings)
+
+    mapped = {m: round(0.25001 * sizes[m]) for m in selected}
+    uploads = {
+        m: descended(weights, [[part[mapped[m] :] for part in samples_of(world, m)]])
+        for m in senders
+    }
+
+    def validation_loss(among):
+        mean = (
+            np.average([uploads[m] for m in among], 0, [sizes[m] - mapped[m] for m in among])
+            if among
+            else weights
+        )
+        return loss_and_gradient(
+            mean, *(a[np.asarray(world.partition.validation)] for a in DATA[:2])
+        )[0]
+
+    accepted = [
+        m
+        for m in senders
+        if validation_loss(senders) - validation_loss([j for j in senders if j != m]) <= 0.02
+    ]
+    pooled = accepted + [m for m in selected if m not in senders and trust[m] > 0.5]
+    twin = descended(
+        weights, [[part[: mapped[m]] for part in samples_of(world, m)] for m in pooled]
+    )
+    shares = [*(sizes[m] - mapped[m] for m in accepted), sum(mapped[m] + 7 for m in pooled)]
+    return (
+        selected,
+        senders,
+        accepted,
+        game,
+        np.average([*(uploads[m] for m in accepted), twin], 0, shares),
+    )
+
+
+def test_rounds_match_plain_numpy(x64):
+    settings = ONE_STEP.replace(
+        poisoners=0.3, twin_size_error=7, twin_max_ratio=0.25001, model_bits=1.5e7
+    )
+    straggled = rejected = 0
+    for seed in range(4):
+        world, state = start(settings, seed)
+        for _ in range(4):
+            selected, senders, accepted, game, weights = numpy_round(state, world, settings)
+            state, record = _round(state, world, settings, DATA)
+            assert record.selected.tolist() == selected
+            assert record.straggled.tolist() == [m not in senders for m in selected]
+            assert record.rejected.tolist() == [
+                m in senders and m not in accepted for m in selected
+            ]
+            assert (record.energy_j, record.latency_s) == pytest.approx(
+                (game.energy_j, game.latency_s), rel=1e-7
+            )
+            np.testing.assert_allclose(flat(state.parameters), weights, atol=1e-10)
+            assert record.loss == pytest.approx(
+                loss_and_gradient(weights, DATA.test_images, DATA.test_labels)[0]
+            )
+            straggled, rejected = (
+                straggled + record.straggled.sum(),
+                rejected + record.rejected.sum(),
+            )
+    assert straggled > 0
+    assert rejected > 0
+
+
+def test_padding_changes_nothing(x64):
+    world, state = start(ONE_STEP)
+    wide, wider = (
+        _round(state, world, ONE_STEP.replace(batch_size=size, twin_noise=0.3), DATA)[0]
+        for size in (128, 512)
+    )
+    np.testing.assert_allclose(flat(wide.parameters), flat(wider.parameters), atol=1e-12)
+    assert (
+        np.abs(
+            flat(wider.parameters) - flat(_round(state, world, ONE_STEP, DATA)[0].parameters)
+        ).max()
+        > 1e-4
+    )
+
+
+def test_when_all_straggle_only_trusted_twins_train(x64):
+    settings = ONE_STEP.replace(model_bits=1e13, twin_max_ratio=1)
+    world, state = start(settings)
+    later, record = _round(state, world, settings, DATA)
+    assert record.straggled.all()
+    assert (record.energy_j, record.latency_s) == (0, 10)
+    np.testing.assert_array_equal(later.history[1:], state.history[1:])
+    expected = descended(
+        flat(state.parameters), [samples_of(world, client) for client in record.selected]
+    )
+    np.testing.assert_allclose(flat(later.parameters), expected, atol=1e-12)
+    doubted = state._replace(history=state.history._replace(negative=jnp.ones(8, jnp.float32)))
+    np.testing.assert_array_equal(
+        flat(_round(doubted, world, settings, DATA)[0].parameters), flat(state.parameters)
+    )
+
+
+def test_when_all_are_rejected_the_model_stays(x64):
+    settings = ONE_STEP.replace(selected=1, poisoners=1, learning_rate=5)
+    world, state = start(settings)
+    later, record = _round(state, world, settings, DATA)
+    assert record.rejected.all()
+    assert later.history.negative.sum() == 1
+    np.testing.assert_array_equal(flat(later.parameters), flat(state.parameters))
+
+
+@pytest.mark.parametrize("model", ["mlp", "cnn"])
+def test_vmapped_and_mapped_clients_agree(model):
+    settings = Settings(**TOY, model=model, defence="none")
+    world, state = start(settings)
+    one, other = (
+        _round(state, world, settings.replace(client_loop=loop), DATA)[0]
+        for loop in ("vmap", "map")
+    )
+    for a, b in zip(
+        jax.tree.leaves(one.parameters), jax.tree.leaves(other.parameters), strict=True
+    ):
+        np.testing.assert_allclose(a, b, atol=1e-4)
+
+
+def test_seeds_can_be_vmapped():
+    settings, keys = Settings(**TOY).replace(rounds=3), jax.random.split(jax.random.key(0), 2)
+    _, together = jax.vmap(jdtfl.simulate, (0, None, None))(keys, settings, DATA)
+    _, alone = jdtfl.simulate(keys[1], settings, DATA)
+    np.testing.assert_array_equal(together.selected[1], alone.selected)
+    np.testing.assert_allclose(together.loss[1], alone.loss, rtol=1e-3)
+    assert together.loss[0, -1] != together.loss[1, -1]
+
+
+@pytest.mark.parametrize("shape", [(2, 8, 6, 3), (1, 7, 5, 1)])
+def test_patches_and_a_matmul_are_a_convolution(shape):
+    rng = np.random.default_rng(0)
+    images, kernel = (
+        rng.normal(size=shape).astype("f"),
+        rng.normal(size=(4, 4, shape[3], 5)).astype("f"),
+    )
+    padding = [(1, 1 + size % 2) for size in shape[1:3]]
+    expected = jax.lax.conv_general_dilated(
+        images, kernel, (2, 2), padding, dimension_numbers=("NHWC", "HWIO", "NHWC")
+    )
+    np.testing.assert_allclose(
+        np.asarray(patches(images)) @ kernel.reshape(-1, 5), expected, atol=1e-4
+    )
+
+
+def test_reputation_on_a_worked_example():
+    history = History.first(3).after(
+        jnp.array([0, 1]), jnp.array([True, False]), jnp.array([False, True]), 0
+    )
+    # Staleness 1, 1 and 2 of 4; PI 2/2, 1/2 and 1/1; AC = 1 − e^−1, 1 − e^−2 and 1 − e^−5.
+    expected = [
+        0.3 * 0.63212 + 0.125 + 0.2,
+        0.3 * 0.86466 + 0.125 + 0.1,
+        0.3 * 0.99326 + 0.25 + 0.2,
+    ]
+    np.testing.assert_allclose(
+        reputation(history, jnp.array([190, 390, 990]), Settings(twin_size_error=10)),
+        expected,
+        rtol=1e-5,
+    )
+    forgiven = history.after(jnp.array([2]), jnp.array([False]), jnp.array([False]), 0.75)
+    np.testing.assert_allclose(forgiven.positive_share(), [1, 0.8, 1])
+    assert forgiven.staleness.tolist() == [2, 2, 1]
+
+
+def test_selection_policies():
+    def picks(selection, round_=0, seed=0, **more):
+        standing, gain = jnp.array([0.5, 0.9, 0.5, 0.5, 0.5]), jnp.array([3.0, 1, 5, 2, 4])
+        candidates = Candidates(
+            standing, jnp.array([1, 1, 2, 3, 2]), standing, gain, gain, jnp.int32(round_)
+        )
+        return select(
+            jax.random.key(seed),
+            candidates,
+            Settings(clients=5, selected=3, selection=selection, **more),
+        ).tolist()
+
+    assert picks("reputation") == [1, 3, 2]
+    assert picks("reputation", scheme="oma", oma_channels=2) == [1, 3]
+    assert picks("best_channel") == [2, 4, 0]
+    assert [picks("round_robin", n) for n in range(3)] == [[0, 1, 2], [3, 4, 0], [1, 2, 3]]
+    np.testing.assert_allclose(
+        np.bincount(np.ravel([picks("uniform", seed=n) for n in range(300)])) / 300, 0.6, atol=0.14
+    )
+
+
+def served(gain, samples, **values):
+    cell = Cell(jnp.array(gain), jnp.array(samples, float), key=jax.random.key(0))
+    return jax.jit(serve)(cell, cast(Settings(**{"solver": "closed_form"} | values), jnp.float32))
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        {},
+        {"scheme": "tdma"},
+        {"solver": "optimal", "timing": "common"},
+        {"solver": "optimal", "sic_residual": 0.01},
+    ],
+)
+def test_stragglers_spend_nothing_and_disturb_nobody(values):
+    service = served([1e-12, 1e-17, 1e-11, 1e-13], [900, 900, 20_000, 1200], **values)
+    alone = jdtfl.solve(
+        Cell([1e-12, 1e-13], [900, 1200]), Settings(**{"solver": "closed_form"} | values)
+    )
+    assert service.arrived.tolist() == [True, False, False, True]
+    assert (service.energy_j, service.latency_s) == pytest.approx(
+        (alone.energy_j, alone.latency_s), rel=1e-3
+    )
+    np.testing.assert_allclose(service.twin_ratio, 0.3)
+
+
+def test_a_stragglers_twin_takes_from_the_budget_and_can_make_the_round_wait():
+    np.testing.assert_allclose(
+        served([1e-12, 1e-17], [1000, 1000], server_freq_hz=4e8).twin_ratio, [0.1, 0.3], rtol=1e-5
+    )
+    overrun = served([1e-12, 1e-17], [1000, 1000], server_freq_hz=2e8)
+    assert (overrun.arrived.tolist(), overrun.latency_s) == ([True, False], pytest.approx(30))
+
+
+def test_a_late_random_upload_is_lost_and_its_energy_spent():
+    fixed = {"scheme": "random", "power_min_w": 0.1, "freq_max_hz": 1e9, "twin_max_ratio": 0}
+    service = served([1e-19, 1e-10], [400, 2000], **fixed)
+    # One computes for 4 s and sends for 6; the other computes until the deadline, at 0.1 W.
+    assert (service.arrived.any(), service.latency_s) == (False, 10)
+    assert service.energy_j == pytest.approx(0.4 + 0.6 + 1.0)
+
+
+def test_no_twin_maps_nothing_and_ideal_costs_nothing():
+    no_twin, ideal = (
+        served([1e-12, 1e-17], [900, 900], scheme=scheme) for scheme in ("no_twin", "ideal")
+    )
+    assert (no_twin.arrived.tolist(), no_twin.twin_ratio.any()) == ([True, False], False)
+    assert (ideal.arrived.all(), ideal.twin_ratio.any(), ideal.energy_j, ideal.latency_s) == (
+        True,
+        False,
+        0,
+        0,
+    )

@@ -1,0 +1,201 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jdtfl
+from jdtfl import InputError, Settings
+from jdtfl.learning.metrics import summary_of
+from jdtfl.learning.models import MLP
+from jdtfl.runs import trainer
+from tests.helpers import TOY, command, sweep, toy_data, wait_until
+
+SETTINGS = Settings(**TOY, poisoners=0.25)
+FLAGS = [flag for name, value in TOY.items() for flag in ("--set", f"{name}={value}")]
+
+
+def train(settings=SETTINGS, data=None, out="out", **more):
+    return jdtfl.train(settings, data or toy_data(), out=out, progress=False, figures=False, **more)
+
+
+@pytest.fixture
+def toy_file():
+    np.savez(
+        "toy.npz", **dict(zip(("x_train", "y_train", "x_test", "y_test"), toy_data(), strict=True))
+    )
+    return "toy.npz"
+
+
+@pytest.fixture
+def rounds_run(monkeypatch):
+    calls, step = [], trainer._round()
+    monkeypatch.setattr(
+        trainer, "_round", lambda: lambda *arguments: calls.append(1) or step(*arguments)
+    )
+    return calls
+
+
+def test_the_command_trains_and_leaves_a_whole_folder(cli, toy_file):
+    code, output, errors = cli("train", "--data", toy_file, *FLAGS, "--set", "poisoners=0.25")
+    assert code == 0
+    assert "6/6 rounds" in errors
+    assert "poisoned uploads caught" in output
+    run = jdtfl.load("results/train")
+    assert {"accuracy.png", "accuracy.pdf", "reputation.png", "model.npz"} <= {
+        path.name for path in run.folder.iterdir()
+    }
+    assert pd.DataFrame(run)["round"].tolist() == [1, 2, 3, 4, 5, 6]
+    assert run.reputation.shape == (6, 8)
+    assert run.clients["poisoner"].sum() == 2
+    assert run.summary["accuracy"] > 0.9
+    saved = run.model()
+    pixels = (toy_data()[2] / 255 - saved["pixel_mean"]) / saved["pixel_std"]
+    predicted = np.argmax(MLP(10).apply({"params": saved["params"]}, pixels), 1)
+    assert np.mean(predicted == toy_data()[3]) == pytest.approx(run.summary["accuracy"])
+
+
+def test_the_summary_on_a_worked_example():
+    records = {
+        "selected": [[0, 1], [0, 2], [0, 1]],
+        "poisoned": [[False, True], [False, True], [False, True]],
+        "straggled": [[False, False], [True, False], [False, True]],
+        "rejected": [[True, True], [False, False], [False, False]],
+        "reputation": np.zeros((3, 4)),
+        "diverged": [False] * 3,
+        **dict.fromkeys(("accuracy", "loss", "latency_s", "energy_j"), (0.25, 0.75, 0.5)),
+    }
+    summary = summary_of({name: np.array(values) for name, values in records.items()})
+    expected = {
+        "detection_rate": 0.5,
+        "false_alarm_rate": 0.5,
+        "selection_evenness": 36 / 56,
+        "best_accuracy": 0.75,
+        "energy_j": 1.5,
+    }
+    assert {name: summary[name] for name in expected} == expected
+
+
+def test_an_interrupted_run_resumes_to_the_same_result(monkeypatch, rounds_run):
+    train(out="unbroken")
+    rounds_run.clear()
+    step = trainer._round()
+
+    def interrupted(state, *rest):
+        if state.round == 4:
+            raise KeyboardInterrupt
+        return step(state, *rest)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(trainer, "_round", lambda: interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            train()
+    with pytest.raises(InputError, match="interrupted"):
+        jdtfl.load("out")
+    train()
+    assert len(rounds_run) == 6
+    for name in ("rounds.csv", "reputation.csv", "summary.csv"):
+        assert Path("out", name).read_bytes() == Path("unbroken", name).read_bytes()
+
+
+def test_a_run_is_carried_further_and_a_damaged_checkpoint_redone(rounds_run, caplog):
+    train(SETTINGS.replace(rounds=2))
+    expected = train()
+    assert len(rounds_run) == 6
+    (path,) = Path("out/work").glob("*.npz")
+    content = path.read_bytes()
+    path.write_bytes(content[:5000] + bytes(8) + content[5008:])
+    assert train().rows == expected.rows
+    assert (len(rounds_run), "damaged" in caplog.text) == (12, True)
+
+
+def test_other_data_or_settings_never_resume_a_run():
+    train()
+    x, y, test_x, test_y = toy_data()
+    for change, reason in (
+        ({"data": (x[::-1], y[::-1], test_x, test_y)}, "data was"),
+        ({"seed": 1}, "seed was"),
+        ({"settings": SETTINGS.replace(rounds=3)}, "6 rounds"),
+    ):
+        with pytest.raises(InputError, match=reason):
+            train(**change)
+
+
+def test_a_diverged_run_is_reported(cli, toy_file):
+    code, output, errors = cli(
+        "train", "--data", toy_file, *FLAGS, "--set", "learning_rate=1e9", "--out", "out"
+    )
+    assert (code, "DIVERGED" in output, "diverged in round 1" in errors) == (3, True, True)
+    assert jdtfl.load("out").summary["diverged"] is True
+
+
+@pytest.mark.parametrize(
+    ("assignments", "message"),
+    [
+        (["clients=100"], "too few samples for the iid partition"),
+        (
+            ["partition=non_iid", "samples_min=200", "samples_max=220"],
+            "too few samples for the non_iid partition",
+        ),
+        (["selected=9"], "selected (9) is above clients (8)"),
+        (["clients=100000", "rounds=100000"], "past the limit"),
+        (["defence=rony"], "Did you mean 'roni'"),
+    ],
+)
+def test_bad_input_exits_with_2_before_any_work(cli, toy_file, assignments, message):
+    code, _, errors = cli(
+        "train", "--data", toy_file, *FLAGS, *(flag for a in assignments for flag in ("--set", a))
+    )
+    assert (code, message in errors, Path("results").exists()) == (2, True, False)
+
+
+def test_a_training_grid_has_seeds_as_trials_and_tops_up(rounds_run):
+    grid = {
+        "task": "train",
+        "set": TOY | {"poisoners": 0.25},
+        "axes": {"learning_rate": [0.05, 1e9]},
+        "data": toy_data(),
+    }
+    sweep(trials=2, **grid)
+    rounds_run.clear()
+    results = sweep(trials=3, figures=True, **grid)
+    assert len(rounds_run) == 6 + 1
+    assert results["diverged"].tolist() == [0, 3]
+    runs = pd.DataFrame(results.runs).query("learning_rate < 1")
+    assert runs.loss.tolist()[2] == train(out="single", trial=2).summary["loss"]
+    assert results["loss_high"][0] == pytest.approx(
+        runs.loss.mean() + 4.3027 * runs.loss.sem(), rel=1e-4
+    )
+    loaded = jdtfl.load("out")
+    for table in (lambda r: r, lambda r: r.runs, lambda r: r.curves):
+        pd.testing.assert_frame_equal(pd.DataFrame(table(loaded)), pd.DataFrame(table(results)))
+    assert {"accuracy.png", "final.pdf"} <= {path.name for path in loaded.plot()}
+
+
+def test_a_killed_training_grid_ends_as_an_unbroken_one(toy_file, cli):
+    Path("grid.toml").write_text('task = "train"\ntrials = 12\n')
+    arguments = ["sweep", "--grid", "grid.toml", "--data", toy_file, *FLAGS, "--set", "rounds=60"]
+    assert cli(*arguments, "--out", "unbroken")[0] == 0
+    with command(*arguments, "--out", "out") as process:
+        wait_until(lambda: list(Path("out/work").glob("[!.]*.json")), process)
+    assert not jdtfl.load("out").manifest["complete"]
+    assert cli(*arguments, "--out", "out")[0] == 0
+    for name in ("summary.csv", "runs.csv", "curves.csv"):
+        assert Path("out", name).read_bytes() == Path("unbroken", name).read_bytes()
+
+
+def test_on_real_mnist_roni_holds_where_the_benchmark_falls(real_data):
+    variants = {
+        "proposed": {},
+        "benchmark": {"weight_accuracy": 0.5, "weight_interaction": 0, "defence": "none"},
+    }
+    results = sweep(
+        task="train",
+        trials=2,
+        data=real_data,
+        set={"poisoners": 0.5, "rounds": 20},
+        variants=variants,
+    )
+    proposed, benchmark = results["late_accuracy_mean"]
+    assert proposed > 0.8
+    assert benchmark < proposed - 0.15

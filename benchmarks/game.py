@@ -107,9 +107,8 @@ def growth():
             settings, trials = {"solver": solver, "selected": clients}, 2**24 // clients
             first_s, _ = timed(lambda s=settings: sweep(s, 8192).rows)
             seconds, _ = race({"warm": lambda s=settings, t=trials: sweep(s, t).rows}, repeats=2)
-            print(
-                f"{solver:12}{clients:3}{first_s:15.1f}{seconds['warm'] / trials / clients * 1e9:14.1f}"
-            )
+            client_ns = seconds["warm"] / trials / clients * 1e9
+            print(f"{solver:12}{clients:3}{first_s:15.1f}{client_ns:14.1f}")
 
 
 if __name__ == "__main__":

@@ -106,15 +106,18 @@ def storage(scratch):
     )
 
 
+def measure_memory(trials, out):
+    seconds, row = timed(lambda: run(CLOSED_FORM, out, trials=trials).rows[0])
+    assert row["trials"] == trials
+    status = Path("/proc/self/status").read_text()
+    peak_gb = int(status.partition("VmHWM:")[2].split()[0]) / 2**20
+    print(f"{trials:>13,} trials: {seconds:5.1f} s, peak memory {peak_gb:.2f} GB")
+
+
 def billion(scratch):
     run(CLOSED_FORM, scratch / "warm")
     for trials in (10**7, 10**8, 10**9):
-        code = f"""
-seconds, row = timed(lambda: run(CLOSED_FORM, {str(scratch / str(trials))!r}, trials={trials}).rows[0])
-assert row["trials"] == {trials}
-peak_kb = next(line for line in open("/proc/self/status") if line.startswith("VmHWM")).split()[1]
-print(f"{trials:>13,} trials: {{seconds:5.1f}} s, peak memory {{int(peak_kb) / 2**20:.2f}} GB, outage {{row['outage']:.6f}}")
-"""
+        code = f"measure_memory({trials}, {str(scratch / str(trials))!r})"
         print(child(code).communicate()[0], end="")
 
 

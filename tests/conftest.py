@@ -41,6 +41,15 @@ def _own_folder_and_loopback_only(tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def quick_compiles(monkeypatch):
+    """For tests on toy data, whose time goes into compiling and not into running."""
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
 def x64():
     with jax.enable_x64(True):
         yield

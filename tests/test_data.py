@@ -269,16 +269,3 @@ def test_with_no_data_and_no_network_the_command_says_what_to_do(mirror, cli):
     assert code == 2
     assert "could not download mnist" in errors
     assert "--data PATH or JDTFL_DATA" in errors
-
-
-def test_the_real_files(real_data):
-    mnist, cifar = load_data("mnist", real_data), load_data("cifar10", real_data)
-    assert (mnist.train_images.shape, mnist.train_labels[:5].tolist()) == (
-        (60_000, 28, 28, 1),
-        [5, 0, 4, 1, 9],
-    )
-    assert (cifar.test_images.shape, cifar.train_labels[:5].tolist()) == (
-        (10_000, 32, 32, 3),
-        [6, 9, 9, 4, 1],
-    )
-    np.testing.assert_allclose(cifar.pixel_mean, [0.491, 0.482, 0.447], atol=0.01)

@@ -15,6 +15,8 @@ from jdtfl.sweep import cost_task
 from tests import reference
 from tests.helpers import TOY, sweep, toy_data
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 EXAMPLES = shipped("docs/examples")
 CELL = {"gain": [1e-13, 1e-11, 1e-12], "samples": [900.0, 1200, 700]}
 

@@ -16,6 +16,8 @@ from jdtfl.settings.precision import cast
 from tests import reference
 from tests.helpers import TOY, toy_data
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 DATA = jdtfl.load_data("custom", toy_data())
 # One full-batch step, so that NumPy can follow without knowing the order of the batches.
 ONE_STEP = Settings(**TOY).replace(
@@ -301,7 +303,7 @@ def test_stragglers_spend_nothing_and_disturb_nobody(values):
     )
     assert service.arrived.tolist() == [True, False, False, True]
     assert (service.energy_j, service.latency_s) == pytest.approx(
-        (alone.energy_j, alone.latency_s), rel=1e-3
+        (float(alone.energy_j), float(alone.latency_s)), rel=1e-3
     )
     np.testing.assert_allclose(service.twin_ratio, 0.3)
 

@@ -10,6 +10,8 @@ from jdtfl.cli import clients_file
 from jdtfl.cli.clients_file import read_clients
 from tests import reference
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 COLUMNS = {"gain_db": [-101.5, -118.25], "samples": [1200, 800]}
 
 

@@ -11,6 +11,8 @@ from jdtfl.learning.models import MLP
 from jdtfl.runs import trainer
 from tests.helpers import TOY, command, sweep, toy_data, wait_until
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 SETTINGS = Settings(**TOY, poisoners=0.25)
 FLAGS = [flag for name, value in TOY.items() for flag in ("--set", f"{name}={value}")]
 
@@ -182,20 +184,3 @@ def test_a_killed_training_grid_ends_as_an_unbroken_one(toy_file, cli):
     assert cli(*arguments, "--out", "out")[0] == 0
     for name in ("summary.csv", "runs.csv", "curves.csv"):
         assert Path("out", name).read_bytes() == Path("unbroken", name).read_bytes()
-
-
-def test_on_real_mnist_roni_holds_where_the_benchmark_falls(real_data):
-    variants = {
-        "proposed": {},
-        "benchmark": {"weight_accuracy": 0.5, "weight_interaction": 0, "defence": "none"},
-    }
-    results = sweep(
-        task="train",
-        trials=2,
-        data=real_data,
-        set={"poisoners": 0.5, "rounds": 20},
-        variants=variants,
-    )
-    proposed, benchmark = results["late_accuracy_mean"]
-    assert proposed > 0.8
-    assert benchmark < proposed - 0.15

@@ -47,7 +47,7 @@ class Attack:
 
 
 def _observed(uploads: Uploads, poisoned: Array) -> Array:
-    """Whom the attackers imitate: the honest senders, or their own true updates if there are none."""
+    """Whom the attackers imitate: the honest senders, or failing those, their own true selves."""
     honest = uploads.present & ~poisoned
     return jnp.where(honest.any(), honest, uploads.present)
 

@@ -1,4 +1,4 @@
-"""Robust aggregation rules. Each counts only the uploads that are present, and counts them alike."""
+"""Robust aggregation rules. Each counts only the uploads that are present, all alike."""
 
 import jax
 import jax.numpy as jnp
@@ -66,7 +66,7 @@ def multi_krum(
 def geometric_median(
     key: Array, uploads: Uploads, server: Server, settings: Settings
 ) -> tuple[Array, Array]:
-    """The point of least summed distance, by the smoothed Weiszfeld method (Pillutla et al., 2022)."""
+    """The point of least summed distance, by smoothed Weiszfeld steps (Pillutla et al., 2022)."""
     updates, present = uploads.updates, uploads.present
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -82,7 +82,7 @@ def geometric_median(
 def fltrust(
     key: Array, uploads: Uploads, server: Server, settings: Settings
 ) -> tuple[Array, Array]:
-    """Uploads at the length of the server's own, weighted by their cosine with it (Cao et al., 2021)."""
+    """Uploads scaled to the server's own, weighted by their cosine with it (Cao et al., 2021)."""
     own = server.own_update()
     directions = uploads.updates / jnp.maximum(
         jnp.linalg.norm(uploads.updates, axis=1, keepdims=True), 1e-30

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import ticker
 
 from jdtfl.report.series import Row, Series, column, pages, plot_against, series_of, x_axis
 from jdtfl.report.style import MOST_FIGURES, figure, legend_above, remove_figures
@@ -39,14 +40,17 @@ def _panel(panel: Any, curves: Sequence[Series], manifest: Manifest, measure: st
         [column(c.rows, measure if measure == "outage" else f"{measure}_mean") for c in curves]
     )
     sizes = np.abs(means[np.isfinite(means) & (means != 0)])
-    if measure == "outage" or not sizes.size or sizes.max() < 12 * sizes.min():
+    if measure == "outage" or not sizes.size or sizes.max() < 4 * sizes.min():
         return
     # One scheme can cost tens of times more than the rest, and would flatten them.
     if np.nanmin(means) > 0:
         panel.set_yscale("log")
+        multiples = (1, 2, 5) if sizes.max() < 100 * sizes.min() else (1,)
+        panel.yaxis.set_major_locator(ticker.LogLocator(subs=multiples))
+        panel.minorticks_off()
     elif sizes.max() > 20:
         panel.set_yscale("symlog", linthresh=1)
-        panel.set_ylim(bottom=min(np.nanmin(means) * 1.3, 0) - 0.15)
+        panel.set_ylim(min(np.nanmin(means) * 1.5, 0) - 0.15, max(np.nanmax(means) * 1.5, 0) + 0.15)
     panel.yaxis.set_major_formatter("{x:g}")
 
 

@@ -21,7 +21,8 @@ from jdtfl.sweep import devices
 def _kernel(fields: tuple[str, ...], settings_tree: Any) -> Any:
     def solve_block(cells: Cell, quantities: Any) -> list[Any]:
         allocations = jax.vmap(solve, (0, None))(cells, settings_tree.unflatten(list(quantities)))
-        return [getattr(allocations, name) for name in fields]
+        # With the batch last, as the kernel has it. The caller gets transposed views.
+        return [getattr(allocations, name).T for name in fields]
 
     return devices.tuned_jit(solve_block)
 
@@ -61,13 +62,14 @@ def solve_many(
 
     # The last block overlaps its neighbour, so that every block has one shape.
     first = solved(count - block)
-    results = [np.empty((count, *part.shape[1:]), part.dtype) for part in first]
+    results = [np.empty((*part.shape[:-1], count), part.dtype) for part in first]
 
     def store(start: int, parts: list[np.ndarray] | None = None) -> None:
         for result, part in zip(results, parts or solved(start), strict=True):
-            result[start : start + block] = part
+            result[..., start : start + block] = part
 
     with ThreadPoolExecutor(devices.threads()) as pool:
         list(pool.map(store, range(0, count - block, block)))
     store(count - block, first)
-    return Allocation._make(map(dict(zip(fields, results, strict=True)).get, Allocation._fields))
+    by_name = {name: result.T for name, result in zip(fields, results, strict=True)}
+    return Allocation._make(map(by_name.get, Allocation._fields))

@@ -145,10 +145,10 @@ class TrainingRun(Table):
         ]
 
     def __repr__(self) -> str:
-        return f"<TrainingRun in {self.folder}: {len(self.rows)} rounds, accuracy {self.summary['accuracy']:.4f}>"
+        return f"<TrainingRun in {self.folder}: {len(self.rows)} rounds>"
 
     def model(self) -> dict[str, Any]:
-        """The final Flax variables under "params", with "pixel_mean" and "pixel_std" beside them."""
+        """The final Flax "params", with "pixel_mean" and "pixel_std" beside them."""
         from flax.traverse_util import unflatten_dict
 
         with np.load(self.folder / "model.npz", allow_pickle=False) as file:

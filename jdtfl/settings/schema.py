@@ -163,7 +163,7 @@ class Settings:
         0.02, 0, 1e3, "rise in validation loss that RONI rejects", **_TRAINING
     )
     class_check_threshold: float = quantity(
-        0.25, 0, 10, "mislabelling score that class_check rejects", **_TRAINING
+        0.3, 0, 10, "mislabelling score that class_check rejects", **_TRAINING
     )
     assumed_poisoners: float = quantity(
         0.2, 0, 0.5, "share that trimmed_mean and multi_krum allow for", **_TRAINING

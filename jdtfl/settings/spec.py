@@ -15,7 +15,7 @@ from jdtfl.settings.parts import plugin_from
 class Spec:
     """The description of one setting.
 
-    A "quantity" is a pytree leaf. A "size", a "choice" or a "part" is static: changing it compiles anew.
+    A "quantity" is a pytree leaf. A "size", a "choice" or a "part" is static.
     A part is a choice that also takes a user's own.
     """
 

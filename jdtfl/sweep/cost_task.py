@@ -83,7 +83,7 @@ class CostTask:
         self.ids = [self._add(point, max(sizes) if len(sizes) > 1 else None) for point in points]
 
     def _add(self, point: Point, largest: int | None) -> str:
-        """Check a point and return its id. In a short sweep over N, all share the largest kernel."""
+        """Check a point and return its id. A short sweep over N shares the largest kernel."""
         grid, settings, baseline = self._grid, point.settings, point.baseline
         involved = [settings, baseline] if baseline else [settings]
         for each in involved:

@@ -106,7 +106,7 @@ def conflict(folder: Path, new: Manifest) -> str | None:
 def choose_folder(
     out: Any, name: str, conflict_in: Callable[[Path], str | None], overwrite: bool
 ) -> Path:
-    """`out` if it may be used. Without one, the first of results/NAME, results/NAME-2... that may."""
+    """`out` if it may be used. Else the first of results/NAME, results/NAME-2... that may."""
     if out is not None:
         folder = Path(out).expanduser()
         if (reason := conflict_in(folder)) and not overwrite:

@@ -75,7 +75,7 @@ def is_intact(folder: Path, unit: Unit, rows: int | None) -> bool:
 
 
 def keep_only(folder: Path, units: Iterable[Unit]) -> None:
-    """Remove files that the summary does not count, so that reading the folder counts none twice."""
+    """Remove files that the summary does not count, so that no trial is read twice."""
     for path in set((folder / FOLDER).glob("*-*-*.parquet")) - {
         path_of(folder, unit) for unit in units
     }:

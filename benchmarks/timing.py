@@ -1,5 +1,6 @@
 """Timing rivals side by side, so that a busy moment of the machine hits them all."""
 
+import atexit
 import platform
 import time
 from pathlib import Path
@@ -10,7 +11,20 @@ import numpy as np
 from jdtfl.sweep.devices import describe_devices
 
 
+def _cpu_ticks():
+    """Ticks that a virtual machine's host took away, and all ticks."""
+    stat = Path("/proc/stat")
+    ticks = list(map(int, stat.read_text().split()[1:9])) if stat.exists() else [0] * 8
+    return np.array([ticks[7], sum(ticks)])
+
+
+def _print_stolen(before):
+    stolen, total = _cpu_ticks() - before
+    print(f"\nThe host took {stolen / max(total, 1):.0%} of the CPU time during this run")
+
+
 def print_machine():
+    atexit.register(_print_stolen, _cpu_ticks())
     info = Path("/proc/cpuinfo")
     names = (
         [line for line in info.read_text().splitlines() if "model name" in line]

@@ -5,7 +5,7 @@ A few clients are handled one at a time, which vectorises over a vmapped batch; 
 as a whole, which vectorises over the clients.
 """
 
-from collections.abc import Callable
+import functools
 from typing import Any
 
 import jax
@@ -18,15 +18,8 @@ _MAX_FEW = 10
 _MAX_PAIRWISE = 256
 
 
-def _for_places(function: Callable[[Any], Array], count: int) -> Array:
-    if count > _MAX_FEW:
-        return function(jnp.arange(count, dtype=jnp.int32))
-    return jnp.stack([function(place) for place in range(count)])
-
-
-def _stored(array: Array) -> Array:
-    """`array`, through a loop. That keeps XLA from computing it anew for each of its readers."""
-    return each(lambda value: value, array)
+def _places(count: int) -> Array:
+    return jnp.arange(count, dtype=jnp.int32)
 
 
 def decoding_rank(gain: Array, selected: Array) -> Array:
@@ -37,50 +30,49 @@ def decoding_rank(gain: Array, selected: Array) -> Array:
         bits = jax.lax.bitcast_convert_type(gain, jnp.int64 if gain.itemsize == 8 else jnp.int32)
         return jnp.where(selected & (gain > 0), bits, 0)
 
-    count = len(gain)
-    keys = each(sort_key, gain, selected) if count <= _MAX_FEW else sort_key(gain, selected)
-    if count > _MAX_PAIRWISE:
+    over_clients = each if len(gain) <= _MAX_FEW else lambda function, *arrays: function(*arrays)
+    keys = over_clients(sort_key, gain, selected)
+    if len(gain) > _MAX_PAIRWISE:
         return jnp.argsort(jnp.argsort(-keys)).astype(jnp.int32)
+    others = [keys[j] for j in range(len(gain))]
 
-    def rank(n: Any) -> Array:
-        own = keys[n] if count <= _MAX_FEW else keys
-        place = jnp.zeros(own.shape, jnp.int32)
-        for j in range(count):
-            place += (keys[j] > own - jnp.asarray(j < n, own.dtype)).astype(jnp.int32)
-        return place
+    def rank(own: Array, n: Array) -> Array:
+        ahead = (other > own - (j < n).astype(own.dtype) for j, other in enumerate(others))
+        return functools.reduce(jnp.add, (is_ahead.astype(jnp.int32) for is_ahead in ahead))
 
-    ranks = _for_places(rank, count)
-    return _stored(ranks) if count <= _MAX_FEW else ranks
+    return over_clients(rank, keys, _places(len(gain)))
 
 
-def _select(array: Array, matches: list[Array]) -> Array:
-    picked = array[0]
-    for n in range(1, len(matches)):
-        picked = jnp.where(matches[n], array[n], picked)
-    return picked
+def _select(values: Any, targets: Array, labels: list[Any], keep: Any = True) -> Any:
+    """For each target, the entries of `values` whose label equals it; zero unless `keep`."""
+    arrays, structure = jax.tree.flatten(values)
+    # Split outside the loop: vmap would turn a whole array that a loop reads batch-first.
+    tables = [[array[n] for n in range(len(labels))] for array in arrays]
+
+    def pick(entries: list[Array], target: Array) -> Array:
+        picked = entries[0]
+        for entry, label in zip(entries[1:], labels[1:], strict=True):
+            picked = jnp.where(label == target, entry, picked)
+        return jnp.where(keep, picked, jnp.zeros_like(picked))
+
+    return structure.unflatten(each(lambda target: [pick(t, target) for t in tables], targets))
 
 
 def to_decoding_order(values: Any, rank: Array) -> Any:
     """Reorder every (N,) array of a pytree, first decoded first."""
-    places = range(len(rank))
-    if len(rank) > _MAX_FEW:
-        clients = jnp.arange(len(rank), dtype=rank.dtype)
-        order = jnp.zeros_like(rank).at[rank].set(clients, mode="promise_in_bounds")
-        return to_callers_order(values, order)
-    matches = [[rank[n] == place for n in places] for place in places]
-    return jax.tree.map(lambda a: jnp.stack([_select(a, m) for m in matches]), values)
+    places = _places(len(rank))
+    if len(rank) <= _MAX_FEW:
+        return _select(values, places, [rank[n] for n in range(len(rank))])
+    order = jnp.zeros_like(rank).at[rank].set(places, mode="promise_in_bounds")
+    return to_callers_order(values, order)
 
 
 def to_callers_order(values: Any, rank: Array, keep: Any = True) -> Any:
     """The inverse of `to_decoding_order`; all zeros unless `keep`."""
-    places = range(len(rank))
+    if len(rank) <= _MAX_FEW:
+        return _select(values, rank, list(range(len(rank))), keep)
 
-    def reorder(array: Array) -> Array:
-        if len(rank) > _MAX_FEW:
-            return jnp.where(keep, array.at[rank].get(mode="promise_in_bounds"), 0).astype(
-                array.dtype
-            )
-        picked = [_select(array, [rank[n] == place for place in places]) for n in places]
-        return jnp.stack([jnp.where(keep, value, jnp.zeros_like(value)) for value in picked])
+    def gather(array: Array) -> Array:
+        return jnp.where(keep, array.at[rank].get(mode="promise_in_bounds"), jnp.zeros_like(array))
 
-    return jax.tree.map(reorder, values)
+    return jax.tree.map(gather, values)

@@ -6,6 +6,7 @@ streams the same in every JAX version.
 """
 
 import enum
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -50,17 +51,19 @@ def threefry(key_words: tuple[Array, Array], high: Array, low: Array) -> tuple[A
     return high, low
 
 
-def _encrypt(key: Array, high: ArrayLike, low: ArrayLike) -> tuple[Array, Array]:
+def _cipher(key: Array) -> Callable[[ArrayLike, ArrayLike], tuple[Array, Array]]:
     words = jax.random.key_data(key)
-    first, second = words[0], words[1]
+    pair = words[0], words[1]
     if len(words) == 4:  # wider generators, such as "rbg": mix all their words in
-        first, second = threefry((first, second), words[2], words[3])
-    return threefry((first, second), jnp.asarray(high, jnp.uint32), jnp.asarray(low, jnp.uint32))
+        pair = threefry(pair, words[2], words[3])
+    return lambda high, low: threefry(
+        pair, jnp.asarray(high, jnp.uint32), jnp.asarray(low, jnp.uint32)
+    )
 
 
 def subkey(key: Array, high: ArrayLike, low: ArrayLike = 0) -> Array:
     """The key of the stream that two 32-bit words name, such as a purpose and a round."""
-    return jax.random.wrap_key_data(jnp.stack(_encrypt(key, high, low)), impl="threefry2x32")
+    return jax.random.wrap_key_data(jnp.stack(_cipher(key)(high, low)), impl="threefry2x32")
 
 
 def words_of(number: int) -> np.ndarray:
@@ -82,9 +85,10 @@ def client_uniforms(key: Array, clients: int, dtype: Any, pair: int = 0) -> tupl
     A client's draws do not depend on how many clients there are, nor, beyond rounding, on
     `dtype`. Count `pair` up for more draws from one key.
     """
+    encrypt = _cipher(key)
 
     def of_client(client: Array) -> tuple[Array, Array]:
-        first, second = _encrypt(key, client + np.uint32(Purpose.CLIENT), pair)
+        first, second = encrypt(client + np.uint32(Purpose.CLIENT), pair)
         return _uniform(first, dtype), _uniform(second, dtype)
 
     return jax.lax.map(of_client, jnp.arange(clients, dtype=jnp.uint32))
@@ -92,7 +96,7 @@ def client_uniforms(key: Array, clients: int, dtype: Any, pair: int = 0) -> tupl
 
 def sample_noise(key: Array, samples: Array, pixels: int, dtype: Any) -> Array:
     """(samples, pixels) uniform draws in (−1, 1), fixed for each sample's index."""
-    bits, _ = _encrypt(key, samples[:, None], jnp.arange(pixels)[None])
+    bits, _ = _cipher(key)(samples[:, None], jnp.arange(pixels)[None])
     return 2 * _uniform(bits, dtype) - 1
 
 

@@ -1,6 +1,7 @@
 """`solve_many`: any number of cells, in blocks that fit the device."""
 
 import functools
+import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -16,15 +17,23 @@ from jdtfl.settings import InputError, Settings, unknown_name
 from jdtfl.settings.precision import precision_scope
 from jdtfl.sweep import devices
 
+# One call loops over this many blocks, so that its scratch memory is allocated once for them all.
+_BLOCKS_PER_CALL = 16
+
 
 @functools.cache
 def _kernel(fields: tuple[str, ...], settings_tree: Any) -> Any:
-    def solve_block(cells: Cell, quantities: Any) -> list[Any]:
-        allocations = jax.vmap(solve, (0, None))(cells, settings_tree.unflatten(list(quantities)))
-        # With the batch last, as the kernel has it. The caller gets transposed views.
-        return [getattr(allocations, name).T for name in fields]
+    def solve_blocks(blocks: Cell, quantities: Any) -> list[Any]:
+        settings = settings_tree.unflatten(list(quantities))
 
-    return devices.tuned_jit(solve_block)
+        def solve_block(cells: Cell) -> list[Any]:
+            allocations = jax.vmap(solve, (0, None))(cells, settings)
+            # With the batch last, as the solver has it. The caller gets transposed views.
+            return [getattr(allocations, name).T for name in fields]
+
+        return jax.lax.map(solve_block, blocks)
+
+    return devices.tuned_jit(solve_blocks)
 
 
 def solve_many(
@@ -44,9 +53,8 @@ def solve_many(
     count, clients = cells.gain.shape
     leaves, tree = jax.tree.flatten(settings)
     quantities, kernel = np.array(leaves, precision), _kernel(tuple(fields), tree)
-    block = min(
-        count, 2 * devices.fitting_chunk(clients, solver_in_use(settings), quantities.itemsize)
-    )
+    block = min(count, devices.fitting_chunk(clients, solver_in_use(settings), quantities.itemsize))
+    blocks = min(count // block, _BLOCKS_PER_CALL if devices.on_cpu() else 1)
     typed_key = cells.key is not None and jax.dtypes.issubdtype(
         cells.key.dtype, jax.dtypes.prng_key
     )
@@ -55,21 +63,25 @@ def solve_many(
     on_host = jax.tree.map(np.asarray, cells)
 
     def solved(start: int) -> list[np.ndarray]:
+        part = jax.tree.map(
+            lambda a: a[start : start + step].reshape(blocks, block, *a.shape[1:]), on_host
+        )
         with precision_scope(precision):
-            return jax.device_get(
-                kernel(jax.tree.map(lambda a: a[start : start + block], on_host), quantities)
-            )
+            return jax.device_get(kernel(part, quantities))
 
-    # The last block overlaps its neighbour, so that every block has one shape.
-    first = solved(count - block)
-    results = [np.empty((*part.shape[:-1], count), part.dtype) for part in first]
+    def store(start: int) -> None:
+        for name, part in zip(fields, solved(start), strict=True):
+            with allocating:
+                if name not in results:
+                    results[name] = np.empty((*part.shape[1:-1], count), part.dtype)
+            target = results[name][..., start : start + step]
+            target.reshape(*part.shape[1:-1], blocks, block)[...] = np.moveaxis(part, 0, -2)
 
-    def store(start: int, parts: list[np.ndarray] | None = None) -> None:
-        for result, part in zip(results, parts or solved(start), strict=True):
-            result[..., start : start + block] = part
-
+    step, allocating = blocks * block, threading.Lock()
+    results: dict[str, np.ndarray] = {}
     with ThreadPoolExecutor(devices.threads()) as pool:
-        list(pool.map(store, range(0, count - block, block)))
-    store(count - block, first)
-    by_name = {name: result.T for name, result in zip(fields, results, strict=True)}
-    return Allocation._make(map(by_name.get, Allocation._fields))
+        # The last call overlaps its neighbour, so that every call has one shape.
+        list(pool.map(store, [*range(0, count - step, step), count - step]))
+    return Allocation._make(
+        results[name].T if name in results else None for name in Allocation._fields
+    )

@@ -16,7 +16,8 @@ def _row(name: str) -> str:
         [*(f"`{choice}`" for choice in spec.choices), *["own"] * (spec.kind == "part")]
     )
     shown = f"{default:g}" if isinstance(default, float | int) else f"`{default}`"
-    return f"| `{name}` | {shown} | {spec.source} | {values or f'{spec.low:g} to {spec.high:g}'} | {spec.meaning} |\n"
+    values = values or f"{spec.low:g} to {spec.high:g}"
+    return f"| `{name}` | {shown} | {spec.source} | {values} | {spec.meaning} |\n"
 
 
 def page() -> str:

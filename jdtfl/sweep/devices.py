@@ -17,7 +17,7 @@ MAX_CHUNK = 2**24
 # The working set of one client in flight, in floats, with room to spare.
 _FLOATS_PER_CLIENT = {"closed_form": 100, "dinkelbach": 150, "optimal": 600, "dense": 600}
 # On a CPU a block should stay in the cache, and still be long enough to hide the loop's overhead.
-_CPU_CHUNK = {"closed_form": 4096, "dinkelbach": 4096, "optimal": 512, "dense": 512}
+_CPU_CHUNK = {"closed_form": 4096, "dinkelbach": 4096, "optimal": 1024, "dense": 512}
 _CPU_MOST_CLIENTS_IN_FLIGHT = 2**17
 
 

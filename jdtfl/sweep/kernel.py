@@ -124,8 +124,8 @@ def tally(
     names = MEASURES if structure.settings.children()[1].num_leaves else MEASURES[:4]
 
     def add_block(
-        number: Array, state: tuple[dict[str, Any], Array]
-    ) -> tuple[dict[str, Any], Array]:
+        number: Array, state: tuple[dict[str, Any], list[Array]]
+    ) -> tuple[dict[str, Any], list[Array]]:
         moments, counts = state
         offsets = lanes + number * block
         outcomes = jax.vmap(lambda at: play_trial(structure, arguments, first_words, at))(offsets)
@@ -134,19 +134,19 @@ def tally(
             name: _welford(moments[name], value, wanted & counted)
             for name, (value, counted) in _measures(outcomes).items()
         }
-        kinds = jnp.arange(len(Status) + 1, dtype=jnp.int32)[:, None]
-        fell_back = (kinds == len(Status)) & (own.fell_back & own.feasible)[None]
-        hits = wanted[None] & ((own.status[None] == kinds) | fell_back)
-        return moments, counts + hits.astype(jnp.int32)
+        hits = [*(own.status == int(status) for status in Status), own.fell_back & own.feasible]
+        return moments, [
+            n + (wanted & hit).astype(jnp.int32) for n, hit in zip(counts, hits, strict=True)
+        ]
 
     zeros = jnp.zeros(block, arguments.quantities.dtype)
-    empty = dict.fromkeys(names, (zeros,) * 3), jnp.zeros((len(Status) + 1, block), jnp.int32)
+    empty = dict.fromkeys(names, (zeros,) * 3), [jnp.zeros(block, jnp.int32)] * (len(Status) + 1)
     moments, counts = jax.lax.fori_loop(
         jnp.int32(0), (trials + block - 1) // block, add_block, empty
     )
     sizes, means, squares = zip(*(_across_lanes(*moments[name]) for name in names), strict=True)
     return {
-        "counts": jnp.concatenate([counts.sum(1, jnp.int32), jnp.stack(sizes)]),
+        "counts": jnp.concatenate([jnp.stack(counts).sum(1, jnp.int32), jnp.stack(sizes)]),
         "moments": jnp.stack([jnp.stack(means), jnp.stack(squares)]),
     }
 

@@ -34,13 +34,14 @@ def _solver(n, common, heard, waits_for, tolerance):
         "sb": "yes",
         "tol": tolerance,
         "bound_relax_factor": 1e-12,
-        "max_iter": 500,
+        "max_iter": 200,
+        "mu_strategy": "adaptive",
     }
     quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
     return ca.nlpsol("leader", "ipopt", problem, {"ipopt": options, **quiet})
 
 
-def prepare(cell, s, tolerance=1e-10, start=0.5, scale_j=1.0):
+def prepare(cell, s, tolerance=1e-10, start=0.5, scale_j=1.0, ratio_cap=1.0, freq_cap_hz=np.inf):
     """A function that solves the cell, with all but the call itself done beforehand."""
     m = reference.model(cell, s)
     order, common = m.order, s.timing == "common"
@@ -53,7 +54,12 @@ def prepare(cell, s, tolerance=1e-10, start=0.5, scale_j=1.0):
         )
 
     low = variables(m.power_min_w, m.freq_min_hz, np.zeros(m.n), 0)
-    high = variables(m.power_max_w, m.freq_max_hz, m.twin_max_ratio, s.deadline_s)
+    high = variables(
+        m.power_max_w,
+        np.clip(freq_cap_hz, m.freq_min_hz, m.freq_max_hz),
+        np.minimum(m.twin_max_ratio, ratio_cap),
+        s.deadline_s,
+    )
     capacity = s.server_freq_hz * s.deadline_s
     shared = [
         s.model_bits * np.log(2) / m.band_hz,
@@ -80,21 +86,28 @@ def outcome_of(answer, m):
     power, freq, ratio = (
         answer["x"].full().ravel()[: 3 * m.n].reshape(3, -1)[:, np.argsort(m.order)]
     )
-    outcome = reference.outcome(m, power * m.power_max_w, freq * 1e9, ratio)
+    outcome = reference.outcome(m, power * m.power_max_w, freq * 1e9, np.minimum(ratio, 1))
     return outcome if outcome.violation <= 1e-9 else None
 
 
 def optimum(cell, s):
-    """The optimum, or None if IPOPT finds no feasible point from any of three starts."""
-    for start in (0.5, 0.95, 0.2):
-        solve, m = prepare(cell, s, start=start)
+    """The optimum, or None if IPOPT finds no feasible point from either of two starts."""
+    found = []
+
+    def attempt(**options):
+        # IPOPT's tolerance is absolute, so the energy is scaled by what is known of it.
+        solve, m = prepare(cell, s, scale_j=found[-1].energy_j if found else 1.0, **options)
         outcome = outcome_of(solve(), m)
-        if outcome and outcome.energy_j < 0.1:
-            # IPOPT's tolerance is absolute, so a small energy needs scaling up.
-            outcome = (
-                outcome_of(prepare(cell, s, start=start, scale_j=outcome.energy_j)[0](), m)
-                or outcome
-            )
-        if outcome:
-            return outcome
-    return None
+        found.extend([outcome] if outcome else [])
+        return outcome and solve.func.stats()["success"]
+
+    if not attempt() or found[0].energy_j < 0.1:
+        attempt(start=0.95)
+    # At v = 1 a client's frequency costs nothing and stays high, which makes a local optimum in
+    # these variables. So a few cycles are kept on each client, fewer and fewer, and then its
+    # frequency is capped at what those showed.
+    if found and found[-1].twin_ratio.max() > 0.999:
+        for kept in (1e-2, 1e-4):
+            if attempt(ratio_cap=1 - kept):
+                attempt(freq_cap_hz=1.01 * found[-1].freq_hz)
+    return min(found, key=lambda outcome: outcome.energy_j, default=None)

@@ -66,6 +66,17 @@ def test_the_problem_is_convex_after_the_change_of_variables():
     assert concave_in_power
 
 
+def test_in_the_original_variables_a_full_twin_can_be_a_false_local_optimum():
+    cases = [
+        case for case in hard_cells(0, 16, 32, OPTIMAL) if case[0]["twin_max_ratio"].min() == 1
+    ]
+    ratios = []
+    for case in cases:
+        solve, m = ipopt.prepare(*case)
+        ratios.append(ipopt.outcome_of(solve(), m).energy_j / ipopt.optimum(*case).energy_j)
+    assert max(ratios) > 1.1
+
+
 def test_default_cells_converge():
     solved = solve_batch(draw_cells(50_000, OPTIMAL), OPTIMAL)
     assert (solved.status == Status.NOT_CONVERGED).sum() <= 2

@@ -74,6 +74,10 @@ def test_files_as_pandas_and_numpy_write_them(write):
         ("distance_m;samples\n1.200;900", "decimal mark or a thousands separator"),
         ("gain,samples,power_min_w\n1e-12,900,0.5", "line 2: power_min_w .* is above power_max_w"),
         ("cell,gain,samples\nä,1e-12,900".encode("cp1252"), "line 2: .* Save the file as UTF-8"),
+        (
+            "cell,gain,samples\nNorth,1e-12,900\nnorth,1e-12,900",
+            "line 3: is the cell 'north' the same as",
+        ),
         ("gain,samples\n" + "1e-12,900\n" * 1025, "up to 1024 clients"),
         (b"PK\x03\x04\x14\x00\x06\x00" + bytes(range(256)), "save it as CSV"),
     ],

@@ -4,6 +4,7 @@ import difflib
 import itertools
 import logging
 import re
+import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
@@ -105,6 +106,30 @@ def _column(
     return values
 
 
+def _cells(labels: list[str], lines: list[int]) -> dict[str, list[int]]:
+    cells: dict[str, list[int]] = {}
+    spellings: dict[str, str] = {}
+    for index, (label, line) in enumerate(zip(labels, lines, strict=True)):
+        if not label:
+            raise InputError(f"line {line}, cell: the value is missing")
+        # A slip in one label would split a cell, and so drop its interference without a word.
+        first = spellings.setdefault(
+            unicodedata.normalize("NFKC", label).casefold().rstrip("."), label
+        )
+        if first != label:
+            raise InputError(
+                f"line {line}: is the cell {label!r} the same as {first!r}? Spell them alike, or "
+                "clearly apart"
+            )
+        cells.setdefault(label, []).append(index)
+        if len(cells[label]) > MAX_SELECTED:
+            raise InputError(
+                f"line {line}: a cell may have up to {MAX_SELECTED} clients. A cell column splits "
+                "them"
+            )
+    return cells
+
+
 def _parse(text: str, settings: Settings) -> ClientsFile:
     table = read_table(text, lambda cells: len({_name(cell) for cell in cells} & set(_COLUMNS)))
     if table is None:
@@ -131,16 +156,7 @@ def _parse(text: str, settings: Settings) -> ClientsFile:
         for name in _LABELS
         if name in positions
     }
-    cells: dict[str, list[int]] = {}
-    for index, label in enumerate(labels.get("cell", ["1"] * len(rows))):
-        if not label:
-            raise InputError(f"line {rows[index][0]}, cell: the value is missing")
-        cells.setdefault(label, []).append(index)
-        if len(cells[label]) > MAX_SELECTED:
-            raise InputError(
-                f"line {rows[index][0]}: a cell may have up to {MAX_SELECTED} clients. A cell "
-                "column splits them"
-            )
+    cells = _cells(labels.get("cell", ["1"] * len(rows)), [line for line, _ in rows])
     return ClientsFile(columns, labels.get("client"), cells)
 
 

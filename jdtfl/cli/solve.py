@@ -115,7 +115,7 @@ def _reports(file: ClientsFile, settings: Settings, seed: int) -> list[dict[str,
             causes = np.asarray(jax.jit(jax.vmap(client_causes, (0, None)))(cells, settings))
         for at, number in enumerate(numbers):
             label, rows = entries[number]
-            names = [file.names[row] if file.names else str(n) for n, row in enumerate(rows, 1)]
+            names = [(file.names and file.names[row]) or str(n) for n, row in enumerate(rows, 1)]
             reports[number] = _report(
                 label, names, Allocation(*(a[at] for a in allocations)), causes[at]
             )

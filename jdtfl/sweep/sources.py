@@ -29,7 +29,7 @@ def presets() -> dict[str, Path]:
 
 def _read(path: Path) -> dict[str, Any]:
     try:
-        contents = tomllib.loads(read_text(path, MAX_GRID_MEGABYTES))
+        contents = tomllib.loads(read_text(path, MAX_GRID_MEGABYTES).replace("\u00a0", " "))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
     for name in variants if isinstance(variants := contents.get("variants"), dict) else ():

@@ -1,0 +1,66 @@
+"""Folders of every format version open, whole. Never redo the ones in tests/fixtures."""
+
+import shutil
+from pathlib import Path
+
+import jax
+import pytest
+
+import jdtfl
+from jdtfl.learning.world import first_state, make_world
+from jdtfl.runs import checkpoint
+from jdtfl.sweep.cost_task import CostTask
+from jdtfl.sweep.folder import FORMAT_VERSION
+from tests.helpers import sweep, toy_data
+
+FIXTURES = Path(__file__).parent / "fixtures"
+VERSIONS = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+
+
+def opened(version, kind):
+    return jdtfl.load(shutil.copytree(FIXTURES / f"format_{version}" / kind, "out"))
+
+
+@VERSIONS
+def test_a_cost_grid_opens_and_resumes(version, monkeypatch):
+    results = opened(version, "cost")
+    trials = results.raw().to_table().to_pylist()
+    assert (results["scheme"].tolist(), results["trials"].tolist(), len(trials)) == (
+        ["proposed", "oma"],
+        [50, 50],
+        100,
+    )
+    stored = next(t for t in trials if t["point"] == results["point"][1] and t["cost"])
+    assert results.trial(1, stored["trial"])[1].cost == pytest.approx(stored["cost"], rel=1e-5)
+    assert all(path.exists() for path in results.plot())
+    monkeypatch.setattr(CostTask, "compute", None)
+    resumed = sweep(trials=50, raw=True, axes={"scheme": ["proposed", "oma"]})
+    assert resumed["cost_mean"].tolist() == results["cost_mean"].tolist()
+
+
+@VERSIONS
+def test_a_training_grid_opens_from_its_tables_or_its_work(version):
+    results = opened(version, "train")
+    assert (len(results.runs.rows), len(results.curves.rows)) == (2, 3)
+    assert all(path.exists() for path in results.plot())
+    Path("out/summary.csv").unlink()
+    assert jdtfl.load("out")["accuracy_mean"] == results["accuracy_mean"]
+
+
+@VERSIONS
+def test_a_run_and_its_checkpoint_open(version):
+    run = opened(version, "run")
+    assert (run.reputation.shape, run.model()["params"]["Dense_1"]["kernel"].shape) == (
+        (3, 8),
+        (128, 10),
+    )
+    assert all(path.exists() for path in run.plot())
+    settings, data = (
+        jdtfl.Settings(**run.manifest["settings"]),
+        jdtfl.load_data("custom", toy_data()),
+    )
+    like = jax.eval_shape(
+        lambda key: first_state(make_world(key, settings, data), settings, data), jax.random.key(0)
+    )
+    state, records = checkpoint.restore(next(Path("out/work").glob("*.npz")), like)
+    assert (state.round, records["accuracy"].tolist()) == (3, run["accuracy"].tolist())

@@ -17,14 +17,15 @@ from tests.helpers import TOY, toy_data
 
 
 def lowered(function, *arguments):
-    """The program for each accelerator. 64-bit mode is on, so that a stray float64 would show."""
+    """The program for each accelerator, once it is known to hold no float64 and no callback."""
     with jax.enable_x64(True):
-        traced = jax.jit(function).trace(*arguments)
-        programs = [
-            traced.lower(lowering_platforms=(platform,)).as_text() for platform in ("cuda", "tpu")
-        ]
+        # Here a stray float64 would spread. Only Python's literals may show, as scalars.
+        wide = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    assert not re.search(r"xf64|stablehlo\.(?!constant|convert).*f64", wide)
+    traced = jax.jit(function).trace(*arguments)
+    programs = [traced.lower(lowering_platforms=(name,)).as_text() for name in ("cuda", "tpu")]
     for program in programs:
-        assert not re.search(r"callback|infeed|outfeed|stablehlo\.(send|recv)", program)
+        assert not re.search(r"f64|callback|infeed|outfeed|stablehlo\.(send|recv)", program)
     return programs
 
 
@@ -47,7 +48,6 @@ def test_the_sweep_kernel_has_no_float64_callback_or_matmul(values):
         assert not re.search(
             r"dot_general|stablehlo\.dot|convolution|cholesky|triangular_solve", program
         )
-        assert "f64" not in program
 
 
 @pytest.mark.parametrize(
@@ -60,4 +60,3 @@ def test_the_training_round_has_no_float64_or_callback(values):
     single = jax.tree.map(np.float32, settings)
     for program in lowered(run_round, state, world, single, data):
         assert "dot_general" in program
-        assert "f64" not in program

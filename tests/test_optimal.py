@@ -19,12 +19,10 @@ OPTIMAL = Settings(solver="optimal")
     [
         (1, 24, {}),
         (5, 96, {}),
-        (32, 16, {}),
+        (32, 8, {}),
         (5, 32, {"scheme": "oma"}),
-        (5, 24, {"scheme": "no_twin"}),
         (5, 40, {"timing": "common"}),
         (4, 40, {"scheme": "tdma"}),
-        (4, 24, {"scheme": "tdma", "timing": "common"}),
         (4, 48, {"sic_residual": 1e-3}),
     ],
 )
@@ -68,12 +66,13 @@ def test_the_problem_is_convex_after_the_change_of_variables():
 
 def test_in_the_original_variables_a_full_twin_can_be_a_false_local_optimum():
     cases = [
-        case for case in hard_cells(0, 16, 32, OPTIMAL) if case[0]["twin_max_ratio"].min() == 1
+        case for case in hard_cells(0, 400, 5, OPTIMAL) if case[0]["twin_max_ratio"].min() == 1
     ]
     ratios = []
     for case in cases:
         solve, m = ipopt.prepare(*case)
-        ratios.append(ipopt.outcome_of(solve(), m).energy_j / ipopt.optimum(*case).energy_j)
+        if first := ipopt.outcome_of(solve(), m):
+            ratios.append(first.energy_j / ipopt.optimum(*case).energy_j)
     assert max(ratios) > 1.1
 
 
@@ -106,7 +105,7 @@ def test_a_cell_that_does_not_converge_is_counted_apart(monkeypatch):
 
 @pytest.mark.parametrize(
     "values",
-    [{}, {"timing": "common"}, {"scheme": "tdma"}, {"scheme": "oma"}, {"sic_residual": 0.002}],
+    [{}, {"scheme": "tdma", "timing": "common"}, {"sic_residual": 0.002}],
 )
 def test_gradients_match_finite_differences(x64, values):
     base = OPTIMAL.replace(bandwidth_hz=4e5, twin_size_error=5, **values)

@@ -154,7 +154,7 @@ def test_bad_input_exits_with_2_before_any_work(cli, toy_file, assignments, mess
 def test_a_training_grid_has_seeds_as_trials_and_tops_up(rounds_run):
     grid = {
         "task": "train",
-        "set": TOY | {"poisoners": 0.25},
+        "set": {n: v for n, v in TOY.items() if n != "learning_rate"} | {"poisoners": 0.25},
         "axes": {"learning_rate": [0.05, 1e9]},
         "data": toy_data(),
     }

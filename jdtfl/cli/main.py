@@ -8,6 +8,8 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+import jax
+
 from jdtfl.cli import solve, sweep, train
 from jdtfl.settings import InputError
 
@@ -51,6 +53,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         return _COMMANDS[options.command].run(options)
     except InputError as error:
+        if jax.distributed.is_initialized():
+            _leave(f"error: {error}", 2)
         print(f"jdtfl: error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt as stop:

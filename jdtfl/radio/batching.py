@@ -65,7 +65,7 @@ def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
     """Let `vmap` hand `function` the whole batch as trailing axes of every array.
 
     A long iteration needs this: `vmap` would put the batch first in the loop's state, and
-    transpose all of it at every step. Not differentiable.
+    transpose all of it at every step. Its results count as constants.
     """
     batched = jax.custom_batching.custom_vmap(function)
 
@@ -80,7 +80,15 @@ def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
         leading = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), results)
         return leading, jax.tree.map(lambda _: True, results)
 
-    return batched
+    # Without a rule of its own, JAX would trace a derivative of the whole iteration.
+    opaque = jax.custom_jvp(lambda *arguments: batched(*arguments))
+
+    @opaque.defjvp
+    def _no_tangents(arguments: Any, _: Any) -> tuple[Any, Any]:
+        results = opaque(*arguments)
+        return results, jax.tree.map(jax.custom_derivatives.zero_from_primal, results)
+
+    return lambda *arguments: jax.lax.stop_gradient(opaque(*arguments))
 
 
 def sum_clients(values: Array) -> Array:

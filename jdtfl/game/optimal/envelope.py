@@ -60,7 +60,8 @@ def _lagrangian(problem: Problem, at: Optimum) -> Array:
 @jax.custom_jvp
 def energy_tangent(problem: Problem, at: Optimum) -> Array:
     """Zero, with the derivative of the optimal energy."""
-    return jnp.zeros_like(problem.deadline_s)
+    # Not a constant: under vmap, JAX needs the value to be batched wherever its tangent is.
+    return 0 * at.budget_price
 
 
 @energy_tangent.defjvp

@@ -100,7 +100,8 @@ def _mean_product(slack: Constraints, price: Constraints) -> Array:
 
 def minimise(radio: Any, common: bool, program: Program, wanted: Array) -> Solution:
     """Iterate until every `wanted` cell has a certificate, or is out of iterations."""
-    aim, most = TOLERANCES[program.deadline_s.dtype.name]
+    dtype = program.deadline_s.dtype
+    aim, most = map(dtype.type, TOLERANCES[dtype.name])
     unsettled = int(Status.NOT_CONVERGED)
 
     def going(solution: Solution) -> Array:
@@ -111,7 +112,7 @@ def minimise(radio: Any, common: bool, program: Program, wanted: Array) -> Solut
         uplink = radio.uplink(program, jnp.exp(value_of(program, iterate, POWER)))
         gradient_x, direction = linearise(program, radio, iterate, uplink)
         bounds = certify(program, iterate, uplink, gradient_x)
-        tolerance = jnp.where(last.iterations < _PATIENCE, aim, most).astype(bounds.gap_j.dtype)
+        tolerance = jnp.where(last.iterations < _PATIENCE, aim, most)
         status = first_cause(
             (~going(last), last.status),
             (bounds.gap_j <= tolerance * bounds.energy_j, Status.FEASIBLE),

@@ -143,7 +143,11 @@ def test_infeasible_cells_do_not_spoil_a_batchs_gradient_and_other_fields_have_n
 
     def slope(field, solver="optimal"):
         settings = Settings(solver=solver)
-        return float(jax.grad(lambda b: getattr(solve_batch(cells, settings.replace(bandwidth_hz=b)), field).sum())(1e6))
+        return float(
+            jax.grad(
+                lambda b: getattr(solve_batch(cells, settings.replace(bandwidth_hz=b)), field).sum()
+            )(1e6)
+        )
 
     assert slope("energy_j") == pytest.approx(slope("energy_j", "closed_form"), rel=0.1)
     assert np.isnan(slope("latency_s"))

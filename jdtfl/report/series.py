@@ -84,6 +84,15 @@ def column(rows: Sequence[Row], name: str) -> np.ndarray:
     return np.array([row[name] for row in rows], float)
 
 
+def _spaced(values: Sequence[float]) -> list[float]:
+    """The values that stand far enough apart on a log axis for their labels."""
+    least_ratio, ticks = (max(values) / min(values)) ** 0.14, [max(values)]
+    for value in sorted(values, reverse=True):
+        if ticks[-1] / value >= least_ratio:
+            ticks.append(value)
+    return ticks
+
+
 def plot_against(
     panel: Any,
     curves: Sequence[Series],
@@ -132,12 +141,11 @@ def plot_against(
             ha="right" if len(names) > 2 else "center",
         )
         panel.set_xlim(-0.5, max(len(names), 1) - 0.5)
-    elif (
-        min(values) > 0 and max(values) / min(values) >= 16 and np.median(values) < max(values) / 3
-    ):
+    elif min(values) > 0 and max(values) / min(values) > 16 and np.median(values) < max(values) / 3:
         panel.set_xscale("log")
         if len(values) <= 8:
-            panel.set_xticks([v / unit for v in values], [f"{v / unit:g}" for v in values])
+            ticks = _spaced([value / unit for value in values])
+            panel.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
             panel.minorticks_off()
     elif all(isinstance(value, int) for value in values):
         panel.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib import ticker
 
+from jdtfl.learning.metrics import LATE_ROUNDS
 from jdtfl.report.series import (
     Row,
     Series,
@@ -19,6 +20,7 @@ from jdtfl.report.series import (
 )
 from jdtfl.report.style import COLOURS, MOST_FIGURES, figure, legend_above, remove_figures, text
 from jdtfl.sweep.folder import Manifest
+from jdtfl.sweep.train_summary import smoothing_rounds
 
 _ABSCISSAS = {"round": "Round", "elapsed_s": "Simulated time (s)", "spent_j": "Clients' energy (J)"}
 _ACCURACY = "Test accuracy (%)"
@@ -68,14 +70,12 @@ def draw_run(
     return files
 
 
-def plot_curves(
-    panel: Any, curves: Sequence[Series], x: str = "round", measure: str = "accuracy"
-) -> None:
+def _plot_curves(panel: Any, curves: Sequence[Series], x: str) -> None:
     """Mean accuracy over the runs, with its 95% band."""
     for number, curve in enumerate(curves):
         at = column(curve.rows, x if x == "round" else f"{x}_mean")
         mean, low, high = (
-            100 * column(curve.rows, f"{measure}_{end}") for end in ("mean", "low", "high")
+            100 * column(curve.rows, f"smoothed_accuracy_{end}") for end in ("mean", "low", "high")
         )
         spacing = max(1, len(at) // 6)
         panel.plot(
@@ -90,11 +90,12 @@ def plot_curves(
             at, low, high, color=curve.style["color"], alpha=0.13, linewidth=0
         )
         band.set_zorder(0.9)
-    means = 100 * np.concatenate([column(curve.rows, f"{measure}_mean") for curve in curves])
+    means = 100 * np.concatenate([column(curve.rows, "smoothed_accuracy_mean") for curve in curves])
     margin = max(0.08 * np.ptp(means), 0.5)
+    window = smoothing_rounds(max(len(curve.rows) for curve in curves))
     panel.set(
         xlabel=_ABSCISSAS[x],
-        ylabel=_ACCURACY,
+        ylabel=_ACCURACY + f", {window}-round mean" * (window > 1),
         ylim=(max(means.min() - margin, 0), min(means.max() + margin, 100)),
     )
     if x == "round":
@@ -152,7 +153,7 @@ def draw_training_grid(
             folder / ("accuracy" if len(sheets) == 1 else f"accuracy-{number}"), 1, 3, files
         ) as (drawing, panels):
             for panel, x in zip(panels.flat, _ABSCISSAS, strict=True):
-                plot_curves(panel, series_of(group, kept, scheme), x)
+                _plot_curves(panel, series_of(group, kept, scheme), x)
             if title:
                 drawing.supxlabel(title, fontsize=8)
             legend_above(drawing, panels)
@@ -167,9 +168,9 @@ def draw_training_grid(
                 series_of(rows, sheets[0][1], scheme),
                 along,
                 axes[along],
-                "accuracy",
+                "late_accuracy",
                 100,
             )
-            panels[0, 0].set_ylabel("Final test accuracy (%)")
+            panels[0, 0].set_ylabel(f"Test accuracy (%), last {LATE_ROUNDS} rounds")
             legend_above(drawing, panels)
     return files

@@ -48,7 +48,8 @@ def join(
     # Without collectives, the CPU backend need not open sockets of its own.
     jax.config.update("jax_cpu_collectives_implementation", None)
     # SIGTERM should save and leave, not wait for the other hosts.
-    jax.config.update("jax_enable_preemption_service", False)
+    if "jax_enable_preemption_service" in jax.config.values:
+        jax.config.update("jax_enable_preemption_service", False)
     jax.distributed.initialize(
         coordinator, processes, process_id, heartbeat_timeout_seconds=_HEARTBEAT_S, **options
     )

@@ -45,6 +45,11 @@ def summarise(results: list[Result]) -> dict[str, Any]:
     return row
 
 
+def smoothing_rounds(rounds: int) -> int:
+    """Under attack, accuracy swings by tens of points a round, which would bury a figure."""
+    return max(rounds // 20, 1)
+
+
 def curve_rows(results: list[Result]) -> Iterator[dict[str, Any]]:
     """Round by round over the runs. After it has diverged, a run keeps its last values."""
     rounds = max(len(result["accuracy"]) for result in results)
@@ -55,9 +60,11 @@ def curve_rows(results: list[Result]) -> Iterator[dict[str, Any]]:
     accuracy, elapsed_s, spent_j = map(curves, ("accuracy", "elapsed_s", "spent_j"))
     best = np.maximum.accumulate(accuracy, axis=1)
     for n in range(rounds):
+        recent = accuracy[:, max(n + 1 - smoothing_rounds(rounds), 0) : n + 1].mean(1)
         yield {
             "round": n + 1,
             **interval_columns("accuracy", _interval(accuracy[:, n], most=1)),
+            **interval_columns("smoothed_accuracy", _interval(recent, most=1)),
             **interval_columns("best_accuracy", _interval(best[:, n], most=1)),
             "elapsed_s_mean": float(elapsed_s[:, n].mean()),
             "spent_j_mean": float(spent_j[:, n].mean()),

@@ -1,4 +1,6 @@
+import atexit
 import os
+import shutil
 import socket
 import tempfile
 
@@ -6,9 +8,10 @@ import tempfile
 os.environ["NO_GCE_CHECK"] = "true"
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["NO_PROXY"] = os.environ["no_proxy"] = "127.0.0.1,localhost"
-os.environ["JDTFL_CACHE"] = os.environ.setdefault(
-    "JDTFL_TEST_CACHE", tempfile.mkdtemp(prefix="jdtfl-tests-")
-)
+if "JDTFL_TEST_CACHE" not in os.environ:  # parallel workers inherit it, and share compilations
+    os.environ["JDTFL_TEST_CACHE"] = tempfile.mkdtemp(prefix="jdtfl-tests-")
+    atexit.register(shutil.rmtree, os.environ["JDTFL_TEST_CACHE"], ignore_errors=True)
+os.environ["JDTFL_CACHE"] = os.environ["JDTFL_TEST_CACHE"]
 REAL_DATA = os.environ.setdefault("JDTFL_TEST_DATA", os.environ.pop("JDTFL_DATA", ""))
 os.environ.pop("JDTFL_DATA", None)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import socket
 import subprocess
 import sys
 import time
@@ -43,6 +44,28 @@ def command(*arguments, **options):
             yield process
         finally:
             process.kill()
+
+
+def host_flags(processes):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    return [
+        ("--coordinator", address, "--processes", processes, "--process-id", n)
+        for n in range(processes)
+    ]
+
+
+def finish_on_hosts(processes, *arguments, **options):
+    with contextlib.ExitStack() as stack:
+        team = [
+            stack.enter_context(command(*arguments, *flags, **options))
+            for flags in host_flags(processes)
+        ]
+        for n, process in enumerate(team):
+            output, errors = process.communicate(timeout=240)
+            assert process.returncode == 0, errors
+            assert bool(output) == (n == 0)
 
 
 def wait_until(condition, process):

@@ -198,7 +198,7 @@ def test_pickles_are_refused_unopened():
 @pytest.fixture
 def mirror(monkeypatch, tmp_path):
     """TFDS's real catalogue and downloader, with the addresses and checksums of a local server."""
-    from tensorflow_datasets.core.download import checksums, downloader
+    from tensorflow_datasets.core.download import checksums
 
     served, requests = (
         idx_files(".gz") | {"cifar-10-binary.tar.gz": archive(cifar_files(), "gz")},
@@ -231,7 +231,6 @@ def mirror(monkeypatch, tmp_path):
             }
 
         monkeypatch.setattr(download, "catalogue", local_catalogue)
-        monkeypatch.setattr(downloader, "MAX_RETRIES", 0)
         monkeypatch.setenv("JDTFL_CACHE", str(tmp_path / "cache"))
         yield served, requests, server
         server.shutdown()

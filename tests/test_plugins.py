@@ -104,7 +104,13 @@ def test_a_plugged_in_copy_of_a_scheme_gets_the_same_draws():
     def copy(key, cell, settings):
         return jdtfl.solve(cell, settings.replace(scheme="proposed"))
 
-    built_in, plugged = sweep(trials=5000, axes={"scheme": ["proposed", copy]}).rows
+    results = sweep(trials=5000, axes={"scheme": ["proposed", copy]})
+    built_in, plugged = results.rows
+    with pytest.raises(InputError, match="pass it again"):
+        results.trial(1, 7)
+    np.testing.assert_allclose(
+        results.trial(1, 7, scheme=copy)[1].cost, results.trial(0, 7)[1].cost, rtol=1e-5
+    )
     assert plugged["scheme"] == "copy"
     assert plugged["paired"] == built_in["feasible"]
     assert plugged["cost_vs_proposed_mean"] == pytest.approx(0, abs=1e-4)

@@ -2,7 +2,6 @@ import errno
 import json
 import os
 import signal
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -14,7 +13,7 @@ import jdtfl
 from jdtfl import InputError
 from jdtfl.sweep import cost_task, files, store
 from jdtfl.sweep.folder import claimed
-from tests.helpers import command, sweep, wait_until
+from tests.helpers import command, finish_on_hosts, host_flags, sweep, wait_until
 
 AXES = {"model_bits": [1e6, 2e6]}
 LONG = 'trials = 9_000_001\n[set]\nsolver = "closed_form"\n[axes]\nmodel_bits = [1e6, 2e6, 3e6]\n'
@@ -179,32 +178,8 @@ def test_the_same_command_carries_on_after_a_signal(unbroken, computed, kill, co
     assert Path("out/summary.csv").read_bytes() == expected
 
 
-def host_flags(processes):
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{free.getsockname()[1]}"
-    return [
-        ("--coordinator", address, "--processes", processes, "--process-id", n)
-        for n in range(processes)
-    ]
-
-
-def finish_on_hosts(grid, processes):
-    flags = host_flags(processes)
-
-    def start(n):
-        if n < processes:
-            with command("sweep", "--grid", grid, "--out", "out", *flags[n]) as process:
-                start(n + 1)
-                output, errors = process.communicate(timeout=240)
-                assert process.returncode == 0, errors
-                assert bool(output) == (n == 0)
-
-    start(0)
-
-
 def test_two_hosts_give_one_hosts_summary(unbroken):
-    finish_on_hosts(unbroken[0], 2)
+    finish_on_hosts(2, "sweep", "--grid", unbroken[0], "--out", "out")
     assert Path("out/summary.csv").read_bytes() == unbroken[1]
 
 
@@ -218,7 +193,7 @@ def test_after_a_host_dies_any_number_of_hosts_finishes(unbroken, victim, restar
         wait_until(work_files, leader)
         (leader, follower)[victim].kill()
     assert not jdtfl.load("out").manifest["complete"]
-    finish_on_hosts(grid, restart_with)
+    finish_on_hosts(restart_with, "sweep", "--grid", grid, "--out", "out")
     assert Path("out/summary.csv").read_bytes() == expected
 
 

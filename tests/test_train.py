@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from jdtfl import InputError, Settings
 from jdtfl.learning.metrics import summary_of
 from jdtfl.learning.models import MLP
 from jdtfl.runs import trainer
-from tests.helpers import TOY, command, sweep, toy_data, wait_until
+from tests.helpers import TOY, command, finish_on_hosts, sweep, toy_data, wait_until
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -160,7 +161,7 @@ def test_a_training_grid_has_seeds_as_trials_and_tops_up(rounds_run):
     }
     sweep(trials=2, **grid)
     rounds_run.clear()
-    results = sweep(trials=3, figures=True, **grid)
+    results = sweep(trials=3, figures=True, raw=True, **grid)
     assert len(rounds_run) == 6 + 1
     assert results["diverged"].tolist() == [0, 3]
     runs = pd.DataFrame(results.runs).query("learning_rate < 1")
@@ -168,19 +169,26 @@ def test_a_training_grid_has_seeds_as_trials_and_tops_up(rounds_run):
     assert results["loss_high"][0] == pytest.approx(
         runs.loss.mean() + 4.3027 * runs.loss.sem(), rel=1e-4
     )
+    raw = results.raw().to_table().to_pandas().query("round == 6").sort_values("trial")
+    assert raw.accuracy.tolist() == pytest.approx(runs.accuracy.tolist())
     loaded = jdtfl.load("out")
     for table in (lambda r: r, lambda r: r.runs, lambda r: r.curves):
         pd.testing.assert_frame_equal(pd.DataFrame(table(loaded)), pd.DataFrame(table(results)))
     assert {"accuracy.png", "final.pdf"} <= {path.name for path in loaded.plot()}
 
 
-def test_a_killed_training_grid_ends_as_an_unbroken_one(toy_file, cli):
+def test_a_training_point_stops_by_width():
+    results = sweep(task="train", trials=30, set=TOY, stop={"width": 0.2}, data=toy_data())
+    assert (results["trials"][0], results["stop_reason"][0]) == (10, "width")
+
+
+def test_a_killed_training_grid_ends_on_two_hosts_as_an_unbroken_one(toy_file, cli):
     Path("grid.toml").write_text('task = "train"\ntrials = 12\n')
     arguments = ["sweep", "--grid", "grid.toml", "--data", toy_file, *FLAGS, "--set", "rounds=60"]
     assert cli(*arguments, "--out", "unbroken")[0] == 0
     with command(*arguments, "--out", "out") as process:
         wait_until(lambda: list(Path("out/work").glob("[!.]*.json")), process)
     assert not jdtfl.load("out").manifest["complete"]
-    assert cli(*arguments, "--out", "out")[0] == 0
+    finish_on_hosts(2, *arguments, "--out", "out", env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"})
     for name in ("summary.csv", "runs.csv", "curves.csv"):
         assert Path("out", name).read_bytes() == Path("unbroken", name).read_bytes()

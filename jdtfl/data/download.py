@@ -5,6 +5,7 @@ TFDS cannot prepare these data sets without TensorFlow, so the checked files are
 
 import contextlib
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,13 +24,29 @@ def catalogue(dataset: str) -> dict[str, Any]:
     return dict(registered.imported_builder_cls(dataset).url_infos)
 
 
+@contextlib.contextmanager
+def _few_retries() -> Iterator[None]:
+    """TFDS's ten retries would keep a user without a network waiting for minutes."""
+    from tensorflow_datasets.core.download import downloader
+
+    usual, downloader.MAX_RETRIES = getattr(downloader, "MAX_RETRIES", 0), 3
+    try:
+        yield
+    finally:
+        downloader.MAX_RETRIES = usual
+
+
 def download(dataset: str, cache: Path) -> formats.Arrays:
     import tensorflow_datasets as tfds
 
     files = catalogue(dataset)
     try:
         cache.mkdir(parents=True, exist_ok=True)
-        with filelock.FileLock(cache / ".lock"), contextlib.redirect_stdout(sys.stderr):
+        with (
+            filelock.FileLock(cache / ".lock"),
+            contextlib.redirect_stdout(sys.stderr),
+            _few_retries(),
+        ):
             manager = tfds.download.DownloadManager(
                 download_dir=cache,
                 dataset_name=dataset,

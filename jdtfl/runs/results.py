@@ -99,18 +99,27 @@ class Results(Table):
             return draw_training_grid(self.folder, self.manifest, self.rows, self._rows("curves"))
         return draw_grid(self.folder, self.manifest, self.rows)
 
-    def settings(self, row: int) -> Settings:
-        """The settings of one row. This imports the "module:name" parts that the grid named."""
+    def settings(self, row: int, **parts: Any) -> Settings:
+        """The settings of one row.
+
+        This imports the "module:name" parts that the grid named. A folder cannot hold a part that
+        was passed from Python: give it again, as in `scheme=my_function`.
+        """
         self._single("cost", "train")
         at = {axis: self.rows[row][axis] for axis in self.manifest["axes"]}
         variant = self.manifest["variants"].get(at.pop(VARIANT, None), {})
-        return Settings(**{**self.manifest["settings"], **at, **variant})
+        try:
+            return Settings(**{**self.manifest["settings"], **at, **variant, **parts})
+        except InputError as error:
+            raise InputError(
+                f"{error} If that is your own part, pass it again by keyword"
+            ) from None
 
-    def trial(self, row: int, index: int) -> tuple[Cell, Allocation]:
-        """Rebuild one trial of a cost grid, from the seed and the trial's index alone."""
+    def trial(self, row: int, index: int, **parts: Any) -> tuple[Cell, Allocation]:
+        """Rebuild one cell from the seed and its index. `parts` are as for `settings`."""
         self._single("cost")
         index = checked_count("the trial's index", index, 0, MAX_TRIALS["cost"])
-        settings = self.settings(row)
+        settings = self.settings(row, **parts)
         with precision_scope(settings.precision):
             cell = draw(trial_key(words_of(self.manifest["seed"]), words_of(index)), settings)
             return cell, solve(cell, settings)
@@ -119,7 +128,7 @@ class Results(Table):
         """The raw trials as a `pyarrow.dataset.Dataset`. Its `point` column joins the summary's."""
         import pyarrow.dataset
 
-        self._single("cost")
+        self._single("cost", "train")
         if not self.manifest["raw"]:
             raise InputError(f"{self.folder} has no raw trials: run the grid again with --raw")
         return pyarrow.dataset.dataset(self.folder / raw.FOLDER, format="parquet")

@@ -14,7 +14,7 @@ from jdtfl.data.load import load_data
 from jdtfl.learning.checks import check_training_settings
 from jdtfl.learning.metrics import summary_of
 from jdtfl.runs.trainer import Trainer
-from jdtfl.sweep import devices, train_summary
+from jdtfl.sweep import devices, raw, train_summary
 from jdtfl.sweep.folder import WORK
 from jdtfl.sweep.grid import Grid, Point
 from jdtfl.sweep.identity import digest_of
@@ -39,7 +39,7 @@ class TrainTask:
     def __init__(self, grid: Grid, points: list[Point], data: Any) -> None:
         for point in points:
             check_training_settings(point.settings)
-        local = jax.local_devices()
+        local, self._raw = jax.local_devices(), grid.raw
         # One run cannot keep a CPU's cores busy, so several go side by side.
         self.threads = max(devices.threads(), len(local))
         self.cancelled, self.folder = threading.Event(), Path()
@@ -70,6 +70,9 @@ class TrainTask:
         return []
 
     def intact(self, unit: Unit, result: Result) -> bool:
+        # A run's result holds all its raw rows, so they never need the run done again.
+        if self._raw and not raw.is_intact(self.folder, unit, len(result["accuracy"])):
+            raw.write(self.folder, unit, [raw.run_table(unit, result)])
         return True
 
     def _checkpoint(self, unit: Unit) -> Path:
@@ -85,9 +88,12 @@ class TrainTask:
             ).records
         finally:
             self._free.put(device)
-        return {
+        result = {
             "summary": summary_of(records),
             "accuracy": records["accuracy"].astype(float).round(7).tolist(),
             "elapsed_s": np.cumsum(records["latency_s"], dtype=float).round(5).tolist(),
             "spent_j": np.cumsum(records["energy_j"], dtype=float).round(5).tolist(),
         }
+        if self._raw:
+            raw.write(self.folder, unit, [raw.run_table(unit, result)])
+        return result

@@ -124,11 +124,11 @@ class CostTask:
     def compute(self, unit: Unit) -> Result:
         result = self._shrinking(self._tally, unit)
         if self._grid.raw:
-            result["raw"] = self._shrinking(self._write_raw, unit)
+            self._shrinking(self._write_raw, unit)
         return result
 
     def intact(self, unit: Unit, result: Result) -> bool:
-        return not self._grid.raw or raw.is_intact(self.folder, unit, result.get("raw"))
+        return not self._grid.raw or raw.is_intact(self.folder, unit, unit.stop - unit.start)
 
     def _shrinking(self, run: Callable[[Unit, _Job, int], Any], unit: Unit) -> Any:
         job = self._jobs[unit.point]
@@ -162,10 +162,10 @@ class CostTask:
             ]
         )
 
-    def _write_raw(self, unit: Unit, job: _Job, block: int) -> int:
+    def _write_raw(self, unit: Unit, job: _Job, block: int) -> None:
         batches = (
             {name: rows[device, :count] for name, rows in output.items()}
             for output, trials in self._calls(kernel.raw_trials, unit, job, block, 1)
             for device, count in enumerate(trials)
         )
-        return raw.write(self.folder, unit, batches)
+        raw.write(self.folder, unit, raw.cost_tables(unit, batches))

@@ -139,8 +139,10 @@ def grid_from(contents: Mapping[str, Any], name: str) -> Grid:
     }.items():
         if both := sorted(table.keys() & grid.axes.keys()):
             raise InputError(f"{both[0]} is under both [axes] and [{where}]: keep one")
-    if task == "train" and (grid.baseline or grid.raw):
-        raise InputError("[baseline] and raw are for cost grids. runs.csv holds every training run")
+    if task == "train" and grid.baseline:
+        raise InputError(
+            "[baseline] is for cost grids. Pair training runs by the trial in runs.csv"
+        )
     if "precision" in grid.baseline:
         raise InputError("[baseline] cannot change precision")
     return grid

@@ -10,7 +10,7 @@ import numpy as np
 
 from jdtfl.game.result import Status
 from jdtfl.sweep.files import atomic
-from jdtfl.sweep.store import Unit
+from jdtfl.sweep.store import Result, Unit
 
 FOLDER = "raw"
 _BATCHES_PER_ROW_GROUP = 32
@@ -20,7 +20,8 @@ def path_of(folder: Path, unit: Unit) -> Path:
     return folder / FOLDER / f"{unit.point}-{unit.start:013d}-{unit.stop:013d}.parquet"
 
 
-def _tables(unit: Unit, batches: Iterator[dict[str, np.ndarray]]) -> Iterator[Any]:
+def cost_tables(unit: Unit, batches: Iterator[dict[str, np.ndarray]]) -> Iterator[Any]:
+    """A row for each cell. A value that no mean counts is null."""
     import pyarrow as pa
 
     start = unit.start
@@ -41,15 +42,27 @@ def _tables(unit: Unit, batches: Iterator[dict[str, np.ndarray]]) -> Iterator[An
         start += len(status)
 
 
-def write(folder: Path, unit: Unit, batches: Iterator[dict[str, np.ndarray]]) -> int:
-    """Write a unit's trials, and return how many there are."""
+def run_table(unit: Unit, result: Result) -> Any:
+    """A row for each round of a training run."""
+    import pyarrow as pa
+
+    rounds = np.arange(1, len(result["accuracy"]) + 1)
+    labels = {
+        "point": [unit.point] * len(rounds),
+        "trial": np.full(len(rounds), unit.start),
+        "round": rounds,
+    }
+    return pa.table(labels | {name: result[name] for name in ("accuracy", "elapsed_s", "spent_j")})
+
+
+def write(folder: Path, unit: Unit, tables: Iterable[Any]) -> None:
     import pyarrow.parquet as pq
 
     path = path_of(folder, unit)
     path.parent.mkdir(parents=True, exist_ok=True)
     with atomic(path) as partial, contextlib.ExitStack() as stack:
         writer = None
-        for table in _tables(unit, batches):
+        for table in tables:
             writer = writer or stack.enter_context(
                 pq.ParquetWriter(
                     partial,
@@ -59,10 +72,9 @@ def write(folder: Path, unit: Unit, batches: Iterator[dict[str, np.ndarray]]) ->
                 )
             )
             writer.write_table(table)
-    return unit.stop - unit.start
 
 
-def is_intact(folder: Path, unit: Unit, rows: int | None) -> bool:
+def is_intact(folder: Path, unit: Unit, rows: int) -> bool:
     """Whether the unit's file holds all its rows, and every page matches its checksum."""
     import pyarrow as pa
     import pyarrow.parquet as pq

@@ -59,9 +59,7 @@ class Store:
         for *fields, result in json.loads(content):
             unit = Unit(*fields)
             self._files[path].append(unit)
-            # A unit is done again only to add raw trials, so the fuller result wins.
-            if len(result) >= len(self._results[unit.point].get(unit, ())):
-                self._results[unit.point][unit] = result
+            self._results[unit.point][unit] = result
 
     def of_point(self, point: str) -> dict[Unit, Result]:
         return self._results[point]

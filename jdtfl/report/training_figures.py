@@ -108,6 +108,7 @@ def _heat_map(
     (down, downs), (across, acrosses) = axes.items()
     cells = {(downs.index(row[down]), acrosses.index(row[across])): row for row in rows}
     values = np.full((len(downs), len(acrosses)), np.nan)
+    darkest = min(5 * np.floor(20 * column(rows, "accuracy_mean").min()), 90)
     size_in = (2.0 + 0.62 * len(acrosses), 1.3 + 0.42 * len(downs))
     with figure(folder / "heat_map", 1, 1, files, size_in) as (drawing, panels):
         panel = panels[0, 0]
@@ -124,9 +125,9 @@ def _heat_map(
                 ha="center",
                 va="center",
                 fontsize=7,
-                color="black" if mean > 60 else "white",
+                color="black" if mean > (darkest + 100) / 2 else "white",
             )
-        image = panel.imshow(values, cmap="cividis", vmin=0, vmax=100, aspect="auto")
+        image = panel.imshow(values, cmap="cividis", vmin=darkest, vmax=100, aspect="auto")
         panel.set_xticks(
             range(len(acrosses)),
             list(map(text, acrosses)),

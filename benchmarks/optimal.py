@@ -1,4 +1,6 @@
-"""The optimal solver against IPOPT, in speed and accuracy: python -m benchmarks.optimal"""
+"""The optimal solver against IPOPT: python -m benchmarks.optimal [speed] [growth] [accuracy]"""
+
+import sys
 
 import numpy as np
 
@@ -76,6 +78,5 @@ def accuracy():
 
 if __name__ == "__main__":
     print_machine()
-    speed()
-    growth()
-    accuracy()
+    for name in sys.argv[1:] or ("speed", "growth", "accuracy"):
+        globals()[name]()

@@ -2,7 +2,7 @@
 
 Two habits matter on a CPU. Loop over the clients with `lax.scan`, where `vmap` turns a client's
 scalar into one contiguous vector over the batch; a vmapped (N,) array has the clients last, and
-five values do not vectorise. And never unroll such a loop: XLA then recomputes the chain inside
+five values do not vectorise. And never unroll a chain: XLA then recomputes the chain inside
 every fusion, and runs up to twenty times slower.
 """
 
@@ -16,7 +16,7 @@ from jax import Array
 
 State = TypeVar("State")
 
-_MOST_UNROLLED = 8
+_MOST_UNROLLED = 64
 
 
 def each(function: Callable[..., Any], *clients: Any) -> Any:

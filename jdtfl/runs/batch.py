@@ -18,7 +18,7 @@ from jdtfl.settings.precision import precision_scope
 from jdtfl.sweep import devices
 
 # One call loops over this many blocks, so that its scratch memory is allocated once for them all.
-_BLOCKS_PER_CALL = 16
+_BLOCKS_PER_CALL = 32
 
 
 @functools.cache
@@ -54,7 +54,9 @@ def solve_many(
     leaves, tree = jax.tree.flatten(settings)
     quantities, kernel = np.array(leaves, precision), _kernel(tuple(fields), tree)
     block = min(count, devices.fitting_chunk(clients, solver_in_use(settings), quantities.itemsize))
-    blocks = min(count // block, _BLOCKS_PER_CALL if devices.on_cpu() else 1)
+    blocks = min(
+        max(count // block // devices.threads(), 1), _BLOCKS_PER_CALL if devices.on_cpu() else 1
+    )
     typed_key = cells.key is not None and jax.dtypes.issubdtype(
         cells.key.dtype, jax.dtypes.prng_key
     )

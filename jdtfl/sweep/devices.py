@@ -18,7 +18,7 @@ MAX_CHUNK = 2**24
 _FLOATS_PER_CLIENT = {"closed_form": 100, "dinkelbach": 150, "optimal": 600, "dense": 600}
 # On a CPU a block should stay in the cache, and still be long enough to hide the loop's overhead.
 _CPU_CHUNK = {"closed_form": 4096, "dinkelbach": 4096, "optimal": 1024, "dense": 512}
-_CPU_MOST_CLIENTS_IN_FLIGHT = 2**17
+_CPU_CLIENTS = {"closed_form": 2**15, "dinkelbach": 2**15, "optimal": 2**13, "dense": 2**15}
 
 
 def cores() -> int:
@@ -49,7 +49,7 @@ def fitting_chunk(clients: int, solver: str, itemsize: int) -> int:
     dense = solver == "dense"
     if on_cpu():
         cells = min(
-            _CPU_CHUNK[solver], _CPU_MOST_CLIENTS_IN_FLIGHT // (clients * (clients if dense else 1))
+            _CPU_CHUNK[solver], _CPU_CLIENTS[solver] // (clients * (clients if dense else 1))
         )
     else:
         memory = jax.local_devices()[0].memory_stats() or {}

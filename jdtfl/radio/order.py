@@ -55,7 +55,7 @@ def _select(values: Any, targets: Array, labels: list[Any], keep: Any = True) ->
             picked = jnp.where(label == target, entry, picked)
         return jnp.where(keep, picked, jnp.zeros_like(picked))
 
-    return structure.unflatten(each(lambda target: [pick(t, target) for t in tables], targets))
+    return jax.tree.unflatten(structure, each(lambda at: [pick(t, at) for t in tables], targets))
 
 
 def to_decoding_order(values: Any, rank: Array) -> Any:

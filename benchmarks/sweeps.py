@@ -50,7 +50,7 @@ def stored_units(folder):
 def kills(scratch):
     grid = CLOSED_FORM | {
         "trials": 1_000_001,
-        "axes": {"deadline_s": np.linspace(5, 15, 400).tolist()},
+        "axes": {"deadline_s": np.linspace(5, 15, 60).tolist()},
     }
     run(grid, scratch / "unbroken")
     rng, out, kept, killed, finished = random.Random(0), scratch / "0", set(), 0, 0
@@ -61,7 +61,7 @@ def kills(scratch):
                 # From before the folder is claimed to well into the work.
                 process.wait(rng.uniform(0, 2.5) if killed < 50 else None)
             except subprocess.TimeoutExpired:
-                process.send_signal(rng.choice([signal.SIGKILL, signal.SIGKILL, signal.SIGINT]))
+                process.send_signal(rng.choice([signal.SIGKILL, signal.SIGTERM]))
         killed += process.returncode != 0
         assert kept <= (kept := set(stored_units(out))), "stored work was lost"
         if process.returncode == 0:

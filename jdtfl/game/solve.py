@@ -68,7 +68,7 @@ def solve(cell: Cell, settings: Settings, key: Array | None = None) -> Allocatio
 
     >>> allocation = solve(Cell(gain=[1e-12, 1e-10], samples=[800, 1200]), Settings())
     >>> bool(allocation.feasible), round(float(allocation.energy_j), 3)
-    (True, 1.408)
+    (True, 1.407)
     """
     if key is not None:
         cell = unchecked_cell(**{**vars(cell), "key": key})

@@ -131,7 +131,9 @@ def test_trials_past_32_bits_are_new_ones():
     settings = jdtfl.Settings(solver="closed_form")
     cells = cells_of(settings, start, start + 100)
     solved = solve_batch(cells, settings)
-    assert crossing["cost_mean"] == pytest.approx(solved.cost.mean(where=solved.feasible), rel=1e-5)
+    assert crossing["cost_mean"] == pytest.approx(
+        float(solved.cost.mean(where=solved.feasible)), rel=1e-5
+    )
     assert not (cells.gain[50:] == cells_of(settings, 0, 50).gain).any()
 
 

@@ -20,6 +20,7 @@ import jax  # noqa: E402
 import pytest  # noqa: E402
 
 from jdtfl.cli.main import main  # noqa: E402
+from jdtfl.sweep import cost_task  # noqa: E402
 from jdtfl.sweep.devices import keep_compilations  # noqa: E402
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -47,6 +48,8 @@ def _own_folder_and_loopback_only(tmp_path, monkeypatch):
 def quick_compiles(monkeypatch):
     """For tests on toy data, whose time goes into compiling and not into running."""
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    # These kernels round differently, so they must not reach tests that compare bytes.
+    monkeypatch.setattr(cost_task, "_executables", {})
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)

@@ -105,7 +105,7 @@ def test_a_cell_that_does_not_converge_is_counted_apart(monkeypatch):
 
 @pytest.mark.parametrize(
     "values",
-    [{}, {"scheme": "tdma", "timing": "common"}, {"sic_residual": 0.002}],
+    [{}, {"timing": "common"}, {"scheme": "tdma"}, {"sic_residual": 0.002}],
 )
 def test_gradients_match_finite_differences(x64, values):
     base = OPTIMAL.replace(bandwidth_hz=4e5, twin_size_error=5, **values)

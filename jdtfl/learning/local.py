@@ -20,6 +20,8 @@ from jdtfl.settings import Settings
 Fetch = Callable[[Array], tuple[Array, Array]]
 
 _EVALUATION_BATCH = 250
+# The CNN's patches of more images than this fall out of a CPU's cache.
+_CNN_EVALUATION_BATCH_ON_CPU = 16
 _STRIDE_CANDIDATES = 32
 
 
@@ -113,18 +115,24 @@ def across_clients(function: Callable[..., Any], settings: Settings, *arguments:
 
 def predict(parameters: Any, images: Array, data: Dataset, settings: Settings) -> Array:
     """Logits for many images, in batches that stay in the cache."""
-    dtype, size = jax.tree.leaves(parameters)[0].dtype, min(_EVALUATION_BATCH, len(images))
+    dtype = jax.tree.leaves(parameters)[0].dtype
 
-    def batch_from(start: Array) -> Array:
-        return logits_of(
-            parameters,
-            pixels_of(jax.lax.dynamic_slice_in_dim(images, start, size), dtype),
-            data,
-            settings,
+    def in_batches(most: int) -> Array:
+        size = min(most, len(images))
+
+        def batch_from(start: Array) -> Array:
+            batch = jax.lax.dynamic_slice_in_dim(images, start, size)
+            return logits_of(parameters, pixels_of(batch, dtype), data, settings)
+
+        # The last batch moves back to end with the images, and so repeats a few.
+        logits = jax.lax.map(batch_from, jnp.arange(0, len(images), size))
+        return jnp.concatenate(
+            [logits[:-1].reshape(-1, logits.shape[-1]), logits[-1, -len(images) % size :]]
         )
 
-    # The last batch moves back to end with the images, and so repeats a few.
-    logits = jax.lax.map(batch_from, jnp.arange(0, len(images), size))
-    return jnp.concatenate(
-        [logits[:-1].reshape(-1, logits.shape[-1]), logits[-1, -len(images) % size :]]
+    if settings.resolved("model") != "cnn":
+        return in_batches(_EVALUATION_BATCH)
+    return jax.lax.platform_dependent(
+        cpu=lambda: in_batches(_CNN_EVALUATION_BATCH_ON_CPU),
+        default=lambda: in_batches(_EVALUATION_BATCH),
     )

@@ -1,0 +1,1 @@
+"""The paper's figures, its claims with their verdicts, and the page that shows them."""

@@ -1,0 +1,11 @@
+"""The checkable claims of the paper's Section VI, in its order and in our words."""
+
+from jdtfl.report.paper.claims import accuracy, cost, power
+from jdtfl.report.paper.verdicts import Claim
+
+CLAIMS = [
+    value
+    for module in (power, accuracy, cost)
+    for value in vars(module).values()
+    if isinstance(value, Claim)
+]

@@ -1,0 +1,107 @@
+"""The claims on cost, in Fig. 9. Each effect is over the cells that all its terms serve."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from jdtfl.report.paper.evidence import Costs
+from jdtfl.report.paper.verdicts import Check, claim, mean_check
+from jdtfl.sweep.stats import Interval
+
+# A change of cost below this is "slight", and one above it "marked".
+MARKED_PERCENT = 5
+# Ten times the gap that the optimal solver aims for in float32.
+OPTIMAL_WITHIN_PERCENT = 0.1
+
+_COST_UNIT = "s + J"
+_PLACES = {
+    "model_bits": ("d = {:g} Mbit", 1e6),
+    "selected": ("N = {:g}", 1),
+    "bandwidth_hz": ("B = {:g} MHz", 1e6),
+}
+
+
+def _place(axis: str, value: float) -> str:
+    pattern, unit = _PLACES[axis]
+    return pattern.format(value / unit)
+
+
+def _steps(costs: Costs, axis: str, **bounds: float) -> Iterator[Check]:
+    """Each scheme's change of cost from one value of `axis` to the next."""
+    curve = costs.along[axis]
+    for scheme, cost in curve.cost.items():
+        for step, values in enumerate(itertools.pairwise(curve.values)):
+            label = f"{scheme}: from {_place(axis, values[0])} to {_place(axis, values[1])}"
+            yield mean_check(label, _COST_UNIT, cost[step + 1] - cost[step], **bounds)
+
+
+def _proposed_is_cheapest(costs: Costs, axis: str) -> Iterator[Check]:
+    curve = costs.along[axis]
+    for rival in ("no_twin", "oma", "random"):
+        excess = curve.cost[rival] - curve.cost["proposed"]
+        for value, cells in zip(curve.values, excess, strict=True):
+            label = f"{rival} − proposed at {_place(axis, value)}"
+            yield mean_check(label, _COST_UNIT, cells, above=0)
+
+
+def _change_percent(cost: np.ndarray, start: int, end: int) -> np.ndarray:
+    return 100 * (cost[end] / cost[start] - 1)
+
+
+@claim("fig9", "Every scheme's cost rises with the model size.")
+def cost_rises_with_model_size(costs: Costs) -> Iterator[Check]:
+    yield from _steps(costs, "model_bits", above=0)
+
+
+@claim("fig9", "The proposed scheme is the cheapest at every model size.")
+def cheapest_at_every_model_size(costs: Costs) -> Iterator[Check]:
+    yield from _proposed_is_cheapest(costs, "model_bits")
+
+
+@claim("fig9", "The costs of random and OMA rise markedly with N.")
+def random_and_oma_rise_with_clients(costs: Costs) -> Iterator[Check]:
+    for scheme in ("random", "oma"):
+        rise = _change_percent(costs.along["selected"].cost[scheme], 0, -1)
+        yield mean_check(f"{scheme}: rise over all N", "%", rise, above=MARKED_PERCENT)
+
+
+@claim("fig9", "The costs of proposed and no twin rise with N, but more slowly than those two.")
+def noma_rises_slowly_with_clients(costs: Costs) -> Iterator[Check]:
+    rise = {scheme: cost[-1] - cost[0] for scheme, cost in costs.along["selected"].cost.items()}
+    for slow in ("proposed", "no_twin"):
+        yield mean_check(f"{slow}: rise over all N", _COST_UNIT, rise[slow], above=0)
+        for fast in ("random", "oma"):
+            label = f"rise over all N: {fast} − {slow}"
+            yield mean_check(label, _COST_UNIT, rise[fast] - rise[slow], above=0)
+
+
+@claim("fig9", "The proposed scheme is the cheapest at every N.")
+def cheapest_at_every_size(costs: Costs) -> Iterator[Check]:
+    yield from _proposed_is_cheapest(costs, "selected")
+
+
+@claim("fig9", "Every scheme's cost falls as the bandwidth grows.")
+def cost_falls_with_bandwidth(costs: Costs) -> Iterator[Check]:
+    yield from _steps(costs, "bandwidth_hz", below=0)
+
+
+@claim("fig9", "That fall is fast at first, and then levels off.")
+def cost_levels_off_with_bandwidth(costs: Costs) -> Iterator[Check]:
+    for scheme, cost in costs.along["bandwidth_hz"].cost.items():
+        first, last = -_change_percent(cost, 0, 1), -_change_percent(cost, -2, -1)
+        yield mean_check(f"{scheme}: first doubling's fall − last's", "%", first - last, above=0)
+        yield mean_check(f"{scheme}: last doubling's fall", "%", last, below=MARKED_PERCENT)
+
+
+@claim("fig9", "The proposed scheme is the cheapest at every bandwidth.")
+def cheapest_at_every_bandwidth(costs: Costs) -> Iterator[Check]:
+    yield from _proposed_is_cheapest(costs, "bandwidth_hz")
+
+
+@claim("fig9", "Algorithm 2 finds the clients' least energy.")
+def algorithm_2_is_optimal(costs: Costs) -> Iterator[Check]:
+    for row in costs.against_optimum:
+        excess = Interval(*(100 * row[f"energy_excess_{end}"] for end in Interval._fields))
+        label = f"energy above the optimum at {_place('bandwidth_hz', row['bandwidth_hz'])}"
+        yield Check(label, "%", excess, row["paired_baseline"], below=OPTIMAL_WITHIN_PERCENT)

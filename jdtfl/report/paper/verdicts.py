@@ -1,0 +1,76 @@
+"""How a claim is judged: by where the 95% intervals of its effects lie."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jdtfl.sweep.stats import Interval, Moments, proportion
+
+HOLDS, FAILS, INCONCLUSIVE = VERDICTS = ("holds", "fails", "inconclusive")
+
+
+class Check(NamedTuple):
+    """An effect that the claim puts strictly between `above` and `below`."""
+
+    label: str
+    unit: str
+    effect: Interval
+    samples: int
+    above: float = -math.inf
+    below: float = math.inf
+
+    @property
+    def verdict(self) -> str:
+        """Too few samples give no interval, and so no verdict either way."""
+        if self.above < self.effect.low and self.effect.high < self.below:
+            return HOLDS
+        if self.effect.high <= self.above or self.below <= self.effect.low:
+            return FAILS
+        return INCONCLUSIVE
+
+    @property
+    def room(self) -> float:
+        """How far inside its range the mean effect lies; negative outside."""
+        room = min(self.effect.mean - self.above, self.below - self.effect.mean)
+        return math.inf if math.isnan(self.effect.mean) else room
+
+
+def mean_check(label: str, unit: str, values: np.ndarray, **bounds: float) -> Check:
+    """From one value for each trial, such as a paired difference. NaN leaves a trial out."""
+    values = values[np.isfinite(values)].astype(float)
+    mean = float(values.mean()) if values.size else 0.0
+    moments = Moments(values.size, mean, float(((values - mean) ** 2).sum()))
+    return Check(label, unit, moments.interval(), values.size, **bounds)
+
+
+def share_check(label: str, happened: np.ndarray, above_percent: float) -> Check:
+    """From whether something happened in each cell."""
+    share = proportion(int(happened.sum()), happened.size)
+    percent = Interval(*(100 * end for end in share))
+    return Check(label, "% of cells", percent, happened.size, above=above_percent)
+
+
+def verdict_of(checks: Sequence[Check]) -> str:
+    """A claim says that all its checks hold, so one that fails is enough to fail it."""
+    verdicts = {check.verdict for check in checks}
+    return FAILS if FAILS in verdicts else HOLDS if verdicts == {HOLDS} else INCONCLUSIVE
+
+
+def deciding_check(checks: Sequence[Check]) -> Check:
+    """Of the checks that share the claim's verdict, the one least in its favour."""
+    verdict = verdict_of(checks)
+    return min((check for check in checks if check.verdict == verdict), key=lambda c: c.room)
+
+
+class Claim(NamedTuple):
+    name: str
+    figure: str
+    statement: str
+    checks: Callable[[Any], Iterable[Check]]  # from the evidence of its figure
+
+
+def claim(figure: str, statement: str) -> Callable[[Callable[[Any], Iterable[Check]]], Claim]:
+    """Make a claim of the function that yields its checks. It takes the function's name."""
+    return lambda checks: Claim(checks.__name__, figure, statement, checks)

@@ -1,0 +1,1 @@
+"""`reproduce`: the paper's Figs. 4 to 9 and the verdicts on its claims, from ordinary grids."""

@@ -1,0 +1,99 @@
+"""Which grids each of the paper's figures needs, and at what size."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+from jdtfl.report.paper.evidence import DEFAULTS
+from jdtfl.settings import InputError
+from jdtfl.sweep.grid import Grid
+from jdtfl.sweep.sources import load_grids, presets
+
+FIGURES = ("fig4", "fig5", "fig6", "fig7", "fig8", "fig9")
+OPTIMUM = "algorithm_2"
+
+# The values that the paper leaves out, each changed on its own.
+ASSUMPTIONS: dict[str, dict[str, Any]] = {
+    DEFAULTS: {},
+    "no_path_loss_constant": {"path_loss": "distance"},
+    "macro_cell": {"path_loss": "macro_cell"},
+    "less_data": {"samples_min": 100, "samples_max": 500},
+    "more_data": {"samples_min": 2000, "samples_max": 4000},
+    "smaller_twin": {"twin_max_ratio": 0.1},
+    "larger_twin": {"twin_max_ratio": 0.7},
+}
+
+# Claims on trends pair each cell across points, so these grids keep every trial.
+_JUDGED_CELLS = 10_000
+# With one seed there is no interval, so a short run passes no verdict on training.
+_QUICK_SEEDS = 1
+_QUICK_CELLS = 2000
+_QUICK_ROUNDS = {"mnist": 40, "cifar10": 8}
+
+
+class Request(NamedTuple):
+    """What the user asked for, apart from the figures."""
+
+    quick: bool
+    seed: int
+    seeds: int | None
+    settings: Mapping[str, Any]
+
+
+def chosen_figures(only: str | Iterable[Any] | None) -> list[str]:
+    """From "fig4,fig9", or from a list such as ["Fig. 4", 9]."""
+    if only is None:
+        return list(FIGURES)
+    typed = (
+        only.split(",") if isinstance(only, str) else only if isinstance(only, Iterable) else [only]
+    )
+    chosen = set()
+    for name in filter(None, (str(name).strip() for name in typed)):
+        figure = "fig" + name.lower().removeprefix("figure").removeprefix("fig").strip(". ")
+        if figure not in FIGURES:
+            raise InputError(f"unknown figure {name!r}. Choose from: {', '.join(FIGURES)}.")
+        chosen.add(figure)
+    if not chosen:
+        raise InputError(f"no figure is named. Choose from: {', '.join(FIGURES)}.")
+    return sorted(chosen)
+
+
+def case_folder(case: str, preset: str) -> str:
+    return f"assumptions/{case}/{preset}"
+
+
+def _files(preset: str) -> list[str]:
+    return [name for name in presets() if name.startswith(f"{preset}/")] or [preset]
+
+
+def _sized(preset: str, request: Request, case: str | None = None) -> Grid:
+    """One grid file, at the size that was asked for. With a `case`, for judging costs under it."""
+    # By its path, since a file of the user's with a preset's name would win over the preset.
+    path = presets()[preset]
+    _, (grid,) = load_grids(path, {}, {})
+    own = {*grid.fixed, *grid.axes, *grid.baseline}.union(*grid.variants.values())
+    if clash := sorted(own & request.settings.keys()):
+        raise InputError(
+            f"the claims need {preset}'s own {clash[0]}, so it cannot be set. "
+            f"To explore it, run: jdtfl sweep --grid {preset} --set {clash[0]}=VALUE"
+        )
+    settings = {**request.settings, **ASSUMPTIONS[case or DEFAULTS]}
+    entries: dict[str, Any] = {"seed": request.seed}
+    if grid.task == "train":
+        entries["trials"] = request.seeds or (_QUICK_SEEDS if request.quick else grid.trials)
+        if request.quick:
+            settings.setdefault("rounds", _QUICK_ROUNDS[grid.fixed["dataset"]])
+    else:
+        entries["trials"] = (
+            _QUICK_CELLS if request.quick else _JUDGED_CELLS if case else grid.trials
+        )
+        entries["raw"] = bool(case) and preset != OPTIMUM
+    return load_grids(path, settings, entries)[1][0]
+
+
+def grids_of(figure: str, request: Request) -> Iterator[tuple[str, Grid]]:
+    """Each grid of `figure`, with the name of its folder."""
+    for preset in _files(figure):
+        yield preset, _sized(preset, request)
+    for case in ASSUMPTIONS if figure == "fig9" else ():
+        for preset in (*_files(figure), OPTIMUM):
+            yield case_folder(case, preset), _sized(preset, request, case)

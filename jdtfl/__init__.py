@@ -17,11 +17,15 @@ from jdtfl.game.solve import solve
 from jdtfl.learning.attacks import Attack
 from jdtfl.runs.batch import solve_many
 from jdtfl.runs.grid import run_grid
-from jdtfl.runs.results import Results, TrainingRun, load
+from jdtfl.runs.loading import load
+from jdtfl.runs.paper.reproduction import Reproduction
+from jdtfl.runs.results import Results
+from jdtfl.runs.training_run import TrainingRun
 from jdtfl.settings import InputError, Settings
 
 if TYPE_CHECKING:
     from jdtfl.learning.round import simulate
+    from jdtfl.runs.paper.reproduce import reproduce
     from jdtfl.runs.train import train
 
 __all__ = [
@@ -31,6 +35,7 @@ __all__ = [
     "Dataset",
     "InputError",
     "Multipliers",
+    "Reproduction",
     "Results",
     "Scheme",
     "Settings",
@@ -42,6 +47,7 @@ __all__ = [
     "kkt_sinr",
     "load",
     "load_data",
+    "reproduce",
     "run_grid",
     "simulate",
     "solve",
@@ -50,8 +56,12 @@ __all__ = [
     "train",
 ]
 
-# These import Flax, which takes a second that a cost sweep need not wait.
-_LAZY = {"simulate": "jdtfl.learning.round", "train": "jdtfl.runs.train"}
+# These import Flax or matplotlib, which take a second that `solve` need not wait.
+_LAZY = {
+    "reproduce": "jdtfl.runs.paper.reproduce",
+    "simulate": "jdtfl.learning.round",
+    "train": "jdtfl.runs.train",
+}
 
 
 def __getattr__(name: str) -> Any:

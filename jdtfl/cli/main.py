@@ -10,10 +10,10 @@ from typing import Any, NoReturn
 
 import jax
 
-from jdtfl.cli import solve, sweep, train
+from jdtfl.cli import reproduce, solve, sweep, train
 from jdtfl.settings import InputError
 
-_COMMANDS = {"sweep": sweep, "solve": solve, "train": train}
+_COMMANDS = {"sweep": sweep, "solve": solve, "train": train, "reproduce": reproduce}
 _RESUME = "Finished work is saved: the same command carries on."
 
 

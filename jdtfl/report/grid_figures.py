@@ -60,6 +60,11 @@ def _pages(manifest: Manifest, rows: Sequence[Row]) -> list[tuple[str, list[Seri
     return [(title, series_of(group, kept, scheme)) for title, kept, group in pages(axes, rows)]
 
 
+def plot_grid(panel: Any, manifest: Manifest, rows: Sequence[Row], measure: str) -> None:
+    """One measure of a grid whose curves fit one panel."""
+    _panel(panel, _pages(manifest, rows)[0][1], manifest, measure)
+
+
 def draw_grid(folder: Path, manifest: Manifest, rows: Sequence[Row]) -> list[Path]:
     files: list[Path] = []
     remove_figures(folder, "cost")
@@ -94,6 +99,6 @@ def draw_group(folder: Path, grids: Sequence[tuple[Manifest, Sequence[Row]]]) ->
     with figure(folder / "overview", 2, len(grids), files) as (drawing, axes):
         for panels, (manifest, rows) in zip(axes.T, grids, strict=True):
             for panel, measure in zip(panels, measures, strict=True):
-                _panel(panel, _pages(manifest, rows)[0][1], manifest, measure)
+                plot_grid(panel, manifest, rows, measure)
         legend_above(drawing, axes)
     return files

@@ -82,6 +82,11 @@ def line_style(colour: int, dash: int) -> dict[str, Any]:
     }
 
 
+def scheme_style(scheme: str) -> dict[str, Any]:
+    place = list(SCHEME_NAMES).index(scheme)
+    return line_style(place, place)
+
+
 @contextlib.contextmanager
 def figure(
     stem: Path,

@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib import ticker
 
 from jdtfl.learning.metrics import LATE_ROUNDS
+from jdtfl.report.accuracy_curves import ABSCISSAS, ACCURACY, plot_accuracy
 from jdtfl.report.series import (
     Row,
-    Series,
     column,
     is_numeric,
     pages,
@@ -20,10 +20,7 @@ from jdtfl.report.series import (
 )
 from jdtfl.report.style import COLOURS, MOST_FIGURES, figure, legend_above, remove_figures, text
 from jdtfl.sweep.folder import Manifest
-from jdtfl.sweep.train_summary import smoothing_rounds
 
-_ABSCISSAS = {"round": "Round", "elapsed_s": "Simulated time (s)", "spent_j": "Clients' energy (J)"}
-_ACCURACY = "Test accuracy (%)"
 _MOST_REPUTATION_CURVES = 60
 
 
@@ -33,11 +30,11 @@ def draw_run(
     files: list[Path] = []
     marker = "o" if len(rounds) < 15 else None
     with figure(folder / "accuracy", 1, 3, files) as (_, axes):
-        for panel, (x, label) in zip(axes.flat, _ABSCISSAS.items(), strict=True):
+        for panel, (x, label) in zip(axes.flat, ABSCISSAS.items(), strict=True):
             panel.plot(
                 column(rounds, x), 100 * column(rounds, "accuracy"), color=COLOURS[0], marker=marker
             )
-            panel.set(xlabel=label, ylabel=_ACCURACY)
+            panel.set(xlabel=label, ylabel=ACCURACY)
         axes[0, 0].xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
     with figure(folder / "reputation", 1, 1, files) as (drawing, axes):
         panel = axes[0, 0]
@@ -68,38 +65,6 @@ def draw_run(
         panel.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
         legend_above(drawing, axes)
     return files
-
-
-def _plot_curves(panel: Any, curves: Sequence[Series], x: str) -> None:
-    """Mean accuracy over the runs, with its 95% band."""
-    for number, curve in enumerate(curves):
-        at = column(curve.rows, x if x == "round" else f"{x}_mean")
-        mean, low, high = (
-            100 * column(curve.rows, f"smoothed_accuracy_{end}") for end in ("mean", "low", "high")
-        )
-        spacing = max(1, len(at) // 6)
-        panel.plot(
-            at,
-            mean,
-            label=curve.label or None,
-            markevery=(number * spacing // len(curves), spacing),
-            **curve.style,
-        )
-        # A band from few runs can be wide. It may leave the panel, not stretch it.
-        band = panel.fill_between(
-            at, low, high, color=curve.style["color"], alpha=0.13, linewidth=0
-        )
-        band.set_zorder(0.9)
-    means = 100 * np.concatenate([column(curve.rows, "smoothed_accuracy_mean") for curve in curves])
-    margin = max(0.08 * np.ptp(means), 0.5)
-    window = smoothing_rounds(max(len(curve.rows) for curve in curves))
-    panel.set(
-        xlabel=_ABSCISSAS[x],
-        ylabel=_ACCURACY + f", {window}-round mean" * (window > 1),
-        ylim=(max(means.min() - margin, 0), min(means.max() + margin, 100)),
-    )
-    if x == "round":
-        panel.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
 
 
 def _heat_map(
@@ -153,8 +118,8 @@ def draw_training_grid(
         with figure(
             folder / ("accuracy" if len(sheets) == 1 else f"accuracy-{number}"), 1, 3, files
         ) as (drawing, panels):
-            for panel, x in zip(panels.flat, _ABSCISSAS, strict=True):
-                _plot_curves(panel, series_of(group, kept, scheme), x)
+            for panel, x in zip(panels.flat, ABSCISSAS, strict=True):
+                plot_accuracy(panel, series_of(group, kept, scheme), x)
             if title:
                 drawing.supxlabel(title, fontsize=8)
             legend_above(drawing, panels)

@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jdtfl.runs.grid_tables import new_tracks, tables_of
 from jdtfl.runs.results import Results
-from jdtfl.runs.tables import new_tracks, tables_of
 from jdtfl.runs.watch import say, watching
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.spec import checked_count
@@ -77,7 +77,8 @@ def prepare(grid: Grid, data: Any = None, chunk: int | None = None) -> Job:
     return Job(grid.name, task, manifest)
 
 
-def _run(job: Job, folder: Path, remote: Sequence[Worker], progress: bool) -> Results:
+def run_job(job: Job, folder: Path, remote: Sequence[Worker], progress: bool) -> Results:
+    """Compute what `folder` lacks and write its tables. The caller has claimed it."""
     manifest, tracks = job.manifest, new_tracks(job.manifest)
     job.task.folder = folder
     with Store(folder / WORK) as store:
@@ -129,10 +130,12 @@ def _lead(
         if progress:
             say(f"Device: {devices.describe_devices()}. Results go to {root}")
         if len(jobs) == 1:
-            results = _run(jobs[0], root, team.workers, progress)
+            results = run_job(jobs[0], root, team.workers, progress)
         else:
             write_json(root / MANIFEST, group)
-            parts = {job.name: _run(job, root / job.name, team.workers, progress) for job in jobs}
+            parts = {
+                job.name: run_job(job, root / job.name, team.workers, progress) for job in jobs
+            }
             results = Results(root, group | {"complete": True}, {}, parts)
             write_json(root / MANIFEST, results.manifest)
         if figures:

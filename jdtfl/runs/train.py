@@ -13,8 +13,8 @@ from jdtfl.data.load import load_data
 from jdtfl.learning.checks import check_training_settings
 from jdtfl.learning.metrics import summary_of
 from jdtfl.runs.checkpoint import Records, named_arrays, write_arrays
-from jdtfl.runs.results import TrainingRun, load
 from jdtfl.runs.trainer import Finished, Trainer
+from jdtfl.runs.training_run import TrainingRun
 from jdtfl.runs.watch import say, watching
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.spec import checked_count
@@ -145,9 +145,9 @@ def train(
             report(summary["rounds"], summary["rounds"], summary["accuracy"])
         _write(folder, finished, loaded)
         write_csv(folder / "summary.csv", [summary])
-        write_json(folder / MANIFEST, manifest | {"complete": True})
-        run = load(folder)
-        assert isinstance(run, TrainingRun)
+        manifest["complete"] = True
+        write_json(folder / MANIFEST, manifest)
+        run = TrainingRun(folder, manifest)
         if figures:
             run.plot()
     return run

@@ -15,6 +15,7 @@ from jdtfl.learning.checks import check_training_settings
 from jdtfl.learning.metrics import summary_of
 from jdtfl.runs.trainer import Trainer
 from jdtfl.sweep import devices, raw, train_summary
+from jdtfl.sweep.engine import Pace
 from jdtfl.sweep.folder import WORK
 from jdtfl.sweep.grid import Grid, Point
 from jdtfl.sweep.identity import digest_of
@@ -68,6 +69,15 @@ class TrainTask:
 
     def preparations(self, points: Sequence[str]) -> list[Callable[[], Any]]:
         return []
+
+    def programs(self, point: str) -> set[Any]:
+        """What must be compiled for a point."""
+        return {self._trainers[point].structure}
+
+    def pace(self, point: str) -> Pace:
+        trainer = self._trainers[point]
+        first_s, round_s = devices.first_and_later_s(trainer.first_round(), devices.threads())
+        return Pace(first_s, round_s * trainer.rounds)
 
     def intact(self, unit: Unit, result: Result) -> bool:
         # A run's result holds all its raw rows, so they never need the run done again.

@@ -50,23 +50,30 @@ def _stream_probe() -> list[float]:
     return [round(float(draw), 3) for draw in draws]
 
 
-def _for_compiling(settings: Settings) -> Settings:
+def _for_rounds(settings: Settings) -> Settings:
     """`settings` without the differences that would compile the same round twice."""
-    return (
-        settings
-        if has_plugins(settings)
-        else settings.replace(model=settings.resolved("model"), rounds=None)
+    if has_plugins(settings):
+        return settings
+    return settings.replace(
+        model=settings.resolved("model"),
+        rounds=None,
+        partition="iid",
+        oma_channels=settings.oma_channels if settings.scheme == "oma" else None,
     )
 
 
 def _for_setup(settings: Settings) -> Settings:
-    rest = {
-        "scheme": "proposed",
-        "defence": "none",
-        "attack": "label_flip",
-        "selection": "reputation",
-    }
-    return settings if has_plugins(settings) else _for_compiling(settings).replace(**rest)
+    """The same for the world and the first state."""
+    if has_plugins(settings):
+        return settings
+    return _for_rounds(settings).replace(
+        partition=settings.partition,
+        scheme="proposed",
+        oma_channels=None,
+        defence="none",
+        attack="label_flip",
+        selection="reputation",
+    )
 
 
 class Trainer:
@@ -106,6 +113,22 @@ class Trainer:
             raise too_few_samples(self.settings, self._data, shortfall)
         return world
 
+    @property
+    def structure(self) -> Any:
+        """Trainers that agree in this share a compiled round."""
+        return jax.tree.structure(_for_rounds(self.settings))
+
+    def first_round(self) -> Callable[[], Any]:
+        """A call that plays one round and keeps nothing, for timing."""
+        world, settings = self.world(0), _for_rounds(self.settings)
+
+        def play() -> Any:
+            with precision_scope(settings.precision):
+                state = _first_state(world, _for_setup(self.settings), self._data)
+                return _round()(state, world, settings, self._data)
+
+        return play
+
     def run(
         self,
         trial: int,
@@ -118,10 +141,10 @@ class Trainer:
 
         `report` gets the rounds that are done, those that were done before, and the accuracy.
         """
-        data, settings = data or self._data, _for_compiling(self.settings)
+        data, settings = data or self._data, _for_rounds(self.settings)
         world = self.world(trial, data)
         with precision_scope(settings.precision):
-            state = _first_state(world, _for_setup(settings), data)
+            state = _first_state(world, _for_setup(self.settings), data)
             rows: list[dict[str, Any]] = []
             if (saved := checkpoint.restore(path, state)) and saved[0].round <= self.rounds:
                 state = jax.device_put(saved[0], data.train_labels.sharding)

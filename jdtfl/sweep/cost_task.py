@@ -16,6 +16,7 @@ from jdtfl.game.schemes import check_cost_settings, solver_in_use
 from jdtfl.radio.streams import words_of
 from jdtfl.settings.precision import precision_scope
 from jdtfl.sweep import cost_summary, devices, kernel, raw
+from jdtfl.sweep.engine import Pace
 from jdtfl.sweep.grid import Grid, Point
 from jdtfl.sweep.identity import code_digest, has_plugins, work_id
 from jdtfl.sweep.stats import Moments
@@ -120,6 +121,18 @@ class CostTask:
         return [
             functools.partial(self._shrinking, self._tally, Unit(point, 0, 1)) for point in one_each
         ]
+
+    def programs(self, point: str) -> set[Any]:
+        """What must be compiled for a point."""
+        functions = [kernel.tally, *[kernel.raw_trials] * self._grid.raw]
+        return {(function, self._jobs[point].structure) for function in functions}
+
+    def pace(self, point: str) -> Pace:
+        unit = Unit(point, 0, min(self._grid.trials, cost_summary.CUTS.first))
+        first_s, later_s = devices.first_and_later_s(
+            lambda: self._shrinking(self._tally, unit), self.threads
+        )
+        return Pace(first_s, later_s / unit.stop)
 
     def compute(self, unit: Unit) -> Result:
         result = self._shrinking(self._tally, unit)

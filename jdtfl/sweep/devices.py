@@ -2,7 +2,9 @@
 
 import functools
 import os
+import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -107,3 +109,17 @@ def keep_compilations() -> None:
         compilation_cache.set_cache_dir(str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
         compilation_cache.reset_cache()
+
+
+def first_and_later_s(call: Callable[[], Any], side_by_side: int) -> tuple[float, float]:
+    """The time of a first `call`, which compiles, and then of that many calls at once."""
+
+    def finish(_: Any = None) -> None:
+        jax.block_until_ready(call())
+
+    began = time.monotonic()
+    finish()
+    compiled = time.monotonic()
+    with ThreadPoolExecutor(side_by_side) as pool:
+        list(pool.map(finish, range(side_by_side)))
+    return compiled - began, time.monotonic() - compiled

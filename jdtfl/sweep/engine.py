@@ -5,7 +5,7 @@ import queue
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from jdtfl.sweep.plan import Track
 from jdtfl.sweep.store import Result, Store, Unit
@@ -15,6 +15,13 @@ _GRACE_S = 3
 Worker = Callable[[Unit], Result]
 # Called with the trials that are settled, and how many of them this run did not have to compute.
 Progress = Callable[[int, int], None]
+
+
+class Pace(NamedTuple):
+    """How long one thread takes while the others are busy too."""
+
+    compile_s: float
+    trial_s: float
 
 
 class Task(Protocol):

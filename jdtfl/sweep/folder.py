@@ -23,7 +23,8 @@ WORK = "work"
 
 Manifest = dict[str, Any]
 
-_TABLES = ("summary.csv", "rounds.csv")
+_TABLES = ("summary.csv", "rounds.csv", "claims.csv", "claims.json", "index.html")
+_REQUESTED = {"quick": "--quick", "seed": "--seed", "changed": "--set"}
 _log = logging.getLogger(__name__)
 
 
@@ -66,6 +67,9 @@ def _difference(old: Manifest, new: Manifest) -> str | None:
     """What the old results hold that the new ones would lose, if anything."""
     if old["kind"] != new["kind"]:
         return "another kind of run"
+    if old["kind"] == "reproduction":
+        changed = [name for name in ("quick", "seed", "changed") if old[name] != new[name]]
+        return "; ".join(f"{_REQUESTED[n]} was {old[n]}, now {new[n]}" for n in changed) or None
     if old["kind"] == "group":
         return None if set(old["grids"]) <= set(new["grids"]) else "other grids"
     if not {p["id"] for p in old["points"]} <= {p["id"] for p in new["points"]}:
@@ -99,7 +103,11 @@ def conflict(folder: Path, new: Manifest) -> str | None:
         return _difference(old, new)
     except (DamagedManifestError, KeyError, TypeError):
         # Work is named by all that defines it, so it is safe to go on with.
-        ours = (folder / WORK).is_dir() or any(folder.glob(f"*/{WORK}"))
+        ours = (
+            (folder / WORK).is_dir()
+            or any(folder.glob(f"*/{WORK}"))
+            or any(folder.glob("grids/fig?"))
+        )
         return None if ours else f"its {MANIFEST} is not from jdtfl"
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-from jdtfl.report.paper.evidence import DEFAULTS
+from jdtfl.report.paper.evidence import CONSTRAINED, DEFAULTS
 from jdtfl.settings import InputError
 from jdtfl.sweep.grid import Grid
 from jdtfl.sweep.sources import load_grids, presets
@@ -65,11 +65,14 @@ def _files(preset: str) -> list[str]:
     return [name for name in presets() if name.startswith(f"{preset}/")] or [preset]
 
 
+def _preset(name: str, settings: Mapping[str, Any] | None = None, **entries: Any) -> Grid:
+    # By its path, since a file of the user's with a preset's name would win over the preset.
+    return load_grids(presets()[name], settings or {}, entries)[1][0]
+
+
 def _sized(preset: str, request: Request, case: str | None = None) -> Grid:
     """One grid file, at the size that was asked for. With a `case`, for judging costs under it."""
-    # By its path, since a file of the user's with a preset's name would win over the preset.
-    path = presets()[preset]
-    _, (grid,) = load_grids(path, {}, {})
+    grid = _preset(preset)
     own = {*grid.fixed, *grid.axes, *grid.baseline}.union(*grid.variants.values())
     if clash := sorted(own & request.settings.keys()):
         raise InputError(
@@ -87,7 +90,7 @@ def _sized(preset: str, request: Request, case: str | None = None) -> Grid:
             _QUICK_CELLS if request.quick else _JUDGED_CELLS if case else grid.trials
         )
         entries["raw"] = bool(case) and preset != OPTIMUM
-    return load_grids(path, settings, entries)[1][0]
+    return _preset(preset, settings, **entries)
 
 
 def grids_of(figure: str, request: Request) -> Iterator[tuple[str, Grid]]:
@@ -97,3 +100,9 @@ def grids_of(figure: str, request: Request) -> Iterator[tuple[str, Grid]]:
     for case in ASSUMPTIONS if figure == "fig9" else ():
         for preset in (*_files(figure), OPTIMUM):
             yield case_folder(case, preset), _sized(preset, request, case)
+
+
+def stated_cases() -> dict[str, dict[str, Any]]:
+    """What each setting that claims are judged under changes in the defaults."""
+    usual, limited = (_preset(f"fig7/{case}").fixed for case in (DEFAULTS, CONSTRAINED))
+    return {CONSTRAINED: {n: v for n, v in limited.items() if n not in usual}, **ASSUMPTIONS}

@@ -77,8 +77,9 @@ def cifar_50_benchmark_is_worst(runs: Runs) -> Iterator[Check]:
         yield _poisoned_lead(runs, "cifar10", other, ("benchmark", 0.5))
 
 
-def _noisy(runs: Runs, dataset: str, *deviations: float) -> list[np.ndarray]:
-    return [runs.percent(dataset=dataset, twin_noise=deviation) for deviation in deviations]
+def _noisy(runs: Runs, dataset: str, less: float, more: float) -> tuple[np.ndarray, np.ndarray]:
+    first, second = (runs.percent(dataset=dataset, twin_noise=noise) for noise in (less, more))
+    return first, second
 
 
 @claim("fig6", "Accuracy falls as the twin's deviation grows, on both data sets.")

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from jdtfl.sweep import cost_summary, train_summary
+from jdtfl.sweep.files import file_digest, read_csv
 from jdtfl.sweep.folder import WORK, Manifest
 from jdtfl.sweep.plan import Track
 from jdtfl.sweep.stopping import StopRule
@@ -21,7 +22,7 @@ def new_tracks(manifest: Manifest) -> dict[str, Track]:
     return {p["id"]: Track(p["id"], manifest["trials"], cuts, rule) for p in manifest["points"]}
 
 
-def stored_tracks(folder: Path, manifest: Manifest) -> dict[str, Track]:
+def _stored_tracks(folder: Path, manifest: Manifest) -> dict[str, Track]:
     """The tracks as far as the folder's work reaches, finished or not."""
     store, tracks = Store(folder / WORK), new_tracks(manifest)
     for point, track in tracks.items():
@@ -46,4 +47,25 @@ def tables_of(manifest: Manifest, tracks: Mapping[str, Track]) -> Tables:
                 at | {"trial": u.start} | r["summary"] | label for u, r in track.results.items()
             ]
             tables["curves"] += [at | row | label for row in train_summary.curve_rows(results)]
+    return tables
+
+
+def read_tables(folder: Path, manifest: Manifest) -> Tables:
+    """From the CSV files, or from the stored work if they are missing or were edited."""
+    paths = {name: folder / f"{name}.csv" for name in manifest.get("tables", ())}
+    if not paths or any(
+        file_digest(path) != manifest["tables"][name] for name, path in paths.items()
+    ):
+        return tables_of(manifest, _stored_tracks(folder, manifest))
+    # The manifest has the axes' values with their types, which CSV cannot keep.
+    tables = {name: read_csv(path, text=("point",)) for name, path in paths.items()}
+    for rows in tables.values():
+        points, last = iter(manifest["points"]), None
+        for row in rows:
+            # A point's rows follow one another, with the trial or round counting up.
+            position = (row["point"], row.get("trial", row.get("round", 0)))
+            if last is None or position[0] != last[0] or position[1] <= last[1]:
+                point = next(points)
+            row.update(point["at"])
+            last = position
     return tables

@@ -1,0 +1,63 @@
+"""reproduce: Make the paper's Figs. 4 to 9, and judge its claims."""
+
+import argparse
+import collections
+
+from jdtfl.cli import options
+from jdtfl.cli.printing import print_table, with_interval
+from jdtfl.settings.schema import parse_assignments
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--only", action="append", metavar="FIGS", help="some of fig4 to fig9, as in fig4,fig9"
+    )
+    parser.add_argument(
+        "--quick", action="store_true", help="a rough look: fewer cells, and one short run a point"
+    )
+    options.add_data(parser)
+    options.add_set(parser)
+    parser.add_argument(
+        "--seed", type=options.number, default=0, metavar="S", help="of all random draws"
+    )
+    parser.add_argument(
+        "--seeds",
+        type=options.number,
+        metavar="K",
+        help="training runs a point (default: 5 on MNIST, 3 on CIFAR-10)",
+    )
+    options.add_folder(parser)
+
+
+def run(given: argparse.Namespace) -> int:
+    settings = parse_assignments(given.set)
+    from jdtfl.runs.paper.reproduce import reproduce  # matplotlib takes a second to import
+
+    result = reproduce(
+        given.only and ",".join(given.only),
+        quick=given.quick,
+        data=given.data,
+        settings=settings,
+        seed=given.seed,
+        seeds=given.seeds,
+        out=given.out,
+        overwrite=given.overwrite,
+        progress=not given.quiet,
+    )
+    rows = [row for row in result.rows if row["case"] in ("defaults", "constrained")]
+    print_table(
+        [
+            {name: row[name] for name in ("figure", "claim", "case", "verdict")}
+            | {"deciding effect": with_interval(row, "effect", digits=2), "unit": row["unit"]}
+            for row in rows
+        ]
+    )
+    counts = collections.Counter(claim["verdict"] for claim in result.claims)
+    print(
+        f"\nOf {len(result.claims)} claims, {counts['holds']} hold at the defaults, "
+        f"{counts['fails']} fail and {counts['inconclusive']} are inconclusive."
+    )
+    if given.quick:
+        print("This was a quick run: its training is too short to judge the paper by.")
+    print(f"Figures, verdicts and settings are in {result.page}")
+    return 0

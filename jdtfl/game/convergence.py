@@ -1,0 +1,47 @@
+"""Algorithm 1 step by step for every client of a cell, as the paper's Fig. 4 shows it."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jdtfl.game.cell import Cell
+from jdtfl.game.dinkelbach import dinkelbach_power
+from jdtfl.game.problem import problem_of
+from jdtfl.game.solve import in_decoding_order, play
+from jdtfl.radio.rates import required_sinr, upload_time_s
+from jdtfl.settings import Settings
+
+
+class Convergence(NamedTuple):
+    """Clients are in decoding order."""
+
+    feasible: Array
+    q_per_j: Array  # (N, iterations + 1), from its start at 0
+    best_q_per_j: Array  # (N,) at the least feasible power, without iterating
+
+
+def convergence(cell: Cell, settings: Settings, iterations: int) -> Convergence:
+    """Each client's power problem (35) in Algorithm 2's last pass, under NOMA with the twin."""
+    ordered, _ = in_decoding_order(cell)
+    outcome, problem = play(ordered, settings), problem_of(ordered, settings, "noma", twin=True)
+    snr_per_w = problem.clients.snr_per_w
+    heard = (problem.heard() * (outcome.power_w * snr_per_w)[None]).sum(1)
+    sinr_per_w, window_s = snr_per_w / (1 + heard), problem.deadline_s - outcome.compute_s
+    algorithm_1 = functools.partial(
+        dinkelbach_power,
+        bandwidth_hz=settings.bandwidth_hz,
+        model_bits=settings.model_bits,
+        power_min_w=settings.power_min_w,
+        power_max_w=settings.power_max_w,
+        trace=iterations,
+    )
+    needed_w = required_sinr(window_s, problem.nat_s) / sinr_per_w
+    least_w = jnp.clip(needed_w, settings.power_min_w, settings.power_max_w)
+    return Convergence(
+        outcome.feasible,
+        jax.vmap(algorithm_1)(sinr_per_w, window_s).q_trace,
+        1 / (least_w * upload_time_s(least_w * sinr_per_w, problem.nat_s)),
+    )

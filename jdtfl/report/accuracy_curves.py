@@ -1,0 +1,52 @@
+"""Test accuracy over the course of training, as the mean of several runs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import ticker
+
+from jdtfl.report.series import Series, column
+from jdtfl.sweep.stats import Interval
+from jdtfl.sweep.train_summary import smoothing_rounds
+
+ABSCISSAS = {"round": "Round", "elapsed_s": "Simulated time (s)", "spent_j": "Clients' energy (J)"}
+ACCURACY = "Test accuracy (%)"
+
+
+def plot_accuracy(
+    panel: Any,
+    curves: Sequence[Series],
+    x: str = "round",
+    measure: str = "smoothed_accuracy",
+    warm_up: float = 0,
+) -> None:
+    """Each curve with its 95% band. The first share `warm_up` of it may leave the panel."""
+    shown = []
+    for number, curve in enumerate(curves):
+        at = column(curve.rows, x if x == "round" else f"{x}_mean")
+        mean, low, high = (100 * column(curve.rows, f"{measure}_{end}") for end in Interval._fields)
+        spacing = max(1, len(at) // 6)
+        panel.plot(
+            at,
+            mean,
+            label=curve.label or None,
+            markevery=(number * spacing // len(curves), spacing),
+            **curve.style,
+        )
+        panel.fill_between(
+            at, low, high, color=curve.style["color"], alpha=0.11, linewidth=0, zorder=0.9
+        )
+        shown.append(mean[int(warm_up * len(mean)) :])
+    # A band from few runs can be wide. It may leave the panel, not stretch it.
+    means = np.concatenate(shown)
+    margin = max(0.08 * np.ptp(means), 0.5)
+    window = smoothing_rounds(max(len(curve.rows) for curve in curves))
+    label = ACCURACY + f", {window}-round mean" * (window > 1)
+    panel.set(
+        xlabel=ABSCISSAS[x],
+        ylabel="Best test accuracy so far (%)" if measure == "best_accuracy" else label,
+        ylim=(max(means.min() - margin, 0), min(means.max() + margin, 100)),
+    )
+    if x == "round":
+        panel.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))

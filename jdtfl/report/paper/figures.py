@@ -1,0 +1,186 @@
+"""The paper's figures, each one column wide with its panels stacked, as PNG, PDF and CSV."""
+
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib import ticker
+
+from jdtfl.report.accuracy_curves import plot_accuracy
+from jdtfl.report.grid_figures import plot_grid
+from jdtfl.report.paper.claims.accuracy import DATASET_NAMES, SCHEMES
+from jdtfl.report.paper.claims.power import FEW_ITERATIONS
+from jdtfl.report.paper.evidence import DEFAULTS, Evidence, Runs, matching
+from jdtfl.report.series import Series, x_axis
+from jdtfl.report.style import (
+    COLUMN_IN,
+    DASHES,
+    MARKERS,
+    SCHEME_NAMES,
+    figure,
+    legend_above,
+    line_style,
+    scheme_style,
+)
+from jdtfl.sweep.files import write_csv
+from jdtfl.sweep.stats import Interval
+
+_PANEL_HEIGHT_IN = 2.15
+# The first rounds lie far below the rest, and would squeeze the gaps that the claims are about.
+_WARM_UP = 0.1
+_BENCHMARK_STYLE = line_style(7, 0)
+_MOST_CLIENTS = 10
+
+
+class Picture(NamedTuple):
+    stem: str
+    caption: str
+
+
+class _Panel(NamedTuple):
+    title: str
+    plot: Callable[[Any], None]
+    rows: list[dict[str, Any]]  # the numbers that it shows
+
+
+class _Sheet(NamedTuple):
+    picture: Picture
+    panels: Sequence[_Panel]
+
+
+def _level_style(style: dict[str, Any], level: int) -> dict[str, Any]:
+    """A scheme keeps its colour and marker. The dashes and the marker's filling show the level."""
+    filling = {"markerfacecolor": style["color"], "fillstyle": ("none", "left", "full")[level]}
+    return style | filling | {"linestyle": ("-", "--", ":")[level]}
+
+
+def _accuracy_panel(
+    title: str, curves: Sequence[Series], measure: str = "smoothed_accuracy"
+) -> _Panel:
+    columns = [f"{measure}_{end}" for end in Interval._fields]
+    rows = [
+        {"curve": curve.label, "round": row["round"], "measure": measure}
+        | dict(zip(Interval._fields, (row[name] for name in columns), strict=True))
+        for curve in curves
+        for row in curve.rows
+    ]
+    return _Panel(
+        title, lambda panel: plot_accuracy(panel, curves, "round", measure, _WARM_UP), rows
+    )
+
+
+def _fig4(evidence: Evidence) -> Iterator[_Sheet]:
+    cells = evidence.cases[DEFAULTS].q_per_j
+    traces = cells[0, :_MOST_CLIENTS, : FEW_ITERATIONS + 1] if len(cells) else np.empty((0, 0))
+
+    def plot(panel: Any) -> None:
+        for n, trace in enumerate(traces):
+            # Clients are not schemes, so they do not borrow the schemes' colours.
+            colour = mpl.colormaps["cividis"](0.8 * n / max(len(traces) - 1, 1))
+            style = {"color": colour, "marker": MARKERS[-1 - n], "linestyle": DASHES[n % 6]}
+            panel.plot(trace, label=f"Client {n + 1}", markerfacecolor="none", **style)
+        panel.set(xlabel="Iteration", ylabel="q (1/J)")
+        panel.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
+
+    rows = [
+        {"client": n + 1, "iteration": step, "q_per_j": float(q)}
+        for (n, step), q in np.ndenumerate(traces)
+    ]
+    caption = "Algorithm 1 in the first feasible cell. Client 1 is decoded first."
+    yield _Sheet(Picture("fig4", caption), [_Panel("", plot, rows)])
+
+
+def _fig5(evidence: Evidence) -> Iterator[_Sheet]:
+    runs: Runs = evidence.cases[DEFAULTS]
+    styles = {"proposed": scheme_style("proposed"), "benchmark": _BENCHMARK_STYLE}
+
+    def curves(dataset: str) -> Iterator[Series]:
+        for variant, style in styles.items():
+            for level, share in enumerate((0, 0.3, 0.5)):
+                rows = matching(runs.curves, dataset=dataset, variant=variant, poisoners=share)
+                yield Series(f"{variant.title()}, {share:.0%}", _level_style(style, level), rows)
+
+    panels = [_accuracy_panel(f"IID {n}", list(curves(d))) for d, n in DATASET_NAMES.items()]
+    yield _Sheet(Picture("fig5", "Accuracy against the share of poisoners."), panels)
+
+
+def _fig6(evidence: Evidence) -> Iterator[_Sheet]:
+    runs: Runs = evidence.cases[DEFAULTS]
+
+    def curves(dataset: str) -> Iterator[Series]:
+        for level, deviation in enumerate((0, 0.3, 0.6)):
+            rows = matching(runs.curves, dataset=dataset, twin_noise=deviation)
+            style = _level_style(scheme_style("proposed"), level)
+            yield Series(f"Deviation {deviation}", style, rows)
+
+    panels = [_accuracy_panel(f"IID {n}", list(curves(d))) for d, n in DATASET_NAMES.items()]
+    yield _Sheet(Picture("fig6", "Accuracy against the deviation of the twins' data."), panels)
+
+
+def _schemes(stem: str, dataset: str, non_iid_measure: str) -> Callable[..., Iterator[_Sheet]]:
+    def panel(runs: Runs, case: str, partition: str, title: str, measure: str) -> _Panel:
+        rows = matching(runs.curves, partition=partition)
+        curves = [
+            Series(SCHEME_NAMES[s], scheme_style(s), matching(rows, scheme=s)) for s in SCHEMES
+        ]
+        return _accuracy_panel(f"{title} {DATASET_NAMES[dataset]}, {case}", curves, measure)
+
+    def sheets(evidence: Evidence) -> Iterator[_Sheet]:
+        for case, runs in evidence.cases.items():
+            where = "at the defaults" if case == DEFAULTS else f"in the {case} setting"
+            picture = Picture(
+                stem if case == DEFAULTS else f"{stem}_{case}",
+                f"The schemes on {DATASET_NAMES[dataset]} with 30% poisoners, {where}.",
+            )
+            iid = panel(runs, case, "iid", "IID", "smoothed_accuracy")
+            yield _Sheet(picture, [iid, panel(runs, case, "non_iid", "Non-IID", non_iid_measure)])
+
+    return sheets
+
+
+def _fig9(evidence: Evidence) -> Iterator[_Sheet]:
+    def panel(manifest: Any, rows: Any, measure: str) -> _Panel:
+        x = x_axis(manifest["axes"])
+        mean = measure if measure in rows[0] else f"{measure}_mean"
+        numbers = [
+            {"scheme": row["scheme"], "axis": x, "value": row[x], "measure": measure}
+            | {"mean": row[mean], "low": row[f"{measure}_low"], "high": row[f"{measure}_high"]}
+            for row in rows
+        ]
+        return _Panel("", lambda axes: plot_grid(axes, manifest, rows, measure), numbers)
+
+    pictures = {
+        "cost": Picture("fig9", "Total cost, over the cells that each scheme serves."),
+        "outage": Picture("fig9_outage", "The cells that it fails, which the paper does not show."),
+    }
+    for measure, picture in pictures.items():
+        yield _Sheet(picture, [panel(*grid, measure) for grid in evidence.grids])
+
+
+_SHEETS = {
+    "fig4": _fig4,
+    "fig5": _fig5,
+    "fig6": _fig6,
+    "fig7": _schemes("fig7", "mnist", "smoothed_accuracy"),
+    "fig8": _schemes("fig8", "cifar10", "best_accuracy"),
+    "fig9": _fig9,
+}
+
+
+def draw_figure(folder: Path, name: str, evidence: Evidence) -> list[Picture]:
+    pictures = []
+    for picture, panels in _SHEETS[name](evidence):
+        lettered = list(zip("abc", panels, strict=False))
+        size_in = (COLUMN_IN, _PANEL_HEIGHT_IN * len(panels) + 0.3)
+        with figure(folder / picture.stem, len(panels), 1, [], size_in) as (drawing, axes):
+            for (letter, panel), place in zip(lettered, axes.flat, strict=True):
+                panel.plot(place)
+                if len(panels) > 1:
+                    place.set_title(f"({letter}) {panel.title}", loc="left")
+            legend_above(drawing, axes)
+        rows = ({"panel": letter, **row} for letter, panel in lettered for row in panel.rows)
+        write_csv(folder / f"{picture.stem}.csv", rows)
+        pictures.append(picture)
+    return pictures

@@ -1,0 +1,112 @@
+"""The reproduction as one HTML page that needs no other file, no script and no network."""
+
+import base64
+import collections
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from jdtfl.learning.metrics import LATE_ROUNDS
+from jdtfl.report.paper.claims.accuracy import DATASET_NAMES, GAP_POINTS
+from jdtfl.report.paper.claims.cost import MARKED_PERCENT
+from jdtfl.report.paper.figures import Picture
+from jdtfl.settings import SPECS, Settings
+from jdtfl.sweep.folder import Manifest
+
+_TITLES = {
+    "fig4": "Fig. 4: convergence of Algorithm 1",
+    "fig5": "Fig. 5: poisoners",
+    "fig6": "Fig. 6: the twin's deviation",
+    "fig7": "Fig. 7: schemes on MNIST",
+    "fig8": "Fig. 8: schemes on CIFAR-10",
+    "fig9": "Fig. 9: total cost",
+}
+
+
+def _number(value: float) -> str:
+    if math.isnan(value):
+        return "none"
+    digits = 0 if value == 0 or abs(value) >= 1000 else 2 if abs(value) >= 0.095 else None
+    return (f"{value:.2g}" if digits is None else f"{value:,.{digits}f}").replace("-", "−")
+
+
+def _effect(check: Mapping[str, Any]) -> str:
+    mean, low, high = (check[f"effect_{end}"] for end in ("mean", "low", "high"))
+    if math.isnan(mean):
+        return "no trial to compare"
+    interval = "no interval" if math.isnan(low) else f"{_number(low)} to {_number(high)}"
+    return f"{_number(mean)} {check['unit']} ({interval})"
+
+
+def _needs(check: Mapping[str, Any]) -> str:
+    ends = {"above": check["must_be_above"], "below": check["must_be_below"]}
+    bounds = (f"{side} {end:g}" for side, end in ends.items() if math.isfinite(end))
+    return " and ".join(bounds).replace("-", "−")
+
+
+def _value(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _assignments(values: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} = {_value(value)}" for name, value in values.items())
+
+
+def _size(grid: Manifest) -> str:
+    points, trials = len(grid["points"]), grid["trials"]
+    if grid["kind"] == "cost":
+        return f"{points} × {trials:,} cells"
+    chosen = {name: grid["settings"][name] for name in ("dataset", "rounds")}
+    rounds = Settings(**chosen).resolved("rounds")
+    return f"{points} × {trials} run{'s' * (trials > 1)} of {rounds} rounds"
+
+
+def page(
+    folder: Path,
+    manifest: Manifest,
+    claims: Sequence[Mapping[str, Any]],
+    pictures: Mapping[str, Sequence[Picture]],
+    grids: Mapping[str, Manifest],
+    cases: Mapping[str, Mapping[str, Any]],
+) -> str:
+    def embedded(picture: Picture) -> str:
+        content = (folder / f"{picture.stem}.png").read_bytes()
+        return "data:image/png;base64," + base64.b64encode(content).decode()
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("jdtfl.report.paper", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(
+        effect=_effect,
+        needs=_needs,
+        value=_value,
+        assignments=_assignments,
+        size=_size,
+        embedded=embedded,
+    )
+    data = {name: facts for grid in grids.values() for name, facts in grid.get("data", {}).items()}
+    return environment.get_template("page.html").render(
+        manifest=manifest,
+        claims=claims,
+        counts=collections.Counter(claim["verdict"] for claim in claims),
+        pictures=pictures,
+        titles=_TITLES,
+        grids=grids,
+        cases=cases,
+        data={DATASET_NAMES[name]: facts for name, facts in data.items()},
+        # Grids that were finished earlier or elsewhere may have run on something else.
+        platforms=list(
+            dict.fromkeys((g["device"], _assignments(g["versions"])) for g in grids.values())
+        ),
+        specs=SPECS,
+        late_rounds=LATE_ROUNDS,
+        gap_points=GAP_POINTS,
+        marked_percent=MARKED_PERCENT,
+    )

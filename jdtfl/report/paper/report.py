@@ -1,0 +1,75 @@
+"""Judge the claims, and write the verdicts as JSON, CSV and a page with the figures."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from jdtfl.report.paper.claims import CLAIMS
+from jdtfl.report.paper.evidence import DEFAULTS, Evidence
+from jdtfl.report.paper.figures import draw_figure
+from jdtfl.report.paper.page import page
+from jdtfl.report.paper.verdicts import Check, Claim, deciding_check, verdict_of
+from jdtfl.sweep.files import write_bytes, write_csv, write_json
+from jdtfl.sweep.folder import Manifest
+from jdtfl.sweep.stats import interval_columns
+
+Record = dict[str, Any]
+
+
+def _record(check: Check) -> Record:
+    return {
+        "verdict": check.verdict,
+        "check": check.label,
+        **interval_columns("effect", check.effect),
+        "unit": check.unit,
+        "samples": check.samples,
+        "must_be_above": check.above,
+        "must_be_below": check.below,
+    }
+
+
+def judged(claim: Claim, evidence: Evidence) -> Record:
+    """The claim's entry in claims.json."""
+    cases = {}
+    for case, results in evidence.cases.items():
+        checks = list(claim.checks(results))
+        cases[case] = {
+            "verdict": verdict_of(checks),
+            "deciding": _record(deciding_check(checks)),
+            "checks": [_record(check) for check in checks],
+        }
+    head = {"claim": claim.name, "figure": claim.figure, "statement": claim.statement}
+    return head | {"verdict": cases[DEFAULTS]["verdict"], "cases": cases}
+
+
+def _rows(claims: Iterable[Record]) -> Iterator[Record]:
+    for claim in claims:
+        head = {name: claim[name] for name in ("figure", "claim", "statement")}
+        for case, outcome in claim["cases"].items():
+            yield head | {"case": case} | outcome["deciding"]
+
+
+def write_report(
+    path: Path,
+    manifest: Manifest,
+    evidence: Mapping[str, Evidence],
+    grids: Mapping[str, Manifest],
+    cases: Mapping[str, Mapping[str, Any]],
+) -> None:
+    """Write the page to `path`, and the other files beside it. `cases` says what each changes."""
+    folder = path.parent
+    claims = [judged(claim, evidence[claim.figure]) for claim in CLAIMS if claim.figure in evidence]
+    used = {case: cases[case] for case in cases if any(case in c["cases"] for c in claims)}
+    request = {name: manifest[name] for name in ("format_version", "quick", "seed", "changed")}
+    write_json(folder / "claims.json", request | {"cases": used, "claims": claims})
+    write_csv(folder / "claims.csv", _rows(claims))
+    pictures = {name: draw_figure(folder, name, each) for name, each in evidence.items()}
+    write_bytes(path, page(folder, manifest, claims, pictures, grids, used).encode())
+
+
+def remove_figures_of(folder: Path, figures: Iterable[str]) -> None:
+    """Remove what an earlier request drew, so that it cannot pass for this one's."""
+    for name in figures:
+        for stem in (name, f"{name}_constrained", f"{name}_outage"):
+            for suffix in (".png", ".pdf", ".csv"):
+                (folder / f"{stem}{suffix}").unlink(missing_ok=True)

@@ -1,0 +1,43 @@
+"""How long the missing work of some grids will take on this device."""
+
+import collections
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jdtfl.runs.grid import Job
+from jdtfl.runs.grid_tables import new_tracks
+from jdtfl.sweep.folder import WORK
+from jdtfl.sweep.store import Store
+
+
+class Remaining(NamedTuple):
+    trials: int
+    seconds: float
+
+
+def _missing_trials(job: Job, folder: Path) -> dict[str, int]:
+    store = Store(folder / WORK)
+    missing = {
+        point: sum(unit.stop - unit.start for unit in track.missing(store.of_point(point)))
+        for point, track in new_tracks(job.manifest).items()
+    }
+    return {point: trials for point, trials in missing.items() if trials}
+
+
+def remaining(jobs: Mapping[Path, Job]) -> dict[str, Remaining]:
+    """By kind of work: "cost", or a data set's name. One point of each kind is timed."""
+    kinds: dict[str, list[tuple[Any, str, int]]] = collections.defaultdict(list)
+    for folder, job in jobs.items():
+        kind = next(iter(job.manifest.get("data", ["cost"])))
+        kinds[kind] += [(job.task, *missing) for missing in _missing_trials(job, folder).items()]
+    estimates = {}
+    for kind, points in kinds.items():
+        if not points:
+            continue
+        task, first, _ = points[0]
+        pace, trials = task.pace(first), sum(trials for _, _, trials in points)
+        programs = set().union(*(task.programs(point) for task, point, _ in points))
+        busy_s = (len(programs) - 1) * pace.compile_s + trials * pace.trial_s
+        estimates[kind] = Remaining(trials, busy_s / min(task.threads, trials))
+    return estimates

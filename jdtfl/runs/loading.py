@@ -1,0 +1,40 @@
+"""`load`: open a result folder of any kind."""
+
+import os
+from pathlib import Path
+
+from jdtfl.runs.grid_tables import read_tables
+from jdtfl.runs.paper.reproduction import Reproduction
+from jdtfl.runs.results import Results
+from jdtfl.runs.training_run import TrainingRun
+from jdtfl.settings import InputError
+from jdtfl.sweep.folder import MANIFEST, read_manifest
+
+_WRITTEN_AT_THE_END: dict[str, type[TrainingRun | Reproduction]] = {
+    "run": TrainingRun,
+    "reproduction": Reproduction,
+}
+
+
+def load(folder: str | os.PathLike[str]) -> Results | TrainingRun | Reproduction:
+    """Open a result folder. A grid that was interrupted shows the work that was finished."""
+    folder = Path(folder).expanduser()
+    manifest = read_manifest(folder)
+    if manifest is None:
+        raise InputError(f"{folder} is not a result folder: it has no {MANIFEST}")
+    if manifest["kind"] == "group":
+        parts = {name: read_manifest(folder / name) for name in manifest["grids"]}
+        started = {
+            n: Results(folder / n, m, read_tables(folder / n, m)) for n, m in parts.items() if m
+        }
+        return Results(folder, manifest, {}, started)
+    if manifest["kind"] not in _WRITTEN_AT_THE_END:
+        return Results(folder, manifest, read_tables(folder, manifest))
+    if not manifest["complete"]:
+        raise InputError(f"the run in {folder} was interrupted: the same command finishes it")
+    try:
+        return _WRITTEN_AT_THE_END[manifest["kind"]](folder, manifest)
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(
+            f"{folder} is damaged ({error}): the same command writes it anew"
+        ) from None

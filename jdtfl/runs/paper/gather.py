@@ -1,0 +1,102 @@
+"""From a figure's finished grids to the evidence that it is drawn and judged from."""
+
+from collections.abc import Mapping
+from pathlib import PurePosixPath
+from typing import Any
+
+import jax
+import numpy as np
+
+from jdtfl.game.cell import draw
+from jdtfl.game.convergence import Convergence, convergence
+from jdtfl.radio.streams import trial_key, words_of
+from jdtfl.report.paper.evidence import (
+    CONSTRAINED,
+    DEFAULTS,
+    Costs,
+    Curve,
+    Evidence,
+    Runs,
+    Traces,
+    matching,
+)
+from jdtfl.report.series import x_axis
+from jdtfl.runs.paper.plan import ASSUMPTIONS, OPTIMUM, case_folder
+from jdtfl.runs.results import Results
+from jdtfl.settings import Settings
+from jdtfl.settings.precision import cast, dtype_of, precision_scope
+
+_TRACED_ITERATIONS = 20
+
+Grids = Mapping[str, Results]  # by the name of the folder
+
+
+@jax.jit
+def _follow(seed_words: Any, trials: Any, settings: Settings) -> Convergence:
+    settings = cast(settings, dtype_of(settings))
+
+    def follow(trial: jax.Array) -> Convergence:
+        cell = draw(trial_key(seed_words, words_of(0), trial), settings)
+        return convergence(cell, settings, _TRACED_ITERATIONS)
+
+    return jax.lax.map(follow, trials, batch_size=1000)
+
+
+def _traces(grid: Results, changed: Mapping[str, Any]) -> Traces:
+    """A grid keeps only sums, so its cells are drawn again from their indices."""
+    settings, manifest = grid.settings(0, **changed), grid.manifest
+    with precision_scope(settings.precision):
+        trials = np.arange(manifest["trials"], dtype=np.int32)
+        cells = jax.device_get(_follow(words_of(manifest["seed"]), trials, settings))
+    return Traces(cells.q_per_j[cells.feasible], cells.best_q_per_j[cells.feasible])
+
+
+def _runs(*grids: Results) -> Runs:
+    def rows(table: str) -> list[dict[str, Any]]:
+        return [
+            {"dataset": grid.manifest["settings"]["dataset"], **row}
+            for grid in grids
+            for row in getattr(grid, table).rows
+        ]
+
+    return Runs(rows("runs"), rows("curves"))
+
+
+def _curve(grid: Results, axis: str) -> Curve:
+    import pyarrow.parquet as pq
+
+    def cells(row: Mapping[str, Any]) -> np.ndarray:
+        files = sorted(grid.folder.glob(f"raw/{row['point']}-*.parquet"))
+        return np.concatenate(
+            [pq.read_table(f, columns=["cost"])["cost"].to_numpy() for f in files]
+        )
+
+    axes = grid.manifest["axes"]
+    cost = {s: np.stack([cells(r) for r in matching(grid.rows, scheme=s)]) for s in axes["scheme"]}
+    return Curve(axes[axis], cost)
+
+
+def _costs(grids: Grids, case: str) -> Costs:
+    panels = _within(grids, case_folder(case, "fig9"))
+    along = {axis: _curve(p, axis) for p in panels if (axis := x_axis(p.manifest["axes"]))}
+    return Costs(along, grids[case_folder(case, OPTIMUM)].rows)
+
+
+def _within(grids: Grids, folder: str) -> list[Results]:
+    return [grid for name, grid in grids.items() if PurePosixPath(name).is_relative_to(folder)]
+
+
+def evidence_of(figure: str, grids: Grids, changed: Mapping[str, Any]) -> Evidence:
+    """`changed` are the user's settings: a folder cannot hold a part that came from Python."""
+    own = _within(grids, figure)
+    if figure == "fig4":
+        return Evidence({DEFAULTS: _traces(own[0], changed)})
+    if figure == "fig9":
+        cases = {case: _costs(grids, case) for case in ASSUMPTIONS}
+        return Evidence(cases, [(grid.manifest, grid.rows) for grid in own])
+    if f"{figure}/{CONSTRAINED}" not in grids:
+        return Evidence({DEFAULTS: _runs(*own)})
+    usual, limited = (_runs(grids[f"{figure}/{case}"]) for case in (DEFAULTS, CONSTRAINED))
+    # The ideal scheme knows neither limit, so it is run once for both.
+    both = ([*a, *matching(b, scheme="ideal")] for a, b in zip(limited, usual, strict=True))
+    return Evidence({DEFAULTS: usual, CONSTRAINED: Runs(*both)})

@@ -1,0 +1,174 @@
+"""`reproduce`: check everything, estimate the time, run the grids, then draw and judge."""
+
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jdtfl.data.load import load_data
+from jdtfl.report.paper.report import remove_figures_of, write_report
+from jdtfl.runs.estimate import remaining
+from jdtfl.runs.grid import Job, prepare, run_job
+from jdtfl.runs.grid_tables import read_tables
+from jdtfl.runs.paper.gather import evidence_of
+from jdtfl.runs.paper.plan import FIGURES, Request, chosen_figures, grids_of, stated_cases
+from jdtfl.runs.paper.reproduction import GRIDS, PAGE, Reproduction
+from jdtfl.runs.results import Results
+from jdtfl.runs.watch import duration, say
+from jdtfl.settings import InputError, Settings
+from jdtfl.settings.spec import checked_count
+from jdtfl.sweep import devices
+from jdtfl.sweep.files import write_json
+from jdtfl.sweep.folder import (
+    MANIFEST,
+    DamagedManifestError,
+    Manifest,
+    choose_folder,
+    claimed,
+    conflict,
+    new_manifest,
+    read_manifest,
+)
+from jdtfl.sweep.grid import MAX_SEED, MAX_TRIALS, Grid, checked_settings
+from jdtfl.sweep.identity import plain_settings, plain_value
+
+_WORK_NAMES = {"cost": "cells", "mnist": "MNIST runs", "cifar10": "CIFAR-10 runs"}
+
+
+def _prepared(grids: Mapping[str, Grid], data: Any) -> dict[str, Job]:
+    names = sorted({grid.fixed["dataset"] for grid in grids.values() if grid.task == "train"})
+    if not isinstance(data, Mapping | str | os.PathLike | None):
+        raise InputError('data must be a path, or a dictionary with "mnist" and "cifar10"')
+    sources = data if isinstance(data, Mapping) else dict.fromkeys(names, data)
+    if missing := [name for name in names if name not in sources]:
+        raise InputError(f"data has no entry for {missing[0]!r}")
+    # On the device once, for all the grids that use it.
+    loaded = {name: jax.device_put(load_data(name, sources[name])) for name in names}
+    if len(names) > 1 and data is not None and _same_samples(*loaded.values()):
+        raise InputError(
+            "the figures need both MNIST and CIFAR-10: point --data at a folder of both"
+        )
+    return {
+        name: prepare(grid, loaded.get(grid.fixed.get("dataset", "")))._replace(name=name)
+        for name, grid in grids.items()
+    }
+
+
+def _same_samples(first: Any, second: Any) -> bool:
+    """An unnamed .npz passes for whichever data set is asked for."""
+    images = first.test_images, second.test_images
+    return images[0].shape == images[1].shape and bool((images[0] == images[1]).all())
+
+
+def _announce(jobs: Mapping[Path, Job]) -> None:
+    say("Timing this device for an estimate...")
+    if not (work := remaining(jobs)):
+        say("Nothing is left to compute.")
+        return
+    parts = (f"{duration(w.seconds)} for {w.trials:,} {_WORK_NAMES[k]}" for k, w in work.items())
+    say(f"Estimated time: {duration(sum(w.seconds for w in work.values()))} ({', '.join(parts)}).")
+    say("You can stop at any time: the same command carries on.")
+
+
+def _earlier_figures(root: Path, manifest: Manifest) -> list[str]:
+    """The figures that the folder already has for the same request."""
+    if conflict(root, manifest):
+        return []
+    try:
+        return (read_manifest(root) or {}).get("figures", [])
+    except DamagedManifestError:
+        return []
+
+
+def _finished(root: Path, names: Iterable[str]) -> dict[str, Results] | None:
+    """The grids of one figure as they are on disk, or None unless all are complete."""
+    grids = {}
+    for name in names:
+        folder = root / GRIDS / name
+        if not (manifest := read_manifest(folder)) or not manifest["complete"]:
+            return None
+        grids[name] = Results(folder, manifest, read_tables(folder, manifest))
+    return grids
+
+
+def _report(root: Path, manifest: Manifest, request: Request) -> Manifest:
+    evidence = {}
+    manifests: dict[str, Manifest] = {}
+    for figure in manifest["figures"]:
+        if grids := _finished(root, dict(grids_of(figure, request))):
+            evidence[figure] = evidence_of(figure, grids, request.settings)
+            manifests |= {name: grid.manifest for name, grid in grids.items()}
+    manifest = manifest | {"figures": list(evidence), "grids": list(manifests), "complete": True}
+    write_report(root / PAGE, manifest, evidence, manifests, stated_cases())
+    return manifest
+
+
+def reproduce(
+    only: str | Iterable[str] | None = None,
+    *,
+    quick: bool = False,
+    data: Any = None,
+    settings: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    seeds: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Reproduction:
+    """Make the paper's Figs. 4 to 9, judge its claims, and write both into one HTML page.
+
+    Args:
+        only: some of "fig4" to "fig9". Figures that the folder already has stay on the page.
+        quick: a rough look, with fewer cells and one short training run a point.
+        data: a folder with MNIST and CIFAR-10, or what `train` takes for each, by name.
+        settings: values by name that replace the defaults in every grid.
+        seed: of all random draws.
+        seeds: training runs a point; by default 5 on MNIST and 3 on CIFAR-10.
+        out: the result folder; by default results/reproduction or results/reproduction-quick.
+        overwrite: replace different results in `out`, where the default is to refuse.
+        progress: show an estimate of the time, and progress, on standard error.
+    """
+    if jax.process_count() > 1:
+        raise InputError("reproduce runs on one host. On several, run its presets with run_grid")
+    request = Request(
+        bool(quick),
+        checked_count("seed", seed, 0, MAX_SEED - 1),
+        None if seeds is None else checked_count("seeds", seeds, 1, MAX_TRIALS["train"]),
+        checked_settings("the settings", settings or {}),
+    )
+    figures = chosen_figures(only)
+    devices.keep_compilations()
+    jobs = _prepared({n: grid for f in figures for n, grid in grids_of(f, request)}, data)
+    changed = {name: plain_value(name, value) for name, value in sorted(request.settings.items())}
+    manifest = new_manifest(
+        "reproduction",
+        quick=request.quick,
+        seed=request.seed,
+        changed=changed,
+        settings=plain_settings(Settings(), "train") | changed,
+    )
+
+    def conflict_in(root: Path) -> str | None:
+        inside = (conflict(root / GRIDS / name, job.manifest) for name, job in jobs.items())
+        return conflict(root, manifest) or next(filter(None, inside), None)
+
+    name = "reproduction-quick" if quick else "reproduction"
+    root = choose_folder(out, name, conflict_in, overwrite)
+    with claimed(root):
+        choose_folder(root, name, conflict_in, overwrite)
+        kept = _earlier_figures(root, manifest)
+        remove_figures_of(root, [figure for figure in FIGURES if figure not in kept])
+        manifest["figures"] = sorted({*figures, *kept})
+        write_json(root / MANIFEST, manifest)
+        folders = {root / GRIDS / name: job for name, job in jobs.items()}
+        if progress:
+            say(f"Device: {devices.describe_devices()}. Results go to {root}")
+            _announce(folders)
+        for folder, job in folders.items():
+            with claimed(folder):
+                run_job(job, folder, [], progress)
+        manifest = _report(root, manifest, request)
+        write_json(root / MANIFEST, manifest)
+    return Reproduction(root, manifest)

@@ -1,6 +1,7 @@
 """Where clients stand, and the mean power gain that they have there (linear, not dB)."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,6 +12,7 @@ from jdtfl.settings import Settings
 from jdtfl.settings.parts import call, chosen, shaped
 
 LIGHT_M_PER_S = 299_792_458.0
+_MACRO_GAIN_AT_1KM, _MACRO_EXPONENT = 10**-12.81, 3.76
 
 
 def ring_distance_m(uniform: Array, settings: Settings) -> Array:
@@ -33,10 +35,22 @@ def free_space_1m(distance_m: Array, settings: Settings) -> Array:
 
 def macro_cell(distance_m: Array, settings: Settings) -> Array:
     """A loss of 128.1 + 37.6·log10(km) dB, whatever the carrier and the exponent."""
-    return 10**-12.81 * jnp.exp(-3.76 * jnp.log(distance_m / 1000))
+    return _MACRO_GAIN_AT_1KM * jnp.exp(-_MACRO_EXPONENT * jnp.log(distance_m / 1000))
 
 
 PATH_LOSS = {"free_space_1m": free_space_1m, "distance": distance, "macro_cell": macro_cell}
+
+
+def as_free_space(settings: Settings) -> dict[str, Any]:
+    """The changes that give the same gains under "free_space_1m", and so share its kernels."""
+    if settings.path_loss == "distance":
+        gain_at_1m, exponent = 1.0, settings.path_loss_exponent
+    elif settings.path_loss == "macro_cell":
+        gain_at_1m, exponent = _MACRO_GAIN_AT_1KM * 1000**_MACRO_EXPONENT, _MACRO_EXPONENT
+    else:
+        return {}
+    carrier_hz = LIGHT_M_PER_S / (4 * math.pi * math.sqrt(gain_at_1m))
+    return {"path_loss": "free_space_1m", "carrier_hz": carrier_hz, "path_loss_exponent": exponent}
 
 
 def mean_gain(distance_m: Array, settings: Settings) -> Array:

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -115,10 +116,10 @@ def legend_above(drawing: Figure, axes: Any) -> None:
         entries.update(zip(labels, handles, strict=True))
     if entries:
         entry_in = 0.6 + 0.062 * max(map(len, entries))
-        columns = max(1, min(len(entries), int(drawing.get_figwidth() / entry_in)))
+        rows = math.ceil(len(entries) / max(1, int(drawing.get_figwidth() / entry_in)))
         place: Any = "outside upper center"
+        columns = math.ceil(len(entries) / rows)
         drawing.legend(entries.values(), entries.keys(), loc=place, ncols=columns)
-        rows = -(-len(entries) // columns)
         drawing.set_figheight(drawing.get_figheight() + 0.16 * (rows - 1))
 
 

@@ -35,8 +35,8 @@ def remaining(jobs: Mapping[Path, Job]) -> dict[str, Remaining]:
     for kind, points in kinds.items():
         if not points:
             continue
-        task, first, _ = points[0]
-        pace, trials = task.pace(first), sum(trials for _, _, trials in points)
+        task, typical, _ = points[len(points) // 2]
+        pace, trials = task.pace(typical), sum(trials for _, _, trials in points)
         programs = set().union(*(task.programs(point) for task, point, _ in points))
         busy_s = (len(programs) - 1) * pace.compile_s + trials * pace.trial_s
         estimates[kind] = Remaining(trials, busy_s / min(task.threads, trials))

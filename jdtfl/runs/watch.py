@@ -9,6 +9,7 @@ from rich.console import Console
 from rich.markup import escape
 
 _LOG_EVERY_S = 20
+_TELLING_SHARE, _TELLING_S = 0.2, 120
 
 Update = Callable[..., None]
 
@@ -39,7 +40,9 @@ def watching(label: str, total: int, unit: str, shown: bool) -> Iterator[Update]
         nonlocal logged
         now = time.monotonic()
         text = f"{done:,}/{total:,} {unit} {note}".strip()
-        if skipped < done < total:
+        # Early on, the time has mostly gone into compiling.
+        telling = done - skipped > _TELLING_SHARE * (total - skipped) or now - began > _TELLING_S
+        if telling and skipped < done < total:
             text += f", {duration((now - began) * (total - done) / (done - skipped))} left"
         bar.update(job, completed=done, note=text)
         if shown and not live and now - logged > _LOG_EVERY_S:

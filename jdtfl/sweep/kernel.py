@@ -10,8 +10,10 @@ from jax import Array
 from jdtfl.game.cell import Cell, draw, unchecked_cell
 from jdtfl.game.result import Allocation, Status
 from jdtfl.game.solve import in_decoding_order, play
+from jdtfl.radio.path_loss import as_free_space
 from jdtfl.radio.streams import trial_key
 from jdtfl.settings import SPECS, Settings
+from jdtfl.sweep.identity import has_plugins
 
 # The last three need a baseline.
 MEASURES = (
@@ -49,7 +51,8 @@ def structure_of(
     def bare(settings: Settings) -> Settings:
         # These values are valid already, and checking them anew would dominate a large grid.
         copy = settings.replace()
-        vars(copy).update(common)
+        # A user's part may read the carrier, so it gets the settings as they were given.
+        vars(copy).update(common, **({} if has_plugins(settings) else as_free_space(settings)))
         return copy
 
     leaves, tree = jax.tree.flatten((bare(settings), baseline and bare(baseline)))

@@ -9,6 +9,7 @@ import numpy as np
 
 from jdtfl.game.cell import draw
 from jdtfl.game.convergence import Convergence, convergence
+from jdtfl.radio.path_loss import as_free_space
 from jdtfl.radio.streams import trial_key, words_of
 from jdtfl.report.paper.evidence import (
     CONSTRAINED,
@@ -25,6 +26,7 @@ from jdtfl.runs.paper.plan import ASSUMPTIONS, OPTIMUM, case_folder
 from jdtfl.runs.results import Results
 from jdtfl.settings import Settings
 from jdtfl.settings.precision import cast, dtype_of, precision_scope
+from jdtfl.sweep.identity import has_plugins
 
 _TRACED_ITERATIONS = 20
 
@@ -45,6 +47,8 @@ def _follow(seed_words: Any, trials: Any, settings: Settings) -> Convergence:
 def _traces(grid: Results, changed: Mapping[str, Any]) -> Traces:
     """A grid keeps only sums, so its cells are drawn again from their indices."""
     settings, manifest = grid.settings(0, **changed), grid.manifest
+    if not has_plugins(settings):
+        settings = settings.replace(**as_free_space(settings))
     with precision_scope(settings.precision):
         trials = np.arange(manifest["trials"], dtype=np.int32)
         cells = jax.device_get(_follow(words_of(manifest["seed"]), trials, settings))
@@ -90,7 +94,9 @@ def evidence_of(figure: str, grids: Grids, changed: Mapping[str, Any]) -> Eviden
     """`changed` are the user's settings: a folder cannot hold a part that came from Python."""
     own = _within(grids, figure)
     if figure == "fig4":
-        return Evidence({DEFAULTS: _traces(own[0], changed)})
+        return Evidence(
+            {case: _traces(own[0], {**changed, **values}) for case, values in ASSUMPTIONS.items()}
+        )
     if figure == "fig9":
         cases = {case: _costs(grids, case) for case in ASSUMPTIONS}
         return Evidence(cases, [(grid.manifest, grid.rows) for grid in own])

@@ -10,6 +10,7 @@ from jdtfl.sweep.sources import load_grids, presets
 
 FIGURES = ("fig4", "fig5", "fig6", "fig7", "fig8", "fig9")
 OPTIMUM = "algorithm_2"
+ASSUMPTIONS_FOLDER = "assumptions"
 
 # The values that the paper leaves out, each changed on its own.
 ASSUMPTIONS: dict[str, dict[str, Any]] = {
@@ -58,7 +59,7 @@ def chosen_figures(only: str | Iterable[Any] | None) -> list[str]:
 
 
 def case_folder(case: str, preset: str) -> str:
-    return f"assumptions/{case}/{preset}"
+    return f"{ASSUMPTIONS_FOLDER}/{case}/{preset}"
 
 
 def _files(preset: str) -> list[str]:

@@ -13,10 +13,17 @@ from jdtfl.runs.estimate import remaining
 from jdtfl.runs.grid import Job, prepare, run_job
 from jdtfl.runs.grid_tables import read_tables
 from jdtfl.runs.paper.gather import evidence_of
-from jdtfl.runs.paper.plan import FIGURES, Request, chosen_figures, grids_of, stated_cases
+from jdtfl.runs.paper.plan import (
+    ASSUMPTIONS_FOLDER,
+    FIGURES,
+    Request,
+    chosen_figures,
+    grids_of,
+    stated_cases,
+)
 from jdtfl.runs.paper.reproduction import GRIDS, PAGE, Reproduction
 from jdtfl.runs.results import Results
-from jdtfl.runs.watch import duration, say
+from jdtfl.runs.watch import duration, say, watching
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.spec import checked_count
 from jdtfl.sweep import devices
@@ -70,6 +77,22 @@ def _announce(jobs: Mapping[Path, Job]) -> None:
     parts = (f"{duration(w.seconds)} for {w.trials:,} {_WORK_NAMES[k]}" for k, w in work.items())
     say(f"Estimated time: {duration(sum(w.seconds for w in work.values()))} ({', '.join(parts)}).")
     say("You can stop at any time: the same command carries on.")
+
+
+def _run(jobs: Mapping[Path, Job], progress: bool) -> None:
+    def finish(folder: Path, shown: bool) -> None:
+        with claimed(folder):
+            run_job(jobs[folder], folder, [], shown)
+
+    # These are many and short, so they share one bar.
+    short = [folder for folder, job in jobs.items() if job.name.startswith(ASSUMPTIONS_FOLDER)]
+    for folder in jobs:
+        if folder not in short:
+            finish(folder, progress)
+    with watching(ASSUMPTIONS_FOLDER, len(short), "grids", progress and bool(short)) as update:
+        for done, folder in enumerate(short, start=1):
+            finish(folder, shown=False)
+            update(done, skipped=done)
 
 
 def _earlier_figures(root: Path, manifest: Manifest) -> list[str]:
@@ -166,9 +189,7 @@ def reproduce(
         if progress:
             say(f"Device: {devices.describe_devices()}. Results go to {root}")
             _announce(folders)
-        for folder, job in folders.items():
-            with claimed(folder):
-                run_job(job, folder, [], progress)
+        _run(folders, progress)
         manifest = _report(root, manifest, request)
         write_json(root / MANIFEST, manifest)
     return Reproduction(root, manifest)

@@ -1,4 +1,5 @@
 import atexit
+import importlib.metadata
 import os
 import shutil
 import socket
@@ -14,6 +15,10 @@ if "JDTFL_TEST_CACHE" not in os.environ:  # parallel workers inherit it, and sha
 os.environ["JDTFL_CACHE"] = os.environ["JDTFL_TEST_CACHE"]
 REAL_DATA = os.environ.setdefault("JDTFL_TEST_DATA", os.environ.pop("JDTFL_DATA", ""))
 os.environ.pop("JDTFL_DATA", None)
+# Most of the tests' time is compiling, which XLA's older code generator does in half the time.
+# Later versions abort on this flag.
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import hypothesis  # noqa: E402
 import jax  # noqa: E402

@@ -98,3 +98,7 @@ TOY = {
     "learning_rate": 0.05,
     "solver": "closed_form",
 }
+
+
+def save_toy_data(path):
+    np.savez(path, **dict(zip(("x_train", "y_train", "x_test", "y_test"), toy_data(), strict=True)))

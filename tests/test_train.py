@@ -10,7 +10,7 @@ from jdtfl import InputError, Settings
 from jdtfl.learning.metrics import summary_of
 from jdtfl.learning.models import MLP
 from jdtfl.runs import trainer
-from tests.helpers import TOY, command, finish_on_hosts, sweep, toy_data, wait_until
+from tests.helpers import TOY, command, finish_on_hosts, save_toy_data, sweep, toy_data, wait_until
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -24,9 +24,7 @@ def train(settings=SETTINGS, data=None, out="out", **more):
 
 @pytest.fixture
 def toy_file():
-    np.savez(
-        "toy.npz", **dict(zip(("x_train", "y_train", "x_test", "y_test"), toy_data(), strict=True))
-    )
+    save_toy_data("toy.npz")
     return "toy.npz"
 
 

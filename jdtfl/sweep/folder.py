@@ -99,7 +99,7 @@ def conflict(folder: Path, new: Manifest) -> str | None:
     try:
         old = read_manifest(folder)
         if old is None:
-            return next((f"it has a {name}" for name in _TABLES if (folder / name).exists()), None)
+            return next((f"it has {name}" for name in _TABLES if (folder / name).exists()), None)
         return _difference(old, new)
     except (DamagedManifestError, KeyError, TypeError):
         # Work is named by all that defines it, so it is safe to go on with.

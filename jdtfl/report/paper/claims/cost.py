@@ -91,7 +91,8 @@ def cost_levels_off_with_bandwidth(costs: Costs) -> Iterator[Check]:
     for scheme, cost in costs.along["bandwidth_hz"].cost.items():
         first, last = -_change_percent(cost, 0, 1), -_change_percent(cost, -2, -1)
         yield mean_check(f"{scheme}: first doubling's fall − last's", "%", first - last, above=0)
-        yield mean_check(f"{scheme}: last doubling's fall", "%", last, below=MARKED_PERCENT)
+        slight = {"above": -MARKED_PERCENT, "below": MARKED_PERCENT}
+        yield mean_check(f"{scheme}: last doubling's fall", "%", last, **slight)
 
 
 @claim("fig9", "The proposed scheme is the cheapest at every bandwidth.")

@@ -1,0 +1,90 @@
+import importlib.metadata
+import importlib.util
+import subprocess
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+from tests.helpers import TOY, save_toy_data
+
+NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+SMALL = {
+    "1_the_game": ("CELLS = 2000", "2,000 cells in"),
+    "2_poisoning": (
+        f"SETTINGS, SEEDS, DATA = {TOY | {'poisoners': 0.3}}, 2, 'toy.npz'",
+        "proposed − benchmark",
+    ),
+    "3_your_scheme": ("TRIALS = 300", "largest change in cost: 0.0\n"),
+}
+
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_runs_top_to_bottom(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
+    save_toy_data("toy.npz")
+    notebook, (small, printed) = nbformat.read(path, 4), SMALL[path.stem]
+    assert not any(cell.get("outputs") for cell in notebook.cells)
+    (parameters,) = (
+        cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ())
+    )
+    parameters.source += f"\n{small}"
+    client = nbclient.NotebookClient(notebook, timeout=600, kernel_name="python3")
+    outputs = [output for cell in client.execute().cells for output in cell.get("outputs", ())]
+    assert printed in "".join(output.get("text", "") for output in outputs)
+    assert any("image/png" in output.get("data", ()) for output in outputs)
+
+
+@pytest.fixture
+def first_cell(monkeypatch):
+    """Run the installing cell with pip replaced, and return what pip was asked to install."""
+    (source,) = {nbformat.read(path, 4).cells[0].source for path in NOTEBOOKS}
+
+    def run(given, installed=False):
+        asked, find = [], importlib.util.find_spec
+
+        def pip(command, **_):
+            asked.append((command[-1], Path(command[-2]).read_text().split()))
+            return subprocess.CompletedProcess(command, 0)
+
+        monkeypatch.setattr(subprocess, "run", pip)
+        monkeypatch.setattr("site.addsitedir", lambda _: None)
+        monkeypatch.setattr(
+            importlib.util, "find_spec", lambda n: find(n) if installed or n != "jdtfl" else None
+        )
+        exec(source.replace('SOURCE = ""', f"SOURCE = {given!r}"), {})
+        return asked
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("given", "wanted"),
+    [
+        ("https://example.org/you/jdtfl.git", "git+https://example.org/you/jdtfl.git"),
+        (" git+https://example.org/jdtfl@v1 ", "git+https://example.org/jdtfl@v1"),
+        ("git@example.org:you/jdtfl.git", "git+ssh://git@example.org/you/jdtfl.git"),
+        ("https://example.org/jdtfl-1-py3-none-any.whl",) * 2,
+    ],
+)
+def test_the_first_cell_installs_from_a_url_and_holds_jax_and_numpy(first_cell, given, wanted):
+    held = [f"{name}=={importlib.metadata.version(name)}" for name in ("jax", "jaxlib", "numpy")]
+    assert first_cell(given) == [(wanted, held)]
+
+
+def test_the_first_cell_never_asks_for_a_package_by_name(first_cell, tmp_path):
+    with pytest.raises(FileNotFoundError):
+        first_cell("jdtfl")
+    Path("jdtfl").mkdir()
+    assert first_cell("jdtfl")[0][0] == str(tmp_path.resolve() / "jdtfl")
+
+
+def test_without_a_source_the_first_cell_uses_what_is_there(first_cell, tmp_path, monkeypatch):
+    assert first_cell("", installed=True) == []
+    with pytest.raises(RuntimeError, match="Set SOURCE"):
+        first_cell("")
+    monkeypatch.chdir(NOTEBOOKS[0].parent)
+    assert first_cell("")[0][0] == str(NOTEBOOKS[0].parents[1].resolve())

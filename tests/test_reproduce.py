@@ -1,0 +1,239 @@
+import base64
+import html.parser
+import json
+import re
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import jdtfl
+from jdtfl.game.convergence import convergence
+from jdtfl.report.paper.claims import CLAIMS
+from jdtfl.runs.estimate import remaining
+from jdtfl.runs.grid import prepare, run_job
+from jdtfl.runs.paper import plan
+from jdtfl.runs.train_task import TrainTask
+from jdtfl.sweep.cost_task import CostTask
+from jdtfl.sweep.engine import Pace
+from jdtfl.sweep.grid import grid_from
+from tests.helpers import TOY, save_toy_data, sweep, toy_data
+
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
+SMALL = {name: value for name, value in TOY.items() if name != "dataset"}
+TRAINING = {
+    "quick": True,
+    "seeds": 2,
+    "settings": SMALL | {"rounds": 3, "model": "mlp", "cycles_per_sample": 1.5e8},
+    "out": "out",
+    "progress": False,
+}
+
+
+def two_toy_sets():
+    first = toy_data()
+    return {"mnist": first, "cifar10": (255 - first[0], first[1], 255 - first[2], first[3])}
+
+
+class Page(html.parser.HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def check_page(result, stems):
+    """It needs no other file, and shows every figure and claim."""
+    page = Page(result.page)
+    anchors = {f"#{attributes['id']}" for _, attributes in page.tags if "id" in attributes}
+    assert {a["href"] for _, a in page.tags if "href" in a} <= anchors | {"data:,"}
+    images = [base64.b64decode(a["src"].partition(",")[2]) for _, a in page.tags if "src" in a]
+    assert images == [(result.folder / f"{stem}.png").read_bytes() for stem in stems]
+    for stem in stems:
+        assert b"/MediaBox [ 0 0 252 " in (result.folder / f"{stem}.pdf").read_bytes()  # 3.5 in
+        assert len((result.folder / f"{stem}.csv").read_text().splitlines()) > 10
+    assert all(claim["statement"] in page.text for claim in result.claims)
+    return page
+
+
+def test_the_training_figures_from_start_to_resume(monkeypatch):
+    data = two_toy_sets()
+    result = jdtfl.reproduce("fig5,fig6,fig7,fig8", data=data, **TRAINING)
+    check_page(result, ["fig5", "fig6", "fig7", "fig7_constrained", "fig8", "fig8_constrained"])
+    assert len(result.claims) == sum(claim.figure not in ("fig4", "fig9") for claim in CLAIMS)
+
+    claims = {claim["claim"]: claim["cases"] for claim in result.claims}
+    runs = jdtfl.load("out/grids/fig8/constrained").runs
+    proposed, no_twin = (
+        100 * runs["best_accuracy"][(runs["scheme"] == s) & (runs["partition"] == "non_iid")]
+        for s in ("proposed", "no_twin")
+    )
+    assert runs["straggler_rate"].max() > 0
+    check = claims["cifar_non_iid_beats_rivals"]["constrained"]["checks"][0]
+    assert check["effect_mean"] == pytest.approx((proposed - no_twin).mean())
+
+    # The presets run the ideal scheme once for both settings.
+    limited = plan.stated_cases()["constrained"] | {"poisoners": 0.3, "scheme": "ideal"}
+    again = sweep(
+        "again", task="train", trials=2, data=data["mnist"], set=TRAINING["settings"] | limited
+    )
+    usual = jdtfl.load("out/grids/fig7/defaults").runs
+    ideal = (usual["scheme"] == "ideal") & (usual["partition"] == "iid")
+    assert again.runs["loss"].tolist() == usual["loss"][ideal].tolist()
+
+    # Another call computes nothing, needs only its own data, and keeps the other figures.
+    monkeypatch.setattr(TrainTask, "compute", None)
+    assert (
+        jdtfl.reproduce(["fig7"], data={"mnist": data["mnist"]}, **TRAINING).claims == result.claims
+    )
+    with pytest.raises(jdtfl.InputError, match="it has 2 trials"):
+        jdtfl.reproduce("fig7", data=data, **TRAINING | {"seeds": 1})
+
+
+def test_the_cost_figures_by_command(cli, monkeypatch):
+    monkeypatch.setattr(plan, "_QUICK_CELLS", 300)
+    code, output, messages = cli("reproduce", "--only", "Fig. 9,4", "--quick")
+    assert (code, "Of 12 claims" in output) == (0, True)
+    assert re.search(r"Estimated time: \d+ (s|min)", messages).start() < messages.index("fig9/")
+    result = jdtfl.load("results/reproduction-quick")
+    assert "quick run" in check_page(result, ["fig4", "fig9", "fig9_outage"]).text
+    assert set(result["case"]) == set(plan.ASSUMPTIONS)
+
+    # The claims pair raw trials on the host; the sweep's own kernel pairs them on the device.
+    claims = {claim["claim"]: claim["cases"] for claim in result.claims}
+    grid = jdtfl.load(result.folder / "grids/assumptions/macro_cell/fig9/c_bandwidth_hz")
+    checks = claims["cheapest_at_every_bandwidth"]["macro_cell"]["checks"]
+    for check, row in zip(
+        checks[6:12], (r for r in grid.rows if r["scheme"] == "oma"), strict=True
+    ):
+        assert check["samples"] == row["paired"]
+        assert check["effect_low"] == pytest.approx(row["cost_vs_proposed_low"], rel=1e-3, abs=1e-3)
+
+    cells = grid.raw().to_table().to_pandas().pivot(index="trial", columns="point", values="cost")
+    both = cells[[grid["point"][4], grid["point"][0]]].dropna().to_numpy(float)
+    step = claims["cost_falls_with_bandwidth"]["macro_cell"]["checks"][0]
+    wanted = stats.ttest_rel(*both.T).confidence_interval()
+    assert [step["effect_low"], step["effect_high"]] == pytest.approx(wanted, rel=1e-4)
+
+    monkeypatch.setattr(CostTask, "compute", None)
+    code, again, messages = cli("reproduce", "--only", "fig4", "--quick")
+    assert (code, again, "Nothing is left" in messages) == (0, output, True)
+
+
+def flat_channel(key, links, settings):
+    return 1 + 0 * links.distance_m
+
+
+def test_other_requests_lose_nothing_and_text_stays_text(monkeypatch):
+    monkeypatch.setattr(plan, "_QUICK_CELLS", 300)
+    monkeypatch.setattr(flat_channel, "__name__", "<script>alert(1)</script>")
+    request = {"quick": True, "settings": {"fading": flat_channel}, "progress": False}
+    result = jdtfl.reproduce("fig4", out="out", **request)
+    page = Page(result.page)
+    assert "<script>alert(1)</script>" in page.text
+    assert "script" not in {tag for tag, _ in page.tags}
+    json.loads(Path("out/claims.json").read_text(), parse_constant=pytest.fail)
+
+    before = result.page.read_bytes()
+    with pytest.raises(jdtfl.InputError, match="--seed was 0, now 1"):
+        jdtfl.reproduce("fig4", out="out", seed=1, **request)
+    assert result.page.read_bytes() == before
+
+    Path("out/manifest.json").write_text("{")
+    assert jdtfl.reproduce("fig4", out="out", **request).claims == result.claims
+
+
+def test_a_setting_that_serves_no_cell_gives_no_verdict(monkeypatch):
+    monkeypatch.setattr(plan, "_QUICK_CELLS", 300)
+    result = jdtfl.reproduce("fig4", quick=True, settings={"deadline_s": 1e-3}, progress=False)
+    assert set(result["verdict"]) == {"inconclusive"}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("--only fig10", "unknown figure 'fig10'"),
+        ("--only ,", "no figure is named"),
+        ("--seeds 0", "seeds"),
+        ("--set poisoners=0.2", "need fig5/a_mnist's own poisoners"),
+        ("--only fig9 --set bandwith_hz=1", "Did you mean 'bandwidth_hz'"),
+        ("--data nowhere", "nowhere does not exist"),
+        ("--only fig6 --data toy.npz", "both MNIST and CIFAR-10"),
+        ("--only fig4 --out mine", "it has index.html"),
+    ],
+)
+def test_bad_input_is_refused_before_any_work(cli, arguments, cause):
+    save_toy_data("toy.npz")
+    Path("mine").mkdir()
+    Path("mine/index.html").write_text("mine")
+    code, _, message = cli("reproduce", *arguments.split())
+    assert (code, cause in message) == (2, True), message
+    assert sorted(path.name for path in Path().rglob("*")) == ["index.html", "mine", "toy.npz"]
+
+
+def test_the_full_plan_has_the_seeds_and_the_axes_of_the_paper():
+    request = plan.Request(quick=False, seed=0, seeds=None, settings={})
+    grids = {name: grid for f in plan.FIGURES for name, grid in plan.grids_of(f, request)}
+    training = {(g.fixed["dataset"], g.trials) for g in grids.values() if g.task == "train"}
+    assert training == {("mnist", 5), ("cifar10", 3)}
+    assert (
+        grids["fig7/constrained"].fixed | {"dataset": "cifar10"} == grids["fig8/constrained"].fixed
+    )
+    optimum = grids[plan.case_folder("defaults", plan.OPTIMUM)]
+    assert optimum.axes["bandwidth_hz"] == grids["fig9/c_bandwidth_hz"].axes["bandwidth_hz"]
+
+
+def test_the_estimate_counts_only_missing_work(monkeypatch, tmp_path):
+    def job(trials):
+        contents = {
+            "trials": trials,
+            "set": {"solver": "closed_form"},
+            "axes": {"deadline_s": [5, 10]},
+        }
+        return prepare(grid_from(contents, "grid"))
+
+    run_job(job(100), tmp_path, [], progress=False)
+    monkeypatch.setattr(CostTask, "pace", lambda *_: Pace(compile_s=9, trial_s=0.5))
+    assert remaining({tmp_path: job(100)}) == {}
+    more = job(400)
+    assert remaining({tmp_path: more}) == {"cost": (600, 300 / more.task.threads)}
+
+
+def test_fig4_converges_to_what_scipy_finds(x64):
+    settings = jdtfl.Settings()
+    cell = jdtfl.Cell(gain=[1e-13, 6e-12, 2e-14], samples=[1500, 700, 1300])
+    traced = jax.jit(convergence, static_argnums=2)(cell, settings, 20)
+    allocation, heard_w = jdtfl.solve(cell, settings), 10**-20.4 * 1e6
+    for place, n in reversed(list(enumerate([1, 0, 2]))):
+
+        def upload_s(power_w, sinr_per_w=cell.gain[n] / heard_w):
+            return 1 / np.log2(1 + power_w * sinr_per_w)
+
+        window_s = 10 - float(allocation.compute_s[n])
+        best = optimize.minimize(
+            lambda p: p[0] * upload_s(p[0]),
+            [0.1],
+            bounds=[(0.01, 0.1)],
+            constraints={"type": "ineq", "fun": lambda p, g=window_s: g - upload_s(p[0])},
+            tol=1e-12,
+        )
+        found = [float(traced.q_per_j[place, -1]), float(traced.best_q_per_j[place])]
+        assert found == pytest.approx([1 / best.fun] * 2, rel=1e-5)
+        heard_w += float(allocation.power_w[n]) * cell.gain[n]
+
+
+@pytest.mark.parametrize("law", ["distance", "macro_cell"])
+def test_a_law_that_shares_the_default_kernel_keeps_its_gains(law):
+    results = sweep(trials=40, raw=True, set={"path_loss": law, "path_loss_exponent": 4.5})
+    stored = results.raw().to_table().to_pylist()[:10]
+    rebuilt = [float(results.trial(0, row["trial"])[1].cost) for row in stored]
+    assert rebuilt == pytest.approx([row["cost"] or 0 for row in stored], rel=1e-3)

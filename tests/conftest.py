@@ -22,11 +22,13 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
 
 import hypothesis  # noqa: E402
 import jax  # noqa: E402
+import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
 from jdtfl.cli.main import main  # noqa: E402
 from jdtfl.sweep import cost_task  # noqa: E402
 from jdtfl.sweep.devices import keep_compilations  # noqa: E402
+from tests.helpers import toy_data  # noqa: E402
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 keep_compilations()
@@ -58,6 +60,21 @@ def quick_compiles(monkeypatch):
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
+def toy_mnist(monkeypatch):
+    """Enough toy images for the default settings, where examples look for MNIST."""
+    images, labels, test_images, test_labels = toy_data()
+    picks = np.random.default_rng(0).integers(0, len(labels), 32_000)
+    np.savez(
+        "data.npz",
+        x_train=images[picks],
+        y_train=labels[picks],
+        x_test=test_images,
+        y_test=test_labels,
+    )
+    monkeypatch.setenv("JDTFL_DATA", "data.npz")
 
 
 @pytest.fixture

@@ -1,11 +1,16 @@
 import doctest
 import importlib
 import re
+import shutil
+import tomllib
 from pathlib import Path
 
 import pytest
 
+from jdtfl.report.paper.claims import CLAIMS
 from jdtfl.settings import reference
+from jdtfl.sweep.files import read_csv
+from jdtfl.sweep.grid import grid_from
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -34,3 +39,68 @@ def test_links_lead_somewhere(page):
 def test_docstring_examples(path):
     results = doctest.testmod(importlib.import_module(".".join(path.with_suffix("").parts)))
     assert (results.failed, results.attempted > 0) == (0, True)
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+def pages_with(language):
+    found = [page for page in PAGES if blocks(page, language)]
+    return pytest.mark.parametrize("page", found, ids=lambda page: page.name)
+
+
+@pages_with("python")
+def test_a_pages_python_runs_in_order(page, toy_mnist, quick_compiles, capsys):
+    names = {"__name__": "__main__"}
+    for block in blocks(page, "python"):
+        exec(compile(block, str(page), "exec"), names)
+    printed = capsys.readouterr().out
+    assert printed
+    assert not re.search(r"\bnan\b", printed)
+
+
+@pages_with("toml")
+def test_a_pages_grids_are_valid(page):
+    assert all(grid_from(tomllib.loads(block), "").points() for block in blocks(page, "toml"))
+
+
+class WorkBeginsError(Exception):
+    pass
+
+
+def commands():
+    for page in PAGES:
+        text = re.sub(r"\s#.*", "", page.read_text("utf-8"))
+        pattern = r"jdtfl[ .]((?:sweep|solve|train|reproduce)(?: [^`\n>]*)?)(?=[`\n>])"
+        yield from (line.strip() for line in re.findall(rf"(?:^|-m |`){pattern}", text, re.M))
+
+
+@pytest.mark.parametrize("line", sorted(set(commands())))
+def test_a_command_is_accepted(line, cli, monkeypatch, quick_compiles):
+    """`solve` runs whole. The others run up to their first long step."""
+
+    def begin(*_, **__):
+        raise WorkBeginsError
+
+    for step in ("runs.grid.prepare", "runs.train.load_data", "runs.paper.reproduce._prepared"):
+        monkeypatch.setattr(f"jdtfl.{step}", begin)
+    monkeypatch.setattr("jdtfl.sweep.hosts.join", lambda *_: None)
+    shutil.copytree(ROOT / "docs/examples", "docs/examples")
+    shutil.copy("docs/examples/clients.csv", ".")
+    Path("my.toml").write_text(blocks(ROOT / "docs/sweeps.md", "toml")[0])
+    if line.startswith("solve"):
+        assert cli(*line.split())[0] == 0
+    else:
+        with pytest.raises(WorkBeginsError):
+            cli(*line.split())
+
+
+def test_the_verdicts_in_the_manual_are_the_recorded_ones():
+    recorded = {(row["statement"], row["case"]): row for row in read_csv(ROOT / "docs/claims.csv")}
+    assert {statement for statement, _ in recorded} == {claim.statement for claim in CLAIMS}
+    text = (ROOT / "docs/reproduction.md").read_text("utf-8")
+    for (statement, case), row in recorded.items():
+        if case in ("defaults", "constrained"):
+            cells = re.search(rf"^\| {re.escape(statement)} \|(.*)\|$", text, re.M)[1].split("|")
+            assert cells[case == "constrained"].strip(" *").startswith(row["verdict"])

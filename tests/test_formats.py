@@ -64,3 +64,11 @@ def test_a_run_and_its_checkpoint_open(version):
     )
     state, records = checkpoint.restore(next(Path("out/work").glob("*.npz")), like)
     assert (state.round, records["accuracy"].tolist()) == (3, run["accuracy"].tolist())
+
+
+@VERSIONS
+def test_a_reproduction_opens(version):
+    result = opened(version, "reproduction")
+    assert [claim["verdict"] for claim in result.claims] == ["holds", "holds", "fails"]
+    assert (len(result.rows), result["effect_mean"][0]) == (21, 100)
+    assert jdtfl.load(result.folder / "grids/fig4")["trials"].tolist() == [2000]

@@ -22,18 +22,7 @@ CELL = {"gain": [1e-13, 1e-11, 1e-12], "samples": [900.0, 1200, 700]}
 
 
 @pytest.mark.parametrize("example", sorted(path.name for path in EXAMPLES.glob("my_*.py")))
-def test_every_example_runs(monkeypatch, example):
-    rng = np.random.default_rng(0)
-    images, labels = toy_data()[:2]
-    picks = rng.integers(0, len(labels), 32_000)
-    np.savez(
-        "data.npz",
-        x_train=images[picks],
-        y_train=labels[picks],
-        x_test=toy_data()[2],
-        y_test=toy_data()[3],
-    )
-    monkeypatch.setenv("JDTFL_DATA", "data.npz")
+def test_every_example_runs(toy_mnist, example):
     runpy.run_path(str(EXAMPLES / example), run_name="__main__")
     (folder,) = Path("results").iterdir()
     results = jdtfl.load(folder)

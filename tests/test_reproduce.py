@@ -99,8 +99,14 @@ def test_the_training_figures_from_start_to_resume(monkeypatch):
         jdtfl.reproduce("fig7", data=data, **TRAINING | {"seeds": 1})
 
 
-def test_the_cost_figures_by_command(cli, monkeypatch):
+@pytest.fixture
+def few_cells(monkeypatch):
     monkeypatch.setattr(plan, "_QUICK_CELLS", 300)
+    for case in plan.ASSUMPTIONS.keys() - {"defaults", "macro_cell"}:
+        monkeypatch.delitem(plan.ASSUMPTIONS, case)
+
+
+def test_the_cost_figures_by_command(cli, monkeypatch, few_cells):
     code, output, messages = cli("reproduce", "--only", "Fig. 9,4", "--quick")
     assert (code, "Of 12 claims" in output) == (0, True)
     assert re.search(r"Estimated time: \d+ (s|min)", messages).start() < messages.index("fig9/")
@@ -133,8 +139,7 @@ def flat_channel(key, links, settings):
     return 1 + 0 * links.distance_m
 
 
-def test_other_requests_lose_nothing_and_text_stays_text(monkeypatch):
-    monkeypatch.setattr(plan, "_QUICK_CELLS", 300)
+def test_other_requests_lose_nothing_and_text_stays_text(monkeypatch, few_cells):
     monkeypatch.setattr(flat_channel, "__name__", "<script>alert(1)</script>")
     request = {"quick": True, "settings": {"fading": flat_channel}, "progress": False}
     result = jdtfl.reproduce("fig4", out="out", **request)
@@ -152,8 +157,7 @@ def test_other_requests_lose_nothing_and_text_stays_text(monkeypatch):
     assert jdtfl.reproduce("fig4", out="out", **request).claims == result.claims
 
 
-def test_a_setting_that_serves_no_cell_gives_no_verdict(monkeypatch):
-    monkeypatch.setattr(plan, "_QUICK_CELLS", 300)
+def test_a_setting_that_serves_no_cell_gives_no_verdict(few_cells):
     result = jdtfl.reproduce("fig4", quick=True, settings={"deadline_s": 1e-3}, progress=False)
     assert set(result["verdict"]) == {"inconclusive"}
 

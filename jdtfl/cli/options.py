@@ -23,6 +23,12 @@ def add_set(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_seed(parser: argparse.ArgumentParser, default: int | None = 0) -> None:
+    parser.add_argument(
+        "--seed", type=number, default=default, metavar="S", help="of all random draws"
+    )
+
+
 def add_folder(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="DIR", help="the result folder (default: in results/)")
     parser.add_argument(

@@ -17,9 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     options.add_data(parser)
     options.add_set(parser)
-    parser.add_argument(
-        "--seed", type=options.number, default=0, metavar="S", help="of all random draws"
-    )
+    options.add_seed(parser)
     parser.add_argument(
         "--seeds",
         type=options.number,

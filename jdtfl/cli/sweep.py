@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     options.add_set(parser)
     parser.add_argument("--trials", type=options.number, metavar="K", help="cells or runs a point")
-    parser.add_argument("--seed", type=options.number, metavar="S", help="of all random draws")
+    options.add_seed(parser, default=None)
     options.add_folder(parser)
     options.add_data(parser)
     parser.add_argument(

@@ -14,9 +14,7 @@ DIVERGED_EXIT = 3
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_set(parser)
     options.add_data(parser)
-    parser.add_argument(
-        "--seed", type=options.number, default=0, metavar="S", help="of all random draws"
-    )
+    options.add_seed(parser)
     parser.add_argument(
         "--trial",
         type=options.number,

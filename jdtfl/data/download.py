@@ -66,8 +66,8 @@ def download(dataset: str, cache: Path) -> formats.Arrays:
         )
         raise InputError(
             f"could not download {dataset} into {cache}: {reason}. Try again, or fetch these on a "
-            "machine with a "
-            f"network and pass their folder as --data PATH or JDTFL_DATA: {' '.join(files)}"
+            "machine with a network and pass their folder as --data PATH or JDTFL_DATA: "
+            + " ".join(files)
         ) from None
     if dataset == "cifar10":
         return formats.read_cifar_archive(next(iter(paths.values())))

@@ -44,7 +44,7 @@ def _uploads(problem: Problem, power_w: Array) -> tuple[Array, Array]:
     upload_s = problem.if_uploading(
         clients, upload_time_s(received / interference, problem.nat_s), 0
     )
-    busy_s = (problem.waits_for() * upload_s[None]).sum(1) if problem.access == "tdma" else upload_s
+    busy_s = problem.busy_s(upload_s)
     return upload_s, jnp.full_like(busy_s, busy_s.max()) if problem.common else busy_s
 
 

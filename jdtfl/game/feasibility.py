@@ -67,10 +67,8 @@ def _fit_in_turn(problem: Problem, senders: Array, window_s: Array) -> tuple[Arr
     """Under TDMA: whether `senders` can all be served, and powers that none can go below."""
     clients = problem.clients
     upload_s = upload_time_s(clients.power_max_w * clients.snr_per_w, problem.nat_s)
-    busy_s = (problem.waits_for() * jnp.where(senders, upload_s, 0)[None]).sum(1)
-    return (~senders | (busy_s <= window_s)).all(), required_sinr(
-        window_s, problem.nat_s
-    ) / clients.snr_per_w
+    in_time = problem.busy_s(jnp.where(senders, upload_s, 0)) <= window_s
+    return (~senders | in_time).all(), required_sinr(window_s, problem.nat_s) / clients.snr_per_w
 
 
 def _fit(problem: Problem, senders: Array, window_s: Array) -> tuple[Array, Array]:

@@ -79,6 +79,10 @@ class Problem:
         )
         return (later & self.clients.uploading[:, None]).astype(ready_s.dtype)
 
+    def busy_s(self, upload_s: Array) -> Array:
+        """(N,) from the start of each client's upload to the end of the last that it precedes."""
+        return (self.waits_for() * upload_s[None]).sum(1) if self.access == "tdma" else upload_s
+
     def if_uploading(self, client: Clients, value: Array, otherwise: Any) -> Array:
         return jnp.where(client.uploading, value, otherwise) if self.masked else value
 

@@ -35,8 +35,7 @@ def _upload_starts_s(problem: Problem, outcome: Allocation) -> Array:
     if problem.access != "tdma":
         return ready_s
     # A slot starts once every earlier client is ready and all slots from that one on are over.
-    waits_for = problem.waits_for()
-    busy_s = (waits_for * outcome.upload_s[None]).sum(1)
+    waits_for, busy_s = problem.waits_for(), problem.busy_s(outcome.upload_s)
     return jnp.where(waits_for > 0, (ready_s + busy_s)[:, None] - busy_s[None], 0).max(0)
 
 

@@ -21,12 +21,9 @@ def check_training_settings(settings: Settings) -> None:
 
 def check_data(settings: Settings, data: Dataset) -> None:
     available, classes = len(data.train_labels), len(data.class_counts)
-    if settings.validation_samples + settings.clients * settings.samples_min > available:
-        raise too_few_samples(
-            settings,
-            data,
-            settings.validation_samples + settings.clients * settings.samples_min - available,
-        )
+    needed = settings.validation_samples + settings.clients * settings.samples_min
+    if needed > available:
+        raise too_few_samples(settings, data, needed - available)
     if settings.partition == "non_iid" and settings.resolved("labels_per_client") > classes:
         raise InputError(f"labels_per_client is above the data set's {classes} classes")
 
@@ -42,9 +39,7 @@ def check_model_size(settings: Settings, parameters: object) -> None:
 def too_few_samples(settings: Settings, data: Dataset, shortfall: float) -> InputError:
     return InputError(
         f"too few samples for the {settings.partition} partition: the {len(data.train_labels):,} "
-        "training samples fall at "
-        f"least {shortfall:,.0f} short of {settings.clients:,} clients with "
-        f"{settings.samples_min:,.0f} to {settings.samples_max:,.0f} "
-        f"each and {settings.validation_samples:,} for validation. Lower clients, samples_min or "
-        "samples_max"
+        f"training samples fall at least {shortfall:,.0f} short of {settings.clients:,} clients "
+        f"with {settings.samples_min:,.0f} to {settings.samples_max:,.0f} each and "
+        f"{settings.validation_samples:,} for validation. Lower clients, samples_min or samples_max"
     )

@@ -26,9 +26,8 @@ def each(function: Callable[..., Any], *clients: Any) -> Any:
 
 def total(function: Callable[[Any], Array], clients: Any, like: Array) -> Array:
     """The sum of `function` over the clients, in the type of the scalar `like`."""
-    return jax.lax.scan(lambda sum_, c: (sum_ + function(c), None), jnp.zeros_like(like), clients)[
-        0
-    ]
+    zero = jnp.zeros_like(like)
+    return jax.lax.scan(lambda sum_, c: (sum_ + function(c), None), zero, clients)[0]
 
 
 def only_if(needed: Array, compute: Callable[[Any], State], operand: Any, default: State) -> State:

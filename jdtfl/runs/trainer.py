@@ -55,6 +55,7 @@ def _for_rounds(settings: Settings) -> Settings:
     if has_plugins(settings):
         return settings
     return settings.replace(
+        dataset="custom",
         model=settings.resolved("model"),
         rounds=None,
         partition="iid",
@@ -68,6 +69,7 @@ def _for_setup(settings: Settings) -> Settings:
         return settings
     return _for_rounds(settings).replace(
         partition=settings.partition,
+        labels_per_client=settings.resolved("labels_per_client"),
         scheme="proposed",
         oma_channels=None,
         defence="none",

@@ -25,9 +25,8 @@ class TrainingRun(Table):
         super().__init__(read_csv(folder / "rounds.csv", text=lists))
         (self.summary,) = read_csv(folder / "summary.csv")
         self.clients = Table(read_csv(folder / "clients.csv"))
-        self.reputation = np.loadtxt(folder / "reputation.csv", delimiter=",", skiprows=1, ndmin=2)[
-            :, 1:
-        ]
+        numbered = np.loadtxt(folder / "reputation.csv", delimiter=",", skiprows=1, ndmin=2)
+        self.reputation = numbered[:, 1:]
 
     def __repr__(self) -> str:
         return f"<TrainingRun in {self.folder}: {len(self.rows)} rounds>"

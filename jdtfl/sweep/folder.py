@@ -103,11 +103,7 @@ def conflict(folder: Path, new: Manifest) -> str | None:
         return _difference(old, new)
     except (DamagedManifestError, KeyError, TypeError):
         # Work is named by all that defines it, so it is safe to go on with.
-        ours = (
-            (folder / WORK).is_dir()
-            or any(folder.glob(f"*/{WORK}"))
-            or any(folder.glob("grids/fig?"))
-        )
+        ours = any(any(folder.glob(place)) for place in (WORK, f"*/{WORK}", "grids/fig?"))
         return None if ours else f"its {MANIFEST} is not from jdtfl"
 
 

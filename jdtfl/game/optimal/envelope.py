@@ -51,7 +51,7 @@ def _lagrangian(problem: Problem, at: Optimum) -> Array:
     upload_s = jnp.where(
         clients.uploading, upload_time_s(jnp.where(clients.uploading, sinr, 1), problem.nat_s), 0
     )
-    busy_s = (problem.waits_for() * upload_s[None]).sum(1) if problem.access == "tdma" else upload_s
+    busy_s = problem.busy_s(upload_s)
     per_client = power_w * upload_s + at.deadline_price * (busy_s - problem.deadline_s)
     per_client += clients.gigacycles * ((1 - ratio) * cycle_j + ratio * at.budget_price)
     return per_client.sum() - at.budget_price * problem.spare_gigacycles

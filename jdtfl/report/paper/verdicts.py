@@ -8,7 +8,7 @@ import numpy as np
 
 from jdtfl.sweep.stats import Interval, Moments, proportion
 
-HOLDS, FAILS, INCONCLUSIVE = VERDICTS = ("holds", "fails", "inconclusive")
+HOLDS, FAILS, INCONCLUSIVE = "holds", "fails", "inconclusive"
 
 
 class Check(NamedTuple):

@@ -1,0 +1,36 @@
+"""What users' programs rely on. Entries may be added here, and never changed or removed."""
+
+import inspect
+
+import pytest
+
+import jdtfl
+
+ARGUMENTS = {
+    "dinkelbach_power": "sinr_per_w window_s bandwidth_hz model_bits power_min_w power_max_w trace",
+    "draw": "key settings",
+    "kkt_sinr": "price multipliers",
+    "load": "folder",
+    "load_data": "dataset data",
+    "reproduce": "only quick data settings seed seeds out overwrite progress",
+    "run_grid": "grid settings trials seed stop raw out overwrite data chunk progress figures",
+    "simulate": "key settings data",
+    "solve": "cell settings key",
+    "solve_many": "cells settings fields",
+    "subgradient_step": "price multipliers bounds",
+    "train": "settings data seed trial out overwrite progress figures",
+}
+CLASSES = {
+    *("Allocation", "Attack", "Cell", "Dataset", "InputError", "Multipliers", "Reproduction"),
+    *("Results", "Scheme", "Settings", "SinrBounds", "Status", "TrainingRun"),
+}
+
+
+def test_nothing_is_public_by_accident():
+    assert set(dir(jdtfl)) == set(jdtfl.__all__) == ARGUMENTS.keys() | CLASSES
+    assert all(inspect.isclass(getattr(jdtfl, name)) for name in CLASSES)
+
+
+@pytest.mark.parametrize("name", ARGUMENTS)
+def test_a_function_keeps_its_arguments(name):
+    assert list(inspect.signature(getattr(jdtfl, name)).parameters) == ARGUMENTS[name].split()

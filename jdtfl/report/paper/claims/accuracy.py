@@ -15,7 +15,7 @@ GAP_POINTS = 2
 DATASET_NAMES = {"mnist": "MNIST", "cifar10": "CIFAR-10"}
 SCHEMES = ("proposed", "no_twin", "oma", "ideal")
 
-_NEAR = {"above": -GAP_POINTS, "below": GAP_POINTS}
+_NEAR: dict[str, Any] = {"above": -GAP_POINTS, "below": GAP_POINTS}
 _DEFENDED = list(itertools.product(("proposed", "benchmark"), (0, 0.3, 0.5)))
 
 _Defended = tuple[str, float]  # a variant, and the share of poisoners

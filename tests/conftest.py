@@ -53,7 +53,7 @@ def _own_folder_and_loopback_only(tmp_path, monkeypatch):
 
 @pytest.fixture
 def quick_compiles(monkeypatch):
-    """For tests on toy data, whose time goes into compiling and not into running."""
+    """For tests whose time goes into compiling and not into running."""
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     # These kernels round differently, so they must not reach tests that compare bytes.
     monkeypatch.setattr(cost_task, "_executables", {})

@@ -12,6 +12,8 @@ from tests import reference
 from tests.hard_cells import hard_cells, solve_all
 from tests.helpers import draw_cells, row, solve_batch
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 CLOSED = Settings(solver="closed_form")
 SOLVERS = ["closed_form", "dinkelbach", "optimal"]
 

@@ -11,6 +11,8 @@ from tests import ipopt, reference
 from tests.hard_cells import compare_with_ipopt, hard_cells, solve_all
 from tests.helpers import draw_cells, solve_batch, sweep
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 OPTIMAL = Settings(solver="optimal")
 
 

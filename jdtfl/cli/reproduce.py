@@ -52,8 +52,8 @@ def run(given: argparse.Namespace) -> int:
     )
     counts = collections.Counter(claim["verdict"] for claim in result.claims)
     print(
-        f"\nOf {len(result.claims)} claims, {counts['holds']} hold at the defaults, "
-        f"{counts['fails']} fail and {counts['inconclusive']} are inconclusive."
+        f"\nOf {len(result.claims)} claims, at the defaults: holds {counts['holds']}, "
+        f"fails {counts['fails']}, inconclusive {counts['inconclusive']}."
     )
     if given.quick:
         print("This was a quick run: its training is too short to judge the paper by.")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib import ticker
 
-from jdtfl.report.series import Series, column
+from jdtfl.report.series import Series, column, plot_intervals
 from jdtfl.sweep.stats import Interval
 from jdtfl.sweep.train_summary import smoothing_rounds
 
@@ -21,28 +21,23 @@ def plot_accuracy(
     measure: str = "smoothed_accuracy",
     warm_up: float = 0,
 ) -> None:
-    """Each curve with its 95% band. The first share `warm_up` of it may leave the panel."""
+    """Each curve with 95% intervals. The first share `warm_up` of it may leave the panel."""
     shown = []
     for number, curve in enumerate(curves):
         at = column(curve.rows, x if x == "round" else f"{x}_mean")
         mean, low, high = (100 * column(curve.rows, f"{measure}_{end}") for end in Interval._fields)
         spacing = max(1, len(at) // 6)
-        panel.plot(
-            at,
-            mean,
-            label=curve.label or None,
-            markevery=(number * spacing // len(curves), spacing),
-            **curve.style,
-        )
-        panel.fill_between(
-            at, low, high, color=curve.style["color"], alpha=0.11, linewidth=0, zorder=0.9
-        )
+        marked = slice(number * spacing // len(curves), None, spacing)
+        panel.plot(at, mean, label=curve.label or None, markevery=marked, **curve.style)
+        # Bars at the staggered markers, since bands from a few runs bury each other.
+        ends = np.array([low[marked], high[marked]])
+        plot_intervals(panel, at[marked], mean[marked], ends, curve.style["color"], alpha=0.55)
         shown.append(mean[int(warm_up * len(mean)) :])
-    # A band from few runs can be wide. It may leave the panel, not stretch it.
+    # An interval from few runs can be wide. It may leave the panel, not stretch it.
     means = np.concatenate(shown)
     margin = max(0.08 * np.ptp(means), 0.5)
     window = smoothing_rounds(max(len(curve.rows) for curve in curves))
-    label = ACCURACY + f", {window}-round mean" * (window > 1)
+    label = ACCURACY + f",\n{window}-round mean" * (window > 1)
     panel.set(
         xlabel=ABSCISSAS[x],
         ylabel="Best test accuracy so far (%)" if measure == "best_accuracy" else label,

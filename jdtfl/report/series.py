@@ -93,6 +93,15 @@ def _spaced(values: Sequence[float]) -> list[float]:
     return ticks
 
 
+def plot_intervals(
+    panel: Any, at: np.ndarray, mean: np.ndarray, ends: np.ndarray, colour: str, alpha: float = 1
+) -> None:
+    low, high = ends
+    errors = np.maximum([mean - low, high - mean], 0)
+    lines = {"elinewidth": 0.7, "capsize": 1.5, "capthick": 0.7}
+    panel.errorbar(at, mean, errors, fmt="none", ecolor=colour, alpha=alpha, **lines)
+
+
 def plot_against(
     panel: Any,
     curves: Sequence[Series],
@@ -120,17 +129,7 @@ def plot_against(
         if len(at) > 2 * _MOST_MARKERS and numeric:
             panel.fill_between(at, low, high, color=style["color"], alpha=0.2, linewidth=0)
         else:
-            errors = np.maximum([mean - low, high - mean], 0)
-            panel.errorbar(
-                at,
-                mean,
-                errors,
-                fmt="none",
-                ecolor=style["color"],
-                elinewidth=0.7,
-                capsize=1.5,
-                capthick=0.7,
-            )
+            plot_intervals(panel, at, mean, np.array([low, high]), style["color"])
     panel.set_xlabel(label)
     if not numeric:
         names = [text(SCHEME_NAMES.get(v, v) if x == "scheme" else v) for v in values]

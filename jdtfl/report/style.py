@@ -17,9 +17,9 @@ COLUMN_IN = 3.5
 MOST_FIGURES = 8
 
 # Okabe and Ito's palette, without its yellow.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9", "#777777")
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#56B4E9", "#E69F00", "#777777")
 MARKERS = ("o", "s", "^", "D", "*", "v", "P", "X", "<", ">", "h", "p")
-DASHES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
+DASHES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)), (0, (3, 1)))
 
 # A scheme keeps its place in this order, and so its colour and marker, in every figure.
 SCHEME_NAMES = {

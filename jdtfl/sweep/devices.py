@@ -98,7 +98,10 @@ def on_every_device(kernel: Callable[..., Any], devices: Any = None) -> Callable
 @functools.cache
 def keep_compilations() -> None:
     """Turn on JAX's persistent compilation cache, unless the user has chosen a folder for it."""
-    if jax.config.values["jax_compilation_cache_dir"]:
+    # JAX 0.8 prints pages of false alarms about the CPU for each program that it reads back.
+    # 0.10 is the next version known not to.
+    noisy = on_cpu() and (0, 8) <= jax.__version_info__ < (0, 10)
+    if noisy or jax.config.values["jax_compilation_cache_dir"]:
         return
     folder = cache_folder() / "compiled"
     try:

@@ -142,6 +142,8 @@ def flat_channel(key, links, settings):
 def test_other_requests_lose_nothing_and_text_stays_text(monkeypatch, few_cells):
     monkeypatch.setattr(flat_channel, "__name__", "<script>alert(1)</script>")
     request = {"quick": True, "settings": {"fading": flat_channel}, "progress": False}
+    Path("out").mkdir()
+    Path("out/fig5.pdf").write_text("mine")
     result = jdtfl.reproduce("fig4", out="out", **request)
     page = Page(result.page)
     assert "<script>alert(1)</script>" in page.text
@@ -155,6 +157,15 @@ def test_other_requests_lose_nothing_and_text_stays_text(monkeypatch, few_cells)
 
     Path("out/manifest.json").write_text("{")
     assert jdtfl.reproduce("fig4", out="out", **request).claims == result.claims
+
+    # Replaced results never pass for the new ones, even if the replacing is cut short.
+    monkeypatch.setattr(CostTask, "compute", None)
+    with pytest.raises(TypeError):
+        jdtfl.reproduce("fig4", out="out", seed=1, overwrite=True, **request)
+    assert json.loads(Path("out/manifest.json").read_text())["figures"] == []
+    assert {path.name: path.read_text() for path in Path("out").glob("fig*.pdf")} == {
+        "fig5.pdf": "mine"
+    }
 
 
 def test_a_setting_that_serves_no_cell_gives_no_verdict(few_cells):
@@ -172,16 +183,16 @@ def test_a_setting_that_serves_no_cell_gives_no_verdict(few_cells):
         ("--only fig9 --set bandwith_hz=1", "Did you mean 'bandwidth_hz'"),
         ("--data nowhere", "nowhere does not exist"),
         ("--only fig6 --data toy.npz", "both MNIST and CIFAR-10"),
-        ("--only fig4 --out mine", "it has index.html"),
+        ("--only fig4 --out mine", "it has fig4.pdf"),
     ],
 )
 def test_bad_input_is_refused_before_any_work(cli, arguments, cause):
     save_toy_data("toy.npz")
     Path("mine").mkdir()
-    Path("mine/index.html").write_text("mine")
+    Path("mine/fig4.pdf").write_text("mine")
     code, _, message = cli("reproduce", *arguments.split())
     assert (code, cause in message) == (2, True), message
-    assert sorted(path.name for path in Path().rglob("*")) == ["index.html", "mine", "toy.npz"]
+    assert sorted(path.name for path in Path().rglob("*")) == ["fig4.pdf", "mine", "toy.npz"]
 
 
 def test_the_full_plan_has_the_seeds_and_the_axes_of_the_paper():

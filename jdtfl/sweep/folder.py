@@ -23,7 +23,7 @@ WORK = "work"
 
 Manifest = dict[str, Any]
 
-_TABLES = ("summary.csv", "rounds.csv", "claims.csv", "claims.json", "index.html")
+_TABLES = ("summary.csv", "rounds.csv")
 _REQUESTED = {"quick": "--quick", "seed": "--seed", "changed": "--set"}
 _log = logging.getLogger(__name__)
 

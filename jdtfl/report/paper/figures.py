@@ -79,7 +79,11 @@ def _fig4(evidence: Evidence) -> Iterator[_Sheet]:
         for n, trace in enumerate(traces):
             # Clients are not schemes, so they do not borrow the schemes' colours.
             colour = mpl.colormaps["cividis"](0.8 * n / max(len(traces) - 1, 1))
-            style = {"color": colour, "marker": MARKERS[-1 - n], "linestyle": DASHES[n % 6]}
+            style = {
+                "color": colour,
+                "marker": MARKERS[-1 - n],
+                "linestyle": DASHES[n % len(DASHES)],
+            }
             panel.plot(trace, label=f"Client {n + 1}", markerfacecolor="none", **style)
         panel.set(xlabel="Iteration", ylabel="q (1/J)")
         panel.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))

@@ -1,5 +1,6 @@
 """Judge the claims, and write the verdicts as JSON, CSV and a page with the figures."""
 
+import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -67,9 +68,7 @@ def write_report(
     write_bytes(path, page(folder, manifest, claims, pictures, grids, used).encode())
 
 
-def remove_figures_of(folder: Path, figures: Iterable[str]) -> None:
-    """Remove what an earlier request drew, so that it cannot pass for this one's."""
-    for name in figures:
-        for stem in (name, f"{name}_constrained", f"{name}_outage"):
-            for suffix in (".png", ".pdf", ".csv"):
-                (folder / f"{stem}{suffix}").unlink(missing_ok=True)
+def files_of(folder: Path, figures: Iterable[str]) -> list[Path]:
+    """The files in `folder` that have the names of these figures' own."""
+    names = itertools.product(figures, ("", "_constrained", "_outage"), (".png", ".pdf", ".csv"))
+    return [path for name in names if (path := folder / "".join(name)).exists()]

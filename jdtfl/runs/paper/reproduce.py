@@ -1,5 +1,6 @@
 """`reproduce`: check everything, estimate the time, run the grids, then draw and judge."""
 
+import functools
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -8,21 +9,19 @@ from typing import Any
 import jax
 
 from jdtfl.data.load import load_data
-from jdtfl.report.paper.report import remove_figures_of, write_report
+from jdtfl.report.paper.report import write_report
 from jdtfl.runs.estimate import remaining
 from jdtfl.runs.grid import Job, prepare, run_job
-from jdtfl.runs.grid_tables import read_tables
+from jdtfl.runs.paper.folder import conflict_in, finished_grids, kept_figures
 from jdtfl.runs.paper.gather import evidence_of
 from jdtfl.runs.paper.plan import (
     ASSUMPTIONS_FOLDER,
-    FIGURES,
     Request,
     chosen_figures,
     grids_of,
     stated_cases,
 )
 from jdtfl.runs.paper.reproduction import GRIDS, PAGE, Reproduction
-from jdtfl.runs.results import Results
 from jdtfl.runs.watch import duration, say, watching
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.spec import checked_count
@@ -30,13 +29,10 @@ from jdtfl.sweep import devices
 from jdtfl.sweep.files import write_json
 from jdtfl.sweep.folder import (
     MANIFEST,
-    DamagedManifestError,
     Manifest,
     choose_folder,
     claimed,
-    conflict,
     new_manifest,
-    read_manifest,
 )
 from jdtfl.sweep.grid import MAX_SEED, MAX_TRIALS, Grid, checked_settings
 from jdtfl.sweep.identity import plain_settings, plain_value
@@ -95,32 +91,11 @@ def _run(jobs: Mapping[Path, Job], progress: bool) -> None:
             update(done, skipped=done)
 
 
-def _earlier_figures(root: Path, manifest: Manifest) -> list[str]:
-    """The figures that the folder already has for the same request."""
-    if conflict(root, manifest):
-        return []
-    try:
-        return (read_manifest(root) or {}).get("figures", [])
-    except DamagedManifestError:
-        return []
-
-
-def _finished(root: Path, names: Iterable[str]) -> dict[str, Results] | None:
-    """The grids of one figure as they are on disk, or None unless all are complete."""
-    grids = {}
-    for name in names:
-        folder = root / GRIDS / name
-        if not (manifest := read_manifest(folder)) or not manifest["complete"]:
-            return None
-        grids[name] = Results(folder, manifest, read_tables(folder, manifest))
-    return grids
-
-
-def _report(root: Path, manifest: Manifest, request: Request) -> Manifest:
+def _report(root: Path, manifest: Manifest, figures: Iterable[str], request: Request) -> Manifest:
     evidence = {}
     manifests: dict[str, Manifest] = {}
-    for figure in manifest["figures"]:
-        if grids := _finished(root, dict(grids_of(figure, request))):
+    for figure in sorted({*figures, *manifest["figures"]}):
+        if grids := finished_grids(root, dict(grids_of(figure, request))):
             evidence[figure] = evidence_of(figure, grids, request.settings)
             manifests |= {name: grid.manifest for name, grid in grids.items()}
     manifest = manifest | {"figures": list(evidence), "grids": list(manifests), "complete": True}
@@ -173,23 +148,19 @@ def reproduce(
         settings=plain_settings(Settings(), "train") | changed,
     )
 
-    def conflict_in(root: Path) -> str | None:
-        inside = (conflict(root / GRIDS / name, job.manifest) for name, job in jobs.items())
-        return conflict(root, manifest) or next(filter(None, inside), None)
-
+    clash = functools.partial(conflict_in, manifest=manifest, figures=figures, jobs=jobs)
     name = "reproduction-quick" if quick else "reproduction"
-    root = choose_folder(out, name, conflict_in, overwrite)
+    root = choose_folder(out, name, clash, overwrite)
     with claimed(root):
-        choose_folder(root, name, conflict_in, overwrite)
-        kept = _earlier_figures(root, manifest)
-        remove_figures_of(root, [figure for figure in FIGURES if figure not in kept])
-        manifest["figures"] = sorted({*figures, *kept})
+        choose_folder(root, name, clash, overwrite)
+        # The new figures join these only once their grids are done.
+        manifest["figures"] = kept_figures(root, manifest)
         write_json(root / MANIFEST, manifest)
         folders = {root / GRIDS / name: job for name, job in jobs.items()}
         if progress:
             say(f"Device: {devices.describe_devices()}. Results go to {root}")
             _announce(folders)
         _run(folders, progress)
-        manifest = _report(root, manifest, request)
+        manifest = _report(root, manifest, figures, request)
         write_json(root / MANIFEST, manifest)
     return Reproduction(root, manifest)

@@ -25,6 +25,17 @@ def _missing_trials(job: Job, folder: Path) -> dict[str, int]:
     return {point: trials for point, trials in missing.items() if trials}
 
 
+def _estimate(points: list[tuple[Any, str, int]], training: bool) -> Remaining:
+    """From each point's task, id and missing trials."""
+    # The first cost point compiles unusually fast, and later training points may skip work.
+    task, typical, _ = points[0 if training else len(points) // 2]
+    pace, trials = task.pace(typical), sum(trials for _, _, trials in points)
+    programs = set().union(*(task.programs(point) for task, point, _ in points))
+    # Cost kernels compile side by side. A round compiles while the other threads wait for it.
+    compiling_s = (len(programs) - 1) * pace.compile_s / (1 if training else task.threads)
+    return Remaining(trials, compiling_s + trials * pace.trial_s / min(task.threads, trials))
+
+
 def remaining(jobs: Mapping[Path, Job]) -> dict[str, Remaining]:
     """By kind of work: "cost", or a data set's name. One point of each kind is timed."""
     kinds: dict[str, list[tuple[Any, str, int]]] = collections.defaultdict(list)
@@ -33,11 +44,6 @@ def remaining(jobs: Mapping[Path, Job]) -> dict[str, Remaining]:
         kinds[kind] += [(job.task, *missing) for missing in _missing_trials(job, folder).items()]
     estimates = {}
     for kind, points in kinds.items():
-        if not points:
-            continue
-        task, typical, _ = points[len(points) // 2]
-        pace, trials = task.pace(typical), sum(trials for _, _, trials in points)
-        programs = set().union(*(task.programs(point) for task, point, _ in points))
-        busy_s = (len(programs) - 1) * pace.compile_s + trials * pace.trial_s
-        estimates[kind] = Remaining(trials, busy_s / min(task.threads, trials))
+        if points:
+            estimates[kind] = _estimate(points, training=kind != "cost")
     return estimates

@@ -30,7 +30,7 @@ from jdtfl.sweep.stats import Interval
 _PANEL_HEIGHT_IN = 2.15
 # The first rounds lie far below the rest, and would squeeze the gaps that the claims are about.
 _WARM_UP = 0.1
-_BENCHMARK_STYLE = line_style(7, 0)
+_BENCHMARK_STYLE = line_style(7, 0) | {"marker": "v"}
 _MOST_CLIENTS = 10
 
 

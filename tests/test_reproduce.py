@@ -65,9 +65,12 @@ def check_page(result, stems):
     return page
 
 
-def test_the_training_figures_from_start_to_resume(monkeypatch):
+def test_the_training_figures_from_start_to_resume(monkeypatch, capsys):
     data = two_toy_sets()
-    result = jdtfl.reproduce("fig5,fig6,fig7,fig8", data=data, **TRAINING)
+    result = jdtfl.reproduce("fig5,fig6,fig7,fig8", data=data, **TRAINING | {"progress": True})
+    assert re.search(
+        r"Estimated time: .* 46 MNIST runs, .* 46 CIFAR-10 runs", capsys.readouterr().err
+    )
     check_page(result, ["fig5", "fig6", "fig7", "fig7_constrained", "fig8", "fig8_constrained"])
     assert len(result.claims) == sum(claim.figure not in ("fig4", "fig9") for claim in CLAIMS)
 

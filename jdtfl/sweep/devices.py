@@ -2,7 +2,8 @@
 
 import functools
 import os
-import time
+import statistics
+import timeit
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -120,9 +121,10 @@ def first_and_later_s(call: Callable[[], Any], side_by_side: int) -> tuple[float
     def finish(_: Any = None) -> None:
         jax.block_until_ready(call())
 
-    began = time.monotonic()
-    finish()
-    compiled = time.monotonic()
+    first_s = timeit.timeit(finish, number=1)
     with ThreadPoolExecutor(side_by_side) as pool:
-        list(pool.map(finish, range(side_by_side)))
-    return compiled - began, time.monotonic() - compiled
+        # One short sample can be off by half on a shared machine.
+        later_s = timeit.repeat(
+            lambda: list(pool.map(finish, range(side_by_side))), number=1, repeat=3
+        )
+    return first_s, statistics.median(later_s)

@@ -104,3 +104,12 @@ def test_the_verdicts_in_the_manual_are_the_recorded_ones():
         if case in ("defaults", "constrained"):
             cells = re.search(rf"^\| {re.escape(statement)} \|(.*)\|$", text, re.M)[1].split("|")
             assert cells[case == "constrained"].strip(" *").startswith(row["verdict"])
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/reproduction.md"])
+def test_the_headline_counts_the_recorded_verdicts(page):
+    rows = read_csv(ROOT / "docs/claims.csv")
+    verdicts = [row["verdict"] for row in rows if row["case"] == "defaults"]
+    pattern = r"(\d+) (?:of the \d+ claims )?hold\D+(\d+) fail and (\d+) are\sinconclusive"
+    stated = re.search(pattern, (ROOT / page).read_text("utf-8")).groups()
+    assert list(map(int, stated)) == [verdicts.count(v) for v in ("holds", "fails", "inconclusive")]

@@ -38,7 +38,8 @@ def _effect(check: Mapping[str, Any]) -> str:
     if math.isnan(mean):
         return "no trial to compare"
     interval = "no interval" if math.isnan(low) else f"{_number(low)} to {_number(high)}"
-    return f"{_number(mean)} {check['unit']} ({interval})"
+    unbroken = interval.replace(" ", "\N{NO-BREAK SPACE}")
+    return f"{_number(mean)} {check['unit']} ({unbroken})"
 
 
 def _needs(check: Mapping[str, Any]) -> str:

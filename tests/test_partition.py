@@ -77,3 +77,23 @@ def test_an_epoch_visits_each_sample_once(size, seed):
         visited, (int(shuffle.offset) + int(shuffle.stride) * places) % size
     )
     assert len(set(visited[:size])) == min(size, 3000)
+
+
+@pytest.mark.parametrize(
+    "values", [{}, {"partition": "dirichlet"}, {"partition": "non_iid", "labels_per_client": 5}]
+)
+def test_the_twins_slice_is_as_fair_as_a_random_one(values):
+    settings = Settings(**TOY | {"clients": 4, "samples_min": 150, "samples_max": 200} | values)
+    made = jax.device_get(worlds(jax.random.split(jax.random.key(0), 100), settings, DATA))
+    rng, distances = np.random.default_rng(0), []
+
+    def distance(labels):
+        whole, part = (np.bincount(x, minlength=10) / len(x) for x in (labels, labels[:50]))
+        return np.abs(whole - part).sum() / 2
+
+    for order, first, sizes, *_ in zip(*made.partition, strict=True):
+        for start, size in zip(first, sizes, strict=True):
+            labels = DATA.train_labels[order[start : start + size]]
+            distances.append((distance(labels), distance(rng.permutation(labels))))
+    own, fair = np.mean(distances, 0)
+    assert own == pytest.approx(fair, abs=0.015)  # five standard errors

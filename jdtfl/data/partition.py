@@ -84,6 +84,10 @@ def partition(key: Array, sizes: Array, data: Dataset, settings: Settings) -> Pa
         len(sizes) + 1
     )
     owner = jnp.zeros_like(owner).at[jnp.argsort(labels)].set(owner)
+    if settings.partition == "dirichlet" or settings.resolved("labels_per_client") > 1:
+        # Each class comes from a stretch of the pool of its own, so its order would give runs.
+        mixed = jax.random.permutation(jax.random.fold_in(key, 2), len(pool))
+        pool, owner = pool[mixed], owner[mixed]
     return Partition(
         pool[jnp.argsort(owner)], first, sizes, validation, jnp.maximum(shortfall, unmet)
     )

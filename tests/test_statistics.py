@@ -40,6 +40,43 @@ def test_outage_intervals_cover_near_0_and_1_too(chance):
     assert 0.95 <= coverage < (0.96 if 0.1 < chance < 0.9 else 1)
 
 
+def chance_of_at_least(events, trials, chance):
+    """By adding up the binomial terms, each from its neighbour, with no special function."""
+    centre, reach = round(trials * chance), int(9 * np.sqrt(trials * chance * (1 - chance))) + 60
+    counts = np.arange(max(centre - reach, 0), min(centre + reach, trials) + 1)
+    ratios = (trials - counts[:-1]) / counts[1:] * (chance / (1 - chance))
+    logs = np.append(0, np.cumsum(np.log(ratios)))
+    terms = np.exp(logs - logs.max())
+    return terms[counts >= events].sum() / terms.sum()
+
+
+def assert_is_exact(events, trials, within=1e-7):
+    mean, low, high = proportion(events, trials)
+    assert 0 <= low <= mean <= high <= 1
+    for end, count, tail in ((low, events, 0.025), (high, events + 1, 0.975)):
+        if 0 < count <= trials:
+            below, above = end * (1 - within), end * (1 + within)
+            assert chance_of_at_least(count, trials, below) < tail
+            assert above >= 1 or tail < chance_of_at_least(count, trials, above)
+
+
+@pytest.mark.parametrize("trials", [10**4, 10**7, 10**9, 10**12])
+def test_intervals_are_exact_where_scipys_inverse_is_not(trials):
+    for events in (0, 1, 2, 998, 999, 1000, 1001, 2000, trials // 1000, trials - 1000, trials):
+        assert_is_exact(events, trials)
+    assert_is_exact(trials // 2, trials)
+
+
+@given(st.floats(0, 12), st.floats(0, 8))
+def test_intervals_are_exact_at_any_counts(log_trials, log_events):
+    assert_is_exact(min(int(10**log_events), int(10**log_trials)), int(10**log_trials))
+
+
+def test_a_rare_outage_on_worked_examples():
+    assert proportion(1000, 10**9).low == pytest.approx(9.390e-7, rel=1e-4)
+    assert proportion(999, 10**9).high == pytest.approx(1.0629e-6, rel=1e-4)
+
+
 @pytest.mark.parametrize(
     ("rule", "reason"),
     [(StopRule("cost", width=0.2), "width"), (StopRule("outage", outages=150), "outages")],

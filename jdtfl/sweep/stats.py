@@ -7,6 +7,8 @@ from typing import NamedTuple, Self
 from scipy import special
 
 _TAIL = 0.025
+_RESOLUTION = 1e-12
+_LEAST_CHANCE = 1e-30
 
 
 class Interval(NamedTuple):
@@ -46,6 +48,19 @@ class Moments(NamedTuple):
         return Interval(self.mean, self.mean - half, self.mean + half)
 
 
+def _beta_quantile(a: float, b: float, share: float) -> float:
+    """SciPy's inverse can be far off at large counts, so the distribution itself has the say."""
+    guess = float(special.betaincinv(a, b, share))
+    low, high = guess * (1 - _RESOLUTION), min(guess * (1 + _RESOLUTION), 1)
+    if special.betainc(a, b, low) <= share <= special.betainc(a, b, high):
+        return guess
+    low, high = _LEAST_CHANCE, 1.0
+    while high > low * (1 + _RESOLUTION):
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if special.betainc(a, b, middle) < share else (low, middle)
+    return math.sqrt(low * high)
+
+
 def proportion(events: int, trials: int, undecided: int = 0) -> Interval:
     """The Clopper–Pearson interval, which is valid at 0 and 1 too.
 
@@ -54,9 +69,9 @@ def proportion(events: int, trials: int, undecided: int = 0) -> Interval:
     if not trials:
         return Interval(math.nan, math.nan, math.nan)
     most = events + undecided
-    low = special.betaincinv(events, trials - events + 1, _TAIL) if events else 0
-    high = special.betaincinv(most + 1, trials - most, 1 - _TAIL) if most < trials else 1
-    return Interval(events / trials, float(low), float(high))
+    low = _beta_quantile(events, trials - events + 1, _TAIL) if events else 0.0
+    high = _beta_quantile(most + 1, trials - most, 1 - _TAIL) if most < trials else 1.0
+    return Interval(events / trials, low, high)
 
 
 def interval_columns(name: str, interval: Interval, suffix: str = "_mean") -> dict[str, float]:

@@ -16,7 +16,8 @@ import pytest
 from PIL import Image
 
 from jdtfl import InputError, load_data
-from jdtfl.data import download
+from jdtfl.data import download, locate
+from jdtfl.data.dataset import describe
 
 RNG = np.random.default_rng(0)
 GREY = tuple(
@@ -42,11 +43,20 @@ def assert_holds(data, arrays):
         np.testing.assert_array_equal(found, expected)
 
 
-def idx_files(suffix=""):
-    arrays = map(np.squeeze, GREY)
+def with_labels(labels, arrays=GREY):
+    """The same images, with these labels in turn."""
+    return tuple(a for x in arrays[::2] for a in (x, np.resize(np.uint8(labels), len(x))))
+
+
+def save_npz(name, arrays):
+    np.savez(name, **dict(zip(("x_train", "y_train", "x_test", "y_test"), arrays, strict=True)))
+
+
+def idx_files(suffix="", arrays=GREY, prefix=""):
+    arrays = map(np.squeeze, arrays)
     plain = [struct.pack(f">HBB{a.ndim}I", 0, 8, a.ndim, *a.shape) + a.tobytes() for a in arrays]
     return {
-        name + suffix: gzip.compress(b, mtime=0) if suffix else b
+        prefix + name + suffix: gzip.compress(b, mtime=0) if suffix else b
         for name, b in zip(IDX_NAMES, plain, strict=True)
     }
 
@@ -178,6 +188,129 @@ def test_a_truncated_file_is_named(dataset, files):
     save("data", files | {name: files[name][: len(files[name]) // 2]})
     with pytest.raises(InputError, match=f"{Path(name).name}.* truncated"):
         load_data(dataset, "data")
+
+
+@pytest.mark.parametrize("suffix", ["", ".gz"])
+def test_a_named_file_is_used_with_its_own_siblings(suffix):
+    splits = {"balanced": with_labels(range(25)), "letters": with_labels(range(12))}
+    for split, arrays in splits.items():
+        save("data", idx_files(suffix, arrays, f"emnist-{split}-"))
+    save("data/MNIST", idx_files())
+    for split, arrays in splits.items():
+        for name in IDX_NAMES:
+            assert_holds(load_data("custom", f"data/emnist-{split}-{name}{suffix}"), arrays)
+    with pytest.raises(InputError, match=r"balanced-train-images.*letters-train-images"):
+        load_data("custom", "data")
+    with pytest.raises(InputError, match="custom"):
+        load_data("mnist", f"data/emnist-balanced-{IDX_NAMES[0]}{suffix}")
+    assert_holds(load_data("mnist", "data"), GREY)
+    Path(f"data/emnist-letters-{IDX_NAMES[3]}{suffix}").unlink()
+    with pytest.raises(InputError, match="lacks its IDX file t10k-labels"):
+        load_data("custom", f"data/emnist-letters-{IDX_NAMES[0]}{suffix}")
+
+
+def test_copies_pass_and_different_data_under_one_name_is_refused():
+    other = (255 - GREY[0], *GREY[1:])
+    save("data/mnist", idx_files() | idx_files(".gz"))
+    save("data/old/mnist", idx_files(arrays=[array[::-1] for array in GREY]))
+    assert_holds(load_data("mnist", "data"), GREY)
+    save("data/mnist_noisy", idx_files(arrays=other))
+    with pytest.raises(InputError, match=r"different data under one name.*mnist_noisy"):
+        load_data("mnist", "data")
+    save("data/mnist", idx_files(".gz", other))
+    with pytest.raises(InputError, match=r"ubyte and .*ubyte\.gz differ"):
+        load_data("mnist", "data/mnist")
+    assert_holds(load_data("mnist", f"data/mnist/{IDX_NAMES[0]}"), GREY)
+    assert_holds(load_data("mnist", f"data/mnist/{IDX_NAMES[1]}.gz"), other)
+
+
+@pytest.mark.parametrize(
+    ("dataset", "name", "arrays"),
+    [
+        ("mnist", "bloodmnist.npz", with_labels(range(8), COLOUR)),
+        ("mnist", "organamnist.npz", with_labels(range(11))),
+        ("mnist", "octmnist.npz", with_labels(range(4))),
+        ("mnist", "mnist.npz", with_labels(range(12))),
+        ("fashion_mnist", "fashion.npz", COLOUR),
+        ("cifar10", "cifar.npz", with_labels(range(20), COLOUR)),
+    ],
+)
+def test_a_file_under_a_data_sets_name_must_be_like_it(dataset, name, arrays):
+    save_npz(name, arrays)
+    with pytest.raises(InputError, match=f"where {dataset} has .* dataset=custom"):
+        load_data(dataset, name)
+    assert_holds(load_data("custom", name), arrays)
+
+
+def test_a_subset_passes_and_other_data_without_a_name_gets_a_note(caplog):
+    save_npz("smallmnist.npz", GREY)
+    save_npz("bloodmnist.npz", COLOUR)
+    assert_holds(load_data("mnist", "smallmnist.npz"), GREY)
+    assert not caplog.text
+    assert_holds(load_data("mnist", "."), GREY)
+    save_npz("mnist_3_and_8.npz", with_labels([3, 8]))
+    assert load_data("mnist", "mnist_3_and_8.npz").label_values.tolist() == [3, 8]
+    save_npz("mine.npz", COLOUR)
+    for data in ("mine.npz", COLOUR):
+        caplog.clear()
+        assert_holds(load_data("mnist", data), COLOUR)
+        assert "the results will call it mnist" in caplog.text
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.int64, bool])
+def test_binarised_images_are_their_float_twin(dtype):
+    def binarised(dtype):
+        return [(a > 127).astype(dtype) if a.ndim > 1 else a for a in GREY]
+
+    found, twin = (load_data("mnist", binarised(each)) for each in (dtype, float))
+    assert (found.train_images.dtype, describe(found)) == (np.float32, describe(twin))
+    assert found.pixel_std == pytest.approx(0.5, abs=0.01)
+
+
+@pytest.mark.parametrize("scaled", [lambda x: x // 16, lambda x: x * 0.999])
+def test_pixels_on_another_scale_get_a_note(scaled, caplog):
+    load_data("mnist", [scaled(a) if a.ndim > 1 else a for a in GREY])
+    assert "twin_noise is meant for pixels from 0 to 1" in caplog.text
+
+
+@pytest.mark.parametrize("labels", [range(1, 11), range(0, 100, 10)])
+def test_labels_become_classes_without_gaps(labels, caplog):
+    data = load_data("mnist", with_labels(labels))
+    assert_holds(data, GREY)
+    assert (len(data.class_counts), describe(data)["label_values"]) == (10, list(labels))
+    assert "become the classes 0 to 9" in caplog.text
+    assert "label_values" not in describe(load_data("mnist", GREY))
+
+
+def test_unrelated_neighbours_do_not_hide_a_data_set(monkeypatch):
+    save("data", idx_files())
+    for n, info in enumerate([b'{"builder_name": "imdb", "features": {}}', b"[]", b"{"]):
+        save(f"data/imdb_{n}/train", {"dataset_info.json": info, "state.json": b"{}"})
+    np.savez("data/weights.npz", kernel=[1.0])
+    np.savez("data/mnist_weights.npz", kernel=[1.0])
+    for dataset in ("mnist", "custom"):
+        assert_holds(load_data(dataset, "data"), GREY)
+    monkeypatch.setattr(locate, "_MOST_FOLDERS", 2)
+    assert_holds(load_data("mnist", "data"), GREY)
+    monkeypatch.setattr(locate, "_MOST_FOLDERS", 1)
+    with pytest.raises(InputError, match="over 1 folders"):
+        load_data("mnist", ".")
+
+
+@pytest.mark.parametrize("with_dotted_copies", [False, True])
+def test_kaggles_layout(with_dotted_copies):
+    files = idx_files()
+    save("archive", {f"{name}/{name}": content for name, content in files.items()})
+    if with_dotted_copies:
+        save("archive", {name.replace("-idx", ".idx"): content for name, content in files.items()})
+    for path in (
+        ".",
+        "archive",
+        f"archive/{IDX_NAMES[0]}",
+        f"archive/{IDX_NAMES[2]}/{IDX_NAMES[2]}",
+    ):
+        for dataset in ("mnist", "custom"):
+            assert_holds(load_data(dataset, path), GREY)
 
 
 class Trap:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jdtfl.settings import InputError
+from jdtfl.settings.notes import note
 
 MAX_SAMPLES = 2**22
 MAX_CLASSES = 1000
@@ -22,6 +23,7 @@ class Dataset(NamedTuple):
     class_counts: Any  # (classes,) in the training set
     pixel_mean: Any  # (channels,) on the scale from 0 to 1
     pixel_std: Any
+    label_values: Any = None  # (classes,) each class's label as it was given; None for 0, 1, ...
 
 
 def _images(part: str, images: Any) -> np.ndarray:
@@ -41,12 +43,24 @@ def _images(part: str, images: Any) -> np.ndarray:
             raise InputError(
                 f"{part} images are integers outside 0 to 255: scale them to floats from 0 to 1"
             )
-        return np.ascontiguousarray(images, np.uint8)
-    if not np.isfinite(images).all():
-        raise InputError(f"{part} images hold NaN or infinity")
-    images = np.ascontiguousarray(images, np.float32)
-    is_bytes = images.min() >= 0 and 1 < images.max() <= 255 and (images == images.round()).all()
-    return images.astype(np.uint8) if is_bytes else images
+        is_bytes = images.max() > 1
+    else:
+        if not np.isfinite(images).all():
+            raise InputError(f"{part} images hold NaN or infinity")
+        images = np.asarray(images, np.float32)
+        whole = images.min() >= 0 and (images == images.round()).all()
+        is_bytes = whole and 1 < images.max() <= 255
+    return np.ascontiguousarray(images, np.uint8 if is_bytes else np.float32)
+
+
+def _note_unusual_scale(images: np.ndarray) -> None:
+    """The models standardise their input, but the twin's noise is added before that."""
+    low, high, is_bytes = float(images.min()), float(images.max()), images.dtype == np.uint8
+    if not 0.25 <= (high - low) / (255 if is_bytes else 1) <= 1.5:
+        note(
+            f"the pixels run from {low:g} to {high:g}{', and count as bytes of 255' * is_bytes}. "
+            "twin_noise is meant for pixels from 0 to 1: scale them to floats in that range"
+        )
 
 
 def _labels(part: str, labels: Any, count: int) -> np.ndarray:
@@ -59,6 +73,10 @@ def _labels(part: str, labels: Any, count: int) -> np.ndarray:
     if not ((labels >= 0) & (labels < MAX_CLASSES) & (labels == np.floor(labels))).all():
         raise InputError(f"{part} labels must be whole numbers from 0 to {MAX_CLASSES - 1}")
     return labels.reshape(-1).astype(np.int32)
+
+
+def _listed(values: np.ndarray) -> str:
+    return ", ".join(map(str, values if len(values) <= 12 else [*values[:3], "...", values[-1]]))
 
 
 def dataset_from(
@@ -75,9 +93,19 @@ def dataset_from(
         _labels("training", train_labels, len(train)),
         _labels("test", test_labels, len(test)),
     )
-    counts = np.bincount(train_labels, minlength=test_labels.max() + 1).astype(np.int32)
+    # A class that no sample has would get an output, clients and flipped labels of its own.
+    values = np.union1d(train_labels, test_labels)
+    train_labels, test_labels = (
+        np.searchsorted(values, labels).astype(np.int32) for labels in (train_labels, test_labels)
+    )
+    counts = np.bincount(train_labels, minlength=len(values)).astype(np.int32)
     if np.count_nonzero(counts) < 2:
         raise InputError("the training labels must hold at least two classes")
+    if relabelled := values[-1] >= len(values):
+        note(f"the labels {_listed(values)} become the classes 0 to {len(values) - 1}, in order")
+    if not counts.all():
+        note(f"only the test set has the labels {_listed(values[counts == 0])}")
+    _note_unusual_scale(train)
     pixels = train[:: max(1, len(train) // 2000)].reshape(-1, train.shape[-1]) / (
         255 if train.dtype == np.uint8 else 1
     )
@@ -90,6 +118,7 @@ def dataset_from(
         counts,
         mean.astype(np.float32),
         np.where(std > 0, std, 1).astype(np.float32),
+        values if relabelled else None,
     )
 
 
@@ -98,8 +127,10 @@ def describe(data: Dataset) -> dict[str, Any]:
     digest = hashlib.sha256(str(data.train_images.shape).encode())
     for array in data[:4]:
         digest.update(np.ascontiguousarray(array).data)
+    mapping = {} if data.label_values is None else {"label_values": data.label_values.tolist()}
     return {
         "train_samples": len(data.train_labels),
         "test_samples": len(data.test_labels),
         "sha256": digest.hexdigest(),
+        **mapping,
     }

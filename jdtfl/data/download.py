@@ -71,4 +71,5 @@ def download(dataset: str, cache: Path) -> formats.Arrays:
         ) from None
     if dataset == "cifar10":
         return formats.read_cifar_archive(next(iter(paths.values())))
-    return formats.read_idx({str(formats.idx_part(url)): path for url, path in paths.items()})
+    named = ((formats.idx_name(url), path) for url, path in paths.items())
+    return formats.read_idx({name.part: [path] for name, path in named if name})

@@ -11,9 +11,9 @@ import struct
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,12 +57,19 @@ def _reading(path: Path) -> Iterator[None]:
         ) from None
 
 
-def idx_part(name: str) -> str | None:
-    """Which of the four IDX files this name is, in any of its usual spellings."""
-    found = re.search(
-        r"(train|t10k|test)[-_.](images|labels)[-_.]idx\d[-_.]ubyte(\.gz)?$", name.lower()
+class IdxName(NamedTuple):
+    prefix: str  # which set of four it belongs to, such as "emnist-balanced"
+    part: str  # one of IDX_PARTS
+
+
+def idx_name(name: str) -> IdxName | None:
+    """What the name of an IDX file says, in any of its usual spellings."""
+    found = re.fullmatch(
+        r"(.*?)[-_.]?(train|t10k|test)[-_.](images|labels)[-_.]idx\d[-_.]ubyte(\.gz)?", name.lower()
     )
-    return f"{'train' if found[1] == 'train' else 't10k'}-{found[2]}" if found else None
+    if not found:
+        return None
+    return IdxName(found[1], f"{'train' if found[2] == 'train' else 't10k'}-{found[3]}")
 
 
 def _idx_array(path: Path) -> np.ndarray:
@@ -83,11 +90,19 @@ def _idx_array(path: Path) -> np.ndarray:
         return np.frombuffer(content, np.uint8).reshape(shape)
 
 
-def read_idx(files: Mapping[str, Path]) -> Arrays:
+def _agreed_array(copies: Sequence[Path]) -> np.ndarray:
+    first, *others = map(_idx_array, copies)
+    if not all(np.array_equal(first, other) for other in others):
+        raise InputError(f"{' and '.join(map(str, copies))} differ. Point --data at one")
+    return first
+
+
+def read_idx(files: Mapping[str, Sequence[Path]]) -> Arrays:
+    """From the copies of each part, such as a gzipped and a plain one."""
     if missing := [part for part in IDX_PARTS if part not in files]:
-        raise InputError(f"{next(iter(files.values())).parent} lacks the IDX file {missing[0]}")
+        raise InputError(f"{next(iter(files.values()))[0]} lacks its IDX file {missing[0]}")
     train_images, train_labels, test_images, test_labels = (
-        _idx_array(files[part]) for part in IDX_PARTS
+        _agreed_array(files[part]) for part in IDX_PARTS
     )
     return train_images, train_labels, test_images, test_labels
 
@@ -158,11 +173,24 @@ def read_cifar_archive(path: Path) -> Arrays:
         return _cifar_arrays(batches)
 
 
+def _npz_members(archive: zipfile.ZipFile) -> dict[str, str]:
+    return {name.lower().removesuffix(".npy"): name for name in archive.namelist()}
+
+
+def is_other_npz(path: Path) -> bool:
+    """Whether this is a sound .npz without a data set's arrays, such as a saved model."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return not all(_npz_members(archive).keys() & names for names in _NPZ_NAMES)
+    except _BROKEN:
+        return False
+
+
 def read_npz(path: Path) -> Arrays:
     with _reading(path), zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > 2 * MAX_BYTES:
             raise InputError("it unpacks to more than the limit of 8 GB for each of its sets")
-        stored = {name.lower().removesuffix(".npy"): name for name in archive.namelist()}
+        stored = _npz_members(archive)
         arrays = []
         for names in _NPZ_NAMES:
             name = next((stored[name] for name in names if name in stored), None)
@@ -171,7 +199,8 @@ def read_npz(path: Path) -> Arrays:
                     f"it needs x_train, y_train, x_test and y_test, and has {', '.join(stored)}"
                 )
             try:
-                arrays.append(np.lib.format.read_array(archive.open(name), allow_pickle=False))
+                with archive.open(name) as member:
+                    arrays.append(np.lib.format.read_array(member, allow_pickle=False))
             except ValueError as error:
                 if "allow_pickle" not in str(error):
                     raise
@@ -181,9 +210,12 @@ def read_npz(path: Path) -> Arrays:
         return arrays[0], arrays[1], arrays[2], arrays[3]
 
 
-def prepared_name(folder: Path) -> str:
-    with _reading(folder / "dataset_info.json"):
+def prepared_name(folder: Path) -> str | None:
+    """The data set that TFDS prepared here. Hugging Face has a file of the same name, without."""
+    try:
         return str(json.loads((folder / "dataset_info.json").read_bytes())["name"])
+    except (*_BROKEN, TypeError):
+        return None
 
 
 def _tfrecords(path: Path) -> Iterator[bytes]:

@@ -1,9 +1,11 @@
-"""Find the wanted data set in a user's file or folder."""
+"""Find the data sets in a user's file or folder, and those of them that may be the wanted one."""
 
+import collections
 import functools
+import itertools
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,13 +14,16 @@ from jdtfl.settings import InputError
 
 _MOST_DEPTH = 4
 _MOST_FOLDERS = 2000
+_MOST_LISTED = 20
 _ARCHIVE = re.compile(r"\.(tar(\.\w+)?|t[gxb]z2?|tzst)$", re.IGNORECASE)
 
 
 class Source(NamedTuple):
-    path: Path
+    path: Path  # what to give --data for just this one
     dataset: str | None  # what its name or format says that it holds
     read: Callable[[], formats.Arrays]
+    unpacked: bool = True  # a folder's files, and not an archive or .npz
+    usable: bool = True  # not incomplete, a pickle or something else, which can only be refused
 
 
 def _named(*names: str) -> str | None:
@@ -26,7 +31,7 @@ def _named(*names: str) -> str | None:
     for name in map(str.lower, names):
         if "fashion" in name or "fmnist" in name:
             return "fashion_mnist"
-        if other := re.search(r"cifar[-_]?100|(?<![a-z])[ekq]mnist", name):
+        if other := re.search(r"cifar[-_]?100|(?<![a-z])([ekq]|not)mnist", name):
             return other[0]
         if "mnist" in name or "cifar" in name:
             return "mnist" if "mnist" in name else "cifar10"
@@ -35,66 +40,141 @@ def _named(*names: str) -> str | None:
 
 def _file_source(path: Path) -> Source | None:
     if path.suffix.lower() == ".npz":
-        return Source(path, _named(path.name), functools.partial(formats.read_npz, path))
+        read = functools.partial(formats.read_npz, path)
+        return Source(path, _named(path.name), read, False, not formats.is_other_npz(path))
     if _ARCHIVE.search(path.name):
-        return Source(path, "cifar10", functools.partial(formats.read_cifar_archive, path))
+        read = functools.partial(formats.read_cifar_archive, path)
+        return Source(path, "cifar10", read, False, "-py" not in path.name)
     return None
 
 
-def _sources_in(folder: Path, names: list[str]) -> Iterator[Source]:
-    if idx := {part: folder / name for name in names if (part := formats.idx_part(name))}:
-        # MNIST and Fashion-MNIST share their file names, so only the folders tell them apart.
-        yield Source(
-            folder,
-            _named(*folder.absolute().parts[:-3:-1]),
-            functools.partial(formats.read_idx, idx),
+def _cifar_source(folder: Path) -> Source:
+    read = functools.partial(formats.read_cifar_folder, folder)
+    return Source(folder, "cifar10", read, usable=(folder / formats.CIFAR_BATCHES[0]).exists())
+
+
+def _entries(folder: Path) -> tuple[list[Path], list[Path]]:
+    """The visible folders and files in `folder`."""
+    _, children, names = next(os.walk(folder), (None, [], []))
+    folders, files = ([folder / n for n in sorted(e) if n[0] != "."] for e in (children, names))
+    return folders, files
+
+
+def _idx_sets(folder: Path) -> dict[str, dict[str, list[Path]]]:
+    """By prefix and part. Kaggle puts each file into a folder of its own name."""
+    folders, files = _entries(folder)
+    files += [file for each in folders if formats.idx_name(each.name) for file in _entries(each)[1]]
+    sets: dict[str, dict[str, list[Path]]] = collections.defaultdict(dict)
+    for file in files:
+        if name := formats.idx_name(file.name):
+            sets[name.prefix].setdefault(name.part, []).append(file)
+    return sets
+
+
+def _idx_source(folder: Path, prefix: str, files: dict[str, list[Path]]) -> Source:
+    # MNIST and Fashion-MNIST share their file names, so only the folders tell them apart.
+    return Source(
+        files.get(formats.IDX_PARTS[0], next(iter(files.values())))[0],
+        _named(prefix, *Path(os.path.abspath(folder)).parts[:-3:-1]),
+        functools.partial(formats.read_idx, files),
+        usable=len(files) == len(formats.IDX_PARTS),
+    )
+
+
+def _outside_own_folder(folder: Path) -> Path:
+    whole = Path(os.path.abspath(folder))
+    return whole.parent if formats.idx_name(whole.name) else folder
+
+
+def _named_idx_source(path: Path, name: formats.IdxName) -> Source:
+    """The file itself, with the copies of its siblings that are spelt most like it."""
+
+    def likeness(file: Path) -> tuple[bool, ...]:
+        return (
+            file.name.lower().endswith(".gz") == path.name.lower().endswith(".gz"),
+            (".idx" in file.name) == (".idx" in path.name),
         )
-    if {"data_batch_1.bin", "data_batch_1"} & set(names):
-        yield Source(folder, "cifar10", functools.partial(formats.read_cifar_folder, folder))
-    if "dataset_info.json" in names:
-        yield Source(
-            folder, formats.prepared_name(folder), functools.partial(formats.read_prepared, folder)
-        )
-    for name in names:
-        if (source := _file_source(folder / name)) and (
-            name.lower().endswith(".npz") or _named(name) == "cifar10"
-        ):
+
+    folder = _outside_own_folder(path.parent)
+    files = {
+        part: [file for file in copies if likeness(file) == max(map(likeness, copies))]
+        for part, copies in _idx_sets(folder)[name.prefix].items()
+    }
+    return _idx_source(folder, name.prefix, files | {name.part: [path]})._replace(path=path)
+
+
+def _named_source(path: Path) -> Source:
+    if name := formats.idx_name(path.name):
+        return _named_idx_source(path, name)
+    if path.name in formats.CIFAR_BATCHES:
+        return _cifar_source(path.parent)
+    if source := _file_source(path):
+        return source
+    raise InputError(f"{path} is not an IDX file, a CIFAR-10 archive or an .npz")
+
+
+def _sources_in(folder: Path) -> Iterator[Source]:
+    for prefix, parts in _idx_sets(folder).items():
+        yield _idx_source(folder, prefix, parts)
+    _, files = _entries(folder)
+    if {"data_batch_1.bin", "data_batch_1"} & {file.name for file in files}:
+        yield _cifar_source(folder)
+    if name := formats.prepared_name(folder):
+        yield Source(folder, name, functools.partial(formats.read_prepared, folder))
+    for file in files:
+        telling = file.suffix.lower() == ".npz" or _named(file.name) == "cifar10"
+        if telling and (source := _file_source(file)):
             yield source
 
 
-def _sources_under(root: Path) -> Iterator[Source]:
-    for count, (folder, children, names) in enumerate(os.walk(root, followlinks=True)):
-        if count == _MOST_FOLDERS:
-            raise InputError(
-                f"{root} has over {_MOST_FOLDERS:,} folders: point --data closer to the data"
-            )
-        deep = len(Path(folder).relative_to(root).parts) >= _MOST_DEPTH
-        children[:] = [] if deep else sorted(child for child in children if child[0] != ".")
-        yield from _sources_in(Path(folder), sorted(name for name in names if name[0] != "."))
+def _folders_under(root: Path) -> Iterator[Path]:
+    """Nearest first, so that a huge unrelated tree does not hide what lies beside it."""
+    waiting = collections.deque([(root, 0)])
+    while waiting:
+        folder, depth = waiting.popleft()
+        yield folder
+        if depth < _MOST_DEPTH:
+            children, _ = _entries(folder)
+            waiting += [(c, depth + 1) for c in children if not formats.idx_name(c.name)]
 
 
-def locate(path: Path, dataset: str) -> Source:
+def listed(sources: Sequence[Source]) -> str:
+    named = [f"{s.dataset or 'unnamed data'} in {s.path}" for s in sources[:_MOST_LISTED]]
+    return ", ".join(named) + ", and more" * (len(sources) > _MOST_LISTED)
+
+
+def _candidates(sources: list[Source], dataset: str) -> list[Source]:
+    if matching := [source for source in sources if source.dataset == dataset]:
+        return sorted(
+            matching, key=lambda s: (not s.unpacked, s.path if s.path.is_dir() else s.path.parent)
+        )
+    unnamed = [s for s in sources if s.dataset is None or dataset == "custom"]
+    return unnamed if len(unnamed) == 1 and (len(sources) == 1 or unnamed[0].unpacked) else []
+
+
+def locate(path: Path, dataset: str) -> list[Source]:
+    """The sources that go by the name `dataset`, unpacked ones first; or the one unnamed source."""
     if not path.exists():
         raise InputError(f"the data path {path} does not exist")
-    source = _file_source(path) if path.is_file() else None
-    if (
-        source is None
-        and path.is_file()
-        and not (formats.idx_part(path.name) or path.name in formats.CIFAR_BATCHES)
-    ):
-        raise InputError(f"{path} is not an IDX file, a CIFAR-10 archive or an .npz")
-    sources = [source] if source else list(_sources_under(path if path.is_dir() else path.parent))
-    # Of several copies, CIFAR-10's pickled version goes last: it can only be refused.
-    sources.sort(key=lambda s: ("-py" in s.path.name, s.path.is_file()))
-    if matching := [source for source in sources if source.dataset == dataset]:
-        return matching[0]
-    unnamed = [s for s in sources if s.dataset is None or dataset == "custom"]
-    if len(unnamed) == 1 and (len(sources) == 1 or unnamed[0].path.is_dir()):
-        return unnamed[0]
+    folders: Iterator[Path] = iter(())
+    if path.is_dir():
+        folders = _folders_under(_outside_own_folder(path))
+        sources = [s for f in itertools.islice(folders, _MOST_FOLDERS) for s in _sources_in(f)]
+    else:
+        sources = [_named_source(path)]
+    usable = [source for source in sources if source.usable]
+    # Reading one that is not usable gives the reason.
+    if candidates := _candidates(usable, dataset) or _candidates(sources, dataset):
+        return candidates
+    if next(folders, None):
+        raise InputError(
+            f"{path} has over {_MOST_FOLDERS:,} folders: point --data closer to the data"
+        )
     if not sources:
         raise InputError(f"{path} holds no IDX files, CIFAR-10 binaries, .npz or TFDS folder")
-    found = ", ".join(f"{s.dataset or 'unnamed data'} in {s.path}" for s in sources[:6])
+    advice = ["point --data at one"] * (len(sources) > 1)
+    advice += ["--set dataset=NAME, where custom takes any"] * (dataset != "custom")
     raise InputError(
-        f"found no single {dataset} in {path}, but {found}. Point --data at one, or --set "
-        "dataset=NAME (custom takes any)"
+        f"found no single {'data set' if dataset == 'custom' else dataset} in {path}, but "
+        f"{listed(usable or sources)}. To choose, {', or '.join(advice)}"
     )

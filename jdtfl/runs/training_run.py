@@ -32,7 +32,10 @@ class TrainingRun(Table):
         return f"<TrainingRun in {self.folder}: {len(self.rows)} rounds>"
 
     def model(self) -> dict[str, Any]:
-        """The final Flax "params", with "pixel_mean" and "pixel_std" beside them."""
+        """The final Flax "params", with "pixel_mean" and "pixel_std" beside them.
+
+        Where the data's labels were not 0, 1, ..., "label_values" has the one of each output.
+        """
         from flax.traverse_util import unflatten_dict
 
         with np.load(self.folder / "model.npz", allow_pickle=False) as file:

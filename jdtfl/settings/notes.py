@@ -1,0 +1,29 @@
+"""Telling the user about input that is accepted, but not used as they may expect."""
+
+import contextlib
+import logging
+from collections.abc import Iterator
+
+_log = logging.getLogger(__name__)
+
+
+def note(message: str) -> None:
+    """A logged warning, which unlike Python's own cannot be turned into an error."""
+    _log.warning("%s", message)
+
+
+@contextlib.contextmanager
+def each_note_once() -> Iterator[None]:
+    """A run checks and traces the same input several times."""
+    seen: set[str] = set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        known = record.getMessage() in seen
+        seen.add(record.getMessage())
+        return not known
+
+    _log.addFilter(is_new)
+    try:
+        yield
+    finally:
+        _log.removeFilter(is_new)

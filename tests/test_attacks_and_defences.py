@@ -16,6 +16,7 @@ from jdtfl import Settings
 from jdtfl.learning.attacks import attack_of
 from jdtfl.learning.defences import defend
 from jdtfl.learning.uploads import Server, Uploads
+from jdtfl.settings import SPECS
 from tests.helpers import TOY, toy_data
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
@@ -170,3 +171,53 @@ def test_class_check_tells_wrong_labels_from_rare_ones():
         _, records = jdtfl.simulate(jax.random.key(seed), settings, data)
         assert records.poisoned.any()
         np.testing.assert_array_equal(records.rejected, records.poisoned & ~records.straggled)
+
+
+HUGE = [1e9, -1e15, 1e20, 3e38, np.inf, np.nan]
+
+
+def sending_huge(key, uploads, poisoned, settings):
+    return jnp.full_like(uploads.updates, jnp.array(HUGE)[settings.attack_scale.astype(int)])
+
+
+@pytest.mark.parametrize("defence", SPECS["defence"].choices)
+def test_a_huge_upload_counts_as_if_it_were_not_there(defence):
+    settings = Settings(**TOY, defence=defence, attack=sending_huge, selection="round_robin")
+    data, runs = jdtfl.load_data("custom", toy_data()), []
+    for entry in range(len(HUGE)):
+        attacked = settings.replace(poisoners=0.4, attack_scale=entry)
+        runs.append(jdtfl.simulate(jax.random.key(0), attacked, data)[1])
+    for records in runs:
+        assert records.rejected[records.poisoned & ~records.straggled].all()
+        np.testing.assert_array_equal(records.loss, runs[-1].loss)
+        assert (records.accuracy[-1] > 0.9, records.diverged.any()) == (True, False)
+
+
+@pytest.mark.parametrize("entry", [2e3, -1e7, 1e20])
+@given(st.integers(0, 1000), MASKS)
+def test_roni_judges_the_others_as_if_huge_uploads_were_not_there(entry, seed, huge):
+    uploads = uploads_of(seed, np.ones(8, bool))
+    # Two of opposite sign cancel in the average, which would frame everybody else.
+    signs = np.float32([1, -1] * 4)[:, None]
+    sent = uploads._replace(updates=np.where(huge[:, None], entry * signs, uploads.updates))
+    alone = Uploads(uploads.updates * ~huge[:, None], uploads.weights * ~huge, ~huge)
+    np.testing.assert_array_equal(verdict("roni", sent)[0], verdict("roni", alone)[0])
+
+
+def test_roni_sets_aside_uploads_that_overflow_a_deep_model():
+    uploads = uploads_of(0, np.ones(8, bool))
+    uploads.updates[[2, 5]] = [[500], [600]]
+
+    def accepted(uploads):
+        server = Server(None, None, lambda u: bowl(u) + 0 * (u**30).sum(), None, None)
+        return defend(jax.random.key(0), uploads, server, Settings())[0].tolist()
+
+    others = np.isin(np.arange(8), [2, 5], invert=True)
+    expected = accepted(
+        uploads._replace(
+            weights=uploads.weights * others,
+            present=others,
+            updates=uploads.updates * others[:, None],
+        )
+    )
+    assert (accepted(uploads), any(expected)) == (expected, True)

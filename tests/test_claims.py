@@ -141,6 +141,11 @@ def test_few_missing_and_tied_trials(values, verdict):
     assert mean_check("", "", np.array(values), above=0).verdict == verdict
 
 
+@pytest.mark.parametrize("mean", [10, -10])
+def test_an_untestable_check_has_no_verdict(mean):
+    assert mean_check("", "", mean + SCATTER, above=0).untestable("").verdict == "inconclusive"
+
+
 def test_the_worst_check_decides():
     wide, narrow, open_, bad, worse = (
         mean_check(str(mean), "", mean + SCATTER, above=0) for mean in (20, 10, 1, -10, -20)

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from jdtfl.report.paper.claims import CLAIMS
+from jdtfl.report.paper.evidence import MAIN_CASES
 from jdtfl.settings import reference
 from jdtfl.sweep.files import read_csv
 from jdtfl.sweep.grid import grid_from
@@ -101,9 +102,9 @@ def test_the_verdicts_in_the_manual_are_the_recorded_ones():
     assert {statement for statement, _ in recorded} == {claim.statement for claim in CLAIMS}
     text = (ROOT / "docs/reproduction.md").read_text("utf-8")
     for (statement, case), row in recorded.items():
-        if case in ("defaults", "constrained"):
+        if case in MAIN_CASES:
             cells = re.search(rf"^\| {re.escape(statement)} \|(.*)\|$", text, re.M)[1].split("|")
-            assert cells[case == "constrained"].strip(" *").startswith(row["verdict"])
+            assert cells[case != "defaults"].strip(" *").startswith(row["verdict"])
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/reproduction.md"])

@@ -2,6 +2,7 @@ import base64
 import html.parser
 import json
 import re
+import shutil
 from pathlib import Path
 
 import jax
@@ -69,9 +70,20 @@ def test_the_training_figures_from_start_to_resume(monkeypatch, capsys):
     data = two_toy_sets()
     result = jdtfl.reproduce("fig5,fig6,fig7,fig8", data=data, **TRAINING | {"progress": True})
     assert re.search(
-        r"Estimated time: .* 46 MNIST runs, .* 46 CIFAR-10 runs", capsys.readouterr().err
+        r"Estimated time: .* 50 MNIST runs, .* 50 CIFAR-10 runs", capsys.readouterr().err
     )
-    check_page(result, ["fig5", "fig6", "fig7", "fig7_constrained", "fig8", "fig8_constrained"])
+    check_page(
+        result,
+        [
+            "fig5",
+            "fig6",
+            "fig6_fixed_noise",
+            "fig7",
+            "fig7_constrained",
+            "fig8",
+            "fig8_constrained",
+        ],
+    )
     assert len(result.claims) == sum(claim.figure not in ("fig4", "fig9") for claim in CLAIMS)
 
     claims = {claim["claim"]: claim["cases"] for claim in result.claims}
@@ -83,6 +95,16 @@ def test_the_training_figures_from_start_to_resume(monkeypatch, capsys):
     assert runs["straggler_rate"].max() > 0
     check = claims["cifar_non_iid_beats_rivals"]["constrained"]["checks"][0]
     assert check["effect_mean"] == pytest.approx((proposed - no_twin).mean())
+
+    untestable = claims["mnist_non_iid_oma_is_worst"]
+    assert ["not testable" in case["deciding"]["check"] for case in untestable.values()] == [
+        True,
+        False,
+    ]
+    clean, fixed = (jdtfl.load(f"out/grids/{name}/a_mnist").runs for name in ("fig6", "fig6_once"))
+    loss = clean["late_accuracy"][:2] - fixed["late_accuracy"][2:]
+    check = claims["mnist_bears_deviation"]["fixed_noise"]["checks"][1]
+    assert check["effect_mean"] == pytest.approx(100 * loss.mean())
 
     # The presets run the ideal scheme once for both settings.
     limited = plan.stated_cases()["constrained"] | {"poisoners": 0.3, "scheme": "ideal"}
@@ -100,6 +122,16 @@ def test_the_training_figures_from_start_to_resume(monkeypatch, capsys):
     )
     with pytest.raises(jdtfl.InputError, match="it has 2 trials"):
         jdtfl.reproduce("fig7", data=data, **TRAINING | {"seeds": 1})
+
+    # As the first release left it: Fig. 6 has one reading, and a fault touched Fig. 8.
+    shutil.rmtree("out/grids/fig6_once")
+    for path in Path("out").rglob("manifest.json"):
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"corrected": []}))
+    with pytest.raises(jdtfl.InputError, match="in fig8, a client's samples came in runs"):
+        jdtfl.reproduce("fig7", data=data, **TRAINING)
+    assert Path("out/fig8.pdf").exists()
+    kept = jdtfl.reproduce("fig7", data=data, overwrite=True, **TRAINING)
+    assert (set(kept["figure"]), Path("out/fig8.pdf").exists()) == ({"fig5", "fig6", "fig7"}, False)
 
 
 @pytest.fixture

@@ -176,6 +176,31 @@ def test_padding_changes_nothing(x64):
     )
 
 
+@pytest.mark.parametrize("draw", ["each_round", "once"])
+def test_the_twins_noise_is_new_each_round_or_fixed(x64, draw):
+    settings = ONE_STEP.replace(twin_noise=0.6, twin_noise_draw=draw)
+    world, state = start(settings)
+    first, later = (
+        flat(_round(state._replace(round=jnp.int32(n)), world, settings, DATA)[0].parameters)
+        for n in (0, 7)
+    )
+    clean = flat(_round(state, world, settings.replace(twin_noise=0), DATA)[0].parameters)
+    assert np.abs(first - clean).max() > 1e-4
+    assert (np.abs(first - later).max() < 1e-12) == (draw == "once")
+
+
+def test_a_setting_for_each_client_follows_the_selected_ones(x64):
+    least_w, extra = np.linspace(0.02, 0.09, 8), np.arange(8.0)
+    settings = ONE_STEP.replace(rounds=1, power_min_w=least_w, twin_size_error=extra)
+    world, _ = start(ONE_STEP)
+    _, records = jdtfl.simulate(jax.random.key(0), settings, DATA)
+    chosen = np.asarray(records.selected[0])
+    cell = Cell(world.mean_gain[chosen], world.partition.sizes[chosen], power_min_w=least_w[chosen])
+    assert records.energy_j[0] == pytest.approx(float(jdtfl.solve(cell, ONE_STEP).energy_j))
+    with pytest.raises(jdtfl.InputError, match="one for each of the 8 clients"):
+        jdtfl.simulate(jax.random.key(0), ONE_STEP.replace(power_min_w=least_w[:4]), DATA)
+
+
 def test_when_all_straggle_only_trusted_twins_train(x64):
     settings = ONE_STEP.replace(model_bits=1e13, twin_max_ratio=1)
     world, state = start(settings)

@@ -10,7 +10,7 @@ import pytest
 
 import jdtfl
 from jdtfl import Cell, InputError, Settings
-from jdtfl.settings.schema import parse_assignments
+from jdtfl.settings.schema import SPECS, parse_assignments
 
 
 @pytest.mark.parametrize(
@@ -36,6 +36,31 @@ def test_bad_settings_name_their_cause(values, message):
         Settings(**values)
     with pytest.raises(InputError, match=message):
         Settings().replace(**values)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("power_max_dbm", "power_max_mw", "bandwidth_mhz", "bandwidthMHz"),
+        *("deadline_ms", "deadline_min", "radius_km", "model_bytes", "model_mbits", "noise_dbm"),
+        *("rician_k_db", "sic_residual_db", "poisoners_percent", "cycles_per_bit", "carrier_ghz"),
+    ],
+)
+def test_no_rename_across_units_is_suggested(name):
+    with pytest.raises(InputError, match="convert the values") as refusal:
+        parse_assignments([f"{name}=1"])
+    assert "Did you mean" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("name", SPECS)
+def test_a_slip_of_the_pen_still_gets_its_suggestion(name):
+    with pytest.raises(InputError, match=f"Did you mean '{name}'"):
+        Settings(**{name[0] + name[2:]: 1})
+
+
+def test_a_gain_above_1_gets_a_note(caplog):
+    Cell([98.5], [900])
+    assert "loss in dB" in caplog.text
 
 
 def test_assignments_parse():

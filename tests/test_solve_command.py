@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -69,7 +70,10 @@ def test_files_as_pandas_and_numpy_write_them(write):
         ("gain,samples\n1e-12,900\nNaN,900", "line 3, gain: 'NaN' is not a finite number"),
         ("gain,samples\n1e-12\n", "line 2, samples: the value is missing"),
         ("gain,samples\n-110,900", "name the column gain_db"),
-        ("gain_db,samples\n110,900", "line 2, gain_db: must be from -300 to 30"),
+        ("gain_db,samples\n110,900", "line 2, gain_db: must be from -300 to 0.* path_loss_db"),
+        ("gain_db,samples\n25,900", "looks like a loss in dB"),
+        ("gain,samples\n98.5,900", "passive channel has a gain under 1.* looks like a loss in dB"),
+        ("path_loss_db,samples\n-97,900", "name the column gain_db"),
         ("gain_db,samples\n-110,5,900", "line 2 has 3 values"),
         ("distance_m;samples\n1.200;900", "decimal mark or a thousands separator"),
         ("gain,samples,power_min_w\n1e-12,900,0.5", "line 2: power_min_w .* is above power_max_w"),
@@ -86,6 +90,78 @@ def test_files_as_pandas_and_numpy_write_them(write):
 def test_bad_files_name_their_cause(content, message):
     with pytest.raises(InputError, match=message):
         read(content)
+
+
+@pytest.mark.parametrize(
+    "heading",
+    [
+        "loss",
+        "PL",
+        "Pathloss (dB)",
+        "RSSI",
+        "rsrp_dbm",
+        "SNR",
+        "|h|²",
+        "channel_gain",
+        "路损",
+        "Rx",
+    ],
+)
+def test_a_measured_channel_is_never_passed_over_for_a_distance(heading):
+    with pytest.raises(InputError, match=r"looks like a measured channel.* path_loss_db"):
+        read(f"distance_m,{heading},samples\n120,97,900")
+
+
+def test_the_advice_on_a_measured_channel_leads_to_its_gain(cli):
+    def energy_j(content):
+        Path("clients.csv").write_text(content)
+        _, output, notes = cli("solve", "clients.csv", "--json", "--set", "solver=closed_form")
+        return json.loads(output)["cells"][0]["energy_j"], notes
+
+    measured, notes = energy_j("distance_m,Path loss [dB],samples\n120,127,900")
+    assert measured == pytest.approx(energy_j(f"gain,samples\n{10**-12.7},900")[0])
+    assert measured != pytest.approx(energy_j("distance_m,samples\n120,900")[0])
+    assert "ignoring the column 'distance_m'" in notes
+
+
+@pytest.mark.parametrize(
+    "heading", ["功率", "мощность", "%", "#", "height", "packet_loss", "tx_power_dbm", ""]
+)
+def test_every_unread_column_gets_a_note(heading, caplog):
+    assert set(read(f"distance_m,samples,{heading}\n120,900,1").columns) == {
+        "distance_m",
+        "samples",
+    }
+    assert (f"ignoring the column {heading!r}" if heading else "ignoring column 3") in caplog.text
+
+
+@pytest.mark.parametrize(
+    "heading",
+    [
+        "power_max_dbm",
+        "Power max (mW)",
+        "distance_km",
+        "distance_yards",
+        "freq_max_GHz",
+        "gain_dbm",
+    ],
+)
+def test_a_column_in_another_unit_is_to_be_converted_and_not_renamed(heading):
+    with pytest.raises(InputError, match="convert the values") as refusal:
+        read(f"gain,samples,{heading}\n1e-12,900,1")
+    assert "Did you mean" not in str(refusal.value)
+
+
+def test_options_that_a_file_makes_idle_get_a_note(cli):
+    Path("clients.csv").write_text("gain,samples\n1e-12,900")
+    flags = ("--set", "solver=closed_form", "--set", "carrier_hz=2e9", "--set", "rounds=3")
+    code, _, notes = cli("solve", "clients.csv", "--seed", 1, *flags)
+    assert (code, re.findall(r"(\S+) cannot affect", notes)) == (
+        0,
+        ["carrier_hz", "rounds", "--seed"],
+    )
+    Path("clients.csv").write_text("distance_m,samples\n100,900")
+    assert cli("solve", "clients.csv", *flags[:4])[2] == ""
 
 
 def test_too_many_rows_are_refused(monkeypatch):

@@ -42,6 +42,7 @@ def test_the_command_trains_and_leaves_a_whole_folder(cli, toy_file):
     assert code == 0
     assert "6/6 rounds" in errors
     assert "poisoned uploads caught" in output
+    assert "neither local_epochs nor the model's true size" in output
     run = jdtfl.load("results/train")
     assert {"accuracy.png", "accuracy.pdf", "reputation.png", "model.npz"} <= {
         path.name for path in run.folder.iterdir()
@@ -54,6 +55,14 @@ def test_the_command_trains_and_leaves_a_whole_folder(cli, toy_file):
     pixels = (toy_data()[2] / 255 - saved["pixel_mean"]) / saved["pixel_std"]
     predicted = np.argmax(MLP(10).apply({"params": saved["params"]}, pixels), 1)
     assert np.mean(predicted == toy_data()[3]) == pytest.approx(run.summary["accuracy"])
+
+
+def test_a_run_on_labels_from_1_is_that_on_labels_from_0_with_its_mapping():
+    x, y, test_x, test_y = toy_data()
+    shifted = train(data=(x, y + 1, test_x, test_y), out="shifted")
+    assert shifted.rows == train().rows
+    recorded = shifted.manifest["data"]["custom"]["label_values"]
+    assert shifted.model()["label_values"].tolist() == recorded == list(range(1, 11))
 
 
 def test_the_summary_on_a_worked_example():

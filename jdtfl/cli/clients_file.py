@@ -1,30 +1,21 @@
 """A user's measured or ray-traced clients, from a CSV file."""
 
-import difflib
 import itertools
-import logging
-import re
 import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from jdtfl.cli.columns import COLUMNS, LABELS, NUMBERS, advice_on, column_name, positions_in
 from jdtfl.cli.delimited import TextTable, decimal_mark, parse_number, read_table
-from jdtfl.game.cell import CLIENT_LIMITS, RANGES
 from jdtfl.settings import InputError, Settings
-from jdtfl.settings.schema import MAX_SELECTED, ORDERED_PAIRS
+from jdtfl.settings.notes import note
+from jdtfl.settings.schema import CLIENT_LIMITS, MAX_SELECTED, ORDERED_PAIRS
 from jdtfl.settings.text import check_decoded, read_text
 
 MAX_MEGABYTES = 128
 MAX_ROWS = 1_000_000
-
-CHANNELS = {"gain": RANGES["gain"], "gain_db": (-300.0, 30.0), "distance_m": (1.0, 1e7)}
-_NUMBERS = {**CHANNELS, **{name: RANGES[name] for name in ("samples", *CLIENT_LIMITS)}}
-_LABELS = ("cell", "client")
-_COLUMNS = (*_NUMBERS, *_LABELS)
-
-_log = logging.getLogger(__name__)
 
 
 class ClientsFile(NamedTuple):
@@ -33,41 +24,11 @@ class ClientsFile(NamedTuple):
     cells: dict[str, list[int]]  # each cell's clients, in the order of the file
 
 
-def _name(heading: str) -> str:
-    """ "Gain (dB)" is gain_db."""
-    return re.sub(r"[^a-z0-9]+", "_", heading.lower()).strip("_")
-
-
-def _positions(table: TextTable) -> dict[str, int]:
-    positions: dict[str, int] = {}
-    for position, heading in enumerate(table.header):
-        name = _name(heading)
-        if name in positions:
-            raise InputError(f"line {table.header_line}: the column {name} stands twice")
-        if name in _COLUMNS:
-            positions[name] = position
-        elif nearest := difflib.get_close_matches(name, _COLUMNS, n=1, cutoff=0.72):
-            # Passing over a misspelt limit would give a wrong answer without a word.
-            raise InputError(
-                f"line {table.header_line}: unknown column {heading!r}. Did you mean "
-                f"{nearest[0]!r}? If not, rename or remove it"
-            )
-        elif name:
-            _log.warning("ignoring the column %r", heading)
-    channels = [name for name in CHANNELS if name in positions]
-    if len(channels) != 1 or "samples" not in positions:
-        raise InputError(
-            f"line {table.header_line}: the header needs samples and exactly one of "
-            f"{', '.join(CHANNELS)}; it has {', '.join(filter(None, table.header))}"
-        )
-    return positions
-
-
 def _body(table: TextTable, positions: dict[str, int]) -> list[tuple[int, list[str]]]:
     width, rows = len(table.header), []
     for line, cells in itertools.islice(table.rows, MAX_ROWS + 1):
         is_comment = cells[0].startswith(("#", "%")) and (
-            len(cells) < width or 0 not in map(positions.get, _LABELS)
+            len(cells) < width or 0 not in map(positions.get, LABELS)
         )
         if is_comment or cells == table.header:
             continue
@@ -89,7 +50,7 @@ def _body(table: TextTable, positions: dict[str, int]) -> list[tuple[int, list[s
 def _column(
     name: str, texts: list[tuple[int, str]], mark: str | None, settings: Settings
 ) -> np.ndarray:
-    low, high = _NUMBERS[name]
+    low, high = NUMBERS[name]
     values = np.empty(len(texts))
     for index, (line, text) in enumerate(texts):
         try:
@@ -97,8 +58,9 @@ def _column(
                 raise InputError("the value is missing")
             values[index] = value = parse_number(text, mark) if text else getattr(settings, name)
             if not low <= value <= high:
-                hint = ". For decibels, name the column gain_db" * (name == "gain" and value < 0)
-                raise InputError(f"must be from {low:g} to {high:g}, not {text}{hint}")
+                raise InputError(
+                    f"must be from {low:g} to {high:g}, not {text}{advice_on(name, value)}"
+                )
             if name == "samples" and value % 1:
                 raise InputError(f"must be a whole number, not {text}")
         except InputError as error:
@@ -131,12 +93,19 @@ def _cells(labels: list[str], lines: list[int]) -> dict[str, list[int]]:
 
 
 def _parse(text: str, settings: Settings) -> ClientsFile:
-    table = read_table(text, lambda cells: len({_name(cell) for cell in cells} & set(_COLUMNS)))
+    table = read_table(text, lambda cells: len(set(map(column_name, cells)) & set(COLUMNS)))
     if table is None:
         raise InputError("found no header. Start with the columns' names, such as gain_db,samples")
-    positions = _positions(table)
+    try:
+        positions = positions_in(table.header)
+    except InputError as error:
+        raise InputError(f"line {table.header_line}: {error}") from None
     rows = _body(table, positions)
-    numeric = {name: at for name, at in positions.items() if name in _NUMBERS}
+    # The first column without a name is the index that pandas and R write.
+    for at, heading in enumerate(table.header[1:], start=1):
+        if not heading and any(cells[at] for _, cells in rows):
+            note(f"ignoring column {at + 1}, which has no name")
+    numeric = {name: at for name, at in positions.items() if name in NUMBERS}
     mark = decimal_mark(
         (cells[at] for _, cells in rows for at in numeric.values()), table.delimiter
     )
@@ -153,7 +122,7 @@ def _parse(text: str, settings: Settings) -> ClientsFile:
             )
     labels = {
         name: [check_decoded(cells[positions[name]], f"line {line}") for line, cells in rows]
-        for name in _LABELS
+        for name in LABELS
         if name in positions
     }
     cells = _cells(labels.get("cell", ["1"] * len(rows)), [line for line, _ in rows])

@@ -4,6 +4,11 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+TRAINING_COSTS = (
+    "Time and energy count one pass over the samples and an upload of model_bits, as in the "
+    "paper:\nneither local_epochs nor the model's true size."
+)
+
 
 def shown(value: Any) -> str:
     if isinstance(value, float):

@@ -29,7 +29,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(given: argparse.Namespace) -> int:
     settings = parse_assignments(given.set)
-    from jdtfl.runs.paper.reproduce import reproduce  # matplotlib takes a second to import
+    # matplotlib takes a second to import.
+    from jdtfl.report.paper.evidence import MAIN_CASES
+    from jdtfl.runs.paper.reproduce import reproduce
 
     result = reproduce(
         given.only and ",".join(given.only),
@@ -42,7 +44,7 @@ def run(given: argparse.Namespace) -> int:
         overwrite=given.overwrite,
         progress=not given.quiet,
     )
-    rows = [row for row in result.rows if row["case"] in ("defaults", "constrained")]
+    rows = [row for row in result.rows if row["case"] in MAIN_CASES]
     print_table(
         [
             {name: row[name] for name in ("figure", "claim", "case", "verdict")}

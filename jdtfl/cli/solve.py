@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 from jdtfl.cli import options
-from jdtfl.cli.clients_file import CHANNELS, ClientsFile, read_clients
+from jdtfl.cli.clients_file import ClientsFile, read_clients
+from jdtfl.cli.columns import CHANNELS
 from jdtfl.cli.printing import print_table, shown
 from jdtfl.game.cell import Cell
 from jdtfl.game.result import Allocation, Status
@@ -20,8 +21,11 @@ from jdtfl.radio.path_loss import mean_gain
 from jdtfl.radio.streams import trial_key, words_of
 from jdtfl.runs.batch import solve_many
 from jdtfl.settings import InputError, Settings
+from jdtfl.settings.idle import note_idle, note_idle_settings
+from jdtfl.settings.notes import each_note_once
+from jdtfl.settings.parts import Plugin
 from jdtfl.settings.precision import cast, precision_scope
-from jdtfl.settings.schema import parse_assignments
+from jdtfl.settings.schema import DRAWING, PATH_LOSS_LAW, parse_assignments
 from jdtfl.settings.spec import checked_count
 from jdtfl.settings.text import shipped
 from jdtfl.sweep.files import without_nan
@@ -45,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         type=Path,
         metavar="CLIENTS.csv",
-        help="gain, gain_db or distance_m, and samples",
+        help="gain, gain_db, path_loss_db or distance_m, and samples",
     )
     options.add_set(parser)
     parser.add_argument(
@@ -59,6 +63,8 @@ def _gains(columns: dict[str, np.ndarray], settings: Settings) -> np.ndarray:
     if "distance_m" in columns:
         distance_m = jax.numpy.asarray(columns["distance_m"], settings.precision)
         return np.asarray(mean_gain(distance_m, cast(settings, settings.precision)))
+    if "path_loss_db" in columns:
+        return 10 ** (-columns["path_loss_db"] / 10)
     return columns["gain"] if "gain" in columns else 10 ** (columns["gain_db"] / 10)
 
 
@@ -141,6 +147,14 @@ def _print(report: dict[str, Any]) -> None:
     print()
 
 
+def _note_idle_options(file: ClientsFile, settings: Settings, seed: int) -> None:
+    given = {*DRAWING, "selected"} - set(PATH_LOSS_LAW if "distance_m" in file.columns else ())
+    note_idle_settings(settings, "solve", **dict.fromkeys(given, "the file gives the clients"))
+    if seed and settings.scheme != "random" and not isinstance(settings.scheme, Plugin):
+        note_idle("--seed", "the scheme draws nothing")
+
+
+@each_note_once()
 def run(given: argparse.Namespace) -> int:
     if given.example:
         print((shipped("docs/examples") / "clients.csv").read_text(), end="")
@@ -153,6 +167,7 @@ def run(given: argparse.Namespace) -> int:
     file = read_clients(given.clients, settings)
     with precision_scope(settings.precision):
         reports = _reports(file, settings, seed)
+    _note_idle_options(file, settings, seed)
     if given.json:
         print(json.dumps(without_nan({"cells": reports}), indent=1))
     else:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jdtfl.cli import options
-from jdtfl.cli.printing import print_table, with_interval
+from jdtfl.cli.printing import TRAINING_COSTS, print_table, with_interval
 from jdtfl.runs.grid import run_grid
 from jdtfl.runs.results import Results
 from jdtfl.settings.schema import parse_assignments
@@ -103,6 +103,8 @@ def print_results(results: Results) -> None:
     )
     if len(rows) > _MOST_PRINTED_ROWS:
         print(f"... and {len(rows) - _MOST_PRINTED_ROWS:,} more rows in summary.csv")
+    if manifest["kind"] == "train":
+        print(TRAINING_COSTS)
 
 
 def run(given: argparse.Namespace) -> int:

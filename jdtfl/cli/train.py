@@ -5,6 +5,7 @@ import math
 import sys
 
 from jdtfl.cli import options
+from jdtfl.cli.printing import TRAINING_COSTS
 from jdtfl.settings import Settings
 from jdtfl.settings.schema import parse_assignments
 
@@ -59,6 +60,7 @@ def run(given: argparse.Namespace) -> int:
     }
     for name, value in lines.items():
         print(f"{name:25}{value}")
+    print(f"\n{TRAINING_COSTS}")
     print(f"\nTables, figures and the model are in {result.folder}")
     if summary["diverged"]:
         print(

@@ -11,21 +11,16 @@ from jax import Array
 
 from jdtfl.radio.batching import each
 from jdtfl.radio.fading import fading_gain, fresh_links
+from jdtfl.radio.fences import fenced
 from jdtfl.radio.path_loss import large_scale_gain, ring_distance_m
 from jdtfl.radio.streams import Purpose, client_uniforms, subkey
 from jdtfl.settings import SPECS, InputError, Settings
+from jdtfl.settings.notes import note
+from jdtfl.settings.per_client import fitted
 from jdtfl.settings.precision import cast, dtype_of
-from jdtfl.settings.schema import ORDERED_PAIRS, check_order
+from jdtfl.settings.schema import CLIENT_LIMITS, DRAWING, ORDERED_PAIRS, check_order
 from jdtfl.settings.spec import checked_number
 
-CLIENT_LIMITS = (
-    "cycles_per_sample",
-    "power_min_w",
-    "power_max_w",
-    "freq_min_hz",
-    "freq_max_hz",
-    "twin_max_ratio",
-)
 MASKS = ("active", "silent")
 RANGES = {
     "gain": (0.0, 1e3),
@@ -87,6 +82,8 @@ class Cell:
             if name == "gain" and value.dtype.kind in "fi" and (np.asarray(value) < 0).any():
                 raise InputError("gain is linear and cannot be negative: from dB, 10 ** (dB / 10)")
             checked_number(name, value, *RANGES[name])
+            if name == "gain" and (np.asarray(value) > 1).any():
+                note("gain is linear, and under 1 if passive: from a loss in dB, 10 ** (-dB / 10)")
         return value
 
     def replace(self, **changes: Any) -> Self:
@@ -139,12 +136,13 @@ def place_clients(key: Array, clients: int, settings: Settings) -> tuple[Array, 
 
 
 @jax.jit
+@fenced
 def draw(key: Array, settings: Settings) -> Cell:
     """A random cell of `settings.selected` clients, in `settings.precision`.
 
     Client n is the same in a larger cell from the same key, which pairs sweeps over N.
     """
-    settings = cast(settings, dtype_of(settings))
+    settings = cast(fitted(settings, settings.selected, DRAWING), dtype_of(settings))
     distance_m, samples = place_clients(key, settings.selected, settings)
     links = fresh_links(subkey(key, Purpose.SCATTER), distance_m)
     fading = fading_gain(subkey(key, Purpose.FADING), links, settings)

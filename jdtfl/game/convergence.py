@@ -10,7 +10,8 @@ from jax import Array
 from jdtfl.game.cell import Cell
 from jdtfl.game.dinkelbach import dinkelbach_power
 from jdtfl.game.problem import problem_of
-from jdtfl.game.solve import in_decoding_order, play
+from jdtfl.game.solve import in_decoding_order, ordered_settings, play
+from jdtfl.radio.fences import fenced
 from jdtfl.radio.rates import required_sinr, upload_time_s
 from jdtfl.settings import Settings
 
@@ -23,9 +24,11 @@ class Convergence(NamedTuple):
     best_q_per_j: Array  # (N,) at the least feasible power, without iterating
 
 
+@fenced
 def convergence(cell: Cell, settings: Settings, iterations: int) -> Convergence:
     """Each client's power problem (35) in Algorithm 2's last pass, under NOMA with the twin."""
-    ordered, _ = in_decoding_order(cell)
+    ordered, rank = in_decoding_order(cell)
+    settings = ordered_settings(settings, rank)
     outcome, problem = play(ordered, settings), problem_of(ordered, settings, "noma", twin=True)
     snr_per_w = problem.clients.snr_per_w
     heard = (problem.heard() * (outcome.power_w * snr_per_w)[None]).sum(1)
@@ -34,14 +37,13 @@ def convergence(cell: Cell, settings: Settings, iterations: int) -> Convergence:
         dinkelbach_power,
         bandwidth_hz=settings.bandwidth_hz,
         model_bits=settings.model_bits,
-        power_min_w=settings.power_min_w,
-        power_max_w=settings.power_max_w,
         trace=iterations,
     )
     needed_w = required_sinr(window_s, problem.nat_s) / sinr_per_w
-    least_w = jnp.clip(needed_w, settings.power_min_w, settings.power_max_w)
+    low_w, high_w = problem.clients.power_min_w, problem.clients.power_max_w
+    least_w = jnp.clip(needed_w, low_w, high_w)
     return Convergence(
         outcome.feasible,
-        jax.vmap(algorithm_1)(sinr_per_w, window_s).q_trace,
+        jax.vmap(algorithm_1)(sinr_per_w, window_s, power_min_w=low_w, power_max_w=high_w).q_trace,
         1 / (least_w * upload_time_s(least_w * sinr_per_w, problem.nat_s)),
     )

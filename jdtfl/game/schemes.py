@@ -7,14 +7,18 @@ from typing import Any, get_args
 import jax.numpy as jnp
 from jax import Array
 
-from jdtfl.game.cell import CLIENT_LIMITS, Cell, unchecked_cell
+from jdtfl.game.cell import Cell, unchecked_cell
 from jdtfl.game.leader import algorithm_2
 from jdtfl.game.optimal.solver import optimum
 from jdtfl.game.problem import Access, problem_of
 from jdtfl.game.result import Decision
+from jdtfl.radio.fences import fenced
 from jdtfl.radio.streams import client_uniforms
 from jdtfl.settings import InputError, Settings, unknown_name
+from jdtfl.settings.notes import note
 from jdtfl.settings.parts import Plugin, call, chosen, shaped
+from jdtfl.settings.schema import CLIENT_LIMITS
+from jdtfl.settings.watched import shown_to
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,16 +37,26 @@ class Scheme:
             raise unknown_name("access", self.access, get_args(Access))
 
     def __call__(self, cell: Cell, settings: Settings) -> Decision:
-        what = f"scheme {settings.scheme}"
-        own = isinstance(settings.scheme, Plugin)
-        if own:
-            limits = {name: cell.limit(name, settings) for name in CLIENT_LIMITS}
-            if not self.twin:
-                limits["twin_max_ratio"] = jnp.zeros_like(cell.gain)
-            cell = unchecked_cell(**{**vars(cell), **limits})
-        answer = call(what, self.allocate, key=cell.key, cell=cell, settings=settings)
+        if not isinstance(settings.scheme, Plugin):
+            return self.allocate(cell.key, cell, settings)
+        limits = {name: cell.limit(name, settings) for name in CLIENT_LIMITS}
+        if not self.twin:
+            limits["twin_max_ratio"] = jnp.zeros_like(cell.gain)
+        # Fenced here too, so that the id of a scheme's work tells whether it has fences.
+        return Decision(*self._own_move(unchecked_cell(**{**vars(cell), **limits}), settings))
+
+    @fenced
+    def _own_move(self, cell: Cell, settings: Settings) -> tuple[Array, Array | None, Array]:
+        """Only the built-in solvers' word is taken for a status or a certificate."""
+        what, shown = f"scheme {settings.scheme}", shown_to(settings.scheme, settings)
+        answer = call(what, self.allocate, key=cell.key, cell=cell, settings=shown)
         if not isinstance(answer, tuple | list) or len(answer) < 3:
             raise InputError(f"{what} must return (power_w, freq_hz, twin_ratio)")
+        if len(answer) > 3:
+            note(
+                f"{what} returns {len(answer)} values. Only the first three are read, as "
+                "(power_w, freq_hz, twin_ratio): the simulator works out all else itself"
+            )
 
         def checked(field: int) -> Array:
             return shaped(
@@ -52,9 +66,7 @@ class Scheme:
                 cell.gain.dtype,
             )
 
-        power_w, freq_hz, ratio = checked(0), None if answer[1] is None else checked(1), checked(2)
-        # Only the built-in solvers' word is taken for a status or a certificate.
-        return Decision(power_w, freq_hz, ratio, *(() if own else answer[3:]))
+        return checked(0), None if answer[1] is None else checked(1), checked(2)
 
 
 def _game(access: Access, twin: bool) -> Scheme:

@@ -10,9 +10,12 @@ from jdtfl.game.feasibility import straggler_causes
 from jdtfl.game.problem import problem_of
 from jdtfl.game.result import Allocation
 from jdtfl.game.schemes import scheme_of
+from jdtfl.radio.fences import fenced
 from jdtfl.radio.order import decoding_rank, to_callers_order, to_decoding_order
 from jdtfl.settings import InputError, Settings
+from jdtfl.settings.per_client import fitted, rearranged
 from jdtfl.settings.precision import cast
+from jdtfl.settings.schema import GAME
 
 PER_CLIENT_RESULTS = Allocation._fields[:6]
 
@@ -32,6 +35,15 @@ def in_decoding_order(cell: Cell) -> tuple[Cell, Array]:
     }
     rank = decoding_rank(fields["gain"], cell.selected)
     return unchecked_cell(**to_decoding_order(fields, rank), key=cell.key), rank
+
+
+def ordered_settings(settings: Settings, rank: Array) -> Settings:
+    """`settings` with any values for each client in decoding order too."""
+    return rearranged(
+        fitted(settings, len(rank), GAME),
+        len(rank),
+        lambda values: to_decoding_order(jnp.asarray(values), rank),
+    )
 
 
 @jax.custom_jvp
@@ -60,11 +72,13 @@ def play(ordered: Cell, settings: Settings) -> Allocation:
 
 
 @jax.jit
+@fenced
 def solve(cell: Cell, settings: Settings, key: Array | None = None) -> Allocation:
     """Play the game in one cell, in the precision of `cell.gain`.
 
     Use `jax.vmap(solve, (0, None))` for many cells. An infeasible cell is a status, never an
-    error. `key` replaces `cell.key`, for schemes that draw.
+    error. `key` replaces `cell.key`, for schemes that draw. A setting that has a value for each
+    client follows the order of `cell`.
 
     >>> allocation = solve(Cell(gain=[1e-12, 1e-10], samples=[800, 1200]), Settings())
     >>> bool(allocation.feasible), round(float(allocation.energy_j), 3)
@@ -73,7 +87,7 @@ def solve(cell: Cell, settings: Settings, key: Array | None = None) -> Allocatio
     if key is not None:
         cell = unchecked_cell(**{**vars(cell), "key": key})
     ordered, rank = in_decoding_order(cell)
-    outcome = play(ordered, settings)
+    outcome = play(ordered, ordered_settings(settings, rank))
 
     def blank(value: Array) -> Array:
         return jnp.where(outcome.feasible, value, 0)
@@ -86,9 +100,11 @@ def solve(cell: Cell, settings: Settings, key: Array | None = None) -> Allocatio
     )
 
 
+@fenced
 def client_causes(cell: Cell, settings: Settings) -> Array:
     """(N,) why each client cannot meet the deadline at any power and frequency, as a Status."""
     ordered, rank = in_decoding_order(cell)
     scheme = scheme_of(settings)
-    problem = problem_of(ordered, cast(settings, ordered.gain.dtype), scheme.access, scheme.twin)
+    settings = cast(ordered_settings(settings, rank), ordered.gain.dtype)
+    problem = problem_of(ordered, settings, scheme.access, scheme.twin)
     return to_callers_order(straggler_causes(problem), rank)

@@ -12,7 +12,7 @@ from jdtfl.game.feasibility import straggler_causes
 from jdtfl.game.problem import GIGA, Problem, problem_of
 from jdtfl.game.result import Allocation, Status
 from jdtfl.game.schemes import scheme_of
-from jdtfl.game.solve import in_decoding_order, play
+from jdtfl.game.solve import in_decoding_order, ordered_settings, play
 from jdtfl.radio.order import to_callers_order
 from jdtfl.settings import SPECS, Settings
 
@@ -49,6 +49,7 @@ def serve(cell: Cell, settings: Settings) -> Service:
         return Service(cell.selected, jnp.zeros_like(cell.gain), zero, zero, jnp.array(False))
     scheme = scheme_of(settings)
     ordered, rank = in_decoding_order(cell)
+    settings = ordered_settings(settings, rank)
     if settings.scheme != "random":
         causes = straggler_causes(problem_of(ordered, settings, scheme.access, scheme.twin))
         ordered = unchecked_cell(**{**vars(ordered), "silent": causes != int(Status.FEASIBLE)})

@@ -11,6 +11,7 @@ from jax.scipy import special
 from jdtfl.learning.uploads import Uploads, weighted_mean
 from jdtfl.settings import Settings
 from jdtfl.settings.parts import call, chosen, shaped
+from jdtfl.settings.watched import shown_to
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +32,12 @@ class Attack:
             return uploads.updates
         what = f"attack {settings.attack}"
         crafted = call(
-            what, self.craft, key=key, uploads=uploads, poisoned=poisoned, settings=settings
+            what,
+            self.craft,
+            key=key,
+            uploads=uploads,
+            poisoned=poisoned,
+            settings=shown_to(settings.attack, settings),
         )
         crafted = shaped(
             f"the updates of {what}", crafted, uploads.updates.shape, uploads.updates.dtype

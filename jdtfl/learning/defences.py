@@ -9,18 +9,30 @@ from jdtfl.learning.class_check import class_check
 from jdtfl.learning.uploads import Server, Uploads
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.parts import call, chosen, shaped
+from jdtfl.settings.watched import shown_to
+
+# An average with larger entries rounds the honest updates away, and its loss tells nothing.
+_LARGEST_JUDGED_ENTRY = 1e3
 
 
 def roni(key: Array, uploads: Uploads, server: Server, settings: Settings) -> Array:
     """Reject on negative influence: the validation loss of the average, with and without each.
 
-    Without a lone upload the average is zero, which is the last global model.
+    Without a lone upload the average is zero, which is the last global model. Huge uploads are
+    rejected first, and so is the largest one for as long as a loss overflows.
     """
-    count = len(uploads.present)
+    count, largest = len(uploads.present), jnp.abs(uploads.updates).max(1)
     groups = ~jnp.eye(count + 1, count, dtype=bool)  # all but one, and last, all
-    losses = jax.lax.map(lambda among: server.loss(uploads.mean(among)), groups)
-    losses = jnp.where(jnp.isnan(losses), jnp.inf, losses)
-    return losses[-1] - losses[:-1] <= settings.roni_threshold
+
+    def judge(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        judged = largest < state[0]
+        losses = jax.lax.map(lambda among: server.loss(uploads.mean(among & judged)), groups)
+        accepted = judged & (losses[-1] - losses[:-1] <= settings.roni_threshold)
+        next_limit = jnp.where(judged, largest, 0).max()
+        return next_limit, accepted, ~jnp.isfinite(losses).all() & (next_limit > 0)
+
+    first = (jnp.asarray(_LARGEST_JUDGED_ENTRY, largest.dtype), uploads.present, jnp.array(True))
+    return jax.lax.while_loop(lambda state: state[2], judge, first)[1]
 
 
 def none(key: Array, uploads: Uploads, server: Server, settings: Settings) -> Array:
@@ -49,7 +61,7 @@ def defend(key: Array, uploads: Uploads, server: Server, settings: Settings) -> 
         key=key,
         uploads=uploads,
         server=server,
-        settings=settings,
+        settings=shown_to(settings.defence, settings),
     )
     if isinstance(verdict, tuple) and len(verdict) != 2:
         raise InputError(f"{what} must return accepted, or (accepted, update)")

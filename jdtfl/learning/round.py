@@ -18,12 +18,17 @@ from jdtfl.learning.trainers import Shares, Trainers
 from jdtfl.learning.uploads import Uploads, weighted_mean
 from jdtfl.learning.world import State, World, first_state, make_world
 from jdtfl.radio.fading import evolved_links, fading_gain
+from jdtfl.radio.fences import fenced
 from jdtfl.radio.streams import Purpose, subkey
-from jdtfl.settings import Settings
+from jdtfl.settings import SPECS, Settings
+from jdtfl.settings.per_client import fitted, rearranged
 from jdtfl.settings.precision import cast
 
 # Cross-entropy starts near log(classes). No run comes back from this.
 _DIVERGED_LOSS = 1e6
+# Any server drops an upload that is not a number, or whose distances and logits could overflow.
+# The limit lies above every built-in attack, which the defences must meet on their own.
+_LARGEST_ENTRY = 1e8
 
 
 class Record(NamedTuple):
@@ -59,6 +64,9 @@ def run_round(
     candidates = Candidates(standing, history.staleness, trust, gain, sizes, state.round)
     selected = select(key(Purpose.SELECTION), candidates, settings)
 
+    # From here on, a setting's values for each client are those of the selected ones.
+    forgiveness = settings.forgiveness
+    settings = rearranged(settings, len(sizes), lambda values: values[selected])
     samples = sizes[selected].astype(dtype)
     service = serve(
         unchecked_cell(gain=gain[selected], samples=samples, key=key(Purpose.SCHEME)), settings
@@ -77,9 +85,8 @@ def run_round(
         service.arrived,
     )
     updates = attack_of(settings)(key(Purpose.ATTACK), honest, poisoned, settings)
-    # Any server can see that an upload is not a number.
-    finite = jnp.isfinite(updates).all(1)
-    present = service.arrived & finite
+    usable = (jnp.abs(updates) < _LARGEST_ENTRY).all(1)
+    present = service.arrived & usable
     if settings.defence == "oracle":
         present &= ~poisoned
     uploads = Uploads(
@@ -113,24 +120,26 @@ def run_round(
         rejected=rejected,
         poisoned=poisoned,
         reputation=standing,
-        diverged=~(loss < _DIVERGED_LOSS) | (~finite & ~poisoned).any(),
+        diverged=~(loss < _DIVERGED_LOSS) | (~usable & ~poisoned).any(),
         invalid=service.invalid | (world.partition.shortfall > 0),
     )
     return State(
         state.round + 1,
         parameters,
-        history.after(selected, accepted, rejected, settings.forgiveness),
+        history.after(selected, accepted, rejected, forgiveness),
         links,
     ), record
 
 
 @jax.jit
+@fenced
 def simulate(key: Array, settings: Settings, data: Dataset) -> tuple[Any, Record]:
     """A whole run as a pure function: the final parameters, and a `Record` stacked over rounds.
 
     `jax.vmap(simulate, (0, None, None))` runs many seeds at once. Nothing is checked or saved, so
     look at `diverged` and `invalid`. `train` does both for you.
     """
+    settings = fitted(settings, settings.clients, SPECS)
     world = make_world(key, settings, data)
     state, records = jax.lax.scan(
         lambda state, _: run_round(state, world, settings, data),

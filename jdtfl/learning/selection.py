@@ -8,6 +8,7 @@ from jax import Array
 
 from jdtfl.settings import Settings
 from jdtfl.settings.parts import call, chosen, shaped
+from jdtfl.settings.watched import shown_to
 
 
 class Candidates(NamedTuple):
@@ -54,7 +55,7 @@ def select(key: Array, candidates: Candidates, settings: Settings) -> Array:
         chosen(settings.selection, SELECTIONS),
         key=key,
         candidates=candidates,
-        settings=settings,
+        settings=shown_to(settings.selection, settings),
     )
     scores = shaped(f"the scores of {what}", scores, candidates.gain.shape, candidates.gain.dtype)
     return jnp.lexsort((-candidates.staleness, -scores))[: settings.resolved("selected")].astype(

@@ -79,7 +79,9 @@ class Trainers(NamedTuple):
 
     def twin_update(self, shares: Shares, pooled: Array) -> Array:
         """(P,) from one model on the mapped samples of the `pooled` clients, with their noise."""
-        partition, noise_key = self.world.partition, self._key(Purpose.TWIN_NOISE)
+        drawn_in = 0 if self.settings.twin_noise_draw == "once" else self.round
+        noise_key = subkey(self.world.key, Purpose.TWIN_NOISE, drawn_in)
+        partition = self.world.partition
         counts = jnp.where(pooled, shares.mapped, 0)
         ends = jnp.cumsum(counts)
         shifts = partition.first[shares.client] - (ends - counts)

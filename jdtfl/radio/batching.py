@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jdtfl.radio.fences import fenced
+
 State = TypeVar("State")
 
 _MOST_UNROLLED = 64
@@ -75,7 +77,7 @@ def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
                 return jnp.moveaxis(array, 0, -1)
             return jnp.broadcast_to(array[..., None], (*array.shape, size))
 
-        results = batched(*jax.tree.map(trailing, list(arguments), are_batched))
+        results = fenced(batched)(*jax.tree.map(trailing, list(arguments), are_batched))
         leading = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), results)
         return leading, jax.tree.map(lambda _: True, results)
 

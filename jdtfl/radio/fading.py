@@ -16,6 +16,7 @@ from jdtfl.radio.rates import log1p
 from jdtfl.radio.streams import client_uniforms
 from jdtfl.settings import Settings
 from jdtfl.settings.parts import call, chosen, shaped
+from jdtfl.settings.watched import shown_to
 
 
 class Links(NamedTuple):
@@ -83,5 +84,11 @@ FADING = {"rayleigh": rayleigh, "rician": rician, "nakagami": nakagami, "none": 
 
 def fading_gain(key: Array, links: Links, settings: Settings) -> Array:
     what = f"fading {settings.fading}"
-    gain = call(what, chosen(settings.fading, FADING), key=key, links=links, settings=settings)
+    gain = call(
+        what,
+        chosen(settings.fading, FADING),
+        key=key,
+        links=links,
+        settings=shown_to(settings.fading, settings),
+    )
     return shaped(f"the power gain of {what}", gain, links.distance_m.shape, links.distance_m.dtype)

@@ -10,6 +10,7 @@ from jax.scipy import special
 from jdtfl.radio.streams import Purpose, client_uniforms, subkey
 from jdtfl.settings import Settings
 from jdtfl.settings.parts import call, chosen, shaped
+from jdtfl.settings.watched import shown_to
 
 LIGHT_M_PER_S = 299_792_458.0
 _MACRO_GAIN_AT_1KM, _MACRO_EXPONENT = 10**-12.81, 3.76
@@ -56,7 +57,10 @@ def as_free_space(settings: Settings) -> dict[str, Any]:
 def mean_gain(distance_m: Array, settings: Settings) -> Array:
     what = f"path_loss {settings.path_loss}"
     gain = call(
-        what, chosen(settings.path_loss, PATH_LOSS), distance_m=distance_m, settings=settings
+        what,
+        chosen(settings.path_loss, PATH_LOSS),
+        distance_m=distance_m,
+        settings=shown_to(settings.path_loss, settings),
     )
     return shaped(f"the gain of {what}", gain, distance_m.shape, distance_m.dtype)
 

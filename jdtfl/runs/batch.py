@@ -14,6 +14,7 @@ from jdtfl.game.result import Allocation
 from jdtfl.game.schemes import solver_in_use
 from jdtfl.game.solve import solve
 from jdtfl.settings import InputError, Settings, unknown_name
+from jdtfl.settings.notes import each_note_once
 from jdtfl.settings.precision import precision_scope
 from jdtfl.sweep import devices
 
@@ -22,10 +23,8 @@ _BLOCKS_PER_CALL = 32
 
 
 @functools.cache
-def _kernel(fields: tuple[str, ...], settings_tree: Any) -> Any:
-    def solve_blocks(blocks: Cell, quantities: Any) -> list[Any]:
-        settings = settings_tree.unflatten(list(quantities))
-
+def _kernel(fields: tuple[str, ...]) -> Any:
+    def solve_blocks(blocks: Cell, settings: Settings) -> list[Any]:
         def solve_block(cells: Cell) -> list[Any]:
             allocations = jax.vmap(solve, (0, None))(cells, settings)
             # With the batch last, as the solver has it. The caller gets transposed views.
@@ -36,6 +35,7 @@ def _kernel(fields: tuple[str, ...], settings_tree: Any) -> Any:
     return devices.tuned_jit(solve_blocks)
 
 
+@each_note_once()
 def solve_many(
     cells: Cell, settings: Settings, fields: Sequence[str] = Allocation._fields
 ) -> Allocation:
@@ -51,9 +51,9 @@ def solve_many(
         raise InputError(f"solve_many takes gains of shape (cells, N), not {cells.gain.shape}")
     precision = "float64" if cells.gain.dtype == np.float64 else "float32"
     count, clients = cells.gain.shape
-    leaves, tree = jax.tree.flatten(settings)
-    quantities, kernel = np.array(leaves, precision), _kernel(tuple(fields), tree)
-    block = min(count, devices.fitting_chunk(clients, solver_in_use(settings), quantities.itemsize))
+    itemsize, kernel = np.dtype(precision).itemsize, _kernel(tuple(fields))
+    settings = jax.tree.map(lambda leaf: np.asarray(leaf, precision), settings)
+    block = min(count, devices.fitting_chunk(clients, solver_in_use(settings), itemsize))
     blocks = min(
         max(count // block // devices.threads(), 1), _BLOCKS_PER_CALL if devices.on_cpu() else 1
     )
@@ -69,7 +69,7 @@ def solve_many(
             lambda a: a[start : start + step].reshape(blocks, block, *a.shape[1:]), on_host
         )
         with precision_scope(precision):
-            return jax.device_get(kernel(part, quantities))
+            return jax.device_get(kernel(part, settings))
 
     def store(start: int) -> None:
         for name, part in zip(fields, solved(start), strict=True):

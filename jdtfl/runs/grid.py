@@ -11,6 +11,7 @@ from jdtfl.runs.grid_tables import new_tracks, tables_of
 from jdtfl.runs.results import Results
 from jdtfl.runs.watch import say, watching
 from jdtfl.settings import InputError, Settings
+from jdtfl.settings.notes import each_note_once, note
 from jdtfl.settings.spec import checked_count
 from jdtfl.sweep import devices, hosts, raw
 from jdtfl.sweep.cost_task import CostTask
@@ -25,8 +26,9 @@ from jdtfl.sweep.folder import (
     conflict,
     new_manifest,
 )
-from jdtfl.sweep.grid import Grid
+from jdtfl.sweep.grid import Grid, Point
 from jdtfl.sweep.identity import forget_traces, plain_settings, plain_value
+from jdtfl.sweep.idle import note_idle_entries
 from jdtfl.sweep.sources import GridSource, load_grids
 from jdtfl.sweep.store import Store
 
@@ -37,6 +39,7 @@ class Job(NamedTuple):
     name: str
     task: Any
     manifest: Manifest
+    points: list[Point]
 
 
 def _plain(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -74,7 +77,7 @@ def prepare(grid: Grid, data: Any = None, chunk: int | None = None) -> Job:
             {"id": i, "at": _plain(p.coordinates)} for i, p in zip(task.ids, points, strict=True)
         ],
     )
-    return Job(grid.name, task, manifest)
+    return Job(grid.name, task, manifest, points)
 
 
 def run_job(job: Job, folder: Path, remote: Sequence[Worker], progress: bool) -> Results:
@@ -160,6 +163,7 @@ def run_jobs(
     return Results(root, {"kind": "worker"}, {"summary": []})
 
 
+@each_note_once()
 def run_grid(
     grid: GridSource = "fig9",
     *,
@@ -198,4 +202,11 @@ def run_grid(
     if chunk is not None:
         chunk = checked_count("chunk", chunk, 1, devices.MAX_CHUNK)
     jobs = [prepare(each, data, chunk) for each in grids]
+    tasks = {each.task for each in grids}
+    if data is not None and "train" not in tasks:
+        note('ignoring data, which is for task = "train": a cost grid draws its clients')
+    if chunk is not None and "cost" not in tasks:
+        note("ignoring chunk, which is for cost grids")
+    for each, job in zip(grids, jobs, strict=True):
+        note_idle_entries(each, job.points)
     return run_jobs(name, jobs, out, overwrite, progress, figures)

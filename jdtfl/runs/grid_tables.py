@@ -1,10 +1,13 @@
 """A grid's tables, from its manifest and its stored work."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from jdtfl.settings.notes import note
 from jdtfl.sweep import cost_summary, train_summary
+from jdtfl.sweep.faults import INTERVALS, predates
 from jdtfl.sweep.files import file_digest, read_csv
 from jdtfl.sweep.folder import WORK, Manifest
 from jdtfl.sweep.plan import Track
@@ -50,6 +53,21 @@ def tables_of(manifest: Manifest, tracks: Mapping[str, Track]) -> Tables:
     return tables
 
 
+def _correct_intervals(folder: Path, rows: list[dict[str, Any]]) -> None:
+    wrong = 0
+    for row in rows:
+        outages = row["trials"] - row["feasible"] - row["unsolved"]
+        right = cost_summary.outage_columns(outages, row["trials"], row["unsolved"])
+        if not all(math.isclose(row[name], end, rel_tol=1e-6) for name, end in right.items()):
+            wrong += 1
+            row |= right
+    if wrong:
+        note(
+            f"{folder / 'summary.csv'} has a wrong outage interval in {wrong} of its rows. It is "
+            "corrected here, and the same command corrects the file without computing"
+        )
+
+
 def read_tables(folder: Path, manifest: Manifest) -> Tables:
     """From the CSV files, or from the stored work if they are missing or were edited."""
     paths = {name: folder / f"{name}.csv" for name in manifest.get("tables", ())}
@@ -68,4 +86,6 @@ def read_tables(folder: Path, manifest: Manifest) -> Tables:
                 point = next(points)
             row.update(point["at"])
             last = position
+    if manifest["kind"] == "cost" and predates(manifest, INTERVALS):
+        _correct_intervals(folder, tables["summary"])
     return tables

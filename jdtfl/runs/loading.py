@@ -1,19 +1,32 @@
 """`load`: open a result folder of any kind."""
 
+import contextlib
 import os
 from pathlib import Path
 
 from jdtfl.runs.grid_tables import read_tables
-from jdtfl.runs.paper.reproduction import Reproduction
+from jdtfl.runs.paper.reproduction import GRIDS, Reproduction
 from jdtfl.runs.results import Results
 from jdtfl.runs.training_run import TrainingRun
 from jdtfl.settings import InputError
-from jdtfl.sweep.folder import MANIFEST, read_manifest
+from jdtfl.settings.notes import note
+from jdtfl.sweep.faults import faults_in
+from jdtfl.sweep.folder import MANIFEST, Manifest, outdated, read_manifest
 
 _WRITTEN_AT_THE_END: dict[str, type[TrainingRun | Reproduction]] = {
     "run": TrainingRun,
     "reproduction": Reproduction,
 }
+
+
+def _note_faults(folder: Path, manifest: Manifest) -> None:
+    if faults := faults_in(manifest):
+        note(f"run {folder} again before you use its results, since {outdated(faults)}")
+    root = folder / GRIDS if manifest["kind"] == "reproduction" else folder
+    for name in manifest.get("grids", ()):
+        with contextlib.suppress(InputError):
+            if inner := read_manifest(root / name):
+                _note_faults(root / name, inner)
 
 
 def load(folder: str | os.PathLike[str]) -> Results | TrainingRun | Reproduction:
@@ -22,6 +35,7 @@ def load(folder: str | os.PathLike[str]) -> Results | TrainingRun | Reproduction
     manifest = read_manifest(folder)
     if manifest is None:
         raise InputError(f"{folder} is not a result folder: it has no {MANIFEST}")
+    _note_faults(folder, manifest)
     if manifest["kind"] == "group":
         parts = {name: read_manifest(folder / name) for name in manifest["grids"]}
         started = {

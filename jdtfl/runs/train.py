@@ -17,6 +17,8 @@ from jdtfl.runs.trainer import Finished, Trainer
 from jdtfl.runs.training_run import TrainingRun
 from jdtfl.runs.watch import say, watching
 from jdtfl.settings import InputError, Settings
+from jdtfl.settings.idle import note_idle_settings
+from jdtfl.settings.notes import each_note_once
 from jdtfl.settings.spec import checked_count
 from jdtfl.sweep import devices
 from jdtfl.sweep.files import write_csv, write_json
@@ -73,9 +75,12 @@ def _write(folder: Path, finished: Finished, data: Any) -> None:
         ({"round": n, **{f"client_{m}": z for m, z in enumerate(row)}} for n, row in reputations),
     )
     scaling = {"pixel_mean": data.pixel_mean, "pixel_std": data.pixel_std}
+    if data.label_values is not None:
+        scaling["label_values"] = data.label_values
     write_arrays(folder / "model.npz", named_arrays(finished.state.parameters, "params/") | scaling)
 
 
+@each_note_once()
 def train(
     settings: Settings | None = None,
     data: Any = None,
@@ -117,6 +122,7 @@ def train(
         settings, seed, jax.device_put(loaded, jax.local_devices()[0]), described["sha256"]
     )
     trainer.world(trial)
+    note_idle_settings(settings, "train")
     run_id = f"{trainer.id}-{trial}"
     manifest = new_manifest(
         "run",

@@ -14,6 +14,7 @@ from jdtfl.data.load import load_data
 from jdtfl.learning.checks import check_training_settings
 from jdtfl.learning.metrics import summary_of
 from jdtfl.runs.trainer import Trainer
+from jdtfl.settings.notes import note
 from jdtfl.sweep import devices, raw, train_summary
 from jdtfl.sweep.engine import Pace
 from jdtfl.sweep.folder import WORK
@@ -52,6 +53,11 @@ class TrainTask:
             name: load_data(name, data) for name in sorted({p.settings.dataset for p in points})
         }
         described = {name: describe(dataset) for name, dataset in loaded.items()}
+        if len({facts["sha256"] for facts in described.values()}) < len(described):
+            note(
+                f"{grid.name}: the data is the same under several of {', '.join(described)}. To "
+                "compare data sets, give a folder that holds each under its name"
+            )
         self.provenance = {"data": described}
         self._data = {(name, d): jax.device_put(loaded[name], d) for name in loaded for d in local}
         trainers = [

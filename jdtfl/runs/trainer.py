@@ -14,6 +14,7 @@ from jdtfl.data.dataset import Dataset
 from jdtfl.learning.checks import check_data, check_model_size, too_few_samples
 from jdtfl.learning.round import run_round
 from jdtfl.learning.world import State, World, first_state, make_world
+from jdtfl.radio.fences import fenced
 from jdtfl.radio.streams import trial_key, words_of
 from jdtfl.runs import checkpoint
 from jdtfl.runs.checkpoint import Records
@@ -24,7 +25,7 @@ from jdtfl.sweep.identity import code_digest, has_plugins, work_id
 
 _CHECKPOINT_EVERY_S = 5
 
-_make_world, _first_state = jax.jit(make_world), jax.jit(first_state)
+_make_world, _first_state = jax.jit(fenced(make_world)), jax.jit(fenced(first_state))
 
 
 class Finished(NamedTuple):
@@ -35,7 +36,7 @@ class Finished(NamedTuple):
 
 @functools.cache
 def _round() -> Any:
-    return tuned_jit(run_round)
+    return tuned_jit(fenced(run_round))
 
 
 def _stream_probe() -> list[float]:

@@ -3,9 +3,20 @@
 import difflib
 from collections.abc import Iterable
 
+from jdtfl.settings.units import same_unit, stem_of, unit_of
+
+_LONGEST_NAME = 100
+
 
 class InputError(ValueError):
     """Something the user gave cannot be used. The message names the cause and the fix."""
+
+
+def suggestion(typed: str, name: str) -> str:
+    """How to get from `typed` to the known `name`. It never offers a rename across units."""
+    if not same_unit(typed.lower()[:_LONGEST_NAME], name):
+        return f"A rename is not enough: convert the values, since {name} is {unit_of(name)}."
+    return f"Did you mean {name!r}?" + f" It is {unit_of(name)}." * (stem_of(name) != name)
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
@@ -14,7 +25,7 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     typed = str(name).lower()
     nearest = [n for n in names if n.lower().startswith(typed + "_")]
     nearest += difflib.get_close_matches(typed, names, n=1, cutoff=0.6)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    hint = f" {suggestion(typed, nearest[0])}" if nearest else ""
     if len(names) <= 14 or not nearest:
         hint += f" Choose from: {', '.join(names)}."
     return InputError(f"unknown {kind} {name!r}.{hint}")

@@ -7,6 +7,7 @@ import inspect
 import os
 import sys
 import traceback
+import weakref
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,9 @@ from jax import Array
 
 from jdtfl.settings.errors import InputError, unknown_name
 
+# Equal plug-ins share their traces, and so what those have shown.
+_reads = weakref.WeakValueDictionary[int, set[str]]()
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Plugin:
@@ -24,6 +28,7 @@ class Plugin:
 
     part: Any
     label: str
+    reads: set[str]  # the settings that it has looked at
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Plugin) and other.part is self.part
@@ -84,7 +89,7 @@ def plugin_from(setting: str, value: Any) -> Plugin:
         raise InputError(f"{setting} must be a name, 'module:name' or a function, not {part!r}")
     named = getattr(part, "func", part)
     label = value if isinstance(value, str) else getattr(named, "__name__", type(part).__name__)
-    return Plugin(part, label)
+    return Plugin(part, label, _reads.setdefault(id(part), set()))
 
 
 def chosen(value: Any, built_in: Mapping[str, Any]) -> Any:

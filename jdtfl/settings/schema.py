@@ -19,6 +19,26 @@ ORDERED_PAIRS = (
     ("samples_min", "samples_max"),
 )
 
+# The settings that a cell may replace, client by client.
+CLIENT_LIMITS = (
+    "cycles_per_sample",
+    "power_min_w",
+    "power_max_w",
+    "freq_min_hz",
+    "freq_max_hz",
+    "twin_max_ratio",
+)
+PATH_LOSS_LAW = ("path_loss", "carrier_hz", "path_loss_exponent")
+# The settings that random clients are drawn from.
+DRAWING = (
+    *("radius_m", "min_distance_m", "samples_min", "samples_max", *PATH_LOSS_LAW),
+    *("shadowing_db", "fading", "rician_k", "nakagami_m"),
+)
+REPUTATION = (
+    *("weight_accuracy", "weight_staleness", "weight_interaction"),
+    *("weibull_ceiling", "weibull_scale", "weibull_rate"),
+)
+
 _SWITCHES = frozenset({"sic_residual", "shadowing_db"})
 # The defaults that depend on the data set: for CIFAR-10, and for any other.
 _BY_DATASET = {"model": ("cnn", "mlp"), "rounds": (60, 200), "labels_per_client": (5, 1)}
@@ -65,7 +85,9 @@ class Settings:
 
     power_min_w: float = quantity(0.01, 0, 1e3, "least transmit power", **_PAPER)
     power_max_w: float = quantity(0.1, 1e-9, 1e3, "greatest transmit power", **_PAPER)
-    model_bits: float = quantity(1e6, 1, 1e13, "d, the size of one upload", **_PAPER)
+    model_bits: float = quantity(
+        1e6, 1, 1e13, "d, the size of one upload, whatever the model", **_PAPER
+    )
     cycles_per_sample: float = quantity(1e7, 1, 1e12, "c, CPU cycles for one sample", **_PAPER)
     capacitance: float = quantity(2e-28, 1e-34, 1e-20, "τ; a cycle takes τf²/2 joules", **_PAPER)
     freq_min_hz: float = quantity(1e9, 1e3, 1e13, "least client CPU frequency", **_PAPER)
@@ -109,13 +131,18 @@ class Settings:
     )
     learning_rate: float = quantity(0.01, 0, 1e9, "η", **_PAPER, **_TRAINING)
     rounds: Any = size(None, 1, 100_000, "None is 60 on CIFAR-10, else 200", **_TRAINING)
-    local_epochs: int = size(2, 1, 1000, "passes over a client's samples in a round", **_TRAINING)
+    local_epochs: int = size(
+        2, 1, 1000, "passes over a client's samples in a round; costs count one", **_TRAINING
+    )
     batch_size: int = size(16, 1, 16_384, "samples in a step", **_TRAINING)
     client_loop: str = choice(
         "auto", "auto vmap map", "auto is map on a CPU, else vmap", **_TRAINING
     )
     twin_noise: float = quantity(
         0.1, 0, 100, "a mapped pixel gets this × U(−1, 1) added", **_TRAINING
+    )
+    twin_noise_draw: str = choice(
+        "each_round", "each_round once", "a sample's noise is new each round, or fixed", **_TRAINING
     )
     oma_channels: Any = size(
         None, 1, MAX_SELECTED, "most clients in an oma round; None is N", **_TRAINING
@@ -170,7 +197,7 @@ class Settings:
     )
 
     def __init__(self, **values: Any) -> None:
-        self._assign(_DEFAULTS, values, nonzero=frozenset())
+        self._assign(DEFAULTS, values, nonzero=frozenset())
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some settings changed, and checked."""
@@ -199,20 +226,26 @@ class Settings:
                 check_order(least, getattr(self, least), most, getattr(self, most))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        leaves, static = _flatten(self)
-        return _unflatten, (static, leaves)
+        leaves, static = flatten(self)
+        return unflatten, (static, leaves)
 
     def __repr__(self) -> str:
         changed = (
             f"{name}={value!r}"
             for name, value in vars(self).items()
-            if not (isinstance(value, float | int | str | None) and value == _DEFAULTS[name])
+            if not (isinstance(value, float | int | str | None) and value == DEFAULTS[name])
         )
         return f"Settings({', '.join(changed)})"
 
 
 SPECS: dict[str, Spec] = {f.name: f.metadata["spec"] for f in dataclasses.fields(Settings)}
-_DEFAULTS = {f.name: f.default for f in dataclasses.fields(Settings)}
+DEFAULTS = {f.name: f.default for f in dataclasses.fields(Settings)}
+# The settings of the game in a given cell.
+GAME = tuple(
+    name
+    for name, spec in SPECS.items()
+    if not spec.training_only and name not in (*DRAWING, "selected", "precision")
+)
 _LEAVES = tuple(name for name, spec in SPECS.items() if spec.kind == "quantity")
 _STATIC = tuple(name for name in SPECS if name not in _LEAVES)
 
@@ -227,7 +260,12 @@ def check_order(least_name: str, least: Any, most_name: str, most: Any) -> None:
     """Refuse a minimum above its maximum. Tracers pass unchecked."""
     if isinstance(least, jax.core.Tracer) or isinstance(most, jax.core.Tracer):
         return
-    least, most = np.broadcast_arrays(least, most)
+    try:
+        least, most = np.broadcast_arrays(least, most)
+    except ValueError:
+        raise InputError(
+            f"{least_name} has shape {np.shape(least)}, but {most_name} has {np.shape(most)}"
+        ) from None
     margin = 1e-6 if np.float32 in (least.dtype, most.dtype) else 0.0
     if (above := least > most * (1 + margin)).any():
         raise InputError(
@@ -247,24 +285,26 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
     return values
 
 
-def _flatten(settings: Settings) -> tuple[list[Any], tuple[Any, ...]]:
+def flatten(settings: Settings) -> tuple[list[Any], tuple[Any, ...]]:
     values = vars(settings)
     static = (*(values[name] for name in _STATIC), settings.nonzero)
     return [values[name] for name in _LEAVES], static
 
 
-def _flatten_with_keys(settings: Settings) -> tuple[list[Any], tuple[Any, ...]]:
-    leaves, static = _flatten(settings)
+def flatten_with_keys(settings: Settings) -> tuple[list[Any], tuple[Any, ...]]:
+    leaves, static = flatten(settings)
     return list(zip(map(jax.tree_util.GetAttrKey, _LEAVES), leaves, strict=True)), static
 
 
-def _unflatten(static: tuple[Any, ...], leaves: Iterable[Any]) -> Settings:
+def unflatten(
+    static: tuple[Any, ...], leaves: Iterable[Any], kind: type[Settings] = Settings
+) -> Settings:
     # No checks here: JAX puts gradients, axis numbers and placeholders into the leaves.
-    settings = object.__new__(Settings)
-    vars(settings).update(_DEFAULTS)
+    settings = object.__new__(kind)
+    vars(settings).update(DEFAULTS)
     vars(settings).update(zip(_LEAVES + _STATIC, (*leaves, *static[:-1]), strict=True))
     object.__setattr__(settings, "nonzero", static[-1])
     return settings
 
 
-jax.tree_util.register_pytree_with_keys(Settings, _flatten_with_keys, _unflatten, _flatten)
+jax.tree_util.register_pytree_with_keys(Settings, flatten_with_keys, unflatten, flatten)

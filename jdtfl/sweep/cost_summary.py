@@ -26,6 +26,10 @@ def merge(results: list[Result]) -> Result:
     }
 
 
+def outage_columns(outages: int, trials: int, unsolved: int) -> dict[str, float]:
+    return interval_columns("outage", proportion(outages, trials, unsolved), suffix="")
+
+
 def summarise(results: list[Result]) -> dict[str, Any]:
     merged = merge(results)
     counts, moments = merged["counts"], merged["moments"]
@@ -37,7 +41,7 @@ def summarise(results: list[Result]) -> dict[str, Any]:
         "feasible": counts["feasible"],
         "paired": moments["cost_vs_proposed"].size,
         "unsolved": unsolved,
-        **interval_columns("outage", proportion(outages, trials, unsolved), suffix=""),
+        **outage_columns(outages, trials, unsolved),
     }
     for name, sample in moments.items():
         row |= interval_columns(name, sample.interval())

@@ -13,7 +13,9 @@ from typing import Any
 import filelock
 
 from jdtfl.settings import InputError
+from jdtfl.settings.notes import note
 from jdtfl.sweep.devices import describe_devices
+from jdtfl.sweep.faults import CORRECTED, why_redone
 from jdtfl.sweep.files import PARTIAL, write_bytes
 from jdtfl.sweep.stopping import StopRule
 
@@ -25,6 +27,7 @@ Manifest = dict[str, Any]
 
 _TABLES = ("summary.csv", "rounds.csv")
 _REQUESTED = {"quick": "--quick", "seed": "--seed", "changed": "--set"}
+_OUTDATED = "they predate a correction"
 _log = logging.getLogger(__name__)
 
 
@@ -38,6 +41,7 @@ def new_manifest(kind: str, **entries: Any) -> Manifest:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions[package] = importlib.metadata.version(package)
     head = {"format_version": FORMAT_VERSION, "kind": kind, "complete": False}
+    head["corrected"] = list(CORRECTED)
     return {**head, "versions": versions, "device": describe_devices(), **entries}
 
 
@@ -63,6 +67,10 @@ def read_manifest(folder: Path) -> Manifest | None:
     return manifest
 
 
+def outdated(faults: list[str]) -> str | None:
+    return f"{_OUTDATED}: {'; '.join(faults)}" if faults else None
+
+
 def _difference(old: Manifest, new: Manifest) -> str | None:
     """What the old results hold that the new ones would lose, if anything."""
     if old["kind"] != new["kind"]:
@@ -82,7 +90,8 @@ def _difference(old: Manifest, new: Manifest) -> str | None:
             for m in (old, new)
         )
         changed = [f"{n} was {was[n]}, now {now.get(n)}"[:120] for n in was if was[n] != now.get(n)]
-        return "; ".join(changed[:3]) or "a plugged-in part, or the model, has changed"
+        reasons = [*filter(None, [outdated(why_redone(old, new))]), *changed[:3]]
+        return "; ".join(reasons) or "a plugged-in part has changed, or the jdtfl or JAX it runs in"
     if old["kind"] == "run":
         return f"it has {old['rounds']} rounds" if old["rounds"] > new["rounds"] else None
     if old["complete"] and old["trials"] > new["trials"]:
@@ -111,16 +120,18 @@ def choose_folder(
     out: Any, name: str, conflict_in: Callable[[Path], str | None], overwrite: bool
 ) -> Path:
     """`out` if it may be used. Else the first of results/NAME, results/NAME-2... that may."""
-    if out is not None:
-        folder = Path(out).expanduser()
-        if (reason := conflict_in(folder)) and not overwrite:
-            raise InputError(
-                f"{folder} holds different results ({reason}). "
-                "Choose another --out, or replace them with --overwrite"
-            )
-        return folder
-    candidates = (Path("results", f"{name}-{n}" if n > 1 else name) for n in itertools.count(1))
-    return next(folder for folder in candidates if not conflict_in(folder) or overwrite)
+    numbered = (Path("results", f"{name}-{n}" if n > 1 else name) for n in itertools.count(1))
+    for folder in numbered if out is None else [Path(out).expanduser()]:
+        reason = conflict_in(folder)
+        if reason and _OUTDATED in reason and (overwrite or out is None):
+            action = "replacing" if overwrite else "keeping, but not using,"
+            note(f"{action} the results in {folder}, since {reason}")
+        if overwrite or not reason:
+            return folder
+    raise InputError(
+        f"{folder} holds different results ({reason}). "
+        "Choose another --out, or replace them with --overwrite"
+    )
 
 
 def _set_aside_unknown_tables(folder: Path) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from jdtfl.settings import InputError, Settings, unknown_name
+from jdtfl.settings.idle import has_fixed_rate
 from jdtfl.settings.schema import spec_of
 from jdtfl.settings.spec import checked_count
 from jdtfl.sweep.stopping import StopRule
@@ -51,7 +52,20 @@ class Grid:
         if (count := math.prod(map(len, axes.values()))) > MAX_POINTS:
             raise InputError(f"the grid has {count:,} points; the limit is {MAX_POINTS:,}")
         products = itertools.product(*axes.values())
-        return [self._point(dict(zip(axes, values, strict=True))) for values in products]
+        points = [self._point(dict(zip(axes, values, strict=True))) for values in products]
+        if self.task == "train":
+            self._check_rates(points)
+        return points
+
+    def _check_rates(self, points: list[Point]) -> None:
+        rates: dict[Any, float] = {}
+        for settings in filter(has_fixed_rate, (point.settings for point in points)):
+            rate = rates.setdefault(settings.optimiser, settings.learning_rate)
+            if rate != settings.learning_rate:
+                raise InputError(
+                    "learning_rate varies, but a ready-made optimiser has its own rate, so the "
+                    "rows would be equal. Pass a function of the rate, as in optimiser=optax.adam"
+                )
 
     def _point(self, coordinates: dict[str, Any]) -> Point:
         values = {**self.fixed, **coordinates}

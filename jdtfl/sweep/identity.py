@@ -9,11 +9,11 @@ import jax
 
 from jdtfl.settings import SPECS, Settings
 from jdtfl.settings.parts import Plugin
+from jdtfl.settings.schema import DEFAULTS
+from jdtfl.sweep.faults import training_faults
 
-# Raise this with any change that alters results, so that old work is not resumed.
+# Raise this with a change that alters all results. One that alters some is a fault's correction.
 MODEL_VERSION = 1
-
-_DEFAULTS = vars(Settings())
 
 
 def plain_value(name: str, value: Any) -> Any:
@@ -37,7 +37,7 @@ def plain_settings(settings: Settings, task: str) -> dict[str, Any]:
 def _defining(settings: Settings, task: str) -> dict[str, Any]:
     # Defaults are left out, so that a later version's new settings do not orphan this work.
     plain = plain_settings(settings, task)
-    return {name: value for name, value in plain.items() if value != _DEFAULTS[name]}
+    return {name: value for name, value in plain.items() if value != DEFAULTS[name]}
 
 
 def work_id(
@@ -51,6 +51,8 @@ def work_id(
         "baseline": baseline and _defining(baseline, task),
         **more,
     }
+    if task == "train" and (faults := training_faults(plain_settings(settings, task))):
+        defining["corrected"] = faults
     return digest_of(defining)
 
 

@@ -10,6 +10,7 @@ from jax import Array
 from jdtfl.game.cell import Cell, draw, unchecked_cell
 from jdtfl.game.result import Allocation, Status
 from jdtfl.game.solve import in_decoding_order, play
+from jdtfl.radio.fences import fenced
 from jdtfl.radio.path_loss import as_free_space
 from jdtfl.radio.streams import trial_key
 from jdtfl.settings import SPECS, Settings
@@ -84,6 +85,13 @@ def play_trial(
     return outcomes
 
 
+@fenced
+def _play_trials(
+    structure: Structure, arguments: Arguments, first_words: Array, offsets: Array
+) -> dict[str, Allocation]:
+    return jax.vmap(lambda at: play_trial(structure, arguments, first_words, at))(offsets)
+
+
 def _measures(outcomes: dict[str, Allocation]) -> dict[str, tuple[Array, Array]]:
     """Each measure's value, and whether this trial counts towards its mean."""
     own, proposed = outcomes["own"], outcomes["proposed"]
@@ -109,6 +117,7 @@ def _welford(
     return size, mean + step, squares + shift * (shift - step)
 
 
+@fenced
 def _across_lanes(size: Array, mean: Array, squares: Array) -> tuple[Array, Array, Array]:
     whole_mean = (size * mean).sum() / jnp.maximum(size.sum(), 1)
     whole_squares = (squares + size * (mean - whole_mean) ** 2).sum()
@@ -131,7 +140,7 @@ def tally(
     ) -> tuple[dict[str, Any], list[Array]]:
         moments, counts = state
         offsets = lanes + number * block
-        outcomes = jax.vmap(lambda at: play_trial(structure, arguments, first_words, at))(offsets)
+        outcomes = _play_trials(structure, arguments, first_words, offsets)
         wanted, own = offsets < trials, outcomes["own"]
         moments = {
             name: _welford(moments[name], value, wanted & counted)
@@ -159,7 +168,7 @@ def raw_trials(
 ) -> dict[str, Array]:
     """The status and measures of `block` trials. NaN marks a trial that a mean leaves out."""
     offsets = jnp.arange(block, dtype=jnp.int32)
-    outcomes = jax.vmap(lambda at: play_trial(structure, arguments, first_words, at))(offsets)
+    outcomes = _play_trials(structure, arguments, first_words, offsets)
     columns = {
         name: jnp.where(counted, value, jnp.nan)
         for name, (value, counted) in _measures(outcomes).items()

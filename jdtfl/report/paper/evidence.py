@@ -8,7 +8,9 @@ import numpy as np
 from jdtfl.report.series import Row
 from jdtfl.sweep.folder import Manifest
 
-DEFAULTS, CONSTRAINED = "defaults", "constrained"
+DEFAULTS, CONSTRAINED, FIXED_NOISE = "defaults", "constrained", "fixed_noise"
+# These stand side by side wherever verdicts are shown.
+MAIN_CASES = (DEFAULTS, CONSTRAINED, FIXED_NOISE)
 
 
 def matching(rows: Sequence[Row], **at: Any) -> list[Row]:

@@ -50,6 +50,10 @@ class _Sheet(NamedTuple):
     panels: Sequence[_Panel]
 
 
+def _stem(figure_name: str, case: str) -> str:
+    return figure_name if case == DEFAULTS else f"{figure_name}_{case}"
+
+
 def _level_style(style: dict[str, Any], level: int) -> dict[str, Any]:
     """A scheme keeps its colour and marker. The dashes and the marker's filling show the level."""
     filling = {"markerfacecolor": style["color"], "fillstyle": ("none", "left", "full")[level]}
@@ -111,16 +115,20 @@ def _fig5(evidence: Evidence) -> Iterator[_Sheet]:
 
 
 def _fig6(evidence: Evidence) -> Iterator[_Sheet]:
-    runs: Runs = evidence.cases[DEFAULTS]
-
-    def curves(dataset: str) -> Iterator[Series]:
+    def curves(runs: Runs, dataset: str) -> Iterator[Series]:
         for level, deviation in enumerate((0, 0.3, 0.6)):
             rows = matching(runs.curves, dataset=dataset, twin_noise=deviation)
             style = _level_style(scheme_style("proposed"), level)
             yield Series(f"Deviation {deviation}", style, rows)
 
-    panels = [_accuracy_panel(f"IID {n}", list(curves(d))) for d, n in DATASET_NAMES.items()]
-    yield _Sheet(Picture("fig6", "Accuracy against the deviation of the twins' data."), panels)
+    for case, runs in evidence.cases.items():
+        drawn = "drawn each round" if case == DEFAULTS else "drawn once"
+        panels = [
+            _accuracy_panel(f"IID {name}, {drawn}", list(curves(runs, dataset)))
+            for dataset, name in DATASET_NAMES.items()
+        ]
+        caption = f"Accuracy against the deviation of the twins' data, {drawn}."
+        yield _Sheet(Picture(_stem("fig6", case), caption), panels)
 
 
 def _schemes(stem: str, dataset: str, non_iid_measure: str) -> Callable[..., Iterator[_Sheet]]:
@@ -135,7 +143,7 @@ def _schemes(stem: str, dataset: str, non_iid_measure: str) -> Callable[..., Ite
         for case, runs in evidence.cases.items():
             where = "at the defaults" if case == DEFAULTS else f"in the {case} setting"
             picture = Picture(
-                stem if case == DEFAULTS else f"{stem}_{case}",
+                _stem(stem, case),
                 f"The schemes on {DATASET_NAMES[dataset]} with 30% poisoners, {where}.",
             )
             iid = panel(runs, case, "iid", "IID", "smoothed_accuracy")

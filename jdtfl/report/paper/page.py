@@ -12,6 +12,7 @@ import jinja2
 from jdtfl.learning.metrics import LATE_ROUNDS
 from jdtfl.report.paper.claims.accuracy import DATASET_NAMES, GAP_POINTS
 from jdtfl.report.paper.claims.cost import MARKED_PERCENT
+from jdtfl.report.paper.evidence import MAIN_CASES
 from jdtfl.report.paper.figures import Picture
 from jdtfl.settings import SPECS, Settings
 from jdtfl.sweep.folder import Manifest
@@ -107,6 +108,7 @@ def page(
             dict.fromkeys((g["device"], _assignments(g["versions"])) for g in grids.values())
         ),
         specs=SPECS,
+        main_cases=MAIN_CASES,
         late_rounds=LATE_ROUNDS,
         gap_points=GAP_POINTS,
         marked_percent=MARKED_PERCENT,

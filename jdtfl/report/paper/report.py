@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jdtfl.report.paper.claims import CLAIMS
-from jdtfl.report.paper.evidence import DEFAULTS, Evidence
+from jdtfl.report.paper.evidence import CONSTRAINED, DEFAULTS, FIXED_NOISE, Evidence
 from jdtfl.report.paper.figures import draw_figure
 from jdtfl.report.paper.page import page
 from jdtfl.report.paper.verdicts import Check, Claim, deciding_check, verdict_of
@@ -34,6 +34,8 @@ def judged(claim: Claim, evidence: Evidence) -> Record:
     cases = {}
     for case, results in evidence.cases.items():
         checks = list(claim.checks(results))
+        if reason := claim.untestable.get(case):
+            checks = [check.untestable(reason) for check in checks]
         cases[case] = {
             "verdict": verdict_of(checks),
             "deciding": _record(deciding_check(checks)),
@@ -70,5 +72,6 @@ def write_report(
 
 def files_of(folder: Path, figures: Iterable[str]) -> list[Path]:
     """The files in `folder` that have the names of these figures' own."""
-    names = itertools.product(figures, ("", "_constrained", "_outage"), (".png", ".pdf", ".csv"))
+    sheets = ("", f"_{CONSTRAINED}", f"_{FIXED_NOISE}", "_outage")
+    names = itertools.product(figures, sheets, (".png", ".pdf", ".csv"))
     return [path for name in names if (path := folder / "".join(name)).exists()]

@@ -1,7 +1,7 @@
 """How a claim is judged: by where the 95% intervals of its effects lie."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,10 +20,16 @@ class Check(NamedTuple):
     samples: int
     above: float = -math.inf
     below: float = math.inf
+    telling: bool = True  # False where the setting lacks what the claim is about
+
+    def untestable(self, reason: str) -> "Check":
+        return self._replace(label=f"not testable, as {reason}; {self.label}", telling=False)
 
     @property
     def verdict(self) -> str:
         """Too few samples give no interval, and so no verdict either way."""
+        if not self.telling:
+            return INCONCLUSIVE
         if self.above < self.effect.low and self.effect.high < self.below:
             return HOLDS
         if self.effect.high <= self.above or self.below <= self.effect.low:
@@ -37,7 +43,7 @@ class Check(NamedTuple):
         return math.inf if math.isnan(self.effect.mean) else room
 
 
-def mean_check(label: str, unit: str, values: np.ndarray, **bounds: float) -> Check:
+def mean_check(label: str, unit: str, values: np.ndarray, **bounds: Any) -> Check:
     """From one value for each trial, such as a paired difference. NaN leaves a trial out."""
     values = values[np.isfinite(values)].astype(float)
     mean = float(values.mean()) if values.size else 0.0
@@ -69,8 +75,11 @@ class Claim(NamedTuple):
     figure: str
     statement: str
     checks: Callable[[Any], Iterable[Check]]  # from the evidence of its figure
+    untestable: Mapping[str, str]  # why, by the name of the case
 
 
-def claim(figure: str, statement: str) -> Callable[[Callable[[Any], Iterable[Check]]], Claim]:
+def claim(
+    figure: str, statement: str, **untestable: str
+) -> Callable[[Callable[[Any], Iterable[Check]]], Claim]:
     """Make a claim of the function that yields its checks. It takes the function's name."""
-    return lambda checks: Claim(checks.__name__, figure, statement, checks)
+    return lambda checks: Claim(checks.__name__, figure, statement, checks, untestable)

@@ -6,37 +6,60 @@ from pathlib import Path
 from jdtfl.report.paper.report import files_of
 from jdtfl.runs.grid import Job
 from jdtfl.runs.grid_tables import read_tables
+from jdtfl.runs.paper.plan import FIXED_NOISE_PRESET, Request, grids_of
 from jdtfl.runs.paper.reproduction import GRIDS, PAGE
 from jdtfl.runs.results import Results
-from jdtfl.sweep.folder import MANIFEST, DamagedManifestError, Manifest, conflict, read_manifest
+from jdtfl.sweep.faults import faults_in
+from jdtfl.sweep.folder import (
+    MANIFEST,
+    DamagedManifestError,
+    Manifest,
+    conflict,
+    outdated,
+    read_manifest,
+)
+
+
+def _earlier_figures(root: Path) -> list[str]:
+    try:
+        return (read_manifest(root) or {}).get("figures", [])
+    except DamagedManifestError:
+        return []
+
+
+def _faults_of(root: Path, figure: str) -> list[str]:
+    manifests = (read_manifest(path.parent) for path in (root / GRIDS / figure).rglob(MANIFEST))
+    return sorted({fault for manifest in manifests if manifest for fault in faults_in(manifest)})
 
 
 def conflict_in(
-    root: Path, manifest: Manifest, figures: Iterable[str], jobs: Mapping[str, Job]
+    root: Path, manifest: Manifest, figures: list[str], jobs: Mapping[str, Job]
 ) -> str | None:
     if not (root / MANIFEST).exists():
         verdicts = (root / name for name in (PAGE, "claims.json", "claims.csv"))
         if taken := [*filter(Path.exists, verdicts), *files_of(root, figures)]:
             return f"it has {taken[0].name}"
     inside = (conflict(root / GRIDS / name, job.manifest) for name, job in jobs.items())
-    return conflict(root, manifest) or next(filter(None, inside), None)
+    # A figure that stays on the page would stand beside corrected ones.
+    staying = (
+        outdated([f"in {figure}, {fault}" for fault in _faults_of(root, figure)])
+        for figure in _earlier_figures(root)
+        if figure not in figures
+    )
+    return conflict(root, manifest) or next(filter(None, [*inside, *staying]), None)
 
 
-def kept_figures(root: Path, manifest: Manifest) -> list[str]:
-    """The figures of an earlier, equal request. Those of one that is being replaced are removed."""
-    try:
-        earlier = (read_manifest(root) or {}).get("figures", [])
-    except DamagedManifestError:
-        return []
-    if not conflict(root, manifest):
-        return earlier
-    for path in files_of(root, earlier):
+def kept_figures(root: Path, manifest: Manifest, figures: list[str]) -> list[str]:
+    """The sound figures of an earlier, equal request. The files of the others are removed."""
+    earlier = _earlier_figures(root)
+    replaced = bool(conflict(root, manifest))
+    kept = [f for f in earlier if not replaced and (f in figures or not _faults_of(root, f))]
+    for path in files_of(root, set(earlier) - set(kept)):
         path.unlink()
-    return []
+    return kept
 
 
-def finished_grids(root: Path, names: Iterable[str]) -> dict[str, Results] | None:
-    """The grids of one figure as they are on disk, or None unless all are complete."""
+def _finished(root: Path, names: Iterable[str]) -> dict[str, Results] | None:
     grids = {}
     for name in names:
         folder = root / GRIDS / name
@@ -44,3 +67,11 @@ def finished_grids(root: Path, names: Iterable[str]) -> dict[str, Results] | Non
             return None
         grids[name] = Results(folder, manifest, read_tables(folder, manifest))
     return grids
+
+
+def finished_grids(root: Path, figure: str, request: Request) -> dict[str, Results] | None:
+    """The grids of one figure as they are on disk, or None unless they are complete."""
+    names = [name for name, _ in grids_of(figure, request)]
+    # The first release drew Fig. 6 without these, and its folders keep that figure.
+    released = [name for name in names if not name.startswith(FIXED_NOISE_PRESET)]
+    return _finished(root, names) or _finished(root, released)

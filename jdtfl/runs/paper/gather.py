@@ -14,6 +14,7 @@ from jdtfl.radio.streams import trial_key, words_of
 from jdtfl.report.paper.evidence import (
     CONSTRAINED,
     DEFAULTS,
+    FIXED_NOISE,
     Costs,
     Curve,
     Evidence,
@@ -22,7 +23,7 @@ from jdtfl.report.paper.evidence import (
     matching,
 )
 from jdtfl.report.series import x_axis
-from jdtfl.runs.paper.plan import ASSUMPTIONS, OPTIMUM, case_folder
+from jdtfl.runs.paper.plan import ASSUMPTIONS, FIXED_NOISE_PRESET, OPTIMUM, case_folder
 from jdtfl.runs.results import Results
 from jdtfl.settings import Settings
 from jdtfl.settings.precision import cast, dtype_of, precision_scope
@@ -90,6 +91,12 @@ def _within(grids: Grids, folder: str) -> list[Results]:
     return [grid for name, grid in grids.items() if PurePosixPath(name).is_relative_to(folder)]
 
 
+def _two_cases(usual: Runs, case: str, changed: Runs, **shared: Any) -> Evidence:
+    """The case cannot affect the points at `shared`, so they are run once for both."""
+    both = ([*a, *matching(b, **shared)] for a, b in zip(changed, usual, strict=True))
+    return Evidence({DEFAULTS: usual, case: Runs(*both)})
+
+
 def evidence_of(figure: str, grids: Grids, changed: Mapping[str, Any]) -> Evidence:
     """`changed` are the user's settings: a folder cannot hold a part that came from Python."""
     own = _within(grids, figure)
@@ -100,9 +107,9 @@ def evidence_of(figure: str, grids: Grids, changed: Mapping[str, Any]) -> Eviden
     if figure == "fig9":
         cases = {case: _costs(grids, case) for case in ASSUMPTIONS}
         return Evidence(cases, [(grid.manifest, grid.rows) for grid in own])
+    if fixed := _within(grids, FIXED_NOISE_PRESET):
+        return _two_cases(_runs(*own), FIXED_NOISE, _runs(*fixed), twin_noise=0)
     if f"{figure}/{CONSTRAINED}" not in grids:
         return Evidence({DEFAULTS: _runs(*own)})
     usual, limited = (_runs(grids[f"{figure}/{case}"]) for case in (DEFAULTS, CONSTRAINED))
-    # The ideal scheme knows neither limit, so it is run once for both.
-    both = ([*a, *matching(b, scheme="ideal")] for a, b in zip(limited, usual, strict=True))
-    return Evidence({DEFAULTS: usual, CONSTRAINED: Runs(*both)})
+    return _two_cases(usual, CONSTRAINED, limited, scheme="ideal")

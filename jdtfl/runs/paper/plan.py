@@ -3,13 +3,14 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-from jdtfl.report.paper.evidence import CONSTRAINED, DEFAULTS
+from jdtfl.report.paper.evidence import CONSTRAINED, DEFAULTS, FIXED_NOISE
 from jdtfl.settings import InputError
 from jdtfl.sweep.grid import Grid
 from jdtfl.sweep.sources import load_grids, presets
 
 FIGURES = ("fig4", "fig5", "fig6", "fig7", "fig8", "fig9")
 OPTIMUM = "algorithm_2"
+FIXED_NOISE_PRESET = "fig6_once"
 ASSUMPTIONS_FOLDER = "assumptions"
 
 # The values that the paper leaves out, each changed on its own.
@@ -96,7 +97,7 @@ def _sized(preset: str, request: Request, case: str | None = None) -> Grid:
 
 def grids_of(figure: str, request: Request) -> Iterator[tuple[str, Grid]]:
     """Each grid of `figure`, with the name of its folder."""
-    for preset in _files(figure):
+    for preset in _files(figure) + (_files(FIXED_NOISE_PRESET) if figure == "fig6" else []):
         yield preset, _sized(preset, request)
     for case in ASSUMPTIONS if figure == "fig9" else ():
         for preset in (*_files(figure), OPTIMUM):
@@ -106,4 +107,5 @@ def grids_of(figure: str, request: Request) -> Iterator[tuple[str, Grid]]:
 def stated_cases() -> dict[str, dict[str, Any]]:
     """What each setting that claims are judged under changes in the defaults."""
     usual, limited = (_preset(f"fig7/{case}").fixed for case in (DEFAULTS, CONSTRAINED))
-    return {CONSTRAINED: {n: v for n, v in limited.items() if n not in usual}, **ASSUMPTIONS}
+    constrained = {name: value for name, value in limited.items() if name not in usual}
+    return {CONSTRAINED: constrained, FIXED_NOISE: {"twin_noise_draw": "once"}, **ASSUMPTIONS}

@@ -24,6 +24,8 @@ from jdtfl.runs.paper.plan import (
 from jdtfl.runs.paper.reproduction import GRIDS, PAGE, Reproduction
 from jdtfl.runs.watch import duration, say, watching
 from jdtfl.settings import InputError, Settings
+from jdtfl.settings.idle import asks_for_something, note_idle
+from jdtfl.settings.notes import each_note_once
 from jdtfl.settings.spec import checked_count
 from jdtfl.sweep import devices
 from jdtfl.sweep.files import write_json
@@ -36,6 +38,7 @@ from jdtfl.sweep.folder import (
 )
 from jdtfl.sweep.grid import MAX_SEED, MAX_TRIALS, Grid, checked_settings
 from jdtfl.sweep.identity import plain_settings, plain_value
+from jdtfl.sweep.idle import why_idle_everywhere
 
 _WORK_NAMES = {"cost": "cells", "mnist": "MNIST runs", "cifar10": "CIFAR-10 runs"}
 
@@ -63,6 +66,19 @@ def _same_samples(first: Any, second: Any) -> bool:
     """An unnamed .npz passes for whichever data set is asked for."""
     images = first.test_images, second.test_images
     return images[0].shape == images[1].shape and bool((images[0] == images[1]).all())
+
+
+def _note_idle_options(
+    request: Request, data: Any, grids: Mapping[str, Grid], jobs: Mapping[str, Job]
+) -> None:
+    trains = any(grid.task == "train" for grid in grids.values())
+    for option, value in {"data": data, "seeds": request.seeds}.items():
+        if value is not None and not trains:
+            note_idle(option, "none of these figures trains")
+    for name, value in request.settings.items():
+        reasons = [why_idle_everywhere(name, grid, jobs[n].points) for n, grid in grids.items()]
+        if asks_for_something(name, value) and all(reasons):
+            note_idle(name, str(reasons[0]))
 
 
 def _announce(jobs: Mapping[Path, Job]) -> None:
@@ -95,7 +111,7 @@ def _report(root: Path, manifest: Manifest, figures: Iterable[str], request: Req
     evidence = {}
     manifests: dict[str, Manifest] = {}
     for figure in sorted({*figures, *manifest["figures"]}):
-        if grids := finished_grids(root, dict(grids_of(figure, request))):
+        if grids := finished_grids(root, figure, request):
             evidence[figure] = evidence_of(figure, grids, request.settings)
             manifests |= {name: grid.manifest for name, grid in grids.items()}
     manifest = manifest | {"figures": list(evidence), "grids": list(manifests), "complete": True}
@@ -103,6 +119,7 @@ def _report(root: Path, manifest: Manifest, figures: Iterable[str], request: Req
     return manifest
 
 
+@each_note_once()
 def reproduce(
     only: str | Iterable[str] | None = None,
     *,
@@ -138,7 +155,9 @@ def reproduce(
     )
     figures = chosen_figures(only)
     devices.keep_compilations()
-    jobs = _prepared({n: grid for f in figures for n, grid in grids_of(f, request)}, data)
+    grids = {name: grid for figure in figures for name, grid in grids_of(figure, request)}
+    jobs = _prepared(grids, data)
+    _note_idle_options(request, data, grids, jobs)
     changed = {name: plain_value(name, value) for name, value in sorted(request.settings.items())}
     manifest = new_manifest(
         "reproduction",
@@ -154,7 +173,7 @@ def reproduce(
     with claimed(root):
         choose_folder(root, name, clash, overwrite)
         # The new figures join these only once their grids are done.
-        manifest["figures"] = kept_figures(root, manifest)
+        manifest["figures"] = kept_figures(root, manifest, figures)
         write_json(root / MANIFEST, manifest)
         folders = {root / GRIDS / name: job for name, job in jobs.items()}
         if progress:

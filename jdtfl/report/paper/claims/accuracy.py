@@ -152,7 +152,9 @@ def mnist_non_iid_beats_rivals(runs: Runs) -> Iterator[Check]:
     yield from _beats_rivals(runs, "non_iid")
 
 
-@claim("fig7", "On non-IID MNIST, OMA is the worst.")
+@claim(
+    "fig7", "On non-IID MNIST, OMA is the worst.", defaults="OMA selects as many clients as NOMA"
+)
 def mnist_non_iid_oma_is_worst(runs: Runs) -> Iterator[Check]:
     for other in ("proposed", "no_twin", "ideal"):
         yield _scheme_lead(runs, "non_iid", other, "oma")

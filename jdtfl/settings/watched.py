@@ -1,0 +1,41 @@
+"""Which settings a user's own part reads. It may give a meaning to any of them."""
+
+import contextlib
+import functools
+from typing import Any
+
+import jax
+
+from jdtfl.settings.parts import Plugin
+from jdtfl.settings.schema import SPECS, Settings, flatten, flatten_with_keys, unflatten
+
+
+class _Watched(Settings):
+    __slots__ = ("reader",)
+
+    def __getattribute__(self, name: str) -> Any:
+        if name in SPECS or name == "__dict__":
+            # A copy has no reader, and needs none: copying reads everything.
+            with contextlib.suppress(AttributeError):
+                super().__getattribute__("reader").reads.update([name] if name in SPECS else SPECS)
+        return super().__getattribute__(name)
+
+
+_unflatten: Any = functools.partial(unflatten, kind=_Watched)
+jax.tree_util.register_pytree_with_keys(_Watched, flatten_with_keys, _unflatten, flatten)
+
+
+def shown_to(part: Any, settings: Settings) -> Settings:
+    """`settings` as the value `part` of a setting gets them."""
+    if not isinstance(part, Plugin):
+        return settings
+    leaves, static = flatten(settings)
+    watched = _unflatten(static, leaves)
+    object.__setattr__(watched, "reader", part)
+    return watched
+
+
+def read_by_parts(settings: Settings) -> set[str]:
+    """The settings that its own parts have read in the programs that were traced so far."""
+    parts = (value for value in vars(settings).values() if isinstance(value, Plugin))
+    return set().union(*(part.reads for part in parts))

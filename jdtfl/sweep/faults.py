@@ -1,0 +1,107 @@
+"""Faults of earlier releases, and which stored work each may have touched.
+
+Such work has another id today, so that it is redone and never topped up. A manifest lists the
+faults that its writer had corrected.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+from jdtfl.radio.fences import MISCOMPILING_JAXLIB
+from jdtfl.settings import SPECS, Settings
+
+Values = Mapping[str, Any]  # settings by name, or a manifest, as JSON holds them
+
+INTERVALS, _OWN_SUMS, _READING, _HUGE_UPLOADS = "intervals", "own_sums", "reading", "huge_uploads"
+# Up to these, uploads on MNIST stay over ten times below the least limit on their size.
+_TAME_LEARNING_RATE, _TAME_ATTACK_SCALE = 0.5, 10
+
+
+class _Fault(NamedTuple):
+    reason: str
+    touches: Callable[[Values], bool]
+
+
+def _is_own(name: str, value: Any) -> bool:
+    spec = SPECS.get(name)
+    return bool(spec and spec.kind == "part" and value is not None and value not in spec.choices)
+
+
+def _mixes_few_labels(values: Values) -> bool:
+    if values["partition"] != "non_iid":
+        return values["partition"] == "dirichlet"
+    chosen = Settings(**{name: values[name] for name in ("dataset", "labels_per_client")})
+    return chosen.resolved("labels_per_client") > 1
+
+
+def _may_send_huge_uploads(values: Values) -> bool:
+    strong = _is_own("attack", values["attack"]) or values["attack_scale"] > _TAME_ATTACK_SCALE
+    crafted = values["poisoners"] > 0 and values["attack"] != "label_flip"
+    step = values["learning_rate"] * (10 if values["optimiser"] == "momentum" else 1)
+    return (crafted and strong) or step > _TAME_LEARNING_RATE
+
+
+_IN_TRAINING = {
+    "twin_slice": _Fault(
+        "a client's samples came in runs of one class, so its twin got a biased slice",
+        _mixes_few_labels,
+    ),
+    _HUGE_UPLOADS: _Fault(
+        "a huge upload could make the defence misjudge the others", _may_send_huge_uploads
+    ),
+}
+CORRECTED = (*_IN_TRAINING, INTERVALS, _OWN_SUMS, _READING)
+
+
+def training_faults(values: Values) -> list[str]:
+    """The names that go into the id of a run. The other faults change its code or its data."""
+    return [name for name, fault in _IN_TRAINING.items() if fault.touches(values)]
+
+
+def predates(manifest: Values, fault: str) -> bool:
+    return fault not in manifest.get("corrected", ())
+
+
+def _values_at_points(manifest: Values) -> Iterator[Values]:
+    for point in manifest.get("points", ()):
+        at = point.get("at", {})
+        variant = manifest.get("variants", {}).get(at.get("variant"), {})
+        yield {**manifest["settings"], **at, **variant}
+
+
+def _has_own_parts(manifest: Values) -> bool:
+    tables = [manifest.get("baseline", {}), *_values_at_points(manifest)]
+    return any(_is_own(name, value) for values in tables for name, value in values.items())
+
+
+def faults_in(manifest: Values) -> list[str]:
+    """What may be wrong with the results that `manifest` describes."""
+    reasons = [
+        fault.reason
+        for name, fault in _IN_TRAINING.items()
+        if manifest["kind"] in ("train", "run")
+        and predates(manifest, name)
+        and any(map(fault.touches, _values_at_points(manifest)))
+    ]
+    if (
+        predates(manifest, _OWN_SUMS)
+        and manifest["versions"].get("jaxlib") == MISCOMPILING_JAXLIB
+        and "cpu" in manifest["device"]
+        and _has_own_parts(manifest)
+    ):
+        reasons.append(f"JAX {MISCOMPILING_JAXLIB} could miscompile a sum in a plugged-in part")
+    return reasons
+
+
+def why_redone(old: Values, new: Values) -> list[str]:
+    """The corrections that may explain why work in `old` has no place in `new`."""
+    reasons = faults_in(old)
+    was, now = old.get("data", {}), new.get("data", {})
+    if predates(old, _READING) and was != now and was.keys() == now.keys():
+        reasons.append(
+            "unless you changed the data, it was misread: from another split's files, with "
+            "empty classes, or with pixels of 0 and 1 as bytes"
+        )
+    if not reasons and predates(old, _HUGE_UPLOADS) and was and _has_own_parts(old):
+        reasons.append("plugged-in parts ran in a round that did not screen huge uploads")
+    return reasons

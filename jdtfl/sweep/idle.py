@@ -1,0 +1,54 @@
+"""Notes on the entries of a grid that cannot affect its results."""
+
+from collections.abc import Iterator, Sequence
+
+from jdtfl.settings.idle import asks_for_something, note_idle, why_idle
+from jdtfl.settings.notes import note
+from jdtfl.sweep.grid import VARIANT, Grid, Point
+
+
+def _reasons(name: str, grid: Grid, point: Point) -> Iterator[str | None]:
+    yield why_idle(name, point.settings, grid.task)
+    if point.baseline and name not in grid.baseline:
+        yield why_idle(name, point.baseline, grid.task)
+
+
+def why_idle_everywhere(name: str, grid: Grid, points: Sequence[Point]) -> str | None:
+    reasons: dict[str, None] = {}
+    for point in points:
+        for reason in _reasons(name, grid, point):
+            if reason is None:
+                return None
+            reasons[reason] = None
+    return "; or ".join(reasons)
+
+
+def _note_entry(subject: str, name: str, grid: Grid, points: Sequence[Point]) -> None:
+    if not (reason := why_idle_everywhere(name, grid, points)):
+        return
+    # A cost trial is also played under the proposed scheme, for the paired difference.
+    partners = (point.settings.replace(scheme="proposed") for point in points)
+    if grid.task == "cost" and not all(why_idle(name, each, "cost") for each in partners):
+        note(f"{grid.name}: {subject} changes only the comparison with proposed: {reason}")
+    else:
+        note_idle(f"{grid.name}: {subject}", reason)
+
+
+def note_idle_entries(grid: Grid, points: Sequence[Point]) -> None:
+    """Call this once the users' parts are traced, which shows the settings that they read."""
+    for name in grid.axes:
+        _note_entry(f"the axis {name}", name, grid, points)
+    for name, value in grid.fixed.items():
+        if asks_for_something(name, value):
+            _note_entry(name, name, grid, points)
+    variants: dict[str, list[Point]] = {label: [] for label in grid.variants}
+    for point in points if variants else ():
+        variants[point.coordinates[VARIANT]].append(point)
+    for label, own in variants.items():
+        for name, value in grid.variants[label].items():
+            if asks_for_something(name, value):
+                _note_entry(f"{name} of the variant {label}", name, grid, own)
+    for name in grid.baseline:
+        baselines = [Point({}, point.baseline, None) for point in points if point.baseline]
+        if reason := why_idle_everywhere(name, grid, baselines):
+            note_idle(f"{grid.name}: {name} of the baseline", reason)

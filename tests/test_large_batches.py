@@ -88,7 +88,9 @@ def test_draw(keys, fading):
 
 
 @pytest.mark.parametrize(
-    "values", [{"solver": "closed_form"}, {"scheme": "oma"}, {"scheme": own_scheme}], ids=str
+    "values",
+    [{"solver": "closed_form"}, {"scheme": "oma"}, {"scheme": own_scheme}],
+    ids=["closed_form", "dinkelbach", "own"],
 )
 def test_solve(cells, values):
     settings = Settings(**values)
@@ -175,9 +177,11 @@ def test_simulate(keys):
     assert_same_at_any_size(outcome, keys, SIZES[:1])
 
 
-def test_a_sweep_with_a_users_parts_at_any_chunk():
-    grid = {"trials": 20_000, "set": {"scheme": own_scheme, "fading": own_fading}}
-    small, *large = (sweep(f"{chunk}", chunk, **grid).rows[0] for chunk in (SMALL, *SIZES[:2]))
-    for row in large:
-        assert row["feasible"] == pytest.approx(small["feasible"], abs=2)
-        assert row["cost_mean"] == pytest.approx(small["cost_mean"], rel=1e-4)
+@pytest.mark.parametrize(
+    "part", [{"scheme": own_scheme}, {"fading": own_fading}], ids=["scheme", "fading"]
+)
+def test_a_sweep_with_a_users_part_at_any_chunk(part):
+    grid = {"trials": 20_000, "set": part}
+    small, large = (sweep(f"{chunk}", chunk, **grid).rows[0] for chunk in (SMALL, 20_000))
+    assert large["feasible"] == pytest.approx(small["feasible"], abs=2)
+    assert large["cost_mean"] == pytest.approx(small["cost_mean"], rel=1e-4)

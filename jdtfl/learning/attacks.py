@@ -72,6 +72,7 @@ def alie(key: Array, uploads: Uploads, poisoned: Array, settings: Settings) -> A
     """A Little Is Enough (Baruch et al., 2019): μ − z·σ, with z = Φ⁻¹((n − s)/n).
 
     s = ⌊n/2 + 1⌋ − m honest uploads must lie beyond it. With a majority, s = 1 keeps z finite.
+    This is the z of the arXiv version. NeurIPS's has (n − m − s)/(n − m), which is smaller.
     """
     observed, dtype = _observed(uploads, poisoned), uploads.updates.dtype
     mean = weighted_mean(uploads.updates, observed)

@@ -50,6 +50,7 @@ def multi_krum(
     """The mean of the n − f uploads nearest to their n − f − 2 neighbours (Blanchard et al., 2017).
 
     Where n is too small for that, one neighbour is used, and at least one upload is kept.
+    The published guarantee needs n > 2f + 2.
     """
     updates, present = uploads.updates, uploads.present
     place = jnp.arange(len(updates), dtype=jnp.int32)

@@ -13,6 +13,8 @@ from jdtfl.sweep.folder import Manifest
 class TrainingRun(Table):
     """One training run: a row for each round.
 
+    Time and energy ignore `local_epochs` and the model's true size, as the paper's do.
+
     Attributes:
         summary: final accuracy, totals, detection and false-alarm rates, and more.
         clients: a row for each client.

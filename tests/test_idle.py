@@ -51,11 +51,10 @@ def test_a_setting_that_is_called_idle_changes_no_run(structure, values):
         return np.r_[records.loss, records.energy_j, records.latency_s, records.selected.ravel()]
 
     expected, tried = outcome(settings), 0
-    for name in set(QUANTITIES) - {"sic_residual", "shadowing_db"}:  # those would compile anew
+    # The first two would compile anew, and the last could fall below its minimum.
+    for name in set(QUANTITIES) - {"sic_residual", "shadowing_db", "samples_max"}:
         value = getattr(settings, name)
-        other = round(value * 0.9) or 2 if SPECS[name].whole else value * 0.5 or 0.3
-        if name == "samples_max":
-            continue
+        other = max(value - 5, 2) if SPECS[name].whole else value * 0.5 or 0.3
         changed = settings.replace(**{name: other})
         if idle.why_idle(name, settings, "train") and idle.why_idle(name, changed, "train"):
             np.testing.assert_array_equal(outcome(changed), expected, err_msg=name)

@@ -2,6 +2,7 @@ import runpy
 from pathlib import Path
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -103,6 +104,14 @@ def test_a_plugged_in_copy_of_a_scheme_gets_the_same_draws():
     assert plugged["scheme"] == "copy"
     assert plugged["paired"] == built_in["feasible"]
     assert plugged["cost_vs_proposed_mean"] == pytest.approx(0, abs=1e-4)
+
+
+def test_a_part_can_be_debugged_without_jit():
+    def branching(key, cell, settings):
+        return cell.power_max_w if cell.gain.sum() > 0 else None, None, cell.twin_max_ratio
+
+    with jax.disable_jit():
+        assert judged(branching).power_w.tolist() == pytest.approx([0.1] * 3)
 
 
 class WithBatchNorm(nn.Module):

@@ -34,6 +34,7 @@ def assert_reads_clean(file):
         'Campus, samples of March\n\nGAIN_DB , samples,\n"-101.5","1,200",\n,,\n\u2212118.25, 800',
         "Messung März\ngain_db;samples\n-101,5;1 200\n-118,25;800\n".encode("cp1252"),
         "% gain_db samples\n  -1.0150000e+02   1.2000000e+03\n  -1.1825000e+02   8.0000000e+02\n",
+        "client,gain_db,samples\na,-101.5,1200\nb,-118.25,800\nTotal,-219.75,2000\n",
         "samples,note,gain_db\r1200,a,-101.5\r# moved\r800,b,-118.25\r",
     ],
 )

@@ -59,7 +59,7 @@ def test_the_command_trains_and_leaves_a_whole_folder(cli, toy_file):
 
 def test_a_run_on_labels_from_1_is_that_on_labels_from_0_with_its_mapping():
     x, y, test_x, test_y = toy_data()
-    shifted = train(data=(x, y + 1, test_x, test_y), out="shifted")
+    shifted = train(data=(x, y + 1, test_x, test_y + 1), out="shifted")
     assert shifted.rows == train().rows
     recorded = shifted.manifest["data"]["custom"]["label_values"]
     assert shifted.model()["label_values"].tolist() == recorded == list(range(1, 11))

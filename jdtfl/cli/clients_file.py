@@ -1,6 +1,7 @@
 """A user's measured or ray-traced clients, from a CSV file."""
 
 import itertools
+import re
 import unicodedata
 from pathlib import Path
 from typing import NamedTuple
@@ -17,11 +18,17 @@ from jdtfl.settings.text import check_decoded, read_text
 MAX_MEGABYTES = 128
 MAX_ROWS = 1_000_000
 
+_SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
+
 
 class ClientsFile(NamedTuple):
     columns: dict[str, np.ndarray]  # the numbers, with an entry for each client
     names: list[str] | None  # the client column
     cells: dict[str, list[int]]  # each cell's clients, in the order of the file
+
+
+def _is_summary(row: tuple[int, list[str]]) -> bool:
+    return bool(_SUMMARY.fullmatch(row[1][0]))
 
 
 def _body(table: TextTable, positions: dict[str, int]) -> list[tuple[int, list[str]]]:
@@ -40,6 +47,8 @@ def _body(table: TextTable, positions: dict[str, int]) -> list[tuple[int, list[s
                 f"line {line} has {len(cells)} values, but the header has {width}{hint}"
             )
         rows.append((line, cells + [""] * (width - len(cells))))
+    if rows and _is_summary(rows[-1]) and sum(map(_is_summary, rows)) == 1:
+        note(f"ignoring line {rows.pop()[0]}, which looks like a summary of the others")
     if not 0 < len(rows) <= MAX_ROWS:
         raise InputError(
             f"more than {MAX_ROWS:,} rows, the limit" if rows else "no clients under the header"

@@ -99,6 +99,8 @@ def fenced(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
 
     @functools.wraps(function)
     def with_fences(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
+        if jax.config.values["jax_disable_jit"]:  # nothing is merged, and values stay concrete
+            return function(*arguments, **named)
         program, shapes = jax.make_jaxpr(lambda: function(*arguments, **named), return_shape=True)()
         results = core.jaxpr_as_fun(_with_fences(program))()
         return jax.tree.unflatten(jax.tree.structure(shapes), results)

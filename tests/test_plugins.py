@@ -110,8 +110,11 @@ def test_a_part_can_be_debugged_without_jit():
     def branching(key, cell, settings):
         return cell.power_max_w if cell.gain.sum() > 0 else None, None, cell.twin_max_ratio
 
+    cell = jax.tree.map(jnp.asarray, Cell(**CELL))
     with jax.disable_jit():
-        assert judged(branching).power_w.tolist() == pytest.approx([0.1] * 3)
+        assert jdtfl.solve(cell, Settings(scheme=branching)).power_w.tolist() == pytest.approx(
+            [0.1] * 3
+        )
 
 
 class WithBatchNorm(nn.Module):

@@ -48,8 +48,8 @@ def _images(part: str, images: Any) -> np.ndarray:
         if not np.isfinite(images).all():
             raise InputError(f"{part} images hold NaN or infinity")
         images = np.asarray(images, np.float32)
-        whole = images.min() >= 0 and (images == images.round()).all()
-        is_bytes = whole and 1 < images.max() <= 255
+        in_range = images.min() >= 0 and 1 < images.max() <= 255
+        is_bytes = in_range and (images == images.round()).all()
     return np.ascontiguousarray(images, np.uint8 if is_bytes else np.float32)
 
 

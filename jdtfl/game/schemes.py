@@ -17,7 +17,7 @@ from jdtfl.radio.streams import client_uniforms
 from jdtfl.settings import InputError, Settings, unknown_name
 from jdtfl.settings.notes import note
 from jdtfl.settings.parts import Plugin, call, chosen, shaped
-from jdtfl.settings.schema import CLIENT_LIMITS
+from jdtfl.settings.schema import CLIENT_LIMITS, SOLVED_SCHEMES
 from jdtfl.settings.watched import shown_to
 
 
@@ -125,7 +125,7 @@ def solver_in_use(settings: Settings) -> str:
 def check_cost_settings(settings: Settings) -> None:
     """Refuse settings that `solve` cannot serve."""
     scheme_of(settings)
-    if settings.solver == "optimal" or settings.scheme not in ("proposed", "no_twin", "oma"):
+    if settings.solver == "optimal" or settings.scheme not in SOLVED_SCHEMES:
         return
     if settings.timing == "common":
         feature = "timing='common'"

@@ -6,14 +6,21 @@ from typing import Any, NamedTuple
 
 from jdtfl.settings.notes import note
 from jdtfl.settings.parts import Plugin
-from jdtfl.settings.schema import DEFAULTS, DRAWING, GAME, REPUTATION, SPECS, Settings
+from jdtfl.settings.schema import (
+    DEFAULTS,
+    DRAWING,
+    GAME,
+    REPUTATION,
+    SOLVED_SCHEMES,
+    SPECS,
+    Settings,
+)
 from jdtfl.settings.watched import read_by_parts
 
 _TWIN_NOISE = ("twin_noise", "twin_noise_draw")
 _WEIBULL = ("weibull_ceiling", "weibull_scale", "weibull_rate")
 _ATTACK = ("attack", "attack_scale")
 _CHANNEL = (*(name for name in DRAWING if not name.startswith("samples")), "fading_correlation")
-_ALGORITHM_2_SCHEMES = ("proposed", "no_twin", "oma")
 _NEVER_REJECTING = ("none", "median", "trimmed_mean", "geometric_median")
 
 
@@ -58,8 +65,8 @@ _RULES = (
     _only_for("nakagami_m", "fading", "nakagami"),
     _only_for("carrier_hz", "path_loss", "free_space_1m"),
     _only_for("path_loss_exponent", "path_loss", "free_space_1m", "distance"),
-    _only_for("solver", "scheme", *_ALGORITHM_2_SCHEMES),
-    _only_for("start", "scheme", *_ALGORITHM_2_SCHEMES),
+    _only_for("solver", "scheme", *SOLVED_SCHEMES),
+    _only_for("start", "scheme", *SOLVED_SCHEMES),
     _only_for("start", "solver", "dinkelbach", "closed_form"),
     _Rule(["sic_residual"], "the scheme's uplink is not NOMA", lambda s: not _is_noma(s)),
     _Rule(["twin_max_ratio", "server_freq_hz"], _NO_TWIN, lambda s: not _has_twin(s)),

@@ -28,6 +28,8 @@ CLIENT_LIMITS = (
     "freq_max_hz",
     "twin_max_ratio",
 )
+# The schemes that `solver` chooses for.
+SOLVED_SCHEMES = ("proposed", "no_twin", "oma")
 PATH_LOSS_LAW = ("path_loss", "carrier_hz", "path_loss_exponent")
 # The settings that random clients are drawn from.
 DRAWING = (

@@ -7,8 +7,8 @@ import numpy as np
 import jdtfl
 from benchmarks.game import draw, sweep
 from benchmarks.timing import print_machine, race, report
-from tests import ipopt
-from tests.hard_cells import compare_with_ipopt, hard_cells
+from tests.game import ipopt
+from tests.game.hard_cells import compare_with_ipopt, hard_cells
 
 CELLS, IPOPT_CELLS = 2**17, 200
 OPTIMAL = jdtfl.Settings(solver="optimal")

@@ -19,7 +19,7 @@ import numpy as np
 
 import jdtfl
 from benchmarks.timing import print_machine, race, timed
-from jdtfl.sweep import store
+from jdtfl.engine import store
 
 CLOSED_FORM = {"set": {"solver": "closed_form"}}
 
@@ -143,7 +143,7 @@ def hosts(scratch):
             free.bind(("127.0.0.1", 0))
             address = f"127.0.0.1:{free.getsockname()[1]}"
         code = f"""
-from jdtfl.sweep.hosts import join
+from jdtfl.engine.hosts import join
 join({address!r}, {processes}, RANK, False)
 run({grid}, {str(scratch / f"warm{repeat}")!r}, trials=200_000)
 print(timed(lambda: run({grid}, {str(scratch / str(repeat))!r}).rows)[0])
@@ -162,7 +162,7 @@ print(timed(lambda: run({grid}, {str(scratch / str(repeat))!r}).rows)[0])
 
 def dispatch(scratch):
     """The leader's own work for each unit, which bounds a sweep on many devices."""
-    from jdtfl.sweep.cost_task import CostTask
+    from jdtfl.cost.task import CostTask
 
     canned = {}
     with mock.patch.object(

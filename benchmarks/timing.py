@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jdtfl.sweep.devices import describe_devices
+from jdtfl.engine.devices import describe_devices
 
 
 def _cpu_ticks():

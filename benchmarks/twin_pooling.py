@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 
 import jdtfl
+from jdtfl.engine.stats import Moments
 from jdtfl.learning.trainers import Trainers
 from jdtfl.learning.uploads import weighted_mean
-from jdtfl.sweep.stats import Moments
 
 SEEDS = 5
 pooled_update = Trainers.twin_update

@@ -6,6 +6,7 @@ The names in `__all__` are the public interface. Everything else is internal.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jdtfl.cost.batch import solve_many
 from jdtfl.data.dataset import Dataset
 from jdtfl.data.load import load_data
 from jdtfl.game.cell import Cell, draw
@@ -14,19 +15,18 @@ from jdtfl.game.dual import Multipliers, SinrBounds, kkt_sinr, subgradient_step
 from jdtfl.game.result import Allocation, Status
 from jdtfl.game.schemes import Scheme
 from jdtfl.game.solve import solve
+from jdtfl.grids.results import Results
+from jdtfl.grids.run import run_grid
 from jdtfl.learning.attacks import Attack
-from jdtfl.runs.batch import solve_many
-from jdtfl.runs.grid import run_grid
-from jdtfl.runs.loading import load
-from jdtfl.runs.paper.reproduction import Reproduction
-from jdtfl.runs.results import Results
-from jdtfl.runs.training_run import TrainingRun
+from jdtfl.loading import load
+from jdtfl.paper.reproduction import Reproduction
 from jdtfl.settings import InputError, Settings
+from jdtfl.training.run import TrainingRun
 
 if TYPE_CHECKING:
     from jdtfl.learning.round import simulate
-    from jdtfl.runs.paper.reproduce import reproduce
-    from jdtfl.runs.train import train
+    from jdtfl.paper.reproduce import reproduce
+    from jdtfl.training.train import train
 
 __all__ = [
     "Allocation",
@@ -58,9 +58,9 @@ __all__ = [
 
 # These import Flax or matplotlib, which take a second that `solve` need not wait.
 _LAZY = {
-    "reproduce": "jdtfl.runs.paper.reproduce",
+    "reproduce": "jdtfl.paper.reproduce",
     "simulate": "jdtfl.learning.round",
-    "train": "jdtfl.runs.train",
+    "train": "jdtfl.training.train",
 }
 
 

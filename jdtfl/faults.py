@@ -7,7 +7,7 @@ faults that its writer had corrected.
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-from jdtfl.radio.fences import MISCOMPILING_JAXLIB
+from jdtfl.numerics.fences import MISCOMPILING_JAXLIB
 from jdtfl.settings import SPECS, Settings
 
 Values = Mapping[str, Any]  # settings by name, or a manifest, as JSON holds them

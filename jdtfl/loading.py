@@ -4,14 +4,14 @@ import contextlib
 import os
 from pathlib import Path
 
-from jdtfl.runs.grid_tables import read_tables
-from jdtfl.runs.paper.reproduction import GRIDS, Reproduction
-from jdtfl.runs.results import Results
-from jdtfl.runs.training_run import TrainingRun
+from jdtfl.engine.folder import MANIFEST, Manifest, outdated, read_manifest
+from jdtfl.faults import faults_in
+from jdtfl.grids.results import Results
+from jdtfl.grids.tables import read_tables
+from jdtfl.paper.reproduction import GRIDS, Reproduction
 from jdtfl.settings import InputError
 from jdtfl.settings.notes import note
-from jdtfl.sweep.faults import faults_in
-from jdtfl.sweep.folder import MANIFEST, Manifest, outdated, read_manifest
+from jdtfl.training.run import TrainingRun
 
 _WRITTEN_AT_THE_END: dict[str, type[TrainingRun | Reproduction]] = {
     "run": TrainingRun,

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import pytest
 
-from jdtfl.report.paper.claims import CLAIMS
-from jdtfl.report.paper.evidence import MAIN_CASES
+from jdtfl.engine.files import read_csv
+from jdtfl.engine.grid import grid_from
+from jdtfl.paper.claims import CLAIMS
+from jdtfl.paper.evidence import MAIN_CASES
 from jdtfl.settings import reference
-from jdtfl.sweep.files import read_csv
-from jdtfl.sweep.grid import grid_from
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -84,9 +84,9 @@ def test_a_command_is_accepted(line, cli, monkeypatch, quick_compiles):
     def begin(*_, **__):
         raise WorkBeginsError
 
-    for step in ("runs.grid.prepare", "runs.train.load_data", "runs.paper.reproduce._prepared"):
+    for step in ("grids.run.prepare", "training.train.load_data", "paper.reproduce._prepared"):
         monkeypatch.setattr(f"jdtfl.{step}", begin)
-    monkeypatch.setattr("jdtfl.sweep.hosts.join", lambda *_: None)
+    monkeypatch.setattr("jdtfl.engine.hosts.join", lambda *_: None)
     shutil.copytree(ROOT / "docs/examples", "docs/examples")
     shutil.copy("docs/examples/clients.csv", ".")
     Path("my.toml").write_text(blocks(ROOT / "docs/sweeps.md", "toml")[0])

@@ -8,10 +8,10 @@ import pytest
 
 import jdtfl
 from jdtfl import InputError, Settings
-from jdtfl.runs.train_task import TrainTask
-from jdtfl.sweep.faults import faults_in, training_faults
-from jdtfl.sweep.files import file_digest, read_csv, write_csv
-from jdtfl.sweep.identity import plain_settings
+from jdtfl.engine.files import file_digest, read_csv, write_csv
+from jdtfl.engine.identity import plain_settings
+from jdtfl.faults import faults_in, training_faults
+from jdtfl.training.task import TrainTask
 from tests.helpers import TOY, sweep, toy_data
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")

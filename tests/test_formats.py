@@ -7,10 +7,10 @@ import jax
 import pytest
 
 import jdtfl
+from jdtfl.cost.task import CostTask
+from jdtfl.engine.folder import FORMAT_VERSION
 from jdtfl.learning.world import first_state, make_world
-from jdtfl.runs import checkpoint
-from jdtfl.sweep.cost_task import CostTask
-from jdtfl.sweep.folder import FORMAT_VERSION
+from jdtfl.training import checkpoint
 from tests.helpers import sweep, toy_data
 
 FIXTURES = Path(__file__).parent / "fixtures"

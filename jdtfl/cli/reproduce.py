@@ -30,8 +30,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(given: argparse.Namespace) -> int:
     settings = parse_assignments(given.set)
     # matplotlib takes a second to import.
-    from jdtfl.report.paper.evidence import MAIN_CASES
-    from jdtfl.runs.paper.reproduce import reproduce
+    from jdtfl.paper.evidence import MAIN_CASES
+    from jdtfl.paper.reproduce import reproduce
 
     result = reproduce(
         given.only and ",".join(given.only),

@@ -10,26 +10,26 @@ import jax
 import numpy as np
 
 from jdtfl.cli import options
-from jdtfl.cli.clients_file import ClientsFile, read_clients
-from jdtfl.cli.columns import CHANNELS
 from jdtfl.cli.printing import print_table, shown
+from jdtfl.cost.batch import solve_many
+from jdtfl.data.clients_file import ClientsFile, read_clients
+from jdtfl.data.columns import CHANNELS
+from jdtfl.data.text import shipped
+from jdtfl.engine.files import without_nan
+from jdtfl.engine.grid import MAX_SEED
 from jdtfl.game.cell import Cell
 from jdtfl.game.result import Allocation, Status
 from jdtfl.game.schemes import check_cost_settings
 from jdtfl.game.solve import PER_CLIENT_RESULTS, client_causes
+from jdtfl.numerics.precision import cast, precision_scope
+from jdtfl.numerics.streams import trial_key, words_of
 from jdtfl.radio.path_loss import mean_gain
-from jdtfl.radio.streams import trial_key, words_of
-from jdtfl.runs.batch import solve_many
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.idle import note_idle, note_idle_settings
 from jdtfl.settings.notes import each_note_once
 from jdtfl.settings.parts import Plugin
-from jdtfl.settings.precision import cast, precision_scope
 from jdtfl.settings.schema import DRAWING, PATH_LOSS_LAW, parse_assignments
 from jdtfl.settings.spec import checked_count
-from jdtfl.settings.text import shipped
-from jdtfl.sweep.files import without_nan
-from jdtfl.sweep.grid import MAX_SEED
 
 _REASONS = {
     Status.RADIO: "infeasible (radio): an upload misses the deadline",

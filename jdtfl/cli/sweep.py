@@ -6,11 +6,11 @@ from typing import Any
 
 from jdtfl.cli import options
 from jdtfl.cli.printing import TRAINING_COSTS, print_table, with_interval
-from jdtfl.runs.grid import run_grid
-from jdtfl.runs.results import Results
+from jdtfl.engine import hosts
+from jdtfl.grids.results import Results
+from jdtfl.grids.run import run_grid
+from jdtfl.grids.sources import presets
 from jdtfl.settings.schema import parse_assignments
-from jdtfl.sweep import hosts
-from jdtfl.sweep.sources import presets
 
 _MOST_PRINTED_ROWS = 200
 

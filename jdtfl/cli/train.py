@@ -32,7 +32,7 @@ def _percent(share: float) -> str:
 
 def run(given: argparse.Namespace) -> int:
     settings = Settings(**parse_assignments(given.set))
-    from jdtfl.runs.train import train  # Flax takes a second to import
+    from jdtfl.training.train import train  # Flax takes a second to import
 
     result = train(
         settings,

@@ -9,14 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jdtfl.engine import devices
 from jdtfl.game.cell import Cell
 from jdtfl.game.result import Allocation
 from jdtfl.game.schemes import solver_in_use
 from jdtfl.game.solve import solve
+from jdtfl.numerics.precision import precision_scope
 from jdtfl.settings import InputError, Settings, unknown_name
 from jdtfl.settings.notes import each_note_once
-from jdtfl.settings.precision import precision_scope
-from jdtfl.sweep import devices
 
 # One call loops over this many blocks, so that its scratch memory is allocated once for them all.
 _BLOCKS_PER_CALL = 32

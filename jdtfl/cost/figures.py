@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from matplotlib import ticker
 
-from jdtfl.report.series import Row, Series, column, pages, plot_against, series_of, x_axis
-from jdtfl.report.style import MOST_FIGURES, figure, legend_above, remove_figures
-from jdtfl.sweep.folder import Manifest
+from jdtfl.engine.folder import Manifest
+from jdtfl.plotting.series import Row, Series, column, pages, plot_against, series_of, x_axis
+from jdtfl.plotting.style import MOST_FIGURES, figure, legend_above, remove_figures
 
 _PANELS = {
     "cost": ("Total cost (s + J)", 1),

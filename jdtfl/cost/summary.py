@@ -3,10 +3,10 @@
 import functools
 from typing import Any
 
+from jdtfl.engine.plan import Cuts
+from jdtfl.engine.stats import Moments, interval_columns, proportion
+from jdtfl.engine.store import Result
 from jdtfl.game.result import Status
-from jdtfl.sweep.plan import Cuts
-from jdtfl.sweep.stats import Moments, interval_columns, proportion
-from jdtfl.sweep.store import Result
 
 CUTS = Cuts(first=2**15, most=2**22)
 

@@ -11,16 +11,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jdtfl.cost import kernel
+from jdtfl.cost import summary as cost_summary
+from jdtfl.engine import devices, raw
+from jdtfl.engine.execute import Pace
+from jdtfl.engine.grid import Grid, Point
+from jdtfl.engine.identity import code_digest, has_plugins, work_id
+from jdtfl.engine.stats import Moments
+from jdtfl.engine.store import Result, Unit
 from jdtfl.game.result import Status
 from jdtfl.game.schemes import check_cost_settings, solver_in_use
-from jdtfl.radio.streams import words_of
-from jdtfl.settings.precision import precision_scope
-from jdtfl.sweep import cost_summary, devices, kernel, raw
-from jdtfl.sweep.engine import Pace
-from jdtfl.sweep.grid import Grid, Point
-from jdtfl.sweep.identity import code_digest, has_plugins, work_id
-from jdtfl.sweep.stats import Moments
-from jdtfl.sweep.store import Result, Unit
+from jdtfl.numerics.precision import precision_scope
+from jdtfl.numerics.streams import words_of
 
 # A lane's running mean is float32, so the host takes over after this many values.
 _MOST_BLOCKS_PER_CALL = 2048

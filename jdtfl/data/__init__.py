@@ -1,1 +1,1 @@
-"""Data sets, and their partition among clients."""
+"""Whatever is read from users' files: data sets, clients and tables."""

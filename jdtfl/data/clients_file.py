@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jdtfl.cli.columns import COLUMNS, LABELS, NUMBERS, advice_on, column_name, positions_in
-from jdtfl.cli.delimited import TextTable, decimal_mark, parse_number, read_table
+from jdtfl.data.columns import COLUMNS, LABELS, NUMBERS, advice_on, column_name, positions_in
+from jdtfl.data.delimited import TextTable, decimal_mark, parse_number, read_table
+from jdtfl.data.text import check_decoded, read_text
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.notes import note
 from jdtfl.settings.schema import CLIENT_LIMITS, MAX_SELECTED, ORDERED_PAIRS
-from jdtfl.settings.text import check_decoded, read_text
 
 MAX_MEGABYTES = 128
 MAX_ROWS = 1_000_000

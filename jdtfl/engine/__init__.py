@@ -1,1 +1,1 @@
-"""Grids, their chunked execution, their statistics and the result folder."""
+"""Runs any task in units, on any devices and hosts, into a result folder. It knows no physics."""

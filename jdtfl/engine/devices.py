@@ -13,7 +13,7 @@ import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
 from jax.sharding import Mesh, PartitionSpec
 
-from jdtfl.settings.text import cache_folder
+from jdtfl.data.text import cache_folder
 
 MAX_CHUNK = 2**24
 

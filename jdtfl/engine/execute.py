@@ -7,8 +7,8 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from jdtfl.sweep.plan import Track
-from jdtfl.sweep.store import Result, Store, Unit
+from jdtfl.engine.plan import Track
+from jdtfl.engine.store import Result, Store, Unit
 
 _GRACE_S = 3
 

@@ -12,12 +12,12 @@ from typing import Any
 
 import filelock
 
+from jdtfl.engine.devices import describe_devices
+from jdtfl.engine.files import PARTIAL, write_bytes
+from jdtfl.engine.stopping import StopRule
+from jdtfl.faults import CORRECTED, why_redone
 from jdtfl.settings import InputError
 from jdtfl.settings.notes import note
-from jdtfl.sweep.devices import describe_devices
-from jdtfl.sweep.faults import CORRECTED, why_redone
-from jdtfl.sweep.files import PARTIAL, write_bytes
-from jdtfl.sweep.stopping import StopRule
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"

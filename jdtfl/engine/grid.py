@@ -6,11 +6,11 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from jdtfl.engine.stopping import StopRule
 from jdtfl.settings import InputError, Settings, unknown_name
 from jdtfl.settings.idle import has_fixed_rate
 from jdtfl.settings.schema import spec_of
 from jdtfl.settings.spec import checked_count
-from jdtfl.sweep.stopping import StopRule
 
 MAX_POINTS = 100_000
 MAX_TRIALS = {"cost": 10**12, "train": 10_000}

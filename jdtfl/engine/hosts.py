@@ -13,9 +13,9 @@ from typing import Any
 
 import jax
 
+from jdtfl.engine.execute import Worker
+from jdtfl.engine.store import Result, Unit
 from jdtfl.settings import InputError
-from jdtfl.sweep.engine import Worker
-from jdtfl.sweep.store import Result, Unit
 
 _POLL_MS = 60_000
 _HEARTBEAT_S = 30

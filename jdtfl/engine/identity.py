@@ -7,10 +7,10 @@ from typing import Any
 
 import jax
 
+from jdtfl.faults import training_faults
 from jdtfl.settings import SPECS, Settings
 from jdtfl.settings.parts import Plugin
 from jdtfl.settings.schema import DEFAULTS
-from jdtfl.sweep.faults import training_faults
 
 # Raise this with a change that alters all results. One that alters some is a fault's correction.
 MODEL_VERSION = 1

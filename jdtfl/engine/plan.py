@@ -9,8 +9,8 @@ import bisect
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from jdtfl.sweep.stopping import StopRule
-from jdtfl.sweep.store import Result, Unit
+from jdtfl.engine.stopping import StopRule
+from jdtfl.engine.store import Result, Unit
 
 # A stop rule is checked each time that the trials have grown by this factor.
 _CHECK_GROWTH = 1.25

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from jdtfl.engine.files import atomic
+from jdtfl.engine.store import Result, Unit
 from jdtfl.game.result import Status
-from jdtfl.sweep.files import atomic
-from jdtfl.sweep.store import Result, Unit
 
 FOLDER = "raw"
 _BATCHES_PER_ROW_GROUP = 32

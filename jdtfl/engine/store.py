@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from jdtfl.sweep.files import write_bytes
+from jdtfl.engine.files import write_bytes
 
 # Work reaches the disk at once, or with its neighbours within this time.
 _GATHER_S = 0.25

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdtfl.radio.batching import each
+from jdtfl.numerics.batching import each
+from jdtfl.numerics.fences import fenced
+from jdtfl.numerics.precision import cast, dtype_of
+from jdtfl.numerics.streams import Purpose, client_uniforms, subkey
 from jdtfl.radio.fading import fading_gain, fresh_links
-from jdtfl.radio.fences import fenced
 from jdtfl.radio.path_loss import large_scale_gain, ring_distance_m
-from jdtfl.radio.streams import Purpose, client_uniforms, subkey
 from jdtfl.settings import SPECS, InputError, Settings
 from jdtfl.settings.notes import note
 from jdtfl.settings.per_client import fitted
-from jdtfl.settings.precision import cast, dtype_of
 from jdtfl.settings.schema import CLIENT_LIMITS, DRAWING, ORDERED_PAIRS, check_order
 from jdtfl.settings.spec import checked_number
 

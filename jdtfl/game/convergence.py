@@ -11,7 +11,7 @@ from jdtfl.game.cell import Cell
 from jdtfl.game.dinkelbach import dinkelbach_power
 from jdtfl.game.problem import problem_of
 from jdtfl.game.solve import in_decoding_order, ordered_settings, play
-from jdtfl.radio.fences import fenced
+from jdtfl.numerics.fences import fenced
 from jdtfl.radio.rates import required_sinr, upload_time_s
 from jdtfl.settings import Settings
 

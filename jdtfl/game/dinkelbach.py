@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jdtfl.game.dual import Multipliers, SinrBounds, kkt_sinr, subgradient_step
-from jdtfl.radio.batching import anywhere
+from jdtfl.numerics.batching import anywhere
 from jdtfl.radio.rates import log1p, required_sinr
 
 # At low SINR a step halves the power, so this reaches down to 2^−60 of p_max.

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jdtfl.radio.batching import each, total
+from jdtfl.numerics.batching import each, total
 
 
 def best_response(

@@ -15,7 +15,7 @@ from jdtfl.game.dual import SinrBounds
 from jdtfl.game.feasibility import least_powers
 from jdtfl.game.problem import Clients, Problem
 from jdtfl.game.result import Decision, Status
-from jdtfl.radio.batching import each, only_if, total
+from jdtfl.numerics.batching import each, only_if, total
 from jdtfl.radio.rates import required_sinr
 
 

@@ -12,8 +12,8 @@ from jdtfl.game.leader import algorithm_2
 from jdtfl.game.optimal.solver import optimum
 from jdtfl.game.problem import Access, problem_of
 from jdtfl.game.result import Decision
-from jdtfl.radio.fences import fenced
-from jdtfl.radio.streams import client_uniforms
+from jdtfl.numerics.fences import fenced
+from jdtfl.numerics.streams import client_uniforms
 from jdtfl.settings import InputError, Settings, unknown_name
 from jdtfl.settings.notes import note
 from jdtfl.settings.parts import Plugin, call, chosen, shaped

@@ -10,11 +10,11 @@ from jdtfl.game.feasibility import straggler_causes
 from jdtfl.game.problem import problem_of
 from jdtfl.game.result import Allocation
 from jdtfl.game.schemes import scheme_of
-from jdtfl.radio.fences import fenced
+from jdtfl.numerics.fences import fenced
+from jdtfl.numerics.precision import cast
 from jdtfl.radio.order import decoding_rank, to_callers_order, to_decoding_order
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.per_client import fitted, rearranged
-from jdtfl.settings.precision import cast
 from jdtfl.settings.schema import GAME
 
 PER_CLIENT_RESULTS = Allocation._fields[:6]

@@ -1,1 +1,1 @@
-"""Whole jobs from Python: a grid, a training run, the reproduction."""
+"""A user's grid, from its source to `Results`."""

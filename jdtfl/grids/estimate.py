@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jdtfl.runs.grid import Job
-from jdtfl.runs.grid_tables import new_tracks
-from jdtfl.sweep.folder import WORK
-from jdtfl.sweep.store import Store
+from jdtfl.engine.folder import WORK
+from jdtfl.engine.store import Store
+from jdtfl.grids.run import Job
+from jdtfl.grids.tables import new_tracks
 
 
 class Remaining(NamedTuple):

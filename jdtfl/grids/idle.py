@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 
+from jdtfl.engine.grid import VARIANT, Grid, Point
 from jdtfl.settings.idle import asks_for_something, note_idle, why_idle
 from jdtfl.settings.notes import note
-from jdtfl.sweep.grid import VARIANT, Grid, Point
 
 
 def _reasons(name: str, grid: Grid, point: Point) -> Iterator[str | None]:

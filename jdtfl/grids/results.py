@@ -4,18 +4,18 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from jdtfl.engine import raw
+from jdtfl.engine.folder import Manifest
+from jdtfl.engine.grid import MAX_TRIALS, VARIANT
+from jdtfl.engine.table import Table
 from jdtfl.game.cell import Cell, draw
 from jdtfl.game.result import Allocation
 from jdtfl.game.solve import solve
-from jdtfl.radio.streams import trial_key, words_of
-from jdtfl.runs.grid_tables import Tables
-from jdtfl.runs.table import Table
+from jdtfl.grids.tables import Tables
+from jdtfl.numerics.precision import precision_scope
+from jdtfl.numerics.streams import trial_key, words_of
 from jdtfl.settings import InputError, Settings
-from jdtfl.settings.precision import precision_scope
 from jdtfl.settings.spec import checked_count
-from jdtfl.sweep import raw
-from jdtfl.sweep.folder import Manifest
-from jdtfl.sweep.grid import MAX_TRIALS, VARIANT
 
 
 class Results(Table):
@@ -68,8 +68,8 @@ class Results(Table):
 
     def plot(self) -> list[Path]:
         """Draw the figures again, without computing, and return their files."""
-        from jdtfl.report.grid_figures import draw_grid, draw_group
-        from jdtfl.report.training_figures import draw_training_grid
+        from jdtfl.cost.figures import draw_grid, draw_group
+        from jdtfl.training.figures import draw_training_grid
 
         if self.parts:
             files = [file for part in self.parts.values() for file in part.plot()]

@@ -7,17 +7,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jdtfl.runs.grid_tables import new_tracks, tables_of
-from jdtfl.runs.results import Results
-from jdtfl.runs.watch import say, watching
-from jdtfl.settings import InputError, Settings
-from jdtfl.settings.notes import each_note_once, note
-from jdtfl.settings.spec import checked_count
-from jdtfl.sweep import devices, hosts, raw
-from jdtfl.sweep.cost_task import CostTask
-from jdtfl.sweep.engine import Worker, execute
-from jdtfl.sweep.files import file_digest, write_csv, write_json
-from jdtfl.sweep.folder import (
+from jdtfl.cost.task import CostTask
+from jdtfl.engine import devices, hosts, raw
+from jdtfl.engine.execute import Worker, execute
+from jdtfl.engine.files import file_digest, write_csv, write_json
+from jdtfl.engine.folder import (
     MANIFEST,
     WORK,
     Manifest,
@@ -26,11 +20,17 @@ from jdtfl.sweep.folder import (
     conflict,
     new_manifest,
 )
-from jdtfl.sweep.grid import Grid, Point
-from jdtfl.sweep.identity import forget_traces, plain_settings, plain_value
-from jdtfl.sweep.idle import note_idle_entries
-from jdtfl.sweep.sources import GridSource, load_grids
-from jdtfl.sweep.store import Store
+from jdtfl.engine.grid import Grid, Point
+from jdtfl.engine.identity import forget_traces, plain_settings, plain_value
+from jdtfl.engine.store import Store
+from jdtfl.engine.watch import say, watching
+from jdtfl.grids.idle import note_idle_entries
+from jdtfl.grids.results import Results
+from jdtfl.grids.sources import GridSource, load_grids
+from jdtfl.grids.tables import new_tracks, tables_of
+from jdtfl.settings import InputError, Settings
+from jdtfl.settings.notes import each_note_once, note
+from jdtfl.settings.spec import checked_count
 
 
 class Job(NamedTuple):
@@ -52,7 +52,7 @@ def prepare(grid: Grid, data: Any = None, chunk: int | None = None) -> Job:
     if grid.task == "cost":
         task: Any = CostTask(grid, points, chunk)
     else:
-        from jdtfl.runs.train_task import TrainTask  # Flax takes a second to import
+        from jdtfl.training.task import TrainTask  # Flax takes a second to import
 
         task = TrainTask(grid, points, data)
     # Not Settings(**grid.fixed): those may be valid only together with an axis's values.

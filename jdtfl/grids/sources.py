@@ -8,10 +8,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from jdtfl.data.text import check_decoded, read_text, shipped
+from jdtfl.engine.grid import Grid, checked_settings, grid_from
 from jdtfl.settings import InputError, unknown_name
 from jdtfl.settings.parts import importable
-from jdtfl.settings.text import check_decoded, read_text, shipped
-from jdtfl.sweep.grid import Grid, checked_settings, grid_from
 
 GridSource = str | os.PathLike[str] | Mapping[str, Any]
 MAX_GRID_MEGABYTES = 4

@@ -5,14 +5,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from jdtfl.cost import summary as cost_summary
+from jdtfl.engine.files import file_digest, read_csv
+from jdtfl.engine.folder import WORK, Manifest
+from jdtfl.engine.plan import Track
+from jdtfl.engine.stopping import StopRule
+from jdtfl.engine.store import Store
+from jdtfl.faults import INTERVALS, predates
 from jdtfl.settings.notes import note
-from jdtfl.sweep import cost_summary, train_summary
-from jdtfl.sweep.faults import INTERVALS, predates
-from jdtfl.sweep.files import file_digest, read_csv
-from jdtfl.sweep.folder import WORK, Manifest
-from jdtfl.sweep.plan import Track
-from jdtfl.sweep.stopping import StopRule
-from jdtfl.sweep.store import Store
+from jdtfl.training import summary as train_summary
 
 Tables = dict[str, list[dict[str, Any]]]
 

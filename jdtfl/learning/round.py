@@ -17,12 +17,12 @@ from jdtfl.learning.selection import Candidates, select
 from jdtfl.learning.trainers import Shares, Trainers
 from jdtfl.learning.uploads import Uploads, weighted_mean
 from jdtfl.learning.world import State, World, first_state, make_world
+from jdtfl.numerics.fences import fenced
+from jdtfl.numerics.precision import cast
+from jdtfl.numerics.streams import Purpose, subkey
 from jdtfl.radio.fading import evolved_links, fading_gain
-from jdtfl.radio.fences import fenced
-from jdtfl.radio.streams import Purpose, subkey
 from jdtfl.settings import SPECS, Settings
 from jdtfl.settings.per_client import fitted, rearranged
-from jdtfl.settings.precision import cast
 
 # Cross-entropy starts near log(classes). No run comes back from this.
 _DIVERGED_LOSS = 1e6

@@ -20,7 +20,7 @@ from jdtfl.learning.local import (
 )
 from jdtfl.learning.uploads import Server
 from jdtfl.learning.world import World
-from jdtfl.radio.streams import Purpose, sample_noise, subkey
+from jdtfl.numerics.streams import Purpose, sample_noise, subkey
 from jdtfl.settings import Settings
 
 

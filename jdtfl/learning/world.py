@@ -6,15 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdtfl.data.dataset import Dataset
-from jdtfl.data.partition import Partition, partition
 from jdtfl.game.cell import place_clients
 from jdtfl.learning.models import initial_parameters
+from jdtfl.learning.partition import Partition, partition
 from jdtfl.learning.reputation import History
+from jdtfl.numerics.precision import cast, dtype_of
+from jdtfl.numerics.streams import Purpose, client_uniforms, subkey
 from jdtfl.radio.fading import Links, fresh_links
 from jdtfl.radio.path_loss import large_scale_gain
-from jdtfl.radio.streams import Purpose, client_uniforms, subkey
 from jdtfl.settings import Settings
-from jdtfl.settings.precision import cast, dtype_of
 
 
 class World(NamedTuple):

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdtfl.radio.fences import fenced
+from jdtfl.numerics.fences import fenced
 
 State = TypeVar("State")
 

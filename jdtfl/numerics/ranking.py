@@ -1,4 +1,4 @@
-"""The decoding order: strongest gain first, and equal gains in the caller's order.
+"""Ranking clients, and reordering arrays by their ranks.
 
 XLA's sort would cost more than solving the cell, so clients are ranked by comparing every pair.
 A few clients are handled one at a time, which vectorises over a vmapped batch; many are handled
@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdtfl.radio.batching import each
+from jdtfl.numerics.batching import each
 
 _MAX_FEW = 10
 _MAX_PAIRWISE = 256
@@ -22,25 +22,25 @@ def _places(count: int) -> Array:
     return jnp.arange(count, dtype=jnp.int32)
 
 
-def decoding_rank(gain: Array, selected: Array) -> Array:
-    """Each client's place in the decoding order, from 0. Padding and NaN go last."""
+def descending_rank(value: Array, selected: Array) -> Array:
+    """Each client's place, from 0. Ties keep their order. Padding, zero and NaN go last."""
 
-    def sort_key(gain: Array, selected: Array) -> Array:
+    def sort_key(value: Array, selected: Array) -> Array:
         # Positive floats order as their bits do, and on integers ≥ is > with one taken off.
-        bits = jax.lax.bitcast_convert_type(gain, jnp.int64 if gain.itemsize == 8 else jnp.int32)
-        return jnp.where(selected & (gain > 0), bits, 0)
+        bits = jax.lax.bitcast_convert_type(value, jnp.int64 if value.itemsize == 8 else jnp.int32)
+        return jnp.where(selected & (value > 0), bits, 0)
 
-    over_clients = each if len(gain) <= _MAX_FEW else lambda function, *arrays: function(*arrays)
-    keys = over_clients(sort_key, gain, selected)
-    if len(gain) > _MAX_PAIRWISE:
+    over_clients = each if len(value) <= _MAX_FEW else lambda function, *arrays: function(*arrays)
+    keys = over_clients(sort_key, value, selected)
+    if len(value) > _MAX_PAIRWISE:
         return jnp.argsort(jnp.argsort(-keys)).astype(jnp.int32)
-    others = [keys[j] for j in range(len(gain))]
+    others = [keys[j] for j in range(len(value))]
 
     def rank(own: Array, n: Array) -> Array:
         ahead = (other > own - (j < n).astype(own.dtype) for j, other in enumerate(others))
         return functools.reduce(jnp.add, (is_ahead.astype(jnp.int32) for is_ahead in ahead))
 
-    return over_clients(rank, keys, _places(len(gain)))
+    return over_clients(rank, keys, _places(len(value)))
 
 
 def _select(values: Any, targets: Array, labels: list[Any], keep: Any = True) -> Any:
@@ -58,17 +58,17 @@ def _select(values: Any, targets: Array, labels: list[Any], keep: Any = True) ->
     return jax.tree.unflatten(structure, each(lambda at: [pick(t, at) for t in tables], targets))
 
 
-def to_decoding_order(values: Any, rank: Array) -> Any:
-    """Reorder every (N,) array of a pytree, first decoded first."""
+def to_ranked_order(values: Any, rank: Array) -> Any:
+    """Reorder every array of a pytree, with rank 0 first."""
     places = _places(len(rank))
     if len(rank) <= _MAX_FEW:
         return _select(values, places, [rank[n] for n in range(len(rank))])
     order = jnp.zeros_like(rank).at[rank].set(places, mode="promise_in_bounds")
-    return to_callers_order(values, order)
+    return from_ranked_order(values, order)
 
 
-def to_callers_order(values: Any, rank: Array, keep: Any = True) -> Any:
-    """The inverse of `to_decoding_order`; all zeros unless `keep`."""
+def from_ranked_order(values: Any, rank: Array, keep: Any = True) -> Any:
+    """The inverse of `to_ranked_order`; all zeros unless `keep`."""
     if len(rank) <= _MAX_FEW:
         return _select(values, rank, list(range(len(rank))), keep)
 

@@ -1,1 +1,1 @@
-"""`reproduce`: the paper's Figs. 4 to 9 and the verdicts on its claims, from ordinary grids."""
+"""The reproduction: the paper's Figs. 4 to 9 and the verdicts on its claims, from grids."""

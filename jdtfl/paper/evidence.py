@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jdtfl.report.series import Row
-from jdtfl.sweep.folder import Manifest
+from jdtfl.engine.folder import Manifest
+from jdtfl.plotting.series import Row
 
 DEFAULTS, CONSTRAINED, FIXED_NOISE = "defaults", "constrained", "fixed_noise"
 # These stand side by side wherever verdicts are shown.

@@ -8,13 +8,14 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib import ticker
 
-from jdtfl.report.accuracy_curves import plot_accuracy
-from jdtfl.report.grid_figures import plot_grid
-from jdtfl.report.paper.claims.accuracy import DATASET_NAMES, SCHEMES
-from jdtfl.report.paper.claims.power import FEW_ITERATIONS
-from jdtfl.report.paper.evidence import DEFAULTS, Evidence, Runs, matching
-from jdtfl.report.series import Series, x_axis
-from jdtfl.report.style import (
+from jdtfl.cost.figures import plot_grid
+from jdtfl.engine.files import write_csv
+from jdtfl.engine.stats import Interval
+from jdtfl.paper.claims.accuracy import DATASET_NAMES, SCHEMES
+from jdtfl.paper.claims.power import FEW_ITERATIONS
+from jdtfl.paper.evidence import DEFAULTS, Evidence, Runs, matching
+from jdtfl.plotting.series import Series, x_axis
+from jdtfl.plotting.style import (
     COLUMN_IN,
     DASHES,
     MARKERS,
@@ -24,8 +25,7 @@ from jdtfl.report.style import (
     line_style,
     scheme_style,
 )
-from jdtfl.sweep.files import write_csv
-from jdtfl.sweep.stats import Interval
+from jdtfl.training.accuracy_curves import plot_accuracy
 
 _PANEL_HEIGHT_IN = 2.15
 # The first rounds lie far below the rest, and would squeeze the gaps that the claims are about.

@@ -3,14 +3,7 @@
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from jdtfl.report.paper.report import files_of
-from jdtfl.runs.grid import Job
-from jdtfl.runs.grid_tables import read_tables
-from jdtfl.runs.paper.plan import FIXED_NOISE_PRESET, Request, grids_of
-from jdtfl.runs.paper.reproduction import GRIDS, PAGE
-from jdtfl.runs.results import Results
-from jdtfl.sweep.faults import faults_in
-from jdtfl.sweep.folder import (
+from jdtfl.engine.folder import (
     MANIFEST,
     DamagedManifestError,
     Manifest,
@@ -18,6 +11,13 @@ from jdtfl.sweep.folder import (
     outdated,
     read_manifest,
 )
+from jdtfl.faults import faults_in
+from jdtfl.grids.results import Results
+from jdtfl.grids.run import Job
+from jdtfl.grids.tables import read_tables
+from jdtfl.paper.plan import FIXED_NOISE_PRESET, Request, grids_of
+from jdtfl.paper.report import files_of
+from jdtfl.paper.reproduction import GRIDS, PAGE
 
 
 def _earlier_figures(root: Path) -> list[str]:

@@ -7,11 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jdtfl.engine.identity import has_plugins
 from jdtfl.game.cell import draw
 from jdtfl.game.convergence import Convergence, convergence
-from jdtfl.radio.path_loss import as_free_space
-from jdtfl.radio.streams import trial_key, words_of
-from jdtfl.report.paper.evidence import (
+from jdtfl.grids.results import Results
+from jdtfl.numerics.precision import cast, dtype_of, precision_scope
+from jdtfl.numerics.streams import trial_key, words_of
+from jdtfl.paper.evidence import (
     CONSTRAINED,
     DEFAULTS,
     FIXED_NOISE,
@@ -22,12 +24,10 @@ from jdtfl.report.paper.evidence import (
     Traces,
     matching,
 )
-from jdtfl.report.series import x_axis
-from jdtfl.runs.paper.plan import ASSUMPTIONS, FIXED_NOISE_PRESET, OPTIMUM, case_folder
-from jdtfl.runs.results import Results
+from jdtfl.paper.plan import ASSUMPTIONS, FIXED_NOISE_PRESET, OPTIMUM, case_folder
+from jdtfl.plotting.series import x_axis
+from jdtfl.radio.path_loss import as_free_space
 from jdtfl.settings import Settings
-from jdtfl.settings.precision import cast, dtype_of, precision_scope
-from jdtfl.sweep.identity import has_plugins
 
 _TRACED_ITERATIONS = 20
 

@@ -9,13 +9,13 @@ from typing import Any
 
 import jinja2
 
-from jdtfl.learning.metrics import LATE_ROUNDS
-from jdtfl.report.paper.claims.accuracy import DATASET_NAMES, GAP_POINTS
-from jdtfl.report.paper.claims.cost import MARKED_PERCENT
-from jdtfl.report.paper.evidence import MAIN_CASES
-from jdtfl.report.paper.figures import Picture
+from jdtfl.engine.folder import Manifest
+from jdtfl.paper.claims.accuracy import DATASET_NAMES, GAP_POINTS
+from jdtfl.paper.claims.cost import MARKED_PERCENT
+from jdtfl.paper.evidence import MAIN_CASES
+from jdtfl.paper.figures import Picture
 from jdtfl.settings import SPECS, Settings
-from jdtfl.sweep.folder import Manifest
+from jdtfl.training.metrics import LATE_ROUNDS
 
 _TITLES = {
     "fig4": "Fig. 4: convergence of Algorithm 1",
@@ -79,7 +79,7 @@ def page(
         return "data:image/png;base64," + base64.b64encode(content).decode()
 
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("jdtfl.report.paper", "."),
+        loader=jinja2.PackageLoader("jdtfl.paper", "."),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,

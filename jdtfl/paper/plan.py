@@ -3,10 +3,10 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-from jdtfl.report.paper.evidence import CONSTRAINED, DEFAULTS, FIXED_NOISE
+from jdtfl.engine.grid import Grid
+from jdtfl.grids.sources import load_grids, presets
+from jdtfl.paper.evidence import CONSTRAINED, DEFAULTS, FIXED_NOISE
 from jdtfl.settings import InputError
-from jdtfl.sweep.grid import Grid
-from jdtfl.sweep.sources import load_grids, presets
 
 FIGURES = ("fig4", "fig5", "fig6", "fig7", "fig8", "fig9")
 OPTIMUM = "algorithm_2"

@@ -5,14 +5,14 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from jdtfl.report.paper.claims import CLAIMS
-from jdtfl.report.paper.evidence import CONSTRAINED, DEFAULTS, FIXED_NOISE, Evidence
-from jdtfl.report.paper.figures import draw_figure
-from jdtfl.report.paper.page import page
-from jdtfl.report.paper.verdicts import Check, Claim, deciding_check, verdict_of
-from jdtfl.sweep.files import write_bytes, write_csv, write_json
-from jdtfl.sweep.folder import Manifest
-from jdtfl.sweep.stats import interval_columns
+from jdtfl.engine.files import write_bytes, write_csv, write_json
+from jdtfl.engine.folder import Manifest
+from jdtfl.engine.stats import interval_columns
+from jdtfl.paper.claims import CLAIMS
+from jdtfl.paper.evidence import CONSTRAINED, DEFAULTS, FIXED_NOISE, Evidence
+from jdtfl.paper.figures import draw_figure
+from jdtfl.paper.page import page
+from jdtfl.paper.verdicts import Check, Claim, deciding_check, verdict_of
 
 Record = dict[str, Any]
 

@@ -9,36 +9,36 @@ from typing import Any
 import jax
 
 from jdtfl.data.load import load_data
-from jdtfl.report.paper.report import write_report
-from jdtfl.runs.estimate import remaining
-from jdtfl.runs.grid import Job, prepare, run_job
-from jdtfl.runs.paper.folder import conflict_in, finished_grids, kept_figures
-from jdtfl.runs.paper.gather import evidence_of
-from jdtfl.runs.paper.plan import (
-    ASSUMPTIONS_FOLDER,
-    Request,
-    chosen_figures,
-    grids_of,
-    stated_cases,
-)
-from jdtfl.runs.paper.reproduction import GRIDS, PAGE, Reproduction
-from jdtfl.runs.watch import duration, say, watching
-from jdtfl.settings import InputError, Settings
-from jdtfl.settings.idle import asks_for_something, note_idle
-from jdtfl.settings.notes import each_note_once
-from jdtfl.settings.spec import checked_count
-from jdtfl.sweep import devices
-from jdtfl.sweep.files import write_json
-from jdtfl.sweep.folder import (
+from jdtfl.engine import devices
+from jdtfl.engine.files import write_json
+from jdtfl.engine.folder import (
     MANIFEST,
     Manifest,
     choose_folder,
     claimed,
     new_manifest,
 )
-from jdtfl.sweep.grid import MAX_SEED, MAX_TRIALS, Grid, checked_settings
-from jdtfl.sweep.identity import plain_settings, plain_value
-from jdtfl.sweep.idle import why_idle_everywhere
+from jdtfl.engine.grid import MAX_SEED, MAX_TRIALS, Grid, checked_settings
+from jdtfl.engine.identity import plain_settings, plain_value
+from jdtfl.engine.watch import duration, say, watching
+from jdtfl.grids.estimate import remaining
+from jdtfl.grids.idle import why_idle_everywhere
+from jdtfl.grids.run import Job, prepare, run_job
+from jdtfl.paper.folder import conflict_in, finished_grids, kept_figures
+from jdtfl.paper.gather import evidence_of
+from jdtfl.paper.plan import (
+    ASSUMPTIONS_FOLDER,
+    Request,
+    chosen_figures,
+    grids_of,
+    stated_cases,
+)
+from jdtfl.paper.report import write_report
+from jdtfl.paper.reproduction import GRIDS, PAGE, Reproduction
+from jdtfl.settings import InputError, Settings
+from jdtfl.settings.idle import asks_for_something, note_idle
+from jdtfl.settings.notes import each_note_once
+from jdtfl.settings.spec import checked_count
 
 _WORK_NAMES = {"cost": "cells", "mnist": "MNIST runs", "cifar10": "CIFAR-10 runs"}
 

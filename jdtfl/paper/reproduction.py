@@ -3,9 +3,9 @@
 import json
 from pathlib import Path
 
-from jdtfl.runs.table import Table
-from jdtfl.sweep.files import read_csv
-from jdtfl.sweep.folder import Manifest
+from jdtfl.engine.files import read_csv
+from jdtfl.engine.folder import Manifest
+from jdtfl.engine.table import Table
 
 PAGE = "index.html"
 GRIDS = "grids"

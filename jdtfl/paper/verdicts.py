@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jdtfl.sweep.stats import Interval, Moments, proportion
+from jdtfl.engine.stats import Interval, Moments, proportion
 
 HOLDS, FAILS, INCONCLUSIVE = "holds", "fails", "inconclusive"
 

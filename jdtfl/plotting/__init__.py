@@ -1,1 +1,1 @@
-"""Figures, the paper's claims and the HTML page. The only part that imports matplotlib."""
+"""The look of every figure. Importing its modules loads matplotlib."""

@@ -11,7 +11,7 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
-from jdtfl.sweep.files import atomic
+from jdtfl.engine.files import atomic
 
 COLUMN_IN = 3.5
 MOST_FIGURES = 8

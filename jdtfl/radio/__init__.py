@@ -1,1 +1,1 @@
-"""Placement, path loss, fading and rates, as pure functions of one cell."""
+"""Placement, path loss, fading, decoding order and rates, as pure functions of one cell."""

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
 
+from jdtfl.numerics.streams import client_uniforms
 from jdtfl.radio.rates import log1p
-from jdtfl.radio.streams import client_uniforms
 from jdtfl.settings import Settings
 from jdtfl.settings.parts import call, chosen, shaped
 from jdtfl.settings.watched import shown_to

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
 
-from jdtfl.radio.streams import Purpose, client_uniforms, subkey
+from jdtfl.numerics.streams import Purpose, client_uniforms, subkey
 from jdtfl.settings import Settings
 from jdtfl.settings.parts import call, chosen, shaped
 from jdtfl.settings.watched import shown_to

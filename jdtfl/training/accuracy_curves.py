@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib import ticker
 
-from jdtfl.report.series import Series, column, plot_intervals
-from jdtfl.sweep.stats import Interval
-from jdtfl.sweep.train_summary import smoothing_rounds
+from jdtfl.engine.stats import Interval
+from jdtfl.plotting.series import Series, column, plot_intervals
+from jdtfl.training.summary import smoothing_rounds
 
 ABSCISSAS = {"round": "Round", "elapsed_s": "Simulated time (s)", "spent_j": "Clients' energy (J)"}
 ACCURACY = "Test accuracy (%)"

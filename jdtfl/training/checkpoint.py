@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jdtfl.sweep.files import atomic
+from jdtfl.engine.files import atomic
 
 Records = dict[str, np.ndarray]
 

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib import ticker
 
-from jdtfl.learning.metrics import LATE_ROUNDS
-from jdtfl.report.accuracy_curves import ABSCISSAS, ACCURACY, plot_accuracy
-from jdtfl.report.series import (
+from jdtfl.engine.folder import Manifest
+from jdtfl.plotting.series import (
     Row,
     column,
     is_numeric,
@@ -18,8 +17,9 @@ from jdtfl.report.series import (
     series_of,
     x_axis,
 )
-from jdtfl.report.style import COLOURS, MOST_FIGURES, figure, legend_above, remove_figures, text
-from jdtfl.sweep.folder import Manifest
+from jdtfl.plotting.style import COLOURS, MOST_FIGURES, figure, legend_above, remove_figures, text
+from jdtfl.training.accuracy_curves import ABSCISSAS, ACCURACY, plot_accuracy
+from jdtfl.training.metrics import LATE_ROUNDS
 
 _MOST_REPUTATION_CURVES = 60
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jdtfl.runs.table import Table
-from jdtfl.sweep.files import read_csv
-from jdtfl.sweep.folder import Manifest
+from jdtfl.engine.files import read_csv
+from jdtfl.engine.folder import Manifest
+from jdtfl.engine.table import Table
 
 
 class TrainingRun(Table):
@@ -45,6 +45,6 @@ class TrainingRun(Table):
 
     def plot(self) -> list[Path]:
         """Draw the figures again, without computing, and return their files."""
-        from jdtfl.report.training_figures import draw_run
+        from jdtfl.training.figures import draw_run
 
         return draw_run(self.folder, self.rows, self.reputation, self.clients["poisoner"] > 0)

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jdtfl.sweep.plan import Cuts
-from jdtfl.sweep.stats import Interval, Moments, interval_columns
-from jdtfl.sweep.store import Result
+from jdtfl.engine.plan import Cuts
+from jdtfl.engine.stats import Interval, Moments, interval_columns
+from jdtfl.engine.store import Result
 
 CUTS = Cuts(first=1, most=1)
 

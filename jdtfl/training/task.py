@@ -11,16 +11,17 @@ import numpy as np
 
 from jdtfl.data.dataset import describe
 from jdtfl.data.load import load_data
-from jdtfl.learning.checks import check_training_settings
-from jdtfl.learning.metrics import summary_of
-from jdtfl.runs.trainer import Trainer
+from jdtfl.engine import devices, raw
+from jdtfl.engine.execute import Pace
+from jdtfl.engine.folder import WORK
+from jdtfl.engine.grid import Grid, Point
+from jdtfl.engine.identity import digest_of
+from jdtfl.engine.store import Result, Unit
 from jdtfl.settings.notes import note
-from jdtfl.sweep import devices, raw, train_summary
-from jdtfl.sweep.engine import Pace
-from jdtfl.sweep.folder import WORK
-from jdtfl.sweep.grid import Grid, Point
-from jdtfl.sweep.identity import digest_of
-from jdtfl.sweep.store import Result, Unit
+from jdtfl.training import summary as train_summary
+from jdtfl.training.checks import check_training_settings
+from jdtfl.training.metrics import summary_of
+from jdtfl.training.trainer import Trainer
 
 _WORLD_SETTINGS = (
     "dataset",

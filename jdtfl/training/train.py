@@ -10,21 +10,21 @@ import numpy as np
 
 from jdtfl.data.dataset import describe
 from jdtfl.data.load import load_data
-from jdtfl.learning.checks import check_training_settings
-from jdtfl.learning.metrics import summary_of
-from jdtfl.runs.checkpoint import Records, named_arrays, write_arrays
-from jdtfl.runs.trainer import Finished, Trainer
-from jdtfl.runs.training_run import TrainingRun
-from jdtfl.runs.watch import say, watching
+from jdtfl.engine import devices
+from jdtfl.engine.files import write_csv, write_json
+from jdtfl.engine.folder import MANIFEST, WORK, choose_folder, claimed, conflict, new_manifest
+from jdtfl.engine.grid import MAX_SEED, MAX_TRIALS
+from jdtfl.engine.identity import forget_traces, plain_settings
+from jdtfl.engine.watch import say, watching
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.idle import note_idle_settings
 from jdtfl.settings.notes import each_note_once
 from jdtfl.settings.spec import checked_count
-from jdtfl.sweep import devices
-from jdtfl.sweep.files import write_csv, write_json
-from jdtfl.sweep.folder import MANIFEST, WORK, choose_folder, claimed, conflict, new_manifest
-from jdtfl.sweep.grid import MAX_SEED, MAX_TRIALS
-from jdtfl.sweep.identity import forget_traces, plain_settings
+from jdtfl.training.checkpoint import Records, named_arrays, write_arrays
+from jdtfl.training.checks import check_training_settings
+from jdtfl.training.metrics import summary_of
+from jdtfl.training.run import TrainingRun
+from jdtfl.training.trainer import Finished, Trainer
 
 
 def _round_rows(records: Records) -> Iterator[dict[str, Any]]:

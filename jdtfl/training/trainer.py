@@ -11,17 +11,17 @@ import jax
 import numpy as np
 
 from jdtfl.data.dataset import Dataset
-from jdtfl.learning.checks import check_data, check_model_size, too_few_samples
+from jdtfl.engine.devices import tuned_jit
+from jdtfl.engine.identity import code_digest, has_plugins, work_id
 from jdtfl.learning.round import run_round
 from jdtfl.learning.world import State, World, first_state, make_world
-from jdtfl.radio.fences import fenced
-from jdtfl.radio.streams import trial_key, words_of
-from jdtfl.runs import checkpoint
-from jdtfl.runs.checkpoint import Records
+from jdtfl.numerics.fences import fenced
+from jdtfl.numerics.precision import precision_scope
+from jdtfl.numerics.streams import trial_key, words_of
 from jdtfl.settings import InputError, Settings
-from jdtfl.settings.precision import precision_scope
-from jdtfl.sweep.devices import tuned_jit
-from jdtfl.sweep.identity import code_digest, has_plugins, work_id
+from jdtfl.training import checkpoint
+from jdtfl.training.checkpoint import Records
+from jdtfl.training.checks import check_data, check_model_size, too_few_samples
 
 _CHECKPOINT_EVERY_S = 5
 

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 import jdtfl
-from jdtfl.sweep.sources import load_grids, presets
+from jdtfl.grids.sources import load_grids, presets
 
 GRID = 'trials = 5_000\n[set]\nsolver = "closed_form"\n[axes]\nmodel_bits = [1e6, 2e6]\n'
 

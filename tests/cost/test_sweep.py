@@ -9,11 +9,13 @@ from scipy import integrate
 
 import jdtfl
 from jdtfl import Status
-from jdtfl.radio.streams import trial_key, words_of
-from jdtfl.runs.grid import prepare
-from jdtfl.sweep import cost_task, devices, kernel
-from jdtfl.sweep.grid import grid_from
-from jdtfl.sweep.store import Unit
+from jdtfl.cost import kernel
+from jdtfl.cost import task as cost_task
+from jdtfl.engine import devices
+from jdtfl.engine.grid import grid_from
+from jdtfl.engine.store import Unit
+from jdtfl.grids.run import prepare
+from jdtfl.numerics.streams import trial_key, words_of
 from tests.helpers import solve_batch, sweep
 
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from jdtfl import InputError, Settings
-from jdtfl.cli import clients_file
-from jdtfl.cli.clients_file import read_clients
+from jdtfl.data import clients_file
+from jdtfl.data.clients_file import read_clients
 from tests import reference
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")

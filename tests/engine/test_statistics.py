@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jdtfl.sweep.plan import Cuts, Track, cover
-from jdtfl.sweep.stats import Moments, interval_columns, proportion
-from jdtfl.sweep.stopping import StopRule
-from jdtfl.sweep.store import Unit
+from jdtfl.engine.plan import Cuts, Track, cover
+from jdtfl.engine.stats import Moments, interval_columns, proportion
+from jdtfl.engine.stopping import StopRule
+from jdtfl.engine.store import Unit
 
 CUTS = Cuts(first=4, most=32)
 

@@ -4,7 +4,8 @@ import jax
 import numpy as np
 
 import jdtfl
-from tests import ipopt, reference
+from tests import reference
+from tests.game import ipopt
 
 KINDS = (
     "plain",

@@ -9,7 +9,7 @@ from scipy import optimize
 import jdtfl
 from jdtfl import Cell, InputError, Settings, Status
 from tests import reference
-from tests.hard_cells import hard_cells, solve_all
+from tests.game.hard_cells import hard_cells, solve_all
 from tests.helpers import draw_cells, row, solve_batch
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")

@@ -7,8 +7,9 @@ import pytest
 import jdtfl
 from jdtfl import Cell, Settings, Status
 from jdtfl.game.optimal import interior
-from tests import ipopt, reference
-from tests.hard_cells import compare_with_ipopt, hard_cells, solve_all
+from tests import reference
+from tests.game import ipopt
+from tests.game.hard_cells import compare_with_ipopt, hard_cells, solve_all
 from tests.helpers import draw_cells, solve_batch, sweep
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")

@@ -11,8 +11,9 @@ import pytest
 
 import jdtfl
 from jdtfl import InputError
-from jdtfl.sweep import cost_task, files, store
-from jdtfl.sweep.folder import claimed
+from jdtfl.cost import task as cost_task
+from jdtfl.engine import files, store
+from jdtfl.engine.folder import claimed
 from tests.helpers import command, finish_on_hosts, host_flags, sweep, wait_until
 
 AXES = {"model_bits": [1e6, 2e6]}

@@ -12,7 +12,7 @@ from jdtfl.learning.reputation import History, reputation
 from jdtfl.learning.round import run_round
 from jdtfl.learning.selection import Candidates, select
 from jdtfl.learning.world import first_state, make_world
-from jdtfl.settings.precision import cast
+from jdtfl.numerics.precision import cast
 from tests import reference
 from tests.helpers import TOY, toy_data
 

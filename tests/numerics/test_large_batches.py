@@ -12,7 +12,7 @@ import pytest
 import jdtfl
 from jdtfl import Multipliers, Settings, SinrBounds
 from jdtfl.game.convergence import convergence
-from jdtfl.radio import fences
+from jdtfl.numerics import fences
 from tests.helpers import draw_cells, sweep
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")

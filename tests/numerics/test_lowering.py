@@ -9,10 +9,11 @@ import pytest
 
 import jdtfl
 from jdtfl import Settings
+from jdtfl.cost import kernel
+from jdtfl.engine import devices
 from jdtfl.learning.round import run_round
 from jdtfl.learning.world import first_state, make_world
-from jdtfl.radio.streams import words_of
-from jdtfl.sweep import devices, kernel
+from jdtfl.numerics.streams import words_of
 from tests.helpers import TOY, toy_data
 
 

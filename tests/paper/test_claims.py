@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jdtfl.report.paper.claims import CLAIMS
-from jdtfl.report.paper.evidence import Costs, Curve, Runs, Traces
-from jdtfl.report.paper.verdicts import deciding_check, mean_check, share_check, verdict_of
+from jdtfl.paper.claims import CLAIMS
+from jdtfl.paper.evidence import Costs, Curve, Runs, Traces
+from jdtfl.paper.verdicts import deciding_check, mean_check, share_check, verdict_of
 
 # Scatter with a mean of exactly zero, so that no verdict rests on a lucky draw.
 SCATTER = np.array([-1.0, 0, 1])

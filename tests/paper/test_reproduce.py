@@ -11,15 +11,15 @@ import pytest
 from scipy import optimize, stats
 
 import jdtfl
+from jdtfl.cost.task import CostTask
+from jdtfl.engine.execute import Pace
+from jdtfl.engine.grid import grid_from
 from jdtfl.game.convergence import convergence
-from jdtfl.report.paper.claims import CLAIMS
-from jdtfl.runs.estimate import remaining
-from jdtfl.runs.grid import prepare, run_job
-from jdtfl.runs.paper import plan
-from jdtfl.runs.train_task import TrainTask
-from jdtfl.sweep.cost_task import CostTask
-from jdtfl.sweep.engine import Pace
-from jdtfl.sweep.grid import grid_from
+from jdtfl.grids.estimate import remaining
+from jdtfl.grids.run import prepare, run_job
+from jdtfl.paper import plan
+from jdtfl.paper.claims import CLAIMS
+from jdtfl.training.task import TrainTask
 from tests.helpers import TOY, save_toy_data, sweep, toy_data
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")

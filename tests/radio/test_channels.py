@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jdtfl import Settings
-from jdtfl.radio import fading, order, rates, streams
+from jdtfl.numerics import streams
+from jdtfl.radio import fading, order, rates
 from tests.helpers import draw_cells
 
 # With 100,000 draws, a true distribution passes this Kolmogorov distance with p < 1e-8.

@@ -10,10 +10,10 @@ import pytest
 
 import jdtfl
 from jdtfl import InputError, Settings
+from jdtfl.engine.grid import grid_from
+from jdtfl.grids.idle import note_idle_entries
+from jdtfl.grids.sources import load_grids, presets
 from jdtfl.settings import SPECS, idle
-from jdtfl.sweep.grid import grid_from
-from jdtfl.sweep.idle import note_idle_entries
-from jdtfl.sweep.sources import load_grids, presets
 from tests.helpers import TOY, sweep, toy_data
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")

@@ -10,9 +10,9 @@ import pytest
 
 import jdtfl
 from jdtfl import Cell, InputError, Settings, Status
+from jdtfl.cost import task as cost_task
+from jdtfl.data.text import shipped
 from jdtfl.game.result import Decision
-from jdtfl.settings.text import shipped
-from jdtfl.sweep import cost_task
 from tests import reference
 from tests.helpers import TOY, sweep, toy_data
 

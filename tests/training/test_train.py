@@ -7,9 +7,9 @@ import pytest
 
 import jdtfl
 from jdtfl import InputError, Settings
-from jdtfl.learning.metrics import summary_of
 from jdtfl.learning.models import MLP
-from jdtfl.runs import trainer
+from jdtfl.training import trainer
+from jdtfl.training.metrics import summary_of
 from tests.helpers import TOY, command, finish_on_hosts, save_toy_data, sweep, toy_data, wait_until
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")

@@ -8,7 +8,7 @@ from jax import Array
 from jdtfl.game.costs import constraint_tolerance
 from jdtfl.game.optimal.newton import Iterate, offloaded, value_of
 from jdtfl.game.optimal.program import CYCLES, PACE, POWER, Program, Uplink
-from jdtfl.radio.batching import max_clients, sum_clients
+from jdtfl.numerics.batching import max_clients, sum_clients
 
 
 class Certificate(NamedTuple):

@@ -11,7 +11,7 @@ from jdtfl.game.optimal.certificate import certify
 from jdtfl.game.optimal.newton import Constraints, Iterate, linearise, value_of
 from jdtfl.game.optimal.program import CYCLES, PACE, POWER, Program
 from jdtfl.game.result import Status, first_cause
-from jdtfl.radio.batching import max_clients, sum_clients
+from jdtfl.numerics.batching import max_clients, sum_clients
 
 MAX_ITERATIONS = 100
 # After this many, a gap that rounding keeps above the aim may pass the looser tolerance.

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdtfl.game.optimal.program import CYCLES, PACE, POWER, Program, Uplink
-from jdtfl.radio.batching import sum_clients
+from jdtfl.numerics.batching import sum_clients
 
 
 class Constraints(NamedTuple):

@@ -15,7 +15,7 @@ from jdtfl.game.optimal.newton import value_of
 from jdtfl.game.optimal.program import CYCLES, POWER, program_of
 from jdtfl.game.problem import Problem
 from jdtfl.game.result import Decision, Status, first_cause
-from jdtfl.radio.batching import batch_last
+from jdtfl.numerics.batching import batch_last
 
 
 def optimum(problem: Problem) -> Decision:

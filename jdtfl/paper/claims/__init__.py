@@ -1,7 +1,7 @@
 """The checkable claims of the paper's Section VI, in its order and in our words."""
 
-from jdtfl.report.paper.claims import accuracy, cost, power
-from jdtfl.report.paper.verdicts import Claim
+from jdtfl.paper.claims import accuracy, cost, power
+from jdtfl.paper.verdicts import Claim
 
 CLAIMS = [
     value

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jdtfl.report.paper.evidence import Runs
-from jdtfl.report.paper.verdicts import Check, claim, mean_check
+from jdtfl.paper.evidence import Runs
+from jdtfl.paper.verdicts import Check, claim, mean_check
 
 # A gap below this is "small" or "near", and one above it "marked".
 GAP_POINTS = 2

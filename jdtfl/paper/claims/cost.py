@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jdtfl.report.paper.evidence import Costs
-from jdtfl.report.paper.verdicts import Check, claim, mean_check
-from jdtfl.sweep.stats import Interval
+from jdtfl.engine.stats import Interval
+from jdtfl.paper.evidence import Costs
+from jdtfl.paper.verdicts import Check, claim, mean_check
 
 # A change of cost below this is "slight", and one above it "marked".
 MARKED_PERCENT = 5

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jdtfl.report.paper.evidence import Traces
-from jdtfl.report.paper.verdicts import Check, claim, share_check
+from jdtfl.paper.evidence import Traces
+from jdtfl.paper.verdicts import Check, claim, share_check
 
 FEW_ITERATIONS = 10
 CONVERGED_WITHIN = 1e-3

@@ -1,0 +1,1 @@
+"""The cost task: the game in many random cells, from the kernel to the figures."""

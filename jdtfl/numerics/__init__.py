@@ -1,0 +1,1 @@
+"""How arrays are computed: random streams, batching, precision, and each platform's path."""

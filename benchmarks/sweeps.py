@@ -168,8 +168,8 @@ def dispatch(scratch):
     with mock.patch.object(
         CostTask,
         "compute",
-        lambda task, unit, real=CostTask.compute: (
-            canned or canned.update(real(task, unit)) or canned
+        lambda *arguments, real=CostTask.compute: (
+            canned or canned.update(real(*arguments)) or canned
         ),
     ):
         run(CLOSED_FORM, scratch / "warm", trials=4096)

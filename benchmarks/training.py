@@ -17,11 +17,12 @@ from torch import nn
 
 import jdtfl
 from benchmarks.timing import print_machine, race, report
-from jdtfl.engine.devices import cores, on_cpu, tuned_jit
+from jdtfl.engine.devices import cores
 from jdtfl.learning.local import Shuffle
 from jdtfl.learning.round import run_round
 from jdtfl.learning.trainers import Shares, Trainers
 from jdtfl.learning.world import first_state, make_world
+from jdtfl.numerics.platforms import on_cpu, tuned_jit
 from jdtfl.numerics.streams import Purpose, subkey
 
 DEVICE = "cpu" if on_cpu() else "cuda"

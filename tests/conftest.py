@@ -26,8 +26,8 @@ import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
 from jdtfl.cli.main import main  # noqa: E402
+from jdtfl.cost import task as cost_task  # noqa: E402
 from jdtfl.engine.devices import keep_compilations  # noqa: E402
-from jdtfl.sweep import cost_task  # noqa: E402
 from tests.helpers import toy_data  # noqa: E402
 
 jax.config.update("jax_numpy_rank_promotion", "raise")

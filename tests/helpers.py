@@ -11,6 +11,8 @@ import jax
 import numpy as np
 
 import jdtfl
+from jdtfl.engine.grid import grid_from
+from jdtfl.grids.sources import KINDS
 
 solve_batch = jax.jit(jax.vmap(jdtfl.solve, (0, None)))
 _draw_batch = jax.jit(jax.vmap(jdtfl.draw, (0, None)))
@@ -22,6 +24,10 @@ def draw_cells(count, settings, seed=0):
 
 def row(tree, index):
     return jax.tree.map(lambda array: array[index], tree)
+
+
+def grid_of(contents):
+    return grid_from(contents, "grid", KINDS)
 
 
 def sweep(out="out", chunk=None, figures=False, overwrite=False, data=None, **grid):

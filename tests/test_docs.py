@@ -8,10 +8,10 @@ from pathlib import Path
 import pytest
 
 from jdtfl.engine.files import read_csv
-from jdtfl.engine.grid import grid_from
 from jdtfl.paper.claims import CLAIMS
 from jdtfl.paper.evidence import MAIN_CASES
 from jdtfl.settings import reference
+from tests.helpers import grid_of
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -63,7 +63,7 @@ def test_a_pages_python_runs_in_order(page, toy_mnist, quick_compiles, capsys):
 
 @pages_with("toml")
 def test_a_pages_grids_are_valid(page):
-    assert all(grid_from(tomllib.loads(block), "").points() for block in blocks(page, "toml"))
+    assert all(grid_of(tomllib.loads(block)).points() for block in blocks(page, "toml"))
 
 
 class WorkBeginsError(Exception):

@@ -9,8 +9,8 @@ import pytest
 import jdtfl
 from jdtfl import InputError, Settings
 from jdtfl.engine.files import file_digest, read_csv, write_csv
-from jdtfl.engine.identity import plain_settings
 from jdtfl.faults import faults_in, training_faults
+from jdtfl.settings.plain import plain_settings
 from jdtfl.training.task import TrainTask
 from tests.helpers import TOY, sweep, toy_data
 
@@ -54,7 +54,7 @@ def test_touched_work_opens_with_a_note_and_is_replaced_only_when_asked(caplog, 
 
     computed, compute = [], TrainTask.compute
     monkeypatch.setattr(
-        TrainTask, "compute", lambda t, u: computed.append(u.point) or compute(t, u)
+        TrainTask, "compute", lambda t, u, site: computed.append(u.point) or compute(t, u, site)
     )
     replaced = sweep(old.folder, trials=1, overwrite=True, **GRID)
     assert sorted(computed) == sorted(new["point"][2:])

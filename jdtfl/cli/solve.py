@@ -14,9 +14,8 @@ from jdtfl.cli.printing import print_table, shown
 from jdtfl.cost.batch import solve_many
 from jdtfl.data.clients_file import ClientsFile, read_clients
 from jdtfl.data.columns import CHANNELS
-from jdtfl.data.text import shipped
 from jdtfl.engine.files import without_nan
-from jdtfl.engine.grid import MAX_SEED
+from jdtfl.engine.grid import checked_seed
 from jdtfl.game.cell import Cell
 from jdtfl.game.result import Allocation, Status
 from jdtfl.game.schemes import check_cost_settings
@@ -28,8 +27,8 @@ from jdtfl.settings import InputError, Settings
 from jdtfl.settings.idle import note_idle, note_idle_settings
 from jdtfl.settings.notes import each_note_once
 from jdtfl.settings.parts import Plugin
+from jdtfl.settings.places import shipped
 from jdtfl.settings.schema import DRAWING, PATH_LOSS_LAW, parse_assignments
-from jdtfl.settings.spec import checked_count
 
 _REASONS = {
     Status.RADIO: "infeasible (radio): an upload misses the deadline",
@@ -163,7 +162,7 @@ def run(given: argparse.Namespace) -> int:
         raise InputError("name a file of clients. For one to start from: jdtfl solve --example")
     settings = Settings(**parse_assignments(given.set))
     check_cost_settings(settings)
-    seed = checked_count("seed", given.seed, 0, MAX_SEED - 1)
+    seed = checked_seed(given.seed)
     file = read_clients(given.clients, settings)
     with precision_scope(settings.precision):
         reports = _reports(file, settings, seed)

@@ -9,7 +9,7 @@ from jdtfl.cli.printing import TRAINING_COSTS, print_table, with_interval
 from jdtfl.engine import hosts
 from jdtfl.grids.results import Results
 from jdtfl.grids.run import run_grid
-from jdtfl.grids.sources import presets
+from jdtfl.grids.sources import KINDS, presets
 from jdtfl.settings.schema import parse_assignments
 
 _MOST_PRINTED_ROWS = 200
@@ -57,36 +57,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_hosts(parser)
 
 
-def _cost_cells(row: Mapping[str, Any]) -> dict[str, Any]:
-    cells = {
-        "outage %": with_interval(row, "outage", 100, digits=2),
-        "energy J": with_interval(row, "energy_j"),
-        "latency s": with_interval(row, "latency_s"),
-        "cost": with_interval(row, "cost"),
-        "vs proposed": with_interval(row, "cost_vs_proposed"),
-    }
-    if "energy_excess_mean" in row:
-        cells["energy vs baseline %"] = with_interval(row, "energy_excess", 100)
-    return cells
-
-
-def _training_cells(row: Mapping[str, Any]) -> dict[str, Any]:
-    percentages = {
-        "accuracy": "accuracy",
-        "caught": "detection_rate",
-        "false alarms": "false_alarm_rate",
-        "straggled": "straggler_rate",
-    }
-    cells = {f"{head} %": with_interval(row, name, 100, 2) for head, name in percentages.items()}
-    return cells | {
-        "energy J": with_interval(row, "energy_j", digits=0),
-        "time s": with_interval(row, "latency_s", digits=0),
-    }
-
-
 def print_results(results: Results) -> None:
     manifest, rows = results.manifest, results.rows
-    cells = _cost_cells if manifest["kind"] == "cost" else _training_cells
+
+    def cells(row: Mapping[str, Any]) -> dict[str, str]:
+        return {
+            heading: with_interval(row, name, factor, digits)
+            for heading, (name, factor, digits) in KINDS[manifest["kind"]].printed.items()
+            if f"{name}_low" in row
+        }
+
     extra = [
         name
         for name in ("unsolved", "failed_invalid", "diverged")

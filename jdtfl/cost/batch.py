@@ -9,11 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jdtfl.cost.chunks import fitting_chunk
 from jdtfl.engine import devices
 from jdtfl.game.cell import Cell
 from jdtfl.game.result import Allocation
 from jdtfl.game.schemes import solver_in_use
 from jdtfl.game.solve import solve
+from jdtfl.numerics.platforms import on_cpu, tuned_jit
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.settings import InputError, Settings, unknown_name
 from jdtfl.settings.notes import each_note_once
@@ -32,7 +34,7 @@ def _kernel(fields: tuple[str, ...]) -> Any:
 
         return jax.lax.map(solve_block, blocks)
 
-    return devices.tuned_jit(solve_blocks)
+    return tuned_jit(solve_blocks)
 
 
 @each_note_once()
@@ -53,10 +55,8 @@ def solve_many(
     count, clients = cells.gain.shape
     itemsize, kernel = np.dtype(precision).itemsize, _kernel(tuple(fields))
     settings = jax.tree.map(lambda leaf: np.asarray(leaf, precision), settings)
-    block = min(count, devices.fitting_chunk(clients, solver_in_use(settings), itemsize))
-    blocks = min(
-        max(count // block // devices.threads(), 1), _BLOCKS_PER_CALL if devices.on_cpu() else 1
-    )
+    block = min(count, fitting_chunk(clients, solver_in_use(settings), itemsize))
+    blocks = min(max(count // block // devices.threads(), 1), _BLOCKS_PER_CALL if on_cpu() else 1)
     typed_key = cells.key is not None and jax.dtypes.issubdtype(
         cells.key.dtype, jax.dtypes.prng_key
     )

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdtfl.engine.identity import has_plugins
 from jdtfl.game.cell import Cell, draw, unchecked_cell
 from jdtfl.game.result import Allocation, Status
 from jdtfl.game.solve import in_decoding_order, play
@@ -15,6 +14,7 @@ from jdtfl.numerics.fences import fenced
 from jdtfl.numerics.streams import trial_key
 from jdtfl.radio.path_loss import as_free_space
 from jdtfl.settings import SPECS, Settings
+from jdtfl.settings.plain import has_plugins
 
 # The last three need a baseline.
 MEASURES = (

@@ -1,37 +1,42 @@
 """A cost point's row of summary.csv, from the results of its units."""
 
 import functools
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypedDict
 
-from jdtfl.engine.plan import Cuts
 from jdtfl.engine.stats import Moments, interval_columns, proportion
-from jdtfl.engine.store import Result
 from jdtfl.game.result import Status
-
-CUTS = Cuts(first=2**15, most=2**22)
 
 _CAUSES = (Status.RADIO, Status.CLIENT_CPU, Status.SERVER, Status.INVALID)
 
 
-def merge(results: list[Result]) -> Result:
-    """One result for the trials of all."""
-    counts = [result["counts"] for result in results]
-    moments = [result["moments"] for result in results]
+class Tally(TypedDict):
+    counts: dict[str, int]  # of each status, and of the cells that fell back
+    moments: dict[str, Moments]  # of each measure
+
+
+def merge(tallies: Sequence[Tally]) -> Tally:
+    """One tally for the trials of all. Work from before a measure was added has none of it."""
+    counts, moments = [t["counts"] for t in tallies], [t["moments"] for t in tallies]
     return {
         "counts": {name: sum(c[name] for c in counts) for name in counts[0]},
         "moments": {
-            name: functools.reduce(Moments.merge, (Moments(*m[name]) for m in moments))
-            for name in moments[0]
+            name: functools.reduce(Moments.merge, (Moments(*m[name]) for m in moments if name in m))
+            for name in {name: None for m in moments for name in m}
         },
     }
+
+
+def outages_in(row: Mapping[str, Any]) -> int:
+    return row["trials"] - row["feasible"] - row["unsolved"]
 
 
 def outage_columns(outages: int, trials: int, unsolved: int) -> dict[str, float]:
     return interval_columns("outage", proportion(outages, trials, unsolved), suffix="")
 
 
-def summarise(results: list[Result]) -> dict[str, Any]:
-    merged = merge(results)
+def summarise(tallies: Sequence[Tally]) -> dict[str, float]:
+    merged = merge(tallies)
     counts, moments = merged["counts"], merged["moments"]
     causes = {cause.name.lower(): counts[cause.name.lower()] for cause in _CAUSES}
     outages, unsolved = sum(causes.values()), counts["not_found"] + counts["not_converged"]

@@ -12,17 +12,21 @@ import jax
 import numpy as np
 
 from jdtfl.cost import kernel
-from jdtfl.cost import summary as cost_summary
+from jdtfl.cost.chunks import fitting_chunk
+from jdtfl.cost.kind import COST
+from jdtfl.cost.raw import cost_tables
+from jdtfl.cost.summary import Tally, merge
 from jdtfl.engine import devices, raw
-from jdtfl.engine.execute import Pace
 from jdtfl.engine.grid import Grid, Point
-from jdtfl.engine.identity import code_digest, has_plugins, work_id
+from jdtfl.engine.identity import code_digest, work_id
 from jdtfl.engine.stats import Moments
-from jdtfl.engine.store import Result, Unit
+from jdtfl.engine.task import Site, Unit
 from jdtfl.game.result import Status
 from jdtfl.game.schemes import check_cost_settings, solver_in_use
+from jdtfl.numerics.platforms import tuned_jit
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.numerics.streams import words_of
+from jdtfl.settings.plain import has_plugins
 
 # A lane's running mean is float32, so the host takes over after this many values.
 _MOST_BLOCKS_PER_CALL = 2048
@@ -46,19 +50,12 @@ def _executable(function: Callable[..., Any], job: _Job, block: int) -> Any:
     with _compiling[key]:
         if key not in _executables:
             sharded = devices.on_every_device(functools.partial(function, job.structure, block))
-            rows = _device_rows(0, 0)
-            _executables[key] = devices.tuned_jit(sharded).lower(job.arguments, *rows).compile()
+            rows = devices.device_rows(0, 0)
+            _executables[key] = tuned_jit(sharded).lower(job.arguments, *rows).compile()
     return _executables[key]
 
 
-def _device_rows(start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-    """The first trial and the number of trials for each local device. They need not divide."""
-    count = jax.local_device_count()
-    edges = [start + (stop - start) * device // count for device in range(count + 1)]
-    return np.stack([words_of(edge) for edge in edges[:-1]]), np.diff(edges).astype(np.int32)
-
-
-def _result_of(counts: np.ndarray, moments: np.ndarray) -> Result:
+def _tally_of(counts: np.ndarray, moments: np.ndarray) -> Tally:
     names = [*(status.name.lower() for status in Status), "fell_back"]
     samples = zip(counts[len(names) :].tolist(), *moments.tolist(), strict=True)
     return {
@@ -72,11 +69,8 @@ def _result_of(counts: np.ndarray, moments: np.ndarray) -> Result:
 class CostTask:
     """Random cells at each point of a grid."""
 
-    summarise = staticmethod(cost_summary.summarise)
-
     def __init__(self, grid: Grid, points: list[Point], chunk: int | None = None) -> None:
-        self.threads, self.cancelled = devices.threads(), threading.Event()
-        self.folder = Path()
+        self.threads = devices.threads()
         self.provenance: dict[str, Any] = {}
         self._grid, self._chunk = grid, chunk
         self._jobs: dict[str, _Job] = {}
@@ -103,9 +97,7 @@ class CostTask:
         selected = np.array([involved[0].selected, involved[-1].selected], np.int32)
         arguments = kernel.Arguments(words_of(grid.seed), quantities, selected)
         if structure not in self._blocks:
-            fitting = devices.fitting_chunk(
-                padded_to or int(selected.max()), solver, quantities.itemsize
-            )
+            fitting = fitting_chunk(padded_to or int(selected.max()), solver, quantities.itemsize)
             needed = 1 << max(grid.trials // jax.local_device_count() - 1, 4095).bit_length()
             self._blocks[structure] = self._chunk or min(fitting, needed)
             with precision_scope(settings.precision):
@@ -118,32 +110,28 @@ class CostTask:
         self._jobs[point_id] = _Job(structure, arguments, settings.precision, code)
         return point_id
 
-    def preparations(self, points: Sequence[str]) -> list[Callable[[], Any]]:
+    def preparations(self, points: Sequence[str]) -> list[Callable[[], object]]:
         one_each = {self._jobs[point].structure: point for point in points}.values()
         return [
             functools.partial(self._shrinking, self._tally, Unit(point, 0, 1)) for point in one_each
         ]
 
     def programs(self, point: str) -> set[Any]:
-        """What must be compiled for a point."""
         functions = [kernel.tally, *[kernel.raw_trials] * self._grid.raw]
         return {(function, self._jobs[point].structure) for function in functions}
 
-    def pace(self, point: str) -> Pace:
-        unit = Unit(point, 0, min(self._grid.trials, cost_summary.CUTS.first))
-        first_s, later_s = devices.first_and_later_s(
-            lambda: self._shrinking(self._tally, unit), self.threads
-        )
-        return Pace(first_s, later_s / unit.stop)
+    def pace(self, point: str) -> devices.Pace:
+        unit = Unit(point, 0, min(self._grid.trials, COST.cuts.first))
+        return devices.pace_of(lambda: self._shrinking(self._tally, unit), unit.trials)
 
-    def compute(self, unit: Unit) -> Result:
-        result = self._shrinking(self._tally, unit)
+    def compute(self, unit: Unit, site: Site) -> Tally:
+        tally = self._shrinking(self._tally, unit)
         if self._grid.raw:
-            self._shrinking(self._write_raw, unit)
-        return result
+            self._shrinking(functools.partial(self._write_raw, site.folder), unit)
+        return tally
 
-    def intact(self, unit: Unit, result: Result) -> bool:
-        return not self._grid.raw or raw.is_intact(self.folder, unit, unit.stop - unit.start)
+    def intact(self, unit: Unit, result: Tally, site: Site) -> bool:
+        return not self._grid.raw or raw.is_intact(site.folder, unit, unit.trials)
 
     def _shrinking(self, run: Callable[[Unit, _Job, int], Any], unit: Unit) -> Any:
         job = self._jobs[unit.point]
@@ -164,23 +152,23 @@ class CostTask:
         """The outputs of `function` for a unit, with the trials on each device, call by call."""
         step = block * blocks * jax.local_device_count()
         for start in range(unit.start, unit.stop, step):
-            first_words, trials = _device_rows(start, min(start + step, unit.stop))
+            first_words, trials = devices.device_rows(start, min(start + step, unit.stop))
             output = _executable(function, job, block)(job.arguments, first_words, trials)
             yield jax.device_get(output), trials
 
-    def _tally(self, unit: Unit, job: _Job, block: int) -> Result:
-        return cost_summary.merge(
+    def _tally(self, unit: Unit, job: _Job, block: int) -> Tally:
+        return merge(
             [
-                _result_of(counts, moments)
+                _tally_of(counts, moments)
                 for output, _ in self._calls(kernel.tally, unit, job, block, _MOST_BLOCKS_PER_CALL)
                 for counts, moments in zip(output["counts"], output["moments"], strict=True)
             ]
         )
 
-    def _write_raw(self, unit: Unit, job: _Job, block: int) -> None:
+    def _write_raw(self, folder: Path, unit: Unit, job: _Job, block: int) -> None:
         batches = (
             {name: rows[device, :count] for name, rows in output.items()}
             for output, trials in self._calls(kernel.raw_trials, unit, job, block, 1)
             for device, count in enumerate(trials)
         )
-        raw.write(self.folder, unit, raw.cost_tables(unit, batches))
+        raw.write(folder, unit, cost_tables(unit, batches))

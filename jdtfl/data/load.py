@@ -10,9 +10,9 @@ import numpy as np
 from jdtfl.data.dataset import Dataset, dataset_from
 from jdtfl.data.download import download
 from jdtfl.data.locate import Source, listed, locate
-from jdtfl.data.text import cache_folder
 from jdtfl.settings import SPECS, InputError
 from jdtfl.settings.notes import note
+from jdtfl.settings.places import cache_folder
 
 _SHAPES = {"mnist": (28, 28, 1), "fashion_mnist": (28, 28, 1), "cifar10": (32, 32, 3)}
 _CLASSES = 10

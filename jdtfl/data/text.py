@@ -1,7 +1,6 @@
-"""Users' text files: reading them as they are really saved, and where our own files lie."""
+"""Reading users' text files as they are really saved."""
 
 import codecs
-import os
 from pathlib import Path
 
 from jdtfl.settings.errors import InputError
@@ -48,15 +47,3 @@ def check_decoded(text: str, where: str) -> str:
     if "\ufffd" in text:
         raise InputError(f"{where}: {text!r} is in an unknown encoding. Save the file as UTF-8")
     return text
-
-
-def shipped(name: str) -> Path:
-    """A folder of the repository that the wheel carries too, such as "sweeps"."""
-    package = Path(__file__).parents[1]
-    in_wheel = package / "shipped" / name
-    return in_wheel if in_wheel.exists() else package.parent / name
-
-
-def cache_folder() -> Path:
-    default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "jdtfl"
-    return Path(os.environ.get("JDTFL_CACHE") or default).expanduser()

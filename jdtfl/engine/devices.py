@@ -1,4 +1,4 @@
-"""This host's devices: what they are, how much fits on them, and compiling for all of them."""
+"""This host's devices: what they are, and compiling and running for all of them."""
 
 import functools
 import os
@@ -6,30 +6,27 @@ import statistics
 import timeit
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
 from jax.sharding import Mesh, PartitionSpec
 
-from jdtfl.data.text import cache_folder
+from jdtfl.numerics.platforms import on_cpu
+from jdtfl.numerics.streams import words_of
+from jdtfl.settings.places import cache_folder
 
-MAX_CHUNK = 2**24
 
-# The working set of one client in flight, in floats, with room to spare.
-_FLOATS_PER_CLIENT = {"closed_form": 100, "dinkelbach": 150, "optimal": 600, "dense": 600}
-# On a CPU a block should stay in the cache, and still be long enough to hide the loop's overhead.
-_CPU_CHUNK = {"closed_form": 4096, "dinkelbach": 4096, "optimal": 1024, "dense": 512}
-_CPU_CLIENTS = {"closed_form": 2**15, "dinkelbach": 2**15, "optimal": 2**13, "dense": 2**15}
+class Pace(NamedTuple):
+    """How long one thread takes while the others are busy too."""
+
+    compile_s: float
+    trial_s: float
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def on_cpu() -> bool:
-    return jax.local_devices()[0].platform == "cpu"
 
 
 def threads() -> int:
@@ -47,21 +44,6 @@ def describe_devices() -> str:
     return text + (f", on each of {jax.process_count()} hosts" if jax.process_count() > 1 else "")
 
 
-def fitting_chunk(clients: int, solver: str, itemsize: int) -> int:
-    """How many cells one device should solve at once: a power of two."""
-    dense = solver == "dense"
-    if on_cpu():
-        cells = min(
-            _CPU_CHUNK[solver], _CPU_CLIENTS[solver] // (clients * (clients if dense else 1))
-        )
-    else:
-        memory = jax.local_devices()[0].memory_stats() or {}
-        free_bytes = memory.get("bytes_limit", 2**32) - memory.get("bytes_in_use", 0)
-        floats = clients * (_FLOATS_PER_CLIENT[solver] + 20 * clients * dense)
-        cells = min(free_bytes // 2 // (floats * itemsize), 2**20)
-    return 1 << max(cells, 1).bit_length() - 1
-
-
 def is_out_of_memory(error: Exception) -> bool:
     return (
         isinstance(error, MemoryError)
@@ -70,14 +52,15 @@ def is_out_of_memory(error: Exception) -> bool:
     )
 
 
-def tuned_jit(function: Callable[..., Any]) -> Any:
-    """`jax.jit`, with the full vector width on a CPU."""
-    options = {"xla_cpu_prefer_vector_width": 512} if on_cpu() else None
-    return jax.jit(function, compiler_options=options)
+def device_rows(start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first trial and the number of trials for each local device. They need not divide."""
+    count = jax.local_device_count()
+    edges = [start + (stop - start) * device // count for device in range(count + 1)]
+    return np.stack([words_of(edge) for edge in edges[:-1]]), np.diff(edges).astype(np.int32)
 
 
 def on_every_device(kernel: Callable[..., Any], devices: Any = None) -> Callable[..., Any]:
-    """`kernel(shared, first_words, trials)`, with a row of the last two for each local device.
+    """`kernel(shared, first_words, trials)`, where `device_rows` gives the last two.
 
     The devices never talk to each other: each returns a row of its own.
     """
@@ -115,16 +98,16 @@ def keep_compilations() -> None:
         compilation_cache.reset_cache()
 
 
-def first_and_later_s(call: Callable[[], Any], side_by_side: int) -> tuple[float, float]:
-    """The time of a first `call`, which compiles, and then of that many calls at once."""
+def pace_of(call: Callable[[], Any], trials: float) -> Pace:
+    """From a first `call` of that many trials, which compiles, and later ones on every thread."""
 
     def finish(_: Any = None) -> None:
         jax.block_until_ready(call())
 
     first_s = timeit.timeit(finish, number=1)
-    with ThreadPoolExecutor(side_by_side) as pool:
+    with ThreadPoolExecutor(threads()) as pool:
         # One short sample can be off by half on a shared machine.
         later_s = timeit.repeat(
-            lambda: list(pool.map(finish, range(side_by_side))), number=1, repeat=3
+            lambda: list(pool.map(finish, range(threads()))), number=1, repeat=3
         )
-    return first_s, statistics.median(later_s)
+    return Pace(first_s, statistics.median(later_s) / trials)

@@ -1,14 +1,18 @@
-"""Run every missing unit of a grid on a pool of workers, here and on other hosts."""
+"""Run every missing unit of a task on a pool of workers, here and on other hosts."""
 
+import functools
 import itertools
 import queue
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, Protocol
+from pathlib import Path
+from typing import Any
 
+from jdtfl.engine.folder import WORK
 from jdtfl.engine.plan import Track
-from jdtfl.engine.store import Result, Store, Unit
+from jdtfl.engine.store import Store
+from jdtfl.engine.task import Result, Site, Task, Unit
 
 _GRACE_S = 3
 
@@ -17,46 +21,22 @@ Worker = Callable[[Unit], Result]
 Progress = Callable[[int, int], None]
 
 
-class Pace(NamedTuple):
-    """How long one thread takes while the others are busy too."""
-
-    compile_s: float
-    trial_s: float
-
-
-class Task(Protocol):
-    """What a kind of grid computes."""
-
-    threads: int
-    cancelled: threading.Event
-
-    def preparations(self, points: Sequence[str]) -> list[Callable[[], Any]]:
-        """Jobs, such as compiling, that are best spread over the threads before any unit."""
-
-    def compute(self, unit: Unit) -> Result: ...
-
-    def intact(self, unit: Unit, result: Result) -> bool:
-        """Whether a stored result still holds all that this run asks for."""
-
-    def summarise(self, results: list[Result]) -> dict[str, Any]: ...
-
-
 def _run_wave(
     units: Iterator[Unit],
-    preparations: list[Callable[[], Any]],
-    task: Task,
-    remote: Sequence[Worker],
+    jobs: Iterator[Callable[[], object]],
+    task: Task[Result],
+    site: Site,
+    remote: Sequence[Worker[Result]],
     finished: Callable[[Unit, Result], None],
 ) -> None:
     """Workers pull units as they fall free. This thread only collects, so signals reach it."""
     lock, outcomes = threading.Lock(), queue.SimpleQueue[Any]()
-    jobs = iter(preparations)
 
     def take(items: Iterator[Any]) -> Any:
         with lock:
-            return None if task.cancelled.is_set() else next(items, None)
+            return None if site.cancelled.is_set() else next(items, None)
 
-    def work(worker: Worker, local: bool) -> None:
+    def work(worker: Worker[Result], local: bool) -> None:
         try:
             while local and (job := take(jobs)):
                 job()
@@ -66,7 +46,8 @@ def _run_wave(
         except BaseException as error:
             outcomes.put(error)
 
-    workers = [(task.compute, True)] * task.threads + [(worker, False) for worker in remote]
+    here: Worker[Result] = functools.partial(task.compute, site=site)
+    workers = [(here, True)] * task.threads + [(worker, False) for worker in remote]
     threads = [threading.Thread(target=work, args=worker, daemon=True) for worker in workers]
     for thread in threads:
         thread.start()
@@ -81,7 +62,7 @@ def _run_wave(
             else:
                 finished(*outcome)
     except BaseException:
-        task.cancelled.set()
+        site.cancelled.set()
         # Give the local workers a moment to save a checkpoint or finish their unit.
         give_up = time.monotonic() + _GRACE_S
         for thread in threads[: task.threads]:
@@ -93,37 +74,39 @@ def _run_wave(
 
 
 def execute(
-    tracks: list[Track], task: Task, store: Store, remote: Sequence[Worker], progress: Progress
+    task: Task[Result],
+    tracks: Sequence[Track[Result]],
+    folder: Path,
+    remote: Sequence[Worker[Result]],
+    progress: Progress,
 ) -> None:
-    """Compute and store until every track has stopped."""
-    for track in tracks:
-        stored = store.of_point(track.point)
-        for unit in [unit for unit, result in stored.items() if not task.intact(unit, result)]:
-            del stored[unit]
-    computed = settled = 0
+    """Compute what `folder` lacks and store it there, until every track has stopped."""
+    site, store = Site(folder, threading.Event()), Store[Result](folder / WORK)
+    computed = settled = stopped = 0
 
     def finished(unit: Unit, result: Result) -> None:
         nonlocal computed, settled
         store.add(unit, result)
-        computed += unit.stop - unit.start
-        settled += unit.stop - unit.start
+        computed += unit.trials
+        settled += unit.trials
         progress(settled, settled - computed)
 
-    stopped = 0
-    while True:
-        for track in tracks:
-            track.advance(store.of_point(track.point), task.summarise)
-        stopped += sum(track.trials for track in tracks if track.stop_reason)
-        tracks = [track for track in tracks if not track.stop_reason]
-        settled = stopped + sum(
-            track.counted
-            + sum(u.stop - u.start for u in track.stored_ahead(store.of_point(track.point)))
-            for track in tracks
-        )
-        progress(settled, settled - computed)
-        if not tracks:
-            return
-        units = itertools.chain(*(track.missing(store.of_point(track.point)) for track in tracks))
-        _run_wave(
-            units, task.preparations([track.point for track in tracks]), task, remote, finished
-        )
+    with store:
+        for stored in (store.of_point(track.point) for track in tracks):
+            for unit in [u for u, result in stored.items() if not task.intact(u, result, site)]:
+                del stored[unit]
+        while True:
+            for track in tracks:
+                track.advance(store.of_point(track.point))
+            stopped += sum(track.trials for track in tracks if track.stop_reason)
+            tracks = [track for track in tracks if not track.stop_reason]
+            settled = stopped + sum(
+                t.counted + sum(unit.trials for unit in t.stored_ahead(store.of_point(t.point)))
+                for t in tracks
+            )
+            progress(settled, settled - computed)
+            if not tracks:
+                return
+            units = itertools.chain(*(t.missing(store.of_point(t.point)) for t in tracks))
+            jobs = iter(task.preparations([track.point for track in tracks]))
+            _run_wave(units, jobs, task, site, remote, finished)

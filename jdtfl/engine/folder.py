@@ -6,7 +6,7 @@ import itertools
 import json
 import logging
 import platform
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +14,7 @@ import filelock
 
 from jdtfl.engine.devices import describe_devices
 from jdtfl.engine.files import PARTIAL, write_bytes
-from jdtfl.engine.stopping import StopRule
-from jdtfl.faults import CORRECTED, why_redone
+from jdtfl.engine.watch import say
 from jdtfl.settings import InputError
 from jdtfl.settings.notes import note
 
@@ -26,7 +25,6 @@ WORK = "work"
 Manifest = dict[str, Any]
 
 _TABLES = ("summary.csv", "rounds.csv")
-_REQUESTED = {"quick": "--quick", "seed": "--seed", "changed": "--set"}
 _OUTDATED = "they predate a correction"
 _log = logging.getLogger(__name__)
 
@@ -35,13 +33,14 @@ class DamagedManifestError(InputError):
     pass
 
 
-def new_manifest(kind: str, **entries: Any) -> Manifest:
+def new_manifest(kind: str, corrected: Iterable[str], **entries: Any) -> Manifest:
+    """`corrected` names the faults of earlier releases that these results are free of."""
     versions = {"python": platform.python_version()}
     for package in ("jdtfl", "jax", "jaxlib", "numpy", "flax", "optax"):
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions[package] = importlib.metadata.version(package)
     head = {"format_version": FORMAT_VERSION, "kind": kind, "complete": False}
-    head["corrected"] = list(CORRECTED)
+    head["corrected"] = list(corrected)
     return {**head, "versions": versions, "device": describe_devices(), **entries}
 
 
@@ -71,52 +70,38 @@ def outdated(faults: list[str]) -> str | None:
     return f"{_OUTDATED}: {'; '.join(faults)}" if faults else None
 
 
-def _difference(old: Manifest, new: Manifest) -> str | None:
-    """What the old results hold that the new ones would lose, if anything."""
-    if old["kind"] != new["kind"]:
-        return "another kind of run"
-    if old["kind"] == "reproduction":
-        changed = [name for name in ("quick", "seed", "changed") if old[name] != new[name]]
-        return "; ".join(f"{_REQUESTED[n]} was {old[n]}, now {new[n]}" for n in changed) or None
-    if old["kind"] == "group":
-        return None if set(old["grids"]) <= set(new["grids"]) else "other grids"
-    if not {p["id"] for p in old["points"]} <= {p["id"] for p in new["points"]}:
-        was, now = (
-            {
-                **m["settings"],
-                **m.get("axes", {}),
-                **{k: m.get(k) for k in ("seed", "trial", "variants", "baseline", "data")},
-            }
-            for m in (old, new)
-        )
-        changed = [f"{n} was {was[n]}, now {now.get(n)}"[:120] for n in was if was[n] != now.get(n)]
-        reasons = [*filter(None, [outdated(why_redone(old, new))]), *changed[:3]]
-        return "; ".join(reasons) or "a plugged-in part has changed, or the jdtfl or JAX it runs in"
-    if old["kind"] == "run":
-        return f"it has {old['rounds']} rounds" if old["rounds"] > new["rounds"] else None
-    if old["complete"] and old["trials"] > new["trials"]:
-        return f"it has {old['trials']:,} trials a point"
-    if old["complete"] and not StopRule(**new["stop"]).stops_no_sooner_than(
-        StopRule(**old["stop"])
-    ):
-        return "it has a stricter stop rule"
-    return "it has raw trials" if old["raw"] and not new["raw"] else None
+def lost_points(
+    old: Manifest, new: Manifest, corrections: Callable[[Manifest, Manifest], list[str]]
+) -> str | None:
+    """Why some points of `old` have no place in `new`, if so."""
+    if {p["id"] for p in old["points"]} <= {p["id"] for p in new["points"]}:
+        return None
+    entries = ("seed", "trial", "variants", "baseline", "data")
+    was, now = (
+        {**m["settings"], **m.get("axes", {}), **{name: m.get(name) for name in entries}}
+        for m in (old, new)
+    )
+    changed = [f"{n} was {was[n]}, now {now.get(n)}"[:120] for n in was if was[n] != now.get(n)]
+    reasons = [*filter(None, [outdated(corrections(old, new))]), *changed[:3]]
+    return "; ".join(reasons) or "a plugged-in part has changed, or the jdtfl or JAX it runs in"
 
 
-def conflict(folder: Path, new: Manifest) -> str | None:
-    """Why `new` may not be written into `folder` unasked."""
+def conflict(
+    folder: Path, new: Manifest, lost: Callable[[Manifest, Manifest], str | None]
+) -> str | None:
+    """Why `new` may not go into `folder` unasked. `lost` compares two manifests of its kind."""
     try:
         old = read_manifest(folder)
         if old is None:
             return next((f"it has {name}" for name in _TABLES if (folder / name).exists()), None)
-        return _difference(old, new)
+        return lost(old, new) if old["kind"] == new["kind"] else "another kind of run"
     except (DamagedManifestError, KeyError, TypeError):
         # Work is named by all that defines it, so it is safe to go on with.
         ours = any(any(folder.glob(place)) for place in (WORK, f"*/{WORK}", "grids/fig?"))
         return None if ours else f"its {MANIFEST} is not from jdtfl"
 
 
-def choose_folder(
+def _choose_folder(
     out: Any, name: str, conflict_in: Callable[[Path], str | None], overwrite: bool
 ) -> Path:
     """`out` if it may be used. Else the first of results/NAME, results/NAME-2... that may."""
@@ -168,3 +153,24 @@ def claimed(folder: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+@contextlib.contextmanager
+def result_folder(
+    out: Any,
+    name: str,
+    conflict_in: Callable[[Path], str | None],
+    overwrite: bool,
+    progress: bool,
+    inner: Iterable[str] = (),
+) -> Iterator[Path]:
+    """Choose the folder for some results, and claim it with its `inner` ones."""
+    root = _choose_folder(out, name, conflict_in, overwrite)
+    with contextlib.ExitStack() as locks:
+        for folder in (root, *map(root.joinpath, inner)):
+            locks.enter_context(claimed(folder))
+        # Another run may have come and gone before the locks were taken.
+        _choose_folder(root, name, conflict_in, overwrite)
+        if progress:
+            say(f"Device: {describe_devices()}. Results go to {root}")
+        yield root

@@ -3,21 +3,20 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
-from jdtfl.engine.stopping import StopRule
+from jdtfl.engine.plan import Cuts
+from jdtfl.engine.stopping import Row, StopRule, Stops
+from jdtfl.engine.task import Unit
 from jdtfl.settings import InputError, Settings, unknown_name
-from jdtfl.settings.idle import has_fixed_rate
 from jdtfl.settings.schema import spec_of
 from jdtfl.settings.spec import checked_count
 
 MAX_POINTS = 100_000
-MAX_TRIALS = {"cost": 10**12, "train": 10_000}
-DEFAULT_TRIALS = {"cost": 100_000, "train": 3}
-MAX_SEED = 2**53
 VARIANT = "variant"
 
+_MAX_SEED = 2**53
 _KEYS = ("task", "trials", "seed", "raw", "set", "axes", "variants", "baseline", "stop")
 
 
@@ -52,20 +51,7 @@ class Grid:
         if (count := math.prod(map(len, axes.values()))) > MAX_POINTS:
             raise InputError(f"the grid has {count:,} points; the limit is {MAX_POINTS:,}")
         products = itertools.product(*axes.values())
-        points = [self._point(dict(zip(axes, values, strict=True))) for values in products]
-        if self.task == "train":
-            self._check_rates(points)
-        return points
-
-    def _check_rates(self, points: list[Point]) -> None:
-        rates: dict[Any, float] = {}
-        for settings in filter(has_fixed_rate, (point.settings for point in points)):
-            rate = rates.setdefault(settings.optimiser, settings.learning_rate)
-            if rate != settings.learning_rate:
-                raise InputError(
-                    "learning_rate varies, but a ready-made optimiser has its own rate, so the "
-                    "rows would be equal. Pass a function of the rate, as in optimiser=optax.adam"
-                )
+        return [self._point(dict(zip(axes, values, strict=True))) for values in products]
 
     def _point(self, coordinates: dict[str, Any]) -> Point:
         values = {**self.fixed, **coordinates}
@@ -77,6 +63,24 @@ class Grid:
             place = ", ".join(f"{name} = {value}" for name, value in coordinates.items())
             raise InputError(f"at {place}: {error}" if place else str(error)) from None
         return Point(coordinates, settings, baseline)
+
+
+class Kind(NamedTuple):
+    """A value of a grid's `task`: all that is known of that task without running it."""
+
+    trials_called: str
+    default_trials: int
+    max_trials: int
+    check: Callable[[Grid], None]  # refuses what has no meaning for this task
+    cuts: Cuts
+    stops: Stops
+    summarise: Callable[[list[Any]], Row]  # a point's row, from the results of its units
+    details: Mapping[str, Callable[[Mapping[Unit, Any]], Iterable[Row]]]  # its rows of other tables
+    printed: Mapping[str, tuple[str, float, int]]  # by heading: a column, its factor and digits
+
+
+def checked_seed(seed: Any) -> int:
+    return checked_count("seed", seed, 0, _MAX_SEED - 1)
 
 
 def _table(where: str, table: Any) -> dict[str, Any]:
@@ -103,9 +107,8 @@ def checked_settings(where: str, table: Any) -> dict[str, Any]:
     return {name: _value(name, value) for name, value in values.items()}
 
 
-def _axis(name: str, values: Any, task: str) -> list[Any]:
-    if spec_of(name).training_only and task != "train":
-        raise InputError(f'{name} has no effect on a cost grid. Did you mean task = "train"?')
+def _axis(name: str, values: Any) -> list[Any]:
+    spec_of(name)
     if type(values) not in (list, tuple, range) and getattr(values, "ndim", 0) != 1:
         raise InputError(f"axis {name} must be a list, as in {name} = [{values!r}]")
     if not 0 < len(values) <= MAX_POINTS:
@@ -117,16 +120,16 @@ def _axis(name: str, values: Any, task: str) -> list[Any]:
     return checked
 
 
-def grid_from(contents: Mapping[str, Any], name: str) -> Grid:
-    """Check a grid, given as the dictionary that its TOML file would hold."""
+def grid_from(contents: Mapping[str, Any], name: str, kinds: Mapping[str, Kind]) -> Grid:
+    """Check a grid, given as what its TOML file would hold. The first of `kinds` is the default."""
     contents = _table("a grid", contents)
     for key in contents:
         if key not in _KEYS:
             error = unknown_name("grid entry", key, _KEYS)
             raise InputError(f"{error} Settings go under [set] or [axes].")
-    task = str(contents.get("task", "cost")).lower()
-    if task not in MAX_TRIALS:
-        raise unknown_name("task", task, MAX_TRIALS)
+    task = str(contents.get("task", next(iter(kinds)))).lower()
+    if not (kind := kinds.get(task)):
+        raise unknown_name("task", task, kinds)
     if not isinstance(raw := contents.get("raw", False), bool):
         raise InputError(f"raw must be true or false, not {raw!r}")
     variants = contents.get("variants", {})
@@ -137,15 +140,15 @@ def grid_from(contents: Mapping[str, Any], name: str) -> Grid:
         name=name,
         task=task,
         trials=checked_count(
-            "trials", contents.get("trials", DEFAULT_TRIALS[task]), 1, MAX_TRIALS[task]
+            "trials", contents.get("trials", kind.default_trials), 1, kind.max_trials
         ),
-        seed=checked_count("seed", contents.get("seed", 0), 0, MAX_SEED - 1),
+        seed=checked_seed(contents.get("seed", 0)),
         raw=raw,
         fixed=checked_settings("[set]", contents.get("set", {})),
-        axes={axis: _axis(axis, values, task) for axis, values in axes.items()},
+        axes={axis: _axis(axis, values) for axis, values in axes.items()},
         variants={str(n): checked_settings(f"[variants.{n}]", v) for n, v in variants.items()},
         baseline=checked_settings("[baseline]", contents.get("baseline", {})),
-        stop=StopRule.checked(_table("[stop]", contents.get("stop", {})), task),
+        stop=StopRule.checked(_table("[stop]", contents.get("stop", {})), kind.stops),
     )
     for where, table in {
         "set": grid.fixed,
@@ -153,10 +156,5 @@ def grid_from(contents: Mapping[str, Any], name: str) -> Grid:
     }.items():
         if both := sorted(table.keys() & grid.axes.keys()):
             raise InputError(f"{both[0]} is under both [axes] and [{where}]: keep one")
-    if task == "train" and grid.baseline:
-        raise InputError(
-            "[baseline] is for cost grids. Pair training runs by the trial in runs.csv"
-        )
-    if "precision" in grid.baseline:
-        raise InputError("[baseline] cannot change precision")
+    kind.check(grid)
     return grid

@@ -8,13 +8,16 @@ differ in speed and in their devices, and a restart may use any number of them.
 import itertools
 import json
 import os
+import threading
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import jax
 
 from jdtfl.engine.execute import Worker
-from jdtfl.engine.store import Result, Unit
+from jdtfl.engine.task import Site, Task, Unit
 from jdtfl.settings import InputError
 
 _POLL_MS = 60_000
@@ -91,7 +94,7 @@ class _Channel:
                 _client().key_value_delete(key)
                 return json.loads(message)
 
-    def __call__(self, unit: Unit) -> Result:
+    def __call__(self, unit: Unit) -> Any:
         self.send(unit)
         answer = self.receive()
         if "error" in answer:
@@ -114,25 +117,26 @@ class Team:
             self._channels += [_Channel(exchange, process, n) for n in range(theirs)]
 
     @property
-    def workers(self) -> list[Worker]:
+    def workers(self) -> list[Worker[Any]]:
         return list(self._channels)
 
     def dismiss(self) -> None:
         for channel in self._channels:
             channel.send(None)
 
-    def serve(self, workers: dict[str, Worker]) -> None:
-        """Compute units with the worker of their point, until dismissed."""
+    def serve(self, tasks: Mapping[str, tuple[Task[Any], Path]]) -> None:
+        """Compute units with the task and the result folder of their point, until dismissed."""
 
-        def answer(unit: Unit) -> Result:
+        def answer(unit: Unit) -> Any:
             where = f"process {jax.process_index()}"
-            if unit.point not in workers:
+            if unit.point not in tasks:
                 problem = (
                     f"{where} has other settings, code or data: run the same command on every host"
                 )
                 return {"error": problem, "bad_input": True}
+            task, folder = tasks[unit.point]
             try:
-                return workers[unit.point](unit)
+                return task.compute(unit, Site(folder, threading.Event()))
             except Exception as error:
                 return {"error": f"{where}: {error}", "bad_input": isinstance(error, InputError)}
 

@@ -7,31 +7,12 @@ from typing import Any
 
 import jax
 
-from jdtfl.faults import training_faults
-from jdtfl.settings import SPECS, Settings
-from jdtfl.settings.parts import Plugin
+from jdtfl.settings import Settings
+from jdtfl.settings.plain import has_plugins, plain_settings
 from jdtfl.settings.schema import DEFAULTS
 
 # Raise this with a change that alters all results. One that alters some is a fault's correction.
 MODEL_VERSION = 1
-
-
-def plain_value(name: str, value: Any) -> Any:
-    """A setting's value as JSON and CSV show it."""
-    if isinstance(value, Plugin):
-        return value.label
-    if name in SPECS and SPECS[name].whole and value is not None:
-        return int(value)
-    return value
-
-
-def plain_settings(settings: Settings, task: str) -> dict[str, Any]:
-    """The settings that bear on `task`."""
-    return {
-        name: plain_value(name, value)
-        for name, value in vars(settings).items()
-        if task == "train" or not SPECS[name].training_only
-    }
 
 
 def _defining(settings: Settings, task: str) -> dict[str, Any]:
@@ -51,19 +32,11 @@ def work_id(
         "baseline": baseline and _defining(baseline, task),
         **more,
     }
-    if task == "train" and (faults := training_faults(plain_settings(settings, task))):
-        defining["corrected"] = faults
     return digest_of(defining)
 
 
 def digest_of(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:24]
-
-
-def has_plugins(*settings: Settings | None) -> bool:
-    return any(
-        isinstance(value, Plugin) for each in settings if each for value in vars(each).values()
-    )
 
 
 def forget_traces(settings: Iterable[Settings | None]) -> None:

@@ -7,10 +7,9 @@ order, as an unbroken one.
 
 import bisect
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
-from jdtfl.engine.stopping import StopRule
-from jdtfl.engine.store import Result, Unit
+from jdtfl.engine.task import Result, Unit
 
 # A stop rule is checked each time that the trials have grown by this factor.
 _CHECK_GROWTH = 1.25
@@ -49,10 +48,17 @@ def cover(
         start = unit.stop
 
 
-class Track:
+class Track(Generic[Result]):
     """One point's progress: the results that count so far, and why it stopped."""
 
-    def __init__(self, point: str, trials: int, cuts: Cuts, rule: StopRule) -> None:
+    def __init__(
+        self,
+        point: str,
+        trials: int,
+        cuts: Cuts,
+        rule: Callable[[list[Result]], str | None] | None = None,
+    ) -> None:
+        """From the results so far, `rule` gives the reason to stop early, if there is one."""
         self.point, self.trials = point, trials
         self.results: dict[Unit, Result] = {}
         self.counted = 0
@@ -69,15 +75,13 @@ class Track:
     def _stage(self, stored: dict[Unit, Result]) -> Iterator[tuple[Unit, bool]]:
         return cover(sorted(stored), self.point, self.counted, self._next_check(), self._cuts)
 
-    def advance(
-        self, stored: dict[Unit, Result], summarise: Callable[[list[Result]], dict[str, Any]]
-    ) -> None:
+    def advance(self, stored: dict[Unit, Result]) -> None:
         """Count every stage that is wholly stored, until the point stops."""
         while self.stop_reason is None and all(found for _, found in self._stage(stored)):
             self.results |= {unit: stored[unit] for unit, _ in self._stage(stored)}
             self.counted = self._next_check()
             if self._rule:
-                self.stop_reason = self._rule.reason(summarise(list(self.results.values())))
+                self.stop_reason = self._rule(list(self.results.values()))
             if self.stop_reason is None and self.counted == self.trials:
                 self.stop_reason = "trials"
 

@@ -1,58 +1,18 @@
 """Raw trials as Parquet: one file for each unit, streamed to disk."""
 
 import contextlib
-import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from jdtfl.engine.files import atomic
-from jdtfl.engine.store import Result, Unit
-from jdtfl.game.result import Status
+from jdtfl.engine.task import Unit
 
 FOLDER = "raw"
-_BATCHES_PER_ROW_GROUP = 32
 
 
 def path_of(folder: Path, unit: Unit) -> Path:
     return folder / FOLDER / f"{unit.point}-{unit.start:013d}-{unit.stop:013d}.parquet"
-
-
-def cost_tables(unit: Unit, batches: Iterator[dict[str, np.ndarray]]) -> Iterator[Any]:
-    """A row for each cell. A value that no mean counts is null."""
-    import pyarrow as pa
-
-    start = unit.start
-    while group := list(itertools.islice(batches, _BATCHES_PER_ROW_GROUP)):
-        columns = {name: np.concatenate([batch[name] for batch in group]) for name in group[0]}
-        status = columns.pop("status")
-        yield pa.table(
-            {
-                "point": pa.DictionaryArray.from_arrays(np.zeros_like(status), [unit.point]),
-                "trial": np.arange(start, start + len(status), dtype=np.int64),
-                "status": pa.DictionaryArray.from_arrays(status, [s.name.lower() for s in Status]),
-                **{
-                    name: pa.array(values, mask=np.isnan(values))
-                    for name, values in columns.items()
-                },
-            }
-        )
-        start += len(status)
-
-
-def run_table(unit: Unit, result: Result) -> Any:
-    """A row for each round of a training run."""
-    import pyarrow as pa
-
-    rounds = np.arange(1, len(result["accuracy"]) + 1)
-    labels = {
-        "point": [unit.point] * len(rounds),
-        "trial": np.full(len(rounds), unit.start),
-        "round": rounds,
-    }
-    return pa.table(labels | {name: result[name] for name in ("accuracy", "elapsed_s", "spent_j")})
 
 
 def write(folder: Path, unit: Unit, tables: Iterable[Any]) -> None:

@@ -1,18 +1,21 @@
 """When a point may stop before its trials are used up."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self
 
 from jdtfl.settings import InputError, unknown_name
 from jdtfl.settings.spec import checked_count, checked_number
 
-METRICS = {
-    "cost": ("cost", "energy_j", "latency_s", "outage", "cost_vs_proposed"),
-    "train": ("accuracy", "late_accuracy", "best_accuracy", "loss", "energy_j", "latency_s"),
-}
-# A width from fewer values than these is too often narrow by luck.
-_LEAST_VALUES = {"feasible": 1000, "paired": 1000, "trials": 1000, "finished": 10}
+Row = Mapping[str, float]
+
+
+class Stops(NamedTuple):
+    """What a task's points can stop by, in terms of their summary rows."""
+
+    metrics: Mapping[str, str]  # each with the column that counts its values; the default first
+    least_values: int  # a width from fewer is too often narrow by luck
+    outages: Callable[[Row], float] = lambda row: 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,18 +27,16 @@ class StopRule:
     outages: int | None = None
 
     @classmethod
-    def checked(cls, table: Mapping[str, Any], task: str) -> Self:
+    def checked(cls, table: Mapping[str, Any], stops: Stops) -> Self:
         for name in table:
             if name not in ("metric", "width", "outages"):
                 raise unknown_name("[stop] entry", name, ("metric", "width", "outages"))
-        metric = str(table.get("metric", METRICS[task][0])).lower()
-        if metric not in METRICS[task]:
-            raise unknown_name("stop metric", metric, METRICS[task])
+        metric = str(table.get("metric", next(iter(stops.metrics)))).lower()
+        if metric not in stops.metrics:
+            raise unknown_name("stop metric", metric, stops.metrics)
         width, outages = table.get("width"), table.get("outages")
         if "metric" in table and width is None:
             raise InputError("a stop metric needs a width too")
-        if outages is not None and task != "cost":
-            raise InputError("only a cost grid can stop by outages")
         return cls(
             metric,
             None if width is None else checked_number("stop width", width, 1e-12, 1e12),
@@ -45,16 +46,15 @@ class StopRule:
     def __bool__(self) -> bool:
         return self.width is not None or self.outages is not None
 
-    def reason(self, row: Mapping[str, Any]) -> str | None:
+    def reason(self, row: Row, stops: Stops) -> str | None:
         """Why a point with this summary row stops, if it does."""
-        if self.outages and row["trials"] - row["feasible"] - row["unsolved"] >= self.outages:
+        if self.outages and stops.outages(row) >= self.outages:
             return "outages"
         if self.width is None:
             return None
-        count = {"outage": "trials", "cost_vs_proposed": "paired"}.get(self.metric, "feasible")
-        count = "finished" if "finished" in row else count
+        enough = row[stops.metrics[self.metric]] >= stops.least_values
         width = row[f"{self.metric}_high"] - row[f"{self.metric}_low"]
-        return "width" if row[count] >= _LEAST_VALUES[count] and width <= self.width else None
+        return "width" if enough and width <= self.width else None
 
     def stops_no_sooner_than(self, other: Self) -> bool:
         by_width = self.width is None or (

@@ -7,9 +7,10 @@ import logging
 import threading
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Generic, Self
 
 from jdtfl.engine.files import write_bytes
+from jdtfl.engine.task import Result, Unit
 
 # Work reaches the disk at once, or with its neighbours within this time.
 _GATHER_S = 0.25
@@ -19,22 +20,11 @@ _RECORDS_PER_MERGED_FILE = 2000
 _log = logging.getLogger(__name__)
 
 
-class Unit(NamedTuple):
-    """Trials `start` up to, but without, `stop` of the point with this id."""
-
-    point: str
-    start: int
-    stop: int
-
-
-Result = dict[str, Any]
-
-
 def _name_of(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:32] + ".json"
 
 
-class Store:
+class Store(Generic[Result]):
     """The results of units. As a context manager it writes them from a thread of its own."""
 
     def __init__(self, folder: Path) -> None:
@@ -112,7 +102,7 @@ class Store:
         self._writer.start()
         return self
 
-    def __exit__(self, *error: Any) -> None:
+    def __exit__(self, *error: object) -> None:
         self._closing.set()
         self._wake.set()
         self._writer.join()

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from jdtfl.engine.folder import WORK
 from jdtfl.engine.store import Store
-from jdtfl.grids.run import Job
+from jdtfl.grids.jobs import GridTask, Job
 from jdtfl.grids.tables import new_tracks
 
 
@@ -17,15 +17,15 @@ class Remaining(NamedTuple):
 
 
 def _missing_trials(job: Job, folder: Path) -> dict[str, int]:
-    store = Store(folder / WORK)
+    store = Store[Any](folder / WORK)
     missing = {
-        point: sum(unit.stop - unit.start for unit in track.missing(store.of_point(point)))
+        point: sum(unit.trials for unit in track.missing(store.of_point(point)))
         for point, track in new_tracks(job.manifest).items()
     }
     return {point: trials for point, trials in missing.items() if trials}
 
 
-def _estimate(points: list[tuple[Any, str, int]], training: bool) -> Remaining:
+def _estimate(points: list[tuple[GridTask, str, int]], training: bool) -> Remaining:
     """From each point's task, id and missing trials."""
     # The first cost point compiles unusually fast, and later training points may skip work.
     task, typical, _ = points[0 if training else len(points) // 2]
@@ -38,7 +38,7 @@ def _estimate(points: list[tuple[Any, str, int]], training: bool) -> Remaining:
 
 def remaining(jobs: Mapping[Path, Job]) -> dict[str, Remaining]:
     """By kind of work: "cost", or a data set's name. One point of each kind is timed."""
-    kinds: dict[str, list[tuple[Any, str, int]]] = collections.defaultdict(list)
+    kinds: dict[str, list[tuple[GridTask, str, int]]] = collections.defaultdict(list)
     for folder, job in jobs.items():
         kind = next(iter(job.manifest.get("data", ["cost"])))
         kinds[kind] += [(job.task, *missing) for missing in _missing_trials(job, folder).items()]

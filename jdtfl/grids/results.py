@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from jdtfl.cost.kind import COST
 from jdtfl.engine import raw
 from jdtfl.engine.folder import Manifest
-from jdtfl.engine.grid import MAX_TRIALS, VARIANT
+from jdtfl.engine.grid import VARIANT
 from jdtfl.engine.table import Table
 from jdtfl.game.cell import Cell, draw
 from jdtfl.game.result import Allocation
@@ -101,7 +102,7 @@ class Results(Table):
     def trial(self, row: int, index: int, **parts: Any) -> tuple[Cell, Allocation]:
         """Rebuild one cell from the seed and its index. `parts` are as for `settings`."""
         self._single("cost")
-        index = checked_count("the trial's index", index, 0, MAX_TRIALS["cost"])
+        index = checked_count("the trial's index", index, 0, COST.max_trials)
         settings = self.settings(row, **parts)
         with precision_scope(settings.precision):
             cell = draw(trial_key(words_of(self.manifest["seed"]), words_of(index)), settings)

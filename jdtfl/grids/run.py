@@ -1,94 +1,34 @@
 """`run_grid`: check, claim a folder, compute what is missing, then write tables and figures."""
 
-import contextlib
-import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from jdtfl.cost.task import CostTask
+from jdtfl.cost.chunks import MAX_CHUNK
 from jdtfl.engine import devices, hosts, raw
 from jdtfl.engine.execute import Worker, execute
 from jdtfl.engine.files import file_digest, write_csv, write_json
-from jdtfl.engine.folder import (
-    MANIFEST,
-    WORK,
-    Manifest,
-    choose_folder,
-    claimed,
-    conflict,
-    new_manifest,
-)
-from jdtfl.engine.grid import Grid, Point
-from jdtfl.engine.identity import forget_traces, plain_settings, plain_value
-from jdtfl.engine.store import Store
-from jdtfl.engine.watch import say, watching
+from jdtfl.engine.folder import MANIFEST, WORK, conflict, new_manifest, result_folder
+from jdtfl.engine.watch import watching
+from jdtfl.faults import CORRECTED
 from jdtfl.grids.idle import note_idle_entries
+from jdtfl.grids.jobs import Job, lost, prepare
 from jdtfl.grids.results import Results
-from jdtfl.grids.sources import GridSource, load_grids
+from jdtfl.grids.sources import KINDS, GridSource, load_grids
 from jdtfl.grids.tables import new_tracks, tables_of
-from jdtfl.settings import InputError, Settings
+from jdtfl.settings import InputError
 from jdtfl.settings.notes import each_note_once, note
 from jdtfl.settings.spec import checked_count
 
 
-class Job(NamedTuple):
-    """A checked grid, ready to run."""
-
-    name: str
-    task: Any
-    manifest: Manifest
-    points: list[Point]
-
-
-def _plain(values: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: plain_value(name, value) for name, value in values.items()}
-
-
-def prepare(grid: Grid, data: Any = None, chunk: int | None = None) -> Job:
-    points = grid.points()
-    forget_traces(settings for point in points for settings in point[1:])
-    if grid.task == "cost":
-        task: Any = CostTask(grid, points, chunk)
-    else:
-        from jdtfl.training.task import TrainTask  # Flax takes a second to import
-
-        task = TrainTask(grid, points, data)
-    # Not Settings(**grid.fixed): those may be valid only together with an axis's values.
-    shared = plain_settings(Settings(), grid.task)
-    shared |= {name: value for name, value in _plain(grid.fixed).items() if name in shared}
-    manifest = new_manifest(
-        grid.task,
-        name=grid.name,
-        seed=grid.seed,
-        trials=grid.trials,
-        precision=" and ".join(sorted({point.settings.precision for point in points})),
-        settings={name: value for name, value in shared.items() if name not in grid.axes},
-        axes={
-            axis: [plain_value(axis, v) for v in values] for axis, values in grid.all_axes.items()
-        },
-        variants={name: _plain(values) for name, values in grid.variants.items()},
-        baseline=_plain(grid.baseline),
-        stop=dataclasses.asdict(grid.stop),
-        raw=grid.raw,
-        **task.provenance,
-        points=[
-            {"id": i, "at": _plain(p.coordinates)} for i, p in zip(task.ids, points, strict=True)
-        ],
-    )
-    return Job(grid.name, task, manifest, points)
-
-
-def run_job(job: Job, folder: Path, remote: Sequence[Worker], progress: bool) -> Results:
+def run_job(job: Job, folder: Path, remote: Sequence[Worker[Any]], progress: bool) -> Results:
     """Compute what `folder` lacks and write its tables. The caller has claimed it."""
     manifest, tracks = job.manifest, new_tracks(job.manifest)
-    job.task.folder = folder
-    with Store(folder / WORK) as store:
-        write_json(folder / MANIFEST, manifest)
-        unit = "trials" if manifest["kind"] == "cost" else "runs"
-        with watching(job.name, len(tracks) * manifest["trials"], unit, progress) as update:
-            execute(list(tracks.values()), job.task, store, remote, update)
+    write_json(folder / MANIFEST, manifest)
+    called = KINDS[manifest["kind"]].trials_called
+    with watching(job.name, len(tracks) * manifest["trials"], called, progress) as update:
+        execute(job.task, list(tracks.values()), folder, remote, update)
     counted = [unit for track in tracks.values() for unit in track.results]
     if manifest["raw"] and not all(raw.path_of(folder, unit).exists() for unit in counted):
         raise InputError("raw trials from several hosts need an --out that all of them share")
@@ -114,24 +54,14 @@ def _lead(
     figures: bool,
     team: hosts.Team,
 ) -> Results:
-    group = new_manifest("group", name=name, grids=[job.name for job in jobs])
-
-    def layout(root: Path) -> list[tuple[Path, Manifest]]:
-        if len(jobs) == 1:
-            return [(root, jobs[0].manifest)]
-        return [(root, group), *((root / job.name, job.manifest) for job in jobs)]
+    group = new_manifest("group", CORRECTED, name=name, grids=[job.name for job in jobs])
+    inner = {job.name: job.manifest for job in jobs if len(jobs) > 1}
+    layout = {".": group if inner else jobs[0].manifest, **inner}
 
     def conflict_in(root: Path) -> str | None:
-        return next(filter(None, (conflict(*entry) for entry in layout(root))), None)
+        return next(filter(None, (conflict(root / at, m, lost) for at, m in layout.items())), None)
 
-    root = choose_folder(out, name, conflict_in, overwrite)
-    with contextlib.ExitStack() as locks:
-        for folder, _ in layout(root):
-            locks.enter_context(claimed(folder))
-        # Another run may have come and gone before the locks were taken.
-        choose_folder(root, name, conflict_in, overwrite)
-        if progress:
-            say(f"Device: {devices.describe_devices()}. Results go to {root}")
+    with result_folder(out, name, conflict_in, overwrite, progress, inner) as root:
         if len(jobs) == 1:
             results = run_job(jobs[0], root, team.workers, progress)
         else:
@@ -157,9 +87,8 @@ def run_jobs(
         finally:
             team.dismiss()
     root = Path(out or Path("results", name)).expanduser()
-    for job in jobs:
-        job.task.folder = root if len(jobs) == 1 else root / job.name
-    team.serve({point: job.task.compute for job in jobs for point in job.task.ids})
+    sites = [(job.task, root if len(jobs) == 1 else root / job.name) for job in jobs]
+    team.serve({point: (task, folder) for task, folder in sites for point in task.ids})
     return Results(root, {"kind": "worker"}, {"summary": []})
 
 
@@ -200,7 +129,7 @@ def run_grid(
         grid, settings or {}, {k: v for k, v in entries.items() if v is not None}
     )
     if chunk is not None:
-        chunk = checked_count("chunk", chunk, 1, devices.MAX_CHUNK)
+        chunk = checked_count("chunk", chunk, 1, MAX_CHUNK)
     jobs = [prepare(each, data, chunk) for each in grids]
     tasks = {each.task for each in grids}
     if data is not None and "train" not in tasks:

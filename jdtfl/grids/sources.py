@@ -8,12 +8,16 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from jdtfl.data.text import check_decoded, read_text, shipped
+from jdtfl.cost.kind import COST
+from jdtfl.data.text import check_decoded, read_text
 from jdtfl.engine.grid import Grid, checked_settings, grid_from
 from jdtfl.settings import InputError, unknown_name
 from jdtfl.settings.parts import importable
+from jdtfl.settings.places import shipped
+from jdtfl.training.kind import TRAINING
 
 GridSource = str | os.PathLike[str] | Mapping[str, Any]
+KINDS = {"cost": COST, "train": TRAINING}
 MAX_GRID_MEGABYTES = 4
 
 _log = logging.getLogger(__name__)
@@ -87,7 +91,7 @@ def load_grids(
     for name, (path, contents) in files.items():
         try:
             with importable(path.parent) if path else contextlib.nullcontext():
-                grids[name] = grid_from(contents, name)
+                grids[name] = grid_from(contents, name, KINDS)
         except InputError as error:
             raise InputError(f"{path}: {error}" if path else str(error)) from None
     values = checked_settings("the settings", settings)
@@ -100,5 +104,5 @@ def load_grids(
         contents = {str(key).strip().lower(): value for key, value in files[name][1].items()}
         contents |= _pinned(grid, {n: v for n, v in values.items() if n not in kept})
         contents["baseline"] = grid.baseline
-        changed.append(grid_from(contents | dict(entries), name))
+        changed.append(grid_from(contents | dict(entries), name, KINDS))
     return title, changed

@@ -5,60 +5,62 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from jdtfl.cost import summary as cost_summary
+from jdtfl.cost.summary import outage_columns, outages_in
 from jdtfl.engine.files import file_digest, read_csv
 from jdtfl.engine.folder import WORK, Manifest
 from jdtfl.engine.plan import Track
 from jdtfl.engine.stopping import StopRule
 from jdtfl.engine.store import Store
 from jdtfl.faults import INTERVALS, predates
+from jdtfl.grids.sources import KINDS
 from jdtfl.settings.notes import note
-from jdtfl.training import summary as train_summary
 
 Tables = dict[str, list[dict[str, Any]]]
 
-_SUMMARIES: dict[str, Any] = {"cost": cost_summary, "train": train_summary}
 
-
-def new_tracks(manifest: Manifest) -> dict[str, Track]:
+def new_tracks(manifest: Manifest) -> dict[str, Track[Any]]:
     """A track for each distinct point."""
-    cuts, rule = _SUMMARIES[manifest["kind"]].CUTS, StopRule(**manifest["stop"])
-    return {p["id"]: Track(p["id"], manifest["trials"], cuts, rule) for p in manifest["points"]}
+    kind, rule = KINDS[manifest["kind"]], StopRule(**manifest["stop"])
+    reason = (lambda results: rule.reason(kind.summarise(results), kind.stops)) if rule else None
+    ids = (point["id"] for point in manifest["points"])
+    return {point: Track(point, manifest["trials"], kind.cuts, reason) for point in ids}
 
 
-def _stored_tracks(folder: Path, manifest: Manifest) -> dict[str, Track]:
+def _stored_tracks(folder: Path, manifest: Manifest) -> dict[str, Track[Any]]:
     """The tracks as far as the folder's work reaches, finished or not."""
-    store, tracks = Store(folder / WORK), new_tracks(manifest)
+    store, tracks = Store[Any](folder / WORK), new_tracks(manifest)
     for point, track in tracks.items():
         stored = store.of_point(point)
-        track.advance(stored, _SUMMARIES[manifest["kind"]].summarise)
+        track.advance(stored)
         track.results |= {unit: stored[unit] for unit in track.stored_ahead(stored)}
     return tracks
 
 
-def tables_of(manifest: Manifest, tracks: Mapping[str, Track]) -> Tables:
+def _alike(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Work that was stored before a column was added has no value for it."""
+    blank = dict.fromkeys(max(rows, key=len, default=()), math.nan)
+    return [row if len(row) == len(blank) else blank | row for row in rows]
+
+
+def tables_of(manifest: Manifest, tracks: Mapping[str, Track[Any]]) -> Tables:
     """Rows by the name of their CSV file, for the points that have any work done."""
-    kind = manifest["kind"]
-    tables: Tables = {"summary": []} | ({"runs": [], "curves": []} if kind == "train" else {})
+    kind = KINDS[manifest["kind"]]
+    tables: Tables = {name: [] for name in ("summary", *kind.details)}
     for point in manifest["points"]:
         track, at, label = tracks[point["id"]], point["at"], {"point": point["id"]}
         if not (results := list(track.results.values())):
             continue
         ending = {"stop_reason": track.stop_reason or "unfinished"}
-        tables["summary"].append(at | _SUMMARIES[kind].summarise(results) | ending | label)
-        if kind == "train":
-            tables["runs"] += [
-                at | {"trial": u.start} | r["summary"] | label for u, r in track.results.items()
-            ]
-            tables["curves"] += [at | row | label for row in train_summary.curve_rows(results)]
-    return tables
+        tables["summary"].append(at | kind.summarise(results) | ending | label)
+        for name, rows_of in kind.details.items():
+            tables[name] += [at | row | label for row in rows_of(track.results)]
+    return {name: _alike(rows) for name, rows in tables.items()}
 
 
 def _correct_intervals(folder: Path, rows: list[dict[str, Any]]) -> None:
     wrong = 0
     for row in rows:
-        outages = row["trials"] - row["feasible"] - row["unsolved"]
-        right = cost_summary.outage_columns(outages, row["trials"], row["unsolved"])
+        right = outage_columns(outages_in(row), row["trials"], row["unsolved"])
         if not all(math.isclose(row[name], end, rel_tol=1e-6) for name, end in right.items()):
             wrong += 1
             row |= right

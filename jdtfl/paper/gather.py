@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jdtfl.engine.identity import has_plugins
 from jdtfl.game.cell import draw
 from jdtfl.game.convergence import Convergence, convergence
 from jdtfl.grids.results import Results
@@ -28,6 +27,7 @@ from jdtfl.paper.plan import ASSUMPTIONS, FIXED_NOISE_PRESET, OPTIMUM, case_fold
 from jdtfl.plotting.series import x_axis
 from jdtfl.radio.path_loss import as_free_space
 from jdtfl.settings import Settings
+from jdtfl.settings.plain import has_plugins
 
 _TRACED_ITERATIONS = 20
 

@@ -11,34 +11,25 @@ import jax
 from jdtfl.data.load import load_data
 from jdtfl.engine import devices
 from jdtfl.engine.files import write_json
-from jdtfl.engine.folder import (
-    MANIFEST,
-    Manifest,
-    choose_folder,
-    claimed,
-    new_manifest,
-)
-from jdtfl.engine.grid import MAX_SEED, MAX_TRIALS, Grid, checked_settings
-from jdtfl.engine.identity import plain_settings, plain_value
+from jdtfl.engine.folder import MANIFEST, Manifest, claimed, new_manifest, result_folder
+from jdtfl.engine.grid import Grid, checked_seed, checked_settings
 from jdtfl.engine.watch import duration, say, watching
+from jdtfl.faults import CORRECTED
 from jdtfl.grids.estimate import remaining
 from jdtfl.grids.idle import why_idle_everywhere
-from jdtfl.grids.run import Job, prepare, run_job
+from jdtfl.grids.jobs import Job, prepare
+from jdtfl.grids.run import run_job
 from jdtfl.paper.folder import conflict_in, finished_grids, kept_figures
 from jdtfl.paper.gather import evidence_of
-from jdtfl.paper.plan import (
-    ASSUMPTIONS_FOLDER,
-    Request,
-    chosen_figures,
-    grids_of,
-    stated_cases,
-)
+from jdtfl.paper.plan import ASSUMPTIONS_FOLDER, Request, chosen_figures, grids_of, stated_cases
 from jdtfl.paper.report import write_report
 from jdtfl.paper.reproduction import GRIDS, PAGE, Reproduction
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.idle import asks_for_something, note_idle
 from jdtfl.settings.notes import each_note_once
+from jdtfl.settings.plain import plain_settings, plain_values
 from jdtfl.settings.spec import checked_count
+from jdtfl.training.kind import TRAINING
 
 _WORK_NAMES = {"cost": "cells", "mnist": "MNIST runs", "cifar10": "CIFAR-10 runs"}
 
@@ -149,8 +140,8 @@ def reproduce(
         raise InputError("reproduce runs on one host. On several, run its presets with run_grid")
     request = Request(
         bool(quick),
-        checked_count("seed", seed, 0, MAX_SEED - 1),
-        None if seeds is None else checked_count("seeds", seeds, 1, MAX_TRIALS["train"]),
+        checked_seed(seed),
+        None if seeds is None else checked_count("seeds", seeds, 1, TRAINING.max_trials),
         checked_settings("the settings", settings or {}),
     )
     figures = chosen_figures(only)
@@ -158,9 +149,10 @@ def reproduce(
     grids = {name: grid for figure in figures for name, grid in grids_of(figure, request)}
     jobs = _prepared(grids, data)
     _note_idle_options(request, data, grids, jobs)
-    changed = {name: plain_value(name, value) for name, value in sorted(request.settings.items())}
+    changed = plain_values(dict(sorted(request.settings.items())))
     manifest = new_manifest(
         "reproduction",
+        CORRECTED,
         quick=request.quick,
         seed=request.seed,
         changed=changed,
@@ -169,15 +161,12 @@ def reproduce(
 
     clash = functools.partial(conflict_in, manifest=manifest, figures=figures, jobs=jobs)
     name = "reproduction-quick" if quick else "reproduction"
-    root = choose_folder(out, name, clash, overwrite)
-    with claimed(root):
-        choose_folder(root, name, clash, overwrite)
+    with result_folder(out, name, clash, overwrite, progress) as root:
         # The new figures join these only once their grids are done.
         manifest["figures"] = kept_figures(root, manifest, figures)
         write_json(root / MANIFEST, manifest)
         folders = {root / GRIDS / name: job for name, job in jobs.items()}
         if progress:
-            say(f"Device: {devices.describe_devices()}. Results go to {root}")
             _announce(folders)
         _run(folders, progress)
         manifest = _report(root, manifest, figures, request)

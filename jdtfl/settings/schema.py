@@ -36,6 +36,11 @@ DRAWING = (
     *("radius_m", "min_distance_m", "samples_min", "samples_max", *PATH_LOSS_LAW),
     *("shadowing_db", "fading", "rician_k", "nakagami_m"),
 )
+# Those that decide whether a data set has enough samples.
+PARTITIONING = (
+    *("dataset", "partition", "labels_per_client", "clients"),
+    *("samples_min", "samples_max", "validation_samples"),
+)
 REPUTATION = (
     *("weight_accuracy", "weight_staleness", "weight_interaction"),
     *("weibull_ceiling", "weibull_scale", "weibull_rate"),

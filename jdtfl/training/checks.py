@@ -1,10 +1,13 @@
-"""What must hold before a run starts. Unlike the rest of this layer, these raise."""
+"""What must hold before a run starts."""
+
+from collections.abc import Iterable
 
 import jax
 
 from jdtfl.data.dataset import Dataset
 from jdtfl.game.schemes import check_cost_settings
 from jdtfl.settings import InputError, Settings
+from jdtfl.settings.idle import has_fixed_rate
 
 MAX_REPUTATIONS = 50_000_000
 MAX_UPLOAD_VALUES = 2**31
@@ -17,6 +20,16 @@ def check_training_settings(settings: Settings) -> None:
         raise InputError(f"rounds × clients is past the limit of {MAX_REPUTATIONS:,}")
     if settings.scheme != "ideal":
         check_cost_settings(settings)
+
+
+def check_rates(points: Iterable[Settings]) -> None:
+    rates: dict[object, float] = {}
+    for settings in filter(has_fixed_rate, points):
+        if rates.setdefault(settings.optimiser, settings.learning_rate) != settings.learning_rate:
+            raise InputError(
+                "learning_rate varies, but a ready-made optimiser has its own rate, so the "
+                "rows would be equal. Pass a function of the rate, as in optimiser=optax.adam"
+            )
 
 
 def check_data(settings: Settings, data: Dataset) -> None:

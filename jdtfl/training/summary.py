@@ -1,16 +1,13 @@
-"""A training point's rows of summary.csv, runs.csv and curves.csv. A unit is one run."""
+"""A training point's rows of summary.csv, runs.csv and curves.csv."""
 
 import math
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, TypedDict
 
 import numpy as np
 
-from jdtfl.engine.plan import Cuts
 from jdtfl.engine.stats import Interval, Moments, interval_columns
-from jdtfl.engine.store import Result
-
-CUTS = Cuts(first=1, most=1)
+from jdtfl.engine.task import Unit
 
 _SHARES = (
     "accuracy",
@@ -24,25 +21,36 @@ _SHARES = (
 _TOTALS = ("loss", "latency_s", "energy_j")
 
 
+class RunResult(TypedDict):
+    summary: dict[str, float]
+    accuracy: list[float]  # these three have a value for each round
+    elapsed_s: list[float]
+    spent_j: list[float]
+
+
 def _interval(values: Iterable[float], most: float = math.inf) -> Interval:
     interval = Moments.of(value for value in values if math.isfinite(value)).interval()
     return Interval(*np.clip(interval, 0, most).tolist())
 
 
-def summarise(results: list[Result]) -> dict[str, Any]:
+def summarise(results: list[RunResult]) -> dict[str, float]:
     """A diverged run counts with the accuracy that it fell to, and is left out of the totals."""
     runs = [result["summary"] for result in results]
     finished = [run for run in runs if not run["diverged"]]
-    row: dict[str, Any] = {
+    row: dict[str, float] = {
         "trials": len(runs),
         "finished": len(finished),
         "diverged": len(runs) - len(finished),
     }
     for name in _SHARES:
-        row |= interval_columns(name, _interval((run[name] for run in runs), most=1))
+        row |= interval_columns(name, _interval((run.get(name, math.nan) for run in runs), most=1))
     for name in _TOTALS:
-        row |= interval_columns(name, _interval(run[name] for run in finished))
+        row |= interval_columns(name, _interval(run.get(name, math.nan) for run in finished))
     return row
+
+
+def run_rows(runs: Mapping[Unit, RunResult]) -> Iterator[dict[str, float]]:
+    return ({"trial": unit.start, **result["summary"]} for unit, result in runs.items())
 
 
 def smoothing_rounds(rounds: int) -> int:
@@ -50,8 +58,9 @@ def smoothing_rounds(rounds: int) -> int:
     return max(rounds // 20, 1)
 
 
-def curve_rows(results: list[Result]) -> Iterator[dict[str, Any]]:
+def curve_rows(runs: Mapping[Unit, RunResult]) -> Iterator[dict[str, float]]:
     """Round by round over the runs. After it has diverged, a run keeps its last values."""
+    results: Iterable[Any] = runs.values()
     rounds = max(len(result["accuracy"]) for result in results)
 
     def curves(name: str) -> np.ndarray:

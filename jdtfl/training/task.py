@@ -1,9 +1,7 @@
 """The host's side of a training grid: each unit is one run, on the next free device."""
 
 import queue
-import threading
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,40 +10,41 @@ import numpy as np
 from jdtfl.data.dataset import describe
 from jdtfl.data.load import load_data
 from jdtfl.engine import devices, raw
-from jdtfl.engine.execute import Pace
 from jdtfl.engine.folder import WORK
 from jdtfl.engine.grid import Grid, Point
 from jdtfl.engine.identity import digest_of
-from jdtfl.engine.store import Result, Unit
+from jdtfl.engine.task import Site, Unit
 from jdtfl.settings.notes import note
-from jdtfl.training import summary as train_summary
-from jdtfl.training.checks import check_training_settings
+from jdtfl.settings.schema import PARTITIONING
+from jdtfl.training.checks import check_rates, check_training_settings
 from jdtfl.training.metrics import summary_of
+from jdtfl.training.summary import RunResult
 from jdtfl.training.trainer import Trainer
 
-_WORLD_SETTINGS = (
-    "dataset",
-    "partition",
-    "labels_per_client",
-    "clients",
-    "samples_min",
-    "samples_max",
-    "validation_samples",
-)
+
+def _raw_table(unit: Unit, result: RunResult) -> Any:
+    """A row for each round of a training run."""
+    import pyarrow as pa
+
+    rounds = np.arange(1, len(result["accuracy"]) + 1)
+    labels = {
+        "point": [unit.point] * len(rounds),
+        "trial": np.full(len(rounds), unit.start),
+        "round": rounds,
+    }
+    return pa.table(labels | {name: rows for name, rows in result.items() if name != "summary"})
 
 
 class TrainTask:
     """Training runs at each point of a grid. Trial t has the same draws at every point."""
 
-    summarise = staticmethod(train_summary.summarise)
-
     def __init__(self, grid: Grid, points: list[Point], data: Any) -> None:
+        check_rates(point.settings for point in points)
         for point in points:
             check_training_settings(point.settings)
         local, self._raw = jax.local_devices(), grid.raw
         # One run cannot keep a CPU's cores busy, so several go side by side.
         self.threads = max(devices.threads(), len(local))
-        self.cancelled, self.folder = threading.Event(), Path()
         self._free = queue.SimpleQueue[Any]()
         for slot in range(self.threads):
             self._free.put(local[slot % len(local)])
@@ -69,48 +68,42 @@ class TrainTask:
         self._trainers = dict(zip(self.ids, trainers, strict=True))
         # Whether the samples suffice depends on each trial's draws.
         for trainer in {
-            tuple(getattr(t.settings, n) for n in _WORLD_SETTINGS): t for t in trainers
+            tuple(getattr(t.settings, n) for n in PARTITIONING): t for t in trainers
         }.values():
             for trial in range(grid.trials):
                 trainer.world(trial)
 
-    def preparations(self, points: Sequence[str]) -> list[Callable[[], Any]]:
+    def preparations(self, points: Sequence[str]) -> list[Callable[[], object]]:
         return []
 
     def programs(self, point: str) -> set[Any]:
-        """What must be compiled for a point."""
         return {self._trainers[point].structure}
 
-    def pace(self, point: str) -> Pace:
+    def pace(self, point: str) -> devices.Pace:
         trainer = self._trainers[point]
-        first_s, round_s = devices.first_and_later_s(trainer.first_round(), devices.threads())
-        return Pace(first_s, round_s * trainer.rounds)
+        return devices.pace_of(trainer.first_round(), trials=1 / trainer.rounds)
 
-    def intact(self, unit: Unit, result: Result) -> bool:
+    def intact(self, unit: Unit, result: RunResult, site: Site) -> bool:
         # A run's result holds all its raw rows, so they never need the run done again.
-        if self._raw and not raw.is_intact(self.folder, unit, len(result["accuracy"])):
-            raw.write(self.folder, unit, [raw.run_table(unit, result)])
+        if self._raw and not raw.is_intact(site.folder, unit, len(result["accuracy"])):
+            raw.write(site.folder, unit, [_raw_table(unit, result)])
         return True
 
-    def _checkpoint(self, unit: Unit) -> Path:
-        return self.folder / WORK / f"{unit.point}-{unit.start}.npz"
-
-    def compute(self, unit: Unit) -> Result:
+    def compute(self, unit: Unit, site: Site) -> RunResult:
+        checkpoint = site.folder / WORK / f"{unit.point}-{unit.start}.npz"
+        checkpoint.parent.mkdir(parents=True, exist_ok=True)
         trainer, device = self._trainers[unit.point], self._free.get()
-        self._checkpoint(unit).parent.mkdir(parents=True, exist_ok=True)
         try:
             data = self._data[trainer.settings.dataset, device]
-            records = trainer.run(
-                unit.start, self._checkpoint(unit), data, cancelled=self.cancelled
-            ).records
+            records = trainer.run(unit.start, checkpoint, data, cancelled=site.cancelled).records
         finally:
             self._free.put(device)
-        result = {
+        result: RunResult = {
             "summary": summary_of(records),
             "accuracy": records["accuracy"].astype(float).round(7).tolist(),
             "elapsed_s": np.cumsum(records["latency_s"], dtype=float).round(5).tolist(),
             "spent_j": np.cumsum(records["energy_j"], dtype=float).round(5).tolist(),
         }
         if self._raw:
-            raw.write(self.folder, unit, [raw.run_table(unit, result)])
+            raw.write(site.folder, unit, [_raw_table(unit, result)])
         return result

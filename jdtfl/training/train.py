@@ -1,5 +1,6 @@
 """`train`: one run of the whole system, into a result folder."""
 
+import functools
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,16 +13,27 @@ from jdtfl.data.dataset import describe
 from jdtfl.data.load import load_data
 from jdtfl.engine import devices
 from jdtfl.engine.files import write_csv, write_json
-from jdtfl.engine.folder import MANIFEST, WORK, choose_folder, claimed, conflict, new_manifest
-from jdtfl.engine.grid import MAX_SEED, MAX_TRIALS
-from jdtfl.engine.identity import forget_traces, plain_settings
-from jdtfl.engine.watch import say, watching
+from jdtfl.engine.folder import (
+    MANIFEST,
+    WORK,
+    Manifest,
+    conflict,
+    lost_points,
+    new_manifest,
+    result_folder,
+)
+from jdtfl.engine.grid import checked_seed
+from jdtfl.engine.identity import forget_traces
+from jdtfl.engine.watch import watching
+from jdtfl.faults import CORRECTED, why_redone
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.idle import note_idle_settings
 from jdtfl.settings.notes import each_note_once
+from jdtfl.settings.plain import plain_settings
 from jdtfl.settings.spec import checked_count
 from jdtfl.training.checkpoint import Records, named_arrays, write_arrays
 from jdtfl.training.checks import check_training_settings
+from jdtfl.training.kind import TRAINING
 from jdtfl.training.metrics import summary_of
 from jdtfl.training.run import TrainingRun
 from jdtfl.training.trainer import Finished, Trainer
@@ -80,6 +92,11 @@ def _write(folder: Path, finished: Finished, data: Any) -> None:
     write_arrays(folder / "model.npz", named_arrays(finished.state.parameters, "params/") | scaling)
 
 
+def _lost(old: Manifest, new: Manifest) -> str | None:
+    longer = f"it has {old['rounds']} rounds" if old["rounds"] > new["rounds"] else None
+    return lost_points(old, new, why_redone) or longer
+
+
 @each_note_once()
 def train(
     settings: Settings | None = None,
@@ -111,8 +128,8 @@ def train(
         np.ndim(leaf) for leaf in jax.tree.leaves(settings)
     ):
         raise InputError("train takes a Settings with one value for each setting")
-    seed = checked_count("seed", seed, 0, MAX_SEED - 1)
-    trial = checked_count("trial", trial, 0, MAX_TRIALS["train"])
+    seed = checked_seed(seed)
+    trial = checked_count("trial", trial, 0, TRAINING.max_trials)
     check_training_settings(settings)
     forget_traces([settings])
     devices.keep_compilations()
@@ -126,6 +143,7 @@ def train(
     run_id = f"{trainer.id}-{trial}"
     manifest = new_manifest(
         "run",
+        CORRECTED,
         seed=seed,
         trial=trial,
         rounds=trainer.rounds,
@@ -134,13 +152,10 @@ def train(
         data={settings.dataset: described},
         points=[{"id": run_id}],
     )
-    folder = choose_folder(out, "train", lambda folder: conflict(folder, manifest), overwrite)
-    with claimed(folder):
-        choose_folder(folder, "train", lambda folder: conflict(folder, manifest), overwrite)
+    clash = functools.partial(conflict, new=manifest, lost=_lost)
+    with result_folder(out, "train", clash, overwrite, progress) as folder:
         (folder / WORK).mkdir(exist_ok=True)
         write_json(folder / MANIFEST, manifest)
-        if progress:
-            say(f"Device: {devices.describe_devices()}. Results go to {folder}")
         with watching("train", trainer.rounds, "rounds", progress) as update:
 
             def report(done: int, resumed: int, accuracy: float) -> None:

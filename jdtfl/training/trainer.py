@@ -11,14 +11,16 @@ import jax
 import numpy as np
 
 from jdtfl.data.dataset import Dataset
-from jdtfl.engine.devices import tuned_jit
-from jdtfl.engine.identity import code_digest, has_plugins, work_id
+from jdtfl.engine.identity import code_digest, work_id
+from jdtfl.faults import training_faults
 from jdtfl.learning.round import run_round
 from jdtfl.learning.world import State, World, first_state, make_world
 from jdtfl.numerics.fences import fenced
+from jdtfl.numerics.platforms import tuned_jit
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.numerics.streams import trial_key, words_of
 from jdtfl.settings import InputError, Settings
+from jdtfl.settings.plain import has_plugins, plain_settings
 from jdtfl.training import checkpoint
 from jdtfl.training.checkpoint import Records
 from jdtfl.training.checks import check_data, check_model_size, too_few_samples
@@ -96,15 +98,11 @@ class Trainer:
                 code = code_digest(_make_world, self._key(0), settings, data)
                 code += code_digest(_first_state, world, settings, data)
                 code += code_digest(run_round, state, world, settings, data)
+        defining: dict[str, Any] = {"data": digest, "code": code, "streams": _stream_probe()}
+        if faults := training_faults(plain_settings(settings, "train")):
+            defining["corrected"] = faults
         # Without the number of rounds, so that a run can be carried further.
-        self.id = work_id(
-            "train",
-            seed,
-            settings.replace(rounds=None),
-            data=digest,
-            code=code,
-            streams=_stream_probe(),
-        )
+        self.id = work_id("train", seed, settings.replace(rounds=None), **defining)
 
     def _key(self, trial: int) -> jax.Array:
         return trial_key(words_of(self._seed), words_of(trial))

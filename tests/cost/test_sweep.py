@@ -11,12 +11,12 @@ import jdtfl
 from jdtfl import Status
 from jdtfl.cost import kernel
 from jdtfl.cost import task as cost_task
-from jdtfl.engine import devices
-from jdtfl.engine.grid import grid_from
-from jdtfl.engine.store import Unit
-from jdtfl.grids.run import prepare
+from jdtfl.cost.chunks import fitting_chunk
+from jdtfl.cost.summary import summarise
+from jdtfl.engine.task import Unit
+from jdtfl.grids.jobs import prepare
 from jdtfl.numerics.streams import trial_key, words_of
-from tests.helpers import solve_batch, sweep
+from tests.helpers import grid_of, solve_batch, sweep
 
 
 def cells_of(settings, start, stop, seed=0):
@@ -85,9 +85,9 @@ def test_the_outage_of_one_rayleigh_client_is_the_analytic_one():
 
 def test_the_intervals_of_real_sweeps_cover_about_95_percent():
     truth = sweep(out="truth", trials=5_000_000, seed=10**6).rows[0]
-    task = prepare(grid_from({"set": {"solver": "closed_form"}}, "grid")).task
+    task = prepare(grid_of({"set": {"solver": "closed_form"}})).task
     rows = [
-        task.summarise([task.compute(Unit(task.ids[0], n * 4096, (n + 1) * 4096))])
+        summarise([task.compute(Unit(task.ids[0], n * 4096, (n + 1) * 4096), None)])
         for n in range(1000)
     ]
     for name, mean in (
@@ -128,8 +128,8 @@ def test_one_compilation_for_each_structure(monkeypatch):
 
 
 def test_trials_past_32_bits_are_new_ones():
-    task, start = prepare(grid_from({"set": {"solver": "closed_form"}}, "grid")).task, 2**32 - 50
-    crossing = task.summarise([task.compute(Unit(task.ids[0], start, start + 100))])
+    task, start = prepare(grid_of({"set": {"solver": "closed_form"}})).task, 2**32 - 50
+    crossing = summarise([task.compute(Unit(task.ids[0], start, start + 100), None)])
     settings = jdtfl.Settings(solver="closed_form")
     cells = cells_of(settings, start, start + 100)
     solved = solve_batch(cells, settings)
@@ -164,7 +164,7 @@ def test_the_chunk_follows_an_accelerators_memory(monkeypatch):
     chunks = []
     for gigabytes, clients in ((1, 64), (4, 64), (4, 16)):
         monkeypatch.setattr(jax, "local_devices", lambda g=gigabytes: [Accelerator(g)])
-        chunks.append(devices.fitting_chunk(clients, "optimal", 4))
+        chunks.append(fitting_chunk(clients, "optimal", 4))
     assert chunks[2] == 4 * chunks[1] == 16 * chunks[0]
 
 

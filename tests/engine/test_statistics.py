@@ -4,10 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from jdtfl.cost.kind import COST
 from jdtfl.engine.plan import Cuts, Track, cover
 from jdtfl.engine.stats import Moments, interval_columns, proportion
 from jdtfl.engine.stopping import StopRule
-from jdtfl.engine.store import Unit
+from jdtfl.engine.task import Unit
 
 CUTS = Cuts(first=4, most=32)
 
@@ -96,8 +97,11 @@ def test_intervals_still_cover_when_a_rule_stops_the_point(rule, reason):
             | interval_columns("outage", proportion(trials - cost.size, trials))
         )
 
+    def stop(results):
+        return rule.reason(summarise(results), COST.stops)
+
     for _ in range(1500):
-        track, stored = Track("p", 10**6, Cuts(512, 2048), rule), {}
+        track, stored = Track("p", 10**6, Cuts(512, 2048), stop), {}
         while not track.stop_reason:
             for unit in track.missing(stored):
                 trials = unit.stop - unit.start
@@ -105,7 +109,7 @@ def test_intervals_still_cover_when_a_rule_stops_the_point(rule, reason):
                     "trials": trials,
                     "cost": moments(rng.exponential(3, rng.binomial(trials, 0.95))),
                 }
-            track.advance(stored, summarise)
+            track.advance(stored)
         row = summarise(list(track.results.values()))
         assert track.stop_reason == reason
         covered.append(

@@ -27,7 +27,7 @@ def computed(monkeypatch):
     monkeypatch.setattr(
         cost_task.CostTask,
         "compute",
-        lambda task, unit: sizes.append(unit.stop - unit.start) or compute(task, unit),
+        lambda task, unit, site: sizes.append(unit.trials) or compute(task, unit, site),
     )
     return sizes
 

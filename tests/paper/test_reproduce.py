@@ -12,15 +12,15 @@ from scipy import optimize, stats
 
 import jdtfl
 from jdtfl.cost.task import CostTask
-from jdtfl.engine.execute import Pace
-from jdtfl.engine.grid import grid_from
+from jdtfl.engine.devices import Pace
 from jdtfl.game.convergence import convergence
 from jdtfl.grids.estimate import remaining
-from jdtfl.grids.run import prepare, run_job
+from jdtfl.grids.jobs import prepare
+from jdtfl.grids.run import run_job
 from jdtfl.paper import plan
 from jdtfl.paper.claims import CLAIMS
 from jdtfl.training.task import TrainTask
-from tests.helpers import TOY, save_toy_data, sweep, toy_data
+from tests.helpers import TOY, grid_of, save_toy_data, sweep, toy_data
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -249,7 +249,7 @@ def test_the_estimate_counts_only_missing_work(monkeypatch, tmp_path):
             "set": {"solver": "closed_form"},
             "axes": {"deadline_s": [5, 10]},
         }
-        return prepare(grid_from(contents, "grid"))
+        return prepare(grid_of(contents))
 
     run_job(job(100), tmp_path, [], progress=False)
     monkeypatch.setattr(CostTask, "pace", lambda *_: Pace(compile_s=9, trial_s=0.5))

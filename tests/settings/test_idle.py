@@ -10,11 +10,10 @@ import pytest
 
 import jdtfl
 from jdtfl import InputError, Settings
-from jdtfl.engine.grid import grid_from
 from jdtfl.grids.idle import note_idle_entries
 from jdtfl.grids.sources import load_grids, presets
 from jdtfl.settings import SPECS, idle
-from tests.helpers import TOY, sweep, toy_data
+from tests.helpers import TOY, grid_of, sweep, toy_data
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -28,7 +27,7 @@ QUANTITIES = [name for name, spec in SPECS.items() if spec.kind == "quantity"]
 
 def notes_on(caplog, task="cost", **tables):
     caplog.clear()
-    grid = grid_from({"task": task, **tables}, "grid")
+    grid = grid_of({"task": task, **tables})
     note_idle_entries(grid, grid.points())
     return caplog.text
 

@@ -1,0 +1,37 @@
+"""What `task = "cost"` means in a grid."""
+
+from jdtfl.cost import summary
+from jdtfl.engine.grid import Grid, Kind
+from jdtfl.engine.plan import Cuts
+from jdtfl.engine.stopping import Stops
+from jdtfl.settings import SPECS, InputError
+
+
+def _check(grid: Grid) -> None:
+    if idle := [name for name in grid.axes if SPECS[name].training_only]:
+        raise InputError(f'{idle[0]} has no effect on a cost grid. Did you mean task = "train"?')
+    if "precision" in grid.baseline:
+        raise InputError("[baseline] cannot change precision")
+
+
+_METRICS = dict.fromkeys(("cost", "energy_j", "latency_s"), "feasible")
+COST = Kind(
+    trials_called="trials",
+    default_trials=100_000,
+    max_trials=10**12,
+    check=_check,
+    cuts=Cuts(first=2**15, most=2**22),
+    stops=Stops(
+        {**_METRICS, "outage": "trials", "cost_vs_proposed": "paired"}, 1000, summary.outages_in
+    ),
+    summarise=summary.summarise,
+    details={},
+    printed={
+        "outage %": ("outage", 100, 2),
+        "energy J": ("energy_j", 1, 3),
+        "latency s": ("latency_s", 1, 3),
+        "cost": ("cost", 1, 3),
+        "vs proposed": ("cost_vs_proposed", 1, 3),
+        "energy vs baseline %": ("energy_excess", 100, 3),
+    },
+)

@@ -1,0 +1,34 @@
+"""The raw trials of a cost grid."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jdtfl.engine.task import Unit
+from jdtfl.game.result import Status
+
+_BATCHES_PER_ROW_GROUP = 32
+
+
+def cost_tables(unit: Unit, batches: Iterator[dict[str, np.ndarray]]) -> Iterator[Any]:
+    """A row for each cell. A value that no mean counts is null."""
+    import pyarrow as pa
+
+    start = unit.start
+    while group := list(itertools.islice(batches, _BATCHES_PER_ROW_GROUP)):
+        columns = {name: np.concatenate([batch[name] for batch in group]) for name in group[0]}
+        status = columns.pop("status")
+        yield pa.table(
+            {
+                "point": pa.DictionaryArray.from_arrays(np.zeros_like(status), [unit.point]),
+                "trial": np.arange(start, start + len(status), dtype=np.int64),
+                "status": pa.DictionaryArray.from_arrays(status, [s.name.lower() for s in Status]),
+                **{
+                    name: pa.array(values, mask=np.isnan(values))
+                    for name, values in columns.items()
+                },
+            }
+        )
+        start += len(status)

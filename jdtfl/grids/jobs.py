@@ -1,0 +1,85 @@
+"""A checked grid with its task and its manifest, and what it would lose of earlier results."""
+
+import dataclasses
+from typing import Any, NamedTuple, Protocol
+
+from jdtfl.cost.task import CostTask
+from jdtfl.engine.devices import Pace
+from jdtfl.engine.folder import Manifest, lost_points, new_manifest
+from jdtfl.engine.grid import Grid, Point
+from jdtfl.engine.identity import forget_traces
+from jdtfl.engine.stopping import StopRule
+from jdtfl.engine.task import Task
+from jdtfl.faults import CORRECTED, why_redone
+from jdtfl.settings import Settings
+from jdtfl.settings.plain import plain_settings, plain_value, plain_values
+
+
+class GridTask(Task[Any], Protocol):
+    ids: list[str]  # of the grid's points
+    provenance: dict[str, Any]  # for the manifest
+
+    def programs(self, point: str) -> set[Any]:
+        """What must be compiled for a point."""
+
+    def pace(self, point: str) -> Pace: ...
+
+
+class Job(NamedTuple):
+    """A checked grid, ready to run."""
+
+    name: str
+    task: GridTask
+    manifest: Manifest
+    points: list[Point]
+
+
+def prepare(grid: Grid, data: Any = None, chunk: int | None = None) -> Job:
+    points = grid.points()
+    forget_traces(settings for point in points for settings in point[1:])
+    if grid.task == "cost":
+        task: GridTask = CostTask(grid, points, chunk)
+    else:
+        from jdtfl.training.task import TrainTask  # Flax takes a second to import
+
+        task = TrainTask(grid, points, data)
+    # Not Settings(**grid.fixed): those may be valid only together with an axis's values.
+    shared = plain_settings(Settings(), grid.task)
+    shared |= {name: value for name, value in plain_values(grid.fixed).items() if name in shared}
+    manifest = new_manifest(
+        grid.task,
+        CORRECTED,
+        name=grid.name,
+        seed=grid.seed,
+        trials=grid.trials,
+        precision=" and ".join(sorted({point.settings.precision for point in points})),
+        settings={name: value for name, value in shared.items() if name not in grid.axes},
+        axes={
+            axis: [plain_value(axis, v) for v in values] for axis, values in grid.all_axes.items()
+        },
+        variants={name: plain_values(values) for name, values in grid.variants.items()},
+        baseline=plain_values(grid.baseline),
+        stop=dataclasses.asdict(grid.stop),
+        raw=grid.raw,
+        **task.provenance,
+        points=[
+            {"id": i, "at": plain_values(p.coordinates)}
+            for i, p in zip(task.ids, points, strict=True)
+        ],
+    )
+    return Job(grid.name, task, manifest, points)
+
+
+def lost(old: Manifest, new: Manifest) -> str | None:
+    """What the old results of a grid or a group of them hold that the new would not."""
+    if old["kind"] == "group":
+        return None if set(old["grids"]) <= set(new["grids"]) else "other grids"
+    if reason := lost_points(old, new, why_redone):
+        return reason
+    if old["complete"] and old["trials"] > new["trials"]:
+        return f"it has {old['trials']:,} trials a point"
+    if old["complete"] and not StopRule(**new["stop"]).stops_no_sooner_than(
+        StopRule(**old["stop"])
+    ):
+        return "it has a stricter stop rule"
+    return "it has raw trials" if old["raw"] and not new["raw"] else None

@@ -12,6 +12,7 @@ from jdtfl.game.dinkelbach import dinkelbach_power
 from jdtfl.game.problem import problem_of
 from jdtfl.game.solve import in_decoding_order, ordered_settings, play
 from jdtfl.numerics.fences import fenced
+from jdtfl.numerics.matrices import times
 from jdtfl.radio.rates import required_sinr, upload_time_s
 from jdtfl.settings import Settings
 
@@ -31,7 +32,7 @@ def convergence(cell: Cell, settings: Settings, iterations: int) -> Convergence:
     settings = ordered_settings(settings, rank)
     outcome, problem = play(ordered, settings), problem_of(ordered, settings, "noma", twin=True)
     snr_per_w = problem.clients.snr_per_w
-    heard = (problem.heard() * (outcome.power_w * snr_per_w)[None]).sum(1)
+    heard = times(problem.heard(), outcome.power_w * snr_per_w)
     sinr_per_w, window_s = snr_per_w / (1 + heard), problem.deadline_s - outcome.compute_s
     algorithm_1 = functools.partial(
         dinkelbach_power,

@@ -3,13 +3,13 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jdtfl.game.follower import best_response
 from jdtfl.game.problem import GIGA, Clients, Problem
 from jdtfl.game.result import Allocation, Decision, Status, first_cause
+from jdtfl.numerics.batching import along_clients, sums_before
 from jdtfl.radio.rates import upload_time_s
 
 
@@ -34,23 +34,18 @@ class _Totals(NamedTuple):
 
 def _uploads(problem: Problem, power_w: Array) -> tuple[Array, Array]:
     """(N,) upload times, and how long before the deadline each client must have computed."""
-    clients = problem.clients
+    clients, zero = problem.clients, jnp.zeros_like(problem.deadline_s)
     received = problem.if_uploading(clients, power_w * clients.snr_per_w, 0)
     interference = jnp.ones_like(received)
     if problem.access == "noma":
-        interference += _sums_before(received, reverse=True)
+        interference += sums_before(received, zero, reverse=True)
     if problem.sic_residual is not None:
-        interference += problem.sic_residual * _sums_before(received, reverse=False)
+        interference += problem.sic_residual * sums_before(received, zero, reverse=False)
     upload_s = problem.if_uploading(
         clients, upload_time_s(received / interference, problem.nat_s), 0
     )
     busy_s = problem.busy_s(upload_s)
     return upload_s, jnp.full_like(busy_s, busy_s.max()) if problem.common else busy_s
-
-
-def _sums_before(values: Array, reverse: bool) -> Array:
-    zero = jnp.zeros((), values.dtype)
-    return jax.lax.scan(lambda sum_, value: (sum_ + value, sum_), zero, values, reverse=reverse)[1]
 
 
 def settle(problem: Problem, decision: Decision) -> Allocation:
@@ -95,7 +90,7 @@ def settle(problem: Problem, decision: Decision) -> Allocation:
         freq_hz = problem.if_uploading(client, freq_ghz * GIGA, 0)
         return totals, (freq_hz, ratio, twin, compute_s, upload_s)
 
-    totals, (freq_hz, ratio, twin_gigacycles, compute_s, upload_s) = jax.lax.scan(
+    totals, (freq_hz, ratio, twin_gigacycles, compute_s, upload_s) = along_clients(
         add_client,
         _Totals(zero + 1, zero, zero, zero, zero),
         (clients, uploads, *decision[:3]),

@@ -9,8 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jdtfl.game.dual import Multipliers, SinrBounds, kkt_sinr, subgradient_step
-from jdtfl.numerics.batching import anywhere
-from jdtfl.radio.rates import log1p, required_sinr
+from jdtfl.numerics.batching import until
+from jdtfl.numerics.elementary import log1p
+from jdtfl.radio.rates import required_sinr
 
 # At low SINR a step halves the power, so this reaches down to 2^−60 of p_max.
 MAX_STEPS = 64
@@ -52,9 +53,7 @@ def project(sinr: Array, bounds: SinrBounds) -> Array:
 
 def converge(bounds: SinrBounds) -> Iterate:
     """Run Algorithm 1 to its end. The bounds must not cross."""
-    return jax.lax.while_loop(
-        lambda it: anywhere(~it.settled), lambda it: _step(it, bounds), _first(bounds)
-    )
+    return until(lambda it: it.settled, lambda it: _step(it, bounds), _first(bounds))
 
 
 class PowerResult(NamedTuple):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jdtfl.radio.rates import log1p
+from jdtfl.numerics.elementary import log1p
 
 
 class Multipliers(NamedTuple):

@@ -9,6 +9,7 @@ from jax import Array
 
 from jdtfl.game.problem import Clients, Problem
 from jdtfl.game.result import Status, first_cause
+from jdtfl.numerics.batching import along_clients
 from jdtfl.radio.rates import required_sinr, upload_time_s
 
 
@@ -30,7 +31,7 @@ def _admit_along_chain(problem: Problem, candidates: Array, needed: Array) -> tu
         return problem.after(interference, client, sent_w), (admitted, power_w)
 
     noise = jnp.ones_like(problem.deadline_s)
-    return jax.lax.scan(admit, noise, (problem.clients, candidates, needed), reverse=True)[1]
+    return along_clients(admit, noise, (problem.clients, candidates, needed), reverse=True)[1]
 
 
 def _fit_despite_residual(problem: Problem, senders: Array, needed: Array) -> tuple[Array, Array]:
@@ -50,7 +51,7 @@ def _fit_despite_residual(problem: Problem, senders: Array, needed: Array) -> tu
             own = jnp.maximum(own, client.power_min_w * client.snr_per_w)
             return later + jnp.where(sends, own, 0), own
 
-        return jax.lax.scan(add, zero, (clients, senders, needed), reverse=True)
+        return along_clients(add, zero, (clients, senders, needed), reverse=True)
 
     def newton(_: Array, total: Array) -> Array:
         (image, _), (slope, _) = jax.jvp(received_given, (total,), (zero + 1,))
@@ -115,5 +116,5 @@ def straggler_causes(problem: Problem) -> Array:
             return jnp.where(_fit(problem, more, window_s)[0], more, admitted), None
 
         clients, nobody = jnp.arange(len(candidates)), jnp.zeros_like(candidates)
-        admitted, _ = jax.lax.scan(consider, nobody, clients, reverse=problem.access != "tdma")
+        admitted, _ = along_clients(consider, nobody, clients, reverse=problem.access != "tdma")
     return first_cause((too_slow, Status.CLIENT_CPU), (candidates & ~admitted, Status.RADIO))

@@ -6,7 +6,6 @@ that meets the deadline, is left to `settle`.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,7 +14,7 @@ from jdtfl.game.dual import SinrBounds
 from jdtfl.game.feasibility import least_powers
 from jdtfl.game.problem import Clients, Problem
 from jdtfl.game.result import Decision, Status
-from jdtfl.numerics.batching import each, only_if, total
+from jdtfl.numerics.batching import along_clients, each, only_if, total
 from jdtfl.radio.rates import required_sinr
 
 
@@ -52,7 +51,7 @@ def _closed_form(problem: Problem, scale: Array) -> tuple[tuple[_Start, _Start],
         return starts, (aims, powers)
 
     first = _Start(jnp.ones_like(scale), jnp.zeros_like(scale))
-    ends, (aims, powers) = jax.lax.scan(serve, (first, first), problem.clients, reverse=True)
+    ends, (aims, powers) = along_clients(serve, (first, first), problem.clients, reverse=True)
     return ends, aims, powers
 
 
@@ -74,7 +73,7 @@ def _dinkelbach(problem: Problem, aims: Array) -> tuple[Array, Array]:
         ), power_w
 
     first = (jnp.ones_like(problem.deadline_s), jnp.int32(0))
-    (_, steps), power_w = jax.lax.scan(serve, first, (problem.clients, aims), reverse=True)
+    (_, steps), power_w = along_clients(serve, first, (problem.clients, aims), reverse=True)
     return power_w, steps
 
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdtfl.game.cell import Cell
+from jdtfl.numerics.matrices import times
 from jdtfl.radio.rates import noise_w
 from jdtfl.settings import Settings
 
@@ -81,7 +82,7 @@ class Problem:
 
     def busy_s(self, upload_s: Array) -> Array:
         """(N,) from the start of each client's upload to the end of the last that it precedes."""
-        return (self.waits_for() * upload_s[None]).sum(1) if self.access == "tdma" else upload_s
+        return times(self.waits_for(), upload_s) if self.access == "tdma" else upload_s
 
     def if_uploading(self, client: Clients, value: Array, otherwise: Any) -> Array:
         return jnp.where(client.uploading, value, otherwise) if self.masked else value

@@ -8,8 +8,8 @@ from jdtfl.learning import robust
 from jdtfl.learning.class_check import class_check
 from jdtfl.learning.uploads import Server, Uploads
 from jdtfl.settings import InputError, Settings
-from jdtfl.settings.parts import call, chosen, shaped
-from jdtfl.settings.watched import shown_to
+from jdtfl.settings.parts import shaped
+from jdtfl.settings.watched import call_part
 
 # An average with larger entries rounds the honest updates away, and its loss tells nothing.
 _LARGEST_JUDGED_ENTRY = 1e3
@@ -55,14 +55,7 @@ DEFENCES = {
 def defend(key: Array, uploads: Uploads, server: Server, settings: Settings) -> tuple[Array, Array]:
     """Which uploads are accepted, shape (N,), and the (P,) update that stands for them."""
     what = f"defence {settings.defence}"
-    verdict = call(
-        what,
-        chosen(settings.defence, DEFENCES),
-        key=key,
-        uploads=uploads,
-        server=server,
-        settings=shown_to(settings.defence, settings),
-    )
+    verdict = call_part("defence", DEFENCES, settings, key=key, uploads=uploads, server=server)
     if isinstance(verdict, tuple) and len(verdict) != 2:
         raise InputError(f"{what} must return accepted, or (accepted, update)")
     accepted, update = verdict if isinstance(verdict, tuple) else (verdict, None)

@@ -14,14 +14,12 @@ from jax import Array
 
 from jdtfl.data.dataset import Dataset
 from jdtfl.learning.models import model_of, optimiser_of
+from jdtfl.numerics.images import in_batches
 from jdtfl.settings import Settings
 
 # From places 0, 1, ... among a trainer's samples to their pixels, from 0 to 1, and labels.
 Fetch = Callable[[Array], tuple[Array, Array]]
 
-_EVALUATION_BATCH = 250
-# The CNN's patches of more images than this fall out of a CPU's cache.
-_CNN_EVALUATION_BATCH_ON_CPU = 16
 _STRIDE_CANDIDATES = 32
 
 
@@ -99,40 +97,11 @@ def fit(
     )[0]
 
 
-def across_clients(function: Callable[..., Any], settings: Settings, *arguments: Any) -> Any:
-    """`function` for each selected client: vmapped on accelerators, one after another on a CPU.
-
-    Under vmap every client takes as many steps as the largest, with the surplus masked.
-    """
-
-    def mapped(*arguments: Any) -> Any:
-        return jax.lax.map(lambda client: function(*client), arguments)
-
-    if settings.client_loop == "auto":
-        return jax.lax.platform_dependent(*arguments, cpu=mapped, default=jax.vmap(function))
-    return (mapped if settings.client_loop == "map" else jax.vmap(function))(*arguments)
-
-
 def predict(parameters: Any, images: Array, data: Dataset, settings: Settings) -> Array:
-    """Logits for many images, in batches that stay in the cache."""
+    """Logits for many images."""
     dtype = jax.tree.leaves(parameters)[0].dtype
-
-    def in_batches(most: int) -> Array:
-        size = min(most, len(images))
-
-        def batch_from(start: Array) -> Array:
-            batch = jax.lax.dynamic_slice_in_dim(images, start, size)
-            return logits_of(parameters, pixels_of(batch, dtype), data, settings)
-
-        # The last batch moves back to end with the images, and so repeats a few.
-        logits = jax.lax.map(batch_from, jnp.arange(0, len(images), size))
-        return jnp.concatenate(
-            [logits[:-1].reshape(-1, logits.shape[-1]), logits[-1, -len(images) % size :]]
-        )
-
-    if settings.resolved("model") != "cnn":
-        return in_batches(_EVALUATION_BATCH)
-    return jax.lax.platform_dependent(
-        cpu=lambda: in_batches(_CNN_EVALUATION_BATCH_ON_CPU),
-        default=lambda: in_batches(_EVALUATION_BATCH),
+    return in_batches(
+        lambda batch: logits_of(parameters, pixels_of(batch, dtype), data, settings),
+        images,
+        convolves=settings.resolved("model") == "cnn",
     )

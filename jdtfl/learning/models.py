@@ -9,6 +9,7 @@ import optax
 from jax import Array
 
 from jdtfl.data.dataset import Dataset
+from jdtfl.numerics.images import convolve, max_pool
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.parts import call, chosen, shaped
 
@@ -23,41 +24,6 @@ class MLP(nn.Module):
         return nn.Dense(self.classes)(nn.relu(features))
 
 
-def patches(images: Array) -> Array:
-    """The 4 × 4 patches at stride 2, with one pixel of padding, as (batch, rows, columns, 16·c).
-
-    A dense layer on these is a convolution. `lax.conv` inside a loop is many times slower on a
-    CPU. Folding 2 × 2 pixels into channels first avoids strided slices, whose gradient is slow too.
-    """
-    batch, height, width, channels = images.shape
-    padded = jnp.pad(images, ((0, 0), (1, 1 + height % 2), (1, 1 + width % 2), (0, 0)))
-    rows, columns = padded.shape[1] // 2, padded.shape[2] // 2
-    pairs = padded.reshape(batch, rows, 2, columns, 2 * channels)
-    return jnp.concatenate(
-        [
-            pairs[:, row // 2 : rows - 1 + row // 2, row % 2, column : columns - 1 + column]
-            for row in range(4)
-            for column in range(2)
-        ],
-        axis=-1,
-    )
-
-
-def _convolve(images: Array, layer: nn.Dense) -> Array:
-    windows = patches(images)
-    return layer(windows.reshape(-1, windows.shape[-1])).reshape(*windows.shape[:3], -1)
-
-
-def _max_pool(images: Array) -> Array:
-    """Over 2 × 2 pixels. By reshaping, since the gradient of a windowed reduction is slow."""
-    batch, height, width, channels = images.shape
-    images = jnp.pad(
-        images, ((0, 0), (0, height % 2), (0, width % 2), (0, 0)), constant_values=-jnp.inf
-    )
-    blocks = images.reshape(batch, -(-height // 2), 2, -(-width // 2), 2, channels)
-    return blocks.max((2, 4))
-
-
 class CNN(nn.Module):
     """A 4 × 4 convolution of stride 2, max pooling, a second convolution, and a linear layer."""
 
@@ -66,8 +32,8 @@ class CNN(nn.Module):
 
     @nn.compact
     def __call__(self, images: Array) -> Array:
-        features = nn.relu(_max_pool(_convolve(images, nn.Dense(self.channels[0]))))
-        features = nn.relu(_convolve(features, nn.Dense(self.channels[1])))
+        features = nn.relu(max_pool(convolve(images, nn.Dense(self.channels[0]))))
+        features = nn.relu(convolve(features, nn.Dense(self.channels[1])))
         return nn.Dense(self.classes)(features.reshape(len(features), -1))
 
 

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdtfl.learning.uploads import Server, Uploads, weighted_mean
+from jdtfl.numerics.ranking import ranked_columns
 from jdtfl.settings import Settings
 
 _WEISZFELD_STEPS = 100
-_MOST_PAIRWISE = 32
 
 
 def _assumed_attackers(uploads: Uploads, settings: Settings) -> Array:
@@ -20,14 +20,7 @@ def _middle_mean(uploads: Uploads, trimmed: Array) -> Array:
     """For each coordinate, the mean without the `trimmed` lowest and highest values."""
     senders = uploads.present.sum(dtype=jnp.int32)
     trimmed = jnp.clip(trimmed, 0, jnp.maximum(senders - 1, 0) // 2)
-    values = jnp.where(uploads.present[:, None], uploads.updates, jnp.inf)
-    place = jnp.arange(len(values), dtype=jnp.int32)[:, None]
-    if len(values) > _MOST_PAIRWISE:
-        values, rank = jnp.sort(values, axis=0), place
-    else:  # XLA's sort is slow on many short columns
-        rank = jnp.zeros(values.shape, jnp.int32)
-        for j, other in enumerate(values[:, None]):
-            rank += jnp.where(j < place, other <= values, other < values).astype(jnp.int32)
+    values, rank = ranked_columns(jnp.where(uploads.present[:, None], uploads.updates, jnp.inf))
     kept = jnp.where((rank >= trimmed) & (rank < senders - trimmed), values, 0)
     return kept.sum(0) / jnp.maximum(senders - 2 * trimmed, 1).astype(values.dtype)
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdtfl.settings import Settings
-from jdtfl.settings.parts import call, chosen, shaped
-from jdtfl.settings.watched import shown_to
+from jdtfl.settings.parts import shaped
+from jdtfl.settings.watched import call_part
 
 
 class Candidates(NamedTuple):
@@ -50,13 +50,7 @@ SELECTIONS = {
 def select(key: Array, candidates: Candidates, settings: Settings) -> Array:
     """The (N,) selected clients. Ties go to the staler one, then to the lower index."""
     what = f"selection {settings.selection}"
-    scores = call(
-        what,
-        chosen(settings.selection, SELECTIONS),
-        key=key,
-        candidates=candidates,
-        settings=shown_to(settings.selection, settings),
-    )
+    scores = call_part("selection", SELECTIONS, settings, key=key, candidates=candidates)
     scores = shaped(f"the scores of {what}", scores, candidates.gain.shape, candidates.gain.dtype)
     return jnp.lexsort((-candidates.staleness, -scores))[: settings.resolved("selected")].astype(
         jnp.int32

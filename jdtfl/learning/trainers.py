@@ -9,17 +9,11 @@ from jax.flatten_util import ravel_pytree
 
 from jdtfl.data.dataset import Dataset
 from jdtfl.learning.attacks import attack_of
-from jdtfl.learning.local import (
-    Fetch,
-    across_clients,
-    batch_loss,
-    cross_entropy,
-    fit,
-    pixels_of,
-    predict,
-)
+from jdtfl.learning.local import Fetch, batch_loss, cross_entropy, fit, pixels_of, predict
 from jdtfl.learning.uploads import Server
 from jdtfl.learning.world import World
+from jdtfl.numerics.images import flat_rows
+from jdtfl.numerics.platforms import across_clients
 from jdtfl.numerics.streams import Purpose, sample_noise, subkey
 from jdtfl.settings import Settings
 
@@ -54,11 +48,8 @@ class Trainers(NamedTuple):
         labels = attack_of(self.settings).labels(
             data.train_labels[index], poisoned, len(data.class_counts)
         )
-        # As rows, since XLA gathers those as plain copies.
-        rows = data.train_images.reshape(len(data.train_images), -1)[index]
-        return pixels_of(rows, self.world.mean_gain.dtype).reshape(
-            -1, *data.train_images.shape[1:]
-        ), labels
+        rows = pixels_of(flat_rows(data.train_images, index), self.world.mean_gain.dtype)
+        return rows.reshape(-1, *data.train_images.shape[1:]), labels
 
     def client_updates(self, shares: Shares, sending: Array) -> Array:
         """(N, P). A straggler takes no steps."""
@@ -72,10 +63,8 @@ class Trainers(NamedTuple):
                 count,
             )
 
-        counts = jnp.where(sending, shares.local, 0)
-        return across_clients(
-            update, self.settings, shares.client, shares.mapped, counts, shares.poisoned
-        )
+        shares = shares._replace(local=jnp.where(sending, shares.local, 0))
+        return across_clients(update, self.settings.client_loop, *shares)
 
     def twin_update(self, shares: Shares, pooled: Array) -> Array:
         """(P,) from one model on the mapped samples of the `pooled` clients, with their noise."""

@@ -21,15 +21,29 @@ State = TypeVar("State")
 _MOST_UNROLLED = 64
 
 
+def along_clients(
+    step: Callable[[State, Any], tuple[State, Any]],
+    first: State,
+    clients: Any,
+    reverse: bool = False,
+) -> tuple[State, Any]:
+    """Go down the clients, or up. `step(state, client)` gives the next state and a result."""
+    return jax.lax.scan(step, first, clients, reverse=reverse)
+
+
+def sums_before(values: Array, start: Array, reverse: bool) -> Array:
+    """For each client, `start` plus the values of those before it."""
+    return along_clients(lambda sum_, value: (sum_ + value, sum_), start, values, reverse)[1]
+
+
 def each(function: Callable[..., Any], *clients: Any) -> Any:
-    """`function` applied client by client."""
+    """`function` client by client. That stores what XLA would else recompute at every use."""
     return jax.lax.map(lambda client: function(*client), clients)
 
 
 def total(function: Callable[[Any], Array], clients: Any, like: Array) -> Array:
     """The sum of `function` over the clients, in the type of the scalar `like`."""
-    zero = jnp.zeros_like(like)
-    return jax.lax.scan(lambda sum_, c: (sum_ + function(c), None), zero, clients)[0]
+    return along_clients(lambda s, c: (s + function(c), None), jnp.zeros_like(like), clients)[0]
 
 
 def only_if(needed: Array, compute: Callable[[Any], State], operand: Any, default: State) -> State:
@@ -48,18 +62,20 @@ def only_if(needed: Array, compute: Callable[[Any], State], operand: Any, defaul
 
 
 @jax.custom_batching.custom_vmap
-def anywhere(flag: Array) -> Array:
-    """`flag`, or under `vmap` whether it holds for any cell of the batch.
-
-    A loop with this condition skips the masking that `vmap` adds to all of its state, so its
-    body must itself keep the results of finished cells.
-    """
+def _anywhere(flag: Array) -> Array:
+    """`flag`, or under `vmap` whether it holds for any cell of the batch."""
     return flag
 
 
-@anywhere.def_vmap
+@_anywhere.def_vmap
 def _anywhere_in_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
-    return anywhere(flags.any()), False
+    return _anywhere(flags.any()), False
+
+
+def until(settled: Callable[[State], Array], step: Callable[[State], State], first: State) -> State:
+    """Repeat `step`, which must keep a settled state's results: a batch goes on together, and so
+    skips the masking that `vmap` adds to all of a loop's state."""
+    return jax.lax.while_loop(lambda state: _anywhere(~settled(state)), step, first)
 
 
 def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:

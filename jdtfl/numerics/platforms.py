@@ -1,9 +1,12 @@
 """The choices that depend on the kind of device."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+
+from jdtfl.numerics.batching import each
 
 
 def on_cpu() -> bool:
@@ -24,3 +27,14 @@ def fitting_block(most_on_cpu: int, bytes_each: int) -> int:
         free_bytes = memory.get("bytes_limit", 2**32) - memory.get("bytes_in_use", 0)
         items = min(free_bytes // 2 // bytes_each, 2**20)
     return 1 << max(items, 1).bit_length() - 1
+
+
+def across_clients(function: Callable[..., Any], loop: str, *clients: Any) -> Any:
+    """A long `function` for each client: vmapped on accelerators, one after another on a CPU.
+
+    Under vmap every client takes as many steps as the largest, with the surplus masked.
+    """
+    mapped = functools.partial(each, function)
+    if loop == "auto":
+        return jax.lax.platform_dependent(*clients, cpu=mapped, default=jax.vmap(function))
+    return (mapped if loop == "map" else jax.vmap(function))(*clients)

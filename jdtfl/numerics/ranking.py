@@ -15,7 +15,7 @@ from jax import Array
 from jdtfl.numerics.batching import each
 
 _MAX_FEW = 10
-_MAX_PAIRWISE = 256
+_MAX_PAIRWISE, _MAX_PAIRWISE_IN_COLUMNS = 256, 32
 
 
 def _places(count: int) -> Array:
@@ -41,6 +41,17 @@ def descending_rank(value: Array, selected: Array) -> Array:
         return functools.reduce(jnp.add, (is_ahead.astype(jnp.int32) for is_ahead in ahead))
 
     return over_clients(rank, keys, _places(len(value)))
+
+
+def ranked_columns(values: Array) -> tuple[Array, Array]:
+    """Each column's values, in any order, with their places from the lowest up."""
+    place = _places(len(values))[:, None]
+    if len(values) > _MAX_PAIRWISE_IN_COLUMNS:
+        return jnp.sort(values, axis=0), place
+    rank = jnp.zeros(values.shape, jnp.int32)
+    for j, other in enumerate(values[:, None]):
+        rank += jnp.where(j < place, other <= values, other < values).astype(jnp.int32)
+    return values, rank
 
 
 def _select(values: Any, targets: Array, labels: list[Any], keep: Any = True) -> Any:

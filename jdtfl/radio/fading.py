@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
 
+from jdtfl.numerics.elementary import log1p
 from jdtfl.numerics.streams import client_uniforms
-from jdtfl.radio.rates import log1p
 from jdtfl.settings import Settings
-from jdtfl.settings.parts import call, chosen, shaped
-from jdtfl.settings.watched import shown_to
+from jdtfl.settings.parts import shaped
+from jdtfl.settings.watched import call_part
 
 
 class Links(NamedTuple):
@@ -84,11 +84,5 @@ FADING = {"rayleigh": rayleigh, "rician": rician, "nakagami": nakagami, "none": 
 
 def fading_gain(key: Array, links: Links, settings: Settings) -> Array:
     what = f"fading {settings.fading}"
-    gain = call(
-        what,
-        chosen(settings.fading, FADING),
-        key=key,
-        links=links,
-        settings=shown_to(settings.fading, settings),
-    )
+    gain = call_part("fading", FADING, settings, key=key, links=links)
     return shaped(f"the power gain of {what}", gain, links.distance_m.shape, links.distance_m.dtype)

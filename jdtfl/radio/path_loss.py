@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
 
+from jdtfl.numerics.elementary import power
 from jdtfl.numerics.streams import Purpose, client_uniforms, subkey
 from jdtfl.settings import Settings
-from jdtfl.settings.parts import call, chosen, shaped
-from jdtfl.settings.watched import shown_to
+from jdtfl.settings.parts import shaped
+from jdtfl.settings.watched import call_part
 
 LIGHT_M_PER_S = 299_792_458.0
 _MACRO_GAIN_AT_1KM, _MACRO_EXPONENT = 10**-12.81, 3.76
@@ -24,8 +25,7 @@ def ring_distance_m(uniform: Array, settings: Settings) -> Array:
 
 def distance(distance_m: Array, settings: Settings) -> Array:
     """gain = distance^−exponent."""
-    # XLA vectorises exp and log on CPUs, but not pow.
-    return jnp.exp(-settings.path_loss_exponent * jnp.log(distance_m))
+    return power(distance_m, -settings.path_loss_exponent)
 
 
 def free_space_1m(distance_m: Array, settings: Settings) -> Array:
@@ -36,7 +36,7 @@ def free_space_1m(distance_m: Array, settings: Settings) -> Array:
 
 def macro_cell(distance_m: Array, settings: Settings) -> Array:
     """A loss of 128.1 + 37.6·log10(km) dB, whatever the carrier and the exponent."""
-    return _MACRO_GAIN_AT_1KM * jnp.exp(-_MACRO_EXPONENT * jnp.log(distance_m / 1000))
+    return _MACRO_GAIN_AT_1KM * power(distance_m / 1000, -_MACRO_EXPONENT)
 
 
 PATH_LOSS = {"free_space_1m": free_space_1m, "distance": distance, "macro_cell": macro_cell}
@@ -56,12 +56,7 @@ def as_free_space(settings: Settings) -> dict[str, Any]:
 
 def mean_gain(distance_m: Array, settings: Settings) -> Array:
     what = f"path_loss {settings.path_loss}"
-    gain = call(
-        what,
-        chosen(settings.path_loss, PATH_LOSS),
-        distance_m=distance_m,
-        settings=shown_to(settings.path_loss, settings),
-    )
+    gain = call_part("path_loss", PATH_LOSS, settings, distance_m=distance_m)
     return shaped(f"the gain of {what}", gain, distance_m.shape, distance_m.dtype)
 
 

@@ -10,16 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jdtfl.numerics.elementary import log1p
+
 # exp of this fits float32 with room for a product, and no power reaches such an SINR.
 _MAX_NATS = 60.0
 _MIN_NATS = 1e-18
-
-
-def log1p(x: Array) -> Array:
-    """log(1 + x) as a logarithm and its rounding error, at half the cost of `jnp.log1p`."""
-    # The maximum stops XLA from folding (1 + x) − 1 into x.
-    rounded = jnp.maximum(1 + x, 1e-30)
-    return jnp.log(rounded) + (x - (rounded - 1)) / rounded
 
 
 def noise_w(noise_dbm_per_hz: ArrayLike, band_hz: ArrayLike) -> Array:

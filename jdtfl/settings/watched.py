@@ -2,11 +2,12 @@
 
 import contextlib
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 
-from jdtfl.settings.parts import Plugin
+from jdtfl.settings.parts import Plugin, call, chosen
 from jdtfl.settings.schema import SPECS, Settings, flatten, flatten_with_keys, unflatten
 
 
@@ -33,6 +34,13 @@ def shown_to(part: Any, settings: Settings) -> Settings:
     watched = _unflatten(static, leaves)
     object.__setattr__(watched, "reader", part)
     return watched
+
+
+def call_part(name: str, built_in: Mapping[str, Any], settings: Settings, **arguments: Any) -> Any:
+    """Call the part that the setting `name` chooses, with `arguments` and then the settings."""
+    value = getattr(settings, name)
+    shown = shown_to(value, settings)
+    return call(f"{name} {value}", chosen(value, built_in), **arguments, settings=shown)
 
 
 def read_by_parts(settings: Settings) -> set[str]:

@@ -7,11 +7,11 @@ from scipy import special
 import jdtfl
 from jdtfl import Cell, Settings
 from jdtfl.game.stragglers import serve
-from jdtfl.learning.models import patches
 from jdtfl.learning.reputation import History, reputation
 from jdtfl.learning.round import run_round
 from jdtfl.learning.selection import Candidates, select
 from jdtfl.learning.world import first_state, make_world
+from jdtfl.numerics.images import patches
 from jdtfl.numerics.precision import cast
 from tests import reference
 from tests.helpers import TOY, toy_data

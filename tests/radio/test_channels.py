@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jdtfl import Settings
-from jdtfl.numerics import streams
-from jdtfl.radio import fading, order, rates
+from jdtfl.numerics import elementary, streams
+from jdtfl.radio import fading, order
 from tests.helpers import draw_cells
 
 # With 100,000 draws, a true distribution passes this Kolmogorov distance with p < 1e-8.
@@ -133,4 +133,4 @@ def test_log1p_is_accurate_under_jit():
     x = np.concatenate([np.geomspace(1e-12, 1e12, 500), -np.geomspace(1e-12, 0.999, 500)]).astype(
         np.float32
     )
-    np.testing.assert_allclose(jax.jit(rates.log1p)(x), np.log1p(x.astype(float)), rtol=5e-7)
+    np.testing.assert_allclose(jax.jit(elementary.log1p)(x), np.log1p(x.astype(float)), rtol=5e-7)

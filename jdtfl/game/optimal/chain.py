@@ -8,11 +8,11 @@ solves.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jdtfl.game.optimal.program import POWER, Program, Uplink, uplink_at
+from jdtfl.numerics.batching import along_clients, sums_before
 
 # From the gradient in the positions and the deadlines' residuals, to steps in position and busy_s.
 Solver = Callable[[Array, Array], tuple[Array, Array]]
@@ -40,9 +40,7 @@ class Chain(NamedTuple):
         received = program.uploading * power_w * program.snr_per_w
         if not self.interferes:
             return uplink_at(program, power_w, received)
-        _, interference = jax.lax.scan(
-            lambda sum_, own: (sum_ + own, sum_), jnp.ones_like(received[0]), received, reverse=True
-        )
+        interference = sums_before(received, jnp.ones_like(received[0]), reverse=True)
         return uplink_at(program, power_w, received / interference)
 
     def linearise(
@@ -76,7 +74,7 @@ class Chain(NamedTuple):
 
         zero = jnp.zeros_like(energy_j[0])
         clients = (passed, energy_j, cross, own_yy, weight * slopes.time, width, barrier)
-        _, (gradient_y, inverse, coupling) = jax.lax.scan(eliminate, (zero, zero), clients)
+        _, (gradient_y, inverse, coupling) = along_clients(eliminate, (zero, zero), clients)
 
         def gather(slope: Array, client: tuple[Array, ...]) -> tuple[Array, Array]:
             w, width, inverse, coupling, gradient, push = client
@@ -92,8 +90,8 @@ class Chain(NamedTuple):
             if not self.interferes:
                 step = -inverse * (gradient + width * push)
                 return step, slopes.time * width * step
-            _, alone = jax.lax.scan(gather, zero, (*factors, gradient, push))
-            _, shift = jax.lax.scan(spread, zero, (*factors, alone), reverse=True)
+            _, alone = along_clients(gather, zero, (*factors, gradient, push))
+            _, shift = along_clients(spread, zero, (*factors, alone), reverse=True)
             step = alone - inverse * coupling * shift
             return step, slopes.time * (width * step - shift)
 

@@ -1,50 +1,13 @@
-"""The powers' Newton step where there is no chain: imperfect SIC and TDMA. It costs O(N³).
-
-Products are written as sums, not as matmuls, which accelerators would round to half precision.
-"""
+"""The powers' Newton step where there is no chain: imperfect SIC and TDMA. It costs O(N³)."""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jdtfl.game.optimal.chain import Solver, slopes_at
 from jdtfl.game.optimal.program import POWER, Program, Uplink, uplink_at
-
-
-def _sum_of_outer(left: Array, right: Array) -> Array:
-    """leftᵀ·right, one row at a time, so that memory stays O(N²)."""
-    return jax.lax.scan(
-        lambda sum_, rows: (sum_ + rows[0][:, None] * rows[1][None], None),
-        jnp.zeros_like(left),
-        (left, right),
-    )[0]
-
-
-def _cholesky(matrix: Array, identity: Array) -> Array:
-    """The upper triangular U of matrix = UᵀU, with the batch last, where LAPACK has it first."""
-    least_pivots = (matrix * identity).sum(1) * jnp.finfo(matrix.dtype).eps
-
-    def eliminate(rest: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
-        n, unit, onwards, least_pivot = step
-        root = jnp.sqrt(jnp.maximum(rest[n, n], least_pivot))[None]
-        row = jnp.where(unit > 0, root, onwards * rest[n] / root)
-        return rest - row[:, None] * row[None], row
-
-    steps = (jnp.arange(len(matrix)), identity, identity.cumsum(1), least_pivots)
-    return jax.lax.scan(eliminate, matrix, steps)[1]
-
-
-def _substitute(rows: Array, values: Array, reverse: bool) -> Array:
-    """Solve rowsᵀ·x = values for triangular `rows`."""
-
-    def substitute(rest: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        n, row = step
-        unknown = rest[n] / row[n]
-        return rest - row * unknown[None], unknown
-
-    return jax.lax.scan(substitute, values, (jnp.arange(len(rows)), rows), reverse=reverse)[1]
+from jdtfl.numerics.matrices import cholesky, substitute, sum_of_outer, times
 
 
 def _disturbance(program: Program, power_w: Array) -> tuple[Array, Array]:
@@ -77,17 +40,17 @@ class Dense(NamedTuple):
         hessian = (
             identity * (energy_j + harm.sum(0))[None]
             + (cross + cross.swapaxes(0, 1))
-            + _sum_of_outer((weight * slopes.time_second)[:, None] * y_by_x, y_by_x)
-            - _sum_of_outer(harm, share)
-            + _sum_of_outer(busy_by_x / softness[:, None], busy_by_x)
+            + sum_of_outer((weight * slopes.time_second)[:, None] * y_by_x, y_by_x)
+            - sum_of_outer(harm, share)
+            + sum_of_outer(busy_by_x / softness[:, None], busy_by_x)
         )
-        upper = _cholesky(
+        upper = cholesky(
             width[:, None] * hessian * width[None] + identity * barrier[None], identity
         )
 
         def solve(gradient: Array, residual_s: Array) -> tuple[Array, Array]:
             gradient = gradient + width * (busy_by_x * (residual_s / softness)[:, None]).sum(0)
-            step = -_substitute(upper.swapaxes(0, 1), _substitute(upper, gradient, False), True)
-            return step, (busy_by_x * (width * step)[None]).sum(1)
+            step = -substitute(upper.swapaxes(0, 1), substitute(upper, gradient, False), True)
+            return step, times(busy_by_x, width * step)
 
         return energy_j + (weight[:, None] * time_by_x).sum(0), solve

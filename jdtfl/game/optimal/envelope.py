@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdtfl.game.problem import Problem
+from jdtfl.numerics.matrices import times
 from jdtfl.radio.rates import upload_time_s
 
 
@@ -47,7 +48,7 @@ def _lagrangian(problem: Problem, at: Optimum) -> Array:
     ratio = _following(at.twin_ratio, jnp.where(cycle_j > at.budget_price, clients.ratio_max, 0))
 
     received = jnp.where(clients.uploading, power_w * clients.snr_per_w, 0)
-    sinr = received / (1 + (problem.heard() * received[None]).sum(1))
+    sinr = received / (1 + times(problem.heard(), received))
     upload_s = jnp.where(
         clients.uploading, upload_time_s(jnp.where(clients.uploading, sinr, 1), problem.nat_s), 0
     )

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdtfl.game.problem import Problem
+from jdtfl.numerics.matrices import times
 from jdtfl.radio.rates import upload_time_s
 
 POWER, PACE, CYCLES = range(3)
@@ -42,7 +43,7 @@ class Uplink(NamedTuple):
 
 def uplink_at(program: Program, power_w: Array, sinr: Array) -> Uplink:
     upload_s = program.uploading * upload_time_s(sinr, program.nat_s[None])
-    busy_s = upload_s if program.waits_for is None else (program.waits_for * upload_s[None]).sum(1)
+    busy_s = upload_s if program.waits_for is None else times(program.waits_for, upload_s)
     return Uplink(power_w, sinr, upload_s, busy_s)
 
 

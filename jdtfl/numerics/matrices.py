@@ -1,0 +1,46 @@
+"""Small matrices, with any batch as trailing axes.
+
+Products are written as sums, not as matmuls, which accelerators would round to half precision.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    return (matrix * vector[None]).sum(1)
+
+
+def sum_of_outer(left: Array, right: Array) -> Array:
+    """leftᵀ·right, one row at a time, so that memory stays O(N²)."""
+    return jax.lax.scan(
+        lambda sum_, rows: (sum_ + rows[0][:, None] * rows[1][None], None),
+        jnp.zeros_like(left),
+        (left, right),
+    )[0]
+
+
+def cholesky(matrix: Array, identity: Array) -> Array:
+    """The upper triangular U of matrix = UᵀU. LAPACK would want the batch first."""
+    least_pivots = (matrix * identity).sum(1) * jnp.finfo(matrix.dtype).eps
+
+    def eliminate(rest: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+        n, unit, onwards, least_pivot = step
+        root = jnp.sqrt(jnp.maximum(rest[n, n], least_pivot))[None]
+        row = jnp.where(unit > 0, root, onwards * rest[n] / root)
+        return rest - row[:, None] * row[None], row
+
+    steps = (jnp.arange(len(matrix)), identity, identity.cumsum(1), least_pivots)
+    return jax.lax.scan(eliminate, matrix, steps)[1]
+
+
+def substitute(rows: Array, values: Array, reverse: bool) -> Array:
+    """Solve rowsᵀ·x = values for triangular `rows`."""
+
+    def eliminate(rest: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        n, row = step
+        unknown = rest[n] / row[n]
+        return rest - row * unknown[None], unknown
+
+    return jax.lax.scan(eliminate, values, (jnp.arange(len(rows)), rows), reverse=reverse)[1]

@@ -24,9 +24,8 @@ from jdtfl.numerics.precision import cast, precision_scope
 from jdtfl.numerics.streams import trial_key, words_of
 from jdtfl.radio.path_loss import mean_gain
 from jdtfl.settings import InputError, Settings
-from jdtfl.settings.idle import note_idle, note_idle_settings
+from jdtfl.settings.idle import note_idle, note_idle_settings, scheme_draws
 from jdtfl.settings.notes import each_note_once
-from jdtfl.settings.parts import Plugin
 from jdtfl.settings.places import shipped
 from jdtfl.settings.schema import DRAWING, PATH_LOSS_LAW, parse_assignments
 
@@ -82,7 +81,7 @@ def _batches(file: ClientsFile, settings: Settings, seed: int) -> Iterator[tuple
         rows = np.array([members[n] + [-1] * (size - len(members[n])) for n in numbers])
         keys = jax.vmap(lambda n: trial_key(words_of(seed), words_of(0), n))(np.array(numbers))
         values = {name: column[rows].astype(settings.precision) for name, column in columns.items()}
-        yield numbers, Cell(**values, active=rows >= 0, key=keys)
+        yield numbers, Cell(**values | {"active": rows >= 0}, key=keys)
 
 
 def _report(
@@ -149,7 +148,7 @@ def _print(report: dict[str, Any]) -> None:
 def _note_idle_options(file: ClientsFile, settings: Settings, seed: int) -> None:
     given = {*DRAWING, "selected"} - set(PATH_LOSS_LAW if "distance_m" in file.columns else ())
     note_idle_settings(settings, "solve", **dict.fromkeys(given, "the file gives the clients"))
-    if seed and settings.scheme != "random" and not isinstance(settings.scheme, Plugin):
+    if seed and not scheme_draws(settings):
         note_idle("--seed", "the scheme draws nothing")
 
 

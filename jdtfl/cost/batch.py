@@ -57,11 +57,8 @@ def solve_many(
     settings = jax.tree.map(lambda leaf: np.asarray(leaf, precision), settings)
     block = min(count, fitting_chunk(clients, solver_in_use(settings), itemsize))
     blocks = min(max(count // block // devices.threads(), 1), _BLOCKS_PER_CALL if on_cpu() else 1)
-    typed_key = cells.key is not None and jax.dtypes.issubdtype(
-        cells.key.dtype, jax.dtypes.prng_key
-    )
-    if typed_key:
-        cells = jax.tree.map(lambda a: jax.random.key_data(a) if a is cells.key else a, cells)
+    if (key := cells.key) is not None and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        cells = jax.tree.map(lambda a: jax.random.key_data(a) if a is key else a, cells)
     on_host = jax.tree.map(np.asarray, cells)
 
     def solved(start: int) -> list[np.ndarray]:

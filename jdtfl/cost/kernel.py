@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdtfl.game.cell import Cell, draw, unchecked_cell
+from jdtfl.game.cell import CellArrays, draw
 from jdtfl.game.result import Allocation, Status
 from jdtfl.game.solve import in_decoding_order, play
 from jdtfl.numerics.fences import fenced
@@ -50,11 +50,11 @@ def structure_of(
     common = {**_TRAINING_DEFAULTS, **({"selected": padded_to} if padded_to else {})}
 
     def bare(settings: Settings) -> Settings:
-        # These values are valid already, and checking them anew would dominate a large grid.
-        copy = settings.replace()
+        # Only what differs, since checking every value anew would dominate a large grid.
+        changes = {n: v for n, v in common.items() if getattr(settings, n) != v}
         # A user's part may read the carrier, so it gets the settings as they were given.
-        vars(copy).update(common, **({} if has_plugins(settings) else as_free_space(settings)))
-        return copy
+        changes |= {} if has_plugins(settings) else as_free_space(settings)
+        return settings.replace(**changes) if changes else settings
 
     leaves, tree = jax.tree.flatten((bare(settings), baseline and bare(baseline)))
     return Structure(tree, bool(padded_to)), np.array(leaves, settings.precision)
@@ -67,11 +67,10 @@ def play_trial(
     settings, baseline = structure.settings.unflatten(list(arguments.quantities))
     key = trial_key(arguments.seed_words, first_words, offset)
 
-    def ordered_cell(settings: Settings, selected: Array) -> Cell:
+    def ordered_cell(settings: Settings, selected: Array) -> CellArrays:
         cell = draw(key, settings)
         if structure.padded:
-            active = jnp.arange(settings.selected, dtype=selected.dtype) < selected
-            cell = unchecked_cell(**{**vars(cell), "active": active})
+            cell = cell.replace(active=jnp.arange(len(cell.gain), dtype=selected.dtype) < selected)
         return in_decoding_order(cell)[0]
 
     cell = ordered_cell(settings, arguments.selected[0])

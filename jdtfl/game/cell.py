@@ -7,7 +7,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, Real
 
 from jdtfl.numerics.batching import each
 from jdtfl.numerics.fences import fenced
@@ -30,64 +30,26 @@ RANGES = {
 PER_CLIENT = (*RANGES, *MASKS)
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Cell:
-    """The N clients of one cell, in any order. A pytree: stack cells to `vmap` over them.
+class CellArrays:
+    """A `Cell` as the game computes on it: an ordinary pytree, which checks nothing."""
 
-    Attributes:
-        gain: (N,) linear power gains |h|², with path loss and fading.
-        samples: (N,) data sizes D.
-        active: (N,) False marks padding, which has no effect at all.
-        silent: (N,) True marks a straggler. It neither computes nor uploads, but its twin runs
-            at the greatest ratio and it keeps its OMA channel.
-        cycles_per_sample, power_min_w, power_max_w, freq_min_hz, freq_max_hz, twin_max_ratio:
-            (N,) values that replace the setting of the same name, client by client.
-        key: the random key for schemes that draw, such as "random".
-    """
-
-    gain: Any
-    samples: Any
+    gain: Float[Array, "N"]
+    samples: Real[Array, "N"]
     _: dataclasses.KW_ONLY
-    active: Any = None
-    silent: Any = None
-    cycles_per_sample: Any = None
-    power_min_w: Any = None
-    power_max_w: Any = None
-    freq_min_hz: Any = None
-    freq_max_hz: Any = None
-    twin_max_ratio: Any = None
-    key: Any = None
-
-    def __post_init__(self) -> None:
-        for name in PER_CLIENT:
-            if (value := getattr(self, name)) is not None or name in ("gain", "samples"):
-                vars(self)[name] = self._checked(name, value)
-        for least, most in ORDERED_PAIRS:
-            if getattr(self, least, None) is not None and getattr(self, most, None) is not None:
-                check_order(least, getattr(self, least), most, getattr(self, most))
-
-    def _checked(self, name: str, value: Any) -> Any:
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-        if not isinstance(value, jax.Array):
-            value = jnp.asarray(value) if traced else np.asarray(value)
-        if name == "gain" and (value.ndim == 0 or value.shape[-1] == 0):
-            raise InputError("gain must hold one value for each client, and at least one")
-        if name != "gain" and value.shape != self.gain.shape:
-            if value.ndim:
-                raise InputError(f"{name} has shape {value.shape}, but gain has {self.gain.shape}")
-            value = (jnp if traced else np).full(self.gain.shape, value)
-        if name in MASKS:
-            return value.astype(bool)
-        if not traced:
-            if name == "gain" and value.dtype.kind in "fi" and (np.asarray(value) < 0).any():
-                raise InputError("gain is linear and cannot be negative: from dB, 10 ** (dB / 10)")
-            checked_number(name, value, *RANGES[name])
-            if name == "gain" and (np.asarray(value) > 1).any():
-                note("gain is linear, and under 1 if passive: from a loss in dB, 10 ** (-dB / 10)")
-        return value
+    active: Bool[Array, "N"] | None = None
+    silent: Bool[Array, "N"] | None = None
+    cycles_per_sample: Real[Array, "N"] | None = None
+    power_min_w: Real[Array, "N"] | None = None
+    power_max_w: Real[Array, "N"] | None = None
+    freq_min_hz: Real[Array, "N"] | None = None
+    freq_max_hz: Real[Array, "N"] | None = None
+    twin_max_ratio: Real[Array, "N"] | None = None
+    key: PRNGKeyArray | None = None
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed, and checked."""
+        """A copy with some fields changed. A `Cell` checks them."""
         return dataclasses.replace(self, **changes)
 
     def limit(self, name: str, settings: Settings) -> Array:
@@ -107,17 +69,62 @@ class Cell:
         return self.selected if self.silent is None else self.selected & ~self.silent
 
 
+def _checked(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Any:
+    """One field as an array. All but the gain come with the gain's `shape`."""
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    if not isinstance(value, jax.Array):
+        value = jnp.asarray(value) if traced else np.asarray(value)
+    if name == "gain" and (value.ndim == 0 or value.shape[-1] == 0):
+        raise InputError("gain must hold one value for each client, and at least one")
+    if shape and value.shape != shape:
+        if value.ndim:
+            raise InputError(f"{name} has shape {value.shape}, but gain has {shape}")
+        value = (jnp if traced else np).full(shape, value)
+    if name in MASKS:
+        return value.astype(bool)
+    if not traced:
+        if name == "gain" and value.dtype.kind in "fi" and (np.asarray(value) < 0).any():
+            raise InputError("gain is linear and cannot be negative: from dB, 10 ** (dB / 10)")
+        checked_number(name, value, *RANGES[name])
+        if name == "gain" and (np.asarray(value) > 1).any():
+            note("gain is linear, and under 1 if passive: from a loss in dB, 10 ** (-dB / 10)")
+    return value
+
+
+@dataclasses.dataclass(frozen=True)
+class Cell(CellArrays):
+    """The N clients of one cell, in any order. A pytree: stack cells to `vmap` over them.
+
+    Attributes:
+        gain: (N,) linear power gains |h|², with path loss and fading.
+        samples: (N,) data sizes D.
+        active: (N,) False marks padding, which has no effect at all.
+        silent: (N,) True marks a straggler. It neither computes nor uploads, but its twin runs
+            at the greatest ratio and it keeps its OMA channel.
+        cycles_per_sample, power_min_w, power_max_w, freq_min_hz, freq_max_hz, twin_max_ratio:
+            (N,) values that replace the setting of the same name, client by client.
+        key: the random key for schemes that draw, such as "random".
+    """
+
+    def __post_init__(self) -> None:
+        fields = {"gain": _checked("gain", self.gain)}
+        for name in PER_CLIENT[1:]:
+            if (value := getattr(self, name)) is not None or name == "samples":
+                fields[name] = _checked(name, value, fields["gain"].shape)
+        for least, most in ORDERED_PAIRS:
+            if least in fields and most in fields:
+                check_order(least, fields[least], most, fields[most])
+        super().__init__(**fields, key=self.key)
+
+
 _FIELDS = tuple(field.name for field in dataclasses.fields(Cell))
 
 
-def unchecked_cell(**fields: Any) -> Cell:
-    cell = object.__new__(Cell)
-    vars(cell).update(dict.fromkeys(_FIELDS), **fields)
-    return cell
-
-
 def _unflatten(_: None, values: Iterable[Any]) -> Cell:
-    return unchecked_cell(**dict(zip(_FIELDS, values, strict=True)))
+    # No checks here: JAX puts gradients, axis numbers and placeholders into the leaves.
+    cell = object.__new__(Cell)
+    CellArrays.__init__(cell, **dict(zip(_FIELDS, values, strict=True)))
+    return cell
 
 
 jax.tree_util.register_pytree_with_keys(
@@ -125,6 +132,10 @@ jax.tree_util.register_pytree_with_keys(
     lambda cell: ([(jax.tree_util.GetAttrKey(n), getattr(cell, n)) for n in _FIELDS], None),
     _unflatten,
 )
+
+
+def for_users(cell: CellArrays) -> Cell:
+    return _unflatten(None, (getattr(cell, name) for name in _FIELDS))
 
 
 def place_clients(key: Array, clients: int, settings: Settings) -> tuple[Array, Array]:
@@ -146,6 +157,5 @@ def draw(key: Array, settings: Settings) -> Cell:
     distance_m, samples = place_clients(key, settings.selected, settings)
     links = fresh_links(subkey(key, Purpose.SCATTER), distance_m)
     fading = fading_gain(subkey(key, Purpose.FADING), links, settings)
-    # The loop stores the gains, which XLA would otherwise recompute at every comparison.
     gain = each(jnp.multiply, large_scale_gain(key, distance_m, settings), fading)
-    return unchecked_cell(gain=gain, samples=samples, key=subkey(key, Purpose.SCHEME))
+    return for_users(CellArrays(gain, samples, key=subkey(key, Purpose.SCHEME)))

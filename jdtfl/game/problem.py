@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdtfl.game.cell import Cell
+from jdtfl.game.cell import CellArrays
 from jdtfl.numerics.matrices import times
 from jdtfl.radio.rates import noise_w
 from jdtfl.settings import Settings
@@ -94,7 +94,7 @@ class Problem:
         return interference + self.if_uploading(client, power_w * client.snr_per_w, 0)
 
 
-def problem_of(cell: Cell, settings: Settings, access: Access, twin: bool) -> Problem:
+def problem_of(cell: CellArrays, settings: Settings, access: Access, twin: bool) -> Problem:
     """The problem of a cell whose clients are in decoding order."""
     band_hz = jnp.asarray(settings.bandwidth_hz)
     if access == "oma":

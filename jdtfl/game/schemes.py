@@ -7,7 +7,7 @@ from typing import Any, get_args
 import jax.numpy as jnp
 from jax import Array
 
-from jdtfl.game.cell import Cell, unchecked_cell
+from jdtfl.game.cell import Cell, CellArrays, for_users
 from jdtfl.game.leader import algorithm_2
 from jdtfl.game.optimal.solver import optimum
 from jdtfl.game.problem import Access, problem_of
@@ -28,7 +28,7 @@ class Scheme:
     It gets the clients in decoding order, and returns their (power_w, freq_hz, twin_ratio).
     """
 
-    allocate: Callable[[Any, Cell, Settings], Any]
+    allocate: Callable[[Any, Any, Settings], Any]
     access: Access = "noma"
     twin: bool = True
 
@@ -36,14 +36,14 @@ class Scheme:
         if self.access not in get_args(Access):
             raise unknown_name("access", self.access, get_args(Access))
 
-    def __call__(self, cell: Cell, settings: Settings) -> Decision:
+    def __call__(self, cell: CellArrays, settings: Settings) -> Decision:
         if not isinstance(settings.scheme, Plugin):
             return self.allocate(cell.key, cell, settings)
         limits = {name: cell.limit(name, settings) for name in CLIENT_LIMITS}
         if not self.twin:
             limits["twin_max_ratio"] = jnp.zeros_like(cell.gain)
         # Fenced here too, so that the id of a scheme's work tells whether it has fences.
-        return Decision(*self._own_move(unchecked_cell(**{**vars(cell), **limits}), settings))
+        return Decision(*self._own_move(for_users(cell.replace(**limits)), settings))
 
     @fenced
     def _own_move(self, cell: Cell, settings: Settings) -> tuple[Array, Array | None, Array]:
@@ -70,7 +70,7 @@ class Scheme:
 
 
 def _game(access: Access, twin: bool) -> Scheme:
-    def allocate(key: Array | None, cell: Cell, settings: Settings) -> Decision:
+    def allocate(key: Array | None, cell: CellArrays, settings: Settings) -> Decision:
         problem = problem_of(cell, settings, access, twin)
         if settings.solver == "optimal" or access == "tdma":
             return optimum(problem)
@@ -80,7 +80,7 @@ def _game(access: Access, twin: bool) -> Scheme:
     return Scheme(allocate, access, twin)
 
 
-def _random(key: Array | None, cell: Cell, settings: Settings) -> Decision:
+def _random(key: Array | None, cell: CellArrays, settings: Settings) -> Decision:
     if key is None:
         raise InputError("scheme='random' needs a key: pass solve(cell, settings, key=...)")
     power, freq = client_uniforms(key, len(cell.gain), cell.gain.dtype)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdtfl.game.cell import MASKS, PER_CLIENT, Cell, unchecked_cell
+from jdtfl.game.cell import MASKS, PER_CLIENT, Cell, CellArrays
 from jdtfl.game.costs import settle
 from jdtfl.game.feasibility import straggler_causes
 from jdtfl.game.problem import problem_of
@@ -20,7 +20,7 @@ from jdtfl.settings.schema import GAME
 PER_CLIENT_RESULTS = Allocation._fields[:6]
 
 
-def in_decoding_order(cell: Cell) -> tuple[Cell, Array]:
+def in_decoding_order(cell: CellArrays) -> tuple[CellArrays, Array]:
     """The cell sorted and in one floating-point type, and each client's place in it."""
     if cell.gain.ndim != 1:
         raise InputError(
@@ -34,7 +34,7 @@ def in_decoding_order(cell: Cell) -> tuple[Cell, Array]:
         if (value := getattr(cell, name)) is not None
     }
     rank = decoding_rank(fields["gain"], cell.selected)
-    return unchecked_cell(**to_decoding_order(fields, rank), key=cell.key), rank
+    return CellArrays(**to_decoding_order(fields, rank), key=cell.key), rank
 
 
 def ordered_settings(settings: Settings, rank: Array) -> Settings:
@@ -55,7 +55,7 @@ def _nan_tangent(zero: Array) -> Array:
 _nan_tangent.defjvps(lambda tangent, *_: tangent * jnp.nan)
 
 
-def play(ordered: Cell, settings: Settings) -> Allocation:
+def play(ordered: CellArrays, settings: Settings) -> Allocation:
     """The outcome for a cell in decoding order. An infeasible cell keeps its values."""
     settings = cast(settings, ordered.gain.dtype)
     scheme = scheme_of(settings)
@@ -84,9 +84,9 @@ def solve(cell: Cell, settings: Settings, key: Array | None = None) -> Allocatio
     >>> bool(allocation.feasible), round(float(allocation.energy_j), 3)
     (True, 1.407)
     """
-    if key is not None:
-        cell = unchecked_cell(**{**vars(cell), "key": key})
     ordered, rank = in_decoding_order(cell)
+    if key is not None:
+        ordered = ordered.replace(key=key)
     outcome = play(ordered, ordered_settings(settings, rank))
 
     def blank(value: Array) -> Array:

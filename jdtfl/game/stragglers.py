@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdtfl.game.cell import Cell, unchecked_cell
+from jdtfl.game.cell import CellArrays
 from jdtfl.game.costs import constraint_tolerance
 from jdtfl.game.feasibility import straggler_causes
 from jdtfl.game.problem import GIGA, Problem, problem_of
@@ -39,7 +39,7 @@ def _upload_starts_s(problem: Problem, outcome: Allocation) -> Array:
     return jnp.where(waits_for > 0, (ready_s + busy_s)[:, None] - busy_s[None], 0).max(0)
 
 
-def serve(cell: Cell, settings: Settings) -> Service:
+def serve(cell: CellArrays, settings: Settings) -> Service:
     """Silence the stragglers, play the game for the rest, and cut off at the deadline.
 
     Where the server's budget cannot be met, the twins run past the deadline and the round waits.
@@ -52,7 +52,7 @@ def serve(cell: Cell, settings: Settings) -> Service:
     settings = ordered_settings(settings, rank)
     if settings.scheme != "random":
         causes = straggler_causes(problem_of(ordered, settings, scheme.access, scheme.twin))
-        ordered = unchecked_cell(**{**vars(ordered), "silent": causes != int(Status.FEASIBLE)})
+        ordered = ordered.replace(silent=causes != int(Status.FEASIBLE))
     problem = problem_of(ordered, settings, scheme.access, scheme.twin)
 
     # The second attempt, with no limit on the server, is made only if the first is refused.

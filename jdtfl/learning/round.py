@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdtfl.data.dataset import Dataset
-from jdtfl.game.cell import unchecked_cell
+from jdtfl.game.cell import CellArrays
 from jdtfl.game.stragglers import serve
 from jdtfl.learning.attacks import attack_of
 from jdtfl.learning.defences import defend
@@ -68,9 +68,7 @@ def run_round(
     forgiveness = settings.forgiveness
     settings = rearranged(settings, len(sizes), lambda values: values[selected])
     samples = sizes[selected].astype(dtype)
-    service = serve(
-        unchecked_cell(gain=gain[selected], samples=samples, key=key(Purpose.SCHEME)), settings
-    )
+    service = serve(CellArrays(gain[selected], samples, key=key(Purpose.SCHEME)), settings)
     mapped = jnp.clip(jnp.round(service.twin_ratio * samples), 0, samples).astype(jnp.int32)
     poisoned = world.poisoner[selected] & (
         (state.round + 1).astype(dtype) >= settings.attack_start_round

@@ -19,12 +19,12 @@ from jdtfl.plotting.style import (
     COLUMN_IN,
     DASHES,
     MARKERS,
-    SCHEME_NAMES,
     figure,
     legend_above,
     line_style,
     scheme_style,
 )
+from jdtfl.settings.labels import SCHEME_NAMES
 from jdtfl.training.accuracy_curves import plot_accuracy
 
 _PANEL_HEIGHT_IN = 2.15

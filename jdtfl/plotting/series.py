@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib import ticker
 
-from jdtfl.plotting.style import AXIS_LABELS, SCHEME_NAMES, line_style, text
+from jdtfl.plotting.style import line_style, text
+from jdtfl.settings.labels import AXIS_LABELS, SCHEME_NAMES
 
 Row = Mapping[str, Any]
 Axes = Mapping[str, Sequence[Any]]

@@ -12,6 +12,7 @@ import matplotlib as mpl
 from matplotlib.figure import Figure
 
 from jdtfl.engine.files import atomic
+from jdtfl.settings.labels import SCHEME_NAMES
 
 COLUMN_IN = 3.5
 MOST_FIGURES = 8
@@ -20,31 +21,6 @@ MOST_FIGURES = 8
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#56B4E9", "#E69F00", "#777777")
 MARKERS = ("o", "s", "^", "D", "*", "v", "P", "X", "<", ">", "h", "p")
 DASHES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)), (0, (3, 1)))
-
-# A scheme keeps its place in this order, and so its colour and marker, in every figure.
-SCHEME_NAMES = {
-    "proposed": "Proposed",
-    "no_twin": "No twin",
-    "oma": "OMA",
-    "random": "Random",
-    "ideal": "Ideal",
-    "tdma": "TDMA",
-}
-
-# A setting's label on an axis, and the factor that its values are divided by.
-AXIS_LABELS = {
-    "model_bits": ("Model size d (Mbit)", 1e6),
-    "selected": ("Selected clients N", 1),
-    "bandwidth_hz": ("Bandwidth B (MHz)", 1e6),
-    "deadline_s": ("Deadline T (s)", 1),
-    "radius_m": ("Cell radius (m)", 1),
-    "power_max_w": ("Greatest power (W)", 1),
-    "freq_max_hz": ("Greatest CPU frequency (GHz)", 1e9),
-    "server_freq_hz": ("Server frequency (GHz)", 1e9),
-    "twin_max_ratio": ("Greatest twin ratio", 1),
-    "samples_max": ("Most samples on a client", 1),
-    "poisoners": ("Share of poisoners", 1),
-}
 
 _RC: dict[Any, Any] = {
     "font.size": 8,

@@ -52,6 +52,10 @@ def _poisoners(s: Settings) -> int:
     return math.floor(s.poisoners * s.clients * (1 + 1e-6) + 0.5)
 
 
+def scheme_draws(s: Settings) -> bool:
+    return s.scheme == "random" or _own(s.scheme)
+
+
 def has_fixed_rate(s: Settings) -> bool:
     """Whether the optimiser is a ready-made one, which holds its own learning rate."""
     return _own(s.optimiser) and not callable(s.optimiser.part)

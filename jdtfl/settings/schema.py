@@ -223,14 +223,18 @@ class Settings:
         self, base: Mapping[str, Any], changes: Mapping[str, Any], nonzero: frozenset[str]
     ) -> None:
         checked = {name: spec_of(name).checked(name, value) for name, value in changes.items()}
-        vars(self).update(base, **checked)
         for name in _SWITCHES & checked.keys():
             is_on = isinstance(checked[name], jax.core.Tracer) or np.any(checked[name])
             nonzero = nonzero | {name} if is_on else nonzero - {name}
-        object.__setattr__(self, "nonzero", nonzero)
+        self._fill({**base, **checked, "nonzero": nonzero})
         for least, most in ORDERED_PAIRS:
             if least in changes or most in changes:
                 check_order(least, getattr(self, least), most, getattr(self, most))
+
+    def _fill(self, values: Mapping[str, Any]) -> None:
+        """As a frozen dataclass's own `__init__` does it."""
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
 
     def __reduce__(self) -> tuple[Any, ...]:
         leaves, static = flatten(self)
@@ -308,9 +312,8 @@ def unflatten(
 ) -> Settings:
     # No checks here: JAX puts gradients, axis numbers and placeholders into the leaves.
     settings = object.__new__(kind)
-    vars(settings).update(DEFAULTS)
-    vars(settings).update(zip(_LEAVES + _STATIC, (*leaves, *static[:-1]), strict=True))
-    object.__setattr__(settings, "nonzero", static[-1])
+    names = (*_LEAVES, *_STATIC, "nonzero")
+    settings._fill(DEFAULTS | dict(zip(names, (*leaves, *static), strict=True)))
     return settings
 
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import chex
 import jax
 import numpy as np
 
@@ -13,6 +14,7 @@ from jdtfl.engine.files import atomic
 
 Records = dict[str, np.ndarray]
 
+_UNREADABLE = (OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile)
 _log = logging.getLogger(__name__)
 
 
@@ -44,9 +46,11 @@ def restore(path: Path, like: Any) -> tuple[Any, Records] | None:
                 for name in file
                 if name.startswith("records/")
             }
+        state = jax.tree.unflatten(jax.tree.structure(like), leaves)
+        chex.assert_trees_all_equal_shapes(state, like)
     except FileNotFoundError:
         return None
-    except (OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile):
+    except (*_UNREADABLE, AssertionError):
         _log.warning("%s is damaged: the run starts again", path)
         return None
-    return jax.tree.unflatten(jax.tree.structure(like), leaves), records
+    return state, records

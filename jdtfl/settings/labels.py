@@ -1,0 +1,26 @@
+"""What figures call the schemes and the settings. Others go by their own names."""
+
+# A scheme keeps its place in this order, and so its colour and marker, in every figure.
+SCHEME_NAMES = {
+    "proposed": "Proposed",
+    "no_twin": "No twin",
+    "oma": "OMA",
+    "random": "Random",
+    "ideal": "Ideal",
+    "tdma": "TDMA",
+}
+
+# A setting's label on an axis, and the factor that its values are divided by.
+AXIS_LABELS = {
+    "model_bits": ("Model size d (Mbit)", 1e6),
+    "selected": ("Selected clients N", 1),
+    "bandwidth_hz": ("Bandwidth B (MHz)", 1e6),
+    "deadline_s": ("Deadline T (s)", 1),
+    "radius_m": ("Cell radius (m)", 1),
+    "power_max_w": ("Greatest power (W)", 1),
+    "freq_max_hz": ("Greatest CPU frequency (GHz)", 1e9),
+    "server_freq_hz": ("Server frequency (GHz)", 1e9),
+    "twin_max_ratio": ("Greatest twin ratio", 1),
+    "samples_max": ("Most samples on a client", 1),
+    "poisoners": ("Share of poisoners", 1),
+}

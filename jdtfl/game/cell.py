@@ -52,20 +52,20 @@ class CellArrays:
         """A copy with some fields changed. A `Cell` checks them."""
         return dataclasses.replace(self, **changes)
 
-    def limit(self, name: str, settings: Settings) -> Array:
-        """The (N,) values of one of the per-client settings: the cell's own, or the setting."""
+    def limit(self, name: str, settings: Settings) -> Float[Array, "N"]:
+        """The values of one of the per-client settings: the cell's own, or the setting."""
         own = getattr(self, name)
         value = getattr(settings, name) if own is None else own
         return jnp.broadcast_to(jnp.asarray(value, self.gain.dtype), self.gain.shape)
 
     @property
-    def selected(self) -> Array:
-        """(N,) True for the clients that are not padding."""
+    def selected(self) -> Bool[Array, "N"]:
+        """True for the clients that are not padding."""
         return jnp.ones(self.gain.shape, bool) if self.active is None else self.active
 
     @property
-    def uploading(self) -> Array:
-        """(N,) True for the clients that compute and upload."""
+    def uploading(self) -> Bool[Array, "N"]:
+        """True for the clients that compute and upload."""
         return self.selected if self.silent is None else self.selected & ~self.silent
 
 
@@ -138,8 +138,10 @@ def for_users(cell: CellArrays) -> Cell:
     return _unflatten(None, (getattr(cell, name) for name in _FIELDS))
 
 
-def place_clients(key: Array, clients: int, settings: Settings) -> tuple[Array, Array]:
-    """Each client's distance in metres and number of samples, both of shape (clients,)."""
+def place_clients(
+    key: PRNGKeyArray, clients: int, settings: Settings
+) -> tuple[Float[Array, "M"], Float[Array, "M"]]:
+    """Each client's distance in metres and number of samples."""
     place, amount = client_uniforms(key, clients, jnp.result_type(settings.radius_m))
     choices = settings.samples_max - settings.samples_min + 1
     extra = jnp.minimum(jnp.floor(amount * choices), choices - 1)
@@ -148,7 +150,7 @@ def place_clients(key: Array, clients: int, settings: Settings) -> tuple[Array, 
 
 @jax.jit
 @fenced
-def draw(key: Array, settings: Settings) -> Cell:
+def draw(key: PRNGKeyArray, settings: Settings) -> Cell:
     """A random cell of `settings.selected` clients, in `settings.precision`.
 
     Client n is the same in a larger cell from the same key, which pairs sweeps over N.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float, Scalar
 
 from jdtfl.game.cell import Cell
 from jdtfl.game.dinkelbach import dinkelbach_power
@@ -20,9 +20,9 @@ from jdtfl.settings import Settings
 class Convergence(NamedTuple):
     """Clients are in decoding order."""
 
-    feasible: Array
-    q_per_j: Array  # (N, iterations + 1), from its start at 0
-    best_q_per_j: Array  # (N,) at the least feasible power, without iterating
+    feasible: Scalar
+    q_per_j: Float[Array, "N steps"]  # from its start at 0
+    best_q_per_j: Float[Array, "N"]  # at the least feasible power, without iterating
 
 
 @fenced

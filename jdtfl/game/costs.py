@@ -4,7 +4,7 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float, Scalar
 
 from jdtfl.game.follower import best_response
 from jdtfl.game.problem import GIGA, Clients, Problem
@@ -18,22 +18,24 @@ def constraint_tolerance(dtype: Any) -> float:
     return 1e-8 if dtype == jnp.float64 else 2e-5
 
 
-def lowest_freq_ghz(client: Clients, local_gigacycles: Array, compute_s: Array) -> Array:
+def lowest_freq_ghz(client: Clients, local_gigacycles: Scalar, compute_s: Scalar) -> Scalar:
     """The cheapest frequency that finishes within `compute_s`, or f_max if none does."""
     wanted = local_gigacycles / jnp.maximum(compute_s, 1e-9)
     return jnp.clip(wanted, client.freq_min_ghz, client.freq_max_ghz)
 
 
 class _Totals(NamedTuple):
-    interference: Array
-    energy_j: Array
-    slowest_compute_s: Array
-    slowest_finish_s: Array
-    beyond_limits: Array  # positive once a client has left one of its boxes
+    interference: Scalar
+    energy_j: Scalar
+    slowest_compute_s: Scalar
+    slowest_finish_s: Scalar
+    beyond_limits: Scalar  # positive once a client has left one of its boxes
 
 
-def _uploads(problem: Problem, power_w: Array) -> tuple[Array, Array]:
-    """(N,) upload times, and how long before the deadline each client must have computed."""
+def _uploads(
+    problem: Problem, power_w: Float[Array, "N"]
+) -> tuple[Float[Array, "N"], Float[Array, "N"]]:
+    """Upload times, and how long before the deadline each client must have computed."""
     clients, zero = problem.clients, jnp.zeros_like(problem.deadline_s)
     received = problem.if_uploading(clients, power_w * clients.snr_per_w, 0)
     interference = jnp.ones_like(received)

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Scalar, ScalarLike
 
 from jdtfl.game.dual import Multipliers, SinrBounds, kkt_sinr, subgradient_step
 from jdtfl.numerics.batching import until
@@ -19,11 +18,11 @@ DUAL_STEPS = 2
 
 
 class Iterate(NamedTuple):
-    price: Array  # q, dimensionless
+    price: Scalar  # q, dimensionless
     multipliers: Multipliers
-    sinr: Array  # of the KKT formula, unprojected
-    steps: Array
-    settled: Array
+    sinr: Scalar  # of the KKT formula, unprojected
+    steps: Scalar
+    settled: Scalar
 
 
 def _first(bounds: SinrBounds) -> Iterate:
@@ -47,7 +46,7 @@ def _step(iterate: Iterate, bounds: SinrBounds) -> Iterate:
     return Iterate(log1p(feasible) / feasible, multipliers, sinr, steps, ~moving)
 
 
-def project(sinr: Array, bounds: SinrBounds) -> Array:
+def project(sinr: Scalar, bounds: SinrBounds) -> Scalar:
     return jnp.clip(sinr, jnp.maximum(bounds.deadline, bounds.power_min), bounds.power_max)
 
 
@@ -57,23 +56,23 @@ def converge(bounds: SinrBounds) -> Iterate:
 
 
 class PowerResult(NamedTuple):
-    power_w: Array  # projected onto the feasible interval; p_max where that is empty
-    unprojected_w: Array  # straight from the KKT formula
-    q: Array  # R / (p·d), in 1/J
+    power_w: Scalar  # projected onto the feasible interval; p_max where that is empty
+    unprojected_w: Scalar  # straight from the KKT formula
+    q: Scalar  # R / (p·d), in 1/J
     multipliers: Multipliers  # dimensionless, as `kkt_sinr` takes them
-    iterations: Array
-    feasible: Array
-    q_trace: Array  # (trace + 1,) q from its start at 0 onwards
+    iterations: Scalar
+    feasible: Scalar
+    q_trace: Float[Array, " steps"]  # q from its start at 0, and then `trace` steps
 
 
 def dinkelbach_power(
-    sinr_per_w: ArrayLike,
-    window_s: ArrayLike,
+    sinr_per_w: ScalarLike,
+    window_s: ScalarLike,
     *,
-    bandwidth_hz: ArrayLike,
-    model_bits: ArrayLike,
-    power_min_w: ArrayLike,
-    power_max_w: ArrayLike,
+    bandwidth_hz: ScalarLike,
+    model_bits: ScalarLike,
+    power_min_w: ScalarLike,
+    power_max_w: ScalarLike,
     trace: int = 0,
 ) -> PowerResult:
     """Maximise q = R(p) / (p·d) over p_min ≤ p ≤ p_max with R(p) ≥ d/G, for one client.

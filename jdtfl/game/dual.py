@@ -11,24 +11,24 @@ The paper prints the multipliers of (40) to (45) with the opposite signs, which 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Scalar
 
 from jdtfl.numerics.elementary import log1p
 
 
 class Multipliers(NamedTuple):
-    deadline: Array  # λ1
-    power_min: Array  # λ2
-    power_max: Array  # λ3
+    deadline: Scalar  # λ1
+    power_min: Scalar  # λ2
+    power_max: Scalar  # λ3
 
 
 class SinrBounds(NamedTuple):
-    deadline: Array  # (2^(d/(B·G)) − 1), which the deadline needs
-    power_min: Array  # p_min·F
-    power_max: Array  # p_max·F
+    deadline: Scalar  # (2^(d/(B·G)) − 1), which the deadline needs
+    power_min: Scalar  # p_min·F
+    power_max: Scalar  # p_max·F
 
 
-def kkt_sinr(price: Array, multipliers: Multipliers) -> Array:
+def kkt_sinr(price: Scalar, multipliers: Multipliers) -> Scalar:
     """The power formula (43), times F: (1 + λ1) / (price − λ2 + λ3) − 1.
 
     >>> float(kkt_sinr(0.25, Multipliers(0.0, 0.0, 0.0)))
@@ -39,7 +39,7 @@ def kkt_sinr(price: Array, multipliers: Multipliers) -> Array:
     return ((1 - price) + multipliers.deadline + net) / (price - net)
 
 
-def subgradient_step(price: Array, multipliers: Multipliers, bounds: SinrBounds) -> Multipliers:
+def subgradient_step(price: Scalar, multipliers: Multipliers, bounds: SinrBounds) -> Multipliers:
     """One round of (45): λ ← max(0, λ + step·violation), for each multiplier in turn.
 
     The paper gives no step sizes. Each is the inverse of the dual's curvature in that

@@ -5,7 +5,7 @@ This is exact while the server's budget is slack.
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jdtfl.game.problem import Clients, Problem
 from jdtfl.game.result import Status, first_cause
@@ -13,8 +13,8 @@ from jdtfl.numerics.batching import along_clients
 from jdtfl.radio.rates import required_sinr, upload_time_s
 
 
-def _windows_s(problem: Problem) -> tuple[Array, Array]:
-    """(N,) the longest time that each client has to upload, and whether its CPU leaves none."""
+def _windows_s(problem: Problem) -> tuple[Float[Array, "N"], Bool[Array, "N"]]:
+    """The longest time that each client has to upload, and whether its CPU leaves none."""
     compute_s = problem.clients.fastest_compute_s
     too_slow = compute_s >= problem.deadline_s
     if problem.common:
@@ -22,7 +22,9 @@ def _windows_s(problem: Problem) -> tuple[Array, Array]:
     return problem.deadline_s - compute_s, too_slow
 
 
-def _admit_along_chain(problem: Problem, candidates: Array, needed: Array) -> tuple[Array, Array]:
+def _admit_along_chain(
+    problem: Problem, candidates: Bool[Array, "N"], needed: Float[Array, "N"]
+) -> tuple[Bool[Array, "N"], Float[Array, "N"]]:
     def admit(interference: Array, step: tuple[Clients, Array, Array]) -> tuple[Array, tuple]:
         client, candidate, needed = step
         power_w = jnp.maximum(needed * interference / client.snr_per_w, client.power_min_w)
@@ -34,7 +36,9 @@ def _admit_along_chain(problem: Problem, candidates: Array, needed: Array) -> tu
     return along_clients(admit, noise, (problem.clients, candidates, needed), reverse=True)[1]
 
 
-def _fit_despite_residual(problem: Problem, senders: Array, needed: Array) -> tuple[Array, Array]:
+def _fit_despite_residual(
+    problem: Problem, senders: Bool[Array, "N"], needed: Float[Array, "N"]
+) -> tuple[Scalar, Float[Array, "N"]]:
     """Under imperfect SIC: whether `senders` can all be served, and their least powers.
 
     Given the total received power, the chain gives each client's, and so a new total. That map is
@@ -64,7 +68,9 @@ def _fit_despite_residual(problem: Problem, senders: Array, needed: Array) -> tu
     return within.all() & (image <= total * (1 + 64 * jnp.finfo(zero.dtype).eps)), power_w
 
 
-def _fit_in_turn(problem: Problem, senders: Array, window_s: Array) -> tuple[Array, Array]:
+def _fit_in_turn(
+    problem: Problem, senders: Bool[Array, "N"], window_s: Float[Array, "N"]
+) -> tuple[Scalar, Float[Array, "N"]]:
     """Under TDMA: whether `senders` can all be served, and powers that none can go below."""
     clients = problem.clients
     upload_s = upload_time_s(clients.power_max_w * clients.snr_per_w, problem.nat_s)
@@ -72,7 +78,9 @@ def _fit_in_turn(problem: Problem, senders: Array, window_s: Array) -> tuple[Arr
     return (~senders | in_time).all(), required_sinr(window_s, problem.nat_s) / clients.snr_per_w
 
 
-def _fit(problem: Problem, senders: Array, window_s: Array) -> tuple[Array, Array]:
+def _fit(
+    problem: Problem, senders: Bool[Array, "N"], window_s: Float[Array, "N"]
+) -> tuple[Scalar, Float[Array, "N"]]:
     if problem.access == "tdma":
         return _fit_in_turn(problem, senders, window_s)
     needed = required_sinr(window_s, problem.nat_s)
@@ -82,8 +90,8 @@ def _fit(problem: Problem, senders: Array, window_s: Array) -> tuple[Array, Arra
     return (admitted == senders).all(), power_w
 
 
-def least_powers(problem: Problem) -> tuple[Array, Array]:
-    """Why no allocation can exist, or FEASIBLE; and (N,) powers that none goes below."""
+def least_powers(problem: Problem) -> tuple[Scalar, Float[Array, "N"]]:
+    """Why no allocation can exist, or FEASIBLE; and powers that none goes below."""
     clients = problem.clients
     window_s, too_slow = _windows_s(problem)
     fits, power_w = _fit(problem, clients.uploading, window_s)
@@ -97,8 +105,8 @@ def least_powers(problem: Problem) -> tuple[Array, Array]:
     return cause, power_w
 
 
-def straggler_causes(problem: Problem) -> Array:
-    """(N,) FEASIBLE for a client that is admitted, else RADIO or CLIENT_CPU.
+def straggler_causes(problem: Problem) -> Int[Array, "N"]:
+    """FEASIBLE for a client that is admitted, else RADIO or CLIENT_CPU.
 
     Clients are admitted one by one, from the last decoded to the first, or under TDMA from the
     strongest. One that does not fit beside those already in stays silent and disturbs nobody.

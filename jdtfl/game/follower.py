@@ -1,16 +1,15 @@
 """The server's best response."""
 
 import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Scalar, ScalarLike
 
 from jdtfl.numerics.batching import each, total
 
 
 def best_response(
-    twin_cycles: Array, server_freq: ArrayLike, clients_s: Array
-) -> tuple[Array, Array]:
-    """The shares α of the server's CPU, shape (N,), and the round's latency T of (17).
+    twin_cycles: Float[Array, "N"], server_freq: ScalarLike, clients_s: Scalar
+) -> tuple[Float[Array, "N"], Scalar]:
+    """The shares α of the server's CPU, and the round's latency T of (17).
 
     The twins finish with the slowest client, at `clients_s`, if the CPU suffices: (26). If not,
     they split all of it in proportion to their work: (29). Cycles and frequency may be in any

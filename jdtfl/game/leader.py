@@ -7,7 +7,7 @@ that meets the deadline, is left to `settle`.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float, Scalar
 
 from jdtfl.game.dinkelbach import converge, project
 from jdtfl.game.dual import SinrBounds
@@ -21,11 +21,11 @@ from jdtfl.radio.rates import required_sinr
 class _Start(NamedTuple):
     """A pass from one starting point, so far."""
 
-    interference: Array
-    shortfall_w: Array  # positive once a client would need more than p_max even at f_max
+    interference: Scalar
+    shortfall_w: Scalar  # positive once a client would need more than p_max even at f_max
 
 
-def _closed_form(problem: Problem, scale: Array) -> tuple[tuple[_Start, _Start], tuple, tuple]:
+def _closed_form(problem: Problem, scale: Scalar) -> tuple[tuple[_Start, _Start], tuple, tuple]:
     """The passes from full speed and from full power: their ends, SINR aims and powers.
 
     From full speed a client aims for the SINR that meets the deadline at f_max. From full power
@@ -55,7 +55,7 @@ def _closed_form(problem: Problem, scale: Array) -> tuple[tuple[_Start, _Start],
     return ends, aims, powers
 
 
-def _dinkelbach(problem: Problem, aims: Array) -> tuple[Array, Array]:
+def _dinkelbach(problem: Problem, aims: Float[Array, "N"]) -> tuple[Float[Array, "N"], Scalar]:
     """Powers by Algorithm 1, and the most steps that a client took."""
 
     def serve(state: tuple[Array, Array], step: tuple[Clients, Array]) -> tuple[tuple, Array]:

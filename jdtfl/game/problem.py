@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Bool, Float, Scalar
 
 from jdtfl.game.cell import CellArrays
 from jdtfl.numerics.matrices import times
@@ -18,25 +18,26 @@ from jdtfl.settings import Settings
 
 GIGA = 1e9
 Access = Literal["noma", "oma", "tdma"]
+Each = Float[Array, "N"] | Scalar
 
 _MIN_SNR_PER_W = 1e-18
 
 
 class Clients(NamedTuple):
-    """Per-client data, first decoded first. Each has shape (N,), or () inside a scan."""
+    """Per-client data, first decoded first. In `along_clients` it is one client's."""
 
-    uploading: Array
-    snr_per_w: Array
-    gigacycles: Array  # c·D; zero unless uploading
-    fixed_twin_gigacycles: Array  # twin work that no choice removes: c·ε, and a straggler's twin
-    power_min_w: Array
-    power_max_w: Array
-    freq_min_ghz: Array
-    freq_max_ghz: Array
-    ratio_max: Array
+    uploading: Bool[Array, "N"] | Scalar
+    snr_per_w: Each
+    gigacycles: Each  # c·D; zero unless uploading
+    fixed_twin_gigacycles: Each  # twin work that no choice removes: c·ε, and a straggler's twin
+    power_min_w: Each
+    power_max_w: Each
+    freq_min_ghz: Each
+    freq_max_ghz: Each
+    ratio_max: Each
 
     @property
-    def fastest_compute_s(self) -> Array:
+    def fastest_compute_s(self) -> Float[Array, "N"]:
         return self.gigacycles * (1 - self.ratio_max) / self.freq_max_ghz
 
 
@@ -46,28 +47,28 @@ class Problem:
     """The leader's problem (19) for one cell."""
 
     clients: Clients
-    nat_s: Array  # d·ln 2 over the band that one upload uses
-    deadline_s: Array
-    server_ghz: Array
-    energy_coefficient: Array  # joules for a gigacycle at one gigahertz
+    nat_s: Scalar  # d·ln 2 over the band that one upload uses
+    deadline_s: Scalar
+    server_ghz: Scalar
+    energy_coefficient: Scalar  # joules for a gigacycle at one gigahertz
     sic_residual: Any  # the share of cancelled power that remains; None for none
     common: bool = dataclasses.field(metadata={"static": True})  # all uploads start together
     access: Access = dataclasses.field(metadata={"static": True})
     masked: bool = dataclasses.field(metadata={"static": True})  # some may not be uploading
 
     @property
-    def spare_gigacycles(self) -> Array:
+    def spare_gigacycles(self) -> Scalar:
         """What the server can take from the uploading clients before the deadline."""
         return self.server_ghz * self.deadline_s - self.clients.fixed_twin_gigacycles.sum()
 
-    def heard(self) -> Array:
-        """(N, N) the share of client j's received power that disturbs client n."""
+    def heard(self) -> Float[Array, "N N"]:
+        """The share of client j's received power that disturbs client n."""
         count, dtype = len(self.clients.uploading), self.deadline_s.dtype
         later = jnp.triu(jnp.ones((count, count), dtype), 1) * float(self.access == "noma")
         return later if self.sic_residual is None else later + self.sic_residual * later.T
 
-    def waits_for(self) -> Array:
-        """(N, N) 1 where client j's TDMA slot is client n's or a later one.
+    def waits_for(self) -> Float[Array, "N N"]:
+        """1 where client j's TDMA slot is client n's or a later one.
 
         Clients go in the order in which they can be ready, which serves every cell that any
         order serves. Of those that tie, the stronger goes first.
@@ -80,14 +81,14 @@ class Problem:
         )
         return (later & self.clients.uploading[:, None]).astype(ready_s.dtype)
 
-    def busy_s(self, upload_s: Array) -> Array:
-        """(N,) from the start of each client's upload to the end of the last that it precedes."""
+    def busy_s(self, upload_s: Float[Array, "N"]) -> Float[Array, "N"]:
+        """From the start of each client's upload to the end of the last that it precedes."""
         return times(self.waits_for(), upload_s) if self.access == "tdma" else upload_s
 
     def if_uploading(self, client: Clients, value: Array, otherwise: Any) -> Array:
         return jnp.where(client.uploading, value, otherwise) if self.masked else value
 
-    def after(self, interference: Array, client: Clients, power_w: Array) -> Array:
+    def after(self, interference: Scalar, client: Clients, power_w: Scalar) -> Scalar:
         """Noise plus interference for the client that is decoded just before `client`."""
         if self.access != "noma":
             return interference
@@ -100,7 +101,7 @@ def problem_of(cell: CellArrays, settings: Settings, access: Access, twin: bool)
     if access == "oma":
         band_hz = band_hz / jnp.maximum(cell.selected.sum(dtype=band_hz.dtype), 1)
     per_noise = 1 / noise_w(settings.noise_dbm_per_hz, band_hz)
-    # A shared value stays a scalar here: an (N,) one would make vmap transpose the batch.
+    # A shared value stays a scalar here: one for each client would make vmap transpose the batch.
     own_cycles = cell.cycles_per_sample
     per_sample = (settings.cycles_per_sample if own_cycles is None else own_cycles) / GIGA
     ratio_max = jnp.where(cell.selected & twin, cell.limit("twin_max_ratio", settings), 0)

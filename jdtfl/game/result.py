@@ -4,7 +4,7 @@ import enum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float, Scalar
 
 
 class Status(enum.IntEnum):
@@ -28,20 +28,20 @@ def first_cause(*causes: tuple[Any, Any]) -> Array:
 
 
 class Decision(NamedTuple):
-    """The clients' move, as a scheme returns it. The first three have shape (N,).
+    """The clients' move, as a scheme returns it.
 
     A scheme that knows it has failed may say why in `status`. It cannot claim success: the
     simulator checks every constraint itself.
     """
 
-    power_w: Array
-    freq_hz: Array | None  # None: each client takes the lowest that meets the deadline
-    twin_ratio: Array
+    power_w: Float[Array, "N"]
+    freq_hz: Float[Array, "N"] | None  # None: each client takes the lowest that meets the deadline
+    twin_ratio: Float[Array, "N"]
     status: Any = int(Status.FEASIBLE)
     fell_back: Any = False
     iterations: Any = 0
     gap_j: Any = float("inf")
-    energy_tangent: Array | None = None  # zero, with the derivative that the energy should have
+    energy_tangent: Scalar | None = None  # zero, with the derivative that the energy should have
 
 
 class Allocation(NamedTuple):
@@ -51,19 +51,19 @@ class Allocation(NamedTuple):
     `energy_j.mean(where=feasible)`.
     """
 
-    power_w: Array  # (N,)
-    freq_hz: Array  # (N,)
-    twin_ratio: Array  # (N,) v, the share of samples that the twin takes
-    server_share: Array  # (N,) α, the share of the server's CPU for each twin
-    compute_s: Array  # (N,)
-    upload_s: Array  # (N,)
-    energy_j: Array  # E of (18)
-    latency_s: Array  # T of (17)
-    feasible: Array
-    status: Array  # a Status, as int32
-    fell_back: Array  # Algorithm 2 had to start again from "full_speed"
-    iterations: Array  # Dinkelbach steps of the slowest client, or the optimal solver's steps
-    gap_j: Array  # energy_j is at most this far above the optimum; inf without a certificate
+    power_w: Float[Array, "N"]
+    freq_hz: Float[Array, "N"]
+    twin_ratio: Float[Array, "N"]  # v, the share of samples that the twin takes
+    server_share: Float[Array, "N"]  # α, the share of the server's CPU for each twin
+    compute_s: Float[Array, "N"]
+    upload_s: Float[Array, "N"]
+    energy_j: Scalar  # E of (18)
+    latency_s: Scalar  # T of (17)
+    feasible: Scalar
+    status: Scalar  # a Status, as int32
+    fell_back: Scalar  # Algorithm 2 had to start again from "full_speed"
+    iterations: Scalar  # Dinkelbach steps of the slowest client, or the optimal solver's steps
+    gap_j: Scalar  # energy_j is at most this far above the optimum; inf without a certificate
 
     @property
     def cost(self) -> Array:

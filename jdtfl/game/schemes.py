@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, get_args
 
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jdtfl.game.cell import Cell, CellArrays, for_users
 from jdtfl.game.leader import algorithm_2
@@ -46,7 +46,9 @@ class Scheme:
         return Decision(*self._own_move(for_users(cell.replace(**limits)), settings))
 
     @fenced
-    def _own_move(self, cell: Cell, settings: Settings) -> tuple[Array, Array | None, Array]:
+    def _own_move(
+        self, cell: Cell, settings: Settings
+    ) -> tuple[Float[Array, "N"], Float[Array, "N"] | None, Float[Array, "N"]]:
         """Only the built-in solvers' word is taken for a status or a certificate."""
         what, shown = f"scheme {settings.scheme}", shown_to(settings.scheme, settings)
         answer = call(what, self.allocate, key=cell.key, cell=cell, settings=shown)
@@ -70,7 +72,7 @@ class Scheme:
 
 
 def _game(access: Access, twin: bool) -> Scheme:
-    def allocate(key: Array | None, cell: CellArrays, settings: Settings) -> Decision:
+    def allocate(key: PRNGKeyArray | None, cell: CellArrays, settings: Settings) -> Decision:
         problem = problem_of(cell, settings, access, twin)
         if settings.solver == "optimal" or access == "tdma":
             return optimum(problem)
@@ -80,7 +82,7 @@ def _game(access: Access, twin: bool) -> Scheme:
     return Scheme(allocate, access, twin)
 
 
-def _random(key: Array | None, cell: CellArrays, settings: Settings) -> Decision:
+def _random(key: PRNGKeyArray | None, cell: CellArrays, settings: Settings) -> Decision:
     if key is None:
         raise InputError("scheme='random' needs a key: pass solve(cell, settings, key=...)")
     power, freq = client_uniforms(key, len(cell.gain), cell.gain.dtype)

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from jdtfl.game.cell import MASKS, PER_CLIENT, Cell, CellArrays
 from jdtfl.game.costs import settle
@@ -20,7 +20,7 @@ from jdtfl.settings.schema import GAME
 PER_CLIENT_RESULTS = Allocation._fields[:6]
 
 
-def in_decoding_order(cell: CellArrays) -> tuple[CellArrays, Array]:
+def in_decoding_order(cell: CellArrays) -> tuple[CellArrays, Int[Array, "N"]]:
     """The cell sorted and in one floating-point type, and each client's place in it."""
     if cell.gain.ndim != 1:
         raise InputError(
@@ -37,7 +37,7 @@ def in_decoding_order(cell: CellArrays) -> tuple[CellArrays, Array]:
     return CellArrays(**to_decoding_order(fields, rank), key=cell.key), rank
 
 
-def ordered_settings(settings: Settings, rank: Array) -> Settings:
+def ordered_settings(settings: Settings, rank: Int[Array, "N"]) -> Settings:
     """`settings` with any values for each client in decoding order too."""
     return rearranged(
         fitted(settings, len(rank), GAME),
@@ -73,7 +73,7 @@ def play(ordered: CellArrays, settings: Settings) -> Allocation:
 
 @jax.jit
 @fenced
-def solve(cell: Cell, settings: Settings, key: Array | None = None) -> Allocation:
+def solve(cell: Cell, settings: Settings, key: PRNGKeyArray | None = None) -> Allocation:
     """Play the game in one cell, in the precision of `cell.gain`.
 
     Use `jax.vmap(solve, (0, None))` for many cells. An infeasible cell is a status, never an
@@ -101,8 +101,8 @@ def solve(cell: Cell, settings: Settings, key: Array | None = None) -> Allocatio
 
 
 @fenced
-def client_causes(cell: Cell, settings: Settings) -> Array:
-    """(N,) why each client cannot meet the deadline at any power and frequency, as a Status."""
+def client_causes(cell: Cell, settings: Settings) -> Int[Array, "N"]:
+    """Why each client cannot meet the deadline at any power and frequency, as a Status."""
     ordered, rank = in_decoding_order(cell)
     scheme = scheme_of(settings)
     settings = cast(ordered_settings(settings, rank), ordered.gain.dtype)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Bool, Float, Scalar
 
 from jdtfl.game.cell import CellArrays
 from jdtfl.game.costs import constraint_tolerance
@@ -20,14 +20,14 @@ from jdtfl.settings import SPECS, Settings
 class Service(NamedTuple):
     """How a round's selected clients fared, in the caller's order."""
 
-    arrived: Array  # (N,) the upload met the deadline
-    twin_ratio: Array  # (N,)
-    energy_j: Array
-    latency_s: Array
-    invalid: Array  # the scheme broke a limit
+    arrived: Bool[Array, "N"]  # the upload met the deadline
+    twin_ratio: Float[Array, "N"]
+    energy_j: Scalar
+    latency_s: Scalar
+    invalid: Scalar  # the scheme broke a limit
 
 
-def _upload_starts_s(problem: Problem, outcome: Allocation) -> Array:
+def _upload_starts_s(problem: Problem, outcome: Allocation) -> Float[Array, "N"]:
     ready_s = outcome.compute_s
     if problem.common:
         ready_s = jnp.full_like(ready_s, jnp.where(ready_s < problem.deadline_s, ready_s, 0).max())

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy import special
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jdtfl.learning.uploads import Uploads, weighted_mean
 from jdtfl.settings import Settings
@@ -27,7 +27,9 @@ class Attack:
     craft: Callable[..., Array] | None = None
     relabel: Callable[[Array, int], Array] | None = None
 
-    def __call__(self, key: Array, uploads: Uploads, poisoned: Array, settings: Settings) -> Array:
+    def __call__(
+        self, key: PRNGKeyArray, uploads: Uploads, poisoned: Bool[Array, "N"], settings: Settings
+    ) -> Float[Array, "N P"]:
         if self.craft is None:
             return uploads.updates
         what = f"attack {settings.attack}"
@@ -44,7 +46,9 @@ class Attack:
         )
         return jnp.where((poisoned & uploads.present)[:, None], crafted, uploads.updates)
 
-    def labels(self, labels: Array, poisoned: Array, classes: int) -> Array:
+    def labels(
+        self, labels: Int[Array, "S"], poisoned: Bool[ArrayLike, "*#each"], classes: int
+    ) -> Int[Array, "S"]:
         if self.relabel is None:
             return labels
         changed = call("an attack's relabel", self.relabel, labels=labels, classes=classes)
@@ -52,23 +56,29 @@ class Attack:
         return jnp.where(poisoned, jnp.clip(changed, 0, classes - 1), labels)
 
 
-def _observed(uploads: Uploads, poisoned: Array) -> Array:
+def _observed(uploads: Uploads, poisoned: Bool[Array, "N"]) -> Bool[Array, "N"]:
     """Whom the attackers imitate: the honest senders, or failing those, their own true selves."""
     honest = uploads.present & ~poisoned
     return jnp.where(honest.any(), honest, uploads.present)
 
 
-def sign_flip(key: Array, uploads: Uploads, poisoned: Array, settings: Settings) -> Array:
+def sign_flip(
+    key: PRNGKeyArray, uploads: Uploads, poisoned: Bool[Array, "N"], settings: Settings
+) -> Float[Array, "N P"]:
     return -settings.attack_scale * uploads.updates
 
 
-def gaussian(key: Array, uploads: Uploads, poisoned: Array, settings: Settings) -> Array:
+def gaussian(
+    key: PRNGKeyArray, uploads: Uploads, poisoned: Bool[Array, "N"], settings: Settings
+) -> Float[Array, "N P"]:
     return settings.attack_scale * jax.random.normal(
         key, uploads.updates.shape, uploads.updates.dtype
     )
 
 
-def alie(key: Array, uploads: Uploads, poisoned: Array, settings: Settings) -> Array:
+def alie(
+    key: PRNGKeyArray, uploads: Uploads, poisoned: Bool[Array, "N"], settings: Settings
+) -> Float[Array, "N P"]:
     """A Little Is Enough (Baruch et al., 2019): μ − z·σ, with z = Φ⁻¹((n − s)/n).
 
     s = ⌊n/2 + 1⌋ − m honest uploads must lie beyond it. With a majority, s = 1 keeps z finite.
@@ -85,7 +95,9 @@ def alie(key: Array, uploads: Uploads, poisoned: Array, settings: Settings) -> A
     return jnp.broadcast_to(mean - z * deviation, uploads.updates.shape)
 
 
-def ipm(key: Array, uploads: Uploads, poisoned: Array, settings: Settings) -> Array:
+def ipm(
+    key: PRNGKeyArray, uploads: Uploads, poisoned: Bool[Array, "N"], settings: Settings
+) -> Float[Array, "N P"]:
     """Inner-product manipulation (Xie et al., 2019): −ε times the honest mean."""
     mean = weighted_mean(uploads.updates, _observed(uploads, poisoned))
     return jnp.broadcast_to(-settings.attack_scale * mean, uploads.updates.shape)

@@ -6,7 +6,7 @@ This asks whether the label that an upload teaches most was learnt from that lab
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
 from jdtfl.learning.uploads import Server, Uploads
 from jdtfl.settings import Settings
@@ -19,7 +19,9 @@ def _unit(vectors: Array) -> Array:
     return vectors / jnp.maximum(jnp.linalg.norm(vectors, axis=-1, keepdims=True), 1e-30)
 
 
-def mislabelling(update: Array, logits_before: Array, server: Server) -> Array:
+def mislabelling(
+    update: Float[Array, "P"], logits_before: Float[Array, "V C"], server: Server
+) -> Scalar:
     """By how much another class's images explain `update` better than its label's own.
 
     The label is the one whose logit rises most. The update is fitted, by ridge regression, with
@@ -35,7 +37,9 @@ def mislabelling(update: Array, logits_before: Array, server: Server) -> Array:
     return jnp.where(classes == label, -jnp.inf, shares).max() - shares[label]
 
 
-def class_check(key: Array, uploads: Uploads, server: Server, settings: Settings) -> Array:
+def class_check(
+    key: PRNGKeyArray, uploads: Uploads, server: Server, settings: Settings
+) -> Bool[Array, "N"]:
     before = server.logits(jnp.zeros_like(uploads.updates[0]))
     scores = jax.lax.map(lambda update: mislabelling(update, before, server), uploads.updates)
     return scores <= settings.class_check_threshold

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jdtfl.learning import robust
 from jdtfl.learning.class_check import class_check
@@ -15,7 +15,9 @@ from jdtfl.settings.watched import call_part
 _LARGEST_JUDGED_ENTRY = 1e3
 
 
-def roni(key: Array, uploads: Uploads, server: Server, settings: Settings) -> Array:
+def roni(
+    key: PRNGKeyArray, uploads: Uploads, server: Server, settings: Settings
+) -> Bool[Array, "N"]:
     """Reject on negative influence: the validation loss of the average, with and without each.
 
     Without a lone upload the average is zero, which is the last global model. Huge uploads are
@@ -35,7 +37,9 @@ def roni(key: Array, uploads: Uploads, server: Server, settings: Settings) -> Ar
     return jax.lax.while_loop(lambda state: state[2], judge, first)[1]
 
 
-def none(key: Array, uploads: Uploads, server: Server, settings: Settings) -> Array:
+def none(
+    key: PRNGKeyArray, uploads: Uploads, server: Server, settings: Settings
+) -> Bool[Array, "N"]:
     return uploads.present
 
 
@@ -52,8 +56,10 @@ DEFENCES = {
 }
 
 
-def defend(key: Array, uploads: Uploads, server: Server, settings: Settings) -> tuple[Array, Array]:
-    """Which uploads are accepted, shape (N,), and the (P,) update that stands for them."""
+def defend(
+    key: PRNGKeyArray, uploads: Uploads, server: Server, settings: Settings
+) -> tuple[Bool[Array, "N"], Float[Array, "P"]]:
+    """Which uploads are accepted, and the update that stands for them."""
     what = f"defence {settings.defence}"
     verdict = call_part("defence", DEFENCES, settings, key=key, uploads=uploads, server=server)
     if isinstance(verdict, tuple) and len(verdict) != 2:

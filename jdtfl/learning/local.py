@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Real, Scalar
 
 from jdtfl.data.dataset import Dataset
 from jdtfl.learning.models import model_of, optimiser_of
@@ -33,12 +33,12 @@ class Shuffle(NamedTuple):
     The samples already stand in a random order, so this only has to vary the batches.
     """
 
-    size: Array
-    stride: Array
-    offset: Array
+    size: Scalar
+    stride: Scalar
+    offset: Scalar
 
     @classmethod
-    def draw(cls, key: Array, size: Array) -> "Shuffle":
+    def draw(cls, key: PRNGKeyArray, size: Array) -> "Shuffle":
         size = jnp.maximum(size, 1).astype(jnp.uint32)
         draws = jax.random.bits(key, (_STRIDE_CANDIDATES + 1,), jnp.uint32)
         # Short strides would fill a batch from one client of the twin's pool.
@@ -53,7 +53,9 @@ class Shuffle(NamedTuple):
         return ((product + self.offset) % self.size).astype(jnp.int32)
 
 
-def logits_of(parameters: Any, pixels: Array, data: Dataset, settings: Settings) -> Array:
+def logits_of(
+    parameters: Any, pixels: Float[Array, "S _ _ _"], data: Dataset, settings: Settings
+) -> Float[Array, "S C"]:
     mean, std = (
         jnp.asarray(a, pixels.dtype)[None, None, None] for a in (data.pixel_mean, data.pixel_std)
     )
@@ -61,20 +63,30 @@ def logits_of(parameters: Any, pixels: Array, data: Dataset, settings: Settings)
     return jnp.asarray(model.apply({"params": parameters}, (pixels - mean) * (1 / std)))
 
 
-def cross_entropy(logits: Array, labels: Array) -> Array:
+def cross_entropy(logits: Float[Array, "S C"], labels: Int[Array, "S"]) -> Float[Array, "S"]:
     return optax.softmax_cross_entropy_with_integer_labels(logits, labels)
 
 
 def batch_loss(
-    parameters: Any, pixels: Array, labels: Array, real: Array, data: Dataset, settings: Settings
-) -> Array:
+    parameters: Any,
+    pixels: Float[Array, "S _ _ _"],
+    labels: Int[Array, "S"],
+    real: Bool[Array, "S"],
+    data: Dataset,
+    settings: Settings,
+) -> Scalar:
     """The mean loss of the samples that are `real`, and not padding."""
     losses = cross_entropy(logits_of(parameters, pixels, data, settings), labels)
     return jnp.where(real, losses, 0).sum() / jnp.maximum(real.sum(dtype=losses.dtype), 1)
 
 
 def fit(
-    key: Array, parameters: Any, fetch: Fetch, count: Array, data: Dataset, settings: Settings
+    key: PRNGKeyArray,
+    parameters: Any,
+    fetch: Fetch,
+    count: Scalar,
+    data: Dataset,
+    settings: Settings,
 ) -> Any:
     """`local_epochs` passes of mini-batch descent over `count` samples, from a fresh optimiser."""
     optimiser, size = optimiser_of(settings), settings.batch_size
@@ -97,7 +109,9 @@ def fit(
     )[0]
 
 
-def predict(parameters: Any, images: Array, data: Dataset, settings: Settings) -> Array:
+def predict(
+    parameters: Any, images: Real[Array, "S _ _ _"], data: Dataset, settings: Settings
+) -> Float[Array, "S C"]:
     """Logits for many images."""
     dtype = jax.tree.leaves(parameters)[0].dtype
     return in_batches(

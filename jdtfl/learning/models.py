@@ -6,7 +6,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jaxtyping import Array, PRNGKeyArray
 
 from jdtfl.data.dataset import Dataset
 from jdtfl.numerics.images import convolve, max_pool
@@ -57,7 +57,7 @@ def model_of(settings: Settings, classes: int) -> nn.Module:
     return model
 
 
-def initial_parameters(key: Array, data: Dataset, settings: Settings, dtype: Any) -> Any:
+def initial_parameters(key: PRNGKeyArray, data: Dataset, settings: Settings, dtype: Any) -> Any:
     what, classes = f"model {settings.resolved('model')}", len(data.class_counts)
     model, images = model_of(settings, classes), jnp.zeros((2, *data.train_images.shape[1:]), dtype)
     variables = call(what, model.init, key=key, images=images)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from jdtfl.data.dataset import Dataset
 from jdtfl.settings import Settings
@@ -13,21 +13,23 @@ from jdtfl.settings import Settings
 class Partition(NamedTuple):
     """Client m holds the samples `order[first[m] : first[m] + sizes[m]]`, in a random order."""
 
-    order: Array
-    first: Array  # (M,)
-    sizes: Array  # (M,)
-    validation: Array  # the server's samples, which no client has
-    shortfall: Array  # samples that the data set lacks for this partition
+    order: Int[Array, " _"]
+    first: Int[Array, "M"]
+    sizes: Int[Array, "M"]
+    validation: Int[Array, "V"]  # the server's samples, which no client has
+    shortfall: Scalar  # samples that the data set lacks for this partition
 
 
-def _rounded(shares: Array, size: Array) -> Array:
+def _rounded(shares: Float[Array, "C"], size: Scalar) -> Int[Array, "C"]:
     """Whole counts in proportion to `shares` that add up to `size`."""
     running = jnp.cumsum(shares)
     edges = jnp.round(running / running[-1] * size.astype(shares.dtype)).astype(jnp.int32)
     return jnp.diff(edges, prepend=0)
 
 
-def _few_labels(key: Array, sizes: Array, available: Array, labels_each: int) -> Array:
+def _few_labels(
+    key: PRNGKeyArray, sizes: Int[Array, "M"], available: Int[Array, "C"], labels_each: int
+) -> Int[Array, "M C"]:
     """Each client has `labels_each` classes in equal parts, and the classes are used evenly."""
     classes = len(available)
     per_deal = max(classes // labels_each, 1)
@@ -38,7 +40,9 @@ def _few_labels(key: Array, sizes: Array, available: Array, labels_each: int) ->
     return jax.vmap(_rounded)(holds.astype(jnp.float32), sizes)
 
 
-def _dirichlet(key: Array, sizes: Array, available: Array, alpha: Array) -> Array:
+def _dirichlet(
+    key: PRNGKeyArray, sizes: Int[Array, "M"], available: Int[Array, "C"], alpha: Scalar
+) -> Int[Array, "M C"]:
     """Class shares from Dirichlet(alpha). Once a class runs out, a client takes its next best."""
     # In logarithms, because at a tiny alpha every gamma draw underflows.
     log_shares = jax.random.loggamma(
@@ -57,7 +61,9 @@ def _dirichlet(key: Array, sizes: Array, available: Array, alpha: Array) -> Arra
     return jax.lax.scan(take, available, (log_shares, sizes))[1]
 
 
-def partition(key: Array, sizes: Array, data: Dataset, settings: Settings) -> Partition:
+def partition(
+    key: PRNGKeyArray, sizes: Int[Array, "M"], data: Dataset, settings: Settings
+) -> Partition:
     """Cut off the validation set, then give the clients `sizes` samples each, without overlap."""
     shuffle_key, class_key = jax.random.split(key)
     shuffled = jax.random.permutation(

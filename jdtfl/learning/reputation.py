@@ -3,17 +3,17 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int
 
 from jdtfl.settings import Settings
 
 
 class History(NamedTuple):
-    """What the server remembers of each client. All are (M,) counts."""
+    """What the server remembers of each client. All are counts."""
 
-    staleness: Array
-    positive: Array
-    negative: Array
+    staleness: Int[Array, "M"]
+    positive: Int[Array, "M"]
+    negative: Float[Array, "M"]
 
     @classmethod
     def first(cls, clients: int) -> "History":
@@ -21,12 +21,16 @@ class History(NamedTuple):
         ones = jnp.ones(clients, jnp.int32)
         return cls(ones, ones, jnp.zeros(clients, jnp.float32))
 
-    def positive_share(self) -> Array:
+    def positive_share(self) -> Float[Array, "M"]:
         """The PI degree (15)."""
         return 1 - self.negative / (self.positive.astype(jnp.float32) + self.negative)
 
     def after(
-        self, selected: Array, accepted: Array, rejected: Array, forgiveness: Any
+        self,
+        selected: Int[Array, "N"],
+        accepted: Bool[Array, "N"],
+        rejected: Bool[Array, "N"],
+        forgiveness: Any,
     ) -> "History":
         """One round on. A straggler is neither accepted nor rejected, but is no longer stale."""
         return History(
@@ -38,8 +42,8 @@ class History(NamedTuple):
         )
 
 
-def reputation(history: History, samples: Array, settings: Settings) -> Array:
-    """Z of (16), shape (M,). Staleness is normalised over all M clients, where (14) has N."""
+def reputation(history: History, samples: Int[Array, "M"], settings: Settings) -> Float[Array, "M"]:
+    """Z of (16). Staleness is normalised over all M clients, where (14) has N."""
     dtype = jnp.result_type(settings.weibull_rate)
     data_size = samples.astype(dtype) + settings.twin_size_error
     contribution = settings.weibull_ceiling - settings.weibull_scale * jnp.exp(

@@ -2,21 +2,23 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
 from jdtfl.learning.uploads import Server, Uploads, weighted_mean
 from jdtfl.numerics.ranking import ranked_columns
 from jdtfl.settings import Settings
 
+Verdict = tuple[Bool[Array, "N"], Float[Array, "P"]]
+
 _WEISZFELD_STEPS = 100
 
 
-def _assumed_attackers(uploads: Uploads, settings: Settings) -> Array:
+def _assumed_attackers(uploads: Uploads, settings: Settings) -> Scalar:
     senders = uploads.present.sum(dtype=uploads.updates.dtype)
     return jnp.ceil(settings.assumed_poisoners * senders - 1e-4).astype(jnp.int32)
 
 
-def _middle_mean(uploads: Uploads, trimmed: Array) -> Array:
+def _middle_mean(uploads: Uploads, trimmed: Scalar) -> Float[Array, "P"]:
     """For each coordinate, the mean without the `trimmed` lowest and highest values."""
     senders = uploads.present.sum(dtype=jnp.int32)
     trimmed = jnp.clip(trimmed, 0, jnp.maximum(senders - 1, 0) // 2)
@@ -25,21 +27,19 @@ def _middle_mean(uploads: Uploads, trimmed: Array) -> Array:
     return kept.sum(0) / jnp.maximum(senders - 2 * trimmed, 1).astype(values.dtype)
 
 
-def median(key: Array, uploads: Uploads, server: Server, settings: Settings) -> tuple[Array, Array]:
+def median(key: PRNGKeyArray, uploads: Uploads, server: Server, settings: Settings) -> Verdict:
     """The coordinate-wise median (Yin et al., 2018)."""
     return uploads.present, _middle_mean(uploads, jnp.int32(len(uploads.present)))
 
 
 def trimmed_mean(
-    key: Array, uploads: Uploads, server: Server, settings: Settings
-) -> tuple[Array, Array]:
+    key: PRNGKeyArray, uploads: Uploads, server: Server, settings: Settings
+) -> Verdict:
     """The coordinate-wise trimmed mean (Yin et al., 2018)."""
     return uploads.present, _middle_mean(uploads, _assumed_attackers(uploads, settings))
 
 
-def multi_krum(
-    key: Array, uploads: Uploads, server: Server, settings: Settings
-) -> tuple[Array, Array]:
+def multi_krum(key: PRNGKeyArray, uploads: Uploads, server: Server, settings: Settings) -> Verdict:
     """The mean of the n − f uploads nearest to their n − f − 2 neighbours (Blanchard et al., 2017).
 
     Where n is too small for that, one neighbour is used, and at least one upload is kept.
@@ -58,8 +58,8 @@ def multi_krum(
 
 
 def geometric_median(
-    key: Array, uploads: Uploads, server: Server, settings: Settings
-) -> tuple[Array, Array]:
+    key: PRNGKeyArray, uploads: Uploads, server: Server, settings: Settings
+) -> Verdict:
     """The point of least summed distance, by smoothed Weiszfeld steps (Pillutla et al., 2022)."""
     updates, present = uploads.updates, uploads.present
 
@@ -73,9 +73,7 @@ def geometric_median(
     return present, jax.lax.while_loop(lambda s: s[1] & (s[2] < _WEISZFELD_STEPS), step, first)[0]
 
 
-def fltrust(
-    key: Array, uploads: Uploads, server: Server, settings: Settings
-) -> tuple[Array, Array]:
+def fltrust(key: PRNGKeyArray, uploads: Uploads, server: Server, settings: Settings) -> Verdict:
     """Uploads scaled to the server's own, weighted by their cosine with it (Cao et al., 2021)."""
     own = server.own_update()
     directions = uploads.updates / jnp.maximum(

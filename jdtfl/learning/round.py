@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jdtfl.data.dataset import Dataset
 from jdtfl.game.cell import CellArrays
@@ -34,17 +34,19 @@ _LARGEST_ENTRY = 1e8
 class Record(NamedTuple):
     """What happened in one round."""
 
-    accuracy: Array  # on the test set, after the round
-    loss: Array
-    latency_s: Array
-    energy_j: Array
-    selected: Array  # (N,) client numbers
-    straggled: Array  # (N,)
-    rejected: Array  # (N,)
-    poisoned: Array  # (N,) the client was attacking
-    reputation: Array  # (M,) before the round
-    diverged: Array
-    invalid: Array  # a plugged-in scheme broke a limit, or the data set is too small
+    accuracy: Float[Array, "*rounds"]  # on the test set, after the round
+    loss: Float[Array, "*rounds"]
+    latency_s: Float[Array, "*rounds"]
+    energy_j: Float[Array, "*rounds"]
+    selected: Int[Array, "*rounds N"]  # client numbers
+    straggled: Bool[Array, "*rounds N"]
+    rejected: Bool[Array, "*rounds N"]
+    poisoned: Bool[Array, "*rounds N"]  # the client was attacking
+    reputation: Float[Array, "*rounds M"]  # before the round
+    diverged: Bool[Array, "*rounds"]
+    invalid: Bool[
+        Array, "*rounds"
+    ]  # a plugged-in scheme broke a limit, or the data set is too small
 
 
 def run_round(
@@ -131,7 +133,7 @@ def run_round(
 
 @jax.jit
 @fenced
-def simulate(key: Array, settings: Settings, data: Dataset) -> tuple[Any, Record]:
+def simulate(key: PRNGKeyArray, settings: Settings, data: Dataset) -> tuple[Any, Record]:
     """A whole run as a pure function: the final parameters, and a `Record` stacked over rounds.
 
     `jax.vmap(simulate, (0, None, None))` runs many seeds at once. Nothing is checked or saved, so

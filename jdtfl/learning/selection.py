@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from jdtfl.settings import Settings
 from jdtfl.settings.parts import shaped
@@ -12,30 +12,34 @@ from jdtfl.settings.watched import call_part
 
 
 class Candidates(NamedTuple):
-    """What the server knows before a round. All but `round` have shape (M,)."""
+    """What the server knows before a round."""
 
-    reputation: Array
-    staleness: Array  # rounds since the client was last selected, from 1
-    positive_share: Array
-    gain: Array  # this round's linear power gain
-    samples: Array
-    round: Array  # from 0
+    reputation: Float[Array, "M"]
+    staleness: Int[Array, "M"]  # rounds since the client was last selected, from 1
+    positive_share: Float[Array, "M"]
+    gain: Float[Array, "M"]  # this round's linear power gain
+    samples: Int[Array, "M"]
+    round: Scalar  # from 0
 
 
-def by_reputation(key: Array, candidates: Candidates, settings: Settings) -> Array:
+def by_reputation(
+    key: PRNGKeyArray, candidates: Candidates, settings: Settings
+) -> Float[Array, "M"]:
     return candidates.reputation
 
 
-def uniform(key: Array, candidates: Candidates, settings: Settings) -> Array:
+def uniform(key: PRNGKeyArray, candidates: Candidates, settings: Settings) -> Float[Array, "M"]:
     return jax.random.uniform(key, candidates.gain.shape, jnp.float32)
 
 
-def round_robin(key: Array, candidates: Candidates, settings: Settings) -> Array:
+def round_robin(key: PRNGKeyArray, candidates: Candidates, settings: Settings) -> Int[Array, "M"]:
     first = candidates.round * settings.resolved("selected") % settings.clients
     return -((jnp.arange(settings.clients, dtype=jnp.int32) - first) % settings.clients)
 
 
-def best_channel(key: Array, candidates: Candidates, settings: Settings) -> Array:
+def best_channel(
+    key: PRNGKeyArray, candidates: Candidates, settings: Settings
+) -> Float[Array, "M"]:
     return candidates.gain
 
 
@@ -47,8 +51,8 @@ SELECTIONS = {
 }
 
 
-def select(key: Array, candidates: Candidates, settings: Settings) -> Array:
-    """The (N,) selected clients. Ties go to the staler one, then to the lower index."""
+def select(key: PRNGKeyArray, candidates: Candidates, settings: Settings) -> Int[Array, "N"]:
+    """The selected clients. Ties go to the staler one, then to the lower index."""
     what = f"selection {settings.selection}"
     scores = call_part("selection", SELECTIONS, settings, key=key, candidates=candidates)
     scores = shaped(f"the scores of {what}", scores, candidates.gain.shape, candidates.gain.dtype)

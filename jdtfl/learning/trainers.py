@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from jdtfl.data.dataset import Dataset
 from jdtfl.learning.attacks import attack_of
@@ -19,31 +19,33 @@ from jdtfl.settings import Settings
 
 
 class Shares(NamedTuple):
-    """How the selected clients' samples are split. All have shape (N,)."""
+    """How the selected clients' samples are split."""
 
-    client: Array
-    mapped: Array  # the first this many go to the twin
-    local: Array  # and the rest stay
-    poisoned: Array
+    client: Int[Array, "N"]
+    mapped: Int[Array, "N"]  # the first this many go to the twin
+    local: Int[Array, "N"]  # and the rest stay
+    poisoned: Bool[Array, "N"]
 
 
 class Trainers(NamedTuple):
     """Everyone starts from the global model `parameters`, and returns a flat change of it."""
 
     parameters: Any
-    round: Array
+    round: Scalar
     world: World
     data: Dataset
     settings: Settings
 
-    def _key(self, purpose: Purpose) -> Array:
+    def _key(self, purpose: Purpose) -> PRNGKeyArray:
         return subkey(self.world.key, purpose, self.round)
 
-    def _update(self, key: Array, fetch: Fetch, count: Array) -> Array:
+    def _update(self, key: PRNGKeyArray, fetch: Fetch, count: Scalar) -> Float[Array, "P"]:
         trained = fit(key, self.parameters, fetch, count, self.data, self.settings)
         return ravel_pytree(jax.tree.map(jnp.subtract, trained, self.parameters))[0]
 
-    def _samples(self, index: Array, poisoned: Any) -> tuple[Array, Array]:
+    def _samples(
+        self, index: Int[Array, "S"], poisoned: Any
+    ) -> tuple[Float[Array, "S _ _ _"], Int[Array, "S"]]:
         data = self.data
         labels = attack_of(self.settings).labels(
             data.train_labels[index], poisoned, len(data.class_counts)
@@ -51,8 +53,8 @@ class Trainers(NamedTuple):
         rows = pixels_of(flat_rows(data.train_images, index), self.world.mean_gain.dtype)
         return rows.reshape(-1, *data.train_images.shape[1:]), labels
 
-    def client_updates(self, shares: Shares, sending: Array) -> Array:
-        """(N, P). A straggler takes no steps."""
+    def client_updates(self, shares: Shares, sending: Bool[Array, "N"]) -> Float[Array, "N P"]:
+        """A straggler takes no steps."""
         partition, key = self.world.partition, self._key(Purpose.BATCHES)
 
         def update(client: Array, mapped: Array, count: Array, poisoned: Array) -> Array:
@@ -66,8 +68,8 @@ class Trainers(NamedTuple):
         shares = shares._replace(local=jnp.where(sending, shares.local, 0))
         return across_clients(update, self.settings.client_loop, *shares)
 
-    def twin_update(self, shares: Shares, pooled: Array) -> Array:
-        """(P,) from one model on the mapped samples of the `pooled` clients, with their noise."""
+    def twin_update(self, shares: Shares, pooled: Bool[Array, "N"]) -> Float[Array, "P"]:
+        """From one model on the mapped samples of the `pooled` clients, with their noise."""
         drawn_in = 0 if self.settings.twin_noise_draw == "once" else self.round
         noise_key = subkey(self.world.key, Purpose.TWIN_NOISE, drawn_in)
         partition = self.world.partition
@@ -88,14 +90,14 @@ class Trainers(NamedTuple):
         validation = self.world.partition.validation
         images, labels = self.data.train_images[validation], self.data.train_labels[validation]
 
-        def logits(update: Array) -> Array:
+        def logits(update: Float[Array, "P"]) -> Float[Array, "V C"]:
             return predict(self.moved(update), images, self.data, self.settings)
 
-        def own_update() -> Array:
+        def own_update() -> Float[Array, "P"]:
             key, count = self._key(Purpose.SERVER_BATCHES), jnp.int32(len(validation))
             return self._update(key, lambda places: self._samples(validation[places], False), count)
 
-        def class_gradients(label: Array) -> Array:
+        def class_gradients(label: Scalar) -> Float[Array, "C P"]:
             classes, dtype = len(self.data.class_counts), self.world.mean_gain.dtype
 
             def of_class(true_class: Array) -> Array:
@@ -117,6 +119,6 @@ class Trainers(NamedTuple):
             class_gradients,
         )
 
-    def moved(self, update: Array) -> Any:
+    def moved(self, update: Float[Array, "P"]) -> Any:
         flat, unravel = ravel_pytree(self.parameters)
         return unravel(flat + update)

@@ -4,35 +4,37 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int, Scalar, Shaped
+
+Update = Float[Array, "P"]  # a flat change of the global model
 
 
 class Uploads(NamedTuple):
     """One round's uploads from the N selected clients."""
 
-    updates: Array  # (N, P) local minus global parameters, flat; zero where not present
-    weights: Array  # (N,) samples trained on; zero where not present
-    present: Array  # (N,) False for a straggler
+    updates: Float[Array, "N P"]  # local minus global parameters, flat; zero where not present
+    weights: Float[Array, "N"]  # samples trained on; zero where not present
+    present: Bool[Array, "N"]  # False for a straggler
 
-    def mean(self, among: Array | None = None) -> Array:
-        """The (P,) weighted average of the present updates, or those `among` them; else zero."""
+    def mean(self, among: Bool[Array, "N"] | None = None) -> Float[Array, "P"]:
+        """The weighted average of the present updates, or those `among` them; else zero."""
         return weighted_mean(
             self.updates, self.weights if among is None else jnp.where(among, self.weights, 0)
         )
 
 
 class Server(NamedTuple):
-    """What a defence may use. `update` is a flat (P,) change of the global model."""
+    """What a defence may use. The labels, logits and loss are those of the validation set."""
 
-    labels: Array  # (V,) of the validation set
-    logits: Callable[[Array], Array]  # update → (V, classes) on the validation set
-    loss: Callable[[Array], Array]  # update → mean loss on the validation set
-    own_update: Callable[[], Array]  # from training on the validation set as a client would
-    # label → (classes, P): the loss's gradient on each class's images, were they given that label
-    class_gradients: Callable[[Array], Array]
+    labels: Int[Array, "V"]
+    logits: Callable[[Update], Float[Array, "V C"]]
+    loss: Callable[[Update], Scalar]  # the mean
+    own_update: Callable[[], Update]  # from training on the validation set as a client would
+    # From a label to the loss's gradient on each class's images, were they given that label.
+    class_gradients: Callable[[Scalar], Float[Array, "C P"]]
 
 
-def weighted_mean(updates: Array, weights: Array) -> Array:
+def weighted_mean(updates: Float[Array, "N P"], weights: Shaped[Array, "N"]) -> Float[Array, "P"]:
     weights = weights.astype(updates.dtype)
     shares = weights / jnp.where(weights.sum() > 0, weights.sum(), 1)
     return jnp.matmul(shares, updates, precision="highest")

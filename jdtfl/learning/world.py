@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
 from jdtfl.data.dataset import Dataset
 from jdtfl.game.cell import place_clients
@@ -18,21 +18,21 @@ from jdtfl.settings import Settings
 
 
 class World(NamedTuple):
-    key: Array
-    distance_m: Array  # (M,)
-    mean_gain: Array  # (M,) with path loss and shadowing
-    poisoner: Array  # (M,)
+    key: PRNGKeyArray
+    distance_m: Float[Array, "M"]
+    mean_gain: Float[Array, "M"]  # with path loss and shadowing
+    poisoner: Bool[Array, "M"]
     partition: Partition
 
 
 class State(NamedTuple):
-    round: Array  # rounds that are done
+    round: Scalar  # rounds that are done
     parameters: Any
     history: History
     links: Links
 
 
-def make_world(key: Array, settings: Settings, data: Dataset) -> World:
+def make_world(key: PRNGKeyArray, settings: Settings, data: Dataset) -> World:
     settings = cast(settings, dtype_of(settings))
     distance_m, samples = place_clients(key, settings.clients, settings)
     # By rank, so that a larger share of poisoners keeps the smaller share's.

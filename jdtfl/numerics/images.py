@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
 _BATCH = 250
 # The patches of more images than this fall out of a CPU's cache.
@@ -16,8 +16,8 @@ def flat_rows(images: Array, index: Array) -> Array:
     return images.reshape(len(images), -1)[index]
 
 
-def patches(images: Array) -> Array:
-    """The 4 × 4 patches at stride 2, with one pixel of padding, as (batch, rows, columns, 16·c).
+def patches(images: Float[Array, "S _ _ channels"]) -> Float[Array, "S _ _ 16*channels"]:
+    """The 4 × 4 patches at stride 2, with one pixel of padding.
 
     A dense layer on these is a convolution. `lax.conv` inside a loop is many times slower on a
     CPU. Folding 2 × 2 pixels into channels first avoids strided slices, whose gradient is slow too.

@@ -5,14 +5,17 @@ Products are written as sums, not as matmuls, which accelerators would round to 
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
+
+Vector = Float[Array, "N *batch"]
+Matrix = Float[Array, "N N *batch"]
 
 
-def times(matrix: Array, vector: Array) -> Array:
+def times(matrix: Matrix, vector: Vector) -> Vector:
     return (matrix * vector[None]).sum(1)
 
 
-def sum_of_outer(left: Array, right: Array) -> Array:
+def sum_of_outer(left: Matrix, right: Matrix) -> Matrix:
     """leftᵀ·right, one row at a time, so that memory stays O(N²)."""
     return jax.lax.scan(
         lambda sum_, rows: (sum_ + rows[0][:, None] * rows[1][None], None),
@@ -21,7 +24,7 @@ def sum_of_outer(left: Array, right: Array) -> Array:
     )[0]
 
 
-def cholesky(matrix: Array, identity: Array) -> Array:
+def cholesky(matrix: Matrix, identity: Array) -> Matrix:
     """The upper triangular U of matrix = UᵀU. LAPACK would want the batch first."""
     least_pivots = (matrix * identity).sum(1) * jnp.finfo(matrix.dtype).eps
 
@@ -35,7 +38,7 @@ def cholesky(matrix: Array, identity: Array) -> Array:
     return jax.lax.scan(eliminate, matrix, steps)[1]
 
 
-def substitute(rows: Array, values: Array, reverse: bool) -> Array:
+def substitute(rows: Matrix, values: Vector, reverse: bool) -> Vector:
     """Solve rowsᵀ·x = values for triangular `rows`."""
 
     def eliminate(rest: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:

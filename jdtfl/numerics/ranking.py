@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int
 
 from jdtfl.numerics.batching import each
 
@@ -22,7 +22,7 @@ def _places(count: int) -> Array:
     return jnp.arange(count, dtype=jnp.int32)
 
 
-def descending_rank(value: Array, selected: Array) -> Array:
+def descending_rank(value: Float[Array, "N"], selected: Bool[Array, "N"]) -> Int[Array, "N"]:
     """Each client's place, from 0. Ties keep their order. Padding, zero and NaN go last."""
 
     def sort_key(value: Array, selected: Array) -> Array:
@@ -43,7 +43,7 @@ def descending_rank(value: Array, selected: Array) -> Array:
     return over_clients(rank, keys, _places(len(value)))
 
 
-def ranked_columns(values: Array) -> tuple[Array, Array]:
+def ranked_columns(values: Float[Array, "N P"]) -> tuple[Float[Array, "N P"], Int[Array, "N #P"]]:
     """Each column's values, in any order, with their places from the lowest up."""
     place = _places(len(values))[:, None]
     if len(values) > _MAX_PAIRWISE_IN_COLUMNS:
@@ -69,7 +69,7 @@ def _select(values: Any, targets: Array, labels: list[Any], keep: Any = True) ->
     return jax.tree.unflatten(structure, each(lambda at: [pick(t, at) for t in tables], targets))
 
 
-def to_ranked_order(values: Any, rank: Array) -> Any:
+def to_ranked_order(values: Any, rank: Int[Array, "N"]) -> Any:
     """Reorder every array of a pytree, with rank 0 first."""
     places = _places(len(rank))
     if len(rank) <= _MAX_FEW:
@@ -78,7 +78,7 @@ def to_ranked_order(values: Any, rank: Array) -> Any:
     return from_ranked_order(values, order)
 
 
-def from_ranked_order(values: Any, rank: Array, keep: Any = True) -> Any:
+def from_ranked_order(values: Any, rank: Int[Array, "N"], keep: Any = True) -> Any:
     """The inverse of `to_ranked_order`; all zeros unless `keep`."""
     if len(rank) <= _MAX_FEW:
         return _select(values, rank, list(range(len(rank))), keep)

@@ -12,8 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
 
 class Purpose(enum.IntEnum):
@@ -51,7 +50,7 @@ def threefry(key_words: tuple[Array, Array], high: Array, low: Array) -> tuple[A
     return high, low
 
 
-def _cipher(key: Array) -> Callable[[ArrayLike, ArrayLike], tuple[Array, Array]]:
+def _cipher(key: PRNGKeyArray) -> Callable[[ArrayLike, ArrayLike], tuple[Array, Array]]:
     words = jax.random.key_data(key)
     pair = words[0], words[1]
     if len(words) == 4:  # wider generators, such as "rbg": mix all their words in
@@ -61,7 +60,7 @@ def _cipher(key: Array) -> Callable[[ArrayLike, ArrayLike], tuple[Array, Array]]
     )
 
 
-def subkey(key: Array, high: ArrayLike, low: ArrayLike = 0) -> Array:
+def subkey(key: PRNGKeyArray, high: ArrayLike, low: ArrayLike = 0) -> PRNGKeyArray:
     """The key of the stream that two 32-bit words name, such as a purpose and a round."""
     return jax.random.wrap_key_data(jnp.stack(_cipher(key)(high, low)), impl="threefry2x32")
 
@@ -71,7 +70,9 @@ def words_of(number: int) -> np.ndarray:
     return np.array(divmod(number, 2**32), np.uint32)
 
 
-def trial_key(seed_words: ArrayLike, first_words: ArrayLike, offset: ArrayLike = 0) -> Array:
+def trial_key(
+    seed_words: UInt32[ArrayLike, "2"], first_words: UInt32[ArrayLike, "2"], offset: ArrayLike = 0
+) -> PRNGKeyArray:
     """The key of trial `first + offset`. The sum carries, so trials may pass 2**32."""
     high, low = jnp.asarray(first_words)
     moved = low + jnp.asarray(offset, jnp.uint32)
@@ -79,8 +80,10 @@ def trial_key(seed_words: ArrayLike, first_words: ArrayLike, offset: ArrayLike =
     return subkey(seed, high + (moved < low).astype(jnp.uint32), moved)
 
 
-def client_uniforms(key: Array, clients: int, dtype: Any, pair: int = 0) -> tuple[Array, Array]:
-    """Two uniform draws in (0, 1) for each client, each of shape (clients,).
+def client_uniforms(
+    key: PRNGKeyArray, clients: int, dtype: Any, pair: int = 0
+) -> tuple[Float[Array, "N"], Float[Array, "N"]]:
+    """Two uniform draws in (0, 1) for each client.
 
     A client's draws do not depend on how many clients there are, nor, beyond rounding, on
     `dtype`. Count `pair` up for more draws from one key.
@@ -94,8 +97,10 @@ def client_uniforms(key: Array, clients: int, dtype: Any, pair: int = 0) -> tupl
     return jax.lax.map(of_client, jnp.arange(clients, dtype=jnp.uint32))
 
 
-def sample_noise(key: Array, samples: Array, pixels: int, dtype: Any) -> Array:
-    """(samples, pixels) uniform draws in (−1, 1), fixed for each sample's index."""
+def sample_noise(
+    key: PRNGKeyArray, samples: Int[Array, "S"], pixels: int, dtype: Any
+) -> Float[Array, "S pixels"]:
+    """Uniform draws in (−1, 1), fixed for each sample's index."""
     bits, _ = _cipher(key)(samples[:, None], jnp.arange(pixels)[None])
     return 2 * _uniform(bits, dtype) - 1
 

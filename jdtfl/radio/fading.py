@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy import special
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jdtfl.numerics.elementary import log1p
 from jdtfl.numerics.streams import client_uniforms
@@ -20,19 +20,19 @@ from jdtfl.settings.watched import call_part
 
 
 class Links(NamedTuple):
-    """What a fading model may use. All have shape (clients,)."""
+    """What a fading model may use. In a drawn cell, M is its N."""
 
-    distance_m: Array
-    scatter_power: Array  # |z|² of a unit complex Gaussian z: exponential with mean 1
-    scatter_phase: Array  # its angle in radians
+    distance_m: Float[Array, "M"]
+    scatter_power: Float[Array, "M"]  # |z|² of a unit complex Gaussian z: exponential with mean 1
+    scatter_phase: Float[Array, "M"]  # its angle in radians
 
 
-def fresh_links(key: Array, distance_m: Array) -> Links:
+def fresh_links(key: PRNGKeyArray, distance_m: Float[Array, "M"]) -> Links:
     power, phase = client_uniforms(key, len(distance_m), distance_m.dtype)
     return Links(distance_m, -log1p(-power), 2 * math.pi * phase)
 
 
-def evolved_links(key: Array, last: Links, correlation: Array) -> Links:
+def evolved_links(key: PRNGKeyArray, last: Links, correlation: Array) -> Links:
     """A Gauss–Markov step: z ← ρ·z + √(1 − ρ²)·w."""
     fresh = fresh_links(key, last.distance_m)
     kept, added = (
@@ -44,17 +44,17 @@ def evolved_links(key: Array, last: Links, correlation: Array) -> Links:
     return Links(last.distance_m, real**2 + imaginary**2, jnp.arctan2(imaginary, real))
 
 
-def rayleigh(key: Array, links: Links, settings: Settings) -> Array:
+def rayleigh(key: PRNGKeyArray, links: Links, settings: Settings) -> Float[Array, "M"]:
     return links.scatter_power
 
 
-def rician(key: Array, links: Links, settings: Settings) -> Array:
+def rician(key: PRNGKeyArray, links: Links, settings: Settings) -> Float[Array, "M"]:
     amplitude = jnp.sqrt(links.scatter_power)
     in_phase = jnp.sqrt(settings.rician_k) + amplitude * jnp.cos(links.scatter_phase)
     return (in_phase**2 + (amplitude * jnp.sin(links.scatter_phase)) ** 2) / (settings.rician_k + 1)
 
 
-def nakagami(key: Array, links: Links, settings: Settings) -> Array:
+def nakagami(key: PRNGKeyArray, links: Links, settings: Settings) -> Float[Array, "M"]:
     """The gamma quantile of the scatter's own probability, by Newton's method on a log tail."""
     power = jnp.maximum(links.scatter_power, 1e-12)
     m, lower = jnp.full_like(power, settings.nakagami_m), power < math.log(2)
@@ -75,14 +75,14 @@ def nakagami(key: Array, links: Links, settings: Settings) -> Array:
     return jnp.exp(jax.lax.fori_loop(0, 4, newton, start)) / m
 
 
-def none(key: Array, links: Links, settings: Settings) -> Array:
+def none(key: PRNGKeyArray, links: Links, settings: Settings) -> Float[Array, "M"]:
     return jnp.ones_like(links.distance_m)
 
 
 FADING = {"rayleigh": rayleigh, "rician": rician, "nakagami": nakagami, "none": none}
 
 
-def fading_gain(key: Array, links: Links, settings: Settings) -> Array:
+def fading_gain(key: PRNGKeyArray, links: Links, settings: Settings) -> Float[Array, "M"]:
     what = f"fading {settings.fading}"
     gain = call_part("fading", FADING, settings, key=key, links=links)
     return shaped(f"the power gain of {what}", gain, links.distance_m.shape, links.distance_m.dtype)

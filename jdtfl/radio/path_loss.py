@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy import special
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jdtfl.numerics.elementary import power
 from jdtfl.numerics.streams import Purpose, client_uniforms, subkey
@@ -17,24 +17,24 @@ LIGHT_M_PER_S = 299_792_458.0
 _MACRO_GAIN_AT_1KM, _MACRO_EXPONENT = 10**-12.81, 3.76
 
 
-def ring_distance_m(uniform: Array, settings: Settings) -> Array:
+def ring_distance_m(uniform: Float[Array, "M"], settings: Settings) -> Float[Array, "M"]:
     """Distances that are uniform over the ring's area, from draws in (0, 1)."""
     inner_m2 = settings.min_distance_m**2
     return jnp.sqrt(inner_m2 + uniform * (settings.radius_m**2 - inner_m2))
 
 
-def distance(distance_m: Array, settings: Settings) -> Array:
+def distance(distance_m: Float[Array, "M"], settings: Settings) -> Float[Array, "M"]:
     """gain = distance^−exponent."""
     return power(distance_m, -settings.path_loss_exponent)
 
 
-def free_space_1m(distance_m: Array, settings: Settings) -> Array:
+def free_space_1m(distance_m: Float[Array, "M"], settings: Settings) -> Float[Array, "M"]:
     """Free space for the first metre, then distance^−exponent."""
     gain_at_1m = (LIGHT_M_PER_S / (4 * math.pi * settings.carrier_hz)) ** 2
     return gain_at_1m * distance(distance_m, settings)
 
 
-def macro_cell(distance_m: Array, settings: Settings) -> Array:
+def macro_cell(distance_m: Float[Array, "M"], settings: Settings) -> Float[Array, "M"]:
     """A loss of 128.1 + 37.6·log10(km) dB, whatever the carrier and the exponent."""
     return _MACRO_GAIN_AT_1KM * power(distance_m / 1000, -_MACRO_EXPONENT)
 
@@ -54,13 +54,15 @@ def as_free_space(settings: Settings) -> dict[str, Any]:
     return {"path_loss": "free_space_1m", "carrier_hz": carrier_hz, "path_loss_exponent": exponent}
 
 
-def mean_gain(distance_m: Array, settings: Settings) -> Array:
+def mean_gain(distance_m: Float[Array, "M"], settings: Settings) -> Float[Array, "M"]:
     what = f"path_loss {settings.path_loss}"
     gain = call_part("path_loss", PATH_LOSS, settings, distance_m=distance_m)
     return shaped(f"the gain of {what}", gain, distance_m.shape, distance_m.dtype)
 
 
-def large_scale_gain(key: Array, distance_m: Array, settings: Settings) -> Array:
+def large_scale_gain(
+    key: PRNGKeyArray, distance_m: Float[Array, "M"], settings: Settings
+) -> Float[Array, "M"]:
     """Path loss and log-normal shadowing."""
     gain = mean_gain(distance_m, settings)
     if "shadowing_db" not in settings.nonzero:

@@ -7,8 +7,7 @@ Powers at the receiver are in units of the noise power, which keeps them inside 
 import math
 
 import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from jdtfl.numerics.elementary import log1p
 
@@ -21,11 +20,11 @@ def noise_w(noise_dbm_per_hz: ArrayLike, band_hz: ArrayLike) -> Array:
     return jnp.exp((noise_dbm_per_hz - 30) * (math.log(10) / 10)) * band_hz
 
 
-def upload_time_s(sinr: Array, nat_s: Array) -> Array:
+def upload_time_s(sinr: Float[Array, "*links"], nat_s: Array) -> Float[Array, "*links"]:
     """d / R. Finite even at zero SINR, so that a dead link cannot turn into NaN."""
     return nat_s / jnp.maximum(log1p(sinr), _MIN_NATS)
 
 
-def required_sinr(window_s: Array, nat_s: Array) -> Array:
+def required_sinr(window_s: Float[Array, "*links"], nat_s: Scalar) -> Float[Array, "*links"]:
     """The least SINR that uploads within `window_s`; out of any reach if there is no window."""
     return jnp.expm1(nat_s / jnp.maximum(window_s, nat_s / _MAX_NATS))

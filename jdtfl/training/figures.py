@@ -8,15 +8,7 @@ import numpy as np
 from matplotlib import ticker
 
 from jdtfl.engine.folder import Manifest
-from jdtfl.plotting.series import (
-    Row,
-    column,
-    is_numeric,
-    pages,
-    plot_against,
-    series_of,
-    x_axis,
-)
+from jdtfl.plotting.series import Row, column, is_numeric, pages, plot_against, series_of, x_axis
 from jdtfl.plotting.style import COLOURS, MOST_FIGURES, figure, legend_above, remove_figures, text
 from jdtfl.training.accuracy_curves import ABSCISSAS, ACCURACY, plot_accuracy
 from jdtfl.training.metrics import LATE_ROUNDS

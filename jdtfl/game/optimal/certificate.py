@@ -3,27 +3,29 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Bool
 
 from jdtfl.game.costs import constraint_tolerance
 from jdtfl.game.optimal.newton import Iterate, offloaded, value_of
-from jdtfl.game.optimal.program import CYCLES, PACE, POWER, Program, Uplink
+from jdtfl.game.optimal.program import CYCLES, PACE, POWER, PerCell, PerClient, Program, Uplink
 from jdtfl.numerics.batching import max_clients, sum_clients
 
 
 class Certificate(NamedTuple):
-    energy_j: Array  # of the iterate's powers and cycles, at the lowest frequencies that serve
-    gap_j: Array  # inf while that allocation breaks a constraint
-    impossible: Array  # no allocation exists
+    energy_j: PerCell  # of the iterate's powers and cycles, at the lowest frequencies that serve
+    gap_j: PerCell  # inf while that allocation breaks a constraint
+    impossible: Bool[Array, "*batch"]  # no allocation exists
 
 
-def best_pace(program: Program, time_price: Array) -> Array:
+def best_pace(program: Program, time_price: PerClient) -> PerClient:
     """The pace that minimises a cycle's energy plus the price of its time."""
     free = jnp.exp(jnp.log(2 * program.energy_coefficient[None] / time_price) / 3)
     return jnp.clip(free, program.low[PACE], program.low[PACE] + program.width[PACE])
 
 
-def certify(program: Program, iterate: Iterate, uplink: Uplink, gradient_x: Array) -> Certificate:
+def certify(
+    program: Program, iterate: Iterate, uplink: Uplink, gradient_x: PerClient
+) -> Certificate:
     """The gap between a feasible allocation and the Lagrangian's minimum over the boxes.
 
     That minimum is exact in pace and cycles. In x the Lagrangian is convex, so its tangent plane

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array
 
-from jdtfl.game.optimal.program import POWER, Program, Uplink, uplink_at
+from jdtfl.game.optimal.program import POWER, PerClient, Program, Uplink, uplink_at
 from jdtfl.numerics.batching import along_clients, sums_before
 
 # From the gradient in the positions and the deadlines' residuals, to steps in position and busy_s.
@@ -21,9 +21,9 @@ Solver = Callable[[Array, Array], tuple[Array, Array]]
 class Slopes(NamedTuple):
     """Derivatives in y, of log(1 + e^y) and of the upload time."""
 
-    rate: Array
-    time: Array
-    time_second: Array
+    rate: PerClient
+    time: PerClient
+    time_second: PerClient
 
 
 def slopes_at(program: Program, uplink: Uplink) -> Slopes:
@@ -36,7 +36,7 @@ def slopes_at(program: Program, uplink: Uplink) -> Slopes:
 class Chain(NamedTuple):
     interferes: bool
 
-    def uplink(self, program: Program, power_w: Array) -> Uplink:
+    def uplink(self, program: Program, power_w: PerClient) -> Uplink:
         received = program.uploading * power_w * program.snr_per_w
         if not self.interferes:
             return uplink_at(program, power_w, received)
@@ -44,8 +44,13 @@ class Chain(NamedTuple):
         return uplink_at(program, power_w, received / interference)
 
     def linearise(
-        self, program: Program, uplink: Uplink, price: Array, softness: Array, barrier: Array
-    ) -> tuple[Array, Solver]:
+        self,
+        program: Program,
+        uplink: Uplink,
+        price: PerClient,
+        softness: PerClient,
+        barrier: PerClient,
+    ) -> tuple[PerClient, Solver]:
         """The gradient of Σ (p + price)·t in x, and a solver for the Newton system.
 
         `softness` is by how many seconds a deadline yields as its price rises by one, and

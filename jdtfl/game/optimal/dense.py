@@ -3,14 +3,17 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
 from jdtfl.game.optimal.chain import Solver, slopes_at
-from jdtfl.game.optimal.program import POWER, Program, Uplink, uplink_at
+from jdtfl.game.optimal.program import POWER, PerClient, Program, Uplink, uplink_at
 from jdtfl.numerics.matrices import cholesky, substitute, sum_of_outer, times
 
 
-def _disturbance(program: Program, power_w: Array) -> tuple[Array, Array]:
+def _disturbance(
+    program: Program, power_w: PerClient
+) -> tuple[PerClient, Float[Array, "N N *batch"]]:
+    assert program.heard is not None
     received = program.uploading * power_w * program.snr_per_w
     return received, program.heard * received[None]
 
@@ -18,13 +21,18 @@ def _disturbance(program: Program, power_w: Array) -> tuple[Array, Array]:
 class Dense(NamedTuple):
     """The same two methods as `Chain`."""
 
-    def uplink(self, program: Program, power_w: Array) -> Uplink:
+    def uplink(self, program: Program, power_w: PerClient) -> Uplink:
         received, disturbance = _disturbance(program, power_w)
         return uplink_at(program, power_w, received / (1 + disturbance.sum(1)))
 
     def linearise(
-        self, program: Program, uplink: Uplink, price: Array, softness: Array, barrier: Array
-    ) -> tuple[Array, Solver]:
+        self,
+        program: Program,
+        uplink: Uplink,
+        price: PerClient,
+        softness: PerClient,
+        barrier: PerClient,
+    ) -> tuple[PerClient, Solver]:
         slopes, width = slopes_at(program, uplink), program.width[POWER]
         identity = jnp.expand_dims(jnp.eye(len(price), dtype=price.dtype), range(2, price.ndim + 1))
         _, disturbance = _disturbance(program, uplink.power_w)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float, Scalar
 
 from jdtfl.game.problem import Problem
 from jdtfl.numerics.matrices import times
@@ -17,22 +17,22 @@ from jdtfl.radio.rates import upload_time_s
 
 
 class Optimum(NamedTuple):
-    """(N,) values at the optimum, and each variable's slope of the Lagrangian."""
+    """Values at the optimum, and each variable's slope of the Lagrangian."""
 
-    power_w: Array
-    freq_ghz: Array
-    twin_ratio: Array
-    power_slope: Array
-    deadline_price: Array
-    time_price: Array
-    budget_price: Array  # ()
+    power_w: Float[Array, "N"]
+    freq_ghz: Float[Array, "N"]
+    twin_ratio: Float[Array, "N"]
+    power_slope: Float[Array, "N"]
+    deadline_price: Float[Array, "N"]
+    time_price: Float[Array, "N"]
+    budget_price: Scalar
 
 
 def _following(value: Array, bound: Array) -> Array:
     return value + (bound - jax.lax.stop_gradient(bound))
 
 
-def _lagrangian(problem: Problem, at: Optimum) -> Array:
+def _lagrangian(problem: Problem, at: Optimum) -> Scalar:
     clients, coefficient = problem.clients, problem.energy_coefficient
 
     def held(value: Array, slope: Array, least: Array, most: Array) -> Array:
@@ -59,7 +59,7 @@ def _lagrangian(problem: Problem, at: Optimum) -> Array:
 
 
 @jax.custom_jvp
-def energy_tangent(problem: Problem, at: Optimum) -> Array:
+def energy_tangent(problem: Problem, at: Optimum) -> Scalar:
     """Zero, with the derivative of the optimal energy."""
     # Not a constant: under vmap, JAX needs the value to be batched wherever its tangent is.
     return 0 * at.budget_price

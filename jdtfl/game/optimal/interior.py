@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Bool, Int
 
 from jdtfl.game.optimal.certificate import certify
 from jdtfl.game.optimal.newton import Constraints, Iterate, linearise, value_of
-from jdtfl.game.optimal.program import CYCLES, PACE, POWER, Program
+from jdtfl.game.optimal.program import CYCLES, PACE, POWER, PerCell, PerClient, Program
 from jdtfl.game.result import Status, first_cause
 from jdtfl.numerics.batching import max_clients, sum_clients
 
@@ -23,11 +23,11 @@ _TO_BOUNDARY = 0.99
 
 class Solution(NamedTuple):
     iterate: Iterate
-    gradient_x: Array
-    gap_j: Array
-    iterations: Array
-    status: Array
-    centring: Array
+    gradient_x: PerClient
+    gap_j: PerCell
+    iterations: Int[Array, "*batch"]
+    status: Int[Array, "*batch"]
+    centring: PerCell
 
 
 def _per_cell(value: Array, like: Array) -> Array:
@@ -76,7 +76,7 @@ def _first(program: Program, radio: Any, common: bool) -> Iterate:
     return Iterate(slack, jax.tree.map(lambda s: _per_cell(target, s) / s, slack), start_s)
 
 
-def _longest_step(values: Constraints, steps: Constraints) -> Array:
+def _longest_step(values: Constraints, steps: Constraints) -> PerCell:
     shrinking = _over_constraints(
         jnp.maximum, max_clients, jax.tree.map(lambda v, s: -s / v, values, steps)
     )
@@ -93,12 +93,12 @@ def _moved(values: Any, steps: Any, length: Array) -> Any:
     return jax.tree.map(move, values, steps)
 
 
-def _mean_product(slack: Constraints, price: Constraints) -> Array:
+def _mean_product(slack: Constraints, price: Constraints) -> PerCell:
     count = len(slack.deadline) * (len(jax.tree.leaves(slack)) - 1) + 1
     return _over_constraints(jnp.add, sum_clients, jax.tree.map(jnp.multiply, slack, price)) / count
 
 
-def minimise(radio: Any, common: bool, program: Program, wanted: Array) -> Solution:
+def minimise(radio: Any, common: bool, program: Program, wanted: Bool[Array, "*batch"]) -> Solution:
     """Iterate until every `wanted` cell has a certificate, or is out of iterations."""
     dtype = program.deadline_s.dtype
     aim, most = map(dtype.type, TOLERANCES[dtype.name])

@@ -13,39 +13,41 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
-from jdtfl.game.optimal.program import CYCLES, PACE, POWER, Program, Uplink
+from jdtfl.game.optimal.program import CYCLES, PACE, POWER, PerCell, PerClient, Program, Uplink
 from jdtfl.numerics.batching import sum_clients
+
+EachOrAll = Float[Array, "#N *batch"]
 
 
 class Constraints(NamedTuple):
     """A value for each inequality: its slack, its multiplier, or a step in either."""
 
-    lower: tuple[Array, ...]  # (N,) for each variable; the slack is the position in the box
-    upper: tuple[Array, ...]
-    deadline: Array  # (N,)
-    ready: Any  # (N,) computing ends before the common start; None for per-client timing
-    budget: Array
+    lower: tuple[EachOrAll, ...]  # for each variable; the slack is the position in the box
+    upper: tuple[EachOrAll, ...]
+    deadline: EachOrAll
+    ready: Any  # computing ends before the common start; None for per-client timing
+    budget: PerCell
 
 
 class Iterate(NamedTuple):
     slack: Constraints
     price: Constraints
-    start_s: Array  # of all uploads, under common timing
+    start_s: PerCell  # of all uploads, under common timing
 
 
-def value_of(program: Program, iterate: Iterate, variable: int) -> Array:
+def value_of(program: Program, iterate: Iterate, variable: int) -> PerClient:
     return program.low[variable] + program.width[variable] * iterate.slack.lower[variable]
 
 
-def offloaded(program: Program, iterate: Iterate) -> Array:
+def offloaded(program: Program, iterate: Iterate) -> PerCell:
     return sum_clients(program.width[CYCLES] * iterate.slack.upper[CYCLES])
 
 
 def linearise(
     program: Program, radio: Any, iterate: Iterate, uplink: Uplink
-) -> tuple[Array, Callable[[Constraints], Iterate]]:
+) -> tuple[PerClient, Callable[[Constraints], Iterate]]:
     """The Lagrangian's gradient in x, and the direction for given targets of slack × price."""
     slack, price, width = iterate.slack, iterate.price, program.width
     common = slack.ready is not None

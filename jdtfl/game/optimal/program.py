@@ -4,50 +4,53 @@ A client has three: x = log power, pace = 1 / frequency, and its local cycles. E
 position in its box, from 0 to 1, so a box of zero width needs no special case.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Bool, Float
 
 from jdtfl.game.problem import Problem
 from jdtfl.numerics.matrices import times
 from jdtfl.radio.rates import upload_time_s
 
 POWER, PACE, CYCLES = range(3)
+PerClient = Float[Array, "N *batch"]
+PerPair = Float[Array, "N N *batch"]
+PerCell = Float[Array, "*batch"]
 
 
 class Program(NamedTuple):
-    low: tuple[Array, Array, Array]  # each (N,)
-    width: tuple[Array, Array, Array]
-    uploading: Array  # (N,) 1 or 0
-    snr_per_w: Array  # (N,)
-    gigacycles: Array  # (N,)
-    nat_s: Array
-    deadline_s: Array
-    energy_coefficient: Array
-    spare_gigacycles: Array  # the server's budget for what `width[CYCLES]` can move
-    capacity_gigacycles: Array
-    binding: Array  # the budget cannot take every twin at v_max
-    heard: Any  # (N, N) the share of j's power that disturbs n; None for a plain chain
-    waits_for: Array | None  # (N, N) 1 where j's upload lies between n's computing and T
+    low: tuple[PerClient, PerClient, PerClient]
+    width: tuple[PerClient, PerClient, PerClient]
+    uploading: PerClient  # 1 or 0
+    snr_per_w: PerClient
+    gigacycles: PerClient
+    nat_s: PerCell
+    deadline_s: PerCell
+    energy_coefficient: PerCell
+    spare_gigacycles: PerCell  # the server's budget for what `width[CYCLES]` can move
+    capacity_gigacycles: PerCell
+    binding: Bool[Array, "*batch"]  # the budget cannot take every twin at v_max
+    heard: PerPair | None  # the share of j's power that disturbs n; None for a plain chain
+    waits_for: PerPair | None  # 1 where j's upload lies between n's computing and T
 
 
 class Uplink(NamedTuple):
-    """The radio side at some powers. All (N,)."""
+    """The radio side at some powers."""
 
-    power_w: Array
-    sinr: Array
-    upload_s: Array
-    busy_s: Array  # from the start of a client's upload to the end of the last that it precedes
+    power_w: PerClient
+    sinr: PerClient
+    upload_s: PerClient
+    busy_s: PerClient  # from the start of a client's upload to the end of the last that it precedes
 
 
-def uplink_at(program: Program, power_w: Array, sinr: Array) -> Uplink:
+def uplink_at(program: Program, power_w: PerClient, sinr: PerClient) -> Uplink:
     upload_s = program.uploading * upload_time_s(sinr, program.nat_s[None])
     busy_s = upload_s if program.waits_for is None else times(program.waits_for, upload_s)
     return Uplink(power_w, sinr, upload_s, busy_s)
 
 
-def program_of(problem: Problem, least_power_w: Array) -> Program:
+def program_of(problem: Problem, least_power_w: Float[Array, "N"]) -> Program:
     """Boxes that hold every feasible allocation.
 
     They are trimmed, which scales the steps well, but never so far that a trimmed side could be

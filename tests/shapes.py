@@ -1,0 +1,161 @@
+"""Trace the numerical rooms with their annotations checked: python -m tests.shapes
+
+This needs a process of its own, because the checks go in as jdtfl is imported. Nothing is compiled.
+"""
+
+import dataclasses
+import functools
+import inspect
+import sys
+import typing
+
+import jax
+import jax.numpy as jnp
+import jaxtyping
+import numpy as np
+import pytest
+import typeguard
+
+ROOMS = tuple(f"jdtfl.{room}." for room in ("numerics", "radio", "game", "learning"))
+with_shapes, checked = set(), set()
+hints_of = functools.cache(typing.get_type_hints)
+
+
+def name_of(thing):
+    return f"{thing.__module__}.{thing.__qualname__}"
+
+
+def has_shape(hint):
+    if isinstance(hint, list):
+        return any(map(has_shape, hint))
+    return hasattr(hint, "dim_str") or any(map(has_shape, typing.get_args(hint)))
+
+
+def check_fields(value, kind, *_):
+    checked.add(name_of(kind))
+    if not isinstance(value, kind):
+        raise typeguard.TypeCheckError(f"is not a {kind.__name__}")
+    for name, hint in hints_of(kind).items():
+        if hint is not dataclasses.KW_ONLY:
+            field = getattr(value, name)
+            field = jnp.asarray(field) if isinstance(field, np.ndarray) else field
+            check(f"{kind.__name__}.{name}", field, hint)
+
+
+def is_record(kind):
+    return inspect.isclass(kind) and (dataclasses.is_dataclass(kind) or hasattr(kind, "_fields"))
+
+
+def check(name, value, hint):
+    every_item = typeguard.CollectionCheckStrategy.ALL_ITEMS
+    try:
+        typeguard.check_type(value, hint, collection_check_strategy=every_item)
+    except typeguard.TypeCheckError as error:
+        raise typeguard.TypeCheckError(f"{name}: {error}") from None
+
+
+def typechecker(function):
+    """A record is checked where it is passed, since JAX also builds some from placeholders."""
+    signature = inspect.signature(function)
+    hints = {n: p.annotation for n, p in signature.parameters.items() if p.kind != p.VAR_POSITIONAL}
+    hints = {n: h for n, h in hints.items() if has_shape(h) or is_ours(h) or typing.get_args(h)}
+    if function.__name__ in ("__init__", "__post_init__", "_unflatten"):
+        return function
+    if has_shape([*hints.values(), signature.return_annotation]):
+        with_shapes.add(name_of(function))
+
+    def checking(*arguments, **named):
+        checked.add(name_of(function))
+        for name, value in signature.bind(*arguments, **named).arguments.items():
+            check(name, value, hints.get(name, type(value) if name == "self" else typing.Any))
+        result = function(*arguments, **named)
+        if signature.return_annotation not in (signature.empty, typing.Self):
+            check("the result", result, signature.return_annotation)
+        return result
+
+    return checking
+
+
+def is_ours(kind):
+    return is_record(kind) and kind.__module__.startswith(ROOMS)
+
+
+def trace_the_game(jdtfl):
+    from jdtfl.game.convergence import convergence
+    from jdtfl.game.solve import client_causes
+    from jdtfl.numerics.streams import trial_key, words_of
+    from jdtfl.settings.schema import CLIENT_LIMITS
+
+    def play(settings, trial):
+        cell = jdtfl.draw(trial_key(words_of(0), words_of(0), trial), settings)
+        cell = cell.replace(
+            active=True, silent=False, **{n: getattr(settings, n) for n in CLIENT_LIMITS}
+        )
+        return jax.jit(jdtfl.solve)(cell, settings), jax.jit(client_causes)(cell, settings)
+
+    for values in (
+        {"solver": "dinkelbach", "fading": "rician", "selected": 12},
+        {"solver": "optimal", "fading": "nakagami", "path_loss": "macro_cell"},
+        {"solver": "optimal", "timing": "common", "sic_residual": 0.1},
+        {"scheme": "tdma"},
+        {"scheme": "random", "fading": "none"},
+        {"scheme": lambda key, cell, settings: (cell.power_max_w, None, cell.twin_max_ratio)},
+    ):
+        settings = jdtfl.Settings(**values)
+        jax.eval_shape(jax.vmap(functools.partial(play, settings)), jnp.arange(7))
+    cell, settings = jdtfl.Cell([1e-12] * 3, [900] * 3), jdtfl.Settings(solver="optimal")
+    jax.eval_shape(jax.grad(lambda s: jdtfl.solve(cell, s).energy_j), settings)
+    jax.eval_shape(lambda c, s: convergence(c, s, 8), cell, settings.replace(solver="dinkelbach"))
+
+    # The checks bite: on a record's field, and on a size that two arguments share.
+    with pytest.raises(jaxtyping.TypeCheckError):
+        jdtfl.kkt_sinr(jnp.ones(()), jdtfl.Multipliers(*jnp.ones((3, 2))))
+    with pytest.raises(jaxtyping.TypeCheckError):
+        jdtfl.radio.order.decoding_rank(jnp.ones(3), jnp.ones(1, bool))
+
+
+def trace_training(jdtfl):
+    from jdtfl.learning import attacks, defences, selection, trainers, uploads, world
+    from tests.helpers import TOY, toy_data
+
+    data = jax.tree.map(jnp.asarray, jdtfl.load_data("custom", toy_data()))
+    settings = jdtfl.Settings(**TOY, model="cnn", partition="dirichlet")
+
+    def every_part(key, settings):
+        fixed = world.make_world(key, settings, data)
+        state, four = world.first_state(fixed, settings, data), jnp.ones(4, bool)
+        team = trainers.Trainers(state.parameters, state.round, fixed, data, settings)
+        server = team.server()
+        sent = uploads.Uploads(jnp.stack([server.own_update()] * 4), jnp.ones(4), four)
+        for name in defences.DEFENCES:
+            defences.defend(key, sent, server, settings.replace(defence=name))
+        for name in attacks.ATTACKS:
+            attacks.attack_of(settings.replace(attack=name))(key, sent, four, settings)
+        gain, sizes = fixed.mean_gain, fixed.partition.sizes
+        candidates = selection.Candidates(gain, sizes, gain, gain, sizes, state.round)
+        for name in selection.SELECTIONS:
+            selection.select(key, candidates, settings.replace(selection=name))
+
+    key = jax.eval_shape(jax.random.key, 0)
+    jax.eval_shape(jdtfl.simulate, key, settings, data)
+    jax.eval_shape(every_part, key, settings.replace(model="mlp", partition="non_iid"))
+
+
+def main():
+    typeguard.checker_lookup_functions.insert(0, lambda kind, *_: is_ours(kind) and check_fields)
+    sys.modules["shape_checks"] = sys.modules[__name__]
+    jaxtyping.install_import_hook([room[:-1] for room in ROOMS], "shape_checks.typechecker")
+    import jdtfl
+
+    trace_the_game(jdtfl)
+    trace_training(jdtfl)
+    for name in [name for name in sys.modules if name.startswith(ROOMS)]:
+        for kind in filter(is_ours, vars(sys.modules[name]).values()):
+            if has_shape(list(inspect.get_annotations(kind).values())):
+                with_shapes.add(name_of(kind))
+    assert with_shapes <= checked, f"nothing here reaches {sorted(with_shapes - checked)}"
+    print(f"{len(with_shapes)} functions and records have the shapes that they state")
+
+
+if __name__ == "__main__":
+    main()

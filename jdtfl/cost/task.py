@@ -2,7 +2,6 @@
 
 import collections
 import functools
-import logging
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -26,6 +25,7 @@ from jdtfl.game.schemes import check_cost_settings, solver_in_use
 from jdtfl.numerics.platforms import tuned_jit
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.numerics.streams import words_of
+from jdtfl.settings.notes import note
 from jdtfl.settings.plain import has_plugins
 
 # A lane's running mean is float32, so the host takes over after this many values.
@@ -33,7 +33,6 @@ _MOST_BLOCKS_PER_CALL = 2048
 # Solving this many padding clients takes a fair part of one compilation's time.
 _PADDING_WORTH_A_COMPILATION = {"closed_form": 1e7, "dinkelbach": 5e6, "optimal": 3e5, "dense": 0}
 
-_log = logging.getLogger(__name__)
 _executables: dict[Any, Any] = {}
 _compiling: dict[Any, threading.Lock] = collections.defaultdict(threading.Lock)
 
@@ -143,7 +142,7 @@ class CostTask:
             except (jax.errors.JaxRuntimeError, MemoryError) as error:
                 if block == 1 or not devices.is_out_of_memory(error):
                     raise
-                _log.warning("out of memory with chunks of %d cells: halving them", block)
+                note(f"out of memory with chunks of {block} cells: halving them")
                 self._blocks[job.structure] = block // 2
 
     def _calls(

@@ -11,7 +11,7 @@ import numpy as np
 from jdtfl.data.columns import COLUMNS, LABELS, NUMBERS, advice_on, column_name, positions_in
 from jdtfl.data.delimited import TextTable, decimal_mark, parse_number, read_table
 from jdtfl.data.text import check_decoded, read_text
-from jdtfl.settings import InputError, Settings
+from jdtfl.settings import InputError, Settings, located
 from jdtfl.settings.notes import note
 from jdtfl.settings.schema import CLIENT_LIMITS, MAX_SELECTED, ORDERED_PAIRS
 
@@ -105,10 +105,8 @@ def _parse(text: str, settings: Settings) -> ClientsFile:
     table = read_table(text, lambda cells: len(set(map(column_name, cells)) & set(COLUMNS)))
     if table is None:
         raise InputError("found no header. Start with the columns' names, such as gain_db,samples")
-    try:
+    with located(f"line {table.header_line}"):
         positions = positions_in(table.header)
-    except InputError as error:
-        raise InputError(f"line {table.header_line}: {error}") from None
     rows = _body(table, positions)
     # The first column without a name is the index that pandas and R write.
     for at, heading in enumerate(table.header[1:], start=1):
@@ -140,7 +138,5 @@ def _parse(text: str, settings: Settings) -> ClientsFile:
 
 def read_clients(path: Path, settings: Settings) -> ClientsFile:
     text = read_text(path, MAX_MEGABYTES)
-    try:
+    with located(path):
         return _parse(text, settings)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None

@@ -20,7 +20,7 @@ import numpy as np
 from jdtfl.data.dataset import MAX_BYTES
 from jdtfl.settings import InputError
 
-Arrays = tuple[Any, Any, Any, Any]  # training images and labels, then test images and labels
+Arrays = Sequence[Any]  # training images and labels, then test images and labels
 
 IDX_PARTS = ("train-images", "train-labels", "t10k-images", "t10k-labels")
 CIFAR_BATCHES = (*(f"data_batch_{n}.bin" for n in range(1, 6)), "test_batch.bin")
@@ -101,10 +101,7 @@ def read_idx(files: Mapping[str, Sequence[Path]]) -> Arrays:
     """From the copies of each part, such as a gzipped and a plain one."""
     if missing := [part for part in IDX_PARTS if part not in files]:
         raise InputError(f"{next(iter(files.values()))[0]} lacks its IDX file {missing[0]}")
-    train_images, train_labels, test_images, test_labels = (
-        _agreed_array(files[part]) for part in IDX_PARTS
-    )
-    return train_images, train_labels, test_images, test_labels
+    return [_agreed_array(files[part]) for part in IDX_PARTS]
 
 
 def _cifar_arrays(batches: Mapping[str, bytes]) -> Arrays:
@@ -115,29 +112,18 @@ def _cifar_arrays(batches: Mapping[str, bytes]) -> Arrays:
                 "pickle, which can run code"
             )
         # The training batches are all of one size, which shows a cut between two records too.
-        sizes = [
-            len(batches.get(n, b"")) for n in (CIFAR_BATCHES[:5] if "data" in name else [name])
-        ]
-        if (
-            not batches[name]
-            or len(batches[name]) % _CIFAR_RECORD
-            or len(batches[name]) < max(sizes)
-        ):
-            raise InputError(f"{name} is truncated, at {len(batches[name]):,} bytes")
-    train, test = (
-        np.frombuffer(b"".join(batches[name] for name in names), np.uint8).reshape(
-            -1, _CIFAR_RECORD
-        )
-        for names in (CIFAR_BATCHES[:5], CIFAR_BATCHES[5:])
-    )
-    if max(train[:, 0].max(), test[:, 0].max()) > 9:
-        raise InputError("a label is above 9: this is not CIFAR-10, or it is damaged")
-    return (
-        train[:, 1:].reshape(-1, 3, 32, 32),
-        train[:, 0],
-        test[:, 1:].reshape(-1, 3, 32, 32),
-        test[:, 0],
-    )
+        peers = CIFAR_BATCHES[:5] if "data" in name else [name]
+        size, whole = len(batches[name]), max(len(batches.get(n, b"")) for n in peers)
+        if not size or size % _CIFAR_RECORD or size < whole:
+            raise InputError(f"{name} is truncated, at {size:,} bytes")
+    arrays = []
+    for names in (CIFAR_BATCHES[:5], CIFAR_BATCHES[5:]):
+        content = b"".join(batches[name] for name in names)
+        records = np.frombuffer(content, np.uint8).reshape(-1, _CIFAR_RECORD)
+        if records[:, 0].max() > 9:
+            raise InputError("a label is above 9: this is not CIFAR-10, or it is damaged")
+        arrays += [records[:, 1:].reshape(-1, 3, 32, 32), records[:, 0]]
+    return arrays
 
 
 def read_cifar_folder(folder: Path) -> Arrays:
@@ -207,7 +193,7 @@ def read_npz(path: Path) -> Arrays:
                 raise InputError(
                     f"{name} holds Python objects, which are never loaded. Save plain arrays"
                 ) from None
-        return arrays[0], arrays[1], arrays[2], arrays[3]
+        return arrays
 
 
 def prepared_name(folder: Path) -> str | None:
@@ -278,4 +264,4 @@ def read_prepared(folder: Path) -> Arrays:
                     f"the {split} split is truncated: {len(examples):,} of {promised[split]:,} "
                     "examples"
                 )
-    return arrays[0], arrays[1], arrays[2], arrays[3]
+    return arrays

@@ -10,7 +10,7 @@ import numpy as np
 from jdtfl.data.dataset import Dataset, dataset_from
 from jdtfl.data.download import download
 from jdtfl.data.locate import Source, listed, locate
-from jdtfl.settings import SPECS, InputError
+from jdtfl.settings import SPECS, InputError, located
 from jdtfl.settings.notes import note
 from jdtfl.settings.places import cache_folder
 
@@ -35,10 +35,8 @@ def _difference(data: Dataset, dataset: str, subset: bool = False) -> str | None
 
 def _read(source: Source, dataset: str) -> Dataset:
     found = source.read()
-    try:
+    with located(source.path):
         loaded = dataset_from(*found)
-    except InputError as error:
-        raise InputError(f"{source.path}: {error}") from None
     # A file with a name of the user's own passes, with a note, like plain arrays.
     if source.dataset or source.unpacked:
         subset = not _RELATIVE.search(source.path.name.lower())

@@ -4,7 +4,6 @@ import contextlib
 import importlib.metadata
 import itertools
 import json
-import logging
 import platform
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -26,7 +25,6 @@ Manifest = dict[str, Any]
 
 _TABLES = ("summary.csv", "rounds.csv")
 _OUTDATED = "they predate a correction"
-_log = logging.getLogger(__name__)
 
 
 class DamagedManifestError(InputError):
@@ -123,7 +121,7 @@ def _set_aside_unknown_tables(folder: Path) -> None:
     try:
         read_manifest(folder)
     except DamagedManifestError as error:
-        _log.warning("%s: writing a new one, and keeping the old tables as *.old", error)
+        note(f"{error}: writing a new one, and keeping the old tables as *.old")
         for path in folder.glob("*.csv"):
             path.replace(path.with_suffix(".csv.old"))
 

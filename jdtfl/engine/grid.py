@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from jdtfl.engine.plan import Cuts
 from jdtfl.engine.stopping import Row, StopRule, Stops
 from jdtfl.engine.task import Unit
-from jdtfl.settings import InputError, Settings, unknown_name
+from jdtfl.settings import InputError, Settings, located, unknown_name
 from jdtfl.settings.schema import spec_of
 from jdtfl.settings.spec import checked_count
 
@@ -56,12 +56,10 @@ class Grid:
     def _point(self, coordinates: dict[str, Any]) -> Point:
         values = {**self.fixed, **coordinates}
         values.update(self.variants.get(values.pop(VARIANT, None), {}))
-        try:
+        place = ", ".join(f"{name} = {value}" for name, value in coordinates.items())
+        with located(place and f"at {place}"):
             settings = Settings(**values)
             baseline = settings.replace(**self.baseline) if self.baseline else None
-        except InputError as error:
-            place = ", ".join(f"{name} = {value}" for name, value in coordinates.items())
-            raise InputError(f"at {place}: {error}" if place else str(error)) from None
         return Point(coordinates, settings, baseline)
 
 

@@ -3,7 +3,6 @@
 import collections
 import hashlib
 import json
-import logging
 import threading
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,13 +10,12 @@ from typing import Generic, Self
 
 from jdtfl.engine.files import write_bytes
 from jdtfl.engine.task import Result, Unit
+from jdtfl.settings.notes import note
 
 # Work reaches the disk at once, or with its neighbours within this time.
 _GATHER_S = 0.25
 _MOST_FILES = 200
 _RECORDS_PER_MERGED_FILE = 2000
-
-_log = logging.getLogger(__name__)
 
 
 def _name_of(content: bytes) -> str:
@@ -42,7 +40,7 @@ class Store(Generic[Result]):
     def _read(self, path: Path) -> None:
         content = path.read_bytes()
         if _name_of(content) != path.name:
-            _log.warning("%s is damaged: its work counts as not done", path)
+            note(f"{path} is damaged: its work counts as not done")
             self._damaged.append(path)
             return
         self._files[path] = []

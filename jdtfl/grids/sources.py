@@ -1,7 +1,6 @@
 """Where grids come from: presets, TOML files and dictionaries, with the user's overrides."""
 
 import contextlib
-import logging
 import os
 import tomllib
 from collections.abc import Mapping
@@ -11,7 +10,8 @@ from typing import Any
 from jdtfl.cost.kind import COST
 from jdtfl.data.text import check_decoded, read_text
 from jdtfl.engine.grid import Grid, checked_settings, grid_from
-from jdtfl.settings import InputError, unknown_name
+from jdtfl.settings import InputError, located, unknown_name
+from jdtfl.settings.notes import note
 from jdtfl.settings.parts import importable
 from jdtfl.settings.places import shipped
 from jdtfl.training.kind import TRAINING
@@ -19,8 +19,6 @@ from jdtfl.training.kind import TRAINING
 GridSource = str | os.PathLike[str] | Mapping[str, Any]
 KINDS = {"cost": COST, "train": TRAINING}
 MAX_GRID_MEGABYTES = 4
-
-_log = logging.getLogger(__name__)
 
 
 def presets() -> dict[str, Path]:
@@ -59,9 +57,9 @@ def _locate(source: str) -> Path:
 def _pinned(grid: Grid, values: dict[str, Any]) -> dict[str, Any]:
     """The tables of `grid` once `values` hold at every point."""
     for name in sorted(values.keys() & {n for v in grid.variants.values() for n in v}):
-        _log.warning("%s: your %s replaces the variants' own", grid.name, name)
+        note(f"{grid.name}: your {name} replaces the variants' own")
     for name in sorted(values.keys() & grid.axes.keys()):
-        _log.warning("%s: the axis %s is pinned to %s", grid.name, name, values[name])
+        note(f"{grid.name}: the axis {name} is pinned to {values[name]}")
     return {
         "set": {n: v for n, v in {**grid.fixed, **values}.items() if n not in grid.axes},
         "axes": {n: [values[n]] if n in values else v for n, v in grid.axes.items()},
@@ -89,18 +87,15 @@ def load_grids(
         title, files = path.stem, {p.stem: (p, _read(p)) for p in paths}
     grids = {}
     for name, (path, contents) in files.items():
-        try:
-            with importable(path.parent) if path else contextlib.nullcontext():
-                grids[name] = grid_from(contents, name, KINDS)
-        except InputError as error:
-            raise InputError(f"{path}: {error}" if path else str(error)) from None
+        with located(path), importable(path.parent) if path else contextlib.nullcontext():
+            grids[name] = grid_from(contents, name, KINDS)
     values = checked_settings("the settings", settings)
     everywhere = set.intersection(*(set(grid.axes) for grid in grids.values()))
     changed = []
     for name, grid in grids.items():
         kept = sorted(values.keys() & grid.axes.keys() - everywhere)
         for axis in kept:
-            _log.warning("%s: this grid varies %s, and keeps its own values", name, axis)
+            note(f"{name}: this grid varies {axis}, and keeps its own values")
         contents = {str(key).strip().lower(): value for key, value in files[name][1].items()}
         contents |= _pinned(grid, {n: v for n, v in values.items() if n not in kept})
         contents["baseline"] = grid.baseline

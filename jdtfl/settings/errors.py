@@ -1,7 +1,8 @@
 """The one error that bad input raises, and the wording that its messages share."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from jdtfl.settings.units import same_unit, stem_of, unit_of
 
@@ -10,6 +11,15 @@ _LONGEST_NAME = 100
 
 class InputError(ValueError):
     """Something the user gave cannot be used. The message names the cause and the fix."""
+
+
+@contextlib.contextmanager
+def located(place: object) -> Iterator[None]:
+    """Start the message of an InputError with `place`, if there is one."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}" if place else str(error)) from None
 
 
 def suggestion(typed: str, name: str) -> str:

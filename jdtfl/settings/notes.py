@@ -1,4 +1,4 @@
-"""Telling the user about input that is accepted, but not used as they may expect."""
+"""Telling the user about what goes on, but not as they may expect."""
 
 import contextlib
 import logging

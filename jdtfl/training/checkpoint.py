@@ -1,6 +1,5 @@
 """A run's state and records as one .npz file: plain arrays by name, never a pickle."""
 
-import logging
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,11 +10,11 @@ import jax
 import numpy as np
 
 from jdtfl.engine.files import atomic
+from jdtfl.settings.notes import note
 
 Records = dict[str, np.ndarray]
 
 _UNREADABLE = (OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile)
-_log = logging.getLogger(__name__)
 
 
 def named_arrays(tree: Any, prefix: str = "") -> dict[str, Any]:
@@ -51,6 +50,6 @@ def restore(path: Path, like: Any) -> tuple[Any, Records] | None:
     except FileNotFoundError:
         return None
     except (*_UNREADABLE, AssertionError):
-        _log.warning("%s is damaged: the run starts again", path)
+        note(f"{path} is damaged: the run starts again")
         return None
     return state, records

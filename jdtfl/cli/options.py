@@ -1,12 +1,13 @@
 """Arguments that several commands share."""
 
 import argparse
+from typing import Any
 
 from jdtfl.settings import InputError
 from jdtfl.settings.spec import parsed_number
 
 
-def number(text: str) -> float:
+def _number(text: str) -> float:
     try:
         return parsed_number("this", text)
     except InputError as error:
@@ -23,10 +24,12 @@ def add_set(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_number(parser: Any, flag: str, metavar: str, help: str, default: int | None = None) -> None:
+    parser.add_argument(flag, type=_number, default=default, metavar=metavar, help=help)
+
+
 def add_seed(parser: argparse.ArgumentParser, default: int | None = 0) -> None:
-    parser.add_argument(
-        "--seed", type=number, default=default, metavar="S", help="of all random draws"
-    )
+    add_number(parser, "--seed", "S", "of all random draws", default)
 
 
 def add_folder(parser: argparse.ArgumentParser) -> None:
@@ -51,3 +54,9 @@ def add_hosts(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--processes", type=int, metavar="P", help="how many processes take part")
     group.add_argument("--process-id", type=int, metavar="I", help="this one's number, from 0")
     group.add_argument("--slurm", action="store_true", help="take all three from Slurm")
+
+
+def shared(given: argparse.Namespace) -> dict[str, Any]:
+    """The keywords that `run_grid`, `train` and `reproduce` have in common."""
+    names = ("data", "seed", "out", "overwrite")
+    return {name: getattr(given, name) for name in names} | {"progress": not given.quiet}

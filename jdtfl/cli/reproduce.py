@@ -18,11 +18,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_data(parser)
     options.add_set(parser)
     options.add_seed(parser)
-    parser.add_argument(
-        "--seeds",
-        type=options.number,
-        metavar="K",
-        help="training runs a point (default: 5 on MNIST, 3 on CIFAR-10)",
+    options.add_number(
+        parser, "--seeds", "K", "training runs a point (default: 5 on MNIST, 3 on CIFAR-10)"
     )
     options.add_folder(parser)
 
@@ -36,13 +33,9 @@ def run(given: argparse.Namespace) -> int:
     result = reproduce(
         given.only and ",".join(given.only),
         quick=given.quick,
-        data=given.data,
         settings=settings,
-        seed=given.seed,
         seeds=given.seeds,
-        out=given.out,
-        overwrite=given.overwrite,
-        progress=not given.quiet,
+        **options.shared(given),
     )
     rows = [row for row in result.rows if row["case"] in MAIN_CASES]
     print_table(

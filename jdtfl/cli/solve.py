@@ -16,6 +16,7 @@ from jdtfl.data.clients_file import ClientsFile, read_clients
 from jdtfl.data.columns import CHANNELS
 from jdtfl.engine.files import without_nan
 from jdtfl.engine.grid import checked_seed
+from jdtfl.engine.table import rows_of
 from jdtfl.game.cell import Cell
 from jdtfl.game.result import Allocation, Status
 from jdtfl.game.schemes import check_cost_settings
@@ -50,9 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="gain, gain_db, path_loss_db or distance_m, and samples",
     )
     options.add_set(parser)
-    parser.add_argument(
-        "--seed", type=options.number, default=0, metavar="S", help="for a scheme that draws"
-    )
+    options.add_number(parser, "--seed", "S", "for a scheme that draws", default=0)
     parser.add_argument("--json", action="store_true", help="print JSON")
     parser.add_argument("--example", action="store_true", help="print an example file")
 
@@ -73,9 +72,8 @@ def _batches(file: ClientsFile, settings: Settings, seed: int) -> Iterator[tuple
     members = list(file.cells.values())
     by_size: dict[int, list[int]] = {}
     for number, clients in enumerate(members):
-        by_size.setdefault(next(n for n in (8, 32, 128, 1024) if len(clients) <= n), []).append(
-            number
-        )
+        padded = next(size for size in (8, 32, 128, 1024) if len(clients) <= size)
+        by_size.setdefault(padded, []).append(number)
     for numbers in by_size.values():
         size = max(len(members[number]) for number in numbers)
         rows = np.array([members[n] + [-1] * (size - len(members[n])) for n in numbers])
@@ -96,17 +94,9 @@ def _report(
     if status != Status.FEASIBLE:
         blocked = [name for name, cause in zip(names, causes, strict=False) if cause]
         return report | {"reason": _REASONS[status], "unserved_clients": blocked}
-    totals = {
-        name: float(getattr(allocation, name))
-        for name in ("energy_j", "latency_s", "cost", "gap_j")
-    }
-    clients = [
-        {
-            "client": name,
-            **{field: float(getattr(allocation, field)[n]) for field in PER_CLIENT_RESULTS},
-        }
-        for n, name in enumerate(names)
-    ]
+    totals = {n: float(getattr(allocation, n)) for n in ("energy_j", "latency_s", "cost", "gap_j")}
+    own = {field: getattr(allocation, field)[: len(names)].tolist() for field in PER_CLIENT_RESULTS}
+    clients = rows_of({"client": names, **own})
     return report | totals | {"fell_back": bool(allocation.fell_back), "clients": clients}
 
 
@@ -130,12 +120,8 @@ def _print(report: dict[str, Any]) -> None:
     head = f"cell {shown(report['cell'])}: "
     if not report["feasible"]:
         blocked = ", ".join(map(shown, report["unserved_clients"]))
-        print(
-            head
-            + report["reason"]
-            + (f". Out of reach at any power and frequency: client {blocked}" if blocked else ""),
-            end="\n\n",
-        )
+        reach = f". Out of reach at any power and frequency: client {blocked}" if blocked else ""
+        print(f"{head}{report['reason']}{reach}\n")
         return
     head += "energy {energy_j:.5g} J, latency {latency_s:.5g} s, cost {cost:.5g}".format(**report)
     if np.isfinite(report["gap_j"]):

@@ -16,44 +16,30 @@ _MOST_PRINTED_ROWS = 200
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    named = ", ".join(name for name in presets() if "/" not in name)
     parser.add_argument(
         "--grid",
         nargs="?",
         const="fig9",
         default="fig9",
         metavar="FILE|PRESET",
-        help=(
-            "a TOML file or a preset (default: fig9): "
-            f"{', '.join(p for p in presets() if '/' not in p)}"
-        ),
+        help=f"a TOML file or a preset (default: fig9): {named}",
     )
     options.add_set(parser)
-    parser.add_argument("--trials", type=options.number, metavar="K", help="cells or runs a point")
+    options.add_number(parser, "--trials", "K", "cells or runs a point")
     options.add_seed(parser, default=None)
     options.add_folder(parser)
     options.add_data(parser)
     parser.add_argument(
         "--raw", action="store_true", default=None, help="keep every trial, as Parquet"
     )
-    parser.add_argument(
-        "--chunk", type=options.number, metavar="CELLS", help="cells that a device solves at once"
-    )
+    options.add_number(parser, "--chunk", "CELLS", "cells that a device solves at once")
     stop = parser.add_argument_group("stop a point early (replaces the grid's [stop])")
-    stop.add_argument(
-        "--stop-width",
-        type=options.number,
-        metavar="W",
-        help="once its 95%% interval is this narrow",
-    )
+    options.add_number(stop, "--stop-width", "W", "once its 95%% interval is this narrow")
     stop.add_argument(
         "--stop-metric", metavar="NAME", help="whose interval (default: cost, or accuracy)"
     )
-    stop.add_argument(
-        "--stop-outages",
-        type=options.number,
-        metavar="K",
-        help="once it has seen this many outages",
-    )
+    options.add_number(stop, "--stop-outages", "K", "once it has seen this many outages")
     options.add_hosts(parser)
 
 
@@ -67,11 +53,8 @@ def print_results(results: Results) -> None:
             if f"{name}_low" in row
         }
 
-    extra = [
-        name
-        for name in ("unsolved", "failed_invalid", "diverged")
-        if any(row.get(name) for row in rows)
-    ]
+    troubles = ("unsolved", "failed_invalid", "diverged")
+    extra = [name for name in troubles if any(row.get(name) for row in rows)]
     if any(row["stop_reason"] != "trials" for row in rows):
         extra += ["trials", "stop_reason"]
     print(f"\n{manifest['name']}: {manifest['trials']:,} trials a point, with 95% intervals")
@@ -95,14 +78,10 @@ def run(given: argparse.Namespace) -> int:
         given.grid,
         settings=settings,
         trials=given.trials,
-        seed=given.seed,
         stop={name: value for name, value in stop.items() if value is not None} or None,
         raw=given.raw,
-        out=given.out,
-        overwrite=given.overwrite,
-        data=given.data,
         chunk=given.chunk,
-        progress=not given.quiet,
+        **options.shared(given),
     )
     if hosts.is_leader():
         for part in results.parts.values() or [results]:

@@ -16,13 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_set(parser)
     options.add_data(parser)
     options.add_seed(parser)
-    parser.add_argument(
-        "--trial",
-        type=options.number,
-        default=0,
-        metavar="T",
-        help="repeat this trial of a training grid",
-    )
+    options.add_number(parser, "--trial", "T", "repeat this trial of a training grid", default=0)
     options.add_folder(parser)
 
 
@@ -34,15 +28,7 @@ def run(given: argparse.Namespace) -> int:
     settings = Settings(**parse_assignments(given.set))
     from jdtfl.training.train import train  # Flax takes a second to import
 
-    result = train(
-        settings,
-        given.data,
-        seed=given.seed,
-        trial=given.trial,
-        out=given.out,
-        overwrite=given.overwrite,
-        progress=not given.quiet,
-    )
+    result = train(settings, trial=given.trial, **options.shared(given))
     summary = result.summary
     lines = {
         "rounds": f"{summary['rounds']}{', then DIVERGED' * summary['diverged']}",

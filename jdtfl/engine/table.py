@@ -6,6 +6,10 @@ from typing import Any
 import numpy as np
 
 
+def rows_of(columns: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
 class Table(dict[str, np.ndarray]):
     """Columns by name, which `pandas.DataFrame` takes as they are."""
 

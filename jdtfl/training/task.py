@@ -27,12 +27,9 @@ def _raw_table(unit: Unit, result: RunResult) -> Any:
     import pyarrow as pa
 
     rounds = np.arange(1, len(result["accuracy"]) + 1)
-    labels = {
-        "point": [unit.point] * len(rounds),
-        "trial": np.full(len(rounds), unit.start),
-        "round": rounds,
-    }
-    return pa.table(labels | {name: rows for name, rows in result.items() if name != "summary"})
+    labels = {"point": [unit.point] * len(rounds), "trial": np.full(len(rounds), unit.start)}
+    curves = {name: values for name, values in result.items() if name != "summary"}
+    return pa.table(labels | {"round": rounds} | curves)
 
 
 class TrainTask:

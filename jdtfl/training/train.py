@@ -2,7 +2,6 @@
 
 import functools
 import os
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +23,10 @@ from jdtfl.engine.folder import (
 )
 from jdtfl.engine.grid import checked_seed
 from jdtfl.engine.identity import forget_traces
+from jdtfl.engine.table import rows_of
 from jdtfl.engine.watch import watching
 from jdtfl.faults import CORRECTED, why_redone
+from jdtfl.learning.world import World
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.idle import note_idle_settings
 from jdtfl.settings.notes import each_note_once
@@ -39,48 +40,37 @@ from jdtfl.training.run import TrainingRun
 from jdtfl.training.trainer import Finished, Trainer
 
 
-def _round_rows(records: Records) -> Iterator[dict[str, Any]]:
-    elapsed_s, spent_j = (
-        np.cumsum(records[name], dtype=float) for name in ("latency_s", "energy_j")
-    )
-    for n, selected in enumerate(records["selected"]):
-        groups = {"selected": selected} | {
-            g: selected[records[g][n]] for g in ("straggled", "rejected", "poisoned")
-        }
-        yield {
-            "round": n + 1,
-            **{
-                name: float(records[name][n])
-                for name in ("accuracy", "loss", "latency_s", "energy_j")
-            },
-            "elapsed_s": float(elapsed_s[n]),
-            "spent_j": float(spent_j[n]),
-            **{name: " ".join(map(str, clients)) for name, clients in groups.items()},
-        }
+def _round_columns(records: Records) -> dict[str, Any]:
+    selected = records["selected"]
+    groups = {"selected": selected} | {
+        name: map(np.compress, records[name], selected)
+        for name in ("straggled", "rejected", "poisoned")
+    }
+    return {
+        "round": range(1, len(selected) + 1),
+        **{name: records[name].tolist() for name in ("accuracy", "loss", "latency_s", "energy_j")},
+        "elapsed_s": np.cumsum(records["latency_s"], dtype=float).tolist(),
+        "spent_j": np.cumsum(records["energy_j"], dtype=float).tolist(),
+        **{name: [" ".join(map(str, each)) for each in group] for name, group in groups.items()},
+    }
 
 
-def _client_rows(finished: Finished) -> Iterator[dict[str, Any]]:
-    world, records = finished.world, finished.records
+def _client_columns(world: World, records: Records) -> dict[str, Any]:
     selected, count = records["selected"], len(world.poisoner)
-    columns = {
+    groups = {"selected": selected.ravel()}
+    groups |= {name: selected[records[name]] for name in ("straggled", "rejected")}
+    return {
         "client": range(count),
         "poisoner": np.asarray(world.poisoner, int).tolist(),
         "samples": world.partition.sizes.tolist(),
         "distance_m": world.distance_m.tolist(),
-        "selected": np.bincount(selected.ravel(), minlength=count).tolist(),
-        **{
-            g: np.bincount(selected[records[g]], minlength=count).tolist()
-            for g in ("straggled", "rejected")
-        },
+        **{name: np.bincount(group, minlength=count).tolist() for name, group in groups.items()},
     }
-    return (
-        dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)
-    )
 
 
 def _write(folder: Path, finished: Finished, data: Any) -> None:
-    write_csv(folder / "rounds.csv", _round_rows(finished.records))
-    write_csv(folder / "clients.csv", _client_rows(finished))
+    write_csv(folder / "rounds.csv", rows_of(_round_columns(finished.records)))
+    write_csv(folder / "clients.csv", rows_of(_client_columns(finished.world, finished.records)))
     reputations = enumerate(finished.records["reputation"], start=1)
     write_csv(
         folder / "reputation.csv",

@@ -12,6 +12,7 @@ import numpy as np
 
 from jdtfl.data.dataset import Dataset
 from jdtfl.engine.identity import code_digest, work_id
+from jdtfl.engine.table import rows_of
 from jdtfl.faults import training_faults
 from jdtfl.learning.round import run_round
 from jdtfl.learning.world import State, World, first_state, make_world
@@ -149,19 +150,14 @@ class Trainer:
             rows: list[dict[str, Any]] = []
             if (saved := checkpoint.restore(path, state)) and saved[0].round <= self.rounds:
                 state = jax.device_put(saved[0], data.train_labels.sharding)
-                rows = [
-                    dict(zip(saved[1], values, strict=True))
-                    for values in zip(*saved[1].values(), strict=True)
-                ]
+                rows = rows_of(saved[1])
             resumed = stored = len(rows)
             saved_at = time.monotonic()
 
             def records() -> Records:
                 # An interrupt may fall between a new row and its state.
-                return {
-                    name: np.stack([row[name] for row in rows[: int(state.round)]])
-                    for name in rows[0]
-                }
+                done = rows[: int(state.round)]
+                return {name: np.stack([row[name] for row in done]) for name in rows[0]}
 
             try:
                 while len(rows) < self.rounds and not (rows and rows[-1]["diverged"]):

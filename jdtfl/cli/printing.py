@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from jdtfl.engine.stats import interval_in
+
 TRAINING_COSTS = (
     "Time and energy count one pass over the samples and an upload of model_bits, as in the "
     "paper:\nneither local_epochs nor the model's true size."
@@ -18,8 +20,8 @@ def shown(value: Any) -> str:
 
 def with_interval(row: Mapping[str, Any], name: str, factor: float = 1, digits: int = 3) -> str:
     """A mean and the larger half of its interval."""
-    mean = factor * row.get(f"{name}_mean", row.get(name))
-    half = max(mean - factor * row[f"{name}_low"], factor * row[f"{name}_high"] - mean)
+    interval = interval_in(row, name, factor)
+    mean, half = interval.mean, interval.half
     if math.isnan(mean):
         return "-"
     style = f".{digits}f" if mean == 0 or 1e-3 <= abs(mean) < 1e7 else ".2e"

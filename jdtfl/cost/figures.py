@@ -1,6 +1,6 @@
 """The figures of a cost grid: cost with intervals, and outage beside it."""
 
-import logging
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,8 +9,17 @@ import numpy as np
 from matplotlib import ticker
 
 from jdtfl.engine.folder import Manifest
-from jdtfl.plotting.series import Row, Series, column, pages, plot_against, series_of, x_axis
-from jdtfl.plotting.style import MOST_FIGURES, figure, legend_above, remove_figures
+from jdtfl.plotting.series import (
+    Row,
+    Series,
+    column,
+    draw_pages,
+    intervals,
+    pages,
+    plot_against,
+    x_axis,
+)
+from jdtfl.plotting.style import figure, remove_figures
 
 _PANELS = {
     "cost": ("Total cost (s + J)", 1),
@@ -19,7 +28,6 @@ _PANELS = {
     "energy_excess": ("Energy above baseline (%)", 100),
     "cost_vs_baseline": ("Paired cost above baseline", 1),
 }
-_log = logging.getLogger(__name__)
 
 
 def _measures(manifest: Manifest, rows: Sequence[Row]) -> list[str]:
@@ -29,16 +37,14 @@ def _measures(manifest: Manifest, rows: Sequence[Row]) -> list[str]:
     return ["cost", "outage", "cost_vs_proposed"] if compared else ["cost", "outage"]
 
 
-def _panel(panel: Any, curves: Sequence[Series], manifest: Manifest, measure: str) -> None:
+def _panel(panel: Any, curves: Sequence[Series], measure: str, manifest: Manifest) -> None:
     x = x_axis(manifest["axes"])
     label, factor = _PANELS[measure]
     if measure == "energy_excess" and manifest["baseline"] == {"solver": "optimal"}:
         label = "Energy above optimum (%)"
     plot_against(panel, curves, x, manifest["axes"].get(x, []), measure, factor)
     panel.set_ylabel(label)
-    means = factor * np.concatenate(
-        [column(c.rows, measure if measure == "outage" else f"{measure}_mean") for c in curves]
-    )
+    means = intervals([row for curve in curves for row in curve.rows], measure, factor)[0]
     sizes = np.abs(means[np.isfinite(means) & (means != 0)])
     if measure == "outage" or not sizes.size or sizes.max() < 4 * sizes.min():
         return
@@ -54,51 +60,30 @@ def _panel(panel: Any, curves: Sequence[Series], manifest: Manifest, measure: st
     panel.yaxis.set_major_formatter("{x:g}")
 
 
-def _pages(manifest: Manifest, rows: Sequence[Row]) -> list[tuple[str, list[Series]]]:
-    axes = {a: v for a, v in manifest["axes"].items() if a != x_axis(manifest["axes"])}
-    scheme = manifest["settings"].get("scheme")
-    return [(title, series_of(group, kept, scheme)) for title, kept, group in pages(axes, rows)]
+def _pages(manifest: Manifest, rows: Sequence[Row]) -> dict[str, list[Series]]:
+    return pages(manifest, rows, x_axis(manifest["axes"]))
 
 
 def plot_grid(panel: Any, manifest: Manifest, rows: Sequence[Row], measure: str) -> None:
     """One measure of a grid whose curves fit one panel."""
-    _panel(panel, _pages(manifest, rows)[0][1], manifest, measure)
+    _panel(panel, next(iter(_pages(manifest, rows).values())), measure, manifest)
 
 
 def draw_grid(folder: Path, manifest: Manifest, rows: Sequence[Row]) -> list[Path]:
-    files: list[Path] = []
     remove_figures(folder, "cost")
-    sheets, measures = _pages(manifest, rows), _measures(manifest, rows)
-    if len(sheets) > MOST_FIGURES:
-        _log.warning(
-            "drawing the first %d of %d figures; summary.csv holds every point",
-            MOST_FIGURES,
-            len(sheets),
-        )
-    for number, (title, curves) in enumerate(sheets[:MOST_FIGURES], start=1):
-        stem = folder / ("cost" if len(sheets) == 1 else f"cost-{number}")
-        with figure(stem, 1, len(measures), files) as (drawing, axes):
-            for panel, measure in zip(axes.flat, measures, strict=True):
-                _panel(panel, curves, manifest, measure)
-            if title:
-                drawing.supxlabel(title, fontsize=8)
-            legend_above(drawing, axes)
-    return files
+    plot = functools.partial(_panel, manifest=manifest)
+    return draw_pages(folder / "cost", _pages(manifest, rows), _measures(manifest, rows), plot)
 
 
 def draw_group(folder: Path, grids: Sequence[tuple[Manifest, Sequence[Row]]]) -> list[Path]:
     """A preset's cost grids side by side, as in the paper's Fig. 9."""
     files: list[Path] = []
-    if not 1 < len(grids) <= 4 or any(
-        m["kind"] != "cost" or len(_pages(m, r)) != 1 for m, r in grids
-    ):
+    fitting = (m["kind"] == "cost" and len(_pages(m, rows)) == 1 for m, rows in grids)
+    if not (1 < len(grids) <= 4 and all(fitting)):
         return files
-    measures = (
-        ["energy_excess", "outage"] if all(m["baseline"] for m, _ in grids) else ["cost", "outage"]
-    )
-    with figure(folder / "overview", 2, len(grids), files) as (drawing, axes):
+    measures = ["energy_excess" if all(m["baseline"] for m, _ in grids) else "cost", "outage"]
+    with figure(folder / "overview", 2, len(grids), files) as axes:
         for panels, (manifest, rows) in zip(axes.T, grids, strict=True):
             for panel, measure in zip(panels, measures, strict=True):
                 plot_grid(panel, manifest, rows, measure)
-        legend_above(drawing, axes)
     return files

@@ -1,8 +1,8 @@
 """Statistics that add up across chunks, and their 95% intervals. All in float64, on the host."""
 
 import math
-from collections.abc import Iterable
-from typing import NamedTuple, Self
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple, Self
 
 from scipy import special
 
@@ -15,6 +15,11 @@ class Interval(NamedTuple):
     mean: float
     low: float
     high: float
+
+    @property
+    def half(self) -> float:
+        """The larger side."""
+        return max(self.mean - self.low, self.high - self.mean)
 
 
 class Moments(NamedTuple):
@@ -75,8 +80,10 @@ def proportion(events: int, trials: int, undecided: int = 0) -> Interval:
 
 
 def interval_columns(name: str, interval: Interval, suffix: str = "_mean") -> dict[str, float]:
-    return {
-        name + suffix: interval.mean,
-        f"{name}_low": interval.low,
-        f"{name}_high": interval.high,
-    }
+    return dict(zip((name + suffix, f"{name}_low", f"{name}_high"), interval, strict=True))
+
+
+def interval_in(row: Mapping[str, Any], name: str, factor: float = 1) -> Interval:
+    """What `interval_columns` put into `row`, times `factor`."""
+    mean = row[name] if name in row else row[f"{name}_mean"]
+    return Interval(factor * mean, factor * row[f"{name}_low"], factor * row[f"{name}_high"])

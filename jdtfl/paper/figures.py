@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
-from matplotlib import ticker
 
 from jdtfl.cost.figures import plot_grid
 from jdtfl.engine.files import write_csv
-from jdtfl.engine.stats import Interval
+from jdtfl.engine.stats import interval_in
 from jdtfl.paper.claims.accuracy import DATASET_NAMES, SCHEMES
 from jdtfl.paper.claims.power import FEW_ITERATIONS
 from jdtfl.paper.evidence import DEFAULTS, Evidence, Runs, matching
@@ -20,9 +19,9 @@ from jdtfl.plotting.style import (
     DASHES,
     MARKERS,
     figure,
-    legend_above,
     line_style,
     scheme_style,
+    whole_ticks,
 )
 from jdtfl.settings.labels import SCHEME_NAMES
 from jdtfl.training.accuracy_curves import plot_accuracy
@@ -63,10 +62,9 @@ def _level_style(style: dict[str, Any], level: int) -> dict[str, Any]:
 def _accuracy_panel(
     title: str, curves: Sequence[Series], measure: str = "smoothed_accuracy"
 ) -> _Panel:
-    columns = [f"{measure}_{end}" for end in Interval._fields]
     rows = [
         {"curve": curve.label, "round": row["round"], "measure": measure}
-        | dict(zip(Interval._fields, (row[name] for name in columns), strict=True))
+        | interval_in(row, measure)._asdict()
         for curve in curves
         for row in curve.rows
     ]
@@ -83,14 +81,10 @@ def _fig4(evidence: Evidence) -> Iterator[_Sheet]:
         for n, trace in enumerate(traces):
             # Clients are not schemes, so they do not borrow the schemes' colours.
             colour = mpl.colormaps["cividis"](0.8 * n / max(len(traces) - 1, 1))
-            style = {
-                "color": colour,
-                "marker": MARKERS[-1 - n],
-                "linestyle": DASHES[n % len(DASHES)],
-            }
-            panel.plot(trace, label=f"Client {n + 1}", markerfacecolor="none", **style)
+            style = {"marker": MARKERS[-1 - n], "linestyle": DASHES[n % len(DASHES)]}
+            panel.plot(trace, label=f"Client {n + 1}", color=colour, mfc="none", **style)
         panel.set(xlabel="Iteration", ylabel="q (1/J)")
-        panel.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
+        whole_ticks(panel)
 
     rows = [
         {"client": n + 1, "iteration": step, "q_per_j": float(q)}
@@ -155,10 +149,9 @@ def _schemes(stem: str, dataset: str, non_iid_measure: str) -> Callable[..., Ite
 def _fig9(evidence: Evidence) -> Iterator[_Sheet]:
     def panel(manifest: Any, rows: Any, measure: str) -> _Panel:
         x = x_axis(manifest["axes"])
-        mean = measure if measure in rows[0] else f"{measure}_mean"
         numbers = [
             {"scheme": row["scheme"], "axis": x, "value": row[x], "measure": measure}
-            | {"mean": row[mean], "low": row[f"{measure}_low"], "high": row[f"{measure}_high"]}
+            | interval_in(row, measure)._asdict()
             for row in rows
         ]
         return _Panel("", lambda axes: plot_grid(axes, manifest, rows, measure), numbers)
@@ -186,12 +179,11 @@ def draw_figure(folder: Path, name: str, evidence: Evidence) -> list[Picture]:
     for picture, panels in _SHEETS[name](evidence):
         lettered = list(zip("abc", panels, strict=False))
         size_in = (COLUMN_IN, _PANEL_HEIGHT_IN * len(panels) + 0.3)
-        with figure(folder / picture.stem, len(panels), 1, [], size_in) as (drawing, axes):
+        with figure(folder / picture.stem, len(panels), 1, [], size_in) as axes:
             for (letter, panel), place in zip(lettered, axes.flat, strict=True):
                 panel.plot(place)
                 if len(panels) > 1:
                     place.set_title(f"({letter}) {panel.title}", loc="left")
-            legend_above(drawing, axes)
         rows = ({"panel": letter, **row} for letter, panel in lettered for row in panel.rows)
         write_csv(folder / f"{picture.stem}.csv", rows)
         pictures.append(picture)

@@ -10,6 +10,7 @@ from typing import Any
 import jinja2
 
 from jdtfl.engine.folder import Manifest
+from jdtfl.engine.stats import interval_in
 from jdtfl.paper.claims.accuracy import DATASET_NAMES, GAP_POINTS
 from jdtfl.paper.claims.cost import MARKED_PERCENT
 from jdtfl.paper.evidence import MAIN_CASES
@@ -35,7 +36,7 @@ def _number(value: float) -> str:
 
 
 def _effect(check: Mapping[str, Any]) -> str:
-    mean, low, high = (check[f"effect_{end}"] for end in ("mean", "low", "high"))
+    mean, low, high = interval_in(check, "effect")
     if math.isnan(mean):
         return "no trial to compare"
     interval = "no interval" if math.isnan(low) else f"{_number(low)} to {_number(high)}"

@@ -1,19 +1,22 @@
 """Turn a grid's rows into curves: which axis runs along x, and how each curve looks."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib import ticker
 
-from jdtfl.plotting.style import line_style, text
+from jdtfl.engine.folder import Manifest
+from jdtfl.engine.stats import interval_in
+from jdtfl.plotting.style import figure, line_style, text, whole_ticks
 from jdtfl.settings.labels import AXIS_LABELS, SCHEME_NAMES
+from jdtfl.settings.notes import note
 
 Row = Mapping[str, Any]
 Axes = Mapping[str, Sequence[Any]]
 
-MOST_CURVES = 12
+MOST_CURVES, MOST_FIGURES = 12, 8
 _MOST_MARKERS = 12
 
 
@@ -40,7 +43,7 @@ def value_label(axis: str, value: Any) -> str:
     return text(f"{axis} = {value:g}" if isinstance(value, float) else f"{axis} = {value}")
 
 
-def series_of(rows: Sequence[Row], axes: Axes, scheme: str | None = None) -> list[Series]:
+def _series_of(rows: Sequence[Row], axes: Axes, scheme: str | None) -> list[Series]:
     """A curve for each combination of `axes`. A scheme always has its own colour and marker."""
     axes = {axis: values for axis, values in axes.items() if len(values) > 1 or axis == "scheme"}
     others = {axis: values for axis, values in axes.items() if axis != "scheme"}
@@ -66,8 +69,9 @@ def series_of(rows: Sequence[Row], axes: Axes, scheme: str | None = None) -> lis
     return curves
 
 
-def pages(axes: Axes, rows: Sequence[Row]) -> list[tuple[str, Axes, list[Row]]]:
-    """Split rows into figures of a readable number of curves: (title, curves' axes, rows)."""
+def pages(manifest: Manifest, rows: Sequence[Row], x: str | None) -> dict[str, list[Series]]:
+    """The curves along the axis `x`, split into figures of a readable number, by title."""
+    axes = {axis: values for axis, values in manifest["axes"].items() if axis != x}
     kept: dict[str, Sequence[Any]] = {}
     for axis in sorted(axes, key=lambda axis: (axis != "scheme", len(axes[axis]))):
         if np.prod([len(values) for values in kept.values()]) * len(axes[axis]) <= MOST_CURVES:
@@ -76,13 +80,34 @@ def pages(axes: Axes, rows: Sequence[Row]) -> list[tuple[str, Axes, list[Row]]]:
     groups: dict[str, list[Row]] = {}
     for row in rows:
         groups.setdefault(", ".join(value_label(axis, row[axis]) for axis in split), []).append(row)
-    return [
-        (title, {a: axes[a] for a in axes if a in kept}, group) for title, group in groups.items()
-    ]
+    kept, scheme = {a: axes[a] for a in axes if a in kept}, manifest["settings"].get("scheme")
+    return {title: _series_of(group, kept, scheme) for title, group in groups.items()}
+
+
+def draw_pages(
+    stem: Path, sheets: Mapping[str, list[Series]], names: Sequence[str], plot: Callable[..., None]
+) -> list[Path]:
+    """A figure for each of `pages`, with a `plot(panel, curves, name)` for each of `names`."""
+    files: list[Path] = []
+    if (count := len(sheets)) > MOST_FIGURES:
+        note(f"drawing the first {MOST_FIGURES} of {count} figures; summary.csv holds every point")
+    for number, title in enumerate(list(sheets)[:MOST_FIGURES], start=1):
+        numbered = stem.with_name(stem.name + f"-{number}" * (count > 1))
+        with figure(numbered, 1, len(names), files) as axes:
+            for panel, name in zip(axes.flat, names, strict=True):
+                plot(panel, sheets[title], name)
+            if title:
+                panel.figure.supxlabel(title, fontsize=8)
+    return files
 
 
 def column(rows: Sequence[Row], name: str) -> np.ndarray:
     return np.array([row[name] for row in rows], float)
+
+
+def intervals(rows: Sequence[Row], name: str, factor: float) -> np.ndarray:
+    """The means, the low ends and the high ends."""
+    return np.array([interval_in(row, name, factor) for row in rows], float).T
 
 
 def _spaced(values: Sequence[float]) -> list[float]:
@@ -94,10 +119,8 @@ def _spaced(values: Sequence[float]) -> list[float]:
     return ticks
 
 
-def plot_intervals(
-    panel: Any, at: np.ndarray, mean: np.ndarray, ends: np.ndarray, colour: str, alpha: float = 1
-) -> None:
-    low, high = ends
+def plot_intervals(panel: Any, at: np.ndarray, ends: Any, colour: str, alpha: float = 1) -> None:
+    mean, low, high = ends
     errors = np.maximum([mean - low, high - mean], 0)
     lines = {"elinewidth": 0.7, "capsize": 1.5, "capthick": 0.7}
     panel.errorbar(at, mean, errors, fmt="none", ecolor=colour, alpha=alpha, **lines)
@@ -116,8 +139,7 @@ def plot_against(
     numeric = x is not None and is_numeric(values)
     for number, curve in enumerate(curves):
         rows = sorted(curve.rows, key=lambda row: row[x]) if x and numeric else curve.rows
-        mean = factor * column(rows, measure if measure in rows[0] else f"{measure}_mean")
-        low, high = (factor * column(rows, f"{measure}_{end}") for end in ("low", "high"))
+        mean, low, high = intervals(rows, measure, factor)
         style = dict(curve.style)
         if x and numeric:
             at = column(rows, x) / unit
@@ -130,16 +152,12 @@ def plot_against(
         if len(at) > 2 * _MOST_MARKERS and numeric:
             panel.fill_between(at, low, high, color=style["color"], alpha=0.2, linewidth=0)
         else:
-            plot_intervals(panel, at, mean, np.array([low, high]), style["color"])
+            plot_intervals(panel, at, (mean, low, high), style["color"])
     panel.set_xlabel(label)
     if not numeric:
         names = [text(SCHEME_NAMES.get(v, v) if x == "scheme" else v) for v in values]
-        panel.set_xticks(
-            range(len(names)),
-            names,
-            rotation=25 * (len(names) > 2),
-            ha="right" if len(names) > 2 else "center",
-        )
+        turned = {"rotation": 25, "ha": "right"} if len(names) > 2 else {}
+        panel.set_xticks(range(len(names)), names, **turned)
         panel.set_xlim(-0.5, max(len(names), 1) - 0.5)
     elif min(values) > 0 and max(values) / min(values) > 16 and np.median(values) < max(values) / 3:
         panel.set_xscale("log")
@@ -148,4 +166,4 @@ def plot_against(
             panel.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
             panel.minorticks_off()
     elif all(isinstance(value, int) for value in values):
-        panel.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True))
+        whole_ticks(panel, 6)

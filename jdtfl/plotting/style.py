@@ -10,12 +10,12 @@ from typing import Any
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from jdtfl.engine.files import atomic
 from jdtfl.settings.labels import SCHEME_NAMES
 
 COLUMN_IN = 3.5
-MOST_FIGURES = 8
 
 # Okabe and Ito's palette, without its yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#56B4E9", "#E69F00", "#777777")
@@ -64,6 +64,10 @@ def scheme_style(scheme: str) -> dict[str, Any]:
     return line_style(place, place)
 
 
+def whole_ticks(panel: Any, most: int = 5) -> None:
+    panel.xaxis.set_major_locator(MaxNLocator(most, integer=True))
+
+
 @contextlib.contextmanager
 def figure(
     stem: Path,
@@ -71,20 +75,21 @@ def figure(
     columns: int,
     files: list[Path],
     size_in: tuple[float, float] | None = None,
-) -> Iterator[tuple[Figure, Any]]:
-    """A figure and its (rows, columns) axes, saved as PNG and PDF and added to `files`."""
+) -> Iterator[Any]:
+    """The (rows, columns) axes of a figure, saved with a legend as PNG and PDF in `files`."""
     with mpl.rc_context(_RC), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         width_in = COLUMN_IN if columns == 1 else max(2 * COLUMN_IN + 0.16, 2.3 * columns)
         drawing = Figure(figsize=size_in or (width_in, 2.2 * rows + 0.5), layout="constrained")
-        yield drawing, drawing.subplots(rows, columns, squeeze=False)
+        yield (axes := drawing.subplots(rows, columns, squeeze=False))
+        _legend_above(drawing, axes)
         for suffix, metadata in ((".png", None), (".pdf", {"CreationDate": None})):
             files.append(stem.with_name(stem.name + suffix))
             with atomic(files[-1]) as partial:
                 drawing.savefig(partial, metadata=metadata)
 
 
-def legend_above(drawing: Figure, axes: Any) -> None:
+def _legend_above(drawing: Figure, axes: Any) -> None:
     """One legend for all panels, outside them so that it hides no data."""
     entries: dict[str, Any] = {}
     for panel in axes.flat:

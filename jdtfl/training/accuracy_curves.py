@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import ticker
 
-from jdtfl.engine.stats import Interval
-from jdtfl.plotting.series import Series, column, plot_intervals
+from jdtfl.plotting.series import Series, column, intervals, plot_intervals
+from jdtfl.plotting.style import whole_ticks
 from jdtfl.training.summary import smoothing_rounds
 
 ABSCISSAS = {"round": "Round", "elapsed_s": "Simulated time (s)", "spent_j": "Clients' energy (J)"}
@@ -25,13 +24,12 @@ def plot_accuracy(
     shown = []
     for number, curve in enumerate(curves):
         at = column(curve.rows, x if x == "round" else f"{x}_mean")
-        mean, low, high = (100 * column(curve.rows, f"{measure}_{end}") for end in Interval._fields)
+        mean, _, _ = ends = intervals(curve.rows, measure, 100)
         spacing = max(1, len(at) // 6)
         marked = slice(number * spacing // len(curves), None, spacing)
         panel.plot(at, mean, label=curve.label or None, markevery=marked, **curve.style)
         # Bars at the staggered markers, since bands from a few runs bury each other.
-        ends = np.array([low[marked], high[marked]])
-        plot_intervals(panel, at[marked], mean[marked], ends, curve.style["color"], alpha=0.55)
+        plot_intervals(panel, at[marked], ends[:, marked], curve.style["color"], alpha=0.55)
         shown.append(mean[int(warm_up * len(mean)) :])
     # An interval from few runs can be wide. It may leave the panel, not stretch it.
     means = np.concatenate(shown)
@@ -44,4 +42,4 @@ def plot_accuracy(
         ylim=(max(means.min() - margin, 0), min(means.max() + margin, 100)),
     )
     if x == "round":
-        panel.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
+        whole_ticks(panel)

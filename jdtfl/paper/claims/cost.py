@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jdtfl.engine.stats import Interval
+from jdtfl.engine.stats import interval_in
 from jdtfl.paper.evidence import Costs
 from jdtfl.paper.verdicts import Check, claim, mean_check
 
@@ -103,6 +103,6 @@ def cheapest_at_every_bandwidth(costs: Costs) -> Iterator[Check]:
 @claim("fig9", "Algorithm 2 finds the clients' least energy.")
 def algorithm_2_is_optimal(costs: Costs) -> Iterator[Check]:
     for row in costs.against_optimum:
-        excess = Interval(*(100 * row[f"energy_excess_{end}"] for end in Interval._fields))
+        excess = interval_in(row, "energy_excess", 100)
         label = f"energy above the optimum at {_place('bandwidth_hz', row['bandwidth_hz'])}"
         yield Check(label, "%", excess, row["paired_baseline"], below=OPTIMAL_WITHIN_PERCENT)

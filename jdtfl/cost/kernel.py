@@ -1,5 +1,6 @@
 """The cost sweep on the device: draw, order, solve and reduce, one block of trials at a time."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,16 +17,17 @@ from jdtfl.radio.path_loss import as_free_space
 from jdtfl.settings import SPECS, Settings
 from jdtfl.settings.plain import has_plugins
 
-# The last three need a baseline.
-MEASURES = (
-    "energy_j",
-    "latency_s",
-    "cost",
-    "cost_vs_proposed",
-    "cost_vs_baseline",
-    "energy_j_vs_baseline",
-    "energy_excess",
-)
+# By its column's name: the outcome that a measure sets the point's own against, and its value.
+# A trial counts where both are feasible.
+MEASURES: dict[str, tuple[str, Callable[[Allocation, Allocation], Array]]] = {
+    "energy_j": ("own", lambda own, _: own.energy_j),
+    "latency_s": ("own", lambda own, _: own.latency_s),
+    "cost": ("own", lambda own, _: own.cost),
+    "cost_vs_proposed": ("proposed", lambda own, other: own.cost - other.cost),
+    "cost_vs_baseline": ("baseline", lambda own, other: own.cost - other.cost),
+    "energy_j_vs_baseline": ("baseline", lambda own, other: own.energy_j - other.energy_j),
+    "energy_excess": ("baseline", lambda own, other: own.energy_j / other.energy_j - 1),
+}
 
 _TRAINING_DEFAULTS = {n: v for n, v in vars(Settings()).items() if SPECS[n].training_only}
 
@@ -36,11 +38,16 @@ class Structure(NamedTuple):
     settings: Any  # the tree structure of (settings, baseline)
     padded: bool  # cells are drawn larger than the point's N, and masked
 
+    @property
+    def measures(self) -> list[str]:
+        has_baseline = self.settings.children()[1].num_leaves
+        return [name for name in MEASURES if has_baseline or MEASURES[name][0] != "baseline"]
+
 
 class Arguments(NamedTuple):
-    seed_words: Any  # (2,)
+    seed_words: Any
     quantities: Any  # the leaves of (settings, baseline) in one array, which is quick to pass
-    selected: Any  # (2,) N of the settings and of the baseline
+    selected: Any  # N of the settings, and N of the baseline
 
 
 def structure_of(
@@ -75,10 +82,9 @@ def play_trial(
 
     cell = ordered_cell(settings, arguments.selected[0])
     outcomes = {"own": play(cell, settings)}
-    same = settings.scheme == "proposed"
-    outcomes["proposed"] = (
-        outcomes["own"] if same else play(cell, settings.replace(scheme="proposed"))
-    )
+    outcomes["proposed"] = outcomes["own"]
+    if settings.scheme != "proposed":
+        outcomes["proposed"] = play(cell, settings.replace(scheme="proposed"))
     if baseline is not None:
         outcomes["baseline"] = play(ordered_cell(baseline, arguments.selected[1]), baseline)
     return outcomes
@@ -93,17 +99,12 @@ def _play_trials(
 
 def _measures(outcomes: dict[str, Allocation]) -> dict[str, tuple[Array, Array]]:
     """Each measure's value, and whether this trial counts towards its mean."""
-    own, proposed = outcomes["own"], outcomes["proposed"]
-    measures = {
-        name: (getattr(own, name), own.feasible) for name in ("energy_j", "latency_s", "cost")
+    own = outcomes["own"]
+    return {
+        name: (value(own, other), own.feasible & other.feasible)
+        for name, (against, value) in MEASURES.items()
+        if (other := outcomes.get(against))
     }
-    measures["cost_vs_proposed"] = (own.cost - proposed.cost, own.feasible & proposed.feasible)
-    if baseline := outcomes.get("baseline"):
-        both = own.feasible & baseline.feasible
-        measures["cost_vs_baseline"] = (own.cost - baseline.cost, both)
-        measures["energy_j_vs_baseline"] = (own.energy_j - baseline.energy_j, both)
-        measures["energy_excess"] = (own.energy_j / baseline.energy_j - 1, both)
-    return measures
 
 
 def _welford(
@@ -131,8 +132,7 @@ def tally(
     Each of the `block` lanes keeps running moments of its own, so memory does not grow with the
     trials and nothing is summed across lanes until the end.
     """
-    lanes = jnp.arange(block, dtype=jnp.int32)
-    names = MEASURES if structure.settings.children()[1].num_leaves else MEASURES[:4]
+    lanes, names = jnp.arange(block, dtype=jnp.int32), structure.measures
 
     def add_block(
         number: Array, state: tuple[dict[str, Any], list[Array]]

@@ -20,15 +20,10 @@ def cost_tables(unit: Unit, batches: Iterator[dict[str, np.ndarray]]) -> Iterato
     while group := list(itertools.islice(batches, _BATCHES_PER_ROW_GROUP)):
         columns = {name: np.concatenate([batch[name] for batch in group]) for name in group[0]}
         status = columns.pop("status")
-        yield pa.table(
-            {
-                "point": pa.DictionaryArray.from_arrays(np.zeros_like(status), [unit.point]),
-                "trial": np.arange(start, start + len(status), dtype=np.int64),
-                "status": pa.DictionaryArray.from_arrays(status, [s.name.lower() for s in Status]),
-                **{
-                    name: pa.array(values, mask=np.isnan(values))
-                    for name, values in columns.items()
-                },
-            }
-        )
+        labels = {
+            "point": pa.DictionaryArray.from_arrays(np.zeros_like(status), [unit.point]),
+            "trial": np.arange(start, start + len(status), dtype=np.int64),
+            "status": pa.DictionaryArray.from_arrays(status, [s.name.lower() for s in Status]),
+        }
+        yield pa.table(labels | {n: pa.array(v, mask=np.isnan(v)) for n, v in columns.items()})
         start += len(status)

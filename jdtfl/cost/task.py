@@ -54,14 +54,12 @@ def _executable(function: Callable[..., Any], job: _Job, block: int) -> Any:
     return _executables[key]
 
 
-def _tally_of(counts: np.ndarray, moments: np.ndarray) -> Tally:
+def _tally_of(measures: list[str], counts: np.ndarray, moments: np.ndarray) -> Tally:
     names = [*(status.name.lower() for status in Status), "fell_back"]
-    samples = zip(counts[len(names) :].tolist(), *moments.tolist(), strict=True)
+    samples = map(Moments, counts[len(names) :].tolist(), *moments.tolist())
     return {
         "counts": dict(zip(names, counts.tolist(), strict=False)),
-        "moments": {
-            name: Moments(*sample) for name, sample in zip(kernel.MEASURES, samples, strict=False)
-        },
+        "moments": dict(zip(measures, samples, strict=True)),
     }
 
 
@@ -158,7 +156,7 @@ class CostTask:
     def _tally(self, unit: Unit, job: _Job, block: int) -> Tally:
         return merge(
             [
-                _tally_of(counts, moments)
+                _tally_of(job.structure.measures, counts, moments)
                 for output, _ in self._calls(kernel.tally, unit, job, block, _MOST_BLOCKS_PER_CALL)
                 for counts, moments in zip(output["counts"], output["moments"], strict=True)
             ]

@@ -7,7 +7,6 @@ from pathlib import Path
 from jdtfl.engine.folder import MANIFEST, Manifest, outdated, read_manifest
 from jdtfl.faults import faults_in
 from jdtfl.grids.results import Results
-from jdtfl.grids.tables import read_tables
 from jdtfl.paper.reproduction import GRIDS, Reproduction
 from jdtfl.settings import InputError
 from jdtfl.settings.notes import note
@@ -38,12 +37,10 @@ def load(folder: str | os.PathLike[str]) -> Results | TrainingRun | Reproduction
     _note_faults(folder, manifest)
     if manifest["kind"] == "group":
         parts = {name: read_manifest(folder / name) for name in manifest["grids"]}
-        started = {
-            n: Results(folder / n, m, read_tables(folder / n, m)) for n, m in parts.items() if m
-        }
+        started = {n: Results(folder / n, m) for n, m in parts.items() if m}
         return Results(folder, manifest, {}, started)
     if manifest["kind"] not in _WRITTEN_AT_THE_END:
-        return Results(folder, manifest, read_tables(folder, manifest))
+        return Results(folder, manifest)
     if not manifest["complete"]:
         raise InputError(f"the run in {folder} was interrupted: the same command finishes it")
     try:

@@ -1,7 +1,7 @@
 """Raw trials as Parquet: one file for each unit, streamed to disk."""
 
-import contextlib
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,22 +15,15 @@ def path_of(folder: Path, unit: Unit) -> Path:
     return folder / FOLDER / f"{unit.point}-{unit.start:013d}-{unit.stop:013d}.parquet"
 
 
-def write(folder: Path, unit: Unit, tables: Iterable[Any]) -> None:
+def write(folder: Path, unit: Unit, tables: Iterator[Any]) -> None:
     import pyarrow.parquet as pq
 
     path = path_of(folder, unit)
     path.parent.mkdir(parents=True, exist_ok=True)
-    with atomic(path) as partial, contextlib.ExitStack() as stack:
-        writer = None
-        for table in tables:
-            writer = writer or stack.enter_context(
-                pq.ParquetWriter(
-                    partial,
-                    table.schema,
-                    use_dictionary=["point", "status"],
-                    write_page_checksum=True,
-                )
-            )
+    options = {"use_dictionary": ["point", "status"], "write_page_checksum": True}
+    first = next(tables)
+    with atomic(path) as partial, pq.ParquetWriter(partial, first.schema, **options) as writer:
+        for table in itertools.chain([first], tables):
             writer.write_table(table)
 
 
@@ -48,7 +41,6 @@ def is_intact(folder: Path, unit: Unit, rows: int) -> bool:
 
 def keep_only(folder: Path, units: Iterable[Unit]) -> None:
     """Remove files that the summary does not count, so that no trial is read twice."""
-    for path in set((folder / FOLDER).glob("*-*-*.parquet")) - {
-        path_of(folder, unit) for unit in units
-    }:
+    counted = {path_of(folder, unit) for unit in units}
+    for path in set((folder / FOLDER).glob("*-*-*.parquet")) - counted:
         path.unlink()

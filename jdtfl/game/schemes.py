@@ -61,12 +61,8 @@ class Scheme:
             )
 
         def checked(field: int) -> Array:
-            return shaped(
-                f"{Decision._fields[field]} of {what}",
-                answer[field],
-                cell.gain.shape,
-                cell.gain.dtype,
-            )
+            name = f"{Decision._fields[field]} of {what}"
+            return shaped(name, answer[field], cell.gain.shape, cell.gain.dtype)
 
         return checked(0), None if answer[1] is None else checked(1), checked(2)
 

@@ -42,8 +42,4 @@ def remaining(jobs: Mapping[Path, Job]) -> dict[str, Remaining]:
     for folder, job in jobs.items():
         kind = next(iter(job.manifest.get("data", ["cost"])))
         kinds[kind] += [(job.task, *missing) for missing in _missing_trials(job, folder).items()]
-    estimates = {}
-    for kind, points in kinds.items():
-        if points:
-            estimates[kind] = _estimate(points, training=kind != "cost")
-    return estimates
+    return {kind: _estimate(points, kind != "cost") for kind, points in kinds.items() if points}

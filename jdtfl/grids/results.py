@@ -12,7 +12,7 @@ from jdtfl.engine.table import Table
 from jdtfl.game.cell import Cell, draw
 from jdtfl.game.result import Allocation
 from jdtfl.game.solve import solve
-from jdtfl.grids.tables import Tables
+from jdtfl.grids.tables import Tables, read_tables
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.numerics.streams import trial_key, words_of
 from jdtfl.settings import InputError, Settings
@@ -30,11 +30,11 @@ class Results(Table):
         self,
         folder: Path,
         manifest: Manifest,
-        tables: Tables,
+        tables: Tables | None = None,
         parts: Mapping[str, "Results"] | None = None,
     ) -> None:
         self.folder, self.manifest, self.parts = folder, manifest, dict(parts or {})
-        self._tables = tables
+        self._tables = read_tables(folder, manifest) if tables is None else tables
         super().__init__(self._rows("summary"))
 
     def _rows(self, table: str) -> list[dict[str, Any]]:

@@ -32,19 +32,10 @@ class Attack:
     ) -> Float[Array, "N P"]:
         if self.craft is None:
             return uploads.updates
-        what = f"attack {settings.attack}"
-        crafted = call(
-            what,
-            self.craft,
-            key=key,
-            uploads=uploads,
-            poisoned=poisoned,
-            settings=shown_to(settings.attack, settings),
-        )
-        crafted = shaped(
-            f"the updates of {what}", crafted, uploads.updates.shape, uploads.updates.dtype
-        )
-        return jnp.where((poisoned & uploads.present)[:, None], crafted, uploads.updates)
+        what, shown = f"attack {settings.attack}", shown_to(settings.attack, settings)
+        sent = call(what, self.craft, key=key, uploads=uploads, poisoned=poisoned, settings=shown)
+        sent = shaped(f"the updates of {what}", sent, uploads.updates.shape, uploads.updates.dtype)
+        return jnp.where((poisoned & uploads.present)[:, None], sent, uploads.updates)
 
     def labels(
         self, labels: Int[Array, "S"], poisoned: Bool[ArrayLike, "*#each"], classes: int

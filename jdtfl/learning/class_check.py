@@ -8,15 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
-from jdtfl.learning.uploads import Server, Uploads
+from jdtfl.learning.uploads import Server, Uploads, unit_length
 from jdtfl.settings import Settings
 
 # The gradients of similar classes are nearly parallel. This keeps their fit from chasing noise.
 _RIDGE = 0.03
-
-
-def _unit(vectors: Array) -> Array:
-    return vectors / jnp.maximum(jnp.linalg.norm(vectors, axis=-1, keepdims=True), 1e-30)
 
 
 def mislabelling(
@@ -28,11 +24,11 @@ def mislabelling(
     the descent directions that each class's validation images would give under that label.
     """
     label = (server.logits(update) - logits_before).mean(0).argmax()
-    directions = -_unit(server.class_gradients(label))
+    directions = -unit_length(server.class_gradients(label))
     classes = jnp.arange(len(directions), dtype=label.dtype)
     overlaps = jnp.matmul(directions, directions.T, precision="highest")
     overlaps += _RIDGE * jnp.eye(len(classes), dtype=update.dtype)
-    cosines = jnp.matmul(directions, _unit(update), precision="highest")
+    cosines = jnp.matmul(directions, unit_length(update), precision="highest")
     shares, _ = jax.scipy.sparse.linalg.cg(lambda x: (overlaps * x[None]).sum(1), cosines)
     return jnp.where(classes == label, -jnp.inf, shares).max() - shares[label]
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
-from jdtfl.learning.uploads import Server, Uploads, weighted_mean
+from jdtfl.learning.uploads import Server, Uploads, unit_length, weighted_mean
 from jdtfl.numerics.ranking import ranked_columns
 from jdtfl.settings import Settings
 
@@ -76,8 +76,6 @@ def geometric_median(
 def fltrust(key: PRNGKeyArray, uploads: Uploads, server: Server, settings: Settings) -> Verdict:
     """Uploads scaled to the server's own, weighted by their cosine with it (Cao et al., 2021)."""
     own = server.own_update()
-    directions = uploads.updates / jnp.maximum(
-        jnp.linalg.norm(uploads.updates, axis=1, keepdims=True), 1e-30
-    )
+    directions = unit_length(uploads.updates)
     trust = jnp.where(uploads.present, jnp.maximum((directions * own[None]).sum(1), 0), 0)
     return trust > 0, jnp.linalg.norm(own) * weighted_mean(directions, trust)

@@ -44,9 +44,7 @@ class Record(NamedTuple):
     poisoned: Bool[Array, "*rounds N"]  # the client was attacking
     reputation: Float[Array, "*rounds M"]  # before the round
     diverged: Bool[Array, "*rounds"]
-    invalid: Bool[
-        Array, "*rounds"
-    ]  # a plugged-in scheme broke a limit, or the data set is too small
+    invalid: Bool[Array, "*rounds"]  # a plugged-in scheme broke a limit, or samples are too few
 
 
 def run_round(
@@ -123,12 +121,8 @@ def run_round(
         diverged=~(loss < _DIVERGED_LOSS) | (~usable & ~poisoned).any(),
         invalid=service.invalid | (world.partition.shortfall > 0),
     )
-    return State(
-        state.round + 1,
-        parameters,
-        history.after(selected, accepted, rejected, forgiveness),
-        links,
-    ), record
+    history = history.after(selected, accepted, rejected, forgiveness)
+    return State(state.round + 1, parameters, history, links), record
 
 
 @jax.jit

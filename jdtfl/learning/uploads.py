@@ -38,3 +38,7 @@ def weighted_mean(updates: Float[Array, "N P"], weights: Shaped[Array, "N"]) -> 
     weights = weights.astype(updates.dtype)
     shares = weights / jnp.where(weights.sum() > 0, weights.sum(), 1)
     return jnp.matmul(shares, updates, precision="highest")
+
+
+def unit_length(updates: Float[Array, "*rows P"]) -> Float[Array, "*rows P"]:
+    return updates / jnp.maximum(jnp.linalg.norm(updates, axis=-1, keepdims=True), 1e-30)

@@ -14,7 +14,6 @@ from jdtfl.engine.folder import (
 from jdtfl.faults import faults_in
 from jdtfl.grids.jobs import Job, lost
 from jdtfl.grids.results import Results
-from jdtfl.grids.tables import read_tables
 from jdtfl.paper.plan import FIXED_NOISE_PRESET, Request, grids_of
 from jdtfl.paper.report import files_of
 from jdtfl.paper.reproduction import GRIDS, PAGE
@@ -72,7 +71,7 @@ def _finished(root: Path, names: Iterable[str]) -> dict[str, Results] | None:
         folder = root / GRIDS / name
         if not (manifest := read_manifest(folder)) or not manifest["complete"]:
             return None
-        grids[name] = Results(folder, manifest, read_tables(folder, manifest))
+        grids[name] = Results(folder, manifest)
     return grids
 
 

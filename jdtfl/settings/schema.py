@@ -52,6 +52,7 @@ _BY_DATASET = {"model": ("cnn", "mlp"), "rounds": (60, 200), "labels_per_client"
 
 _PAPER: dict[str, Any] = {"source": "paper"}
 _TRAINING: dict[str, Any] = {"training_only": True}
+_PAPER_TRAINING = _PAPER | _TRAINING
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False)
@@ -69,7 +70,7 @@ class Settings:
     __slots__ = ("__dict__", "__weakref__", "nonzero")
     nonzero: ClassVar[frozenset[str]]
 
-    clients: int = size(20, 1, 100_000, "M, the clients to select from", **_PAPER, **_TRAINING)
+    clients: int = size(20, 1, 100_000, "M, the clients to select from", **_PAPER_TRAINING)
     selected: int = size(5, 1, MAX_SELECTED, "N, the clients in a cell or a round", **_PAPER)
 
     radius_m: float = quantity(500, 1, 1e5, "outer radius of the ring of clients", **_PAPER)
@@ -117,13 +118,13 @@ class Settings:
     precision: str = choice("float32", "float32 float64", "for `draw` and the commands")
 
     dataset: str = choice(
-        "mnist", "mnist fashion_mnist cifar10 custom", "the data set", **_PAPER, **_TRAINING
+        "mnist", "mnist fashion_mnist cifar10 custom", "the data set", **_PAPER_TRAINING
     )
     partition: str = choice(
-        "iid", "iid non_iid dirichlet", "how labels are spread", **_PAPER, **_TRAINING
+        "iid", "iid non_iid dirichlet", "how labels are spread", **_PAPER_TRAINING
     )
     labels_per_client: Any = size(
-        None, 1, 1000, "for non_iid; None is 5 on CIFAR-10, else 1", **_PAPER, **_TRAINING
+        None, 1, 1000, "for non_iid; None is 5 on CIFAR-10, else 1", **_PAPER_TRAINING
     )
     dirichlet_alpha: float = quantity(
         0.5, 1e-9, 1e6, "for dirichlet; smaller is more skewed", **_TRAINING
@@ -133,10 +134,8 @@ class Settings:
     )
 
     model: Any = part(None, "mlp cnn", "None is cnn on CIFAR-10, else mlp", **_TRAINING)
-    optimiser: Any = part(
-        "sgd", "sgd momentum adam", "starts afresh each round", **_PAPER, **_TRAINING
-    )
-    learning_rate: float = quantity(0.01, 0, 1e9, "η", **_PAPER, **_TRAINING)
+    optimiser: Any = part("sgd", "sgd momentum adam", "starts afresh each round", **_PAPER_TRAINING)
+    learning_rate: float = quantity(0.01, 0, 1e9, "η", **_PAPER_TRAINING)
     rounds: Any = size(None, 1, 100_000, "None is 60 on CIFAR-10, else 200", **_TRAINING)
     local_epochs: int = size(
         2, 1, 1000, "passes over a client's samples in a round; costs count one", **_TRAINING
@@ -159,12 +158,11 @@ class Settings:
         "reputation",
         "reputation uniform round_robin best_channel",
         "who takes part",
-        **_PAPER,
-        **_TRAINING,
+        **_PAPER_TRAINING,
     )
-    weight_accuracy: float = quantity(0.3, 0, 1, "ξ1 of (16)", **_PAPER, **_TRAINING)
-    weight_staleness: float = quantity(0.5, 0, 1, "ξ2 of (16)", **_PAPER, **_TRAINING)
-    weight_interaction: float = quantity(0.2, 0, 1, "ξ3 of (16)", **_PAPER, **_TRAINING)
+    weight_accuracy: float = quantity(0.3, 0, 1, "ξ1 of (16)", **_PAPER_TRAINING)
+    weight_staleness: float = quantity(0.5, 0, 1, "ξ2 of (16)", **_PAPER_TRAINING)
+    weight_interaction: float = quantity(0.2, 0, 1, "ξ3 of (16)", **_PAPER_TRAINING)
     forgiveness: float = quantity(
         0, 0, 1, "share of negative interactions forgotten each round", **_TRAINING
     )
@@ -172,15 +170,9 @@ class Settings:
     weibull_scale: float = quantity(1, 0, 1e3, "ϖ2 of (12)", **_TRAINING)
     weibull_rate: float = quantity(0.005, 0, 1e3, "ϖ3 of (12), for each sample", **_TRAINING)
 
-    poisoners: float = quantity(
-        0, 0, 1, "share of the M clients that attack", **_PAPER, **_TRAINING
-    )
+    poisoners: float = quantity(0, 0, 1, "share of the M clients that attack", **_PAPER_TRAINING)
     attack: Any = part(
-        "label_flip",
-        "label_flip sign_flip gaussian alie ipm",
-        "what they do",
-        **_PAPER,
-        **_TRAINING,
+        "label_flip", "label_flip sign_flip gaussian alie ipm", "what they do", **_PAPER_TRAINING
     )
     attack_scale: float = quantity(1, 0, 1e6, "the strength of an attack on uploads", **_TRAINING)
     attack_start_round: float = quantity(
@@ -190,8 +182,7 @@ class Settings:
         "roni",
         "roni none oracle class_check median trimmed_mean multi_krum geometric_median fltrust",
         "what the server does",
-        **_PAPER,
-        **_TRAINING,
+        **_PAPER_TRAINING,
     )
     roni_threshold: float = quantity(
         0.02, 0, 1e3, "rise in validation loss that RONI rejects", **_TRAINING

@@ -1,7 +1,7 @@
 """The host's side of a training grid: each unit is one run, on the next free device."""
 
 import queue
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -22,14 +22,14 @@ from jdtfl.training.summary import RunResult
 from jdtfl.training.trainer import Trainer
 
 
-def _raw_table(unit: Unit, result: RunResult) -> Any:
+def _raw_tables(unit: Unit, result: RunResult) -> Iterator[Any]:
     """A row for each round of a training run."""
     import pyarrow as pa
 
     rounds = np.arange(1, len(result["accuracy"]) + 1)
     labels = {"point": [unit.point] * len(rounds), "trial": np.full(len(rounds), unit.start)}
     curves = {name: values for name, values in result.items() if name != "summary"}
-    return pa.table(labels | {"round": rounds} | curves)
+    yield pa.table(labels | {"round": rounds} | curves)
 
 
 class TrainTask:
@@ -83,7 +83,7 @@ class TrainTask:
     def intact(self, unit: Unit, result: RunResult, site: Site) -> bool:
         # A run's result holds all its raw rows, so they never need the run done again.
         if self._raw and not raw.is_intact(site.folder, unit, len(result["accuracy"])):
-            raw.write(site.folder, unit, [_raw_table(unit, result)])
+            raw.write(site.folder, unit, _raw_tables(unit, result))
         return True
 
     def compute(self, unit: Unit, site: Site) -> RunResult:
@@ -102,5 +102,5 @@ class TrainTask:
             "spent_j": np.cumsum(records["energy_j"], dtype=float).round(5).tolist(),
         }
         if self._raw:
-            raw.write(site.folder, unit, [_raw_table(unit, result)])
+            raw.write(site.folder, unit, _raw_tables(unit, result))
         return result

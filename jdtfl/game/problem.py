@@ -101,7 +101,7 @@ def problem_of(cell: CellArrays, settings: Settings, access: Access, twin: bool)
     if access == "oma":
         band_hz = band_hz / jnp.maximum(cell.selected.sum(dtype=band_hz.dtype), 1)
     per_noise = 1 / noise_w(settings.noise_dbm_per_hz, band_hz)
-    # A shared value stays a scalar here: one for each client would make vmap transpose the batch.
+    # Not `cell.limit`: a shared value is cheaper as a scalar.
     own_cycles = cell.cycles_per_sample
     per_sample = (settings.cycles_per_sample if own_cycles is None else own_cycles) / GIGA
     ratio_max = jnp.where(cell.selected & twin, cell.limit("twin_max_ratio", settings), 0)

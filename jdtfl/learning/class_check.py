@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
 from jdtfl.learning.uploads import Server, Uploads, unit_length
+from jdtfl.numerics.batching import each
+from jdtfl.numerics.matrices import matmul
 from jdtfl.settings import Settings
 
 # The gradients of similar classes are nearly parallel. This keeps their fit from chasing noise.
@@ -26,9 +28,9 @@ def mislabelling(
     label = (server.logits(update) - logits_before).mean(0).argmax()
     directions = -unit_length(server.class_gradients(label))
     classes = jnp.arange(len(directions), dtype=label.dtype)
-    overlaps = jnp.matmul(directions, directions.T, precision="highest")
+    overlaps = matmul(directions, directions.T)
     overlaps += _RIDGE * jnp.eye(len(classes), dtype=update.dtype)
-    cosines = jnp.matmul(directions, unit_length(update), precision="highest")
+    cosines = matmul(directions, unit_length(update))
     shares, _ = jax.scipy.sparse.linalg.cg(lambda x: (overlaps * x[None]).sum(1), cosines)
     return jnp.where(classes == label, -jnp.inf, shares).max() - shares[label]
 
@@ -37,5 +39,5 @@ def class_check(
     key: PRNGKeyArray, uploads: Uploads, server: Server, settings: Settings
 ) -> Bool[Array, "N"]:
     before = server.logits(jnp.zeros_like(uploads.updates[0]))
-    scores = jax.lax.map(lambda update: mislabelling(update, before, server), uploads.updates)
+    scores = each(lambda update: mislabelling(update, before, server), uploads.updates)
     return scores <= settings.class_check_threshold

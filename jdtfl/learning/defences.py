@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jdtfl.learning import robust
 from jdtfl.learning.class_check import class_check
 from jdtfl.learning.uploads import Server, Uploads
+from jdtfl.numerics.batching import each
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.parts import shaped
 from jdtfl.settings.watched import call_part
@@ -28,7 +29,7 @@ def roni(
 
     def judge(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         judged = largest < state[0]
-        losses = jax.lax.map(lambda among: server.loss(uploads.mean(among & judged)), groups)
+        losses = each(lambda among: server.loss(uploads.mean(among & judged)), groups)
         accepted = judged & (losses[-1] - losses[:-1] <= settings.roni_threshold)
         next_limit = jnp.where(judged, largest, 0).max()
         return next_limit, accepted, ~jnp.isfinite(losses).all() & (next_limit > 0)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from jdtfl.data.dataset import Dataset
+from jdtfl.numerics.batching import along_clients
 from jdtfl.settings import Settings
 
 
@@ -58,7 +59,7 @@ def _dirichlet(
         taken = taken.at[liked].add(extra)
         return left - taken, taken
 
-    return jax.lax.scan(take, available, (log_shares, sizes))[1]
+    return along_clients(take, available, (log_shares, sizes))[1]
 
 
 def partition(

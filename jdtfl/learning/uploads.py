@@ -6,6 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Scalar, Shaped
 
+from jdtfl.numerics.matrices import matmul
+
 Update = Float[Array, "P"]  # a flat change of the global model
 
 
@@ -37,7 +39,7 @@ class Server(NamedTuple):
 def weighted_mean(updates: Float[Array, "N P"], weights: Shaped[Array, "N"]) -> Float[Array, "P"]:
     weights = weights.astype(updates.dtype)
     shares = weights / jnp.where(weights.sum() > 0, weights.sum(), 1)
-    return jnp.matmul(shares, updates, precision="highest")
+    return matmul(shares, updates)
 
 
 def unit_length(updates: Float[Array, "*rows P"]) -> Float[Array, "*rows P"]:

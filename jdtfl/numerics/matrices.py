@@ -1,7 +1,6 @@
-"""Small matrices, with any batch as trailing axes.
+"""Matrices at full precision. Small ones have any batch as trailing axes, and sums for products."""
 
-Products are written as sums, not as matmuls, which accelerators would round to half precision.
-"""
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,9 @@ from jaxtyping import Array, Float
 
 Vector = Float[Array, "N *batch"]
 Matrix = Float[Array, "N N *batch"]
+
+# By default, accelerators would round the factors to half precision.
+matmul = functools.partial(jnp.matmul, precision="highest")
 
 
 def times(matrix: Matrix, vector: Vector) -> Vector:

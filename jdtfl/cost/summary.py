@@ -52,8 +52,5 @@ def summarise(tallies: Sequence[Tally]) -> dict[str, float]:
         row |= interval_columns(name, sample.interval())
     if "cost_vs_baseline" in moments:
         row["paired_baseline"] = moments["cost_vs_baseline"].size
-    return (
-        row
-        | {f"failed_{cause}": n for cause, n in causes.items()}
-        | {"fell_back": counts["fell_back"]}
-    )
+    row |= {f"failed_{cause}": n for cause, n in causes.items()}
+    return row | {"fell_back": counts["fell_back"]}

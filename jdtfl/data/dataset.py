@@ -89,10 +89,8 @@ def dataset_from(
             f"training images are {train.dtype} {train.shape[1:]}, but test images {test.dtype} "
             f"{test.shape[1:]}"
         )
-    train_labels, test_labels = (
-        _labels("training", train_labels, len(train)),
-        _labels("test", test_labels, len(test)),
-    )
+    train_labels = _labels("training", train_labels, len(train))
+    test_labels = _labels("test", test_labels, len(test))
     # A class that no sample has would get an output, clients and flipped labels of its own.
     values = np.union1d(train_labels, test_labels)
     train_labels, test_labels = (

@@ -53,17 +53,12 @@ def download(dataset: str, cache: Path) -> formats.Arrays:
                 url_infos=files,
                 force_checksums_validation=True,
             )
-            paths = {
-                url: Path(path)
-                for url, path in manager.download({url: url for url in files}).items()
-            }
+            found = manager.download({url: url for url in files})
+            paths = {url: Path(path) for url, path in found.items()}
     except Exception as error:
         corrupt = "checksum" in str(error).lower()
-        reason = (
-            "the file that arrived fails its checksum"
-            if corrupt
-            else str(error).partition("\n")[0][:200]
-        )
+        said = str(error).partition("\n")[0][:200]
+        reason = "the file that arrived fails its checksum" if corrupt else said
         raise InputError(
             f"could not download {dataset} into {cache}: {reason}. Try again, or fetch these on a "
             "machine with a network and pass their folder as --data PATH or JDTFL_DATA: "

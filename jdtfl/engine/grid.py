@@ -148,10 +148,8 @@ def grid_from(contents: Mapping[str, Any], name: str, kinds: Mapping[str, Kind])
         baseline=checked_settings("[baseline]", contents.get("baseline", {})),
         stop=StopRule.checked(_table("[stop]", contents.get("stop", {})), kind.stops),
     )
-    for where, table in {
-        "set": grid.fixed,
-        **{f"variants.{n}": v for n, v in grid.variants.items()},
-    }.items():
+    tables = {"set": grid.fixed, **{f"variants.{n}": v for n, v in grid.variants.items()}}
+    for where, table in tables.items():
         if both := sorted(table.keys() & grid.axes.keys()):
             raise InputError(f"{both[0]} is under both [axes] and [{where}]: keep one")
     kind.check(grid)

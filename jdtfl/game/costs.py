@@ -43,9 +43,8 @@ def _uploads(
         interference += sums_before(received, zero, reverse=True)
     if problem.sic_residual is not None:
         interference += problem.sic_residual * sums_before(received, zero, reverse=False)
-    upload_s = problem.if_uploading(
-        clients, upload_time_s(received / interference, problem.nat_s), 0
-    )
+    sinr = received / interference
+    upload_s = problem.if_uploading(clients, upload_time_s(sinr, problem.nat_s), 0)
     busy_s = problem.busy_s(upload_s)
     return upload_s, jnp.full_like(busy_s, busy_s.max()) if problem.common else busy_s
 

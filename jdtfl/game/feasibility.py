@@ -114,9 +114,8 @@ def straggler_causes(problem: Problem) -> Int[Array, "N"]:
     window_s, too_slow = _windows_s(problem)
     candidates = problem.clients.uploading & ~too_slow
     if problem.access != "tdma" and problem.sic_residual is None:
-        admitted, _ = _admit_along_chain(
-            problem, candidates, required_sinr(window_s, problem.nat_s)
-        )
+        needed = required_sinr(window_s, problem.nat_s)
+        admitted, _ = _admit_along_chain(problem, candidates, needed)
     else:
 
         def consider(admitted: Array, n: Array) -> tuple[Array, None]:

@@ -19,8 +19,7 @@ def best_response(
     >>> share.tolist(), float(latency_s)
     ([0.0625, 0.1875], 8.0)
     """
-    latency_s = jnp.maximum(
-        clients_s, total(lambda cycles: cycles, twin_cycles, clients_s) / server_freq
-    )
+    twins_s = total(lambda cycles: cycles, twin_cycles, clients_s) / server_freq
+    latency_s = jnp.maximum(clients_s, twins_s)
     per_cycle = 1 / (server_freq * jnp.where(latency_s > 0, latency_s, 1))
     return each(lambda cycles: cycles * per_cycle, twin_cycles), latency_s

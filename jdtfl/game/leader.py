@@ -67,10 +67,8 @@ def _dinkelbach(problem: Problem, aims: Float[Array, "N"]) -> tuple[Float[Array,
         last = converge(bounds)
         power_w = project(last.sinr, bounds) / sinr_per_w
         power_w = jnp.clip(power_w, client.power_min_w, client.power_max_w)
-        return (
-            problem.after(interference, client, power_w),
-            jnp.maximum(steps, last.steps),
-        ), power_w
+        interference = problem.after(interference, client, power_w)
+        return (interference, jnp.maximum(steps, last.steps)), power_w
 
     first = (jnp.ones_like(problem.deadline_s), jnp.int32(0))
     (_, steps), power_w = along_clients(serve, first, (problem.clients, aims), reverse=True)

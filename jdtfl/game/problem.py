@@ -108,10 +108,8 @@ def problem_of(cell: CellArrays, settings: Settings, access: Access, twin: bool)
     fixed = jnp.where(cell.selected & twin, per_sample * settings.twin_size_error, 0)
     if cell.silent is not None:
         fixed += jnp.where(cell.selected & cell.silent, per_sample * ratio_max * cell.samples, 0)
-    snr_per_w, gigacycles = (
-        jnp.maximum(cell.gain * per_noise, _MIN_SNR_PER_W),
-        per_sample * cell.samples,
-    )
+    snr_per_w = jnp.maximum(cell.gain * per_noise, _MIN_SNR_PER_W)
+    gigacycles = per_sample * cell.samples
     masked = cell.active is not None or cell.silent is not None
     if masked:
         snr_per_w = jnp.where(cell.uploading, snr_per_w, 1)
@@ -127,15 +125,14 @@ def problem_of(cell: CellArrays, settings: Settings, access: Access, twin: bool)
         freq_max_ghz=cell.limit("freq_max_hz", settings) / GIGA,
         ratio_max=ratio_max,
     )
+    imperfect = "sic_residual" in settings.nonzero and access == "noma"
     return Problem(
         clients=clients,
         nat_s=settings.model_bits * math.log(2) / band_hz,
         deadline_s=jnp.asarray(settings.deadline_s),
         server_ghz=jnp.asarray(settings.server_freq_hz / GIGA),
         energy_coefficient=jnp.asarray(settings.capacitance * (GIGA**3 / 2)),
-        sic_residual=settings.sic_residual
-        if "sic_residual" in settings.nonzero and access == "noma"
-        else None,
+        sic_residual=settings.sic_residual if imperfect else None,
         common=settings.timing == "common",
         access=access,
         masked=masked,

@@ -113,11 +113,8 @@ def scheme_of(settings: Settings) -> Scheme:
 
 def solver_in_use(settings: Settings) -> str:
     """The solver that sets the time and memory of a cell; "dense" is "optimal" without a chain."""
-    if settings.scheme == "tdma" or (
-        settings.solver == "optimal" and "sic_residual" in settings.nonzero
-    ):
-        return "dense"
-    return settings.solver
+    imperfect = settings.solver == "optimal" and "sic_residual" in settings.nonzero
+    return "dense" if imperfect or settings.scheme == "tdma" else settings.solver
 
 
 def check_cost_settings(settings: Settings) -> None:

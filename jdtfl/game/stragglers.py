@@ -72,18 +72,14 @@ def serve(cell: CellArrays, settings: Settings) -> Service:
     starts_s = _upload_starts_s(problem, outcome)
     ends_s = jnp.where(clients.uploading, starts_s + outcome.upload_s, 0)
     arrived = clients.uploading & (ends_s <= deadline_s * (1 + constraint_tolerance(zero.dtype)))
-    computing_j = (
-        problem.energy_coefficient
-        * (outcome.freq_hz / GIGA) ** 3
-        * jnp.minimum(outcome.compute_s, deadline_s)
-    )
+    computing_w = problem.energy_coefficient * (outcome.freq_hz / GIGA) ** 3
+    computing_j = computing_w * jnp.minimum(outcome.compute_s, deadline_s)
     uploading_j = outcome.power_w * jnp.clip(deadline_s - starts_s, 0, outcome.upload_s)
     clients_s = jnp.where(
         clients.uploading.any(), jnp.minimum(ends_s.max(), deadline_s), deadline_s
     )
-    twins_s = (
-        clients.gigacycles * outcome.twin_ratio + clients.fixed_twin_gigacycles
-    ).sum() / problem.server_ghz
+    twin_gigacycles = clients.gigacycles * outcome.twin_ratio + clients.fixed_twin_gigacycles
+    twins_s = twin_gigacycles.sum() / problem.server_ghz
     arrived, ratio = to_callers_order((arrived, outcome.twin_ratio), rank)
     return Service(
         arrived,

@@ -87,9 +87,8 @@ def partition(
     # Line the pool up by class. Within a class the clients follow one another, then the unused.
     unused = jnp.maximum(available - counts.sum(0, dtype=jnp.int32), 0)
     ends = jnp.cumsum(jnp.vstack([counts, unused[None]]).T.ravel())
-    owner = jnp.searchsorted(ends, jnp.arange(len(pool), dtype=ends.dtype), side="right") % (
-        len(sizes) + 1
-    )
+    stretch = jnp.searchsorted(ends, jnp.arange(len(pool), dtype=ends.dtype), side="right")
+    owner = stretch % (len(sizes) + 1)
     owner = jnp.zeros_like(owner).at[jnp.argsort(labels)].set(owner)
     if settings.partition == "dirichlet" or settings.resolved("labels_per_client") > 1:
         # Each class comes from a stretch of the pool of its own, so its order would give runs.

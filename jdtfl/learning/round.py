@@ -70,9 +70,8 @@ def run_round(
     samples = sizes[selected].astype(dtype)
     service = serve(CellArrays(gain[selected], samples, key=key(Purpose.SCHEME)), settings)
     mapped = jnp.clip(jnp.round(service.twin_ratio * samples), 0, samples).astype(jnp.int32)
-    poisoned = world.poisoner[selected] & (
-        (state.round + 1).astype(dtype) >= settings.attack_start_round
-    )
+    poisoned = world.poisoner[selected]
+    poisoned &= (state.round + 1).astype(dtype) >= settings.attack_start_round
     shares = Shares(selected, mapped, sizes[selected] - mapped, poisoned)
 
     trainers = Trainers(state.parameters, state.round, world, data, settings)
@@ -95,16 +94,11 @@ def run_round(
     trusted = ~poisoned if settings.defence == "oracle" else trust[selected] > 0.5
     pooled = accepted | (~service.arrived & trusted)
     twin_weight = jnp.where(pooled, mapped.astype(dtype) + settings.twin_size_error, 0).sum()
-    weights = jnp.stack(
-        [
-            jnp.where(accepted, local, 0).sum(),
-            jnp.where((pooled & (mapped > 0)).any(), twin_weight, 0),
-        ]
-    )
+    local_weight = jnp.where(accepted, local, 0).sum()
+    weights = jnp.stack([local_weight, jnp.where((pooled & (mapped > 0)).any(), twin_weight, 0)])
     # (3), divided by the weights of what is really aggregated.
-    parameters = trainers.moved(
-        weighted_mean(jnp.stack([clients_update, trainers.twin_update(shares, pooled)]), weights)
-    )
+    updates = jnp.stack([clients_update, trainers.twin_update(shares, pooled)])
+    parameters = trainers.moved(weighted_mean(updates, weights))
 
     logits = predict(parameters, data.test_images, data, settings)
     loss, rejected = cross_entropy(logits, data.test_labels).mean(), service.arrived & ~accepted

@@ -56,6 +56,5 @@ def select(key: PRNGKeyArray, candidates: Candidates, settings: Settings) -> Int
     what = f"selection {settings.selection}"
     scores = call_part("selection", SELECTIONS, settings, key=key, candidates=candidates)
     scores = shaped(f"the scores of {what}", scores, candidates.gain.shape, candidates.gain.dtype)
-    return jnp.lexsort((-candidates.staleness, -scores))[: settings.resolved("selected")].astype(
-        jnp.int32
-    )
+    order = jnp.lexsort((-candidates.staleness, -scores))
+    return order[: settings.resolved("selected")].astype(jnp.int32)

@@ -35,10 +35,8 @@ def fresh_links(key: PRNGKeyArray, distance_m: Float[Array, "M"]) -> Links:
 def evolved_links(key: PRNGKeyArray, last: Links, correlation: Array) -> Links:
     """A Gauss–Markov step: z ← ρ·z + √(1 − ρ²)·w."""
     fresh = fresh_links(key, last.distance_m)
-    kept, added = (
-        correlation * jnp.sqrt(last.scatter_power),
-        jnp.sqrt((1 - correlation**2) * fresh.scatter_power),
-    )
+    kept = correlation * jnp.sqrt(last.scatter_power)
+    added = jnp.sqrt((1 - correlation**2) * fresh.scatter_power)
     real = kept * jnp.cos(last.scatter_phase) + added * jnp.cos(fresh.scatter_phase)
     imaginary = kept * jnp.sin(last.scatter_phase) + added * jnp.sin(fresh.scatter_phase)
     return Links(last.distance_m, real**2 + imaginary**2, jnp.arctan2(imaginary, real))

@@ -64,9 +64,8 @@ class TrainTask:
         self.ids = [digest_of([trainer.id, trainer.rounds]) for trainer in trainers]
         self._trainers = dict(zip(self.ids, trainers, strict=True))
         # Whether the samples suffice depends on each trial's draws.
-        for trainer in {
-            tuple(getattr(t.settings, n) for n in PARTITIONING): t for t in trainers
-        }.values():
+        distinct = {tuple(getattr(t.settings, n) for n in PARTITIONING): t for t in trainers}
+        for trainer in distinct.values():
             for trial in range(grid.trials):
                 trainer.world(trial)
 

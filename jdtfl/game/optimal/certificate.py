@@ -46,10 +46,8 @@ def certify(
         excess <= tolerance * program.capacity_gigacycles
     )
 
-    time_price, budget_price = (
-        price.ready if common else price.deadline,
-        jnp.where(program.binding, price.budget, 0),
-    )
+    time_price = price.ready if common else price.deadline
+    budget_price = jnp.where(program.binding, price.budget, 0)
     tangent_j = width[POWER] * jnp.minimum(
         -gradient_x * slack.lower[POWER], gradient_x * slack.upper[POWER]
     )

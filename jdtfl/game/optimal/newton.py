@@ -89,14 +89,10 @@ def linearise(
             for v in range(3)
         ]
         free_cycles = -width[CYCLES] * cycles_inverse * pushed[CYCLES]
-        compute_s = (cycles + free_cycles) * pace - cycles * width[PACE] * pace_inverse * pushed[
-            PACE
-        ]
-        late_s = (
-            uplink.busy_s
-            + (iterate.start_s[None] if common else compute_s)
-            - program.deadline_s[None]
-        )
+        compute_s = (cycles + free_cycles) * pace
+        compute_s -= cycles * width[PACE] * pace_inverse * pushed[PACE]
+        late_s = uplink.busy_s + (iterate.start_s[None] if common else compute_s)
+        late_s -= program.deadline_s[None]
         late_s += target.deadline / price.deadline
         excess = offloaded(program, iterate) - program.spare_gigacycles - sum_clients(free_cycles)
         excess += target.budget / price.budget

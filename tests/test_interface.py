@@ -1,6 +1,8 @@
 """What users' programs rely on. Entries may be added here, and never changed or removed."""
 
 import inspect
+import subprocess
+import sys
 
 import pytest
 
@@ -34,3 +36,13 @@ def test_nothing_is_public_by_accident():
 @pytest.mark.parametrize("name", ARGUMENTS)
 def test_a_function_keeps_its_arguments(name):
     assert list(inspect.signature(getattr(jdtfl, name)).parameters) == ARGUMENTS[name].split()
+
+
+def test_importing_changes_no_jax_setting_and_loads_nothing_heavy():
+    code = (
+        "import jax, sys; before = dict(jax.config.values); import jdtfl\n"
+        "assert before == {name: jax.config.values[name] for name in before}\n"
+        "assert not {'matplotlib', 'tensorflow_datasets', 'flax'} & set(sys.modules)\n"
+        "assert all(getattr(jdtfl, name) for name in jdtfl.__all__)"
+    )
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

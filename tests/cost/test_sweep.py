@@ -16,7 +16,7 @@ from jdtfl.cost.summary import summarise
 from jdtfl.engine.task import Unit
 from jdtfl.grids.jobs import prepare
 from jdtfl.numerics.streams import trial_key, words_of
-from tests.helpers import grid_of, solve_batch, sweep
+from tests.helpers import draw_cells, grid_of, solve_batch, sweep
 
 
 def cells_of(settings, start, stop, seed=0):
@@ -222,3 +222,23 @@ def test_a_folder_loads_into_pandas_and_redraws_without_computing(monkeypatch):
         "float32",
     )
     assert manifest["settings"]["bandwidth_hz"] == 1e6
+
+
+def test_solve_many_equals_vmap():
+    settings = jdtfl.Settings(solver="closed_form", scheme="random")
+    cells = draw_cells(20_001, settings)
+    many, expected = (
+        jdtfl.solve_many(cells, settings, ["energy_j", "power_w"]),
+        solve_batch(cells, settings),
+    )
+    np.testing.assert_allclose(many.energy_j, expected.energy_j, rtol=1e-5)
+    np.testing.assert_allclose(many.power_w, expected.power_w, rtol=1e-5)
+    assert many.status is None
+
+
+@pytest.mark.parametrize("law", ["distance", "macro_cell"])
+def test_a_law_that_shares_the_default_kernel_keeps_its_gains(law, quick_compiles):
+    results = sweep(trials=40, raw=True, set={"path_loss": law, "path_loss_exponent": 4.5})
+    stored = results.raw().to_table().to_pylist()[:10]
+    rebuilt = [float(results.trial(0, row["trial"])[1].cost) for row in stored]
+    assert rebuilt == pytest.approx([row["cost"] or 0 for row in stored], rel=1e-3)

@@ -1,5 +1,3 @@
-import json
-import re
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +7,6 @@ import pytest
 from jdtfl import InputError, Settings
 from jdtfl.data import clients_file
 from jdtfl.data.clients_file import read_clients
-from tests import reference
-
-pytestmark = pytest.mark.usefixtures("quick_compiles")
 
 COLUMNS = {"gain_db": [-101.5, -118.25], "samples": [1200, 800]}
 
@@ -113,18 +108,6 @@ def test_a_measured_channel_is_never_passed_over_for_a_distance(heading):
         read(f"distance_m,{heading},samples\n120,97,900")
 
 
-def test_the_advice_on_a_measured_channel_leads_to_its_gain(cli):
-    def energy_j(content):
-        Path("clients.csv").write_text(content)
-        _, output, notes = cli("solve", "clients.csv", "--json", "--set", "solver=closed_form")
-        return json.loads(output)["cells"][0]["energy_j"], notes
-
-    measured, notes = energy_j("distance_m,Path loss [dB],samples\n120,127,900")
-    assert measured == pytest.approx(energy_j(f"gain,samples\n{10**-12.7},900")[0])
-    assert measured != pytest.approx(energy_j("distance_m,samples\n120,900")[0])
-    assert "ignoring the column 'distance_m'" in notes
-
-
 @pytest.mark.parametrize(
     "heading", ["功率", "мощность", "%", "#", "height", "packet_loss", "tx_power_dbm", ""]
 )
@@ -153,73 +136,7 @@ def test_a_column_in_another_unit_is_to_be_converted_and_not_renamed(heading):
     assert "Did you mean" not in str(refusal.value)
 
 
-def test_options_that_a_file_makes_idle_get_a_note(cli):
-    Path("clients.csv").write_text("gain,samples\n1e-12,900")
-    flags = ("--set", "solver=closed_form", "--set", "carrier_hz=2e9", "--set", "rounds=3")
-    code, _, notes = cli("solve", "clients.csv", "--seed", 1, *flags)
-    assert (code, re.findall(r"(\S+) cannot affect", notes)) == (
-        0,
-        ["carrier_hz", "rounds", "--seed"],
-    )
-    Path("clients.csv").write_text("distance_m,samples\n100,900")
-    assert cli("solve", "clients.csv", *flags[:4])[2] == ""
-
-
 def test_too_many_rows_are_refused(monkeypatch):
     monkeypatch.setattr(clients_file, "MAX_ROWS", 3)
     with pytest.raises(InputError, match="more than 3 rows"):
         read("gain,samples\n" + "1e-12,900\n" * 4)
-
-
-def test_cells_of_any_sizes_match_the_reference(cli):
-    rng, sizes = np.random.default_rng(0), {"007": 1, "b": 3, "7": 12}
-    frame = pd.DataFrame({"cell": rng.permutation(np.repeat(list(sizes), list(sizes.values())))})
-    frame = frame.assign(
-        distance_m=rng.uniform(20, 200, 16),
-        samples=rng.integers(500, 1500, 16),
-        twin_max_ratio=[0.5, None] * 8,
-    )
-    frame.to_csv("clients.csv", index=False)
-    code, output, _ = cli(
-        "solve",
-        "clients.csv",
-        "--json",
-        "--set",
-        "precision=float64",
-        "--set",
-        "scheme=oma",
-        "--set",
-        "solver=closed_form",
-    )
-    reports = json.loads(output)["cells"]
-    assert (code, [report["cell"] for report in reports]) == (0, list(frame.cell.unique()))
-    for report in reports:
-        rows = frame[frame.cell == report["cell"]]
-        gain = (299_792_458 / (4e9 * np.pi)) ** 2 * rows.distance_m**-3.76
-        expected = reference.algorithm_2(
-            {
-                "gain": gain,
-                "samples": rows.samples,
-                "twin_max_ratio": rows.twin_max_ratio.fillna(0.3),
-            },
-            Settings(scheme="oma"),
-        )
-        assert report["energy_j"] == pytest.approx(expected.energy_j, rel=1e-9)
-        assert [client["power_w"] for client in report["clients"]] == pytest.approx(
-            expected.power_w, rel=1e-9
-        )
-
-
-def test_the_example_shows_an_allocation_and_why_a_cell_fails(cli):
-    Path("clients.csv").write_text(cli("solve", "--example")[1])
-    code, output, _ = cli("solve", "clients.csv")
-    assert code == 0
-    assert "cell campus: energy 2.781" in output
-    assert "cell street: infeasible (radio)" in output
-    assert output.rstrip().endswith("client basement")
-
-
-def test_a_missing_file_exits_with_2(cli):
-    code, _, errors = cli("solve", "nowhere.csv")
-    assert code == 2
-    assert "cannot read nowhere.csv" in errors

@@ -3,9 +3,11 @@ import functools
 import jax
 import numpy as np
 import pytest
+from scipy import optimize
 
 import jdtfl
 from jdtfl import Multipliers, Settings, SinrBounds
+from jdtfl.game.convergence import convergence
 from tests.helpers import draw_cells, solve_batch
 
 BANDS_HZ = [1e5, 1e6, 1e7, 1e8]
@@ -85,3 +87,26 @@ def test_every_cells_energy_matches_the_closed_form(precision):
             assert iterated.energy_j.dtype == precision
             assert iterated.iterations[both].min() >= 2
             np.testing.assert_allclose(iterated.energy_j[both], exact.energy_j[both], rtol=1e-4)
+
+
+def test_fig4_converges_to_what_scipy_finds(x64, quick_compiles):
+    settings = jdtfl.Settings()
+    cell = jdtfl.Cell(gain=[1e-13, 6e-12, 2e-14], samples=[1500, 700, 1300])
+    traced = jax.jit(convergence, static_argnums=2)(cell, settings, 20)
+    allocation, heard_w = jdtfl.solve(cell, settings), 10**-20.4 * 1e6
+    for place, n in reversed(list(enumerate([1, 0, 2]))):
+
+        def upload_s(power_w, sinr_per_w=cell.gain[n] / heard_w):
+            return 1 / np.log2(1 + power_w * sinr_per_w)
+
+        window_s = 10 - float(allocation.compute_s[n])
+        best = optimize.minimize(
+            lambda p: p[0] * upload_s(p[0]),
+            [0.1],
+            bounds=[(0.01, 0.1)],
+            constraints={"type": "ineq", "fun": lambda p, g=window_s: g - upload_s(p[0])},
+            tol=1e-12,
+        )
+        found = [float(traced.q_per_j[place, -1]), float(traced.best_q_per_j[place])]
+        assert found == pytest.approx([1 / best.fun] * 2, rel=1e-5)
+        heard_w += float(allocation.power_w[n]) * cell.gain[n]

@@ -239,15 +239,3 @@ def test_float32_stays_float32_with_no_implicit_promotion(x64, solver):
             jdtfl.solve, Cell(np.float32([1e-12, 1e-11]), [900, 700]), Settings(solver=solver)
         )
     assert {field.dtype.name for field in solved} == {"float32", "int32", "bool"}
-
-
-def test_solve_many_equals_vmap():
-    settings = CLOSED.replace(scheme="random")
-    cells = draw_cells(20_001, settings)
-    many, expected = (
-        jdtfl.solve_many(cells, settings, ["energy_j", "power_w"]),
-        solve_batch(cells, settings),
-    )
-    np.testing.assert_allclose(many.energy_j, expected.energy_j, rtol=1e-5)
-    np.testing.assert_allclose(many.power_w, expected.power_w, rtol=1e-5)
-    assert many.status is None

@@ -12,9 +12,21 @@ import pytest
 import jdtfl
 from jdtfl import InputError
 from jdtfl.cost import task as cost_task
+from jdtfl.cost.task import CostTask
 from jdtfl.engine import files, store
+from jdtfl.engine.devices import Pace
 from jdtfl.engine.folder import claimed
-from tests.helpers import command, finish_on_hosts, host_flags, sweep, wait_until
+from jdtfl.grids.estimate import remaining
+from jdtfl.grids.jobs import prepare
+from jdtfl.grids.run import run_job
+from tests.helpers import (
+    command,
+    finish_on_hosts,
+    grid_of,
+    host_flags,
+    sweep,
+    wait_until,
+)
 
 AXES = {"model_bits": [1e6, 2e6]}
 LONG = 'trials = 9_000_001\n[set]\nsolver = "closed_form"\n[axes]\nmodel_bits = [1e6, 2e6, 3e6]\n'
@@ -228,3 +240,19 @@ def test_three_devices_give_one_devices_summary():
         *(r.raw().to_table()["cost"].to_numpy() for r in (results, expected)), rtol=1e-5
     )
     assert any(Path(os.environ["JDTFL_CACHE"], "compiled").iterdir())
+
+
+def test_the_estimate_counts_only_missing_work(monkeypatch, tmp_path):
+    def job(trials):
+        contents = {
+            "trials": trials,
+            "set": {"solver": "closed_form"},
+            "axes": {"deadline_s": [5, 10]},
+        }
+        return prepare(grid_of(contents))
+
+    run_job(job(100), tmp_path, [], progress=False)
+    monkeypatch.setattr(CostTask, "pace", lambda *_: Pace(compile_s=9, trial_s=0.5))
+    assert remaining({tmp_path: job(100)}) == {}
+    more = job(400)
+    assert remaining({tmp_path: more}) == {"cost": (600, 300 / more.task.threads)}

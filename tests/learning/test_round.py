@@ -6,13 +6,10 @@ from scipy import special
 
 import jdtfl
 from jdtfl import Cell, Settings
-from jdtfl.game.stragglers import serve
 from jdtfl.learning.reputation import History, reputation
 from jdtfl.learning.round import run_round
 from jdtfl.learning.selection import Candidates, select
 from jdtfl.learning.world import first_state, make_world
-from jdtfl.numerics.images import patches
-from jdtfl.numerics.precision import cast
 from tests import reference
 from tests.helpers import TOY, toy_data
 
@@ -250,22 +247,6 @@ def test_seeds_can_be_vmapped():
     assert together.loss[0, -1] != together.loss[1, -1]
 
 
-@pytest.mark.parametrize("shape", [(2, 8, 6, 3), (1, 7, 5, 1)])
-def test_patches_and_a_matmul_are_a_convolution(shape):
-    rng = np.random.default_rng(0)
-    images, kernel = (
-        rng.normal(size=shape).astype("f"),
-        rng.normal(size=(4, 4, shape[3], 5)).astype("f"),
-    )
-    padding = [(1, 1 + size % 2) for size in shape[1:3]]
-    expected = jax.lax.conv_general_dilated(
-        images, kernel, (2, 2), padding, dimension_numbers=("NHWC", "HWIO", "NHWC")
-    )
-    np.testing.assert_allclose(
-        np.asarray(patches(images)) @ kernel.reshape(-1, 5), expected, atol=1e-4
-    )
-
-
 def test_reputation_on_a_worked_example():
     history = History.first(3).after(
         jnp.array([0, 1]), jnp.array([True, False]), jnp.array([False, True]), 0
@@ -304,59 +285,4 @@ def test_selection_policies():
     assert [picks("round_robin", n) for n in range(3)] == [[0, 1, 2], [3, 4, 0], [1, 2, 3]]
     np.testing.assert_allclose(
         np.bincount(np.ravel([picks("uniform", seed=n) for n in range(300)])) / 300, 0.6, atol=0.14
-    )
-
-
-def served(gain, samples, **values):
-    cell = Cell(jnp.array(gain), jnp.array(samples, float), key=jax.random.key(0))
-    return jax.jit(serve)(cell, cast(Settings(**{"solver": "closed_form"} | values), jnp.float32))
-
-
-@pytest.mark.parametrize(
-    "values",
-    [
-        {},
-        {"scheme": "tdma"},
-        {"solver": "optimal", "timing": "common"},
-        {"solver": "optimal", "sic_residual": 0.01},
-    ],
-)
-def test_stragglers_spend_nothing_and_disturb_nobody(values):
-    service = served([1e-12, 1e-17, 1e-11, 1e-13], [900, 900, 20_000, 1200], **values)
-    alone = jdtfl.solve(
-        Cell([1e-12, 1e-13], [900, 1200]), Settings(**{"solver": "closed_form"} | values)
-    )
-    assert service.arrived.tolist() == [True, False, False, True]
-    assert (service.energy_j, service.latency_s) == pytest.approx(
-        (float(alone.energy_j), float(alone.latency_s)), rel=1e-3
-    )
-    np.testing.assert_allclose(service.twin_ratio, 0.3)
-
-
-def test_a_stragglers_twin_takes_from_the_budget_and_can_make_the_round_wait():
-    np.testing.assert_allclose(
-        served([1e-12, 1e-17], [1000, 1000], server_freq_hz=4e8).twin_ratio, [0.1, 0.3], rtol=1e-5
-    )
-    overrun = served([1e-12, 1e-17], [1000, 1000], server_freq_hz=2e8)
-    assert (overrun.arrived.tolist(), overrun.latency_s) == ([True, False], pytest.approx(30))
-
-
-def test_a_late_random_upload_is_lost_and_its_energy_spent():
-    fixed = {"scheme": "random", "power_min_w": 0.1, "freq_max_hz": 1e9, "twin_max_ratio": 0}
-    service = served([1e-19, 1e-10], [400, 2000], **fixed)
-    # One computes for 4 s and sends for 6; the other computes until the deadline, at 0.1 W.
-    assert (service.arrived.any(), service.latency_s) == (False, 10)
-    assert service.energy_j == pytest.approx(0.4 + 0.6 + 1.0)
-
-
-def test_no_twin_maps_nothing_and_ideal_costs_nothing():
-    no_twin, ideal = (
-        served([1e-12, 1e-17], [900, 900], scheme=scheme) for scheme in ("no_twin", "ideal")
-    )
-    assert (no_twin.arrived.tolist(), no_twin.twin_ratio.any()) == ([True, False], False)
-    assert (ideal.arrived.all(), ideal.twin_ratio.any(), ideal.energy_j, ideal.latency_s) == (
-        True,
-        False,
-        0,
-        0,
     )

@@ -5,22 +5,15 @@ import re
 import shutil
 from pathlib import Path
 
-import jax
-import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import stats
 
 import jdtfl
 from jdtfl.cost.task import CostTask
-from jdtfl.engine.devices import Pace
-from jdtfl.game.convergence import convergence
-from jdtfl.grids.estimate import remaining
-from jdtfl.grids.jobs import prepare
-from jdtfl.grids.run import run_job
 from jdtfl.paper import plan
 from jdtfl.paper.claims import CLAIMS
 from jdtfl.training.task import TrainTask
-from tests.helpers import TOY, grid_of, save_toy_data, sweep, toy_data
+from tests.helpers import TOY, save_toy_data, sweep, toy_data
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -240,50 +233,3 @@ def test_the_full_plan_has_the_seeds_and_the_axes_of_the_paper():
     )
     optimum = grids[plan.case_folder("defaults", plan.OPTIMUM)]
     assert optimum.axes["bandwidth_hz"] == grids["fig9/c_bandwidth_hz"].axes["bandwidth_hz"]
-
-
-def test_the_estimate_counts_only_missing_work(monkeypatch, tmp_path):
-    def job(trials):
-        contents = {
-            "trials": trials,
-            "set": {"solver": "closed_form"},
-            "axes": {"deadline_s": [5, 10]},
-        }
-        return prepare(grid_of(contents))
-
-    run_job(job(100), tmp_path, [], progress=False)
-    monkeypatch.setattr(CostTask, "pace", lambda *_: Pace(compile_s=9, trial_s=0.5))
-    assert remaining({tmp_path: job(100)}) == {}
-    more = job(400)
-    assert remaining({tmp_path: more}) == {"cost": (600, 300 / more.task.threads)}
-
-
-def test_fig4_converges_to_what_scipy_finds(x64):
-    settings = jdtfl.Settings()
-    cell = jdtfl.Cell(gain=[1e-13, 6e-12, 2e-14], samples=[1500, 700, 1300])
-    traced = jax.jit(convergence, static_argnums=2)(cell, settings, 20)
-    allocation, heard_w = jdtfl.solve(cell, settings), 10**-20.4 * 1e6
-    for place, n in reversed(list(enumerate([1, 0, 2]))):
-
-        def upload_s(power_w, sinr_per_w=cell.gain[n] / heard_w):
-            return 1 / np.log2(1 + power_w * sinr_per_w)
-
-        window_s = 10 - float(allocation.compute_s[n])
-        best = optimize.minimize(
-            lambda p: p[0] * upload_s(p[0]),
-            [0.1],
-            bounds=[(0.01, 0.1)],
-            constraints={"type": "ineq", "fun": lambda p, g=window_s: g - upload_s(p[0])},
-            tol=1e-12,
-        )
-        found = [float(traced.q_per_j[place, -1]), float(traced.best_q_per_j[place])]
-        assert found == pytest.approx([1 / best.fun] * 2, rel=1e-5)
-        heard_w += float(allocation.power_w[n]) * cell.gain[n]
-
-
-@pytest.mark.parametrize("law", ["distance", "macro_cell"])
-def test_a_law_that_shares_the_default_kernel_keeps_its_gains(law):
-    results = sweep(trials=40, raw=True, set={"path_loss": law, "path_loss_exponent": 4.5})
-    stored = results.raw().to_table().to_pylist()[:10]
-    rebuilt = [float(results.trial(0, row["trial"])[1].cost) for row in stored]
-    assert rebuilt == pytest.approx([row["cost"] or 0 for row in stored], rel=1e-3)

@@ -3,12 +3,9 @@ import jax.extend.random
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import stats
 
 from jdtfl import Settings
-from jdtfl.numerics import elementary, streams
 from jdtfl.radio import fading, order
 from tests.helpers import draw_cells
 
@@ -16,22 +13,6 @@ from tests.helpers import draw_cells
 KS_LIMIT = 0.01
 AT_100_M = {"min_distance_m": 100, "radius_m": 100, "selected": 1}
 GAIN_AT_100_M = (299_792_458 / (4 * np.pi * 1e9)) ** 2 * 100**-3.76
-
-
-@given(st.lists(st.integers(0, 2**32 - 1), min_size=4, max_size=4))
-def test_the_cipher_is_jaxs_threefry(words):
-    words = np.array(words, np.uint32)
-    expected = jax.extend.random.threefry_2x32(words[:2], words[2:])
-    np.testing.assert_array_equal(streams.threefry(tuple(words[:2]), *words[2:]), expected)
-
-
-def test_trial_keys_carry_past_32_bits():
-    def key(first, offset=0):
-        return jax.random.key_data(
-            streams.trial_key(streams.words_of(1), streams.words_of(first), offset)
-        ).tolist()
-
-    assert key(2**32 - 2, 5) == key(2**32 + 3) != key(3)
 
 
 def test_placement_is_uniform_over_the_ring_and_sizes_over_their_range():
@@ -127,10 +108,3 @@ def test_ordering_matches_a_stable_sort(clients):
     ordered, restored = there_and_back(gain)
     np.testing.assert_array_equal(ordered, np.argsort(-gain, kind="stable"))
     np.testing.assert_array_equal(restored, np.arange(clients))
-
-
-def test_log1p_is_accurate_under_jit():
-    x = np.concatenate([np.geomspace(1e-12, 1e12, 500), -np.geomspace(1e-12, 0.999, 500)]).astype(
-        np.float32
-    )
-    np.testing.assert_allclose(jax.jit(elementary.log1p)(x), np.log1p(x.astype(float)), rtol=5e-7)

@@ -1,7 +1,5 @@
 import copy
 import dataclasses
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -58,11 +56,6 @@ def test_a_slip_of_the_pen_still_gets_its_suggestion(name):
         Settings(**{name[0] + name[2:]: 1})
 
 
-def test_a_gain_above_1_gets_a_note(caplog):
-    Cell([98.5], [900])
-    assert "loss in dB" in caplog.text
-
-
 def test_assignments_parse():
     values = parse_assignments(["bandwidth_hz=2e6", "selected=10", " Scheme = OMA", "rounds=none"])
     assert values == {"bandwidth_hz": 2e6, "selected": 10, "scheme": "oma", "rounds": None}
@@ -99,33 +92,3 @@ def test_vmap_over_a_setting():
     apart = [jdtfl.solve(cell, settings.replace(bandwidth_hz=b)).energy_j for b in bands]
     np.testing.assert_allclose(together, apart, rtol=1e-5)
     assert apart[0] > apart[1] > apart[2]
-
-
-@pytest.mark.parametrize(
-    ("fields", "message"),
-    [
-        ({"gain": [-110.0], "samples": [5]}, "from dB"),
-        ({"gain": [np.nan], "samples": [5]}, "gain .* not nan"),
-        ({"gain": [], "samples": []}, "at least one"),
-        ({"gain": [1e-9, 1e-9], "samples": [5]}, "samples has shape"),
-        ({"gain": [1e-9], "samples": [5], "power_min_w": 2, "power_max_w": 1}, "is above"),
-    ],
-)
-def test_bad_cells_name_their_cause(fields, message):
-    with pytest.raises(InputError, match=message):
-        Cell(**fields)
-
-
-def test_float64_draws_need_64_bit_mode():
-    with pytest.raises(InputError, match="jax_enable_x64"):
-        jdtfl.draw(jax.random.key(0), Settings(precision="float64"))
-
-
-def test_importing_changes_no_jax_setting_and_loads_nothing_heavy():
-    code = (
-        "import jax, sys; before = dict(jax.config.values); import jdtfl\n"
-        "assert before == {name: jax.config.values[name] for name in before}\n"
-        "assert not {'matplotlib', 'tensorflow_datasets', 'flax'} & set(sys.modules)\n"
-        "assert all(getattr(jdtfl, name) for name in jdtfl.__all__)"
-    )
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

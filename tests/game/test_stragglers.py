@@ -1,0 +1,66 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jdtfl
+from jdtfl import Cell, Settings
+from jdtfl.game.stragglers import serve
+from jdtfl.numerics.precision import cast
+
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
+
+def served(gain, samples, **values):
+    cell = Cell(jnp.array(gain), jnp.array(samples, float), key=jax.random.key(0))
+    return jax.jit(serve)(cell, cast(Settings(**{"solver": "closed_form"} | values), jnp.float32))
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        {},
+        {"scheme": "tdma"},
+        {"solver": "optimal", "timing": "common"},
+        {"solver": "optimal", "sic_residual": 0.01},
+    ],
+)
+def test_stragglers_spend_nothing_and_disturb_nobody(values):
+    service = served([1e-12, 1e-17, 1e-11, 1e-13], [900, 900, 20_000, 1200], **values)
+    alone = jdtfl.solve(
+        Cell([1e-12, 1e-13], [900, 1200]), Settings(**{"solver": "closed_form"} | values)
+    )
+    assert service.arrived.tolist() == [True, False, False, True]
+    assert (service.energy_j, service.latency_s) == pytest.approx(
+        (float(alone.energy_j), float(alone.latency_s)), rel=1e-3
+    )
+    np.testing.assert_allclose(service.twin_ratio, 0.3)
+
+
+def test_a_stragglers_twin_takes_from_the_budget_and_can_make_the_round_wait():
+    np.testing.assert_allclose(
+        served([1e-12, 1e-17], [1000, 1000], server_freq_hz=4e8).twin_ratio, [0.1, 0.3], rtol=1e-5
+    )
+    overrun = served([1e-12, 1e-17], [1000, 1000], server_freq_hz=2e8)
+    assert (overrun.arrived.tolist(), overrun.latency_s) == ([True, False], pytest.approx(30))
+
+
+def test_a_late_random_upload_is_lost_and_its_energy_spent():
+    fixed = {"scheme": "random", "power_min_w": 0.1, "freq_max_hz": 1e9, "twin_max_ratio": 0}
+    service = served([1e-19, 1e-10], [400, 2000], **fixed)
+    # One computes for 4 s and sends for 6; the other computes until the deadline, at 0.1 W.
+    assert (service.arrived.any(), service.latency_s) == (False, 10)
+    assert service.energy_j == pytest.approx(0.4 + 0.6 + 1.0)
+
+
+def test_no_twin_maps_nothing_and_ideal_costs_nothing():
+    no_twin, ideal = (
+        served([1e-12, 1e-17], [900, 900], scheme=scheme) for scheme in ("no_twin", "ideal")
+    )
+    assert (no_twin.arrived.tolist(), no_twin.twin_ratio.any()) == ([True, False], False)
+    assert (ideal.arrived.all(), ideal.twin_ratio.any(), ideal.energy_j, ideal.latency_s) == (
+        True,
+        False,
+        0,
+        0,
+    )

@@ -1,12 +1,16 @@
 """What users' programs rely on. Entries may be added here, and never changed or removed."""
 
 import inspect
+import json
 import subprocess
 import sys
+from pathlib import Path
 
+import jax
 import pytest
 
 import jdtfl
+from tests.fixtures import program_8db6703
 
 ARGUMENTS = {
     "dinkelbach_power": "sinr_per_w window_s bandwidth_hz model_bits power_min_w power_max_w trace",
@@ -46,3 +50,15 @@ def test_importing_changes_no_jax_setting_and_loads_nothing_heavy():
         "assert all(getattr(jdtfl, name) for name in jdtfl.__all__)"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("part", program_8db6703.PARTS)
+def test_a_program_for_the_first_release_gets_its_numbers(part, quick_compiles):
+    """The rows of its sweep hold the ids of their work too."""
+
+    def by_path(tree):
+        return {jax.tree_util.keystr(at): v for at, v in jax.tree.leaves_with_path(tree)}
+
+    released = json.loads(Path(program_8db6703.__file__).with_suffix(".json").read_text())
+    then, now = by_path(released[part]), by_path(program_8db6703.PARTS[part]())
+    assert {at: now[at] for at in then} == pytest.approx(then, rel=2e-4, abs=0, nan_ok=True)

@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import chex
 import jax
 import numpy as np
 import pandas as pd
@@ -114,8 +115,7 @@ def test_padding_cells_to_share_a_kernel_does_not_matter():
 
 
 def test_one_compilation_for_each_structure(monkeypatch):
-    compiled, tally = [], kernel.tally
-    monkeypatch.setattr(kernel, "tally", lambda *arguments: compiled.append(1) or tally(*arguments))
+    monkeypatch.setattr(kernel, "tally", chex.assert_max_traces(kernel.tally, n=2))
     axes = {
         "model_bits": [1e6, 2e6, 3e6],
         "samples_max": [900, 1500],
@@ -124,7 +124,8 @@ def test_one_compilation_for_each_structure(monkeypatch):
     }
     assert len(sweep(trials=5000, axes=axes).rows) == 24
     sweep(out="again", trials=70_001, seed=3, axes=axes, set={"deadline_s": 8})
-    assert len(compiled) == 2
+    with pytest.raises(AssertionError, match="traced > 2 times"):
+        sweep(out="other", trials=5000, set={"scheme": "no_twin"})
 
 
 def test_trials_past_32_bits_are_new_ones():

@@ -1,3 +1,4 @@
+import chex
 import jax
 import numpy as np
 import pytest
@@ -29,3 +30,19 @@ def test_bad_cells_name_their_cause(fields, message):
 def test_float64_draws_need_64_bit_mode():
     with pytest.raises(InputError, match="jax_enable_x64"):
         jdtfl.draw(jax.random.key(0), Settings(precision="float64"))
+
+
+def test_replace_gives_a_checked_cell_and_leaves_the_old_one():
+    cell = Cell([1e-12, 1e-11], [900, 1200], power_max_w=0.2)
+    changed = cell.replace(samples=700)
+    assert (type(changed), changed.samples.tolist()) == (Cell, [700, 700])
+    assert (changed.power_max_w.tolist(), cell.samples.tolist()) == ([0.2, 0.2], [900, 1200])
+    with pytest.raises(InputError, match=r"power_min_w .* is above"):
+        cell.replace(power_min_w=0.5)
+
+
+def test_jax_may_put_anything_into_a_cell():
+    cell = Cell([1e-12, 1e-11], [900.0, 1200.0])
+    gradient = jax.grad(lambda cell: -cell.gain.sum())(cell)
+    chex.assert_trees_all_equal_structs(gradient, cell)
+    assert gradient.gain.tolist() == [-1, -1]

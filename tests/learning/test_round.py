@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -232,10 +233,7 @@ def test_vmapped_and_mapped_clients_agree(model):
         _round(state, world, settings.replace(client_loop=loop), DATA)[0]
         for loop in ("vmap", "map")
     )
-    for a, b in zip(
-        jax.tree.leaves(one.parameters), jax.tree.leaves(other.parameters), strict=True
-    ):
-        np.testing.assert_allclose(a, b, atol=1e-4)
+    chex.assert_trees_all_close(one.parameters, other.parameters, atol=1e-4)
 
 
 def test_seeds_can_be_vmapped():

@@ -1,6 +1,5 @@
 """Input that cannot affect the results gets a note, and input that can gets none."""
 
-import functools
 import re
 
 import jax
@@ -13,6 +12,7 @@ from jdtfl import InputError, Settings
 from jdtfl.grids.idle import note_idle_entries
 from jdtfl.grids.sources import load_grids, presets
 from jdtfl.settings import SPECS, idle
+from jdtfl.training.checks import check_rates
 from tests.helpers import TOY, grid_of, sweep, toy_data
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
@@ -143,10 +143,11 @@ def test_a_scheme_that_returns_too_much_and_data_on_a_cost_grid_each_get_one_not
     ],
 )
 def test_rates_beside_a_ready_made_optimiser_are_refused(tables, caplog):
-    check = functools.partial(notes_on, caplog, "train", **tables)
     with pytest.raises(InputError, match="Pass a function of the rate"):
-        check(set={"optimiser": optax.adam(1e-3)})
-    assert not check(set={"optimiser": optax.adam})
+        sweep(task="train", set={"optimiser": optax.adam(1e-3)}, **tables)
+    allowed = {"set": {"optimiser": optax.adam}, **tables}
+    check_rates(point.settings for point in grid_of({"task": "train", **allowed}).points())
+    assert not notes_on(caplog, "train", **allowed)
 
 
 def test_training_notes_its_idle_settings_and_options(caplog):

@@ -11,8 +11,8 @@ import pytest
 import jdtfl
 from jdtfl import Cell, InputError, Settings, Status
 from jdtfl.cost import task as cost_task
-from jdtfl.data.text import shipped
 from jdtfl.game.result import Decision
+from jdtfl.settings.places import shipped
 from tests import reference
 from tests.helpers import TOY, sweep, toy_data
 

@@ -1,6 +1,7 @@
 import copy
 import dataclasses
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,15 +73,14 @@ def test_settings_are_frozen_and_survive_copying():
         dataclasses.replace(settings),
     ):
         assert clone == settings
-        assert jax.tree.structure(clone) == jax.tree.structure(settings)
+        chex.assert_trees_all_equal_structs(clone, settings)
 
 
 def test_a_quantity_does_not_retrace_and_a_choice_does():
-    traces = []
-    traced = jax.jit(lambda settings: traces.append(1) or settings.deadline_s)
-    for settings in (Settings(), Settings(deadline_s=3, samples_max=900), Settings(scheme="oma")):
-        traced(settings)
-    assert len(traces) == 2
+    deadline_s = jax.jit(chex.assert_max_traces(lambda settings: settings.deadline_s, n=1))
+    assert (deadline_s(Settings()), deadline_s(Settings(deadline_s=3, samples_max=900))) == (10, 3)
+    with pytest.raises(AssertionError, match="traced > 1 times"):
+        deadline_s(Settings(scheme="oma"))
 
 
 def test_vmap_over_a_setting():

@@ -1,4 +1,5 @@
 import atexit
+import gc
 import importlib.metadata
 import os
 import shutil
@@ -16,9 +17,11 @@ os.environ["JDTFL_CACHE"] = os.environ["JDTFL_TEST_CACHE"]
 REAL_DATA = os.environ.setdefault("JDTFL_TEST_DATA", os.environ.pop("JDTFL_DATA", ""))
 os.environ.pop("JDTFL_DATA", None)
 # Most of the tests' time is compiling, which XLA's older code generator does in half the time.
-# Later versions abort on this flag.
+# Later versions abort on that flag. Splitting a program only adds work while all cores are busy.
 if importlib.metadata.version("jaxlib").startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
 
 import hypothesis  # noqa: E402
 import jax  # noqa: E402
@@ -32,6 +35,8 @@ from tests.helpers import toy_data  # noqa: E402
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 keep_compilations()
+# Tracing makes objects by the million, and each full collection walks all that JAX has cached.
+gc.set_threshold(50_000, 20, 100)
 hypothesis.settings.register_profile(
     "quick", derandomize=True, deadline=None, max_examples=60, database=None
 )

@@ -95,7 +95,7 @@ def trace_the_game(jdtfl):
 
     for values in (
         {"solver": "dinkelbach", "fading": "rician", "selected": 12},
-        {"solver": "optimal", "fading": "nakagami", "path_loss": "macro_cell"},
+        {"solver": "closed_form", "fading": "nakagami", "path_loss": "macro_cell"},
         {"solver": "optimal", "timing": "common", "sic_residual": 0.1},
         {"scheme": "tdma"},
         {"scheme": "random", "fading": "none"},

@@ -61,4 +61,7 @@ def test_a_program_for_the_first_release_gets_its_numbers(part, quick_compiles):
 
     released = json.loads(Path(program_8db6703.__file__).with_suffix(".json").read_text())
     then, now = by_path(released[part]), by_path(program_8db6703.PARTS[part]())
-    assert {at: now[at] for at in then} == pytest.approx(then, rel=2e-4, abs=0, nan_ok=True)
+    for at, value in then.items():
+        if isinstance(value, float):
+            value = pytest.approx(value, rel=2e-4, abs=0, nan_ok=True)
+        assert now[at] == value, at

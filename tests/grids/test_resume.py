@@ -192,22 +192,17 @@ def test_the_same_command_carries_on_after_a_signal(unbroken, computed, kill, co
     assert Path("out/summary.csv").read_bytes() == expected
 
 
-def test_two_hosts_give_one_hosts_summary(unbroken):
-    finish_on_hosts(2, "sweep", "--grid", unbroken[0], "--out", "out")
-    assert Path("out/summary.csv").read_bytes() == unbroken[1]
-
-
-@pytest.mark.parametrize(("victim", "restart_with"), [(1, 3), (0, 1)])
-def test_after_a_host_dies_any_number_of_hosts_finishes(unbroken, victim, restart_with):
+def test_after_each_host_has_died_once_other_hosts_finish_with_one_hosts_summary(unbroken):
     grid, expected = unbroken
-    first, second = (
-        command("sweep", "--grid", grid, "--out", "out", *flags) for flags in host_flags(2)
-    )
-    with first as leader, second as follower:
-        wait_until(work_files, leader)
-        (leader, follower)[victim].kill()
-    assert not jdtfl.load("out").manifest["complete"]
-    finish_on_hosts(restart_with, "sweep", "--grid", grid, "--out", "out")
+    arguments = ("sweep", "--grid", grid, "--out", "out")
+    for victim in (1, 0):
+        first, second = (command(*arguments, *flags) for flags in host_flags(2))
+        before = len(work_files())
+        with first as leader, second as follower:
+            wait_until(lambda before=before: len(work_files()) > before, leader)
+            (leader, follower)[victim].kill()
+        assert not jdtfl.load("out").manifest["complete"]
+    finish_on_hosts(3, *arguments)
     assert Path("out/summary.csv").read_bytes() == expected
 
 

@@ -16,7 +16,6 @@ from jdtfl import Settings
 from jdtfl.learning.attacks import attack_of
 from jdtfl.learning.defences import defend
 from jdtfl.learning.uploads import Server, Uploads
-from jdtfl.settings import SPECS
 from tests.helpers import TOY, toy_data
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
@@ -180,8 +179,9 @@ def sending_huge(key, uploads, poisoned, settings):
     return jnp.full_like(uploads.updates, jnp.array(HUGE)[settings.attack_scale.astype(int)])
 
 
-@pytest.mark.parametrize("defence", SPECS["defence"].choices)
+@pytest.mark.parametrize("defence", ["roni", "class_check", "multi_krum"])
 def test_a_huge_upload_counts_as_if_it_were_not_there(defence):
+    """The round screens these for every defence. The rules' own tests have absent uploads."""
     settings = Settings(**TOY, defence=defence, attack=sending_huge, selection="round_robin")
     data, runs = jdtfl.load_data("custom", toy_data()), []
     for entry in range(len(HUGE)):

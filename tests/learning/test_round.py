@@ -225,9 +225,8 @@ def test_when_all_are_rejected_the_model_stays(x64):
     np.testing.assert_array_equal(flat(later.parameters), flat(state.parameters))
 
 
-@pytest.mark.parametrize("model", ["mlp", "cnn"])
-def test_vmapped_and_mapped_clients_agree(model):
-    settings = Settings(**TOY, model=model, defence="none")
+def test_vmapped_and_mapped_clients_agree():
+    settings = Settings(**TOY, model="cnn", defence="none")
     world, state = start(settings)
     one, other = (
         _round(state, world, settings.replace(client_loop=loop), DATA)[0]

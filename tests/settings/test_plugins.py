@@ -1,4 +1,5 @@
 import runpy
+import types
 from pathlib import Path
 
 import flax.linen as nn
@@ -12,6 +13,7 @@ import jdtfl
 from jdtfl import Cell, InputError, Settings, Status
 from jdtfl.cost import task as cost_task
 from jdtfl.game.result import Decision
+from jdtfl.settings.parts import Plugin
 from jdtfl.settings.places import shipped
 from tests import reference
 from tests.helpers import TOY, sweep, toy_data
@@ -19,17 +21,31 @@ from tests.helpers import TOY, sweep, toy_data
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
 EXAMPLES = shipped("docs/examples")
+SCRIPTS = {path.stem: str(path) for path in EXAMPLES.glob("my_*.py")}
+TRAINING = {"my_attack", "my_defence", "my_model", "my_optimiser", "my_selection"}
 CELL = {"gain": [1e-13, 1e-11, 1e-12], "samples": [900.0, 1200, 700]}
 
 
-@pytest.mark.parametrize("example", sorted(path.name for path in EXAMPLES.glob("my_*.py")))
-def test_every_example_runs(toy_mnist, example):
-    runpy.run_path(str(EXAMPLES / example), run_name="__main__")
+@pytest.mark.parametrize("example", sorted(SCRIPTS.keys() - TRAINING))
+def test_an_example_of_a_sweep_runs(example):
+    runpy.run_path(SCRIPTS[example], run_name="__main__")
     (folder,) = Path("results").iterdir()
-    results = jdtfl.load(folder)
-    assert (
-        results["accuracy"][-1] > 0.8 if "accuracy" in results else 0 < results["outage"][-1] < 0.9
-    )
+    assert 0 < jdtfl.load(folder)["outage"][-1] < 0.9
+
+
+def test_the_examples_of_training_run_with_all_their_parts_at_once(toy_mnist, monkeypatch):
+    train, parts = jdtfl.train, {}
+
+    def collect(settings):
+        parts.update({name: v for name, v in vars(settings).items() if isinstance(v, Plugin)})
+        return types.SimpleNamespace(summary={})
+
+    monkeypatch.setattr(jdtfl, "train", collect)
+    for example in TRAINING:
+        runpy.run_path(SCRIPTS[example], run_name="__main__")
+    assert parts.keys() == {name.removeprefix("my_") for name in TRAINING}
+    summary = train(Settings(**parts, poisoners=0.3, rounds=5), figures=False).summary
+    assert (summary["accuracy"] > 0.8, summary["detection_rate"] > 0) == (True, True)
 
 
 def test_a_grid_file_names_a_scheme_beside_it_and_measures_it_against_the_optimum(cli):

@@ -14,7 +14,7 @@ from jdtfl.settings import reference
 from tests.helpers import grid_of
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 WITH_DOCTESTS = [
     path.relative_to(ROOT)
     for path in sorted((ROOT / "jdtfl").rglob("*.py"))
@@ -34,6 +34,15 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_architecture_has_the_enforced_order_and_names_real_files():
+    text = (ROOT / "docs/architecture.md").read_text("utf-8")
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
+    layers = project["tool"]["importlinter"]["contracts"][0]["layers"]
+    assert re.findall(r"^\| `(\w+)(?:/|\.py)` \|", text, re.M) == layers[:0:-1]
+    for name in re.findall(r"`([\w/]+\.py)`", text):
+        assert (ROOT / name).exists() or (ROOT / "jdtfl" / name).exists(), name
 
 
 @pytest.mark.parametrize("path", WITH_DOCTESTS, ids=str)

@@ -80,7 +80,8 @@ def proportion(events: int, trials: int, undecided: int = 0) -> Interval:
 
 
 def interval_columns(name: str, interval: Interval, suffix: str = "_mean") -> dict[str, float]:
-    return dict(zip((name + suffix, f"{name}_low", f"{name}_high"), interval, strict=True))
+    mean, low, high = interval
+    return {name + suffix: mean, f"{name}_low": low, f"{name}_high": high}
 
 
 def interval_in(row: Mapping[str, Any], name: str, factor: float = 1) -> Interval:

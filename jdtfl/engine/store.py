@@ -4,6 +4,7 @@ import collections
 import hashlib
 import json
 import threading
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Generic, Self
 
@@ -64,13 +65,17 @@ class Store(Generic[Result]):
         write_bytes(path, content)
         return path
 
+    def _drain(self) -> Iterator[Unit]:
+        while self._unwritten:
+            yield self._unwritten.popleft()
+
     def _keep_writing(self) -> None:
         try:
             while self._unwritten or not self._closing.is_set():
                 if not self._closing.is_set():
                     self._wake.wait()
                 self._wake.clear()
-                if units := [self._unwritten.popleft() for _ in range(len(self._unwritten))]:
+                if units := list(self._drain()):
                     self._write(units)
                 self._closing.wait(_GATHER_S)
         except OSError as error:

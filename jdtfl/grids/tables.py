@@ -52,8 +52,8 @@ def tables_of(manifest: Manifest, tracks: Mapping[str, Track[Any]]) -> Tables:
             continue
         ending = {"stop_reason": track.stop_reason or "unfinished"}
         tables["summary"].append(at | kind.summarise(results) | ending | label)
-        for name, rows_of in kind.details.items():
-            tables[name] += [at | row | label for row in rows_of(track.results)]
+        for name, detail in kind.details.items():
+            tables[name] += [at | row | label for row in detail(track.results)]
     return {name: _alike(rows) for name, rows in tables.items()}
 
 

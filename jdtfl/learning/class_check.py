@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
 from jdtfl.learning.uploads import Server, Uploads, unit_length
 from jdtfl.numerics.batching import each
-from jdtfl.numerics.matrices import matmul
+from jdtfl.numerics.matrices import matmul, times
 from jdtfl.settings import Settings
 
 # The gradients of similar classes are nearly parallel. This keeps their fit from chasing noise.
@@ -31,7 +31,7 @@ def mislabelling(
     overlaps = matmul(directions, directions.T)
     overlaps += _RIDGE * jnp.eye(len(classes), dtype=update.dtype)
     cosines = matmul(directions, unit_length(update))
-    shares, _ = jax.scipy.sparse.linalg.cg(lambda x: (overlaps * x[None]).sum(1), cosines)
+    shares, _ = jax.scipy.sparse.linalg.cg(lambda x: times(overlaps, x), cosines)
     return jnp.where(classes == label, -jnp.inf, shares).max() - shares[label]
 
 

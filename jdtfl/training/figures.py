@@ -27,7 +27,7 @@ def draw_run(
             panel.plot(column(rounds, x), accuracy, color=COLOURS[0], marker=marker)
             panel.set(xlabel=label, ylabel=ACCURACY)
         whole_ticks(axes[0, 0])
-    thin = {"linewidth": 0.6, "marker": marker, "markersize": 2}
+    numbers, thin = column(rounds, "round"), {"linewidth": 0.6, "marker": marker, "markersize": 2}
     with figure(folder / "reputation", 1, 1, files) as ((panel,),):
         for group, name, colour, dashes in (
             (~poisoner, "Honest", COLOURS[0], "-"),
@@ -36,7 +36,7 @@ def draw_run(
             shown = reputation[:, group].T[:_MOST_REPUTATION_CURVES]
             label = f"{name} ({len(shown)}{f' of {group.sum()}' * int(len(shown) < group.sum())})"
             for curve in shown:
-                panel.plot(column(rounds, "round"), curve, c=colour, ls=dashes, label=label, **thin)
+                panel.plot(numbers, curve, color=colour, linestyle=dashes, label=label, **thin)
         panel.set(xlabel="Round", ylabel="Reputation Z")
         whole_ticks(panel)
     return files

@@ -3,16 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jdtfl.game.optimal.chain import Solver, slopes_at
-from jdtfl.game.optimal.program import POWER, PerClient, Program, Uplink, uplink_at
+from jdtfl.game.optimal.program import POWER, PerClient, PerPair, Program, Uplink, uplink_at
 from jdtfl.numerics.matrices import cholesky, substitute, sum_of_outer, times
 
 
-def _disturbance(
-    program: Program, power_w: PerClient
-) -> tuple[PerClient, Float[Array, "N N *batch"]]:
+def _disturbance(program: Program, power_w: PerClient) -> tuple[PerClient, PerPair]:
     assert program.heard is not None
     received = program.uploading * power_w * program.snr_per_w
     return received, program.heard * received[None]

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jdtfl.game.problem import Problem
-from jdtfl.numerics.matrices import times
+from jdtfl.numerics.matrices import Matrix, Vector, times
 from jdtfl.radio.rates import upload_time_s
 
 POWER, PACE, CYCLES = range(3)
-PerClient = Float[Array, "N *batch"]
-PerPair = Float[Array, "N N *batch"]
+PerClient = Vector
+PerPair = Matrix
 PerCell = Float[Array, "*batch"]
 
 

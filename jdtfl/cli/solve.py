@@ -78,8 +78,8 @@ def _batches(file: ClientsFile, settings: Settings, seed: int) -> Iterator[tuple
         size = max(len(members[number]) for number in numbers)
         rows = np.array([members[n] + [-1] * (size - len(members[n])) for n in numbers])
         keys = jax.vmap(lambda n: trial_key(words_of(seed), words_of(0), n))(np.array(numbers))
-        fields: Any = {n: column[rows].astype(settings.precision) for n, column in columns.items()}
-        yield numbers, Cell(**fields | {"active": rows >= 0}, key=keys)
+        values = {name: column[rows].astype(settings.precision) for name, column in columns.items()}
+        yield numbers, Cell(**values, active=rows >= 0, key=keys)
 
 
 def _report(

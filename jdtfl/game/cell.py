@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -105,6 +105,10 @@ class Cell(CellArrays):
             (N,) values that replace the setting of the same name, client by client.
         key: the random key for schemes that draw, such as "random".
     """
+
+    if TYPE_CHECKING:  # users may pass lists, numbers and NumPy arrays
+
+        def __init__(self, gain: Any, samples: Any, **fields: Any) -> None: ...
 
     def __post_init__(self) -> None:
         fields = {"gain": _checked("gain", self.gain)}

@@ -11,7 +11,7 @@ from jax import Array
 from jdtfl.game.cell import CellArrays, draw
 from jdtfl.game.result import Allocation, Status
 from jdtfl.game.solve import in_decoding_order, play
-from jdtfl.numerics.fences import fenced
+from jdtfl.numerics.paths import tuned
 from jdtfl.numerics.streams import trial_key
 from jdtfl.radio.path_loss import as_free_space
 from jdtfl.settings import SPECS, Settings
@@ -90,7 +90,7 @@ def play_trial(
     return outcomes
 
 
-@fenced
+@tuned
 def _play_trials(
     structure: Structure, arguments: Arguments, first_words: Array, offsets: Array
 ) -> dict[str, Allocation]:
@@ -117,7 +117,7 @@ def _welford(
     return size, mean + step, squares + shift * (shift - step)
 
 
-@fenced
+@tuned
 def _across_lanes(size: Array, mean: Array, squares: Array) -> tuple[Array, Array, Array]:
     whole_mean = (size * mean).sum() / jnp.maximum(size.sum(), 1)
     whole_squares = (squares + size * (mean - whole_mean) ** 2).sum()

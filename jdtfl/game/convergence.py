@@ -11,8 +11,8 @@ from jdtfl.game.cell import Cell
 from jdtfl.game.dinkelbach import dinkelbach_power
 from jdtfl.game.problem import problem_of
 from jdtfl.game.solve import in_decoding_order, ordered_settings, play
-from jdtfl.numerics.fences import fenced
 from jdtfl.numerics.matrices import times
+from jdtfl.numerics.paths import tuned
 from jdtfl.radio.rates import required_sinr, upload_time_s
 from jdtfl.settings import Settings
 
@@ -25,7 +25,7 @@ class Convergence(NamedTuple):
     best_q_per_j: Float[Array, "N"]  # at the least feasible power, without iterating
 
 
-@fenced
+@tuned
 def convergence(cell: Cell, settings: Settings, iterations: int) -> Convergence:
     """Each client's power problem (35) in Algorithm 2's last pass, under NOMA with the twin."""
     ordered, rank = in_decoding_order(cell)

@@ -8,12 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar, ScalarLike
 
 from jdtfl.game.dual import Multipliers, SinrBounds, kkt_sinr, subgradient_step
-from jdtfl.numerics.batching import until
 from jdtfl.numerics.elementary import log1p
+from jdtfl.numerics.loops import until
+from jdtfl.numerics.paths import tuned
 from jdtfl.radio.rates import required_sinr
 
 # At low SINR a step halves the power, so this reaches down to 2^−60 of p_max.
 MAX_STEPS = 64
+# After the first, these many suffice at any SINR while p_max is at most ten times p_min.
+USUAL_STEPS = 5
 DUAL_STEPS = 2
 
 
@@ -25,15 +28,16 @@ class Iterate(NamedTuple):
     settled: Scalar
 
 
-def _first(bounds: SinrBounds) -> Iterate:
-    # At q = 0 the formula needs λ3 > 0. The rate's slope at p_max is its exact value there,
-    # so the first step gives p_max.
-    most, zero = bounds.power_max, jnp.zeros_like(bounds.power_max)
-    multipliers = Multipliers(zero, zero, 1 / (1 + most))
-    return Iterate(log1p(most) / most, multipliers, most, jnp.int32(1), jnp.array(False))
+def first_iterate(bounds: SinrBounds, sinr: Scalar, steps_taken: ScalarLike = 0) -> Iterate:
+    """The first step gives p_max. A lower `sinr` takes an unfinished iteration up again."""
+    # At q = 0 the formula needs λ3 > 0, and the rate's slope at p_max is its exact value there.
+    zero = jnp.zeros_like(sinr)
+    multipliers = Multipliers(zero, zero, jnp.where(sinr < bounds.power_max, 0, 1 / (1 + sinr)))
+    steps = jnp.int32(1) + steps_taken
+    return Iterate(log1p(sinr) / sinr, multipliers, sinr, steps, jnp.array(False))
 
 
-def _step(iterate: Iterate, bounds: SinrBounds) -> Iterate:
+def next_iterate(iterate: Iterate, bounds: SinrBounds) -> Iterate:
     multipliers = iterate.multipliers
     for _ in range(DUAL_STEPS):
         multipliers = subgradient_step(iterate.price, multipliers, bounds)
@@ -50,11 +54,6 @@ def project(sinr: Scalar, bounds: SinrBounds) -> Scalar:
     return jnp.clip(sinr, jnp.maximum(bounds.deadline, bounds.power_min), bounds.power_max)
 
 
-def converge(bounds: SinrBounds) -> Iterate:
-    """Run Algorithm 1 to its end. The bounds must not cross."""
-    return until(lambda it: it.settled, lambda it: _step(it, bounds), _first(bounds))
-
-
 class PowerResult(NamedTuple):
     power_w: Scalar  # projected onto the feasible interval; p_max where that is empty
     unprojected_w: Scalar  # straight from the KKT formula
@@ -65,6 +64,7 @@ class PowerResult(NamedTuple):
     q_trace: Float[Array, " steps"]  # q from its start at 0, and then `trace` steps
 
 
+@tuned
 def dinkelbach_power(
     sinr_per_w: ScalarLike,
     window_s: ScalarLike,
@@ -92,9 +92,10 @@ def dinkelbach_power(
     needed = required_sinr(jnp.asarray(window_s, sinr_per_w.dtype), nat_s)
     most = jnp.asarray(power_max_w * sinr_per_w)
     bounds = SinrBounds(jnp.minimum(needed, most), jnp.asarray(power_min_w * sinr_per_w), most)
-    last = converge(bounds)
+    first = first_iterate(bounds, most)
+    last = until(lambda it: it.settled, lambda it: next_iterate(it, bounds), first)
     _, prices = jax.lax.scan(
-        lambda it, _: (_step(it, bounds), it.price), _first(bounds), length=trace
+        lambda it, _: (next_iterate(it, bounds), it.price), first, length=trace
     )
     q_unit = sinr_per_w / nat_s
     return PowerResult(

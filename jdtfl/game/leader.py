@@ -9,12 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from jdtfl.game.dinkelbach import converge, project
+from jdtfl.game.dinkelbach import USUAL_STEPS, first_iterate, next_iterate, project
 from jdtfl.game.dual import SinrBounds
 from jdtfl.game.feasibility import least_powers
 from jdtfl.game.problem import Clients, Problem
 from jdtfl.game.result import Decision, Status
-from jdtfl.numerics.batching import along_clients, each, only_if, total
+from jdtfl.numerics.batching import along_clients, each, total
+from jdtfl.numerics.loops import Chain, Start, only_if, settle_clients
 from jdtfl.radio.rates import required_sinr
 
 
@@ -58,21 +59,23 @@ def _closed_form(problem: Problem, scale: Scalar) -> tuple[tuple[_Start, _Start]
 def _dinkelbach(problem: Problem, aims: Float[Array, "N"]) -> tuple[Float[Array, "N"], Scalar]:
     """Powers by Algorithm 1, and the most steps that a client took."""
 
-    def serve(state: tuple[Array, Array], step: tuple[Clients, Array]) -> tuple[tuple, Array]:
-        (interference, steps), (client, aim) = state, step
+    def power_w(problem: Problem, interference: Array, one: tuple, start: Start) -> tuple:
+        client, aim = one
         sinr_per_w = client.snr_per_w / interference
         most = client.power_max_w * sinr_per_w
         least = problem.if_uploading(client, client.power_min_w * sinr_per_w, most)
         bounds = SinrBounds(jnp.minimum(aim, most), least, most)
-        last = converge(bounds)
-        power_w = project(last.sinr, bounds) / sinr_per_w
-        power_w = jnp.clip(power_w, client.power_min_w, client.power_max_w)
-        interference = problem.after(interference, client, power_w)
-        return (interference, jnp.maximum(steps, last.steps)), power_w
+        first = first_iterate(bounds, start.guess * sinr_per_w, start.steps_taken)
+        last = start.until(lambda it: it.settled, lambda it: next_iterate(it, bounds), first)
+        found_w = project(last.sinr, bounds) / sinr_per_w
+        return jnp.clip(found_w, client.power_min_w, client.power_max_w), last.steps
 
-    first = (jnp.ones_like(problem.deadline_s), jnp.int32(0))
-    (_, steps), power_w = along_clients(serve, first, (problem.clients, aims), reverse=True)
-    return power_w, steps
+    def hand_on(problem: Problem, interference: Array, one: tuple, power_w: Array) -> Array:
+        return problem.after(interference, one[0], power_w)
+
+    chain, clients = Chain(power_w, hand_on, USUAL_STEPS), problem.clients
+    noise = jnp.ones_like(problem.deadline_s)
+    return settle_clients(chain, problem, noise, (clients, aims), clients.power_max_w)
 
 
 def algorithm_2(problem: Problem, start: str, iterate: bool) -> Decision:

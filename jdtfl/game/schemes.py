@@ -12,7 +12,7 @@ from jdtfl.game.leader import algorithm_2
 from jdtfl.game.optimal.solver import optimum
 from jdtfl.game.problem import Access, problem_of
 from jdtfl.game.result import Decision
-from jdtfl.numerics.fences import fenced
+from jdtfl.numerics.paths import tuned
 from jdtfl.numerics.streams import client_uniforms
 from jdtfl.settings import InputError, Settings, unknown_name
 from jdtfl.settings.notes import note
@@ -45,7 +45,7 @@ class Scheme:
         # Fenced here too, so that the id of a scheme's work tells whether it has fences.
         return Decision(*self._own_move(for_users(cell.replace(**limits)), settings))
 
-    @fenced
+    @tuned
     def _own_move(
         self, cell: Cell, settings: Settings
     ) -> tuple[Float[Array, "N"], Float[Array, "N"] | None, Float[Array, "N"]]:

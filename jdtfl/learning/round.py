@@ -17,7 +17,7 @@ from jdtfl.learning.selection import Candidates, select
 from jdtfl.learning.trainers import Shares, Trainers
 from jdtfl.learning.uploads import Uploads, weighted_mean
 from jdtfl.learning.world import State, World, first_state, make_world
-from jdtfl.numerics.fences import fenced
+from jdtfl.numerics.paths import tuned
 from jdtfl.numerics.precision import cast
 from jdtfl.numerics.streams import Purpose, subkey
 from jdtfl.radio.fading import evolved_links, fading_gain
@@ -120,7 +120,7 @@ def run_round(
 
 
 @jax.jit
-@fenced
+@tuned
 def simulate(key: PRNGKeyArray, settings: Settings, data: Dataset) -> tuple[Any, Record]:
     """A whole run as a pure function: the final parameters, and a `Record` stacked over rounds.
 

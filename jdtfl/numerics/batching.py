@@ -1,9 +1,9 @@
 """Control flow for code that is written for one cell and must stay fast under `vmap`.
 
-Two habits matter on a CPU. Loop over the clients with `lax.scan`, where `vmap` turns a client's
-scalar into one contiguous vector over the batch; a vmapped (N,) array has the clients last, and
-five values do not vectorise. And never unroll a chain: XLA then recomputes the chain inside
-every fusion, and runs up to twenty times slower.
+Loop over the clients with `lax.scan`, where `vmap` turns a client's scalar into one contiguous
+vector over the batch: a vmapped (N,) array has the clients last, and five values do not vectorise.
+Never unroll a chain by hand. A CPU's compiler then recomputes it inside every fusion, and runs up
+to twenty times slower. For an accelerator, which needs it unrolled, `rewrites` does that.
 """
 
 import functools
@@ -14,11 +14,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdtfl.numerics.fences import fenced
+from jdtfl.numerics.paths import by_path, tuned
+from jdtfl.numerics.rewrites import MOST_UNROLLED_TRIPS
 
 State = TypeVar("State")
 
-_MOST_UNROLLED = 64
+_MOST_UNROLLED_ON_CPU = 64
 
 
 def along_clients(
@@ -46,38 +47,6 @@ def total(function: Callable[[Any], Array], clients: Any, like: Array) -> Array:
     return along_clients(lambda s, c: (s + function(c), None), jnp.zeros_like(like), clients)[0]
 
 
-def only_if(needed: Array, compute: Callable[[Any], State], operand: Any, default: State) -> State:
-    """`compute(operand)` if `needed`, else `default`. Not differentiable.
-
-    Unlike `lax.cond`, a vmapped batch pays for `compute` only if one of its cells needs it.
-    """
-    operand = jax.lax.stop_gradient(operand)
-
-    def body(state: tuple[Array, State]) -> tuple[Array, State]:
-        # Without the barrier XLA hoists the work out of the loop, and always does it.
-        pinned, _ = jax.lax.optimization_barrier((operand, state))
-        return jnp.array(False), compute(pinned)
-
-    return jax.lax.while_loop(lambda state: state[0], body, (needed, default))[1]
-
-
-@jax.custom_batching.custom_vmap
-def _anywhere(flag: Array) -> Array:
-    """`flag`, or under `vmap` whether it holds for any cell of the batch."""
-    return flag
-
-
-@_anywhere.def_vmap
-def _anywhere_in_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
-    return _anywhere(flags.any()), False
-
-
-def until(settled: Callable[[State], Array], step: Callable[[State], State], first: State) -> State:
-    """Repeat `step`, which must keep a settled state's results: a batch goes on together, and so
-    skips the masking that `vmap` adds to all of a loop's state."""
-    return jax.lax.while_loop(lambda state: _anywhere(~settled(state)), step, first)
-
-
 def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
     """Let `vmap` hand `function` the whole batch as trailing axes of every array.
 
@@ -93,7 +62,7 @@ def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
                 return jnp.moveaxis(array, 0, -1)
             return jnp.broadcast_to(array[..., None], (*array.shape, size))
 
-        results = fenced(batched)(*jax.tree.map(trailing, list(arguments), are_batched))
+        results = tuned(batched)(*jax.tree.map(trailing, list(arguments), are_batched))
         leading = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), results)
         return leading, jax.tree.map(lambda _: True, results)
 
@@ -108,10 +77,21 @@ def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *arguments: jax.lax.stop_gradient(opaque(*arguments))
 
 
-def sum_clients(values: Array) -> Array:
-    """The sum over the first axis. XLA does not vectorise a short reduction over the batch."""
-    return functools.reduce(jnp.add, values) if len(values) <= _MOST_UNROLLED else values.sum(0)
+def _over_clients(
+    combine: Callable[..., Array], reduce: Callable[..., Array], values: Array
+) -> Array:
+    """A CPU does not vectorise a short reduction over the batch, and a GPU's compiler takes
+    minutes over many long chains."""
+    in_turn, at_once = (
+        functools.partial(functools.reduce, combine),
+        functools.partial(reduce, axis=0),
+    )
+    if len(values) <= MOST_UNROLLED_TRIPS:
+        return in_turn(values)
+    if len(values) > _MOST_UNROLLED_ON_CPU:
+        return at_once(values)
+    return by_path(values, cpu=in_turn, accelerator=at_once)
 
 
-def max_clients(values: Array) -> Array:
-    return functools.reduce(jnp.maximum, values) if len(values) <= _MOST_UNROLLED else values.max(0)
+sum_clients = functools.partial(_over_clients, jnp.add, jnp.sum)
+max_clients = functools.partial(_over_clients, jnp.maximum, jnp.max)

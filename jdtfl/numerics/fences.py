@@ -6,14 +6,14 @@ a user's `jit`. A rounding to the precision that a value already has can: it cha
 YNNPACK does not know it, so a reduction between two of them is compiled alone.
 """
 
-import functools
-from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import jaxlib
 from jax.extend import core
+
+from jdtfl.numerics.programs import rewritten
 
 MISCOMPILING_JAXLIB = "0.10.2"
 NEEDED = jaxlib.__version__ == MISCOMPILING_JAXLIB
@@ -22,9 +22,6 @@ _REDUCTIONS = frozenset(
     {"reduce", "reduce_sum", "reduce_max", "reduce_min", "cumsum", "cummax", "cummin"}
     | {"reduce_window", "reduce_window_sum", "reduce_window_max", "reduce_window_min"}
 )
-
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
 
 
 def _is_real(variable: Any) -> bool:
@@ -66,43 +63,8 @@ def _between_fences(equation: Any) -> list[Any]:
     ]
 
 
-def _equations(program: Any) -> Iterator[Any]:
-    """Of a jaxpr, a tuple of them or any other parameter, with those of its loops and calls."""
-    if isinstance(program, core.Jaxpr | core.ClosedJaxpr):
-        for equation in program.eqns:
-            yield equation
-            yield from _equations(tuple(equation.params.values()))
-    elif type(program) is tuple:
-        for each in program:
-            yield from _equations(each)
-
-
-def _with_fences(program: Any) -> Any:
-    if not any(map(_reduces, _equations(program))):
-        return program
-    if type(program) is tuple:
-        return tuple(map(_with_fences, program))
-    if isinstance(program, core.ClosedJaxpr):
-        return program.replace(jaxpr=_with_fences(program.jaxpr))
-    equations = []
-    for equation in program.eqns:
-        inner = {name: _with_fences(value) for name, value in equation.params.items()}
-        equation = equation.replace(params=inner)
-        equations += _between_fences(equation) if _reduces(equation) else [equation]
-    return program.replace(eqns=equations)
-
-
-def fenced(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`function`, which returns arrays, with a fence on either side of every reduction in it."""
+def with_fences(program: Any) -> Any:
+    """A traced program with a fence on either side of every reduction in it."""
     if not NEEDED:
-        return function
-
-    @functools.wraps(function)
-    def with_fences(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
-        if jax.config.values["jax_disable_jit"]:  # nothing is merged, and values stay concrete
-            return function(*arguments, **named)
-        program, shapes = jax.make_jaxpr(lambda: function(*arguments, **named), return_shape=True)()
-        results = core.jaxpr_as_fun(_with_fences(program))()
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-    return with_fences
+        return program
+    return rewritten(program, lambda e: _between_fences(e) if _reduces(e) else None)

@@ -16,7 +16,7 @@ from jdtfl.engine.table import rows_of
 from jdtfl.faults import training_faults
 from jdtfl.learning.round import run_round
 from jdtfl.learning.world import State, World, first_state, make_world
-from jdtfl.numerics.fences import fenced
+from jdtfl.numerics.paths import tuned
 from jdtfl.numerics.platforms import tuned_jit
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.numerics.streams import trial_key, words_of
@@ -28,7 +28,7 @@ from jdtfl.training.checks import check_data, check_model_size, too_few_samples
 
 _CHECKPOINT_EVERY_S = 5
 
-_make_world, _first_state = jax.jit(fenced(make_world)), jax.jit(fenced(first_state))
+_make_world, _first_state = jax.jit(tuned(make_world)), jax.jit(tuned(first_state))
 
 
 class Finished(NamedTuple):
@@ -39,7 +39,7 @@ class Finished(NamedTuple):
 
 @functools.cache
 def _round() -> Any:
-    return tuned_jit(fenced(run_round))
+    return tuned_jit(tuned(run_round))
 
 
 def _stream_probe() -> list[float]:

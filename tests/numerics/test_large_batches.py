@@ -12,7 +12,7 @@ import pytest
 import jdtfl
 from jdtfl import Multipliers, Settings, SinrBounds
 from jdtfl.game.convergence import convergence
-from jdtfl.numerics import fences
+from jdtfl.numerics.paths import tuned
 from tests.helpers import draw_cells, sweep
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
@@ -76,8 +76,8 @@ def keys():
 )
 def test_fences_hold_in_loops_calls_and_gradients(function):
     x = np.random.default_rng(0).uniform(size=(max(SIZES), 5)).astype(np.float32)
-    assert_same_at_any_size(fences.fenced(function), x, rtol=1e-5)
-    found = jax.jit(jax.vmap(fences.fenced(damped)))(x[:20_000])
+    assert_same_at_any_size(tuned(function), x, rtol=1e-5)
+    found = jax.jit(jax.vmap(tuned(damped)))(x[:20_000])
     np.testing.assert_allclose(found, (x / (1 + x**2 @ LATER.T))[:20_000], rtol=1e-5)
 
 

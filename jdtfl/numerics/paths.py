@@ -1,0 +1,175 @@
+"""Each platform's path through a function, chosen when the function is lowered.
+
+The numerical rooms are traced once, in the form that suits a CPU. `tuned` keeps that trace whole,
+as one primitive, until JAX lowers it and so names the platform, which may be inside a user's own
+`jit`. Only then is it rewritten for an accelerator, so a CPU never pays for tracing that form.
+"""
+
+import contextlib
+import contextvars
+import functools
+import itertools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir, partial_eval
+
+from jdtfl.numerics import rewrites
+from jdtfl.numerics.fences import with_fences
+from jdtfl.numerics.programs import Equation, rewritten
+from jdtfl.settings.errors import unknown_name
+
+PATHS = ("cpu", "gpu", "tpu")
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+Flat = Callable[..., Sequence[Any]]  # from arrays to arrays
+
+_forced = contextvars.ContextVar[str | None]("path", default=None)
+# Its parameters are the CPU's `call_jaxpr`, and a Flat that stands for it if `accelerated`.
+_tuned_p = core.Primitive("tuned")
+_tuned_p.multiple_results = True
+
+
+def path_for(platform: str) -> str:
+    """The platform's own path, unless $JDTFL_TUNE_FOR names another."""
+    name = _forced.get() or os.environ.get("JDTFL_TUNE_FOR", "").strip().lower()
+    if name and name not in PATHS:
+        raise unknown_name("JDTFL_TUNE_FOR", name, PATHS)
+    return name or (platform if platform in PATHS else "gpu")
+
+
+def path_here() -> str:
+    """The path of the device that JAX computes on by default."""
+    device = jax.config.values["jax_default_device"] or jax.default_backend()
+    return path_for(getattr(device, "platform", device))
+
+
+@contextlib.contextmanager
+def on_path(name: str) -> Iterator[None]:
+    """Lower on this path, whatever the platform. What JAX has lowered before stays as it is."""
+    token = _forced.set(name)
+    try:
+        yield
+    finally:
+        _forced.reset(token)
+
+
+def _function_on(path: str, operands: Any, call_jaxpr: Any, accelerated: Flat | None) -> Flat:
+    def replaced(equation: Equation) -> list[Equation] | None:
+        return rewrites.for_path(path, equation, _as_call)
+
+    if accelerated and path != "cpu":
+        call_jaxpr = with_fences(jax.make_jaxpr(accelerated)(*operands))
+    return core.jaxpr_as_fun(rewritten(call_jaxpr, replaced))
+
+
+def _as_call(equation: Equation, program: Any) -> Equation:
+    options = {"call_jaxpr": program, "accelerated": None}
+    return equation.replace(primitive=_tuned_p, params=options)
+
+
+def _evaluate(*operands: Any, **options: Any) -> Sequence[Any]:
+    return _function_on(path_here(), operands, **options)(*operands)
+
+
+def _lower(platform: str, context: Any, *operands: Any, **options: Any) -> Any:
+    function = _function_on(path_for(platform), context.avals_in, **options)
+    return mlir.lower_fun(function, multiple_results=True)(context, *operands)
+
+
+def _batch(operands: Any, axes: Any, call_jaxpr: Any, accelerated: Flat | None) -> tuple[Any, Any]:
+    program = jax.make_jaxpr(jax.vmap(core.jaxpr_as_fun(call_jaxpr), tuple(axes)))(*operands)
+    accelerated = accelerated and jax.vmap(accelerated, tuple(axes))
+    results = _tuned_p.bind(*operands, call_jaxpr=program, accelerated=accelerated)
+    return results, [0] * len(results)
+
+
+def _differentiate(primals: Any, tangents: Any, **options: Any) -> tuple[Any, Any]:
+    """JAX must see the steps to differentiate them, so here the default device picks the path."""
+    function = _function_on(path_here(), primals, **options)
+    moving = {n: tangent for n, tangent in enumerate(tangents) if type(tangent) is not ad.Zero}
+    still: list[bool] = []
+
+    def of_moving(values: dict[int, Any]) -> Any:
+        results = function(*(values.get(n, primal) for n, primal in enumerate(primals)))
+        still.extend(type(r) is not ad.JVPTracer or type(r.tangent) is ad.Zero for r in results)
+        return results
+
+    results, slopes = jax.jvp(of_moving, ({n: primals[n] for n in moving},), (moving,))
+    # A zero that JAX does not know of could turn into 0 × inf later.
+    return results, [
+        ad.Zero(jax.typeof(result).to_tangent_aval()) if is_still else slope
+        for result, slope, is_still in zip(results, slopes, still, strict=True)
+    ]
+
+
+def _prune(wanted: list[bool], *rest: Any) -> tuple[list[bool], Equation | None]:
+    """Drop unwanted results, and the operands that only they need."""
+    needed, pruned = partial_eval.dce_jaxpr_closed_call_rule(wanted, *rest)
+    if pruned is None or not (whole := pruned.params["accelerated"]):
+        return needed, pruned
+    kinds = [variable.aval for variable in rest[-1].invars]
+
+    def accelerated(*operands: Any) -> list[Any]:
+        given = iter(operands)
+        results = whole(
+            *(
+                next(given) if is_needed else jax.lax.full(kind.shape, 0, kind.dtype)
+                for is_needed, kind in zip(needed, kinds, strict=True)
+            )
+        )
+        return list(itertools.compress(results, wanted))
+
+    return needed, pruned.replace(params=pruned.params | {"accelerated": accelerated})
+
+
+_tuned_p.def_impl(_evaluate)
+_tuned_p.def_effectful_abstract_eval(
+    lambda *_, call_jaxpr, accelerated: (call_jaxpr.out_avals, call_jaxpr.effects)
+)
+batching.primitive_batchers[_tuned_p] = _batch
+ad.primitive_jvps[_tuned_p] = _differentiate
+partial_eval.dce_rules[_tuned_p] = _prune
+mlir.register_lowering(_tuned_p, functools.partial(_lower, "gpu"))
+for _platform in ("cpu", "tpu"):
+    mlir.register_lowering(_tuned_p, functools.partial(_lower, _platform), platform=_platform)
+
+
+def tuned(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`function`, which returns arrays, on each platform's path and with its sums fenced."""
+
+    @functools.wraps(function)
+    def on_each_path(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
+        if jax.config.values["jax_disable_jit"]:  # nothing is merged, and values stay concrete
+            return function(*arguments, **named)
+        traced, shapes = jax.make_jaxpr(lambda: function(*arguments, **named), return_shape=True)()
+        # All that the function uses becomes an operand, whether it is passed or captured.
+        steps = functools.partial(jax.core.eval_jaxpr, with_fences(traced).jaxpr)
+        program = jax.make_jaxpr(steps)(list(traced.consts))
+        results = _tuned_p.bind(*traced.consts, call_jaxpr=program, accelerated=None)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return on_each_path
+
+
+def by_path(
+    *arguments: Any, cpu: Callable[..., Result], accelerator: Callable[..., Result]
+) -> Result:
+    """One of two ways to the same result. The second is traced only if it is lowered.
+
+    So neither may capture an array. To pass a function that does, see `programs.lifted`.
+    """
+    if jax.config.values["jax_disable_jit"]:
+        return cpu(*arguments)
+    operands, structure = jax.tree.flatten(arguments)
+    program, shapes = jax.make_jaxpr(cpu, return_shape=True)(*arguments)
+
+    def accelerated(*operands: Any) -> list[Any]:
+        return jax.tree.leaves(accelerator(*jax.tree.unflatten(structure, operands)))
+
+    results = _tuned_p.bind(*operands, call_jaxpr=program, accelerated=accelerated)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)

@@ -164,12 +164,12 @@ def dispatch(scratch):
     """The leader's own work for each unit, which bounds a sweep on many devices."""
     from jdtfl.cost.task import CostTask
 
-    canned = {}
+    canned = []
     with mock.patch.object(
         CostTask,
         "compute",
         lambda *arguments, real=CostTask.compute: (
-            canned or canned.update(real(*arguments)) or canned
+            canned or canned.extend(real(*arguments)) or canned
         ),
     ):
         run(CLOSED_FORM, scratch / "warm", trials=4096)

@@ -21,6 +21,7 @@ from jdtfl.engine.devices import cores
 from jdtfl.learning.local import Shuffle
 from jdtfl.learning.round import run_round
 from jdtfl.learning.trainers import Shares, Trainers
+from jdtfl.learning.workload import workload_of
 from jdtfl.learning.world import first_state, make_world
 from jdtfl.numerics.platforms import on_cpu, tuned_jit
 from jdtfl.numerics.streams import Purpose, subkey
@@ -146,7 +147,7 @@ def against_torch(dataset, path, target):
     mapped = jnp.round(0.3 * sizes).astype(jnp.int32)
     shares = Shares(record.selected, mapped, sizes - mapped, record.poisoned)
     updates = tuned_jit(lambda trainers: trainers.client_updates(shares, ~record.straggled))
-    trainers = Trainers(state.parameters, state.round, world, data, settings)
+    trainers = Trainers(state.parameters, state.round, world, data, settings, workload_of(settings))
 
     order, key = np.asarray(world.partition.order), subkey(world.key, Purpose.BATCHES, 0)
     held = [

@@ -30,11 +30,12 @@ import pytest  # noqa: E402
 
 from jdtfl.cli.main import main  # noqa: E402
 from jdtfl.cost import task as cost_task  # noqa: E402
-from jdtfl.engine.devices import keep_compilations  # noqa: E402
+from jdtfl.engine.compilations import keeping_compilations  # noqa: E402
 from tests.helpers import toy_data  # noqa: E402
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
-keep_compilations()
+_cache = keeping_compilations()
+_cache.__enter__()  # for the whole session
 # Tracing makes objects by the million, and each full collection walks all that JAX has cached.
 gc.set_threshold(50_000, 20, 100)
 hypothesis.settings.register_profile(

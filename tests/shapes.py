@@ -115,16 +115,18 @@ def trace_the_game(jdtfl):
 
 
 def trace_training(jdtfl):
-    from jdtfl.learning import attacks, defences, selection, trainers, uploads, world
+    from jdtfl.learning import attacks, defences, selection, trainers, uploads, workload, world
     from tests.helpers import TOY, toy_data
 
     data = jax.tree.map(jnp.asarray, jdtfl.load_data("custom", toy_data()))
     settings = jdtfl.Settings(**TOY, model="cnn", partition="dirichlet")
 
+    expected = workload.workload_of(settings)
+
     def every_part(key, settings):
         fixed = world.make_world(key, settings, data)
         state, four = world.first_state(fixed, settings, data), jnp.ones(4, bool)
-        team = trainers.Trainers(state.parameters, state.round, fixed, data, settings)
+        team = trainers.Trainers(state.parameters, state.round, fixed, data, settings, expected)
         server = team.server()
         sent = uploads.Uploads(jnp.stack([server.own_update()] * 4), jnp.ones(4), four)
         for name in defences.DEFENCES:

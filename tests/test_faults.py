@@ -54,7 +54,7 @@ def test_touched_work_opens_with_a_note_and_is_replaced_only_when_asked(caplog, 
 
     computed, compute = [], TrainTask.compute
     monkeypatch.setattr(
-        TrainTask, "compute", lambda t, u, site: computed.append(u.point) or compute(t, u, site)
+        TrainTask, "compute", lambda t, u, at: computed.append(u[0].point) or compute(t, u, at)
     )
     replaced = sweep(old.folder, trials=1, overwrite=True, **GRID)
     assert sorted(computed) == sorted(new["point"][2:])

@@ -11,10 +11,13 @@ from typing import Any, NoReturn
 import jax
 
 from jdtfl.cli import reproduce, solve, sweep, train
+from jdtfl.cli.encoding import tolerate_any_text
 from jdtfl.settings import InputError
 
 _COMMANDS = {"sweep": sweep, "solve": solve, "train": train, "reproduce": reproduce}
 _RESUME = "Finished work is saved: the same command carries on."
+# The second is Ctrl-Break, on Windows.
+_STOPPING = [getattr(signal, name) for name in ("SIGTERM", "SIGBREAK") if hasattr(signal, name)]
 
 
 class _Terminated(KeyboardInterrupt):
@@ -44,12 +47,13 @@ def _leave(message: str, code: int) -> NoReturn:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    tolerate_any_text()
     options = _parser().parse_args(arguments)
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("jdtfl: %(message)s"))
     logging.getLogger("jdtfl").handlers = [handler]
     logging.getLogger("jdtfl").propagate = False
-    previous = signal.signal(signal.SIGTERM, _terminate)
+    previous = {number: signal.signal(number, _terminate) for number in _STOPPING}
     try:
         return _COMMANDS[options.command].run(options)
     except InputError as error:
@@ -64,6 +68,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except OSError as error:
         _leave(f"error: {error}. {_RESUME}", 1)
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for number, handling in previous.items():
+            signal.signal(number, handling)
         logging.getLogger("jdtfl").handlers = []
         logging.getLogger("jdtfl").propagate = True

@@ -4,6 +4,9 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from rich.cells import cell_len
+
+from jdtfl.cli.encoding import as_printed
 from jdtfl.engine.stats import interval_in
 
 TRAINING_COSTS = (
@@ -30,7 +33,9 @@ def with_interval(row: Mapping[str, Any], name: str, factor: float = 1, digits: 
 
 def print_table(rows: Sequence[Mapping[str, Any]]) -> None:
     lines = [list(rows[0]), *([shown(value) for value in row.values()] for row in rows)]
-    widths = [max(map(len, cells)) for cells in zip(*lines, strict=True)]
+    lines = [list(map(as_printed, line)) for line in lines]
+    widths = [max(map(cell_len, cells)) for cells in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
     for line in lines:
-        print("  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True)))
+        padded = (" " * (w - cell_len(cell)) + cell for cell, w in zip(line, widths, strict=True))
+        print("  ".join(padded))

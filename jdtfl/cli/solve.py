@@ -141,7 +141,7 @@ def _note_idle_options(file: ClientsFile, settings: Settings, seed: int) -> None
 @each_note_once()
 def run(given: argparse.Namespace) -> int:
     if given.example:
-        print((shipped("docs/examples") / "clients.csv").read_text(), end="")
+        print((shipped("docs/examples") / "clients.csv").read_text("utf-8"), end="")
         return 0
     if given.clients is None:
         raise InputError("name a file of clients. For one to start from: jdtfl solve --example")

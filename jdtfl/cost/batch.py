@@ -1,9 +1,9 @@
 """`solve_many`: any number of cells, in blocks that fit the device."""
 
 import functools
+import math
 import threading
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -11,12 +11,13 @@ import numpy as np
 
 from jdtfl.cost.chunks import fitting_chunk
 from jdtfl.engine import devices
+from jdtfl.engine.threads import for_each
 from jdtfl.game.cell import Cell
 from jdtfl.game.result import Allocation
 from jdtfl.game.schemes import solver_in_use
 from jdtfl.game.solve import solve
-from jdtfl.numerics.platforms import on_cpu, tuned_jit
-from jdtfl.numerics.precision import precision_scope
+from jdtfl.numerics.platforms import accelerated, tuned_jit
+from jdtfl.numerics.precision import check_precision, precision_scope
 from jdtfl.settings import InputError, Settings, unknown_name
 from jdtfl.settings.notes import each_note_once
 
@@ -52,11 +53,14 @@ def solve_many(
     if cells.gain.ndim != 2 or not len(cells.gain):
         raise InputError(f"solve_many takes gains of shape (cells, N), not {cells.gain.shape}")
     precision = "float64" if cells.gain.dtype == np.float64 else "float32"
+    check_precision(precision)
     count, clients = cells.gain.shape
     itemsize, kernel = np.dtype(precision).itemsize, _kernel(tuple(fields))
     settings = jax.tree.map(lambda leaf: np.asarray(leaf, precision), settings)
     block = min(count, fitting_chunk(clients, solver_in_use(settings), itemsize))
-    blocks = min(max(count // block // devices.threads(), 1), _BLOCKS_PER_CALL if on_cpu() else 1)
+    blocks = min(max(count // block // devices.threads(), 1), _BLOCKS_PER_CALL)
+    if accelerated():  # equal calls, so that the last repeats next to nothing
+        block, blocks = math.ceil(count / math.ceil(count / block)), 1
     if (key := cells.key) is not None and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
         cells = jax.tree.map(lambda a: jax.random.key_data(a) if a is key else a, cells)
     on_host = jax.tree.map(np.asarray, cells)
@@ -78,9 +82,8 @@ def solve_many(
 
     step, allocating = blocks * block, threading.Lock()
     results: dict[str, np.ndarray] = {}
-    with ThreadPoolExecutor(devices.threads()) as pool:
-        # The last call overlaps its neighbour, so that every call has one shape.
-        list(pool.map(store, [*range(0, count - step, step), count - step]))
+    # The last call overlaps its neighbour, so that every call has one shape.
+    for_each(store, [*range(0, count - step, step), count - step], devices.threads())
     return Allocation._make(
         results[name].T if name in results else None for name in Allocation._fields
     )

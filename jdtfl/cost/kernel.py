@@ -107,6 +107,10 @@ def _measures(outcomes: dict[str, Allocation]) -> dict[str, tuple[Array, Array]]
     }
 
 
+def _hits(own: Allocation) -> list[Array]:
+    return [*(own.status == int(status) for status in Status), own.fell_back & own.feasible]
+
+
 def _welford(
     moments: tuple[Array, Array, Array], value: Array, counts: Array
 ) -> tuple[Array, Array, Array]:
@@ -140,12 +144,12 @@ def tally(
         moments, counts = state
         offsets = lanes + number * block
         outcomes = _play_trials(structure, arguments, first_words, offsets)
-        wanted, own = offsets < trials, outcomes["own"]
+        wanted = offsets < trials
         moments = {
             name: _welford(moments[name], value, wanted & counted)
             for name, (value, counted) in _measures(outcomes).items()
         }
-        hits = [*(own.status == int(status) for status in Status), own.fell_back & own.feasible]
+        hits = _hits(outcomes["own"])
         return moments, [
             n + (wanted & hit).astype(jnp.int32) for n, hit in zip(counts, hits, strict=True)
         ]
@@ -160,6 +164,23 @@ def tally(
         "counts": jnp.concatenate([jnp.stack(counts).sum(1, jnp.int32), jnp.stack(sizes)]),
         "moments": jnp.stack([jnp.stack(means), jnp.stack(squares)]),
     }
+
+
+@tuned
+def tally_block(
+    structure: Structure, block: int, arguments: Arguments, first_words: Array, trials: Array
+) -> dict[str, Any]:
+    """`tally` for at most `block` trials. An accelerator needs no wait for it, and sums fast."""
+    offsets = jnp.arange(block, dtype=jnp.int32)
+    outcomes, wanted = _play_trials(structure, arguments, first_words, offsets), offsets < trials
+    values, counted = map(jnp.stack, zip(*_measures(outcomes).values(), strict=True))
+    counted &= wanted[None]
+    hits = jnp.concatenate([jnp.stack(_hits(outcomes["own"])) & wanted[None], counted])
+    counts = hits.sum(1, jnp.int32)
+    sizes = jnp.maximum(counts[-len(values) :], 1).astype(values.dtype)
+    means = jnp.where(counted, values, 0).sum(1) / sizes
+    squares = (jnp.where(counted, values - means[:, None], 0) ** 2).sum(1)
+    return {"counts": counts, "moments": jnp.stack([means, squares])}
 
 
 def raw_trials(

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import itertools
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -10,19 +11,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jdtfl.cost import kernel
-from jdtfl.cost.chunks import fitting_chunk
+from jdtfl.cost import chunks, kernel
+from jdtfl.cost.chunks import Blocks
 from jdtfl.cost.kind import COST
 from jdtfl.cost.raw import cost_tables
 from jdtfl.cost.summary import Tally, merge
 from jdtfl.engine import devices, raw
 from jdtfl.engine.grid import Grid, Point
 from jdtfl.engine.identity import code_digest, work_id
+from jdtfl.engine.plan import cover
 from jdtfl.engine.stats import Moments
 from jdtfl.engine.task import Site, Unit
 from jdtfl.game.result import Status
 from jdtfl.game.schemes import check_cost_settings, solver_in_use
-from jdtfl.numerics.platforms import tuned_jit
+from jdtfl.numerics.paths import path_here
+from jdtfl.numerics.platforms import accelerated, tuned_jit
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.numerics.streams import words_of
 from jdtfl.settings.notes import note
@@ -30,6 +33,7 @@ from jdtfl.settings.plain import has_plugins
 
 # A lane's running mean is float32, so the host takes over after this many values.
 _MOST_BLOCKS_PER_CALL = 2048
+_TELLING_UNITS = 64
 # Solving this many padding clients takes a fair part of one compilation's time.
 _PADDING_WORTH_A_COMPILATION = {"closed_form": 1e7, "dinkelbach": 5e6, "optimal": 3e5, "dense": 0}
 
@@ -45,7 +49,7 @@ class _Job(NamedTuple):
 
 
 def _executable(function: Callable[..., Any], job: _Job, block: int) -> Any:
-    key = (function, job.structure, job.code, block)
+    key = (function, job.structure, job.code, block, path_here())
     with _compiling[key]:
         if key not in _executables:
             sharded = devices.on_every_device(functools.partial(function, job.structure, block))
@@ -63,6 +67,16 @@ def _tally_of(measures: list[str], counts: np.ndarray, moments: np.ndarray) -> T
     }
 
 
+def _padded_sizes(points: list[Point]) -> list[int | None]:
+    """The N of the kernel that each point could share with others."""
+    sizes = [{s.selected for s in (p.settings, p.baseline) if s} for p in points]
+    if not accelerated():
+        every = set().union(*sizes)
+        return [max(every) if len(every) > 1 else None] * len(points)
+    shared = chunks.shared_sizes(max(own) for own in sizes if len(own) == 1)
+    return [shared.get(max(own)) if len(own) == 1 else None for own in sizes]
+
+
 class CostTask:
     """Random cells at each point of a grid."""
 
@@ -71,13 +85,14 @@ class CostTask:
         self.provenance: dict[str, Any] = {}
         self._grid, self._chunk = grid, chunk
         self._jobs: dict[str, _Job] = {}
-        self._blocks: dict[kernel.Structure, int] = {}
+        self._blocks: dict[kernel.Structure, Blocks] = {}
         self._codes: dict[kernel.Structure, str | None] = {}
-        sizes = {s.selected for p in points for s in (p.settings, p.baseline) if s}
-        self.ids = [self._add(point, max(sizes) if len(sizes) > 1 else None) for point in points]
+        # A CPU loops over small blocks in one call. An accelerator's host would wait for each.
+        self._kernel = kernel.tally_block if accelerated() else kernel.tally
+        self.ids = list(map(self._add, points, _padded_sizes(points)))
 
     def _add(self, point: Point, largest: int | None) -> str:
-        """Check a point and return its id. A short sweep over N shares the largest kernel."""
+        """Check a point and return its id. A short sweep over N shares a larger kernel."""
         grid, settings, baseline = self._grid, point.settings, point.baseline
         involved = [settings, baseline] if baseline else [settings]
         for each in involved:
@@ -94,9 +109,9 @@ class CostTask:
         selected = np.array([involved[0].selected, involved[-1].selected], np.int32)
         arguments = kernel.Arguments(words_of(grid.seed), quantities, selected)
         if structure not in self._blocks:
-            fitting = fitting_chunk(padded_to or int(selected.max()), solver, quantities.itemsize)
-            needed = 1 << max(grid.trials // jax.local_device_count() - 1, 4095).bit_length()
-            self._blocks[structure] = self._chunk or min(fitting, needed)
+            clients = padded_to or int(selected.max())
+            fitting = chunks.fitting_chunk(clients, solver, quantities.itemsize)
+            self._blocks[structure] = self._blocks_within(fitting, structure.padded)
             with precision_scope(settings.precision):
                 trial = functools.partial(kernel.play_trial, structure)
                 self._codes[structure] = (
@@ -107,6 +122,17 @@ class CostTask:
         self._jobs[point_id] = _Job(structure, arguments, settings.precision, code)
         return point_id
 
+    def _blocks_within(self, fitting: int, padded: bool) -> Blocks:
+        trials, sharing = self._grid.trials, jax.local_device_count()
+        if self._chunk or not accelerated():
+            size = self._chunk or min(fitting, 1 << max(trials // sharing - 1, 4095).bit_length())
+            return Blocks(size, size)
+        # Later units are as large as these, and fill their blocks.
+        units = itertools.islice(cover([], "", 0, trials, COST.cuts), _TELLING_UNITS)
+        shares = [-(-unit.trials // sharing) for unit, _ in units]
+        allowed = chunks.MOST_PADDED / (chunks.MOST_PADDED_CLIENTS if padded else 1)
+        return chunks.thrifty_blocks(shares, fitting, allowed, may_stop=bool(self._grid.stop))
+
     def preparations(self, points: Sequence[str]) -> list[Callable[[], object]]:
         one_each = {self._jobs[point].structure: point for point in points}.values()
         return [
@@ -114,58 +140,70 @@ class CostTask:
         ]
 
     def programs(self, point: str) -> set[Any]:
-        functions = [kernel.tally, *[kernel.raw_trials] * self._grid.raw]
+        functions = [self._kernel, *[kernel.raw_trials] * self._grid.raw]
         return {(function, self._jobs[point].structure) for function in functions}
 
     def pace(self, point: str) -> devices.Pace:
         unit = Unit(point, 0, min(self._grid.trials, COST.cuts.first))
         return devices.pace_of(lambda: self._shrinking(self._tally, unit), unit.trials)
 
-    def compute(self, unit: Unit, site: Site) -> Tally:
-        tally = self._shrinking(self._tally, unit)
-        if self._grid.raw:
+    def batches(self, units: Iterator[Unit], workers: int) -> Iterator[list[Unit]]:
+        return ([unit] for unit in units)
+
+    def compute(self, units: list[Unit], site: Site) -> list[Tally]:
+        tallies = [self._shrinking(self._tally, unit) for unit in units]
+        for unit in units if self._grid.raw else ():
             self._shrinking(functools.partial(self._write_raw, site.folder), unit)
-        return tally
+        return tallies
 
     def intact(self, unit: Unit, result: Tally, site: Site) -> bool:
         return not self._grid.raw or raw.is_intact(site.folder, unit, unit.trials)
 
-    def _shrinking(self, run: Callable[[Unit, _Job, int], Any], unit: Unit) -> Any:
+    def _shrinking(self, run: Callable[[Unit, _Job, Blocks], Any], unit: Unit) -> Any:
         job = self._jobs[unit.point]
         while True:
-            block = self._blocks[job.structure]
+            blocks = self._blocks[job.structure]
             try:
                 with precision_scope(job.precision):
-                    return run(unit, job, block)
+                    return run(unit, job, blocks)
             except (jax.errors.JaxRuntimeError, MemoryError) as error:
-                if block == 1 or not devices.is_out_of_memory(error):
+                size = blocks.size_for(unit.trials, jax.local_device_count())
+                if size == 1 or not devices.is_out_of_memory(error):
                     raise
-                note(f"out of memory with chunks of {block} cells: halving them")
-                self._blocks[job.structure] = block // 2
+                note(f"out of memory with chunks of {size} cells: halving them")
+                self._blocks[job.structure] = blocks.below(size)
 
     def _calls(
-        self, function: Callable[..., Any], unit: Unit, job: _Job, block: int, blocks: int
+        self, function: Callable[..., Any], unit: Unit, job: _Job, blocks: Blocks
     ) -> Iterator[tuple[Any, np.ndarray]]:
         """The outputs of `function` for a unit, with the trials on each device, call by call."""
-        step = block * blocks * jax.local_device_count()
-        for start in range(unit.start, unit.stop, step):
-            first_words, trials = devices.device_rows(start, min(start + step, unit.stop))
-            output = _executable(function, job, block)(job.arguments, first_words, trials)
-            yield jax.device_get(output), trials
+        sharing = jax.local_device_count()
+        repeats = _MOST_BLOCKS_PER_CALL if function is kernel.tally else 1
 
-    def _tally(self, unit: Unit, job: _Job, block: int) -> Tally:
+        def sent() -> Iterator[tuple[Any, np.ndarray]]:
+            start = unit.start
+            while start < unit.stop:
+                block = blocks.size_for(unit.stop - start, sharing)
+                stop = min(start + block * repeats * sharing, unit.stop)
+                first_words, trials = devices.device_rows(start, stop)
+                yield _executable(function, job, block)(job.arguments, first_words, trials), trials
+                start = stop
+
+        return devices.fetched(sent())
+
+    def _tally(self, unit: Unit, job: _Job, blocks: Blocks) -> Tally:
         return merge(
             [
                 _tally_of(job.structure.measures, counts, moments)
-                for output, _ in self._calls(kernel.tally, unit, job, block, _MOST_BLOCKS_PER_CALL)
+                for output, _ in self._calls(self._kernel, unit, job, blocks)
                 for counts, moments in zip(output["counts"], output["moments"], strict=True)
             ]
         )
 
-    def _write_raw(self, folder: Path, unit: Unit, job: _Job, block: int) -> None:
+    def _write_raw(self, folder: Path, unit: Unit, job: _Job, blocks: Blocks) -> None:
         batches = (
             {name: rows[device, :count] for name, rows in output.items()}
-            for output, trials in self._calls(kernel.raw_trials, unit, job, block, 1)
+            for output, trials in self._calls(kernel.raw_trials, unit, job, blocks)
             for device, count in enumerate(trials)
         )
         raw.write(folder, unit, cost_tables(unit, batches))

@@ -4,15 +4,18 @@ TFDS cannot prepare these data sets without TensorFlow, so the checked files are
 """
 
 import contextlib
+import functools
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 from jdtfl.data import formats
+from jdtfl.locks import locked
 from jdtfl.settings import InputError
+
+_RETRIES = 3
+_SILENCE_S = 30.0
 
 
 def catalogue(dataset: str) -> dict[str, Any]:
@@ -25,15 +28,19 @@ def catalogue(dataset: str) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def _few_retries() -> Iterator[None]:
-    """TFDS's ten retries would keep a user without a network waiting for minutes."""
+def _impatient() -> Iterator[None]:
+    """TFDS tries ten times, which takes minutes without a network, and sets no timeout."""
     from tensorflow_datasets.core.download import downloader
 
-    usual, downloader.MAX_RETRIES = getattr(downloader, "MAX_RETRIES", 0), 3
+    changes: dict[str, Any] = {"MAX_RETRIES": _RETRIES}
+    if hasattr(downloader, "_open_url"):
+        changes["_open_url"] = functools.partial(downloader._open_url, timeout=_SILENCE_S)
+    usual = {name: getattr(downloader, name, None) for name in changes}
+    vars(downloader).update(changes)
     try:
         yield
     finally:
-        downloader.MAX_RETRIES = usual
+        vars(downloader).update(usual)
 
 
 def download(dataset: str, cache: Path) -> formats.Arrays:
@@ -42,11 +49,7 @@ def download(dataset: str, cache: Path) -> formats.Arrays:
     files = catalogue(dataset)
     try:
         cache.mkdir(parents=True, exist_ok=True)
-        with (
-            filelock.FileLock(cache / ".lock"),
-            contextlib.redirect_stdout(sys.stderr),
-            _few_retries(),
-        ):
+        with locked(cache, wait=True), contextlib.redirect_stdout(sys.stderr), _impatient():
             manager = tfds.download.DownloadManager(
                 download_dir=cache,
                 dataset_name=dataset,
@@ -56,9 +59,11 @@ def download(dataset: str, cache: Path) -> formats.Arrays:
             found = manager.download({url: url for url in files})
             paths = {url: Path(path) for url, path in found.items()}
     except Exception as error:
-        corrupt = "checksum" in str(error).lower()
-        said = str(error).partition("\n")[0][:200]
-        reason = "the file that arrived fails its checksum" if corrupt else said
+        reason = str(error).partition("\n")[0][:200]
+        if "checksum" in str(error).lower():
+            reason = "the file that arrived fails its checksum"
+        elif "timed out" in str(error):
+            reason = f"the server sent nothing for {_SILENCE_S:g} s"
         raise InputError(
             f"could not download {dataset} into {cache}: {reason}. Try again, or fetch these on a "
             "machine with a network and pass their folder as --data PATH or JDTFL_DATA: "

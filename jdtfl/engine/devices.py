@@ -1,21 +1,21 @@
 """This host's devices: what they are, and compiling and running for all of them."""
 
-import functools
+import collections
 import os
 import statistics
 import timeit
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.experimental.compilation_cache import compilation_cache
 from jax.sharding import Mesh, PartitionSpec
 
-from jdtfl.numerics.platforms import on_cpu
+from jdtfl.engine.threads import for_each
+from jdtfl.numerics.platforms import accelerated, on_cpu
 from jdtfl.numerics.streams import words_of
-from jdtfl.settings.places import cache_folder
+
+_CALLS_AHEAD = 2
 
 
 class Pace(NamedTuple):
@@ -30,8 +30,14 @@ def cores() -> int:
 
 
 def threads() -> int:
-    """How many calls to keep in flight. One CPU device runs as many as it has cores."""
-    return cores() if on_cpu() and jax.local_device_count() == 1 else 1
+    """How many calls to keep in flight.
+
+    One CPU device runs as many as it has cores. An accelerator runs one while the host stores the
+    last one's results and sends the next.
+    """
+    if accelerated():
+        return 2
+    return cores() if jax.local_device_count() == 1 else 1
 
 
 def describe_devices() -> str:
@@ -79,23 +85,15 @@ def on_every_device(kernel: Callable[..., Any], devices: Any = None) -> Callable
     )
 
 
-@functools.cache
-def keep_compilations() -> None:
-    """Turn on JAX's persistent compilation cache, unless the user has chosen a folder for it."""
-    # JAX 0.8 prints pages of false alarms about the CPU for each program that it reads back.
-    # 0.10 is the next version known not to.
-    noisy = on_cpu() and (0, 8) <= jax.__version_info__ < (0, 10)
-    if noisy or jax.config.values["jax_compilation_cache_dir"]:
-        return
-    folder = cache_folder() / "compiled"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return
-    if os.access(folder, os.W_OK):
-        compilation_cache.set_cache_dir(str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
-        compilation_cache.reset_cache()
+def fetched(outputs: Iterable[Any]) -> Iterator[Any]:
+    """Each of the lazy `outputs` on the host. An accelerator is sent the next calls meanwhile."""
+    waiting: collections.deque[Any] = collections.deque()
+    ahead = _CALLS_AHEAD if accelerated() else 0
+    for output in outputs:
+        waiting.append(jax.copy_to_host_async(output) if ahead else output)
+        if len(waiting) > ahead:
+            yield jax.device_get(waiting.popleft())
+    yield from map(jax.device_get, waiting)
 
 
 def pace_of(call: Callable[[], Any], trials: float) -> Pace:
@@ -105,9 +103,8 @@ def pace_of(call: Callable[[], Any], trials: float) -> Pace:
         jax.block_until_ready(call())
 
     first_s = timeit.timeit(finish, number=1)
-    with ThreadPoolExecutor(threads()) as pool:
-        # One short sample can be off by half on a shared machine.
-        later_s = timeit.repeat(
-            lambda: list(pool.map(finish, range(threads()))), number=1, repeat=3
-        )
+    # One short sample can be off by half on a shared machine.
+    later_s = timeit.repeat(
+        lambda: for_each(finish, range(threads()), threads()), number=1, repeat=3
+    )
     return Pace(first_s, statistics.median(later_s) / trials)

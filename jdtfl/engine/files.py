@@ -7,12 +7,41 @@ import io
 import json
 import math
 import os
+import time
 import uuid
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from jdtfl.locks import UNSUPPORTED
+
 PARTIAL = ".partial-"
+
+_RETRY_PAUSES_S = (0.01, 0.05, 0.2, 0.5, 1, 1)
+
+
+def _once_closed(change: Callable[[], object], path: Path) -> None:
+    """Windows changes no file that is open, as one briefly is in a virus scanner or a reader."""
+    for pause_s in _RETRY_PAUSES_S:
+        with contextlib.suppress(PermissionError):
+            change()
+            return
+        time.sleep(pause_s)
+    raise PermissionError(f"{path} is read-only or open in another program: close it")
+
+
+def replace(source: Path, target: Path) -> None:
+    _once_closed(lambda: os.replace(source, target), target)
+
+
+def remove(path: Path) -> None:
+    _once_closed(lambda: path.unlink(missing_ok=True), path)
+
+
+def discard(path: Path) -> None:
+    """Remove a file that does no harm if it stays."""
+    with contextlib.suppress(OSError):
+        path.unlink()
 
 
 @contextlib.contextmanager
@@ -22,10 +51,14 @@ def atomic(path: Path) -> Iterator[Path]:
     try:
         yield partial
         with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        partial.replace(path)
+            try:
+                os.fsync(file.fileno())
+            except OSError as error:
+                if error.errno not in UNSUPPORTED:
+                    raise
+        replace(partial, path)
     finally:
-        partial.unlink(missing_ok=True)
+        discard(partial)
 
 
 def write_bytes(path: Path, content: bytes) -> None:

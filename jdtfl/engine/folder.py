@@ -12,8 +12,9 @@ from typing import Any
 import filelock
 
 from jdtfl.engine.devices import describe_devices
-from jdtfl.engine.files import PARTIAL, write_bytes
+from jdtfl.engine.files import PARTIAL, discard, replace, write_bytes
 from jdtfl.engine.watch import say
+from jdtfl.locks import locked
 from jdtfl.settings import InputError
 from jdtfl.settings.notes import note
 
@@ -123,34 +124,28 @@ def _set_aside_unknown_tables(folder: Path) -> None:
     except DamagedManifestError as error:
         note(f"{error}: writing a new one, and keeping the old tables as *.old")
         for path in folder.glob("*.csv"):
-            path.replace(path.with_suffix(".csv.old"))
+            replace(path, path.with_suffix(".csv.old"))
 
 
 @contextlib.contextmanager
 def claimed(folder: Path) -> Iterator[None]:
-    """Create the folder and hold its lock, which the system frees if the process dies."""
-    lock = filelock.FileLock(folder / ".lock", blocking=False)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        # Some cloud drives cannot lock. Work files are atomic and named by content even so.
-        with contextlib.suppress(NotImplementedError):
-            lock.acquire()
-        write_bytes(folder / f"{PARTIAL}probe", b"writable")
-    except filelock.Timeout:
-        raise InputError(
-            f"another run is writing to {folder}: wait for it, or choose another --out"
-        ) from None
-    except OSError as error:
-        lock.release()
-        raise InputError(f"cannot write to the folder {folder}: {error.strerror}") from None
-    try:
+    """Create the folder and hold its lock."""
+    with contextlib.ExitStack() as held:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            held.enter_context(locked(folder, wait=False))
+            write_bytes(folder / f"{PARTIAL}probe", b"writable")
+        except filelock.Timeout:
+            raise InputError(
+                f"another run is writing to {folder}: wait for it, or choose another --out"
+            ) from None
+        except OSError as error:
+            raise InputError(f"cannot write to the folder {folder}: {error.strerror}") from None
         for place in (folder, folder / WORK, folder / "raw"):
             for leftover in place.glob(f"{PARTIAL}*"):
-                leftover.unlink()
+                discard(leftover)
         _set_aside_unknown_tables(folder)
         yield
-    finally:
-        lock.release()
 
 
 @contextlib.contextmanager

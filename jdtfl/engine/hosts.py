@@ -9,16 +9,21 @@ import itertools
 import json
 import os
 import threading
-from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 
+from jdtfl.engine import slurm as slurm_step
 from jdtfl.engine.execute import Worker
 from jdtfl.engine.task import Site, Task, Unit
+from jdtfl.engine.threads import collect, interruptible
 from jdtfl.settings import InputError
+
+# From the leader's result folder and some units: their task, if this host knows them all, and
+# that folder as this host reaches it.
+JobOf = Callable[[Path, list[Unit]], tuple[Task[Any] | None, Path]]
 
 _POLL_MS = 60_000
 _HEARTBEAT_S = 30
@@ -34,8 +39,9 @@ def join(
     if not slurm and not any(given):
         return
     options: dict[str, Any] = {"cluster_detection_method": "slurm" if slurm else "deactivate"}
-    if slurm and "SLURM_STEP_NODELIST" not in os.environ:
-        raise InputError("--slurm needs a Slurm job step: start the command with srun")
+    if slurm:
+        slurm_step.check_step(os.environ)
+        options["local_device_ids"] = slurm_step.own_gpus(os.environ)
     if not slurm and not all(given):
         raise InputError("--coordinator, --processes and --process-id go together: give all three")
     if processes is not None and not 0 <= (process_id or 0) < processes:
@@ -53,9 +59,10 @@ def join(
     # SIGTERM should save and leave, not wait for the other hosts.
     if "jax_enable_preemption_service" in jax.config.values:
         jax.config.update("jax_enable_preemption_service", False)
-    jax.distributed.initialize(
-        coordinator, processes, process_id, heartbeat_timeout_seconds=_HEARTBEAT_S, **options
-    )
+    options["heartbeat_timeout_seconds"] = _HEARTBEAT_S
+    # Both wait for the other hosts.
+    interruptible(lambda: jax.distributed.initialize(coordinator, processes, process_id, **options))
+    interruptible(jax.process_count)
 
 
 def is_leader() -> bool:
@@ -94,12 +101,12 @@ class _Channel:
                 _client().key_value_delete(key)
                 return json.loads(message)
 
-    def __call__(self, unit: Unit) -> Any:
-        self.send(unit)
+    def __call__(self, units: list[Unit], site: Site) -> Any:
+        self.send([site.folder.as_posix(), units])
         answer = self.receive()
         if "error" in answer:
             raise (InputError if answer["bad_input"] else RuntimeError)(answer["error"])
-        return answer
+        return answer["results"]
 
 
 class Team:
@@ -113,7 +120,7 @@ class Team:
             self._channels = [_Channel(exchange, jax.process_index(), n) for n in range(threads)]
             return
         for process in range(1, jax.process_count()):
-            theirs = _Channel(exchange, process, -1).receive()
+            theirs = interruptible(_Channel(exchange, process, -1).receive)
             self._channels += [_Channel(exchange, process, n) for n in range(theirs)]
 
     @property
@@ -124,25 +131,23 @@ class Team:
         for channel in self._channels:
             channel.send(None)
 
-    def serve(self, tasks: Mapping[str, tuple[Task[Any], Path]]) -> None:
-        """Compute units with the task and the result folder of their point, until dismissed."""
+    def serve(self, job_of: JobOf) -> None:
+        """Compute units until dismissed."""
+        cancelled, where = threading.Event(), f"process {jax.process_index()}"
 
-        def answer(unit: Unit) -> Any:
-            where = f"process {jax.process_index()}"
-            if unit.point not in tasks:
-                problem = (
-                    f"{where} has other settings, code or data: run the same command on every host"
-                )
-                return {"error": problem, "bad_input": True}
-            task, folder = tasks[unit.point]
+        def answer(leaders_folder: str, units: list[Unit]) -> Any:
+            task, folder = job_of(Path(leaders_folder), units)
+            if task is None:
+                problem = "has other settings, code or data: run the same command on every host"
+                return {"error": f"{where} {problem}", "bad_input": True}
             try:
-                return task.compute(unit, Site(folder, threading.Event()))
+                return {"results": task.compute(units, Site(folder, cancelled))}
             except Exception as error:
                 return {"error": f"{where}: {error}", "bad_input": isinstance(error, InputError)}
 
-        def keep_answering(channel: _Channel) -> None:
-            while message := channel.receive():
-                channel.send(answer(Unit(*message)))
+        def answering(channel: _Channel) -> Iterator[None]:
+            while not cancelled.is_set() and (message := channel.receive()):
+                channel.send(answer(message[0], [Unit(*unit) for unit in message[1]]))
+                yield None
 
-        with ThreadPoolExecutor(len(self._channels)) as pool:
-            list(pool.map(keep_answering, self._channels))
+        collect([answering(channel) for channel in self._channels], lambda _: None, cancelled)

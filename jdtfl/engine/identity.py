@@ -1,5 +1,6 @@
 """The hash that names a point's work. The number of trials is left out, so a rerun tops up."""
 
+import functools
 import hashlib
 import json
 from collections.abc import Callable, Iterable
@@ -7,6 +8,7 @@ from typing import Any
 
 import jax
 
+from jdtfl.numerics.paths import on_path
 from jdtfl.settings import Settings
 from jdtfl.settings.plain import has_plugins, plain_settings
 from jdtfl.settings.schema import DEFAULTS
@@ -51,5 +53,8 @@ def code_digest(function: Callable[..., Any], *arguments: Any) -> str:
     It sees through helpers, globals and captured arrays, and ignores comments. Tracing also shows
     a plug-in's mistakes before any work starts.
     """
-    lowered = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cpu",))
+    # As a new function, since JAX would remember a lowering on another path.
+    with on_path("cpu"):
+        traced = jax.jit(functools.partial(function)).trace(*arguments)
+        lowered = traced.lower(lowering_platforms=("cpu",))
     return digest_of(lowered.as_text())

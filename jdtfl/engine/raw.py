@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from jdtfl.engine.files import atomic
+from jdtfl.engine.files import atomic, remove
 from jdtfl.engine.task import Unit
 
 FOLDER = "raw"
@@ -43,4 +43,4 @@ def keep_only(folder: Path, units: Iterable[Unit]) -> None:
     """Remove files that the summary does not count, so that no trial is read twice."""
     counted = {path_of(folder, unit) for unit in units}
     for path in set((folder / FOLDER).glob("*-*-*.parquet")) - counted:
-        path.unlink()
+        remove(path)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Generic, Self
 
-from jdtfl.engine.files import write_bytes
+from jdtfl.engine.files import discard, write_bytes
 from jdtfl.engine.task import Result, Unit
 from jdtfl.settings.notes import note
 
@@ -90,12 +90,12 @@ class Store(Generic[Result]):
         starts = range(0, len(units), _RECORDS_PER_MERGED_FILE)
         merged = {self._write(units[at : at + _RECORDS_PER_MERGED_FILE]) for at in starts}
         for path in set(small) - merged:
-            path.unlink()
+            discard(path)
 
     def __enter__(self) -> Self:
         self._folder.mkdir(exist_ok=True)
         for path in self._damaged:
-            path.unlink()
+            discard(path)
         self._merge_small_files()
         self._writer.start()
         return self

@@ -1,7 +1,7 @@
 """What the engine asks of the work that it runs."""
 
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple, Protocol, TypeVar
 
@@ -27,13 +27,16 @@ class Site(NamedTuple):
 
 
 class Task(Protocol[Result]):
-    threads: int  # how many units this host computes at once
+    threads: int  # how many batches this host computes at once
 
     def preparations(self, points: Sequence[str]) -> Sequence[Callable[[], object]]:
         """Jobs, such as compiling, that are best spread over the threads before any unit."""
 
-    def compute(self, unit: Unit, site: Site) -> Result:
-        """The same result on any thread or host, in any order, and after any restart."""
+    def batches(self, units: Iterator[Unit], workers: int) -> Iterator[list[Unit]]:
+        """`units` in the groups that one of so many workers should compute at once."""
+
+    def compute(self, units: list[Unit], site: Site) -> list[Result]:
+        """The same results on any thread or host, in any order, and after any restart."""
 
     def intact(self, unit: Unit, result: Result, site: Site) -> bool:
         """Whether a stored result still holds all that this run asks for."""

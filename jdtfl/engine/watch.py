@@ -1,6 +1,7 @@
 """Live progress on standard error, for terminals, notebooks and log files alike."""
 
 import contextlib
+import math
 import time
 from collections.abc import Callable, Iterator
 
@@ -20,7 +21,10 @@ def say(message: str) -> None:
 
 @contextlib.contextmanager
 def watching(label: str, total: int, unit: str, shown: bool) -> Iterator[Update]:
-    """Yields `update(done, skipped=0, note="")`. Skipped work does not count towards the speed."""
+    """Yields `update(done, skipped=0, note="")`. Skipped work does not count towards the speed.
+
+    A first update with nothing computed yet says that the work is being compiled.
+    """
     console = Console(stderr=True)
     live = console.is_terminal or console.is_jupyter
     bar = progress.Progress(
@@ -35,10 +39,15 @@ def watching(label: str, total: int, unit: str, shown: bool) -> Iterator[Update]
     )
     job = bar.add_task(escape(label), total=total, note="")
     began = logged = time.monotonic()
+    started = False
 
     def update(done: int, skipped: int = 0, note: str = "") -> None:
-        nonlocal logged
+        nonlocal logged, started
         now = time.monotonic()
+        if not started and skipped == done < total:
+            note = "(compiling)"
+            logged = -math.inf  # a log would else stay silent for as long as that takes
+        started = True
         text = f"{done:,}/{total:,} {unit} {note}".strip()
         # Early on, the time has mostly gone into compiling.
         telling = done - skipped > _TELLING_SHARE * (total - skipped) or now - began > _TELLING_S

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
@@ -13,6 +12,7 @@ from jdtfl.game.problem import GIGA, Problem, problem_of
 from jdtfl.game.result import Allocation, Status
 from jdtfl.game.schemes import scheme_of
 from jdtfl.game.solve import in_decoding_order, ordered_settings, play
+from jdtfl.numerics.loops import first_accepted
 from jdtfl.radio.order import to_callers_order
 from jdtfl.settings import SPECS, Settings
 
@@ -55,18 +55,15 @@ def serve(cell: CellArrays, settings: Settings) -> Service:
         ordered = ordered.replace(silent=causes != int(Status.FEASIBLE))
     problem = problem_of(ordered, settings, scheme.access, scheme.twin)
 
-    # The second attempt, with no limit on the server, is made only if the first is refused.
-    def refused(state: tuple[Array, Allocation]) -> Array:
-        attempts, status = state[0], state[1].status
-        by_server = (status == int(Status.SERVER)) | (status >= int(Status.NOT_FOUND))
-        return (attempts == 0) | ((attempts == 1) & by_server)
+    def refused(outcome: Allocation) -> Array:
+        return (outcome.status == int(Status.SERVER)) | (outcome.status >= int(Status.NOT_FOUND))
 
-    def attempt(state: tuple[Array, Allocation]) -> tuple[Array, Allocation]:
-        server_hz = jnp.where(state[0] == 0, settings.server_freq_hz, SPECS["server_freq_hz"].high)
-        return state[0] + 1, play(ordered, settings.replace(server_freq_hz=server_hz))
-
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(play, ordered, settings))
-    _, outcome = jax.lax.while_loop(refused, attempt, (jnp.int32(0), nothing))
+    outcome = first_accepted(
+        lambda server_hz: play(ordered, settings.replace(server_freq_hz=server_hz)),
+        refused,
+        zero + settings.server_freq_hz,
+        zero + SPECS["server_freq_hz"].high,
+    )
 
     deadline_s, clients = problem.deadline_s, problem.clients
     starts_s = _upload_starts_s(problem, outcome)

@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from jdtfl.cost.chunks import MAX_CHUNK
-from jdtfl.engine import devices, hosts, raw
+from jdtfl.engine import hosts, raw
+from jdtfl.engine.compilations import keeping_compilations
 from jdtfl.engine.execute import Worker, execute
-from jdtfl.engine.files import file_digest, write_csv, write_json
+from jdtfl.engine.files import discard, file_digest, write_csv, write_json
 from jdtfl.engine.folder import MANIFEST, WORK, conflict, new_manifest, result_folder
+from jdtfl.engine.task import Task, Unit
 from jdtfl.engine.watch import watching
 from jdtfl.faults import CORRECTED
 from jdtfl.grids.idle import note_idle_entries
@@ -31,11 +33,11 @@ def run_job(job: Job, folder: Path, remote: Sequence[Worker[Any]], progress: boo
         execute(job.task, list(tracks.values()), folder, remote, update)
     counted = [unit for track in tracks.values() for unit in track.results]
     if manifest["raw"] and not all(raw.path_of(folder, unit).exists() for unit in counted):
-        raise InputError("raw trials from several hosts need an --out that all of them share")
+        raise InputError("raw trials from several hosts need a folder that all of them share")
     raw.keep_only(folder, counted if manifest["raw"] else [])
     for checkpoint in (folder / WORK).glob("*.npz"):
         if checkpoint.stem.partition("-")[0] in tracks:
-            checkpoint.unlink()
+            discard(checkpoint)
     tables = tables_of(manifest, tracks)
     for name, rows in tables.items():
         write_csv(folder / f"{name}.csv", rows)
@@ -76,20 +78,34 @@ def _lead(
     return results
 
 
+def _follow(name: str, jobs: list[Job], out: Any, team: hosts.Team) -> Results:
+    """Work for the leader, in the folder that it has chosen unless this host names its own."""
+    root = Path(out or Path("results", name)).expanduser()
+    known = {job.name: (job.task, set(job.task.ids)) for job in jobs}
+
+    def job_of(leaders: Path, units: list[Unit]) -> tuple[Task[Any] | None, Path]:
+        nonlocal root
+        grouped = len(jobs) > 1
+        root = root if out else leaders.parent if grouped else leaders
+        task, ids = known.get(leaders.name if grouped else jobs[0].name, (None, set()))
+        folder = root / leaders.name if grouped else root
+        return task if all(unit.point in ids for unit in units) else None, folder
+
+    team.serve(job_of)
+    return Results(root, {"kind": "worker"}, {"summary": []})
+
+
+@keeping_compilations()
 def run_jobs(
     name: str, jobs: list[Job], out: Any, overwrite: bool, progress: bool, figures: bool = True
 ) -> Results:
-    devices.keep_compilations()
     team = hosts.Team(max(job.task.threads for job in jobs))
-    if hosts.is_leader():
-        try:
-            return _lead(name, jobs, out, overwrite, progress, figures, team)
-        finally:
-            team.dismiss()
-    root = Path(out or Path("results", name)).expanduser()
-    sites = [(job.task, root if len(jobs) == 1 else root / job.name) for job in jobs]
-    team.serve({point: (task, folder) for task, folder in sites for point in task.ids})
-    return Results(root, {"kind": "worker"}, {"summary": []})
+    if not hosts.is_leader():
+        return _follow(name, jobs, out, team)
+    try:
+        return _lead(name, jobs, out, overwrite, progress, figures, team)
+    finally:
+        team.dismiss()
 
 
 @each_note_once()

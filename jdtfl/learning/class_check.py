@@ -4,13 +4,12 @@ RONI asks whether an upload helps on all classes, which an honest client with on
 This asks whether the label that an upload teaches most was learnt from that label's own images.
 """
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
 from jdtfl.learning.uploads import Server, Uploads, unit_length
 from jdtfl.numerics.batching import each
-from jdtfl.numerics.matrices import matmul, times
+from jdtfl.numerics.matrices import cholesky, matmul, substitute
 from jdtfl.settings import Settings
 
 # The gradients of similar classes are nearly parallel. This keeps their fit from chasing noise.
@@ -28,10 +27,10 @@ def mislabelling(
     label = (server.logits(update) - logits_before).mean(0).argmax()
     directions = -unit_length(server.class_gradients(label))
     classes = jnp.arange(len(directions), dtype=label.dtype)
-    overlaps = matmul(directions, directions.T)
-    overlaps += _RIDGE * jnp.eye(len(classes), dtype=update.dtype)
+    identity = jnp.eye(len(classes), dtype=update.dtype)
+    root = cholesky(matmul(directions, directions.T) + _RIDGE * identity, identity)
     cosines = matmul(directions, unit_length(update))
-    shares, _ = jax.scipy.sparse.linalg.cg(lambda x: times(overlaps, x), cosines)
+    shares = substitute(root.T, substitute(root, cosines, reverse=False), reverse=True)
     return jnp.where(classes == label, -jnp.inf, shares).max() - shares[label]
 
 

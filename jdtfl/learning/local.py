@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Real, Scalar
 from jdtfl.data.dataset import Dataset
 from jdtfl.learning.models import model_of, optimiser_of
 from jdtfl.numerics.images import in_batches
+from jdtfl.numerics.loops import Expected, gcd, in_epochs
 from jdtfl.settings import Settings
 
 # From places 0, 1, ... among a trainer's samples to their pixels, from 0 to 1, and labels.
@@ -43,7 +44,7 @@ class Shuffle(NamedTuple):
         draws = jax.random.bits(key, (_STRIDE_CANDIDATES + 1,), jnp.uint32)
         # Short strides would fill a batch from one client of the twin's pool.
         strides = jnp.append(size // 8 + draws[1:] % (size - size // 4), jnp.uint32(1))
-        return cls(size, strides[jnp.argmax(jnp.gcd(strides, size) == 1)], draws[0] % size)
+        return cls(size, strides[jnp.argmax(gcd(strides, size) == 1)], draws[0] % size)
 
     def __call__(self, places: Array) -> Array:
         # A byte of the place at a time, so that the product fits 32 bits.
@@ -85,27 +86,28 @@ def fit(
     parameters: Any,
     fetch: Fetch,
     count: Scalar,
+    expected: Expected,
     data: Dataset,
     settings: Settings,
 ) -> Any:
     """`local_epochs` passes of mini-batch descent over `count` samples, from a fresh optimiser."""
     optimiser, size = optimiser_of(settings), settings.batch_size
 
-    def epoch(number: Array, state: Any) -> Any:
-        shuffle = Shuffle.draw(jax.random.fold_in(key, number), count)
+    def step(shuffle: Shuffle, batch: Array, state: Any) -> Any:
+        places = batch * size + jnp.arange(size, dtype=jnp.int32)
+        gradient = jax.grad(batch_loss)(
+            state[0], *fetch(shuffle(places)), places < count, data, settings
+        )
+        update, memory = optimiser.update(gradient, state[1], state[0])
+        return optax.apply_updates(state[0], update), memory
 
-        def step(batch: Array, state: Any) -> Any:
-            places = batch * size + jnp.arange(size, dtype=jnp.int32)
-            gradient = jax.grad(batch_loss)(
-                state[0], *fetch(shuffle(places)), places < count, data, settings
-            )
-            update, memory = optimiser.update(gradient, state[1], state[0])
-            return optax.apply_updates(state[0], update), memory
-
-        return jax.lax.fori_loop(jnp.int32(0), (count + size - 1) // size, step, state)
-
-    return jax.lax.fori_loop(
-        0, settings.local_epochs, epoch, (parameters, optimiser.init(parameters))
+    return in_epochs(
+        settings.local_epochs,
+        lambda epoch: Shuffle.draw(jax.random.fold_in(key, epoch), count),
+        step,
+        (count + size - 1) // size,
+        Expected(*(-(-samples // size) for samples in expected)),
+        (parameters, optimiser.init(parameters)),
     )[0]
 
 

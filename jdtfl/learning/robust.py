@@ -1,11 +1,11 @@
 """Robust aggregation rules. Each counts only the uploads that are present, all alike."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
 from jdtfl.learning.uploads import Server, Uploads, unit_length, weighted_mean
 from jdtfl.numerics.batching import each
+from jdtfl.numerics.loops import at_most
 from jdtfl.numerics.ranking import ranked_columns
 from jdtfl.settings import Settings
 
@@ -64,14 +64,14 @@ def geometric_median(
     """The point of least summed distance, by smoothed Weiszfeld steps (Pillutla et al., 2022)."""
     updates, present = uploads.updates, uploads.present
 
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        point, _, steps = state
+    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        point = state[0]
         distances = jnp.linalg.norm(updates - point[None], axis=1)
         moved = weighted_mean(updates, jnp.where(present, 1 / jnp.maximum(distances, 1e-12), 0))
-        return moved, jnp.linalg.norm(moved - point) > 1e-5 * jnp.linalg.norm(moved), steps + 1
+        return moved, jnp.linalg.norm(moved - point) > 1e-5 * jnp.linalg.norm(moved)
 
-    first = (weighted_mean(updates, present), jnp.array(True), jnp.int32(0))
-    return present, jax.lax.while_loop(lambda s: s[1] & (s[2] < _WEISZFELD_STEPS), step, first)[0]
+    first = (weighted_mean(updates, present), jnp.array(True))
+    return present, at_most(_WEISZFELD_STEPS, lambda state: state[1], step, first)[0]
 
 
 def fltrust(key: PRNGKeyArray, uploads: Uploads, server: Server, settings: Settings) -> Verdict:

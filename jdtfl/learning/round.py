@@ -16,6 +16,7 @@ from jdtfl.learning.reputation import reputation
 from jdtfl.learning.selection import Candidates, select
 from jdtfl.learning.trainers import Shares, Trainers
 from jdtfl.learning.uploads import Uploads, weighted_mean
+from jdtfl.learning.workload import Workload, guessed_workload
 from jdtfl.learning.world import State, World, first_state, make_world
 from jdtfl.numerics.paths import tuned
 from jdtfl.numerics.precision import cast
@@ -48,8 +49,9 @@ class Record(NamedTuple):
 
 
 def run_round(
-    state: State, world: World, settings: Settings, data: Dataset
+    state: State, world: World, settings: Settings, data: Dataset, workload: Workload | None = None
 ) -> tuple[State, Record]:
+    workload = workload or guessed_workload(settings, len(data.train_labels))
     settings, data = cast(settings, world.mean_gain.dtype), jax.tree.map(jnp.asarray, data)
     history, sizes, dtype = state.history, world.partition.sizes, world.mean_gain.dtype
 
@@ -74,7 +76,7 @@ def run_round(
     poisoned &= (state.round + 1).astype(dtype) >= settings.attack_start_round
     shares = Shares(selected, mapped, sizes[selected] - mapped, poisoned)
 
-    trainers = Trainers(state.parameters, state.round, world, data, settings)
+    trainers = Trainers(state.parameters, state.round, world, data, settings, workload)
     local = shares.local.astype(dtype)
     honest = Uploads(
         trainers.client_updates(shares, service.arrived),

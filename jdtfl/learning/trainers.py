@@ -11,8 +11,10 @@ from jdtfl.data.dataset import Dataset
 from jdtfl.learning.attacks import attack_of
 from jdtfl.learning.local import Fetch, batch_loss, cross_entropy, fit, pixels_of, predict
 from jdtfl.learning.uploads import Server
+from jdtfl.learning.workload import Workload
 from jdtfl.learning.world import World
 from jdtfl.numerics.images import flat_rows
+from jdtfl.numerics.loops import Expected
 from jdtfl.numerics.platforms import across_clients
 from jdtfl.numerics.streams import Purpose, sample_noise, subkey
 from jdtfl.settings import Settings
@@ -35,12 +37,15 @@ class Trainers(NamedTuple):
     world: World
     data: Dataset
     settings: Settings
+    workload: Workload
 
     def _key(self, purpose: Purpose) -> PRNGKeyArray:
         return subkey(self.world.key, purpose, self.round)
 
-    def _update(self, key: PRNGKeyArray, fetch: Fetch, count: Scalar) -> Float[Array, "P"]:
-        trained = fit(key, self.parameters, fetch, count, self.data, self.settings)
+    def _update(
+        self, key: PRNGKeyArray, fetch: Fetch, count: Scalar, expected: Expected
+    ) -> Float[Array, "P"]:
+        trained = fit(key, self.parameters, fetch, count, expected, self.data, self.settings)
         return ravel_pytree(jax.tree.map(jnp.subtract, trained, self.parameters))[0]
 
     def _samples(
@@ -63,6 +68,7 @@ class Trainers(NamedTuple):
                 subkey(key, client),
                 lambda places: self._samples(partition.order[first + places], poisoned),
                 count,
+                self.workload.client,
             )
 
         shares = shares._replace(local=jnp.where(sending, shares.local, 0))
@@ -84,7 +90,7 @@ class Trainers(NamedTuple):
             noise = sample_noise(noise_key, index, pixels[0].size, pixels.dtype)
             return pixels + self.settings.twin_noise * noise.reshape(pixels.shape), labels
 
-        return self._update(self._key(Purpose.TWIN_BATCHES), fetch, ends[-1])
+        return self._update(self._key(Purpose.TWIN_BATCHES), fetch, ends[-1], self.workload.twin)
 
     def server(self) -> Server:
         validation = self.world.partition.validation
@@ -94,8 +100,12 @@ class Trainers(NamedTuple):
             return predict(self.moved(update), images, self.data, self.settings)
 
         def own_update() -> Float[Array, "P"]:
-            key, count = self._key(Purpose.SERVER_BATCHES), jnp.int32(len(validation))
-            return self._update(key, lambda places: self._samples(validation[places], False), count)
+            return self._update(
+                self._key(Purpose.SERVER_BATCHES),
+                lambda places: self._samples(validation[places], False),
+                jnp.int32(len(validation)),
+                Expected(len(validation), len(validation)),
+            )
 
         def class_gradients(label: Scalar) -> Float[Array, "C P"]:
             classes, dtype = len(self.data.class_counts), self.world.mean_gain.dtype

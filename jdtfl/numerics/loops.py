@@ -60,10 +60,49 @@ def _anywhere_in_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bo
     return _anywhere(flags.any()), False
 
 
-def until(settled: Callable[[State], Array], step: Callable[[State], State], first: State) -> State:
+def until(
+    settled: Callable[[State], Array], step: Callable[[State], State], first: State, stride: int = 1
+) -> State:
     """Repeat `step`, which must keep a settled state's results: a batch goes on together, and so
-    skips the masking that `vmap` adds to all of a loop's state."""
-    return jax.lax.while_loop(lambda state: _anywhere(~settled(state)), step, first)
+    skips the masking that `vmap` adds to all of a loop's state.
+
+    An accelerator takes `stride` steps between waits. With that, `settled` may capture no array.
+    """
+    if stride == 1:
+        return jax.lax.while_loop(lambda state: _anywhere(~settled(state)), step, first)
+
+    def in_strides(step: Any, first: State) -> State:
+        return until(settled, lambda state: _fixed(stride, lambda _, s: step(s), state), first)
+
+    cpu = functools.partial(until, settled)
+    return by_path(lifted(step, first), first, cpu=cpu, accelerator=in_strides)
+
+
+def _fixed(trips: int, step: Callable[[Array, State], State], first: State) -> State:
+    """A loop that stays one, and needs no wait."""
+    return jax.lax.scan(
+        lambda state, number: (step(number, state), None),
+        first,
+        jnp.arange(trips, dtype=jnp.int32),
+    )[0]
+
+
+def at_most(
+    trips: int, going: Callable[[State], Array], step: Callable[[State], State], first: State
+) -> State:
+    """Repeat a cheap `step` while `going`, which may capture no array."""
+
+    def stopping(step: Any, first: State) -> State:
+        return jax.lax.while_loop(
+            lambda state: going(state[0]) & (state[1] < trips),
+            lambda state: (step(state[0]), state[1] + 1),
+            (first, jnp.int32(0)),
+        )[0]
+
+    def masking(step: Any, first: State) -> State:
+        return _fixed(trips, lambda _, state: _select(going(state), step(state), state), first)
+
+    return by_path(lifted(step, first), first, cpu=stopping, accelerator=masking)
 
 
 class Start(NamedTuple):
@@ -134,25 +173,52 @@ def settle_clients(
     return by_path(shared, first, clients, guesses, cpu=cpu, accelerator=accelerator)
 
 
-def repeat(step: Callable[[Array, State], State], count: Array, first: State, usual: int) -> State:
-    """`step(number, state)`, `count` times. An accelerator takes `usual` steps between waits."""
+class Expected(NamedTuple):
+    """A guess at a count that only the device knows. A wrong one costs time, and nothing else."""
 
-    def one_by_one(step: Any, count: Array, first: State) -> State:
-        return jax.lax.fori_loop(jnp.int32(0), count, step, first)
+    usual: int
+    most: int
 
-    def in_strides(step: Any, count: Array, first: State) -> State:
-        def masked(state: tuple[Array, State], _: None) -> tuple[tuple[Array, State], None]:
-            number, last = state
-            return (number + 1, _select(number < count, step(number, last), last)), None
 
-        return until(
-            lambda state: state[0] >= count,
-            lambda state: jax.lax.scan(masked, state, length=usual)[0],
-            (jnp.int32(0), first),
-        )[1]
+def in_epochs(
+    epochs: int,
+    begin: Callable[[Array], Any],
+    step: Callable[[Any, Array, State], State],
+    steps: Array,
+    expected: Expected,
+    first: State,
+) -> State:
+    """In each epoch, `step(begin(epoch), number, state)` for as many `steps`.
 
-    step = lifted(step, jnp.int32(0), first)
-    return by_path(step, count, first, cpu=one_by_one, accelerator=in_strides)
+    An accelerator takes the usual steps of all epochs without a wait, and the rest in one stride.
+    """
+
+    def nested(begin: Any, step: Any, steps: Array, first: State) -> State:
+        def epoch(number: Array, state: State) -> State:
+            return jax.lax.fori_loop(
+                jnp.int32(0), steps, functools.partial(step, begin(number)), state
+            )
+
+        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(epochs), epoch, first)
+
+    def flat(begin: Any, step: Any, steps: Array, first: State) -> State:
+        begun = jax.vmap(begin)(jnp.arange(epochs, dtype=jnp.int32))
+
+        def stride(length: int, progress: tuple[Array, State]) -> tuple[Array, State]:
+            def masked(offset: Array, state: State) -> State:
+                epoch, number = jnp.divmod(progress[0] + offset, jnp.maximum(steps, 1))
+                own = jax.tree.map(lambda values: values[jnp.minimum(epoch, epochs - 1)], begun)
+                return _select((epoch < epochs) & (steps > 0), step(own, number, state), state)
+
+            return progress[0] + length, _fixed(length, masked, progress[1])
+
+        rest = epochs * max(expected.most - expected.usual, expected.usual // 8, 1)
+        progress = stride(epochs * expected.usual, (jnp.int32(0), first))
+        return until(lambda p: p[0] >= epochs * steps, functools.partial(stride, rest), progress)[1]
+
+    like = jax.eval_shape(begin, jnp.int32(0))
+    functions = lifted(begin, jnp.int32(0)), lifted(step, like, jnp.int32(0), first)
+    return by_path(*functions, steps, first, cpu=nested, accelerator=flat)
 
 
 def first_accepted(

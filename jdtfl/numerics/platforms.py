@@ -1,31 +1,43 @@
 """The choices that depend on the kind of device."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from jdtfl.numerics.batching import each
+from jdtfl.numerics.paths import by_path, path_here
+from jdtfl.numerics.programs import lifted
+
+_ASSUMED_MEMORY_BYTES = 2**32
+_MOST_ITEMS = 2**20
 
 
 def on_cpu() -> bool:
     return jax.local_devices()[0].platform == "cpu"
 
 
-def tuned_jit(function: Callable[..., Any]) -> Any:
+def accelerated() -> bool:
+    """Whether work is cut up as for an accelerator, which $JDTFL_TUNE_FOR can ask of a CPU."""
+    return path_here() != "cpu"
+
+
+def tuned_jit(function: Callable[..., Any], **more: Any) -> Any:
     """`jax.jit`, with the full vector width on a CPU."""
     options = {"xla_cpu_prefer_vector_width": 512} if on_cpu() else None
-    return jax.jit(function, compiler_options=options)
+    return jax.jit(function, compiler_options=options, **more)
+
+
+def fitting_items(bytes_each: int) -> int:
+    """How many fit into half of an accelerator's free memory."""
+    memory = jax.local_devices()[0].memory_stats() or {}
+    free_bytes = memory.get("bytes_limit", _ASSUMED_MEMORY_BYTES) - memory.get("bytes_in_use", 0)
+    return max(free_bytes // 2 // bytes_each, 1)
 
 
 def fitting_block(most_on_cpu: int, bytes_each: int) -> int:
     """How many items to work on at once: a power of two that fits the cache or the memory."""
-    items = most_on_cpu
-    if not on_cpu():
-        memory = jax.local_devices()[0].memory_stats() or {}
-        free_bytes = memory.get("bytes_limit", 2**32) - memory.get("bytes_in_use", 0)
-        items = min(free_bytes // 2 // bytes_each, 2**20)
+    items = min(fitting_items(bytes_each), _MOST_ITEMS) if accelerated() else most_on_cpu
     return 1 << max(items, 1).bit_length() - 1
 
 
@@ -34,7 +46,11 @@ def across_clients(function: Callable[..., Any], loop: str, *clients: Any) -> An
 
     Under vmap every client takes as many steps as the largest, with the surplus masked.
     """
-    mapped = functools.partial(each, function)
-    if loop == "auto":
-        return jax.lax.platform_dependent(*clients, cpu=mapped, default=jax.vmap(function))
-    return (mapped if loop == "map" else jax.vmap(function))(*clients)
+
+    def vmapped(function: Callable[..., Any], *clients: Any) -> Any:
+        return jax.vmap(function)(*clients)
+
+    if loop != "auto":
+        return (each if loop == "map" else vmapped)(function, *clients)
+    function = lifted(function, *(values[0] for values in clients))
+    return by_path(function, *clients, cpu=each, accelerator=vmapped)

@@ -8,12 +8,20 @@ import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 
+from jdtfl.numerics.paths import path_here
+from jdtfl.numerics.rewrites import NO_FLOAT64
 from jdtfl.settings.errors import InputError
 from jdtfl.settings.schema import Settings
 
 
+def check_precision(precision: str) -> None:
+    if path_here() == "tpu" and precision == "float64":
+        raise InputError(NO_FLOAT64)
+
+
 def dtype_of(settings: Settings) -> np.dtype:
     if settings.precision == "float64" and not jax.config.read("jax_enable_x64"):
+        check_precision(settings.precision)
         raise InputError(
             "precision='float64' needs JAX's 64-bit mode: "
             "call jax.config.update('jax_enable_x64', True) first"
@@ -23,6 +31,7 @@ def dtype_of(settings: Settings) -> np.dtype:
 
 def precision_scope(precision: str) -> AbstractContextManager[Any]:
     """Set JAX's 64-bit mode for this thread alone, whatever the program has chosen."""
+    check_precision(precision)
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # before JAX 0.8
     return home.enable_x64(precision == "float64")
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+from jdtfl.engine.files import remove
 from jdtfl.engine.folder import (
     MANIFEST,
     DamagedManifestError,
@@ -61,7 +62,7 @@ def kept_figures(root: Path, manifest: Manifest, figures: list[str]) -> list[str
     replaced = bool(conflict(root, manifest, _other_request))
     kept = [f for f in earlier if not replaced and (f in figures or not _faults_of(root, f))]
     for path in files_of(root, set(earlier) - set(kept)):
-        path.unlink()
+        remove(path)
     return kept
 
 

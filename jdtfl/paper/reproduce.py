@@ -9,7 +9,7 @@ from typing import Any
 import jax
 
 from jdtfl.data.load import load_data
-from jdtfl.engine import devices
+from jdtfl.engine.compilations import keeping_compilations
 from jdtfl.engine.files import write_json
 from jdtfl.engine.folder import MANIFEST, Manifest, claimed, new_manifest, result_folder
 from jdtfl.engine.grid import Grid, checked_seed, checked_settings
@@ -73,7 +73,7 @@ def _note_idle_options(
 
 
 def _announce(jobs: Mapping[Path, Job]) -> None:
-    say("Timing this device for an estimate...")
+    say("Compiling, and timing this device for an estimate...")
     if not (work := remaining(jobs)):
         say("Nothing is left to compute.")
         return
@@ -93,6 +93,7 @@ def _run(jobs: Mapping[Path, Job], progress: bool) -> None:
         if folder not in short:
             finish(folder, progress)
     with watching(ASSUMPTIONS_FOLDER, len(short), "grids", progress and bool(short)) as update:
+        update(0)
         for done, folder in enumerate(short, start=1):
             finish(folder, shown=False)
             update(done, skipped=done)
@@ -111,6 +112,7 @@ def _report(root: Path, manifest: Manifest, figures: Iterable[str], request: Req
 
 
 @each_note_once()
+@keeping_compilations()
 def reproduce(
     only: str | Iterable[str] | None = None,
     *,
@@ -145,7 +147,6 @@ def reproduce(
         checked_settings("the settings", settings or {}),
     )
     figures = chosen_figures(only)
-    devices.keep_compilations()
     grids = {name: grid for figure in figures for name, grid in grids_of(figure, request)}
     jobs = _prepared(grids, data)
     _note_idle_options(request, data, grids, jobs)

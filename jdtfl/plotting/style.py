@@ -12,7 +12,7 @@ import matplotlib as mpl
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jdtfl.engine.files import atomic
+from jdtfl.engine.files import atomic, remove
 from jdtfl.settings.labels import SCHEME_NAMES
 
 COLUMN_IN = 3.5
@@ -108,4 +108,4 @@ def remove_figures(folder: Path, *stems: str) -> None:
     """Remove an earlier drawing's files, which may have been split differently."""
     for stem, number, suffix in itertools.product(stems, ("", "-[0-9]"), (".png", ".pdf")):
         for path in folder.glob(stem + number + suffix):
-            path.unlink()
+            remove(path)

@@ -13,6 +13,7 @@ from jax.scipy import special
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jdtfl.numerics.elementary import log1p
+from jdtfl.numerics.gamma import gamma_tail, log_gamma
 from jdtfl.numerics.streams import client_uniforms
 from jdtfl.settings import Settings
 from jdtfl.settings.parts import shaped
@@ -61,12 +62,12 @@ def nakagami(key: PRNGKeyArray, links: Links, settings: Settings) -> Float[Array
     wilson_hilferty = jnp.log(m) + 3 * jnp.log(
         jnp.maximum(1 - 1 / (9 * m) + normal / (3 * jnp.sqrt(m)), 1e-20)
     )
-    small_x = (log_tail + special.gammaln(m + 1)) / m
+    small_x = (log_tail + log_gamma(m + 1)) / m
 
     def newton(_: Array, log_x: Array) -> Array:
         x = jnp.exp(log_x)
-        now = jnp.log(jnp.where(lower, special.gammainc(m, x), special.gammaincc(m, x)))
-        step = (log_tail - now) * jnp.exp(now + x - m * log_x + special.gammaln(m))
+        now = jnp.log(gamma_tail(m, x, lower))
+        step = (log_tail - now) * jnp.exp(now + x - m * log_x + log_gamma(m))
         return log_x + jnp.where(lower, step, -step)
 
     start = jnp.where(lower, jnp.maximum(wilson_hilferty, small_x), wilson_hilferty)

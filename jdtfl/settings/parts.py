@@ -9,7 +9,7 @@ import sys
 import traceback
 import weakref
 from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import jax
@@ -50,7 +50,8 @@ def _failure(error: BaseException) -> str:
         and "-packages" not in frame.filename
     ]
     place = f" at {frames[-1].filename}, line {frames[-1].lineno}" if frames else ""
-    return f"{type(error).__name__}{place}: {str(error).strip().partition(os.linesep)[0]}"
+    first_line = str(error).strip().partition("\n")[0]
+    return f"{type(error).__name__}{place}: {first_line}"
 
 
 @contextlib.contextmanager
@@ -65,11 +66,10 @@ def importable(folder: Path) -> Iterator[None]:
 
 
 def _imported(setting: str, reference: str) -> Any:
-    module_name, _, name = reference.partition(":")
-    if module_name.endswith(".py") or "/" in module_name:
-        raise InputError(
-            f"{setting}: name a module, not a file, as in {Path(module_name).stem}:{name}"
-        )
+    module_name, _, name = reference.rpartition(":")
+    if module_name.endswith(".py") or {"/", "\\"} & set(module_name):
+        stem = PureWindowsPath(module_name).stem
+        raise InputError(f"{setting}: name a module, not a file, as in {stem}:{name}")
     try:
         with importable(Path.cwd()):
             module = importlib.import_module(module_name)

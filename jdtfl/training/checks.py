@@ -6,6 +6,7 @@ import jax
 
 from jdtfl.data.dataset import Dataset
 from jdtfl.game.schemes import check_cost_settings
+from jdtfl.numerics.precision import check_precision
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.idle import has_fixed_rate
 
@@ -14,6 +15,7 @@ MAX_UPLOAD_VALUES = 2**31
 
 
 def check_training_settings(settings: Settings) -> None:
+    check_precision(settings.precision)
     if settings.selected > settings.clients:
         raise InputError(f"selected ({settings.selected}) is above clients ({settings.clients})")
     if settings.resolved("rounds") * settings.clients > MAX_REPUTATIONS:

@@ -1,5 +1,7 @@
-"""The host's side of a training grid: each unit is one run, on the next free device."""
+"""The host's side of a training grid: a unit is one run, and a batch takes the next free device."""
 
+import collections
+import math
 import queue
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -7,17 +9,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from jdtfl.data.dataset import describe
+from jdtfl.data.dataset import Dataset, describe
 from jdtfl.data.load import load_data
 from jdtfl.engine import devices, raw
 from jdtfl.engine.folder import WORK
 from jdtfl.engine.grid import Grid, Point
 from jdtfl.engine.identity import digest_of
 from jdtfl.engine.task import Site, Unit
+from jdtfl.numerics.platforms import accelerated
 from jdtfl.settings.notes import note
 from jdtfl.settings.schema import PARTITIONING
+from jdtfl.training.checkpoint import Records
 from jdtfl.training.checks import check_rates, check_training_settings
+from jdtfl.training.loop import Run, play
 from jdtfl.training.metrics import summary_of
+from jdtfl.training.rounds import Rounds, fitting_runs
 from jdtfl.training.summary import RunResult
 from jdtfl.training.trainer import Trainer
 
@@ -32,6 +38,19 @@ def _raw_tables(unit: Unit, result: RunResult) -> Iterator[Any]:
     yield pa.table(labels | {"round": rounds} | curves)
 
 
+def _result_of(records: Records) -> RunResult:
+    return {
+        "summary": summary_of(records),
+        "accuracy": records["accuracy"].astype(float).round(7).tolist(),
+        "elapsed_s": np.cumsum(records["latency_s"], dtype=float).round(5).tolist(),
+        "spent_j": np.cumsum(records["energy_j"], dtype=float).round(5).tolist(),
+    }
+
+
+def _even_parts(units: list[Unit], count: int) -> list[list[Unit]]:
+    return [units[len(units) * n // count : len(units) * (n + 1) // count] for n in range(count)]
+
+
 class TrainTask:
     """Training runs at each point of a grid. Trial t has the same draws at every point."""
 
@@ -40,8 +59,9 @@ class TrainTask:
         for point in points:
             check_training_settings(point.settings)
         local, self._raw = jax.local_devices(), grid.raw
-        # One run cannot keep a CPU's cores busy, so several go side by side.
-        self.threads = max(devices.threads(), len(local))
+        # One run cannot keep a CPU's cores busy. On an accelerator, one batch fills the memory.
+        self.threads = len(local) if accelerated() else max(devices.threads(), len(local))
+        self._fitting: dict[Any, int] = {}
         self._free = queue.SimpleQueue[Any]()
         for slot in range(self.threads):
             self._free.put(local[slot % len(local)])
@@ -76,8 +96,15 @@ class TrainTask:
         return {self._trainers[point].structure}
 
     def pace(self, point: str) -> devices.Pace:
+        """Of one run at a time, so too slow for runs that an accelerator plays side by side."""
         trainer = self._trainers[point]
-        return devices.pace_of(trainer.first_round(), trials=1 / trainer.rounds)
+        data, world = self._data[trainer.settings.dataset, jax.local_devices()[0]], trainer.world(0)
+
+        def first_round() -> Any:
+            state = trainer.first_state(world, data)
+            return Rounds([trainer.round_settings], [world], [state], data).following()
+
+        return devices.pace_of(first_round, trials=1 / trainer.rounds)
 
     def intact(self, unit: Unit, result: RunResult, site: Site) -> bool:
         # A run's result holds all its raw rows, so they never need the run done again.
@@ -85,21 +112,59 @@ class TrainTask:
             raw.write(site.folder, unit, _raw_tables(unit, result))
         return True
 
-    def compute(self, unit: Unit, site: Site) -> RunResult:
-        checkpoint = site.folder / WORK / f"{unit.point}-{unit.start}.npz"
-        checkpoint.parent.mkdir(parents=True, exist_ok=True)
-        trainer, device = self._trainers[unit.point], self._free.get()
+    def _kind(self, unit: Unit) -> Any:
+        """Runs of one kind can go side by side."""
+        trainer = self._trainers[unit.point]
+        return trainer.structure, trainer.settings.dataset, trainer.rounds
+
+    def _most_together(self, unit: Unit) -> int:
+        if (kind := self._kind(unit)) not in self._fitting:
+            trainer = self._trainers[unit.point]
+            data = self._data[trainer.settings.dataset, jax.local_devices()[0]]
+            self._fitting[kind] = fitting_runs(trainer, data)
+        return self._fitting[kind]
+
+    def batches(self, units: Iterator[Unit], workers: int) -> Iterator[list[Unit]]:
+        if not accelerated():
+            yield from ([unit] for unit in units)
+            return
+        kinds = collections.defaultdict(list)
+        for unit in units:
+            kinds[self._kind(unit)].append(unit)
+        least_parts = math.ceil(workers / max(len(kinds), 1))  # so that no worker idles
+        for alike in kinds.values():
+            parts = max(math.ceil(len(alike) / self._most_together(alike[0])), least_parts)
+            yield from _even_parts(alike, min(parts, len(alike)))
+
+    def compute(self, units: list[Unit], site: Site) -> list[RunResult]:
+        device = self._free.get()
         try:
-            data = self._data[trainer.settings.dataset, device]
-            records = trainer.run(unit.start, checkpoint, data, cancelled=site.cancelled).records
+            data = self._data[self._trainers[units[0].point].settings.dataset, device]
+            results = self._in_fitting_parts(units, site, data)
         finally:
             self._free.put(device)
-        result: RunResult = {
-            "summary": summary_of(records),
-            "accuracy": records["accuracy"].astype(float).round(7).tolist(),
-            "elapsed_s": np.cumsum(records["latency_s"], dtype=float).round(5).tolist(),
-            "spent_j": np.cumsum(records["energy_j"], dtype=float).round(5).tolist(),
-        }
-        if self._raw:
+        for unit, result in zip(units, results, strict=True) if self._raw else ():
             raw.write(site.folder, unit, _raw_tables(unit, result))
-        return result
+        return results
+
+    def _in_fitting_parts(self, units: list[Unit], site: Site, data: Dataset) -> list[RunResult]:
+        if (parts := math.ceil(len(units) / self._most_together(units[0]))) > 1:
+            each = (self._in_fitting_parts(part, site, data) for part in _even_parts(units, parts))
+            return [result for results in each for result in results]
+        try:
+            return self._together(units, site, data)
+        except (jax.errors.JaxRuntimeError, MemoryError) as error:
+            if len(units) == 1 or not devices.is_out_of_memory(error):
+                raise
+        note(f"out of memory with {len(units)} runs at once: halving them")
+        self._fitting[self._kind(units[0])] = math.ceil(len(units) / 2)
+        return self._in_fitting_parts(units, site, data)
+
+    def _together(self, units: list[Unit], site: Site, data: Dataset) -> list[RunResult]:
+        (work := site.folder / WORK).mkdir(parents=True, exist_ok=True)
+        runs = [
+            Run(self._trainers[point], trial, work / f"{point}-{trial}.npz", data)
+            for point, trial, _ in units
+        ]
+        play(runs, data, site.cancelled)
+        return [_result_of(run.records()) for run in runs]

@@ -10,7 +10,7 @@ import numpy as np
 
 from jdtfl.data.dataset import describe
 from jdtfl.data.load import load_data
-from jdtfl.engine import devices
+from jdtfl.engine.compilations import keeping_compilations
 from jdtfl.engine.files import write_csv, write_json
 from jdtfl.engine.folder import (
     MANIFEST,
@@ -35,9 +35,10 @@ from jdtfl.settings.spec import checked_count
 from jdtfl.training.checkpoint import Records, named_arrays, write_arrays
 from jdtfl.training.checks import check_training_settings
 from jdtfl.training.kind import TRAINING
+from jdtfl.training.loop import Run, play
 from jdtfl.training.metrics import summary_of
 from jdtfl.training.run import TrainingRun
-from jdtfl.training.trainer import Finished, Trainer
+from jdtfl.training.trainer import Trainer
 
 
 def _round_columns(records: Records) -> dict[str, Any]:
@@ -68,10 +69,11 @@ def _client_columns(world: World, records: Records) -> dict[str, Any]:
     }
 
 
-def _write(folder: Path, finished: Finished, data: Any) -> None:
-    write_csv(folder / "rounds.csv", rows_of(_round_columns(finished.records)))
-    write_csv(folder / "clients.csv", rows_of(_client_columns(finished.world, finished.records)))
-    reputations = enumerate(finished.records["reputation"], start=1)
+def _write(folder: Path, finished: Run, data: Any) -> None:
+    records = finished.records()
+    write_csv(folder / "rounds.csv", rows_of(_round_columns(records)))
+    write_csv(folder / "clients.csv", rows_of(_client_columns(finished.world, records)))
+    reputations = enumerate(records["reputation"], start=1)
     write_csv(
         folder / "reputation.csv",
         ({"round": n, **{f"client_{m}": z for m, z in enumerate(row)}} for n, row in reputations),
@@ -88,6 +90,7 @@ def _lost(old: Manifest, new: Manifest) -> str | None:
 
 
 @each_note_once()
+@keeping_compilations()
 def train(
     settings: Settings | None = None,
     data: Any = None,
@@ -122,12 +125,10 @@ def train(
     trial = checked_count("trial", trial, 0, TRAINING.max_trials)
     check_training_settings(settings)
     forget_traces([settings])
-    devices.keep_compilations()
     loaded = load_data(settings.dataset, data)
     described = describe(loaded)
-    trainer = Trainer(
-        settings, seed, jax.device_put(loaded, jax.local_devices()[0]), described["sha256"]
-    )
+    on_device = jax.device_put(loaded, jax.local_devices()[0])
+    trainer = Trainer(settings, seed, on_device, described["sha256"])
     trainer.world(trial)
     note_idle_settings(settings, "train")
     run_id = f"{trainer.id}-{trial}"
@@ -147,13 +148,16 @@ def train(
         (folder / WORK).mkdir(exist_ok=True)
         write_json(folder / MANIFEST, manifest)
         with watching("train", trainer.rounds, "rounds", progress) as update:
+            update(0)
+            finished = Run(trainer, trial, folder / WORK / f"{run_id}.npz", on_device)
 
-            def report(done: int, resumed: int, accuracy: float) -> None:
-                update(done, resumed, f"at {accuracy:.1%} accuracy")
+            def report() -> None:
+                accuracy = float(finished.rows[-1]["accuracy"])
+                update(len(finished.rows), finished.resumed, f"at {accuracy:.1%} accuracy")
 
-            finished = trainer.run(trial, folder / WORK / f"{run_id}.npz", report=report)
-            summary = summary_of(finished.records)
-            report(summary["rounds"], summary["rounds"], summary["accuracy"])
+            play([finished], on_device, after_round=report)
+            report()
+        summary = summary_of(finished.records())
         _write(folder, finished, loaded)
         write_csv(folder / "summary.csv", [summary])
         manifest["complete"] = True

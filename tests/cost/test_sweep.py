@@ -88,7 +88,7 @@ def test_the_intervals_of_real_sweeps_cover_about_95_percent():
     truth = sweep(out="truth", trials=5_000_000, seed=10**6).rows[0]
     task = prepare(grid_of({"set": {"solver": "closed_form"}})).task
     rows = [
-        summarise([task.compute(Unit(task.ids[0], n * 4096, (n + 1) * 4096), None)])
+        summarise(task.compute([Unit(task.ids[0], n * 4096, (n + 1) * 4096)], None))
         for n in range(1000)
     ]
     for name, mean in (
@@ -130,7 +130,7 @@ def test_one_compilation_for_each_structure(monkeypatch):
 
 def test_trials_past_32_bits_are_new_ones():
     task, start = prepare(grid_of({"set": {"solver": "closed_form"}})).task, 2**32 - 50
-    crossing = summarise([task.compute(Unit(task.ids[0], start, start + 100), None)])
+    crossing = summarise(task.compute([Unit(task.ids[0], start, start + 100)], None))
     settings = jdtfl.Settings(solver="closed_form")
     cells = cells_of(settings, start, start + 100)
     solved = solve_batch(cells, settings)
@@ -162,6 +162,7 @@ def test_the_chunk_follows_an_accelerators_memory(monkeypatch):
         def __init__(self, gigabytes):
             self.memory_stats = lambda: {"bytes_limit": gigabytes * 2**30, "bytes_in_use": 0}
 
+    monkeypatch.setenv("JDTFL_TUNE_FOR", "gpu")
     chunks = []
     for gigabytes, clients in ((1, 64), (4, 64), (4, 16)):
         monkeypatch.setattr(jax, "local_devices", lambda g=gigabytes: [Accelerator(g)])

@@ -1,5 +1,6 @@
 """A task without any physics: π from darts. As a program, it is one of two hosts."""
 
+import itertools
 import sys
 from pathlib import Path
 
@@ -35,7 +36,13 @@ class Darts:
     def preparations(self, points):
         return []
 
-    def compute(self, unit, site):
+    def batches(self, units, workers):
+        return iter(lambda: list(itertools.islice(units, 2)), [])
+
+    def compute(self, units, site):
+        return list(map(self._throw, units))
+
+    def _throw(self, unit):
         hits = self._count(words_of(0), *devices.device_rows(unit.start, unit.stop))
         self.thrown.append(unit)
         return {"hits": hits.tolist(), "darts": unit.trials}
@@ -62,4 +69,5 @@ if __name__ == "__main__":
         throw(Darts(), int(darts), Path(folder), remote=team.workers)
         team.dismiss()
     else:
-        team.serve({POINT: (Darts(), Path(folder))})
+        darts = Darts()
+        team.serve(lambda folder, units: (darts, folder))

@@ -36,10 +36,10 @@ def test_the_toy_has_all_that_the_protocol_asks_and_no_more():
 
 def test_it_finds_pi_and_resumes_after_a_failure(hits):
     class Failing(Darts):
-        def compute(self, unit, site):
-            if unit.start > 20_000:
+        def compute(self, units, site):
+            if units[0].start > 20_000:
                 raise OSError("the power is out")
-            return super().compute(unit, site)
+            return super().compute(units, site)
 
     first, second = Failing(), Darts()
     with pytest.raises(OSError, match="the power is out"):

@@ -40,7 +40,7 @@ def computed(monkeypatch):
     monkeypatch.setattr(
         cost_task.CostTask,
         "compute",
-        lambda task, unit, site: sizes.append(unit.trials) or compute(task, unit, site),
+        lambda task, units, at: sizes.extend(u.trials for u in units) or compute(task, units, at),
     )
     return sizes
 

@@ -8,8 +8,8 @@ import pytest
 import jdtfl
 from jdtfl import InputError, Settings
 from jdtfl.learning.models import MLP
-from jdtfl.training import trainer
 from jdtfl.training.metrics import summary_of
+from jdtfl.training.rounds import Rounds
 from tests.helpers import TOY, command, finish_on_hosts, save_toy_data, sweep, toy_data, wait_until
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
@@ -30,10 +30,8 @@ def toy_file():
 
 @pytest.fixture
 def rounds_run(monkeypatch):
-    calls, step = [], trainer._round()
-    monkeypatch.setattr(
-        trainer, "_round", lambda: lambda *arguments: calls.append(1) or step(*arguments)
-    )
+    calls, following = [], Rounds.following
+    monkeypatch.setattr(Rounds, "following", lambda self: calls.append(1) or following(self))
     return calls
 
 
@@ -89,15 +87,15 @@ def test_the_summary_on_a_worked_example():
 def test_an_interrupted_run_resumes_to_the_same_result(monkeypatch, rounds_run):
     train(out="unbroken")
     rounds_run.clear()
-    step = trainer._round()
+    following = Rounds.following
 
-    def interrupted(state, *rest):
-        if state.round == 4:
+    def interrupted(rounds):
+        if rounds.states()[0].round == 4:
             raise KeyboardInterrupt
-        return step(state, *rest)
+        return following(rounds)
 
     with monkeypatch.context() as patch:
-        patch.setattr(trainer, "_round", lambda: interrupted)
+        patch.setattr(Rounds, "following", interrupted)
         with pytest.raises(KeyboardInterrupt):
             train()
     with pytest.raises(InputError, match="interrupted"):

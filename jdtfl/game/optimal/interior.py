@@ -12,6 +12,7 @@ from jdtfl.game.optimal.newton import Constraints, Iterate, linearise, value_of
 from jdtfl.game.optimal.program import CYCLES, PACE, POWER, PerCell, PerClient, Program
 from jdtfl.game.result import Status, first_cause
 from jdtfl.numerics.batching import max_clients, sum_clients
+from jdtfl.numerics.loops import until
 
 MAX_ITERATIONS = 100
 # After this many, a gap that rounding keeps above the aim may pass the looser tolerance.
@@ -19,6 +20,8 @@ _PATIENCE = 20
 # Relative gaps: the aim, and the most that is called optimal.
 TOLERANCES = {"float32": (1e-4, 5e-4), "float64": (1e-9, 1e-7)}
 _TO_BOUNDARY = 0.99
+# For so few cells, as in a round of training, spare steps cost less than asking after each.
+_FEW_CELLS, _STRIDE = 1024, 16
 
 
 class Solution(NamedTuple):
@@ -148,4 +151,5 @@ def minimise(radio: Any, common: bool, program: Program, wanted: Bool[Array, "*b
         status=first_cause((wanted, Status.NOT_CONVERGED)),
         centring=jnp.full_like(program.deadline_s, 0.2),
     )
-    return jax.lax.while_loop(lambda solution: going(solution).any(), step, first)
+    stride = _STRIDE if wanted.size <= _FEW_CELLS else 1
+    return until(lambda solution: ~going(solution).any(), step, first, stride)

@@ -1,0 +1,138 @@
+"""What the GPU's and TPU's compilers make of the kernels: python -m benchmarks.devices [PART...]
+
+It needs those compilers and no device: see docs/devices.md. It exits with 1 if a count is past its
+bound. Counts rank two versions of a program, and say nothing of speed.
+"""
+
+from benchmarks.device_profile import GPUS, Profile, compiled_for, gpu_profile  # isort: skip
+
+import functools
+import math
+import sys
+import time
+
+import jax
+import numpy as np
+
+import jdtfl
+from jdtfl import Settings
+from jdtfl.cost import kernel
+from jdtfl.data.dataset import Dataset
+from jdtfl.learning.round import run_round
+from jdtfl.learning.workload import workload_of
+from jdtfl.numerics.paths import tuned
+from jdtfl.numerics.streams import words_of
+from jdtfl.training.rounds import bytes_per_run, rounds_of_many
+from jdtfl.training.trainer import Trainer
+
+CELLS, RUNS = 65_536, 16
+ANY = Profile(math.inf, math.inf, math.inf)
+BOUNDS = {
+    "closed_form": Profile(40, 600, 4),
+    "dinkelbach": Profile(40, 600, 4),
+    "optimal": Profile(116, 3142, 4),
+}
+# The sweep's kernel also stores four measures, and reads them for their means and their spread.
+REDUCTIONS = Profile(8, 80, 0)
+MOST_WAITS_A_ROUND = 10
+broken = []
+
+
+def report(name, target, function, *arguments, bound=ANY, is_round=False):
+    began = time.perf_counter()
+    compiled = compiled_for(target, function, *arguments)
+    line = f"{name:44}{target:6}{time.perf_counter() - began:9.0f}"
+    if target in GPUS:
+        launches, moved, waits = gpu_profile(compiled.as_text())
+        # A round's bytes would mostly be cuBLAS's workspace. Fetching its record is a wait too.
+        found = Profile(launches, 0 if is_round else round(moved / CELLS), waits + is_round)
+        line += f"{found.launches:10,}{found.bytes or '':>8}{found.waits:12}"
+        if any(count > most for count, most in zip(found, bound, strict=True)):
+            broken.append(f"{name} on {target}: {found} is past {bound}")
+    print(line, flush=True)
+    return compiled
+
+
+def costs(keys, settings):
+    solved = jax.vmap(lambda key: jdtfl.solve(jdtfl.draw(key, settings), settings))(keys)
+    return solved.cost, solved.status
+
+
+def report_vmap(target, solver, clients=5, bound=ANY):
+    keys, settings = jax.random.split(jax.random.key(0), CELLS), Settings(solver=solver)
+    name = f"vmap(solve(draw)), {solver}, N = {clients}"
+    report(name, target, costs, keys, settings.replace(selected=clients), bound=bound)
+
+
+def report_kernel(target, solver, bound=ANY):
+    structure, quantities = kernel.structure_of(Settings(solver=solver), None, None)
+    arguments = kernel.Arguments(words_of(0), quantities, np.int32([5, 5]))
+    tally = functools.partial(kernel.tally_block, structure, CELLS)
+    name = f"the sweep's kernel, {solver}"
+    report(name, target, tally, arguments, words_of(0), np.int32(CELLS), bound=bound)
+
+
+def report_round(target, runs=1, **values):
+    """On data of MNIST's shape, or of CIFAR-10's for the CNN."""
+    shape = (32, 32, 3) if values.get("model") == "cnn" else (28, 28, 1)
+    images, labels = np.zeros((60_000, *shape), np.uint8), np.arange(60_000, dtype=np.int32) % 10
+    scaling = np.ones(shape[-1], np.float32)
+    data = Dataset(
+        images, labels, images[:10_000], labels[:10_000], np.bincount(labels), scaling, scaling
+    )
+    trainer = Trainer(Settings(**values), 0, data, "")
+    arguments = (*trainer.shapes, jax.tree.map(np.float32, trainer.round_settings))
+    if runs > 1:
+        arguments = jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct((runs, *a.shape), a.dtype), arguments
+        )
+    function = tuned(rounds_of_many if runs > 1 else run_round)
+    function = functools.partial(function, workload=workload_of(trainer.settings))
+    name = ", ".join([f"a round of {runs} run{'s' * (runs > 1)}", *map(str, values.values())])
+    bound = ANY._replace(waits=MOST_WAITS_A_ROUND)
+    compiled = report(name, target, function, *arguments, data, bound=bound, is_round=True)
+    if runs > 1:
+        memory = compiled.memory_analysis()
+        needed = (memory.temp_size_in_bytes + 2 * memory.output_size_in_bytes) / runs
+        allowed = bytes_per_run(trainer, data)
+        print(f"  needs {needed / 1e6:.0f} MB a run, and is allowed {allowed / 1e6:.0f} MB")
+        if needed > 2 * allowed:  # batches are sized for half of the free memory
+            broken.append(f"{name} on {target} would not fit")
+
+
+def solvers():
+    for solver, bound in BOUNDS.items():
+        for target in GPUS:
+            report_vmap(target, solver, bound=bound)
+            report_kernel(target, solver, Profile(*map(sum, zip(bound, REDUCTIONS, strict=True))))
+
+
+def many_clients():
+    for solver in BOUNDS:
+        report_vmap("a100", solver, clients=64)
+
+
+def training():
+    report_round("t4")
+    report_round("a100", RUNS)
+
+
+def variants():
+    report_round("a100", RUNS, model="cnn")
+    report_round("a100", solver="optimal")
+    for defence in ("class_check", "fltrust", "geometric_median", "multi_krum"):
+        report_round("a100", defence=defence)
+
+
+def tpu():
+    for solver in BOUNDS:
+        report_kernel("v5e", solver)
+    report_round("v5e", RUNS)
+
+
+if __name__ == "__main__":
+    print(f"JAX {jax.__version__}. Bytes are for each of {CELLS:,} cells.")
+    print(f"{'':50}compile s  launches   bytes  host waits")
+    for part in sys.argv[1:] or ("solvers", "many_clients", "training", "variants", "tpu"):
+        globals()[part]()
+    sys.exit("\n".join(broken) or None)

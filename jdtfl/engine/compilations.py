@@ -1,0 +1,84 @@
+"""Keeping compiled programs between runs, in JAX's persistent cache."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+
+# JAX has no public way to learn which entry it could not read.
+from jax._src import compilation_cache as entries
+from jax.experimental.compilation_cache import compilation_cache
+
+from jdtfl.numerics.platforms import on_cpu
+from jdtfl.settings.notes import note
+from jdtfl.settings.places import cache_folder
+
+_FOLDER = "jax_compilation_cache_dir"
+_LEAST_S = "jax_persistent_cache_min_compile_time_secs"
+_JAX_LEAST_S, _OUR_LEAST_S = 1.0, 0.5
+
+
+def _our_options() -> dict[str, Any]:
+    """Those that the user has left open."""
+    chosen = jax.config.values
+    # JAX 0.8 prints pages of false alarms about the CPU for each program that it reads back.
+    # 0.10 is the next version known not to.
+    noisy = on_cpu() and (0, 8) <= jax.__version_info__ < (0, 10)
+    if noisy or chosen[_FOLDER] is not None or not chosen["jax_enable_compilation_cache"]:
+        return {}
+    folder = cache_folder() / "compiled"
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    if not os.access(folder, os.W_OK):
+        return {}
+    is_open = chosen[_LEAST_S] == _JAX_LEAST_S and _LEAST_S.upper() not in os.environ
+    return {_FOLDER: str(folder)} | ({_LEAST_S: _OUR_LEAST_S} if is_open else {})
+
+
+def _configure(options: dict[str, Any]) -> None:
+    for name, value in options.items():
+        jax.config.update(name, value)
+    if options:
+        compilation_cache.reset_cache()
+
+
+@contextlib.contextmanager
+def _mending() -> Iterator[None]:
+    """Remove an entry that cannot be read. JAX writes them in place, and never over an old one."""
+    read = getattr(entries, "get_executable_and_time", None)
+    if read is None or read.__module__ == __name__:
+        yield
+        return
+
+    def read_or_remove(key: str, *rest: Any, **named: Any) -> Any:
+        try:
+            return read(key, *rest, **named)
+        except Exception:
+            path = Path(jax.config.values[_FOLDER], f"{key}-cache")
+            if jax.config.values["jax_raise_persistent_cache_errors"] or not path.exists():
+                raise
+            path.unlink(missing_ok=True)
+            note(f"{path} cannot be read: compiling it anew")
+            return None, None
+
+    entries.get_executable_and_time = read_or_remove  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        entries.get_executable_and_time = read
+
+
+@contextlib.contextmanager
+def keeping_compilations() -> Iterator[None]:
+    """Use jdtfl's folder unless the user has set JAX's cache up, and leave JAX as it was."""
+    ours = _our_options()
+    before = {name: jax.config.values[name] for name in ours}
+    _configure(ours)
+    try:
+        with _mending():
+            yield
+    finally:
+        _configure(before)

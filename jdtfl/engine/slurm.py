@@ -1,0 +1,52 @@
+"""Which of its node's GPUs a Slurm task should take.
+
+JAX takes the one whose number is the task's rank on the node. That is wrong where Slurm shows each
+task only its own GPUs, and leaves all others idle where a task has several.
+"""
+
+import re
+from collections.abc import Mapping
+
+from jdtfl.settings import InputError
+
+_NEEDED = ("SLURM_JOB_ID", "SLURM_STEP_NODELIST", "SLURM_NTASKS", "SLURM_PROCID", "SLURM_LOCALID")
+_VISIBLE = ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES")
+
+
+def check_step(variables: Mapping[str, str]) -> None:
+    if missing := [name for name in _NEEDED if name not in variables]:
+        raise InputError(
+            f"--slurm needs a Slurm job step, and {missing[0]} is not set: start the command "
+            "with srun"
+        )
+
+
+def _tasks_on_node(variables: Mapping[str, str]) -> int | None:
+    """From a list for all nodes, such as "4(x3),2"."""
+    groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", variables.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    counts = [int(tasks) for tasks, nodes in groups for _ in range(int(nodes or 1))]
+    node = int(variables.get("SLURM_NODEID", 0))
+    return counts[node] if node < len(counts) else None
+
+
+def _gpus_per_task(variables: Mapping[str, str]) -> int:
+    """From "2", "a100:2" or "cpu=4,gres/gpu:a100=2"; 0 if none were asked for in that way."""
+    asked = re.findall(r"gpu[^,+]*?[:=](\d+)(?:[,+]|$)", variables.get("SLURM_TRES_PER_TASK", ""))
+    asked = re.findall(r"(\d+)(?:,|$)", variables.get("SLURM_GPUS_PER_TASK", "")) or asked
+    return sum(map(int, asked))
+
+
+def own_gpus(variables: Mapping[str, str]) -> list[int] | None:
+    """By their places among the visible ones. An empty list is all of them; None, JAX's choice."""
+    tasks, rank = _tasks_on_node(variables), int(variables["SLURM_LOCALID"])
+    if variables.get("JAX_LOCAL_DEVICE_IDS"):
+        return None
+    listed = next(filter(None, map(variables.get, _VISIBLE)), None)
+    if listed is None:
+        return [] if tasks == 1 or _gpus_per_task(variables) else None
+    visible = list(range(len(listed.split(","))))
+    on_node = int(variables.get("SLURM_GPUS_ON_NODE") or 0)
+    if len(visible) <= _gpus_per_task(variables) or len(visible) * (tasks or 1) <= on_node:
+        return visible
+    # With more tasks than GPUs, some share one.
+    return visible[rank % len(visible) :: tasks or len(visible)]

@@ -1,0 +1,56 @@
+"""The gamma function and the gamma distribution's tails, for shapes from 0.5 to about 100.
+
+On an accelerator JAX's own would make the host wait for every term of their series, and would take
+a TPU's rough logarithms, which `rewrites` cannot reach inside them.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy import special
+
+from jdtfl.numerics.paths import by_path
+
+_SHIFT = 8
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
+_TERMS = {"float32": 64, "float64": 128}
+
+
+def _by_stirling(shape: Array) -> Array:
+    z = shape + _SHIFT
+    series = sum(factor * (1 / z) ** (2 * n + 1) for n, factor in enumerate(_STIRLING))
+    rising = math.prod((shape + n) / z for n in range(_SHIFT))
+    return (shape - 0.5) * jnp.log(z) - z + math.log(2 * math.pi) / 2 + series - jnp.log(rising)
+
+
+def log_gamma(shape: Array) -> Array:
+    return by_path(shape, cpu=special.gammaln, accelerator=_by_stirling)
+
+
+def _jaxs_tail(shape: Array, x: Array, lower: Array) -> Array:
+    return jnp.where(lower, special.gammainc(shape, x), special.gammaincc(shape, x))
+
+
+def _tail_in_fixed_terms(shape: Array, x: Array, lower: Array) -> Array:
+    """A series gives the lower tail near zero, and a continued fraction the upper one beyond."""
+    near = x < shape + 1
+    small, large = jnp.where(near, x, 0), jnp.where(near, shape + 1, x)
+
+    def inner_term(sums: tuple[Array, Array], n: Array) -> tuple[tuple[Array, Array], None]:
+        series, fraction = sums
+        series = 1 + series * small / (shape + n)
+        return (series, n * (shape - n) / (large + 2 * n + 1 - shape + fraction)), None
+
+    terms = jnp.arange(_TERMS[x.dtype.name], 0, -1, dtype=x.dtype)
+    zero = jnp.zeros_like(small)
+    (series, fraction), _ = jax.lax.scan(inner_term, (zero, zero), terms, unroll=8)
+    density = jnp.exp(shape * jnp.log(x) - x - _by_stirling(shape))
+    tail = density * jnp.where(near, series / shape, 1 / (large + 1 - shape + fraction))
+    return jnp.where(near == lower, tail, 1 - tail)
+
+
+def gamma_tail(shape: Array, x: Array, lower: Array) -> Array:
+    """The probability of less than `x` where `lower`, and else of more."""
+    return by_path(shape, x, lower, cpu=_jaxs_tail, accelerator=_tail_in_fixed_terms)

@@ -1,0 +1,99 @@
+"""The device's side of training: one round of one run, or of several side by side."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jdtfl.data.dataset import Dataset
+from jdtfl.engine.table import rows_of
+from jdtfl.learning.round import Record, run_round
+from jdtfl.learning.workload import Workload, workload_of
+from jdtfl.learning.world import State, World
+from jdtfl.numerics.paths import path_here, tuned
+from jdtfl.numerics.platforms import accelerated, fitting_items, tuned_jit
+from jdtfl.numerics.precision import precision_scope
+from jdtfl.numerics.programs import equations
+from jdtfl.settings import Settings
+from jdtfl.training.trainer import Trainer
+
+# Of a round's largest arrays, about this many are alive at once.
+_LARGEST_ALIVE = 5
+_MOST_RUNS = 1024
+
+
+def rounds_of_many(
+    states: State, worlds: World, settings: Settings, data: Dataset, workload: Workload | None
+) -> tuple[State, Record]:
+    return jax.vmap(functools.partial(run_round, data=data, workload=workload))(
+        states, worlds, settings
+    )
+
+
+@functools.cache
+def _program(several: bool, path: str) -> Any:
+    return tuned_jit(tuned(rounds_of_many if several else run_round), static_argnums=4)
+
+
+def shared_workload(settings: Sequence[Settings]) -> Workload | None:
+    """A CPU needs none, and so compiles no round again for other sample counts."""
+    if not accelerated():
+        return None
+    return jax.tree.map(lambda *counts: max(counts), *map(workload_of, settings))
+
+
+def bytes_per_run(trainer: Trainer, data: Dataset) -> int:
+    """An estimate, from the largest array that a round makes for each run."""
+    settings = trainer.round_settings.replace(client_loop="vmap")
+    with precision_scope(settings.precision):
+        program = jax.make_jaxpr(run_round)(*trainer.shapes, settings, data)
+    shared = {data.train_images.size, data.test_images.size}
+    arrays = (variable.aval for equation in equations(program) for variable in equation.outvars)
+    return _LARGEST_ALIVE * max(a.size * a.dtype.itemsize for a in arrays if a.size not in shared)
+
+
+def fitting_runs(trainer: Trainer, data: Dataset) -> int:
+    """How many runs of this structure to play side by side."""
+    return min(fitting_items(bytes_per_run(trainer, data)), _MOST_RUNS) if accelerated() else 1
+
+
+class Rounds:
+    """Runs of one structure that go from round to round together, on the device of `data`."""
+
+    def __init__(
+        self, settings: list[Settings], worlds: list[World], states: list[State], data: Dataset
+    ) -> None:
+        self._several, self._precision = len(states) > 1, settings[0].precision
+        self._program = _program(self._several, path_here())
+        self._states, world, quantities = states[0], worlds[0], settings[0]
+        if self._several:
+            with precision_scope(self._precision):
+                self._states, world = (jax.tree.map(_stacked, *each) for each in (states, worlds))
+                quantities = jax.tree.map(lambda *v: np.array(v, self._precision), *settings)
+                quantities = jax.device_put(quantities, data.train_labels.sharding)
+        self._constants = world, quantities, data, shared_workload(settings)
+
+    def following(self) -> tuple[State, list[dict[str, Any]]]:
+        """The next states, for `advance`, and each run's record of the round that leads there."""
+        with precision_scope(self._precision):
+            states, record = self._program(self._states, *self._constants)
+        columns = jax.device_get(record)._asdict()
+        return states, rows_of(columns) if self._several else [columns]
+
+    def advance(self, states: State) -> None:
+        self._states = states
+
+    def states(self) -> list[State]:
+        """Each run's own."""
+        if not self._several:
+            return [self._states]
+        on_host = jax.device_get(self._states)
+        return [jax.tree.map(operator.itemgetter(n), on_host) for n in range(len(on_host.round))]
+
+
+def _stacked(*arrays: Any) -> Any:
+    return jnp.stack(arrays)

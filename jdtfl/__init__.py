@@ -21,6 +21,7 @@ from jdtfl.learning.attacks import Attack
 from jdtfl.loading import load
 from jdtfl.paper.reproduction import Reproduction
 from jdtfl.settings import InputError, Settings
+from jdtfl.settings.needs import require
 from jdtfl.training.run import TrainingRun
 
 if TYPE_CHECKING:
@@ -67,6 +68,8 @@ _LAZY = {
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
         raise AttributeError(f"module 'jdtfl' has no attribute {name!r}")
+    if name != "reproduce":
+        require("training")
     return getattr(importlib.import_module(_LAZY[name]), name)
 
 

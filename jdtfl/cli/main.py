@@ -10,11 +10,18 @@ from typing import Any, NoReturn
 
 import jax
 
-from jdtfl.cli import reproduce, solve, sweep, train
+from jdtfl.cli import benchmark, doctor, reproduce, solve, sweep, train
 from jdtfl.cli.encoding import tolerate_any_text
 from jdtfl.settings import InputError
 
-_COMMANDS = {"sweep": sweep, "solve": solve, "train": train, "reproduce": reproduce}
+_COMMANDS = {
+    "sweep": sweep,
+    "solve": solve,
+    "train": train,
+    "reproduce": reproduce,
+    "benchmark": benchmark,
+    "doctor": doctor,
+}
 _RESUME = "Finished work is saved: the same command carries on."
 # The second is Ctrl-Break, on Windows.
 _STOPPING = [getattr(signal, name) for name in ("SIGTERM", "SIGBREAK") if hasattr(signal, name)]

@@ -7,6 +7,7 @@ import sys
 from jdtfl.cli import options
 from jdtfl.cli.printing import TRAINING_COSTS
 from jdtfl.settings import Settings
+from jdtfl.settings.needs import require
 from jdtfl.settings.schema import parse_assignments
 
 DIVERGED_EXIT = 3
@@ -26,6 +27,7 @@ def _percent(share: float) -> str:
 
 def run(given: argparse.Namespace) -> int:
     settings = Settings(**parse_assignments(given.set))
+    require("training")
     from jdtfl.training.train import train  # Flax takes a second to import
 
     result = train(settings, trial=given.trial, **options.shared(given))

@@ -13,6 +13,7 @@ from typing import Any
 from jdtfl.data import formats
 from jdtfl.locks import locked
 from jdtfl.settings import InputError
+from jdtfl.settings.needs import require
 
 _RETRIES = 3
 _SILENCE_S = 30.0
@@ -44,6 +45,7 @@ def _impatient() -> Iterator[None]:
 
 
 def download(dataset: str, cache: Path) -> formats.Arrays:
+    require("downloads")
     import tensorflow_datasets as tfds
 
     files = catalogue(dataset)

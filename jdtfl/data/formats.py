@@ -19,6 +19,7 @@ import numpy as np
 
 from jdtfl.data.dataset import MAX_BYTES
 from jdtfl.settings import InputError
+from jdtfl.settings.needs import require
 
 Arrays = Sequence[Any]  # training images and labels, then test images and labels
 
@@ -233,6 +234,7 @@ def _records(path: Path, file_format: str) -> list[bytes]:
 
 def read_prepared(folder: Path) -> Arrays:
     """A folder that tensorflow-datasets has prepared, read without TensorFlow."""
+    require("downloads")
     from google.protobuf.message import DecodeError
     from PIL import Image
     from tensorflow_datasets.proto import tf_example_pb2

@@ -32,15 +32,19 @@ class DamagedManifestError(InputError):
     pass
 
 
-def new_manifest(kind: str, corrected: Iterable[str], **entries: Any) -> Manifest:
-    """`corrected` names the faults of earlier releases that these results are free of."""
+def package_versions() -> dict[str, str]:
     versions = {"python": platform.python_version()}
     for package in ("jdtfl", "jax", "jaxlib", "numpy", "flax", "optax"):
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions[package] = importlib.metadata.version(package)
+    return versions
+
+
+def new_manifest(kind: str, corrected: Iterable[str], **entries: Any) -> Manifest:
+    """`corrected` names the faults of earlier releases that these results are free of."""
     head = {"format_version": FORMAT_VERSION, "kind": kind, "complete": False}
     head["corrected"] = list(corrected)
-    return {**head, "versions": versions, "device": describe_devices(), **entries}
+    return {**head, "versions": package_versions(), "device": describe_devices(), **entries}
 
 
 def read_manifest(folder: Path) -> Manifest | None:

@@ -12,6 +12,7 @@ from jdtfl.engine.stopping import StopRule
 from jdtfl.engine.task import Task
 from jdtfl.faults import CORRECTED, why_redone
 from jdtfl.settings import Settings
+from jdtfl.settings.needs import require
 from jdtfl.settings.plain import plain_settings, plain_value, plain_values
 
 
@@ -40,6 +41,7 @@ def prepare(grid: Grid, data: Any = None, chunk: int | None = None) -> Job:
     if grid.task == "cost":
         task: GridTask = CostTask(grid, points, chunk)
     else:
+        require("training")
         from jdtfl.training.task import TrainTask  # Flax takes a second to import
 
         task = TrainTask(grid, points, data)

@@ -108,3 +108,9 @@ def real_data():
     if not REAL_DATA:
         pytest.skip("set JDTFL_DATA to a folder with MNIST and CIFAR-10")
     return REAL_DATA
+
+
+@pytest.fixture
+def tune_for(monkeypatch):
+    """Choose a path. JAX keeps what it has lowered, so use functions or settings of your own."""
+    return lambda path: monkeypatch.setenv("JDTFL_TUNE_FOR", path)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import socket
 import subprocess
 import sys
@@ -62,12 +63,17 @@ def host_flags(processes):
     ]
 
 
-def finish_on_hosts(processes, *arguments, **options):
+def slurm_variables(tasks, rank):
+    values = {"JOB_ID": 1, "STEP_NODELIST": "localhost", "NTASKS": tasks}
+    return {f"SLURM_{n}": str(v) for n, v in (values | {"PROCID": rank, "LOCALID": rank}).items()}
+
+
+def finish_on_hosts(processes, *arguments, **variables):
+    """As Slurm's tasks. With the coordinator named, it listens on loopback alone."""
+    flags = ("--slurm", *host_flags(1)[0][:2])
     with contextlib.ExitStack() as stack:
-        team = [
-            stack.enter_context(command(*arguments, *flags, **options))
-            for flags in host_flags(processes)
-        ]
+        each = (os.environ | slurm_variables(processes, n) | variables for n in range(processes))
+        team = [stack.enter_context(command(*arguments, *flags, env=own)) for own in each]
         for n, process in enumerate(team):
             output, errors = process.communicate(timeout=240)
             assert process.returncode == 0, errors

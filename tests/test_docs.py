@@ -40,7 +40,8 @@ def test_the_architecture_has_the_enforced_order_and_names_real_files():
     text = (ROOT / "docs/architecture.md").read_text("utf-8")
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
     layers = project["tool"]["importlinter"]["contracts"][0]["layers"]
-    assert re.findall(r"^\| `(\w+)(?:/|\.py)` \|", text, re.M) == layers[:0:-1]
+    rooms = [room for layer in layers[:0:-1] for room in layer.split(" | ")]
+    assert re.findall(r"^\| `(\w+)(?:/|\.py)` \|", text, re.M) == rooms
     for name in re.findall(r"`([\w/]+\.py)`", text):
         assert (ROOT / name).exists() or (ROOT / "jdtfl" / name).exists(), name
 

@@ -1,5 +1,6 @@
 import importlib.metadata
 import importlib.util
+import re
 import subprocess
 from pathlib import Path
 
@@ -34,6 +35,7 @@ def test_a_notebook_runs_top_to_bottom(path, tmp_path, monkeypatch):
     parameters.source += f"\n{small}"
     client = nbclient.NotebookClient(notebook, timeout=600, kernel_name="python3")
     outputs = [output for cell in client.execute().cells for output in cell.get("outputs", ())]
+    assert outputs[0].text.startswith("game: works\nfigures: works")
     assert printed in "".join(output.get("text", "") for output in outputs)
     assert any("image/png" in output.get("data", ()) for output in outputs)
 
@@ -41,7 +43,8 @@ def test_a_notebook_runs_top_to_bottom(path, tmp_path, monkeypatch):
 @pytest.fixture
 def first_cell(monkeypatch):
     """Run the installing cell with pip replaced, and return what pip was asked to install."""
-    (source,) = {nbformat.read(path, 4).cells[0].source for path in NOTEBOOKS}
+    cells = (nbformat.read(path, 4).cells[0].source for path in NOTEBOOKS)
+    (source,) = {re.sub(r"(?m)^NEEDS = .*|^mend\(\)", "", cell) for cell in cells}
 
     def run(given, installed=False):
         asked, find = [], importlib.util.find_spec
@@ -70,8 +73,9 @@ def first_cell(monkeypatch):
         ("https://example.org/jdtfl-1-py3-none-any.whl",) * 2,
     ],
 )
-def test_the_first_cell_installs_from_a_url_and_holds_jax_and_numpy(first_cell, given, wanted):
-    held = [f"{name}=={importlib.metadata.version(name)}" for name in ("jax", "jaxlib", "numpy")]
+def test_the_first_cell_installs_from_a_url_and_holds_what_must_stay(first_cell, given, wanted):
+    names = ("jax", "jaxlib", "numpy", "protobuf")
+    held = [f"{name}=={importlib.metadata.version(name)}" for name in names]
     assert first_cell(given) == [(wanted, held)]
 
 

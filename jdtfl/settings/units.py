@@ -55,5 +55,5 @@ def same_unit(typed: str, name: str) -> bool:
         key=lambda at: difflib.SequenceMatcher(None, letters[:at], stem).ratio(),
     )
     if not suffix:
-        return not _SOME_UNIT.fullmatch(letters[end:])
+        return len(letters) <= len(stem) or not _SOME_UNIT.fullmatch(letters[end:])
     return letters[end:] in own or words[-1:] == [suffix[1:]]

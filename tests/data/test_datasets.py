@@ -342,6 +342,10 @@ def mirror(monkeypatch, tmp_path):
         def do_GET(self):
             requests.append(self.path)
             content = served.get(self.path[1:])
+            if isinstance(content, threading.Event):
+                self.wfile.write(b"HTTP/1.0 200 OK\r\n\r\nthe first bytes")
+                content.wait(60)
+                return
             self.send_response(404 if content is None else 200)
             self.end_headers()
             self.wfile.write(content or b"")
@@ -392,6 +396,14 @@ def test_a_failed_or_corrupt_download_says_what_to_do_and_is_not_kept(mirror, co
         load_data("cifar10")
     served[name] = good
     assert_holds(load_data("cifar10"), COLOUR)
+
+
+def test_a_stalled_download_gives_up(mirror, monkeypatch):
+    monkeypatch.setattr(download, "_SILENCE_S", 0.2)
+    stall = mirror[0]["cifar-10-binary.tar.gz"] = threading.Event()
+    with pytest.raises(InputError, match=r"the server sent nothing for 0\.2 s.*--data PATH"):
+        load_data("cifar10")
+    stall.set()
 
 
 def test_with_no_data_and_no_network_the_command_says_what_to_do(mirror, cli):

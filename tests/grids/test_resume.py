@@ -30,7 +30,7 @@ from tests.helpers import (
 )
 
 AXES = {"model_bits": [1e6, 2e6]}
-LONG = 'trials = 9_000_001\n[set]\nsolver = "closed_form"\n[axes]\nmodel_bits = [1e6, 2e6, 3e6]\n'
+LONG = 'trials = 5_000_001\n[set]\nsolver = "closed_form"\n[axes]\nmodel_bits = [1e6, 2e6, 3e6]\n'
 
 
 @pytest.fixture
@@ -168,13 +168,11 @@ def test_a_full_disk_loses_nothing_that_was_written(unbroken, monkeypatch, compu
     kept = jdtfl.load("out")["trials"].sum()
     computed.clear()
     jdtfl.run_grid(grid, out="out", progress=False, figures=False)
-    assert 0 < kept == 27_000_003 - sum(computed)
+    assert 0 < kept == 15_000_003 - sum(computed)
     assert Path("out/summary.csv").read_bytes() == expected
 
 
-@pytest.mark.parametrize(
-    ("kill", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)]
-)
+@pytest.mark.parametrize(("kill", "code"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
 def test_the_same_command_carries_on_after_a_signal(unbroken, computed, kill, code):
     grid, expected = unbroken
     # A shell starts background jobs with Ctrl-C ignored, and children inherit that.
@@ -188,22 +186,39 @@ def test_the_same_command_carries_on_after_a_signal(unbroken, computed, kill, co
     partial = jdtfl.load("out")
     assert "unfinished" in partial["stop_reason"]
     jdtfl.run_grid(grid, out="out", progress=False, figures=False)
-    assert sum(computed) == 27_000_003 - partial["trials"].sum()
+    assert sum(computed) == 15_000_003 - partial["trials"].sum()
     assert Path("out/summary.csv").read_bytes() == expected
 
 
-def test_after_each_host_has_died_once_other_hosts_finish_with_one_hosts_summary(unbroken):
+def test_after_each_host_has_died_once_the_summary_is_one_hosts(unbroken):
     grid, expected = unbroken
-    arguments = ("sweep", "--grid", grid, "--out", "out")
-    for victim in (1, 0):
-        first, second = (command(*arguments, *flags) for flags in host_flags(2))
+    for victim, kill, code in ((1, signal.SIGTERM, 143), (0, signal.SIGKILL, -9)):
+        first, second = (
+            command("sweep", "--grid", grid, "--out", "out", *f) for f in host_flags(2)
+        )
         before = len(work_files())
         with first as leader, second as follower:
             wait_until(lambda before=before: len(work_files()) > before, leader)
-            (leader, follower)[victim].kill()
+            if kill == signal.SIGTERM:
+                leader.send_signal(signal.SIGSTOP)  # so that only the signal can end the follower
+            (leader, follower)[victim].send_signal(kill)
+            assert (leader, follower)[victim].wait(20) == code
         assert not jdtfl.load("out").manifest["complete"]
-    finish_on_hosts(3, *arguments)
+    jdtfl.run_grid(grid, out="out", progress=False, figures=False)
     assert Path("out/summary.csv").read_bytes() == expected
+
+
+def test_workers_write_raw_trials_where_the_leader_has_chosen():
+    """Both grids hold the same point, and results/grids is taken."""
+    Path("results/grids").mkdir(parents=True)
+    Path("results/grids/summary.csv").write_text("older")
+    Path("grids").mkdir()
+    for name in "ab":
+        Path(f"grids/{name}.toml").write_text('trials = 70_000\nset = { solver = "closed_form" }')
+    finish_on_hosts(2, "sweep", "--grid", "grids", "--raw")
+    assert os.listdir("results/grids") == ["summary.csv"]
+    parts = jdtfl.load("results/grids-2").parts.values()
+    assert [part.raw().count_rows() for part in parts] == [70_000] * 2
 
 
 def test_a_host_with_other_settings_is_refused(unbroken):

@@ -1,4 +1,3 @@
-import os
 from pathlib import Path
 
 import numpy as np
@@ -194,6 +193,6 @@ def test_a_killed_training_grid_ends_on_two_hosts_as_an_unbroken_one(toy_file, c
     with command(*arguments, "--out", "out") as process:
         wait_until(lambda: list(Path("out/work").glob("[!.]*.json")), process)
     assert not jdtfl.load("out").manifest["complete"]
-    finish_on_hosts(2, *arguments, "--out", "out", env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"})
+    finish_on_hosts(2, *arguments, "--out", "out", JAX_NUM_CPU_DEVICES="2")
     for name in ("summary.csv", "runs.csv", "curves.csv"):
         assert Path("out", name).read_bytes() == Path("unbroken", name).read_bytes()

@@ -1,0 +1,120 @@
+"""Slurm's layouts, drives without locks, and the cache of compiled programs."""
+
+import errno
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from jax._src import clusters
+
+from jdtfl import InputError
+from jdtfl.engine import compilations, hosts
+from jdtfl.engine.compilations import keeping_compilations
+from jdtfl.engine.folder import claimed
+from tests.helpers import slurm_variables
+
+FOUR = {"CUDA_VISIBLE_DEVICES": "0,1,2,3", "SLURM_GPUS_ON_NODE": "4"}
+FOLDER, LEAST_S = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
+
+
+@pytest.mark.parametrize(
+    ("tasks", "variables", "expected"),
+    [
+        ("4(x2)", FOUR, [[0], [1], [2], [3]]),
+        ("4(x2)", FOUR | {"CUDA_VISIBLE_DEVICES": "0", "SLURM_GPUS_PER_TASK": "1"}, [[0]] * 4),
+        ("4(x2)", FOUR | {"SLURM_GPUS_PER_TASK": "1"}, [[0], [1], [2], [3]]),  # --gpu-bind=none
+        ("2,2", {"CUDA_VISIBLE_DEVICES": "2,3", "SLURM_GPUS_PER_TASK": "a100:2"}, [[0, 1]] * 2),
+        (
+            "2,2",
+            {"ROCR_VISIBLE_DEVICES": "0,1", "SLURM_TRES_PER_TASK": "cpu=8,gres/gpu=2"},
+            [[0, 1]] * 2,
+        ),
+        ("2,2", FOUR | {"CUDA_VISIBLE_DEVICES": "GPU-a,GPU-b"}, [[0, 1]] * 2),  # --gpu-bind
+        ("1(x2)", FOUR, [[0, 1, 2, 3]]),
+        ("1(x2)", {}, [[]]),
+        ("4,2", FOUR, [[0, 2], [1, 3]]),
+        ("3(x2)", {"CUDA_VISIBLE_DEVICES": "0,1"}, [[0], [1], [0]]),
+    ],
+)
+def test_each_slurm_task_takes_its_own_gpus(monkeypatch, tasks, variables, expected):
+    """On the second node. JAX's own detection fills in whatever `join` leaves open."""
+    taken = []
+
+    def initialize(*given, local_device_ids, cluster_detection_method, **_):
+        detect = clusters.ClusterEnv.auto_detect_unset_distributed_params
+        taken.append(detect(*given, local_device_ids, cluster_detection_method, 1)[3])
+
+    monkeypatch.setattr(jax.distributed, "initialize", initialize)
+    monkeypatch.setattr(jax.config, "update", lambda *_: None)
+    for rank in range(len(expected)):
+        step = slurm_variables(8, rank) | {"SLURM_STEP_TASKS_PER_NODE": tasks, "SLURM_NODEID": "1"}
+        monkeypatch.setattr(os, "environ", step | variables)
+        hosts.join(None, None, None, slurm=True)
+    assert taken == expected
+
+
+def test_slurm_without_srun_is_refused(monkeypatch):
+    monkeypatch.setattr(os, "environ", {"SLURM_JOB_ID": "1"})
+    with pytest.raises(InputError, match="start the command with srun"):
+        hosts.join(None, None, None, slurm=True)
+
+
+@pytest.mark.parametrize("code", ["ENOSYS", "ENOLCK", "EOPNOTSUPP"])
+def test_a_drive_without_locks_or_syncs_works_and_a_kill_leaves_no_lock(monkeypatch, caplog, code):
+    def unsupported(*_):
+        raise OSError(getattr(errno, code), code)
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", unsupported)
+    monkeypatch.setattr(os, "fsync", unsupported)
+    with claimed(Path("out")):
+        assert not list(Path("out").iterdir())  # as a kill would leave it
+    Path("out/.lock").write_text("1\nanother-node\n")  # as earlier versions left it
+    with claimed(Path("out")):
+        assert "has no locks" in caplog.text
+
+
+@pytest.fixture
+def configure(monkeypatch, tmp_path):
+    """Set JAX's options as a user would, starting from its defaults."""
+    before = {name: jax.config.values[name] for name in (FOLDER, LEAST_S)}
+    monkeypatch.setenv("JDTFL_CACHE", str(tmp_path / "ours"))
+    compilations._configure({FOLDER: None, LEAST_S: 1.0})
+    yield compilations._configure
+    compilations._configure(before | {"jax_enable_compilation_cache": True})
+
+
+@pytest.mark.parametrize(
+    ("chosen", "is_ours", "least_s"),
+    [
+        ({}, True, 0.5),
+        ({LEAST_S: 7.0}, True, 7),
+        ({FOLDER: "theirs"}, False, 1),
+        ({"jax_enable_compilation_cache": False}, False, 1),
+    ],
+)
+def test_the_users_cache_settings_hold_and_jax_is_left_as_it_was(
+    configure, chosen, is_ours, least_s
+):
+    configure(chosen)
+    before = dict(jax.config.values)
+    with keeping_compilations():
+        assert ("ours" in str(jax.config.values[FOLDER]), Path("ours").exists()) == (is_ours,) * 2
+        assert jax.config.values[LEAST_S] == least_s
+    assert dict(jax.config.values) == before
+
+
+@pytest.mark.parametrize("kept_share", [0, 0.5])
+def test_a_cut_entry_of_the_cache_is_written_anew(configure, caplog, kept_share):
+    def compile_anew():
+        with keeping_compilations():
+            assert jax.jit(lambda x: x * 3 + 1)(np.float32(2)) == 7
+
+    configure({LEAST_S: 0.0})
+    compile_anew()
+    (entry,) = Path("ours/compiled").glob("*lambda*-cache")
+    os.truncate(entry, int(entry.stat().st_size * kept_share))
+    compile_anew()
+    compile_anew()
+    assert (caplog.text.count("compiling it anew"), entry.exists()) == (1, True)

@@ -1,0 +1,90 @@
+"""Finding and mending a clash, with made-up packages and a stand-in for pip."""
+
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+
+import jdtfl
+from jdtfl import environment
+from jdtfl.settings.needs import require
+
+
+def install(name, version, **modules):
+    for old in Path("site").glob(f"{name}-*.dist-info"):
+        shutil.rmtree(old)
+    (info := Path(f"site/{name}-{version}.dist-info")).mkdir(parents=True)
+    (info / "METADATA").write_text(f"Name: {name}\nVersion: {version}\n")
+    (info / "RECORD").write_text("".join(f"{name}/{module}.py,,\n" for module in modules))
+    Path("site", name).mkdir(exist_ok=True)
+    for module, code in modules.items():
+        Path("site", name, f"{module}.py").write_text(code)
+
+
+@pytest.fixture
+def index(monkeypatch, tmp_path):
+    """Versions 1 to 5 of a package that PyArrow imports. Version 4 is installed."""
+    working, constraints, run = set(), [], subprocess.run
+
+    def release(version):
+        code = "" if version in working else "import protobuf; protobuf.refuse()"
+        install("schemas", version, __init__=code)
+
+    def pip(command, **options):
+        if command[1:3] != ["-m", "pip"]:
+            return run(command, **options)
+        constraints.append(Path(command[command.index("-c") + 1]).read_text().split())
+        if command[-1].startswith("pyarrow"):
+            return subprocess.CompletedProcess(command, 1, b"", b"no such version")
+        asked = command[-1].removeprefix("schemas")
+        version = 5 if not asked else int(asked[-1]) - asked.startswith("<")
+        if version:
+            release(version)
+        return subprocess.CompletedProcess(command, int(not version), b"", b"no such version")
+
+    install("pyarrow", 9, __init__="", parquet="import schemas")
+    install("protobuf", 7, __init__="def refuse():\n    raise TypeError('too new')")
+    release(4)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "site"))
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
+    monkeypatch.syspath_prepend(tmp_path / "site")
+    monkeypatch.setattr(subprocess, "run", pip)
+    return working, constraints
+
+
+def test_a_clash_is_named_with_its_cure_and_nothing_is_changed_unasked(index, cli):
+    code, output, _ = cli("doctor", "raw")
+    assert (
+        "schemas 4 does not work with protobuf 7, which breaks raw (TypeError: too new)" in output
+    )
+    assert (code, "python -m jdtfl doctor --mend raw" in output, index[1]) == (1, True, [])
+
+
+@pytest.mark.parametrize(("working", "ends_at"), [({5, 1}, "5"), ({2, 1}, "2"), (set(), "4")])
+def test_mending_goes_up_then_down_or_puts_the_old_version_back(index, cli, working, ends_at):
+    index[0].update(working)
+    assert cli("doctor", "--mend", "raw")[0] == (0 if working else 1)
+    assert environment._version("schemas") == ends_at
+    for held in index[1]:
+        assert {"jax", "jaxlib", "numpy", "protobuf"} <= {pin.partition("==")[0] for pin in held}
+
+
+@pytest.mark.parametrize("need", environment.NEEDS)
+def test_what_is_installed_here_works(need):
+    assert environment.clash_in(need) is None
+
+
+@pytest.mark.parametrize(
+    ("need", "work"),
+    [
+        ("training", lambda: jdtfl.train()),
+        ("training", lambda: jdtfl.run_grid({"task": "train"})),
+        ("downloads", jdtfl.load_data),
+    ],
+)
+def test_the_package_names_a_clash_before_it_works(monkeypatch, need, work):
+    require.cache_clear()
+    monkeypatch.setitem(environment.NEEDS, need, (lambda: 1 / 0, "flax"))
+    with pytest.raises(jdtfl.InputError, match=f"flax .* does not work .* doctor --mend {need}"):
+        work()

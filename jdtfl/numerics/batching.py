@@ -50,6 +50,8 @@ def total(function: Callable[[Any], Array], clients: Any, like: Array) -> Array:
 def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
     """Let `vmap` hand `function` the whole batch as trailing axes of every array.
 
+    What the cells share has the length 1 there. See `spread`.
+
     A long iteration needs this: `vmap` would put the batch first in the loop's state, and
     transpose all of it at every step. Its results count as constants.
     """
@@ -58,9 +60,7 @@ def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
     @batched.def_vmap
     def _(size: int, are_batched: Any, *arguments: Any) -> tuple[Any, Any]:
         def trailing(array: Array, is_batched: bool) -> Array:
-            if is_batched:
-                return jnp.moveaxis(array, 0, -1)
-            return jnp.broadcast_to(array[..., None], (*array.shape, size))
+            return jnp.moveaxis(array, 0, -1) if is_batched else array[..., None]
 
         results = tuned(batched)(*jax.tree.map(trailing, list(arguments), are_batched))
         leading = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), results)
@@ -75,6 +75,15 @@ def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
         return results, jax.tree.map(jax.custom_derivatives.zero_from_primal, results)
 
     return lambda *arguments: jax.lax.stop_gradient(opaque(*arguments))
+
+
+def spread(tree: Any, batch_axes: int) -> Any:
+    """`tree` with the whole batch in the trailing axes of every array."""
+    shapes = (array.shape[array.ndim - batch_axes :] for array in jax.tree.leaves(tree))
+    batch = jnp.broadcast_shapes(*shapes)
+    return jax.tree.map(
+        lambda array: jnp.broadcast_to(array, array.shape[: array.ndim - batch_axes] + batch), tree
+    )
 
 
 def _over_clients(

@@ -60,22 +60,17 @@ def _anywhere_in_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bo
     return _anywhere(flags.any()), False
 
 
-def until(
-    settled: Callable[[State], Array], step: Callable[[State], State], first: State, stride: int = 1
-) -> State:
+def until(settled: Callable[[State], Array], step: Callable[[State], State], first: State) -> State:
     """Repeat `step`, which must keep a settled state's results: a batch goes on together, and so
-    skips the masking that `vmap` adds to all of a loop's state.
+    skips the masking that `vmap` adds to all of a loop's state."""
+    return jax.lax.while_loop(lambda state: _anywhere(~settled(state)), step, first)
 
-    An accelerator takes `stride` steps between waits. With that, `settled` may capture no array.
-    """
-    if stride == 1:
-        return jax.lax.while_loop(lambda state: _anywhere(~settled(state)), step, first)
 
-    def in_strides(step: Any, first: State) -> State:
-        return until(settled, lambda state: _fixed(stride, lambda _, s: step(s), state), first)
-
-    cpu = functools.partial(until, settled)
-    return by_path(lifted(step, first), first, cpu=cpu, accelerator=in_strides)
+def in_strides(
+    settled: Callable[[State], Array], step: Callable[[State], State], first: State, stride: int
+) -> State:
+    """`until`, with so many steps between waits."""
+    return until(settled, lambda state: _fixed(stride, lambda _, s: step(s), state), first)
 
 
 def _fixed(trips: int, step: Callable[[Array, State], State], first: State) -> State:

@@ -159,7 +159,7 @@ def test_loops_do_what_python_does_whatever_was_expected(path):
                 count,
             ),
             loops.at_most(5, lambda s: s < 40, lambda s: 2 * s + 1, count),
-            loops.until(
+            loops.in_strides(
                 lambda s: s >= 9, lambda s: jnp.maximum(s, jnp.minimum(s + 1, 9)), count, 4
             ),
             loops.first_accepted(lambda n: n * count, lambda r: r > 8, jnp.int32(2), jnp.int32(-1)),

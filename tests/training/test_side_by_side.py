@@ -41,7 +41,10 @@ def test_each_keeps_its_id_checkpoint_and_result(tune_for, monkeypatch, caplog):
             sweep(**grid)
         assert "out of memory with 6 runs at once" in caplog.text
         # The first three are done. Of the others, two have diverged in their first round.
-        saved = [checkpoint.restore(path, {"round": np.int32(0)}) for path in Path("out/work").glob("*.npz")]
+        saved = [
+            checkpoint.restore(path, {"round": np.int32(0)})
+            for path in Path("out/work").glob("*.npz")
+        ]
         assert sorted(state["round"] for state, _ in saved) == [1, 1, 2, 6, 6, 6]
         played.clear()
         together = sweep(**grid)

@@ -5,14 +5,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
 from jdtfl.game.optimal.certificate import certify
 from jdtfl.game.optimal.newton import Constraints, Iterate, linearise, value_of
-from jdtfl.game.optimal.program import CYCLES, PACE, POWER, PerCell, PerClient, Program
+from jdtfl.game.optimal.packing import packed, unpacked
+from jdtfl.game.optimal.program import (
+    CYCLES,
+    PACE,
+    POWER,
+    Limits,
+    PerCell,
+    PerClient,
+    Program,
+    program_of,
+)
 from jdtfl.game.result import Status, first_cause
 from jdtfl.numerics.batching import max_clients, sum_clients
-from jdtfl.numerics.loops import until
+from jdtfl.numerics.iteration import Iteration, Keep, until_settled
 
 MAX_ITERATIONS = 100
 # After this many, a gap that rounding keeps above the aim may pass the looser tolerance.
@@ -20,8 +30,6 @@ _PATIENCE = 20
 # Relative gaps: the aim, and the most that is called optimal.
 TOLERANCES = {"float32": (1e-4, 5e-4), "float64": (1e-9, 1e-7)}
 _TO_BOUNDARY = 0.99
-# For so few cells, as in a round of training, spare steps cost less than asking after each.
-_FEW_CELLS, _STRIDE = 1024, 16
 
 
 class Solution(NamedTuple):
@@ -101,20 +109,22 @@ def _mean_product(slack: Constraints, price: Constraints) -> PerCell:
     return _over_constraints(jnp.add, sum_clients, jax.tree.map(jnp.multiply, slack, price)) / count
 
 
-def minimise(radio: Any, common: bool, program: Program, wanted: Bool[Array, "*batch"]) -> Solution:
+def minimise(radio: Any, common: bool, limits: Limits, wanted: Array) -> Solution:
     """Iterate until every `wanted` cell has a certificate, or is out of iterations."""
-    dtype = program.deadline_s.dtype
+    program, dtype = program_of(limits), limits.deadline_s.dtype
+    wanted = jnp.broadcast_to(wanted, program.binding.shape)
     aim, most = map(dtype.type, TOLERANCES[dtype.name])
     unsettled = int(Status.NOT_CONVERGED)
 
     def going(solution: Solution) -> Array:
         return (solution.status == unsettled) & (solution.iterations < MAX_ITERATIONS)
 
-    def step(last: Solution) -> Solution:
+    def step(program: Program, last: Solution, keep: Keep) -> Solution:
         iterate, (slack, price, _) = last.iterate, last.iterate
         uplink = radio.uplink(program, jnp.exp(value_of(program, iterate, POWER)))
         gradient_x, direction = linearise(program, radio, iterate, uplink)
-        bounds = certify(program, iterate, uplink, gradient_x)
+        gradient_x = keep(gradient_x)
+        bounds = keep(certify(program, iterate, uplink, gradient_x))
         tolerance = jnp.where(last.iterations < _PATIENCE, aim, most)
         status = first_cause(
             (~going(last), last.status),
@@ -127,8 +137,8 @@ def minimise(radio: Any, common: bool, program: Program, wanted: Bool[Array, "*b
         mean = _mean_product(slack, price)
         # Pushing the products far below what the tolerance needs only spoils the conditioning.
         floor = aim * bounds.energy_j / (70 * len(slack.deadline))
-        target = jnp.maximum(mean * last.centring, floor)
-        steps = direction(jax.tree.map(lambda s: _per_cell(target, s), slack))
+        target = keep(jnp.maximum(mean * last.centring, floor))
+        steps = direction(jax.tree.map(lambda s: _per_cell(target, s), slack), keep)
         primal, dual = _longest_step(slack, steps.slack), _longest_step(price, steps.price)
         primal, dual = jnp.where(moving, primal, 0), jnp.where(moving, dual, 0)
         iterate = Iterate(
@@ -151,5 +161,12 @@ def minimise(radio: Any, common: bool, program: Program, wanted: Bool[Array, "*b
         status=first_cause((wanted, Status.NOT_CONVERGED)),
         centring=jnp.full_like(program.deadline_s, 0.2),
     )
-    stride = _STRIDE if wanted.size <= _FEW_CELLS else 1
-    return until(lambda solution: ~going(solution).any(), step, first, stride)
+    iteration = Iteration(
+        constants=program_of,
+        step=step,
+        settled=lambda last: ~going(last),
+        pack=lambda last: last._replace(iterate=packed(last.iterate)),
+        unpack=lambda last: last._replace(iterate=unpacked(last.iterate)),
+        is_chain=program.heard is None,
+    )
+    return until_settled(iteration, len(program.uploading), limits, first)

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from jdtfl.game.optimal.program import CYCLES, PACE, POWER, PerCell, PerClient, Program, Uplink
 from jdtfl.numerics.batching import sum_clients
+from jdtfl.numerics.iteration import Keep
 
 EachOrAll = Float[Array, "#N *batch"]
 
@@ -47,7 +48,7 @@ def offloaded(program: Program, iterate: Iterate) -> PerCell:
 
 def linearise(
     program: Program, radio: Any, iterate: Iterate, uplink: Uplink
-) -> tuple[PerClient, Callable[[Constraints], Iterate]]:
+) -> tuple[PerClient, Callable[[Constraints, Keep], Iterate]]:
     """The Lagrangian's gradient in x, and the direction for given targets of slack × price."""
     slack, price, width = iterate.slack, iterate.price, program.width
     common = slack.ready is not None
@@ -83,7 +84,7 @@ def linearise(
     unit_power, unit_busy_s = solve(jnp.zeros_like(felt), felt)
     unit_price = (unit_busy_s + felt) / softness
 
-    def direction(target: Constraints) -> Iterate:
+    def direction(target: Constraints, keep: Keep) -> Iterate:
         pushed = [
             gradients[v] - target.lower[v] / slack.lower[v] + target.upper[v] / slack.upper[v]
             for v in range(3)
@@ -120,10 +121,14 @@ def linearise(
                 budget_yield - sum_clients(time_by_budget * unit_busy_s / softness)
             )
             start_step_s, ready_step = jnp.zeros_like(shared), None
+        power_step += unit_power * shared[None]
         deadline_step += unit_price * shared[None]
+        power_step, deadline_step, ready_step, budget_step = keep(
+            (power_step, deadline_step, ready_step, budget_step)
+        )
         time_step = ready_step if common else deadline_step
         moves = (
-            power_step + unit_power * shared[None],
+            power_step,
             -pace_inverse * (pushed[PACE] + pace_scale * time_step),
             -cycles_inverse
             * (pushed[CYCLES] + width[CYCLES] * (pace * time_step - budget_step[None])),
@@ -148,7 +153,7 @@ def linearise(
                 ready_step,
                 budget_step,
             ),
-            start_s=start_step_s,
+            start_s=keep(start_step_s) if common else start_step_s,
         )
 
     return gradient_x, direction

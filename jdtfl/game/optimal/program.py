@@ -4,12 +4,13 @@ A client has three: x = log power, pace = 1 / frequency, and its local cycles. E
 position in its box, from 0 to 1, so a box of zero width needs no special case.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jdtfl.game.problem import Problem
+from jdtfl.numerics.batching import spread
 from jdtfl.numerics.matrices import Matrix, Vector, times
 from jdtfl.radio.rates import upload_time_s
 
@@ -50,43 +51,69 @@ def uplink_at(program: Program, power_w: PerClient, sinr: PerClient) -> Uplink:
     return Uplink(power_w, sinr, upload_s, busy_s)
 
 
-def program_of(problem: Problem, least_power_w: Float[Array, "N"]) -> Program:
+class Limits(NamedTuple):
+    """The few arrays that a program follows from. They may have a batch as trailing axes."""
+
+    clients: Any  # as in the problem, with the lowest powers of the boxes
+    nat_s: Array
+    deadline_s: Array
+    energy_coefficient: Array
+    spare_gigacycles: Array
+    server_ghz: Array
+    binding: Array
+    heard: Array | None
+    waits_for: Array | None
+
+
+def limits_of(problem: Problem, least_power_w: Float[Array, "N"]) -> Limits:
+    clients = problem.clients
+    power_low = jnp.minimum(
+        jnp.maximum(clients.power_min_w, least_power_w / 2), clients.power_max_w
+    )
+    spare = jnp.maximum(problem.spare_gigacycles, 0)
+    dense = problem.access == "tdma" or problem.sic_residual is not None
+    return Limits(
+        clients._replace(power_min_w=jnp.where(clients.uploading, power_low, clients.power_max_w)),
+        problem.nat_s,
+        problem.deadline_s,
+        problem.energy_coefficient,
+        spare,
+        problem.server_ghz,
+        binding=(clients.gigacycles * clients.ratio_max).sum() > spare,
+        heard=problem.heard() if dense else None,
+        waits_for=problem.waits_for() if problem.access == "tdma" else None,
+    )
+
+
+def program_of(limits: Limits) -> Program:
     """Boxes that hold every feasible allocation.
 
     They are trimmed, which scales the steps well, but never so far that a trimmed side could be
     active and take a share of a real constraint's multiplier.
     """
-    clients = problem.clients
-    power_low = jnp.minimum(
-        jnp.maximum(clients.power_min_w, least_power_w / 2), clients.power_max_w
-    )
-    power_low = jnp.where(clients.uploading, power_low, clients.power_max_w)
-
-    spare = jnp.maximum(problem.spare_gigacycles, 0)
+    limits = spread(limits, limits.binding.ndim)
+    clients, spare, binding = limits.clients, limits.spare_gigacycles, limits.binding
     movable = clients.gigacycles * clients.ratio_max
-    binding = movable.sum() > spare
-    movable = jnp.where(binding, jnp.minimum(movable, 2 * spare), 0)
+    movable = jnp.where(binding[None], jnp.minimum(movable, 2 * spare[None]), 0)
     least_cycles = jnp.where(
-        binding, clients.gigacycles - movable, clients.gigacycles * (1 - clients.ratio_max)
+        binding[None], clients.gigacycles - movable, clients.gigacycles * (1 - clients.ratio_max)
     )
 
     fastest = 1 / clients.freq_max_ghz
-    slowest = jnp.clip(
-        2 * problem.deadline_s / jnp.maximum(least_cycles, 1e-9), fastest, 1 / clients.freq_min_ghz
-    )
-    dense = problem.access == "tdma" or problem.sic_residual is not None
+    slowest = 2 * limits.deadline_s[None] / jnp.maximum(least_cycles, 1e-9)
+    slowest = jnp.clip(slowest, fastest, 1 / clients.freq_min_ghz)
     return Program(
-        low=(jnp.log(power_low), fastest, least_cycles),
-        width=(jnp.log(clients.power_max_w / power_low), slowest - fastest, movable),
+        low=(jnp.log(clients.power_min_w), fastest, least_cycles),
+        width=(jnp.log(clients.power_max_w / clients.power_min_w), slowest - fastest, movable),
         uploading=clients.uploading.astype(spare.dtype),
         snr_per_w=clients.snr_per_w,
         gigacycles=jnp.maximum(clients.gigacycles, 1e-9),
-        nat_s=problem.nat_s,
-        deadline_s=problem.deadline_s,
-        energy_coefficient=problem.energy_coefficient,
+        nat_s=limits.nat_s,
+        deadline_s=limits.deadline_s,
+        energy_coefficient=limits.energy_coefficient,
         spare_gigacycles=jnp.where(binding & (spare > 0), spare, 1),
-        capacity_gigacycles=problem.server_ghz * problem.deadline_s,
+        capacity_gigacycles=limits.server_ghz * limits.deadline_s,
         binding=binding,
-        heard=problem.heard() if dense else None,
-        waits_for=problem.waits_for() if problem.access == "tdma" else None,
+        heard=limits.heard,
+        waits_for=limits.waits_for,
     )

@@ -12,7 +12,7 @@ from jdtfl.game.optimal.dense import Dense
 from jdtfl.game.optimal.envelope import Optimum, energy_tangent
 from jdtfl.game.optimal.interior import minimise
 from jdtfl.game.optimal.newton import value_of
-from jdtfl.game.optimal.program import CYCLES, POWER, program_of
+from jdtfl.game.optimal.program import CYCLES, POWER, limits_of, program_of
 from jdtfl.game.problem import Problem
 from jdtfl.game.result import Decision, Status, first_cause
 from jdtfl.numerics.batching import batch_last
@@ -23,10 +23,11 @@ def optimum(problem: Problem) -> Decision:
     frozen = jax.lax.stop_gradient(problem)
     clients = frozen.clients
     cause, least_power_w = least_powers(frozen)
-    program = program_of(frozen, least_power_w)
+    limits = limits_of(frozen, least_power_w)
+    program = program_of(limits)
     wanted = (cause == int(Status.FEASIBLE)) & clients.uploading.any()
     radio = Chain(interferes=problem.access == "noma") if program.heard is None else Dense()
-    solution = batch_last(functools.partial(minimise, radio, problem.common))(program, wanted)
+    solution = batch_last(functools.partial(minimise, radio, problem.common))(limits, wanted)
 
     iterate = solution.iterate
     power_w = jnp.clip(

@@ -13,7 +13,7 @@ import jax
 from jax import Array
 
 from jdtfl.numerics.loops import in_strides, until
-from jdtfl.numerics.paths import by_path
+from jdtfl.numerics.paths import by_path, path_here
 from jdtfl.numerics.rows import by_rows
 
 # Marks values that couple the clients, and returns them.
@@ -53,6 +53,8 @@ def _on_accelerator(iteration: Iteration, clients: int, seed: Any, first: Any) -
     cells = jax.eval_shape(iteration.settled, first)
     if cells.size <= _FEW_CELLS:
         return _unpacked_loop(iteration, functools.partial(in_strides, stride=_STRIDE), seed, first)
+    if path_here() == "tpu":  # nothing shows that it would gain, and packing changes the rounding
+        return _unpacked_loop(iteration, until, seed, first)
 
     def step(state: Any, keep: Keep = _unchanged) -> Any:
         later = iteration.step(iteration.constants(seed), iteration.unpack(state), keep)

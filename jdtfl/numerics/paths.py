@@ -63,7 +63,8 @@ def _function_on(path: str, operands: Any, call_jaxpr: Any, accelerated: Flat | 
         return rewrites.for_path(path, equation, _as_call)
 
     if accelerated and path != "cpu":
-        call_jaxpr = with_fences(jax.make_jaxpr(accelerated)(*operands))
+        with on_path(path):  # and as a new function, since JAX would remember another path's trace
+            call_jaxpr = with_fences(jax.make_jaxpr(functools.partial(accelerated))(*operands))
     return core.jaxpr_as_fun(rewritten(call_jaxpr, replaced))
 
 
@@ -161,7 +162,8 @@ def by_path(
 ) -> Result:
     """One of two ways to the same result. The second is traced only if it is lowered.
 
-    So neither may capture an array. To pass a function that does, see `programs.lifted`.
+    So neither may capture an array. To pass a function that does, see `programs.lifted`. In the
+    second, `path_here` tells a GPU from a TPU.
     """
     if jax.config.values["jax_disable_jit"]:
         return cpu(*arguments)

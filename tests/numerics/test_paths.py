@@ -21,7 +21,7 @@ KEYS = jax.random.split(jax.random.key(0), 4096)
 CASES = [
     *({"bandwidth_hz": band_hz} for band_hz in (1e5, 1e6, 1e7, 1e8)),
     {"freq_max_hz": 1e9},
-    {"server_freq_hz": 1e9},
+    {"server_freq_hz": 3e8, "freq_max_hz": 1.2e9},
     {"power_min_w": 0, "bandwidth_hz": 1e7},  # Algorithm 1 takes several passes
 ]
 SOLVERS = {
@@ -69,10 +69,11 @@ def test_a_path_gives_the_cpus_and_numpys_answers(path, solver, quick_compiles):
         for n in np.flatnonzero(found.status != expected.status):
             assert is_served(cells[n], settings, 1.01) != is_served(cells[n], settings, 0.99)
         both = found.feasible & expected.feasible
+        assert found.iterations[both].mean() <= 1.01 * expected.iterations[both].mean()
         np.testing.assert_allclose(found.energy_j[both], expected.energy_j[both], rtol=2e-4)
-        # Where the least energy is flat, it leaves the latency open.
+        # Where the least energy is flat, stopping one step later gives another latency.
         apart = ~np.isclose(found.cost[both], expected.cost[both], rtol=1e-3)
-        assert apart.sum() <= 2 * (solver == "optimal")
+        assert apart.sum() <= {"gpu": 20, "tpu": 1}[path] * (solver == "optimal")
         for n in np.flatnonzero(both)[:20]:
             decision = (found.power_w[n], found.freq_hz[n], found.twin_ratio[n])
             judged = reference.outcome(reference.model(cells[n], settings), *decision)

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from jdtfl.game.optimal.program import CYCLES, PACE, POWER, PerCell, PerClient, Program, Uplink
 from jdtfl.numerics.batching import sum_clients
+from jdtfl.numerics.elementary import rounded
 from jdtfl.numerics.iteration import Keep
 
 EachOrAll = Float[Array, "#N *batch"]
@@ -39,7 +40,7 @@ class Iterate(NamedTuple):
 
 
 def value_of(program: Program, iterate: Iterate, variable: int) -> PerClient:
-    return program.low[variable] + program.width[variable] * iterate.slack.lower[variable]
+    return program.low[variable] + rounded(program.width[variable] * iterate.slack.lower[variable])
 
 
 def offloaded(program: Program, iterate: Iterate) -> PerCell:
@@ -77,7 +78,8 @@ def linearise(
     gradients = (
         width[POWER] * gradient_x,
         pace_scale * (time_price - 2 * cycle_j * freq_ghz),
-        width[CYCLES] * (cycle_j + time_price * pace - price.budget[None]),
+        # This cancels for the client that the budget splits, whose step magnifies the rest.
+        width[CYCLES] * (rounded(cycle_j) + rounded(time_price * pace) - price.budget[None]),
     )
     # The powers' answer to a unit step in the one shared unknown that they feel.
     felt = jnp.ones_like(softness) if common else time_by_budget

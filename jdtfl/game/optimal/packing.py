@@ -1,4 +1,4 @@
-"""An iterate in little more than half its bytes, for an accelerator's memory."""
+"""An iterate in little more than half its bytes, for a GPU's memory."""
 
 import jax
 import jax.numpy as jnp

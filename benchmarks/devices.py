@@ -1,6 +1,6 @@
-"""What the GPU's and TPU's compilers make of the kernels: python -m benchmarks.devices [PART...]
+"""What the GPU's and TPU's compilers make of the kernels: benchmarks/devices.sh [PART...]
 
-It needs those compilers and no device: see docs/devices.md. It exits with 1 if a count is past its
+That installs those compilers, which need no device. This exits with 1 if a count is past its
 bound. Counts rank two versions of a program, and say nothing of speed.
 """
 

@@ -216,8 +216,13 @@ def _tfrecords(path: Path) -> Iterator[bytes]:
 
 def _records(path: Path, file_format: str) -> list[bytes]:
     if file_format == "array_record":
-        from array_record.python.array_record_module import ArrayRecordReader
-
+        try:
+            from array_record.python.array_record_module import ArrayRecordReader
+        except ImportError:
+            raise InputError(
+                "ArrayRecord files need the array_record package, which is installed on Linux "
+                "only: prepare the data set as tfrecord or parquet"
+            ) from None
         reader = ArrayRecordReader(str(path))
         with contextlib.closing(reader):
             return list(reader.read_all())

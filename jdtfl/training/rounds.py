@@ -22,7 +22,7 @@ from jdtfl.settings import Settings
 from jdtfl.training.trainer import Trainer
 
 # Of a round's largest arrays, about this many are alive at once.
-_LARGEST_ALIVE = 5
+_LARGEST_ALIVE = 6
 _MOST_RUNS = 1024
 
 

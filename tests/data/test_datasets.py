@@ -5,6 +5,7 @@ import io
 import json
 import pickle
 import struct
+import sys
 import tarfile
 import threading
 from pathlib import Path
@@ -119,7 +120,7 @@ def test_a_parent_folder_yields_the_data_set_that_is_asked_for():
 
 
 @pytest.mark.parametrize("file_format", ["array_record", "parquet", "tfrecord"])
-def test_a_folder_that_tfds_prepared(file_format):
+def test_a_folder_that_tfds_prepared(file_format, monkeypatch):
     from tensorflow_datasets.proto import tf_example_pb2
 
     folder = Path("tensorflow_datasets/cifar10/3.0.2")
@@ -149,6 +150,11 @@ def test_a_folder_that_tfds_prepared(file_format):
         json.dumps({"name": "cifar10", "fileFormat": file_format, "splits": splits})
     )
     assert_holds(load_data("cifar10", "tensorflow_datasets"), COLOUR)
+    if file_format == "array_record":  # as on Windows and macOS
+        with monkeypatch.context() as patch:
+            patch.setitem(sys.modules, "array_record.python.array_record_module", None)
+            with pytest.raises(InputError, match="on Linux only"):
+                load_data("cifar10", "tensorflow_datasets")
     shard.write_bytes(shard.read_bytes()[:9000])
     with pytest.raises(InputError, match="truncated"):
         load_data("cifar10", "tensorflow_datasets")

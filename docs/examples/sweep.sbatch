@@ -1,5 +1,6 @@
 #!/bin/bash
 # One sweep on 16 GPUs, with a process for each:  sbatch sweep.sbatch grid.toml results/big
+# --gpus-per-task=1 works too, and so does one task for all of a node's GPUs.
 # After pre-emption Slurm starts the job again, and it carries on from the folder.
 #SBATCH --job-name=jdtfl
 #SBATCH --nodes=4

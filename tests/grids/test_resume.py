@@ -29,6 +29,7 @@ from tests.helpers import (
     wait_until,
 )
 
+with_signals = pytest.mark.skipif(os.name == "nt", reason="Windows can only kill a child")
 AXES = {"model_bits": [1e6, 2e6]}
 LONG = 'trials = 5_000_001\n[set]\nsolver = "closed_form"\n[axes]\nmodel_bits = [1e6, 2e6, 3e6]\n'
 
@@ -172,7 +173,8 @@ def test_a_full_disk_loses_nothing_that_was_written(unbroken, monkeypatch, compu
     assert Path("out/summary.csv").read_bytes() == expected
 
 
-@pytest.mark.parametrize(("kill", "code"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
+@with_signals
+@pytest.mark.parametrize(("kill", "code"), [("SIGINT", 130), ("SIGKILL", -9)])
 def test_the_same_command_carries_on_after_a_signal(unbroken, computed, kill, code):
     grid, expected = unbroken
     # A shell starts background jobs with Ctrl-C ignored, and children inherit that.
@@ -180,7 +182,7 @@ def test_the_same_command_carries_on_after_a_signal(unbroken, computed, kill, co
     with command("sweep", "--grid", grid, "--out", "out") as process:
         signal.signal(signal.SIGINT, previous)
         wait_until(work_files, process)
-        process.send_signal(kill)
+        process.send_signal(getattr(signal, kill))
         assert "Traceback" not in process.communicate()[1]
         assert process.returncode == code
     partial = jdtfl.load("out")
@@ -190,6 +192,7 @@ def test_the_same_command_carries_on_after_a_signal(unbroken, computed, kill, co
     assert Path("out/summary.csv").read_bytes() == expected
 
 
+@with_signals
 def test_after_each_host_has_died_once_the_summary_is_one_hosts(unbroken):
     grid, expected = unbroken
     for victim, kill, code in ((1, signal.SIGTERM, 143), (0, signal.SIGKILL, -9)):

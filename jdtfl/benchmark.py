@@ -23,13 +23,13 @@ from jdtfl.data.dataset import dataset_from
 from jdtfl.engine import devices
 from jdtfl.engine.grid import grid_from
 from jdtfl.engine.task import Site, Unit
-from jdtfl.engine.threads import for_each
 from jdtfl.game.cell import draw
 from jdtfl.game.solve import solve
 from jdtfl.grids.sources import KINDS
 from jdtfl.numerics.platforms import accelerated, on_cpu
 from jdtfl.settings import Settings
 from jdtfl.settings.needs import require
+from jdtfl.threads import for_each
 
 PARTS = ("closed_form", "dinkelbach", "optimal", "training")
 

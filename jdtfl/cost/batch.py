@@ -11,7 +11,6 @@ import numpy as np
 
 from jdtfl.cost.chunks import fitting_chunk
 from jdtfl.engine import devices
-from jdtfl.engine.threads import for_each
 from jdtfl.game.cell import Cell
 from jdtfl.game.result import Allocation
 from jdtfl.game.schemes import solver_in_use
@@ -20,6 +19,7 @@ from jdtfl.numerics.platforms import accelerated, tuned_jit
 from jdtfl.numerics.precision import check_precision, precision_scope
 from jdtfl.settings import InputError, Settings, unknown_name
 from jdtfl.settings.notes import each_note_once
+from jdtfl.threads import for_each
 
 # One call loops over this many blocks, so that its scratch memory is allocated once for them all.
 _BLOCKS_PER_CALL = 32

@@ -14,6 +14,7 @@ from jdtfl.data import formats
 from jdtfl.locks import locked
 from jdtfl.settings import InputError
 from jdtfl.settings.needs import require
+from jdtfl.threads import interruptible
 
 _RETRIES = 3
 _SILENCE_S = 30.0
@@ -58,7 +59,7 @@ def download(dataset: str, cache: Path) -> formats.Arrays:
                 url_infos=files,
                 force_checksums_validation=True,
             )
-            found = manager.download({url: url for url in files})
+            found = interruptible(lambda: manager.download({url: url for url in files}))
             paths = {url: Path(path) for url, path in found.items()}
     except Exception as error:
         reason = str(error).partition("\n")[0][:200]

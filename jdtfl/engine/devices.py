@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jdtfl.engine.threads import for_each
 from jdtfl.numerics.platforms import accelerated, on_cpu
 from jdtfl.numerics.streams import words_of
+from jdtfl.threads import for_each
 
 _CALLS_AHEAD = 2
 

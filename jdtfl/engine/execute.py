@@ -9,7 +9,7 @@ from jdtfl.engine.folder import WORK
 from jdtfl.engine.plan import Track
 from jdtfl.engine.store import Store
 from jdtfl.engine.task import Result, Site, Task, Unit
-from jdtfl.engine.threads import Shared, collect
+from jdtfl.threads import Shared, collect
 
 Worker = Callable[[list[Unit], Site], list[Result]]
 # Called with the trials that are settled, and how many of them this run did not have to compute.

@@ -18,8 +18,8 @@ import jax
 from jdtfl.engine import slurm as slurm_step
 from jdtfl.engine.execute import Worker
 from jdtfl.engine.task import Site, Task, Unit
-from jdtfl.engine.threads import collect, interruptible
 from jdtfl.settings import InputError
+from jdtfl.threads import collect, interruptible
 
 # From the leader's result folder and some units: their task, if this host knows them all, and
 # that folder as this host reaches it.

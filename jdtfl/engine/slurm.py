@@ -4,6 +4,7 @@ JAX takes the one whose number is the task's rank on the node. That is wrong whe
 task only its own GPUs, and leaves all others idle where a task has several.
 """
 
+import math
 import re
 from collections.abc import Mapping
 
@@ -22,11 +23,14 @@ def check_step(variables: Mapping[str, str]) -> None:
 
 
 def _tasks_on_node(variables: Mapping[str, str]) -> int | None:
-    """From a list for all nodes, such as "4(x3),2"."""
-    groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", variables.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    """From a list for all nodes, such as "4(x3),2", or else from an even spread."""
+    listed = variables.get("SLURM_STEP_TASKS_PER_NODE") or variables.get("SLURM_TASKS_PER_NODE", "")
+    groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", listed)
     counts = [int(tasks) for tasks, nodes in groups for _ in range(int(nodes or 1))]
-    node = int(variables.get("SLURM_NODEID", 0))
-    return counts[node] if node < len(counts) else None
+    if (node := int(variables.get("SLURM_NODEID", 0))) < len(counts):
+        return counts[node]
+    nodes = variables.get("SLURM_STEP_NUM_NODES") or variables.get("SLURM_NNODES")
+    return math.ceil(int(variables["SLURM_NTASKS"]) / int(nodes)) if nodes else None
 
 
 def _gpus_per_task(variables: Mapping[str, str]) -> int:
@@ -46,7 +50,8 @@ def own_gpus(variables: Mapping[str, str]) -> list[int] | None:
         return [] if tasks == 1 or _gpus_per_task(variables) else None
     visible = list(range(len(listed.split(","))))
     on_node = int(variables.get("SLURM_GPUS_ON_NODE") or 0)
-    if len(visible) <= _gpus_per_task(variables) or len(visible) * (tasks or 1) <= on_node:
+    is_bound = len(visible) * tasks <= on_node if tasks else len(visible) < on_node
+    if is_bound or len(visible) <= _gpus_per_task(variables):
         return visible
     # With more tasks than GPUs, some share one.
     return visible[rank % len(visible) :: tasks or len(visible)]

@@ -10,8 +10,9 @@ from pathlib import Path
 
 import pytest
 
+from jdtfl import threads
 from jdtfl.cli.main import main
-from jdtfl.engine import files, threads
+from jdtfl.engine import files
 from jdtfl.engine.watch import watching
 
 PACKAGE = Path(files.__file__).parents[1]

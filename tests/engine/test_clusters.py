@@ -34,6 +34,8 @@ FOLDER, LEAST_S = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile
         ("2,2", FOUR | {"CUDA_VISIBLE_DEVICES": "GPU-a,GPU-b"}, [[0, 1]] * 2),  # --gpu-bind
         ("1(x2)", FOUR, [[0, 1, 2, 3]]),
         ("1(x2)", {}, [[]]),
+        ("", FOUR | {"SLURM_STEP_NUM_NODES": "8"}, [[0, 1, 2, 3]]),
+        ("", FOUR, [[0], [1]]),
         ("4,2", FOUR, [[0, 2], [1, 3]]),
         ("3(x2)", {"CUDA_VISIBLE_DEVICES": "0,1"}, [[0], [1], [0]]),
     ],

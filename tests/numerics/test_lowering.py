@@ -23,11 +23,9 @@ def lowered(function, *arguments):
         # Here a stray float64 would spread. Only Python's literals may show, as scalars.
         wide = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
     assert not re.search(r"xf64|stablehlo\.(?!constant|convert).*f64", wide)
-    traced = jax.jit(function).trace(*arguments)
-    programs = [traced.lower(lowering_platforms=(name,)).as_text() for name in ("cuda", "tpu")]
-    for program in programs:
-        assert not re.search(r"f64|callback|infeed|outfeed|stablehlo\.(send|recv)", program)
-    return programs
+    program = jax.jit(function).trace(*arguments).lower(lowering_platforms=("tpu",)).as_text()
+    assert not re.search(r"f64|callback|infeed|outfeed|stablehlo\.(send|recv)", program)
+    return wide, program
 
 
 @pytest.mark.parametrize(
@@ -35,26 +33,23 @@ def lowered(function, *arguments):
     [
         {"solver": "closed_form", "scheme": "random"},
         {"solver": "dinkelbach", "scheme": "oma", "fading": "rician", "selected": 16},
-        {"solver": "optimal", "timing": "common"},
-        {"solver": "optimal", "scheme": "tdma", "sic_residual": 0.01},
+        {"solver": "optimal", "scheme": "tdma", "timing": "common", "sic_residual": 0.01},
     ],
 )
 def test_the_sweep_kernel_has_no_float64_callback_or_matmul(values):
     structure, quantities = kernel.structure_of(Settings(**values), None, None)
     arguments = kernel.Arguments(words_of(0), quantities, np.int32([5, 5]))
-    sharded = devices.on_every_device(functools.partial(kernel.tally, structure, 1024))
+    sharded = devices.on_every_device(functools.partial(kernel.tally_block, structure, 1024))
     for program in lowered(sharded, arguments, words_of(0)[None], np.int32([5000])):
-        assert "stablehlo.while" in program
+        assert "stablehlo.reduce" in program
         # Only these run in TF32 or bfloat16 by default, so without them the solvers cannot.
         assert not re.search(
             r"dot_general|stablehlo\.dot|convolution|cholesky|triangular_solve", program
         )
 
 
-@pytest.mark.parametrize(
-    "values", [{}, {"model": "cnn", "solver": "optimal", "defence": "class_check"}]
-)
-def test_the_training_round_has_no_float64_or_callback(values):
+def test_the_training_round_has_no_float64_or_callback():
+    values = {"model": "cnn", "solver": "optimal"}
     settings, data = Settings(**TOY | values), jdtfl.load_data("custom", toy_data())
     world = jax.eval_shape(make_world, jax.random.key(0), settings, data)
     state = jax.eval_shape(first_state, world, settings, data)

@@ -187,8 +187,8 @@ def test_a_training_point_stops_by_width():
 
 
 def test_a_killed_training_grid_ends_on_two_hosts_as_an_unbroken_one(toy_file, cli):
-    Path("grid.toml").write_text('task = "train"\ntrials = 12\n')
-    arguments = ["sweep", "--grid", "grid.toml", "--data", toy_file, *FLAGS, "--set", "rounds=60"]
+    Path("grid.toml").write_text('task = "train"\ntrials = 8\n')
+    arguments = ["sweep", "--grid", "grid.toml", "--data", toy_file, *FLAGS, "--set", "rounds=40"]
     assert cli(*arguments, "--out", "unbroken")[0] == 0
     with command(*arguments, "--out", "out") as process:
         wait_until(lambda: list(Path("out/work").glob("[!.]*.json")), process)

@@ -1,5 +1,6 @@
 import importlib.metadata
 import importlib.util
+import os
 import re
 import subprocess
 from pathlib import Path
@@ -19,6 +20,10 @@ SMALL = {
     ),
     "3_your_scheme": ("TRIALS = 300", "largest change in cost: 0.0\n"),
 }
+AS_IN_COLAB = """
+from unittest import mock
+sys.modules["google.colab"] = mock.Mock()
+"""
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -26,17 +31,23 @@ pytestmark = pytest.mark.usefixtures("quick_compiles")
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_top_to_bottom(path, tmp_path, monkeypatch):
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
+    if os.name == "nt":
+        pytest.skip("this plays Colab, which links a folder to its drive")
     save_toy_data("toy.npz")
     notebook, (small, printed) = nbformat.read(path, 4), SMALL[path.stem]
     assert not any(cell.get("outputs") for cell in notebook.cells)
     (parameters,) = (
         cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ())
     )
-    parameters.source += f"\n{small}"
+    parameters.source += f"\n{small}\n{AS_IN_COLAB}"
+    for cell in notebook.cells:
+        cell.source = cell.source.replace("/content/drive", (tmp_path / "drive").as_posix())
     client = nbclient.NotebookClient(notebook, timeout=600, kernel_name="python3")
     outputs = [output for cell in client.execute().cells for output in cell.get("outputs", ())]
     assert outputs[0].text.startswith("game: works\nfigures: works")
     assert printed in "".join(output.get("text", "") for output in outputs)
+    on_drive = list(Path("drive/MyDrive/jdtfl/results").glob("*/work/*"))
+    assert bool(on_drive) == ("USE_DRIVE" in parameters.source)
     assert any("image/png" in output.get("data", ()) for output in outputs)
 
 

@@ -45,7 +45,7 @@ def watching(label: str, total: int, unit: str, shown: bool) -> Iterator[Update]
         nonlocal logged, started
         now = time.monotonic()
         if not started and skipped == done < total:
-            note = "(compiling)"
+            note = "(compiling, then computing)"
             logged = -math.inf  # a log would else stay silent for as long as that takes
         started = True
         text = f"{done:,}/{total:,} {unit} {note}".strip()

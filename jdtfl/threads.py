@@ -4,6 +4,7 @@ Python handles signals on the main thread alone, and only between calls into com
 Windows, a wait without a timeout keeps them out too.
 """
 
+import os
 import queue
 import threading
 import time
@@ -91,3 +92,7 @@ def interruptible(call: Callable[[], Item]) -> Item:
     results: list[Any] = []
     collect([(call() for _ in range(1))], results.append, threading.Event(), awaited=0)
     return results[0]
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

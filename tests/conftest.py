@@ -29,7 +29,7 @@ import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
 from jdtfl.cli.main import main  # noqa: E402
-from jdtfl.cost import task as cost_task  # noqa: E402
+from jdtfl.cost import programs  # noqa: E402
 from jdtfl.engine.compilations import keeping_compilations  # noqa: E402
 from tests.helpers import toy_data  # noqa: E402
 
@@ -62,7 +62,7 @@ def quick_compiles(monkeypatch):
     """For tests whose time goes into compiling and not into running."""
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     # These kernels round differently, so they must not reach tests that compare bytes.
-    monkeypatch.setattr(cost_task, "_executables", {})
+    monkeypatch.setattr(programs, "_executables", {})
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,27 +14,53 @@ from jdtfl.game.cell import Cell
 from jdtfl.game.result import Allocation
 from jdtfl.game.schemes import solver_in_use
 from jdtfl.game.solve import solve
+from jdtfl.numerics.blocks import in_blocks
+from jdtfl.numerics.paths import tuned_for_cells
 from jdtfl.numerics.platforms import accelerated, tuned_jit
-from jdtfl.numerics.precision import check_precision, precision_scope
+from jdtfl.numerics.precision import precision_scope
 from jdtfl.settings import InputError, Settings, unknown_name
 from jdtfl.settings.notes import each_note_once
 from jdtfl.threads import for_each
 
 # One call loops over this many blocks, so that its scratch memory is allocated once for them all.
-_BLOCKS_PER_CALL = 32
+_BLOCKS_PER_CALL = 64
+# Calls come in so many sizes, each of which is compiled.
+_SIZES = 8
 
 
-@functools.cache
-def _kernel(fields: tuple[str, ...]) -> Any:
-    def solve_blocks(blocks: Cell, settings: Settings) -> list[Any]:
-        def solve_block(cells: Cell) -> list[Any]:
-            allocations = jax.vmap(solve, (0, None))(cells, settings)
-            # With the batch last, as the solver has it. The caller gets transposed views.
-            return [getattr(allocations, name).T for name in fields]
+def _cells_per_call(count: int, block: int) -> int:
+    """Calls are about equal, so that the last repeats next to nothing."""
+    if accelerated():
+        return math.ceil(count / math.ceil(count / block))
+    blocks, cores = math.ceil(count / block), devices.threads()
+    blocks = math.ceil(blocks / cores / math.ceil(blocks / cores / _BLOCKS_PER_CALL))
+    rounding = 1 if blocks < _SIZES else _BLOCKS_PER_CALL // _SIZES
+    return min(math.ceil(blocks / rounding) * rounding * block, count)
 
-        return jax.lax.map(solve_block, blocks)
 
-    return tuned_jit(solve_blocks)
+@functools.lru_cache(maxsize=64)
+def _kernel(fields: tuple[str, ...], block: int, form: Any, shapes: tuple[Any, ...]) -> Any:
+    """It takes the leaves of settings of this `form` in one array, which is quick to pass."""
+
+    def solve_cells(cells: Cell, quantities: Any) -> list[Any]:
+        """With the batch last, as the solver has it. The caller gets transposed views."""
+        ends = np.cumsum([math.prod(shape) for shape in shapes])
+        settings = form.unflatten(
+            quantities[end - math.prod(shape) : end].reshape(shape)
+            for end, shape in zip(ends, shapes, strict=True)
+        )
+        arrays, structure = jax.tree.flatten(cells)
+
+        def solve_one(*own: Any) -> list[Any]:
+            allocation = solve(jax.tree.unflatten(structure, own), settings)
+            return [getattr(allocation, name) for name in fields]
+
+        if len(cells.gain) <= block:
+            return jax.vmap(solve_one, 0, -1)(*arrays)
+        looped = in_blocks(solve_one, [0] * len(arrays), len(cells.gain), block, out_axis=-1)
+        return list(tuned_for_cells(looped)(*arrays))
+
+    return tuned_jit(solve_cells, one_core=True)
 
 
 @each_note_once()
@@ -53,37 +78,30 @@ def solve_many(
     if cells.gain.ndim != 2 or not len(cells.gain):
         raise InputError(f"solve_many takes gains of shape (cells, N), not {cells.gain.shape}")
     precision = "float64" if cells.gain.dtype == np.float64 else "float32"
-    check_precision(precision)
     count, clients = cells.gain.shape
-    itemsize, kernel = np.dtype(precision).itemsize, _kernel(tuple(fields))
-    settings = jax.tree.map(lambda leaf: np.asarray(leaf, precision), settings)
-    block = min(count, fitting_chunk(clients, solver_in_use(settings), itemsize))
-    blocks = min(max(count // block // devices.threads(), 1), _BLOCKS_PER_CALL)
-    if accelerated():  # equal calls, so that the last repeats next to nothing
-        block, blocks = math.ceil(count / math.ceil(count / block)), 1
+    leaves, form = jax.tree.flatten(settings)
+    leaves = [np.asarray(leaf, precision) for leaf in leaves]
+    quantities = np.concatenate(leaves, axis=None)
+    block = fitting_chunk(clients, solver_in_use(settings), quantities.itemsize)
+    kernel = _kernel(tuple(fields), block, form, tuple(leaf.shape for leaf in leaves))
+    step = _cells_per_call(count, block)
     if (key := cells.key) is not None and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
         cells = jax.tree.map(lambda a: jax.random.key_data(a) if a is key else a, cells)
     on_host = jax.tree.map(np.asarray, cells)
 
-    def solved(start: int) -> list[np.ndarray]:
-        part = jax.tree.map(
-            lambda a: a[start : start + step].reshape(blocks, block, *a.shape[1:]), on_host
-        )
-        with precision_scope(precision):
-            return jax.device_get(kernel(part, settings))
+    def part(start: int) -> Cell:
+        return jax.tree.map(lambda array: array[start : start + step], on_host)
 
     def store(start: int) -> None:
-        for name, part in zip(fields, solved(start), strict=True):
-            with allocating:
-                if name not in results:
-                    results[name] = np.empty((*part.shape[1:-1], count), part.dtype)
-            target = results[name][..., start : start + step]
-            target.reshape(*part.shape[1:-1], blocks, block)[...] = np.moveaxis(part, 0, -2)
+        with precision_scope(precision):
+            solved = jax.device_get(kernel(part(start), quantities))
+        for result, values in zip(results, solved, strict=True):
+            result[..., start : start + step] = values
 
-    step, allocating = blocks * block, threading.Lock()
-    results: dict[str, np.ndarray] = {}
+    with precision_scope(precision):
+        kinds = kernel.eval_shape(part(0), quantities)
+    results = [np.empty((*kind.shape[:-1], count), kind.dtype) for kind in kinds]
     # The last call overlaps its neighbour, so that every call has one shape.
     for_each(store, [*range(0, count - step, step), count - step], devices.threads())
-    return Allocation._make(
-        results[name].T if name in results else None for name in Allocation._fields
-    )
+    found = {name: result.T for name, result in zip(fields, results, strict=True)}
+    return Allocation._make(map(found.get, Allocation._fields))

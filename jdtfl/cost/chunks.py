@@ -34,7 +34,7 @@ class Blocks(NamedTuple):
     def size_for(self, trials_left: int, devices: int) -> int:
         return self.large if trials_left > (self.large - 1) * devices else self.small
 
-    def below(self, size: int) -> "Blocks":
+    def halved(self, size: int) -> "Blocks":
         return Blocks(min(self.large, size // 2), min(self.small, size // 2))
 
 
@@ -44,8 +44,9 @@ def thrifty_blocks(units: list[int], large: int, most_padded: float, may_stop: b
     If the work `may_stop` after any of them, that must hold wherever it does.
     """
 
+    needed = list(itertools.accumulate(units))
+
     def is_thrifty(small: int) -> bool:
-        needed = list(itertools.accumulate(units))
         padding = list(itertools.accumulate(-(trials % large) % small for trials in units))
         ends = range(len(units)) if may_stop else [-1]
         return all(needed[end] + padding[end] <= most_padded * needed[end] for end in ends)

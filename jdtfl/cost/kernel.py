@@ -1,6 +1,6 @@
-"""The cost sweep on the device: draw, order, solve and reduce, one block of trials at a time."""
+"""The cost sweep on the device: draw, order, solve and reduce a block of trials."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +11,7 @@ from jax import Array
 from jdtfl.game.cell import CellArrays, draw
 from jdtfl.game.result import Allocation, Status
 from jdtfl.game.solve import in_decoding_order, play
-from jdtfl.numerics.paths import tuned
+from jdtfl.numerics.paths import tuned, tuned_for_cells
 from jdtfl.numerics.streams import trial_key
 from jdtfl.radio.path_loss import as_free_space
 from jdtfl.settings import SPECS, Settings
@@ -37,6 +37,7 @@ class Structure(NamedTuple):
 
     settings: Any  # the tree structure of (settings, baseline)
     padded: bool  # cells are drawn larger than the point's N, and masked
+    code: str | None = None  # the digest of what plug-ins compute
 
     @property
     def measures(self) -> list[str]:
@@ -50,21 +51,39 @@ class Arguments(NamedTuple):
     selected: Any  # N of the settings, and N of the baseline
 
 
+def with_values(settings: Settings, values: Mapping[str, Any]) -> Settings:
+    # Only what differs, since checking every value anew would dominate a large grid.
+    changes = {name: value for name, value in values.items() if getattr(settings, name) != value}
+    return settings.replace(**changes) if changes else settings
+
+
+def bare(settings: Settings, padded_to: int | None) -> Settings:
+    """With the same results, and as little as possible that sets them apart from others."""
+    # A user's part may read the carrier, so it gets the settings as they were given.
+    law = {} if has_plugins(settings) else as_free_space(settings)
+    size = {"selected": padded_to} if padded_to else {}
+    return with_values(settings, _TRAINING_DEFAULTS | law | size)
+
+
 def structure_of(
     settings: Settings, baseline: Settings | None, padded_to: int | None
 ) -> tuple[Structure, np.ndarray]:
     """A point's structure and its quantities."""
-    common = {**_TRAINING_DEFAULTS, **({"selected": padded_to} if padded_to else {})}
-
-    def bare(settings: Settings) -> Settings:
-        # Only what differs, since checking every value anew would dominate a large grid.
-        changes = {n: v for n, v in common.items() if getattr(settings, n) != v}
-        # A user's part may read the carrier, so it gets the settings as they were given.
-        changes |= {} if has_plugins(settings) else as_free_space(settings)
-        return settings.replace(**changes) if changes else settings
-
-    leaves, tree = jax.tree.flatten((bare(settings), baseline and bare(baseline)))
+    leaves, tree = jax.tree.flatten(
+        (bare(settings, padded_to), baseline and bare(baseline, padded_to))
+    )
     return Structure(tree, bool(padded_to)), np.array(leaves, settings.precision)
+
+
+def padded(cell: CellArrays, selected: Array | None) -> CellArrays:
+    """With only so many clients active. They are the first in decoding order too."""
+    if selected is None:
+        return cell
+    return cell.replace(active=jnp.arange(len(cell.gain), dtype=selected.dtype) < selected)
+
+
+def ordered_cell(key: Array, settings: Settings, selected: Array | None) -> CellArrays:
+    return in_decoding_order(padded(draw(key, settings), selected))[0]
 
 
 def play_trial(
@@ -74,23 +93,20 @@ def play_trial(
     settings, baseline = structure.settings.unflatten(list(arguments.quantities))
     key = trial_key(arguments.seed_words, first_words, offset)
 
-    def ordered_cell(settings: Settings, selected: Array) -> CellArrays:
-        cell = draw(key, settings)
-        if structure.padded:
-            cell = cell.replace(active=jnp.arange(len(cell.gain), dtype=selected.dtype) < selected)
-        return in_decoding_order(cell)[0]
+    def cell_of(settings: Settings, selected: Array) -> CellArrays:
+        return ordered_cell(key, settings, selected if structure.padded else None)
 
-    cell = ordered_cell(settings, arguments.selected[0])
+    cell = cell_of(settings, arguments.selected[0])
     outcomes = {"own": play(cell, settings)}
     outcomes["proposed"] = outcomes["own"]
     if settings.scheme != "proposed":
         outcomes["proposed"] = play(cell, settings.replace(scheme="proposed"))
     if baseline is not None:
-        outcomes["baseline"] = play(ordered_cell(baseline, arguments.selected[1]), baseline)
+        outcomes["baseline"] = play(cell_of(baseline, arguments.selected[1]), baseline)
     return outcomes
 
 
-@tuned
+@tuned_for_cells
 def _play_trials(
     structure: Structure, arguments: Arguments, first_words: Array, offsets: Array
 ) -> dict[str, Allocation]:
@@ -128,7 +144,8 @@ def _across_lanes(size: Array, mean: Array, squares: Array) -> tuple[Array, Arra
     return size.astype(jnp.int32).sum(dtype=jnp.int32), whole_mean, whole_squares
 
 
-def tally(
+@tuned_for_cells
+def tally_lanes(
     structure: Structure, block: int, arguments: Arguments, first_words: Array, trials: Array
 ) -> dict[str, Any]:
     """The counts and moments of `trials` trials from `first_words` on.
@@ -166,13 +183,8 @@ def tally(
     }
 
 
-@tuned
-def tally_block(
-    structure: Structure, block: int, arguments: Arguments, first_words: Array, trials: Array
-) -> dict[str, Any]:
-    """`tally` for at most `block` trials. An accelerator needs no wait for it, and sums fast."""
-    offsets = jnp.arange(block, dtype=jnp.int32)
-    outcomes, wanted = _play_trials(structure, arguments, first_words, offsets), offsets < trials
+def tally(outcomes: dict[str, Allocation], wanted: Array) -> dict[str, Array]:
+    """The counts and moments of the `wanted` ones among a row of trials."""
     values, counted = map(jnp.stack, zip(*_measures(outcomes).values(), strict=True))
     counted &= wanted[None]
     hits = jnp.concatenate([jnp.stack(_hits(outcomes["own"])) & wanted[None], counted])
@@ -181,6 +193,15 @@ def tally_block(
     means = jnp.where(counted, values, 0).sum(1) / sizes
     squares = (jnp.where(counted, values - means[:, None], 0) ** 2).sum(1)
     return {"counts": counts, "moments": jnp.stack([means, squares])}
+
+
+@tuned
+def tally_block(
+    structure: Structure, block: int, arguments: Arguments, first_words: Array, trials: Array
+) -> dict[str, Array]:
+    """All of a sweep in one program, for at most `block` trials. An accelerator needs no wait."""
+    offsets = jnp.arange(block, dtype=jnp.int32)
+    return tally(_play_trials(structure, arguments, first_words, offsets), offsets < trials)
 
 
 def raw_trials(

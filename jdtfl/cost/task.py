@@ -1,9 +1,7 @@
 """The host's side of a cost grid: compile once for each structure, then run units in chunks."""
 
-import collections
 import functools
 import itertools
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,10 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jdtfl.cost import chunks, kernel
+from jdtfl.cost import chunks, kernel, programs, stages
 from jdtfl.cost.chunks import Blocks
 from jdtfl.cost.kind import COST
 from jdtfl.cost.raw import cost_tables
+from jdtfl.cost.sharing import Kinship, sharing_batches
 from jdtfl.cost.summary import Tally, merge
 from jdtfl.engine import devices, raw
 from jdtfl.engine.grid import Grid, Point
@@ -24,8 +23,7 @@ from jdtfl.engine.stats import Moments
 from jdtfl.engine.task import Site, Unit
 from jdtfl.game.result import Status
 from jdtfl.game.schemes import check_cost_settings, solver_in_use
-from jdtfl.numerics.paths import path_here
-from jdtfl.numerics.platforms import accelerated, tuned_jit
+from jdtfl.numerics.platforms import accelerated
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.numerics.streams import words_of
 from jdtfl.settings.notes import note
@@ -37,34 +35,31 @@ _TELLING_UNITS = 64
 # Solving this many padding clients takes a fair part of one compilation's time.
 _PADDING_WORTH_A_COMPILATION = {"closed_form": 1e7, "dinkelbach": 5e6, "optimal": 3e5, "dense": 0}
 
-_executables: dict[Any, Any] = {}
-_compiling: dict[Any, threading.Lock] = collections.defaultdict(threading.Lock)
+# Points that share cells go to one worker, but no more than it finishes in seconds.
+_MOST_TOGETHER = {"closed_form": 16, "dinkelbach": 16, "optimal": 4, "dense": 4}
 
 
 class _Job(NamedTuple):
     structure: kernel.Structure
     arguments: kernel.Arguments
+    solver: str  # the slowest
     precision: str
-    code: str | None  # the digest of what plug-ins compute
+    plays: dict[str, stages.Stage]  # if it is run in stages
 
 
-def _executable(function: Callable[..., Any], job: _Job, block: int) -> Any:
-    key = (function, job.structure, job.code, block, path_here())
-    with _compiling[key]:
-        if key not in _executables:
-            sharded = devices.on_every_device(functools.partial(function, job.structure, block))
-            rows = devices.device_rows(0, 0)
-            _executables[key] = tuned_jit(sharded).lower(job.arguments, *rows).compile()
-    return _executables[key]
-
-
-def _tally_of(measures: list[str], counts: np.ndarray, moments: np.ndarray) -> Tally:
+def _tally_of(measures: list[str], outputs: list[dict[str, np.ndarray]]) -> Tally:
+    """From the outputs of `kernel.tally` for each call and device."""
     names = [*(status.name.lower() for status in Status), "fell_back"]
-    samples = map(Moments, counts[len(names) :].tolist(), *moments.tolist())
-    return {
-        "counts": dict(zip(names, counts.tolist(), strict=False)),
-        "moments": dict(zip(measures, samples, strict=True)),
-    }
+
+    def one(counts: list[int], moments: list[list[float]]) -> Tally:
+        samples = map(Moments, counts[len(names) :], *moments)
+        return {
+            "counts": dict(zip(names, counts, strict=False)),
+            "moments": dict(zip(measures, samples, strict=True)),
+        }
+
+    rows = (map(one, output["counts"].tolist(), output["moments"].tolist()) for output in outputs)
+    return merge(list(itertools.chain(*rows)))
 
 
 def _padded_sizes(points: list[Point]) -> list[int | None]:
@@ -87,9 +82,18 @@ class CostTask:
         self._jobs: dict[str, _Job] = {}
         self._blocks: dict[kernel.Structure, Blocks] = {}
         self._codes: dict[kernel.Structure, str | None] = {}
-        # A CPU loops over small blocks in one call. An accelerator's host would wait for each.
-        self._kernel = kernel.tally_block if accelerated() else kernel.tally
         self.ids = list(map(self._add, points, _padded_sizes(points)))
+        # Stages pass their values through memory, which pays only if points share some.
+        if len({job.plays["own"].drawing for job in self._jobs.values() if job.plays}) == len(
+            self._jobs
+        ):
+            self._jobs = {point: job._replace(plays={}) for point, job in self._jobs.items()}
+        # A CPU loops over small blocks in one call. An accelerator's host would wait for each.
+        self._kernel = (
+            (kernel.tally_block, 1)
+            if accelerated()
+            else (kernel.tally_lanes, _MOST_BLOCKS_PER_CALL)
+        )
 
     def _add(self, point: Point, largest: int | None) -> str:
         """Check a point and return its id. A short sweep over N shares a larger kernel."""
@@ -108,18 +112,20 @@ class CostTask:
         structure, quantities = kernel.structure_of(settings, baseline, padded_to)
         selected = np.array([involved[0].selected, involved[-1].selected], np.int32)
         arguments = kernel.Arguments(words_of(grid.seed), quantities, selected)
+        if plugged and structure not in self._codes:
+            with precision_scope(settings.precision):
+                trial = functools.partial(kernel.play_trial, structure)
+                self._codes[structure] = code_digest(trial, arguments, words_of(0), np.int32(0))
+        structure = structure._replace(code=self._codes.get(structure))
         if structure not in self._blocks:
             clients = padded_to or int(selected.max())
             fitting = chunks.fitting_chunk(clients, solver, quantities.itemsize)
             self._blocks[structure] = self._blocks_within(fitting, structure.padded)
-            with precision_scope(settings.precision):
-                trial = functools.partial(kernel.play_trial, structure)
-                self._codes[structure] = (
-                    code_digest(trial, arguments, words_of(0), np.int32(0)) if plugged else None
-                )
-        code = self._codes[structure]
-        point_id = work_id("cost", grid.seed, settings, baseline, code=code)
-        self._jobs[point_id] = _Job(structure, arguments, settings.precision, code)
+        plays = (
+            {} if accelerated() else stages.plays_of(settings, baseline, padded_to, structure.code)
+        )
+        point_id = work_id("cost", grid.seed, settings, baseline, code=structure.code)
+        self._jobs[point_id] = _Job(structure, arguments, solver, settings.precision, plays)
         return point_id
 
     def _blocks_within(self, fitting: int, padded: bool) -> Blocks:
@@ -133,77 +139,103 @@ class CostTask:
         allowed = chunks.MOST_PADDED / (chunks.MOST_PADDED_CLIENTS if padded else 1)
         return chunks.thrifty_blocks(shares, fitting, allowed, may_stop=bool(self._grid.stop))
 
+    def _programs(self, point: str) -> dict[Any, Callable[[], object]]:
+        """What a point's tallies need, and how to compile each."""
+        job, unit = self._jobs[point], Unit(point, 0, 1)
+        if not job.plays:
+            return {job.structure: lambda: self._shrinking(self._tallies, [unit])}
+
+        def prepare(program: Any, _: list[Unit]) -> None:
+            program(self._blocks[job.structure].large)
+
+        return {
+            key: functools.partial(self._shrinking, functools.partial(prepare, program), [unit])
+            for key, program in stages.programs_of(job.plays).items()
+        }
+
     def preparations(self, points: Sequence[str]) -> list[Callable[[], object]]:
         one_each = {self._jobs[point].structure: point for point in points}.values()
-        return [
-            functools.partial(self._shrinking, self._tally, Unit(point, 0, 1)) for point in one_each
-        ]
+        return list({k: v for point in one_each for k, v in self._programs(point).items()}.values())
 
     def programs(self, point: str) -> set[Any]:
-        functions = [self._kernel, *[kernel.raw_trials] * self._grid.raw]
-        return {(function, self._jobs[point].structure) for function in functions}
+        raw_trials = [(kernel.raw_trials, self._jobs[point].structure)] * self._grid.raw
+        return {*self._programs(point), *raw_trials}
 
     def pace(self, point: str) -> devices.Pace:
         unit = Unit(point, 0, min(self._grid.trials, COST.cuts.first))
-        return devices.pace_of(lambda: self._shrinking(self._tally, unit), unit.trials)
+        return devices.pace_of(lambda: self._shrinking(self._tallies, [unit]), unit.trials)
 
-    def batches(self, units: Iterator[Unit], workers: int) -> Iterator[list[Unit]]:
-        return ([unit] for unit in units)
+    def batches(self, missing: Sequence[Iterator[Unit]], workers: int) -> Iterator[list[Unit]]:
+        if not any(job.plays for job in self._jobs.values()):
+            return ([unit] for unit in itertools.chain(*missing))
+        return sharing_batches(missing, workers, self._kinship)
+
+    def _kinship(self, point: str) -> Kinship:
+        job = self._jobs[point]
+        partner = job.plays.get("baseline", job.plays["proposed"])
+        return Kinship(job.plays["own"].drawing, partner, _MOST_TOGETHER[job.solver])
 
     def compute(self, units: list[Unit], site: Site) -> list[Tally]:
-        tallies = [self._shrinking(self._tally, unit) for unit in units]
+        tallies = []
+        for _, alike in itertools.groupby(units, lambda u: (u[1:], self._jobs[u.point].precision)):
+            tallies += self._shrinking(self._tallies, list(alike))
         for unit in units if self._grid.raw else ():
-            self._shrinking(functools.partial(self._write_raw, site.folder), unit)
+            self._shrinking(functools.partial(self._write_raw, site.folder), [unit])
         return tallies
 
     def intact(self, unit: Unit, result: Tally, site: Site) -> bool:
         return not self._grid.raw or raw.is_intact(site.folder, unit, unit.trials)
 
-    def _shrinking(self, run: Callable[[Unit, _Job, Blocks], Any], unit: Unit) -> Any:
-        job = self._jobs[unit.point]
+    def _shrinking(self, run: Callable[[list[Unit]], Any], units: list[Unit]) -> Any:
+        """`run` for units of the same trials and precision, in smaller chunks if it must."""
+        jobs = [self._jobs[unit.point] for unit in units]
         while True:
-            blocks = self._blocks[job.structure]
+            blocks = {job.structure: self._blocks[job.structure] for job in jobs}
             try:
-                with precision_scope(job.precision):
-                    return run(unit, job, blocks)
+                with precision_scope(jobs[0].precision):
+                    return run(units)
             except (jax.errors.JaxRuntimeError, MemoryError) as error:
-                size = blocks.size_for(unit.trials, jax.local_device_count())
+                sharing = jax.local_device_count()
+                size = max(each.size_for(units[0].trials, sharing) for each in blocks.values())
                 if size == 1 or not devices.is_out_of_memory(error):
                     raise
                 note(f"out of memory with chunks of {size} cells: halving them")
-                self._blocks[job.structure] = blocks.below(size)
+                self._blocks |= {structure: b.halved(size) for structure, b in blocks.items()}
 
     def _calls(
-        self, function: Callable[..., Any], unit: Unit, job: _Job, blocks: Blocks
+        self, unit: Unit, function: Callable[..., Any], repeats: int = 1
     ) -> Iterator[tuple[Any, np.ndarray]]:
         """The outputs of `function` for a unit, with the trials on each device, call by call."""
-        sharing = jax.local_device_count()
-        repeats = _MOST_BLOCKS_PER_CALL if function is kernel.tally else 1
+        job, sharing = self._jobs[unit.point], jax.local_device_count()
+        blocks = self._blocks[job.structure]
 
         def sent() -> Iterator[tuple[Any, np.ndarray]]:
             start = unit.start
             while start < unit.stop:
                 block = blocks.size_for(unit.stop - start, sharing)
                 stop = min(start + block * repeats * sharing, unit.stop)
-                first_words, trials = devices.device_rows(start, stop)
-                yield _executable(function, job, block)(job.arguments, first_words, trials), trials
+                given = job.arguments, *devices.device_rows(start, stop)
+                yield programs.executable(function, job.structure, block, *given)(*given), given[2]
                 start = stop
 
         return devices.fetched(sent())
 
-    def _tally(self, unit: Unit, job: _Job, blocks: Blocks) -> Tally:
-        return merge(
-            [
-                _tally_of(job.structure.measures, counts, moments)
-                for output, _ in self._calls(self._kernel, unit, job, blocks)
-                for counts, moments in zip(output["counts"], output["moments"], strict=True)
-            ]
-        )
+    def _tallies(self, units: list[Unit]) -> list[Tally]:
+        jobs = [self._jobs[unit.point] for unit in units]
+        if jobs[0].plays:
+            points = [(job.plays, self._blocks[job.structure].large) for job in jobs]
+            outputs = stages.run(points, words_of(self._grid.seed), *units[0][1:])
+        else:
+            outputs = [[out for out, _ in self._calls(u, *self._kernel)] for u in units]
+        return [
+            _tally_of(job.structure.measures, own) for job, own in zip(jobs, outputs, strict=True)
+        ]
 
-    def _write_raw(self, folder: Path, unit: Unit, job: _Job, blocks: Blocks) -> None:
+    def _write_raw(self, folder: Path, units: list[Unit]) -> None:
+        (unit,) = units
         batches = (
             {name: rows[device, :count] for name, rows in output.items()}
-            for output, trials in self._calls(kernel.raw_trials, unit, job, blocks)
+            for output, trials in self._calls(unit, kernel.raw_trials)
             for device, count in enumerate(trials)
         )
         raw.write(folder, unit, cost_tables(unit, batches))

@@ -1,7 +1,6 @@
 """This host's devices: what they are, and compiling and running for all of them."""
 
 import collections
-import os
 import statistics
 import timeit
 from collections.abc import Callable, Iterable, Iterator
@@ -13,7 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jdtfl.numerics.platforms import accelerated, on_cpu
 from jdtfl.numerics.streams import words_of
-from jdtfl.threads import for_each
+from jdtfl.threads import cores, for_each
 
 _CALLS_AHEAD = 2
 
@@ -23,10 +22,6 @@ class Pace(NamedTuple):
 
     compile_s: float
     trial_s: float
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def threads() -> int:
@@ -66,23 +61,21 @@ def device_rows(start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def on_every_device(kernel: Callable[..., Any], devices: Any = None) -> Callable[..., Any]:
-    """`kernel(shared, first_words, trials)`, where `device_rows` gives the last two.
+    """`kernel(shared, *own)`, where `own` are `device_rows` and the results of other such kernels.
 
     The devices never talk to each other: each returns a row of its own.
     """
 
-    def one_device(shared: Any, first_words: Any, trials: Any) -> Any:
-        return jax.tree.map(lambda row: row[None], kernel(shared, first_words[0], trials[0]))
+    def one_device(shared: Any, own: Any) -> Any:
+        results = kernel(shared, *jax.tree.map(lambda rows: rows[0], own))
+        return jax.tree.map(lambda row: row[None], results)
 
     rows = PartitionSpec("devices")
     mesh = Mesh(np.array(devices or jax.local_devices()), ("devices",))
-    return jax.shard_map(
-        one_device,
-        mesh=mesh,
-        in_specs=(PartitionSpec(), rows, rows),
-        out_specs=rows,
-        check_vma=False,
+    sharded = jax.shard_map(
+        one_device, mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows, check_vma=False
     )
+    return lambda shared, *own: sharded(shared, own)
 
 
 def fetched(outputs: Iterable[Any]) -> Iterator[Any]:

@@ -1,6 +1,5 @@
 """Run every missing unit of a task on a pool of workers, here and on other hosts."""
 
-import itertools
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -17,7 +16,7 @@ Progress = Callable[[int, int], None]
 
 
 def _run_wave(
-    units: Iterator[Unit],
+    missing: Sequence[Iterator[Unit]],
     preparations: Sequence[Callable[[], object]],
     task: Task[Result],
     site: Site,
@@ -26,7 +25,7 @@ def _run_wave(
 ) -> None:
     """Workers pull batches as they fall free."""
     jobs = Shared(preparations, site.cancelled)
-    batches = Shared(task.batches(units, task.threads + len(remote)), site.cancelled)
+    batches = Shared(task.batches(missing, task.threads + len(remote)), site.cancelled)
 
     def work(worker: Worker[Result], local: bool) -> Iterator[tuple[Unit, Result]]:
         for job in jobs if local else ():
@@ -73,6 +72,6 @@ def execute(
             progress(settled, settled - computed)
             if not tracks:
                 return
-            units = itertools.chain(*(t.missing(store.of_point(t.point)) for t in tracks))
+            missing = [track.missing(store.of_point(track.point)) for track in tracks]
             jobs = task.preparations([track.point for track in tracks])
-            _run_wave(units, jobs, task, site, remote, finished)
+            _run_wave(missing, jobs, task, site, remote, finished)

@@ -32,8 +32,8 @@ class Task(Protocol[Result]):
     def preparations(self, points: Sequence[str]) -> Sequence[Callable[[], object]]:
         """Jobs, such as compiling, that are best spread over the threads before any unit."""
 
-    def batches(self, units: Iterator[Unit], workers: int) -> Iterator[list[Unit]]:
-        """`units` in the groups that one of so many workers should compute at once."""
+    def batches(self, missing: Sequence[Iterator[Unit]], workers: int) -> Iterator[list[Unit]]:
+        """The points' units, in the groups that one of so many workers should compute at once."""
 
     def compute(self, units: list[Unit], site: Site) -> list[Result]:
         """The same results on any thread or host, in any order, and after any restart."""

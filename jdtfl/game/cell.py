@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Real
 
 from jdtfl.numerics.batching import each
-from jdtfl.numerics.paths import tuned
+from jdtfl.numerics.paths import tuned_for_cells
 from jdtfl.numerics.precision import cast, dtype_of
 from jdtfl.numerics.streams import Purpose, client_uniforms, subkey
 from jdtfl.radio.fading import fading_gain, fresh_links
@@ -153,7 +153,7 @@ def place_clients(
 
 
 @jax.jit
-@tuned
+@tuned_for_cells
 def draw(key: PRNGKeyArray, settings: Settings) -> Cell:
     """A random cell of `settings.selected` clients, in `settings.precision`.
 

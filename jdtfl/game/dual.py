@@ -28,15 +28,20 @@ class SinrBounds(NamedTuple):
     power_max: Scalar  # p_max·F
 
 
+def _kkt_fraction(price: Scalar, multipliers: Multipliers) -> tuple[Scalar, Scalar]:
+    """One fraction, because subtracting 1 afterwards would cancel at low SINR."""
+    net = multipliers.power_min - multipliers.power_max
+    return (1 - price) + multipliers.deadline + net, price - net
+
+
 def kkt_sinr(price: Scalar, multipliers: Multipliers) -> Scalar:
     """The power formula (43), times F: (1 + λ1) / (price − λ2 + λ3) − 1.
 
     >>> float(kkt_sinr(0.25, Multipliers(0.0, 0.0, 0.0)))
     3.0
     """
-    net = multipliers.power_min - multipliers.power_max
-    # One fraction, because subtracting 1 afterwards would cancel at low SINR.
-    return ((1 - price) + multipliers.deadline + net) / (price - net)
+    over, under = _kkt_fraction(price, multipliers)
+    return over / under
 
 
 def subgradient_step(price: Scalar, multipliers: Multipliers, bounds: SinrBounds) -> Multipliers:
@@ -47,18 +52,19 @@ def subgradient_step(price: Scalar, multipliers: Multipliers, bounds: SinrBounds
     does not overshoot at any SINR. Of the two lower bounds, only the tighter one's multiplier
     moves: the other's is zero at the optimum.
     """
-    sinr, lift = kkt_sinr(price, multipliers), 1 + multipliers.deadline
-    step = lift / (1 + sinr) / (1 + bounds.power_max)
-    power_max = jnp.maximum(multipliers.power_max + step * (sinr - bounds.power_max), 0)
+    # The SINR stays a fraction, whose terms add up to `lift`. That cancels most divisions.
+    lift = 1 + multipliers.deadline
+    over, under = _kkt_fraction(price, multipliers)
+    step = (over - bounds.power_max * under) / (1 + bounds.power_max)
+    power_max = jnp.maximum(multipliers.power_max + step, 0)
 
-    sinr = kkt_sinr(price, multipliers._replace(power_max=power_max))
-    share = 1 / (1 + sinr)
-    step = lift * share / (1 + bounds.power_min)
-    power_min = jnp.maximum(multipliers.power_min + step * (bounds.power_min - sinr), 0)
+    over, under = _kkt_fraction(price, multipliers._replace(power_max=power_max))
+    step = (bounds.power_min * under - over) / (1 + bounds.power_min)
+    power_min = jnp.maximum(multipliers.power_min + step, 0)
 
-    missing_rate = log1p((bounds.deadline - sinr) * share)
-    step = lift * jnp.sqrt((1 + bounds.deadline) * share)
-    deadline = jnp.maximum(multipliers.deadline + step * missing_rate, 0)
+    missing_rate = log1p((bounds.deadline * under - over) / lift)
+    step = jnp.sqrt((1 + bounds.deadline) * under * lift) * missing_rate
+    deadline = jnp.maximum(multipliers.deadline + step, 0)
 
     deadline_is_tighter = bounds.deadline > bounds.power_min
     return Multipliers(

@@ -10,7 +10,7 @@ from jdtfl.game.feasibility import straggler_causes
 from jdtfl.game.problem import problem_of
 from jdtfl.game.result import Allocation
 from jdtfl.game.schemes import scheme_of
-from jdtfl.numerics.paths import tuned
+from jdtfl.numerics.paths import tuned_for_cells
 from jdtfl.numerics.precision import cast
 from jdtfl.radio.order import decoding_rank, to_callers_order, to_decoding_order
 from jdtfl.settings import InputError, Settings
@@ -72,7 +72,7 @@ def play(ordered: CellArrays, settings: Settings) -> Allocation:
 
 
 @jax.jit
-@tuned
+@tuned_for_cells
 def solve(cell: Cell, settings: Settings, key: PRNGKeyArray | None = None) -> Allocation:
     """Play the game in one cell, in the precision of `cell.gain`.
 
@@ -100,7 +100,7 @@ def solve(cell: Cell, settings: Settings, key: PRNGKeyArray | None = None) -> Al
     )
 
 
-@tuned
+@tuned_for_cells
 def client_causes(cell: Cell, settings: Settings) -> Int[Array, "N"]:
     """Why each client cannot meet the deadline at any power and frequency, as a Status."""
     ordered, rank = in_decoding_order(cell)

@@ -6,7 +6,10 @@ from jax.typing import ArrayLike
 
 
 def log1p(x: Array) -> Array:
-    """log(1 + x) as a logarithm and its rounding error, at half the cost of `jnp.log1p`."""
+    """log(1 + x), which stays finite where rounding has taken x to −1."""
+    if jnp.result_type(x) == jnp.float32:
+        return jnp.log1p(jnp.maximum(x, 2.0**-24 - 1))
+    # A logarithm and its rounding error, at half the cost of XLA's own.
     # The maximum stops XLA from folding (1 + x) − 1 into x.
     sum_ = jnp.maximum(1 + x, 1e-30)
     return jnp.log(sum_) + (x - (sum_ - 1)) / sum_

@@ -11,27 +11,37 @@ import functools
 import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from jdtfl.numerics import rewrites
+from jdtfl.numerics.blocks import cells_in_cache, in_blocks, spread_over_cores
 from jdtfl.numerics.fences import with_fences
-from jdtfl.numerics.programs import Equation, rewritten
+from jdtfl.numerics.lanes import for_lanes
+from jdtfl.numerics.programs import Equation, Flat, rewritten
 from jdtfl.settings.errors import unknown_name
 
 PATHS = ("cpu", "gpu", "tpu")
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-Flat = Callable[..., Sequence[Any]]  # from arrays to arrays
 
 _forced = contextvars.ContextVar[str | None]("path", default=None)
-# Its parameters are the CPU's `call_jaxpr`, and a Flat that stands for it if `accelerated`.
+# Its parameters are the CPU's `call_jaxpr`, and the `ways` to its results.
 _tuned_p = core.Primitive("tuned")
 _tuned_p.multiple_results = True
+
+
+class _Ways(NamedTuple):
+    """What stands for a traced program. Each is traced only if it is lowered."""
+
+    accelerated: Flat | None = None
+    blocked: Flat | None = None  # on a CPU, for a batch that would leave the cache
+    room: int = 0  # for a program of cells: so many of it fill a block
+    batched: bool = False
 
 
 def path_for(platform: str) -> str:
@@ -58,40 +68,52 @@ def on_path(name: str) -> Iterator[None]:
         _forced.reset(token)
 
 
-def _function_on(path: str, operands: Any, call_jaxpr: Any, accelerated: Flat | None) -> Flat:
-    def replaced(equation: Equation) -> list[Equation] | None:
-        return rewrites.for_path(path, equation, _as_call)
-
-    if accelerated and path != "cpu":
+def _function_on(path: str, operands: Any, program: Any, ways: _Ways) -> Flat:
+    if other := (ways.blocked if path == "cpu" else ways.accelerated):
         with on_path(path):  # and as a new function, since JAX would remember another path's trace
-            call_jaxpr = with_fences(jax.make_jaxpr(functools.partial(accelerated))(*operands))
-    return core.jaxpr_as_fun(rewritten(call_jaxpr, replaced))
+            program = jax.make_jaxpr(functools.partial(other))(*operands)
+        # Only an accelerator's form has sums that are new.
+        program = program if path == "cpu" else with_fences(program)
+    if path == "cpu" and ways.room:
+        return core.jaxpr_as_fun(for_lanes(program, _as_call, ways.batched and not ways.blocked))
+    return core.jaxpr_as_fun(rewritten(program, lambda e: rewrites.for_path(path, e, _as_call)))
 
 
 def _as_call(equation: Equation, program: Any) -> Equation:
-    options = {"call_jaxpr": program, "accelerated": None}
-    return equation.replace(primitive=_tuned_p, params=options)
+    return equation.replace(primitive=_tuned_p, params={"call_jaxpr": program, "ways": _Ways()})
 
 
-def _evaluate(*operands: Any, **options: Any) -> Sequence[Any]:
-    return _function_on(path_here(), operands, **options)(*operands)
+def _evaluate(*operands: Any, call_jaxpr: Any, ways: _Ways) -> Sequence[Any]:
+    return _function_on(path_here(), operands, call_jaxpr, ways)(*operands)
 
 
-def _lower(platform: str, context: Any, *operands: Any, **options: Any) -> Any:
-    function = _function_on(path_for(platform), context.avals_in, **options)
+def _lower(platform: str, context: Any, *operands: Any, call_jaxpr: Any, ways: _Ways) -> Any:
+    if getattr(context.module_context.axis_context, "num_devices", 1) > 1:
+        ways = ways._replace(blocked=None)  # a loop would gather a batch that devices share
+    function = _function_on(path_for(platform), context.avals_in, call_jaxpr, ways)
     return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 
 
-def _batch(operands: Any, axes: Any, call_jaxpr: Any, accelerated: Flat | None) -> tuple[Any, Any]:
-    program = jax.make_jaxpr(jax.vmap(core.jaxpr_as_fun(call_jaxpr), tuple(axes)))(*operands)
-    accelerated = accelerated and jax.vmap(accelerated, tuple(axes))
-    results = _tuned_p.bind(*operands, call_jaxpr=program, accelerated=accelerated)
+def _batch(operands: Any, axes: Any, call_jaxpr: Any, ways: _Ways) -> tuple[Any, Any]:
+    axes, plain = tuple(axes), core.jaxpr_as_fun(call_jaxpr)
+    program = jax.make_jaxpr(jax.vmap(plain, axes))(*operands)
+    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+    accelerated, blocked = (way and jax.vmap(way, axes) for way in ways[:2])
+    is_free = isinstance(size, int) and all(a.sharding.mesh.empty for a in program.in_avals)
+    if not (ways.room and size and is_free) or program.effects:
+        ways = _Ways(accelerated)
+    elif size < 2 * ways.room:
+        ways = _Ways(accelerated, blocked, max(ways.room // size, 1), True)
+    else:
+        most = 1 if ways.blocked else spread_over_cores(ways.room)
+        ways = _Ways(accelerated, in_blocks(ways.blocked or plain, axes, size, most), 1, True)
+    results = _tuned_p.bind(*operands, call_jaxpr=program, ways=ways)
     return results, [0] * len(results)
 
 
-def _differentiate(primals: Any, tangents: Any, **options: Any) -> tuple[Any, Any]:
+def _differentiate(primals: Any, tangents: Any, call_jaxpr: Any, ways: _Ways) -> tuple[Any, Any]:
     """JAX must see the steps to differentiate them, so here the default device picks the path."""
-    function = _function_on(path_here(), primals, **options)
+    function = _function_on(path_here(), primals, call_jaxpr, _Ways(ways.accelerated))
     moving = {n: tangent for n, tangent in enumerate(tangents) if type(tangent) is not ad.Zero}
     still: list[bool] = []
 
@@ -111,26 +133,26 @@ def _differentiate(primals: Any, tangents: Any, **options: Any) -> tuple[Any, An
 def _prune(wanted: list[bool], *rest: Any) -> tuple[list[bool], Equation | None]:
     """Drop unwanted results, and the operands that only they need."""
     needed, pruned = partial_eval.dce_jaxpr_closed_call_rule(wanted, *rest)
-    if pruned is None or not (whole := pruned.params["accelerated"]):
+    if pruned is None:
         return needed, pruned
-    kinds = [variable.aval for variable in rest[-1].invars]
+    kinds, ways = [variable.aval for variable in rest[-1].invars], pruned.params["ways"]
 
-    def accelerated(*operands: Any) -> list[Any]:
+    def part_of(whole: Flat, *operands: Any) -> list[Any]:
         given = iter(operands)
-        results = whole(
-            *(
-                next(given) if is_needed else jax.lax.full(kind.shape, 0, kind.dtype)
-                for is_needed, kind in zip(needed, kinds, strict=True)
-            )
-        )
-        return list(itertools.compress(results, wanted))
+        every = [
+            next(given) if is_needed else jax.lax.full(kind.shape, 0, kind.dtype)
+            for is_needed, kind in zip(needed, kinds, strict=True)
+        ]
+        return list(itertools.compress(whole(*every), wanted))
 
-    return needed, pruned.replace(params=pruned.params | {"accelerated": accelerated})
+    accelerated, blocked = (way and functools.partial(part_of, way) for way in ways[:2])
+    ways = ways._replace(accelerated=accelerated, blocked=blocked)
+    return needed, pruned.replace(params=pruned.params | {"ways": ways})
 
 
 _tuned_p.def_impl(_evaluate)
 _tuned_p.def_effectful_abstract_eval(
-    lambda *_, call_jaxpr, accelerated: (call_jaxpr.out_avals, call_jaxpr.effects)
+    lambda *_, call_jaxpr, ways: (call_jaxpr.out_avals, call_jaxpr.effects)
 )
 batching.primitive_batchers[_tuned_p] = _batch
 ad.primitive_jvps[_tuned_p] = _differentiate
@@ -140,7 +162,9 @@ for _platform in ("cpu", "tpu"):
     mlir.register_lowering(_tuned_p, functools.partial(_lower, _platform), platform=_platform)
 
 
-def tuned(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def tuned(
+    function: Callable[Arguments, Result], cells: bool = False
+) -> Callable[Arguments, Result]:
     """`function`, which returns arrays, on each platform's path and with its sums fenced."""
 
     @functools.wraps(function)
@@ -151,10 +175,16 @@ def tuned(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         # All that the function uses becomes an operand, whether it is passed or captured.
         steps = functools.partial(jax.core.eval_jaxpr, with_fences(traced).jaxpr)
         program = jax.make_jaxpr(steps)(list(traced.consts))
-        results = _tuned_p.bind(*traced.consts, call_jaxpr=program, accelerated=None)
+        ways = _Ways(room=cells_in_cache(program) if cells else 0)
+        results = _tuned_p.bind(*traced.consts, call_jaxpr=program, ways=ways)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return on_each_path
+
+
+def tuned_for_cells(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`tuned`, for the game. On a CPU, `vmap` then takes a large batch in blocks."""
+    return tuned(function, cells=True)
 
 
 def by_path(
@@ -173,5 +203,5 @@ def by_path(
     def accelerated(*operands: Any) -> list[Any]:
         return jax.tree.leaves(accelerator(*jax.tree.unflatten(structure, operands)))
 
-    results = _tuned_p.bind(*operands, call_jaxpr=program, accelerated=accelerated)
+    results = _tuned_p.bind(*operands, call_jaxpr=program, ways=_Ways(accelerated))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

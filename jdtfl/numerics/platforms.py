@@ -1,5 +1,6 @@
 """The choices that depend on the kind of device."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,12 @@ from jdtfl.numerics.programs import lifted
 
 _ASSUMED_MEMORY_BYTES = 2**32
 _MOST_ITEMS = 2**20
+_FULL_WIDTH: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+# XLA would split kernels among the cores, and order them to run at once. That costs a quarter.
+_ONE_CORE = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
 
 
 def on_cpu() -> bool:
@@ -22,10 +29,23 @@ def accelerated() -> bool:
     return path_here() != "cpu"
 
 
-def tuned_jit(function: Callable[..., Any], **more: Any) -> Any:
-    """`jax.jit`, with the full vector width on a CPU."""
-    options = {"xla_cpu_prefer_vector_width": 512} if on_cpu() else None
-    return jax.jit(function, compiler_options=options, **more)
+@functools.cache
+def _accepted(*options: tuple[str, Any]) -> dict[str, Any]:
+    """Those of the compiler's options that this version has."""
+    try:
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        singly = (_accepted(option) for option in options if len(options) > 1)
+        return {name: value for found in singly for name, value in found.items()}
+    return dict(options)
+
+
+def tuned_jit(function: Callable[..., Any], one_core: bool = False, **more: Any) -> Any:
+    """`jax.jit`, with the full vector width on a CPU. Use `one_core` if each core has a call."""
+    options = _FULL_WIDTH | (_ONE_CORE if one_core else {})
+    return jax.jit(
+        function, compiler_options=_accepted(*options.items()) if on_cpu() else None, **more
+    )
 
 
 def fitting_items(bytes_each: int) -> int:

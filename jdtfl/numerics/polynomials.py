@@ -5,8 +5,10 @@ and back to a time by `log`, and such errors would make it miss the deadline tha
 These are good to a few ULP. As on a TPU, subnormal numbers count as zero.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,66 +18,84 @@ from jax import Array
 _LN2_HIGH = 355 / 512
 _LN2_LOW = math.log(2) - _LN2_HIGH
 _MANTISSA_BITS, _BIAS = 23, 127
-_BITS_OF_ROOT_HALF = 0x3F3504F3
+_BITS_OF_ROOT_HALF, _BITS_OF_FOUR = 0x3F3504F3, 0x40800000
+_ROUNDING, _BITS_OF_ROUNDING = 1.5 * 2**23, 0x4B400000
 # log(1 + f) = 2·atanh(s) with s = f / (2 + f), and e^r − 1, by their Taylor series.
 _ATANH = [2 / n for n in range(3, 11, 2)]
-_EXPM1 = [1 / math.factorial(n) for n in range(2, 9)]
+_EXPM1 = [1 / math.factorial(n) for n in range(2, 8)]
 
 
-def _horner(coefficients: Sequence[float], x: Array) -> Array:
-    value = jnp.full_like(x, coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        value = value * x + coefficient
-    return value
+def _series(coefficients: Sequence[Any], x: Array) -> Array:
+    """By Estrin's scheme, whose steps need not wait for one another."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    pairs = itertools.zip_longest(coefficients[::2], coefficients[1::2])
+    return _series([low if high is None else low + high * x for low, high in pairs], x * x)
+
+
+def _bits(x: Array) -> Array:
+    return jax.lax.bitcast_convert_type(x, jnp.int32)
+
+
+def _from_bits(bits: Array) -> Array:
+    return jax.lax.bitcast_convert_type(bits, jnp.float32)
 
 
 def _two_to(exponent: Array) -> Array:
-    return jax.lax.bitcast_convert_type((exponent + _BIAS) << _MANTISSA_BITS, jnp.float32)
+    return _from_bits((exponent + _BIAS) << _MANTISSA_BITS)
 
 
-@jax.custom_jvp
-def log(x: Array) -> Array:
-    bits = jax.lax.bitcast_convert_type(x, jnp.int32)
-    exponent = (bits - _BITS_OF_ROOT_HALF) >> _MANTISSA_BITS
-    f = jax.lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float32) - 1
-    s, twos = f / (2 + f), exponent.astype(jnp.float32)
-    rest = twos * _LN2_LOW - s * (f - s * s * _horner(_ATANH, s * s))
-    usual = twos * _LN2_HIGH + (f + rest)
+def _twos(x: Array) -> Array:
+    """The nearest power of two's exponent, at its place among a float's bits."""
+    return (_bits(x) - _BITS_OF_ROOT_HALF) & -(1 << _MANTISSA_BITS)
+
+
+def _log(x: Array, twos: Array, f: Array) -> Array:
+    """Of x = 2^twos · (1 + f)."""
+    s = f / (2 + f)
+    near_one = f - s * (f - s * s * _series(_ATANH, s * s))
+    usual = twos.astype(jnp.float32) * (math.log(2) / 2**_MANTISSA_BITS) + near_one
     tiny = jnp.finfo(jnp.float32).tiny
     odd = jnp.where(jnp.abs(x) < tiny, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
     return jnp.where((x >= tiny) & (x < jnp.inf), usual, odd)
 
 
 @jax.custom_jvp
+def log(x: Array) -> Array:
+    twos = _twos(x)
+    return _log(x, twos, _from_bits(_bits(x) - twos) - 1)
+
+
+@jax.custom_jvp
 def log1p(x: Array) -> Array:
-    # The maximum stops XLA from folding (1 + x) − 1 into x.
-    rounded = jnp.maximum(1 + x, -1)
-    lost = jnp.where((rounded > 0) & (x < jnp.inf), (x - (rounded - 1)) / rounded, 0)
-    return log(rounded) + lost
+    twos = _twos(1 + x)
+    # Four times the power, which stays a normal number.
+    scale = _from_bits(_BITS_OF_FOUR - twos)
+    return _log(1 + x, twos, x * scale * 0.25 + (scale * 0.25 - 1))
 
 
-def _reduced(x: Array) -> tuple[Array, Array, Array]:
-    """e^x as (1 + first)·second·third, where the last two are powers of two."""
-    x = jnp.clip(x, -100, 100)
-    twos = jnp.floor(x * (1 / math.log(2)) + 0.5)
+def _reduced(x: Array, least: float) -> tuple[Array, Array]:
+    """e^x as (1 + first)·2^second."""
+    x = jnp.minimum(jnp.maximum(x, least), 89)
+    # The sum's last bits are the nearest whole number. A CPU's conversion is far slower.
+    exponent = _bits(x * (1 / math.log(2)) + _ROUNDING) - _BITS_OF_ROUNDING
+    twos = exponent.astype(jnp.float32)
     # The maximum stops XLA from joining the two parts of ln 2.
     r = jnp.maximum(x - twos * _LN2_HIGH, -1) - twos * _LN2_LOW
-    exponent = twos.astype(jnp.int32)
-    half = exponent >> 1
-    return r + r * r * _horner(_EXPM1, r), _two_to(half), _two_to(exponent - half)
+    return r + r * r * _series(_EXPM1, r), exponent
 
 
 @jax.custom_jvp
 def exp(x: Array) -> Array:
-    rest, one_half, other_half = _reduced(x)
-    return (1 + rest) * one_half * other_half
+    rest, exponent = _reduced(x, -100)
+    return (1 + rest) * _two_to(exponent >> 1) * _two_to(exponent - (exponent >> 1))
 
 
 @jax.custom_jvp
 def expm1(x: Array) -> Array:
-    rest, one_half, other_half = _reduced(x)
-    scale = one_half * other_half
-    return jnp.where(x < 20, rest * scale + (scale - 1), (1 + rest) * one_half * other_half)
+    rest, exponent = _reduced(x, -20)
+    half = _two_to(exponent - 1)  # since 2^128 is no float32
+    return 2 * (rest * half + (half - 0.5))
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)

@@ -1,6 +1,7 @@
-"""What changes in a traced program on its way to an accelerator, equation by equation."""
+"""What changes in a traced program on its way to a device, equation by equation."""
 
-from collections.abc import Callable, Iterable
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from jdtfl.numerics import polynomials
-from jdtfl.numerics.programs import Equation, equations
+from jdtfl.numerics.programs import Equation, equations, largest
 from jdtfl.settings.errors import InputError
 
 # Puts a program in the place of an equation.
@@ -22,24 +23,21 @@ _MOST_UNROLLED_EQUATIONS = 6000
 # Up to here, unrolled trips fuse better than vmapped ones, and compile about as fast.
 _FEW_TRIPS = 6
 # A loop around one of these gains nothing from unrolling, since they are never fused.
-_UNFUSED = frozenset({"while", "dot_general", "conv_general_dilated", "sort"})
+UNFUSED = frozenset({"while", "dot_general", "conv_general_dilated", "sort"})
 _PLATFORMS = {"cpu": "cpu", "gpu": "cuda", "tpu": "tpu"}
 
 
-def _size(program: Any) -> int:
+def size_of(program: Any) -> int:
     """The number of equations, once loops are unrolled as they ask."""
     return sum(
         1
-        + e.params.get("unroll", 1) * sum(_size(p) for p in e.params.values() if hasattr(p, "eqns"))
+        + e.params.get("unroll", 1)
+        * sum(size_of(p) for p in e.params.values() if hasattr(p, "eqns"))
         for e in program.eqns
     )
 
 
-def _largest(variables: Iterable[Any]) -> int:
-    return max((getattr(variable.aval, "size", 0) for variable in variables), default=0)
-
-
-def _side_by_side(scan: Equation) -> Any:
+def side_by_side(scan: Equation) -> Any:
     """The vmapped body of a loop that carries nothing, unless that could take much memory."""
     body = scan.params["jaxpr"]
 
@@ -49,8 +47,8 @@ def _side_by_side(scan: Equation) -> Any:
     mapped = stacked(scan.invars, body.in_avals)
     if not (any(mapped) and all(stacked(scan.outvars, body.out_avals))) or body.effects:
         return None
-    inside = _largest(variable for e in equations(body) for variable in e.outvars)
-    if inside * scan.params["length"] > 2 * _largest([*scan.invars, *scan.outvars]):
+    inside = largest(variable for e in equations(body) for variable in e.outvars)
+    if inside * scan.params["length"] > 2 * largest([*scan.invars, *scan.outvars]):
         return None
     function = jax.vmap(core.jaxpr_as_fun(body), tuple(0 if m else None for m in mapped))
     return jax.make_jaxpr(function)(*(variable.aval for variable in scan.invars))
@@ -59,17 +57,28 @@ def _side_by_side(scan: Equation) -> Any:
 def _without_loop(scan: Equation, as_call: AsCall) -> list[Equation] | None:
     """Every trip of a loop is a launch or several, and nothing is fused across its ends."""
     trips, body = scan.params["length"], scan.params["jaxpr"]
-    if scan.params["unroll"] != 1 or any(e.primitive.name in _UNFUSED for e in equations(body)):
+    if scan.params["unroll"] != 1 or any(e.primitive.name in UNFUSED for e in equations(body)):
         return None
-    if trips > _FEW_TRIPS and (program := _side_by_side(scan)):
+    if trips > _FEW_TRIPS and (program := side_by_side(scan)):
         return [as_call(scan, program)]
-    if 1 < trips <= MOST_UNROLLED_TRIPS and trips * _size(body) <= _MOST_UNROLLED_EQUATIONS:
+    if 1 < trips <= MOST_UNROLLED_TRIPS and trips * size_of(body) <= _MOST_UNROLLED_EQUATIONS:
         return [scan.replace(params=scan.params | {"unroll": trips})]
     return None
 
 
 def _is_float64(variable: Any) -> bool:
     return getattr(variable.aval, "dtype", None) == jnp.float64 and not variable.aval.weak_type
+
+
+@functools.lru_cache(maxsize=256)
+def _polynomial(name: str, kind: Any) -> Any:
+    return jax.make_jaxpr(polynomials.BY_NAME[name])(kind)
+
+
+def as_polynomial(equation: Equation, as_call: AsCall) -> list[Equation] | None:
+    if (kind := equation.invars[0].aval).dtype != jnp.float32:
+        return None
+    return [as_call(equation, _polynomial(equation.primitive.name, kind))]
 
 
 def for_path(path: str, equation: Equation, as_call: AsCall) -> list[Equation] | None:
@@ -84,6 +93,6 @@ def for_path(path: str, equation: Equation, as_call: AsCall) -> list[Equation] |
     if path == "tpu":
         if any(map(_is_float64, equation.outvars)):
             raise InputError(NO_FLOAT64)
-        if name in polynomials.BY_NAME and (kind := equation.invars[0].aval).dtype == jnp.float32:
-            return [as_call(equation, jax.make_jaxpr(polynomials.BY_NAME[name])(kind))]
+        if name in polynomials.BY_NAME:
+            return as_polynomial(equation, as_call)
     return None

@@ -1,6 +1,7 @@
 """The host's side of a training grid: a unit is one run, and a batch takes the next free device."""
 
 import collections
+import itertools
 import math
 import queue
 from collections.abc import Callable, Iterator, Sequence
@@ -124,7 +125,8 @@ class TrainTask:
             self._fitting[kind] = fitting_runs(trainer, data)
         return self._fitting[kind]
 
-    def batches(self, units: Iterator[Unit], workers: int) -> Iterator[list[Unit]]:
+    def batches(self, missing: Sequence[Iterator[Unit]], workers: int) -> Iterator[list[Unit]]:
+        units = itertools.chain(*missing)
         if not accelerated():
             yield from ([unit] for unit in units)
             return

@@ -1,7 +1,6 @@
 import json
 from pathlib import Path
 
-import chex
 import jax
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ from scipy import integrate
 
 import jdtfl
 from jdtfl import Status
-from jdtfl.cost import kernel
+from jdtfl.cost import programs
 from jdtfl.cost import task as cost_task
 from jdtfl.cost.chunks import fitting_chunk
 from jdtfl.cost.summary import summarise
@@ -114,18 +113,17 @@ def test_padding_cells_to_share_a_kernel_does_not_matter():
     )
 
 
-def test_one_compilation_for_each_structure(monkeypatch):
-    monkeypatch.setattr(kernel, "tally", chex.assert_max_traces(kernel.tally, n=2))
+def test_one_compilation_for_each_stage(quick_compiles):
     axes = {
         "model_bits": [1e6, 2e6, 3e6],
         "samples_max": [900, 1500],
         "selected": [5, 6],
-        "scheme": ["proposed", "oma"],
+        "scheme": ["proposed", "no_twin", "oma"],
     }
-    assert len(sweep(trials=5000, axes=axes).rows) == 24
+    assert len(sweep(trials=5000, axes=axes).rows) == 36
     sweep(out="again", trials=70_001, seed=3, axes=axes, set={"deadline_s": 8})
-    with pytest.raises(AssertionError, match="traced > 2 times"):
-        sweep(out="other", trials=5000, set={"scheme": "no_twin"})
+    compiled = sorted(function.__name__ for function, *_ in programs._executables)
+    assert compiled == ["draw_blocks", "play_blocks", "play_blocks", "tally_blocks"]
 
 
 def test_trials_past_32_bits_are_new_ones():
@@ -140,18 +138,19 @@ def test_trials_past_32_bits_are_new_ones():
     assert not (cells.gain[50:] == cells_of(settings, 0, 50).gain).any()
 
 
-def test_the_chunk_shrinks_after_running_out_of_memory(monkeypatch, caplog):
-    expected, executable = sweep(out="a", trials=9000), cost_task._executable
+@pytest.mark.parametrize("axes", [{}, {"model_bits": [1e6, 2e6]}], ids=["lone", "sharing"])
+def test_the_chunk_shrinks_after_running_out_of_memory(monkeypatch, caplog, axes):
+    expected, executable = sweep(out="a", trials=9000, axes=axes), programs.executable
 
-    def small_device(function, job, block):
+    def small_device(function, form, block, *like):
         if block > 4096:
             raise jax.errors.JaxRuntimeError(
                 "RESOURCE_EXHAUSTED: Out of memory while trying to allocate"
             )
-        return executable(function, job, block)
+        return executable(function, form, block, *like)
 
-    monkeypatch.setattr(cost_task, "_executable", small_device)
-    assert_same_summary(sweep(out="b", trials=9000, chunk=16384), expected)
+    monkeypatch.setattr(programs, "executable", small_device)
+    assert_same_summary(sweep(out="b", trials=9000, axes=axes, chunk=16384), expected)
     assert "halving" in caplog.text
 
 

@@ -36,7 +36,8 @@ class Darts:
     def preparations(self, points):
         return []
 
-    def batches(self, units, workers):
+    def batches(self, missing, workers):
+        units = itertools.chain(*missing)
         return iter(lambda: list(itertools.islice(units, 2)), [])
 
     def compute(self, units, site):

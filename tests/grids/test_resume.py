@@ -11,7 +11,7 @@ import pytest
 
 import jdtfl
 from jdtfl import InputError
-from jdtfl.cost import kernel
+from jdtfl.cost import kernel, programs
 from jdtfl.cost import task as cost_task
 from jdtfl.cost.task import CostTask
 from jdtfl.engine import files, store
@@ -276,7 +276,7 @@ def test_work_from_before_a_column_was_added_is_kept_and_has_no_value_for_it(
     monkeypatch, quick_compiles
 ):
     old = sweep(trials=5000, axes=AXES)
-    monkeypatch.setattr(cost_task, "_executables", {})
+    monkeypatch.setattr(programs, "_executables", {})
     monkeypatch.setitem(kernel.MEASURES, "double", ("own", lambda own, _: 2 * own.cost))
     new = sweep(trials=5000, axes={"model_bits": [1e6, 2e6, 3e6]})
     assert new["cost_mean"][:2].tolist() == old["cost_mean"].tolist()

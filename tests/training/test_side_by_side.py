@@ -65,7 +65,7 @@ def test_batches_are_of_one_kind_fit_and_leave_no_worker_idle(tune_for, monkeypa
     defence = {i: p.settings.defence for i, p in zip(job.task.ids, job.points, strict=True)}
 
     def sizes(workers):
-        batches = list(job.task.batches(iter(units), workers))
+        batches = list(job.task.batches([iter(units)], workers))
         assert sorted(unit for batch in batches for unit in batch) == sorted(units)
         assert all(len({defence[unit.point] for unit in batch}) == 1 for batch in batches)
         return sorted(map(len, batches))

@@ -1,0 +1,83 @@
+"""Points that have the same cells or partner share that work, and nothing else changes."""
+
+import collections
+
+import jax.numpy as jnp
+import pytest
+
+from jdtfl.cost import programs
+from jdtfl.cost.sharing import Kinship, sharing_batches
+from jdtfl.engine.task import Unit
+from jdtfl.grids.jobs import prepare
+from tests.helpers import grid_of, sweep
+
+FAST = {"solver": "closed_form"}
+AXES = {"model_bits": [5e5, 1e6, 2e6, 4e6], "scheme": ["proposed", "no_twin", "oma"]}
+
+
+def all_units(task, trials=5000):
+    return [Unit(point, 0, trials) for point in task.ids]
+
+
+def test_cells_are_drawn_once_and_each_play_is_made_once(monkeypatch):
+    calls, executable = collections.Counter(), programs.executable
+
+    def counted(function, *rest):
+        return lambda *given: (
+            calls.update([function.__name__]) or executable(function, *rest)(*given)
+        )
+
+    monkeypatch.setattr(programs, "executable", counted)
+    task = prepare(grid_of({"set": FAST, "axes": AXES, "baseline": {"model_bits": 3e6}})).task
+    task.compute(all_units(task), None)
+    # Each scheme has one baseline.
+    assert calls == {"draw_blocks": 1, "play_blocks": 12 + 3, "tally_blocks": 12}
+
+
+def test_a_points_result_has_the_same_bits_in_any_company():
+    task = prepare(grid_of({"set": FAST, "axes": AXES | {"radius_m": [300, 500]}})).task
+    units = all_units(task, 70_001)
+    assert task.compute(units, None) == [task.compute([unit], None)[0] for unit in units]
+
+
+def weaker_with_bandwidth(key, links, settings):
+    return links.scatter_power * 1e6 / settings.bandwidth_hz
+
+
+def power_by_radius(key, cell, settings):
+    return cell.power_max_w * jnp.minimum(settings.radius_m / 500, 1), None, cell.twin_max_ratio
+
+
+@pytest.mark.parametrize(
+    ("values", "axis", "baseline"),
+    [
+        ({"scheme": "no_twin", "twin_size_error": 50}, {"model_bits": [1e6, 2e6]}, {}),
+        ({"scheme": "random"}, {"deadline_s": [8, 12]}, {"radius_m": 300, "selected": 4}),
+        ({"fading": weaker_with_bandwidth}, {"bandwidth_hz": [1e6, 2e6]}, {}),
+        ({"scheme": power_by_radius}, {"radius_m": [300, 400], "deadline_s": [8, 12]}, {}),
+    ],
+    ids=["no_twin", "other cells for the baseline", "own fading", "own scheme"],
+)
+def test_shared_work_gives_what_a_point_gives_alone(values, axis, baseline, quick_compiles):
+    """A user's part reads a setting that the built-in one does not."""
+    together = sweep(out="together", trials=3000, set=values, axes=axis, baseline=baseline).rows[-1]
+    last = {name: values[-1] for name, values in axis.items()}
+    (alone,) = sweep(out="alone", trials=3000, set=values | last, baseline=baseline).rows
+    assert (alone.pop("point"), alone.pop("stop_reason")) == (together["point"], "trials")
+    assert alone == pytest.approx({name: together[name] for name in alone}, rel=2e-5, abs=1e-6)
+
+
+def test_batches_hold_every_unit_once_and_keep_the_workers_busy():
+    def kinship(point):
+        return Kinship(cells=int(point) % 2, partner=int(point) % 6, most=8)
+
+    units = [[Unit(str(p), t, t + 1) for t in range(p % 3, 4)] for p in range(24)] + [[]]
+    for workers in (1, 2, 64):
+        batches = list(sharing_batches(list(map(iter, units)), workers, kinship))
+        assert sorted(u for batch in batches for u in batch) == sorted(
+            u for us in units for u in us
+        )
+        assert len(batches) >= workers
+        assert max(map(len, batches)) == (1 if workers == 64 else 6)
+        for batch in batches:
+            assert len({(unit.start, kinship(unit.point).cells) for unit in batch}) == 1

@@ -1,0 +1,138 @@
+"""A CPU takes a large `vmap` in blocks, and rewrites it for its vectors."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import Mesh, PartitionSpec
+
+import jdtfl
+from jdtfl import Settings
+from jdtfl.numerics import blocks, fusion, platforms
+from jdtfl.numerics.batching import each, total
+from jdtfl.numerics.paths import tuned_for_cells
+from tests.helpers import draw_cells
+
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+RANDOM = np.random.default_rng(0)
+
+
+@tuned_for_cells
+def toy(values, scale, key=None):
+    grown = each(lambda value: jnp.expm1(jnp.minimum(value, scale)), values)
+    whole = total(lambda value: value * scale, grown, scale)
+    return jnp.log(grown / whole), whole > 1, key
+
+
+def plain_toy(values, scale):
+    grown = np.expm1(np.minimum(values, scale[..., None], dtype=float))
+    whole = grown.sum(-1) * scale
+    return np.log(grown / whole[..., None]), whole > 1
+
+
+def uniform(*shape):
+    return RANDOM.uniform(0.1, 1, shape).astype(np.float32)
+
+
+def assert_like_numpy(found, values, scale):
+    logs, large = plain_toy(values, scale)
+    np.testing.assert_allclose(found[0], logs, atol=2e-6)
+    assert (found[1] != large).mean() < 1e-4
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+@pytest.mark.parametrize("size", [1, 300, 8192, 70_001])
+def test_any_size_and_axis(monkeypatch, cores, size):
+    monkeypatch.setattr(blocks, "cores", lambda: cores)
+    values, scale, keys = uniform(3, size), uniform(size), jax.random.split(jax.random.key(0), size)
+    found = jax.jit(jax.vmap(toy, (1, 0, 0)))(values, scale, keys)
+    assert_like_numpy(found, values.T, scale)
+    assert (found[2] == keys).all()
+
+
+@pytest.mark.parametrize(("outer", "inner"), [(3, 20_000), (20_000, 3), (150, 150)])
+def test_nested_batches(outer, inner):
+    values, scale = uniform(inner, 3), uniform(outer)
+    found = jax.jit(jax.vmap(jax.vmap(toy, (0, None)), (None, 0)))(values, scale)
+    assert_like_numpy(found, values[None], scale[:, None])
+
+
+def test_gradients_inside_and_outside_a_large_batch():
+    values, scale = uniform(20_000, 3), np.float32(2)
+
+    def first(own):
+        return toy(own, scale)[0][0]
+
+    inside = jax.jit(jax.vmap(jax.grad(first)))(values)
+    outside = jax.jit(jax.grad(lambda values: jax.vmap(first)(values).sum()))(values)
+    expected = -np.exp(values) / np.expm1(values).sum(1, keepdims=True)
+    expected[:, 0] += np.exp(values[:, 0]) / np.expm1(values[:, 0])
+    np.testing.assert_allclose([inside, outside], [expected] * 2, rtol=1e-4)
+
+
+def test_under_shard_map_and_with_a_symbolic_size():
+    values, scale, rows = uniform(20_000, 3), uniform(20_000), PartitionSpec("cells")
+
+    @tuned_for_cells
+    def logs(values, scale):
+        return jnp.log(jnp.maximum(values, scale))
+
+    mesh = Mesh(np.array(jax.devices()[:1]), ("cells",))
+    sharded = jax.shard_map(jax.vmap(logs), mesh=mesh, in_specs=rows, out_specs=rows)
+    kinds = jax.export.symbolic_args_specs((values, scale), ("n, 3", "n"))
+    for function in (jax.jit(sharded), jax.export.export(jax.jit(jax.vmap(logs)))(*kinds).call):
+        expected = np.log(np.maximum(values, scale[:, None]))
+        np.testing.assert_allclose(function(values, scale), expected, rtol=1e-6)
+
+
+def test_a_million_cells_over_settings_need_little_memory_beside_their_results():
+    cells = jax.eval_shape(lambda: draw_cells(2**20, Settings()))
+    settings = jax.tree.map(lambda leaf: np.full(2, leaf), Settings(solver="closed_form"))
+
+    def energy_j(cell, settings):
+        return jdtfl.solve(cell, settings).energy_j
+
+    program = jax.jit(jax.vmap(jax.vmap(energy_j, (0, None)), (None, 0))).lower(cells, settings)
+    in_one_block = blocks.spread_over_cores(4096)
+    assert program.compile().memory_analysis().temp_size_in_bytes < 2 * 400 * in_one_block
+
+
+@pytest.mark.parametrize("name", ["maximum", "minimum"])
+def test_an_extreme_keeps_nan_from_either_side(name):
+    odd = np.float32([np.nan, np.inf, -np.inf, 0, 1, -2])
+    one, other = np.tile(np.repeat(odd, 6), 10), np.tile(odd, 60)
+    function = tuned_for_cells(getattr(jnp, name))
+    np.testing.assert_equal(
+        np.asarray(jax.vmap(function)(one, other)), getattr(np, name)(one, other)
+    )
+    found = jax.vmap(jax.vmap(function, (0, None)), (None, 0))(one, odd)
+    np.testing.assert_equal(np.asarray(found), getattr(np, name)(one[None], odd[:, None]))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64", "int32", "bool"])
+def test_storing_a_value_changes_no_bit(dtype, x64):
+    with np.errstate(invalid="ignore"):
+        values = np.array([0, -0.0, 1, -1, -(2**31), 1e30, 1e-30, np.inf, -np.inf, np.nan], float)
+        values = values.astype(dtype)
+    assert np.asarray(jax.jit(fusion._stored)(values)).tobytes() == values.tobytes()
+
+
+def test_a_long_chain_that_several_kernels_need_is_compiled_once():
+    def chain(x):
+        for _ in range(20):
+            x = x * x + 0.25
+        return x + 1, x * 3, x - 2
+
+    def products(function):
+        return (
+            jax.jit(jax.vmap(function)).lower(uniform(1024)).compile().as_text().count("multiply(")
+        )
+
+    assert products(tuned_for_cells(chain)) == 21
+
+
+def test_a_compiler_option_that_this_version_lacks_is_left_out(monkeypatch):
+    monkeypatch.setitem(platforms._ONE_CORE, "xla_cpu_no_such_option", True)
+    assert platforms.tuned_jit(jnp.negative, one_core=True)(1.0) == -1
+    kept = platforms._accepted(("xla_cpu_no_such_option", True), *platforms._FULL_WIDTH.items())
+    assert kept == platforms._FULL_WIDTH

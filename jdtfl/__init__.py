@@ -7,26 +7,26 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jdtfl.cost.batch import solve_many
-from jdtfl.data.dataset import Dataset
-from jdtfl.data.load import load_data
 from jdtfl.game.cell import Cell, draw
 from jdtfl.game.dinkelbach import dinkelbach_power
 from jdtfl.game.dual import Multipliers, SinrBounds, kkt_sinr, subgradient_step
 from jdtfl.game.result import Allocation, Status
 from jdtfl.game.schemes import Scheme
 from jdtfl.game.solve import solve
-from jdtfl.grids.results import Results
-from jdtfl.grids.run import run_grid
-from jdtfl.learning.attacks import Attack
-from jdtfl.loading import load
-from jdtfl.paper.reproduction import Reproduction
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.needs import require
-from jdtfl.training.run import TrainingRun
 
 if TYPE_CHECKING:
+    from jdtfl.data.dataset import Dataset
+    from jdtfl.data.load import load_data
+    from jdtfl.grids.results import Results
+    from jdtfl.grids.run import run_grid
+    from jdtfl.learning.attacks import Attack
     from jdtfl.learning.round import simulate
+    from jdtfl.loading import load
     from jdtfl.paper.reproduce import reproduce
+    from jdtfl.paper.reproduction import Reproduction
+    from jdtfl.training.run import TrainingRun
     from jdtfl.training.train import train
 
 __all__ = [
@@ -57,9 +57,17 @@ __all__ = [
     "train",
 ]
 
-# These import Flax or matplotlib, which take a second that `solve` need not wait.
+# These import SciPy, Flax or matplotlib, which take seconds that `solve` need not wait.
 _LAZY = {
+    "Attack": "jdtfl.learning.attacks",
+    "Dataset": "jdtfl.data.dataset",
+    "Reproduction": "jdtfl.paper.reproduction",
+    "Results": "jdtfl.grids.results",
+    "TrainingRun": "jdtfl.training.run",
+    "load": "jdtfl.loading",
+    "load_data": "jdtfl.data.load",
     "reproduce": "jdtfl.paper.reproduce",
+    "run_grid": "jdtfl.grids.run",
     "simulate": "jdtfl.learning.round",
     "train": "jdtfl.training.train",
 }
@@ -68,7 +76,7 @@ _LAZY = {
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
         raise AttributeError(f"module 'jdtfl' has no attribute {name!r}")
-    if name != "reproduce":
+    if name in ("simulate", "train"):
         require("training")
     return getattr(importlib.import_module(_LAZY[name]), name)
 

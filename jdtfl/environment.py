@@ -27,7 +27,7 @@ _MOST_SUSPECTS, _MOST_STEPS_BACK = 2, 6
 
 
 def _game() -> None:
-    importlib.import_module("jdtfl")
+    importlib.import_module("jdtfl.grids.run")
 
 
 def _figures() -> None:

@@ -46,7 +46,9 @@ def test_importing_changes_no_jax_setting_and_loads_nothing_heavy():
     code = (
         "import jax, sys; before = dict(jax.config.values); import jdtfl\n"
         "assert before == {name: jax.config.values[name] for name in before}\n"
-        "assert not {'matplotlib', 'tensorflow_datasets', 'flax'} & set(sys.modules)\n"
+        "import jdtfl.cli.solve\n"
+        "slow = {'scipy.special', 'matplotlib', 'tensorflow_datasets', 'flax', 'rich.progress'}\n"
+        "assert not slow & set(sys.modules)\n"
         "assert all(getattr(jdtfl, name) for name in jdtfl.__all__)"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -1,6 +1,7 @@
 """The entry point: arguments, signals and exit codes."""
 
 import argparse
+import importlib
 import logging
 import os
 import signal
@@ -10,18 +11,10 @@ from typing import Any, NoReturn
 
 import jax
 
-from jdtfl.cli import benchmark, doctor, reproduce, solve, sweep, train
 from jdtfl.cli.encoding import tolerate_any_text
 from jdtfl.settings import InputError
 
-_COMMANDS = {
-    "sweep": sweep,
-    "solve": solve,
-    "train": train,
-    "reproduce": reproduce,
-    "benchmark": benchmark,
-    "doctor": doctor,
-}
+_COMMANDS = ("sweep", "solve", "train", "reproduce", "benchmark", "doctor")
 _RESUME = "Finished work is saved: the same command carries on."
 # The second is Ctrl-Break, on Windows.
 _STOPPING = [getattr(signal, name) for name in ("SIGTERM", "SIGBREAK") if hasattr(signal, name)]
@@ -35,15 +28,21 @@ def _terminate(*_: Any) -> NoReturn:
     raise _Terminated
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser(named: str | None = None) -> argparse.ArgumentParser:
+    """If a command is `named`, the others are not even imported."""
     parser = argparse.ArgumentParser(
         prog="jdtfl", description="Digital-twin-assisted federated learning over a NOMA uplink."
     )
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, module in _COMMANDS.items():
+    for name in _COMMANDS:
+        if named in _COMMANDS and name != named:
+            commands.add_parser(name)
+            continue
+        module = importlib.import_module(f"jdtfl.cli.{name}")
         summary = (module.__doc__ or "").partition(": ")[2]
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)
+        command.set_defaults(run=module.run)
     return parser
 
 
@@ -55,14 +54,15 @@ def _leave(message: str, code: int) -> NoReturn:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     tolerate_any_text()
-    options = _parser().parse_args(arguments)
+    arguments = sys.argv[1:] if arguments is None else arguments
+    options = _parser(*arguments[:1]).parse_args(arguments)
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("jdtfl: %(message)s"))
     logging.getLogger("jdtfl").handlers = [handler]
     logging.getLogger("jdtfl").propagate = False
     previous = {number: signal.signal(number, _terminate) for number in _STOPPING}
     try:
-        return _COMMANDS[options.command].run(options)
+        return options.run(options)
     except InputError as error:
         if jax.distributed.is_initialized():
             _leave(f"error: {error}", 2)

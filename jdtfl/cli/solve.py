@@ -2,7 +2,7 @@
 
 import argparse
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,20 +14,23 @@ from jdtfl.cli.printing import print_table, shown
 from jdtfl.cost.batch import solve_many
 from jdtfl.data.clients_file import ClientsFile, read_clients
 from jdtfl.data.columns import CHANNELS
+from jdtfl.engine.compilations import keeping_compilations
 from jdtfl.engine.files import without_nan
 from jdtfl.engine.grid import checked_seed
 from jdtfl.engine.table import rows_of
+from jdtfl.engine.traces import remembered
 from jdtfl.game.cell import Cell
 from jdtfl.game.result import Allocation, Status
 from jdtfl.game.schemes import check_cost_settings
 from jdtfl.game.solve import PER_CLIENT_RESULTS, client_causes
-from jdtfl.numerics.precision import cast, precision_scope
+from jdtfl.numerics.precision import precision_scope
 from jdtfl.numerics.streams import trial_key, words_of
 from jdtfl.radio.path_loss import mean_gain
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.idle import note_idle, note_idle_settings, scheme_draws
 from jdtfl.settings.notes import each_note_once
 from jdtfl.settings.places import shipped
+from jdtfl.settings.plain import has_plugins
 from jdtfl.settings.schema import DRAWING, PATH_LOSS_LAW, parse_assignments
 
 _REASONS = {
@@ -56,10 +59,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--example", action="store_true", help="print an example file")
 
 
+def _run(function: Callable[..., Any], arrays: Any, settings: Settings) -> np.ndarray:
+    """`function(arrays, settings)`, which a later command need neither trace nor compile."""
+    name = None if has_plugins(settings) else function.__name__
+    quantities = jax.tree.map(lambda leaf: np.asarray(leaf, settings.precision), settings)
+    return np.asarray(jax.jit(remembered(function, name))(arrays, quantities))
+
+
+def _causes(cells: Cell, settings: Settings) -> jax.Array:
+    return jax.vmap(client_causes, (0, None))(cells, settings)
+
+
+def _key_words(trials: tuple[Any, Any], _: Settings) -> jax.Array:
+    return jax.random.key_data(
+        jax.vmap(trial_key, (None, None, 0))(trials[0], words_of(0), trials[1])
+    )
+
+
 def _gains(columns: dict[str, np.ndarray], settings: Settings) -> np.ndarray:
     if "distance_m" in columns:
-        distance_m = jax.numpy.asarray(columns["distance_m"], settings.precision)
-        return np.asarray(mean_gain(distance_m, cast(settings, settings.precision)))
+        return _run(mean_gain, columns["distance_m"].astype(settings.precision), settings)
     if "path_loss_db" in columns:
         return 10 ** (-columns["path_loss_db"] / 10)
     return columns["gain"] if "gain" in columns else 10 ** (columns["gain_db"] / 10)
@@ -77,7 +96,8 @@ def _batches(file: ClientsFile, settings: Settings, seed: int) -> Iterator[tuple
     for numbers in by_size.values():
         size = max(len(members[number]) for number in numbers)
         rows = np.array([members[n] + [-1] * (size - len(members[n])) for n in numbers])
-        keys = jax.vmap(lambda n: trial_key(words_of(seed), words_of(0), n))(np.array(numbers))
+        trials = words_of(seed), np.array(numbers, np.uint32)
+        keys = _run(_key_words, trials, settings) if scheme_draws(settings) else None
         values = {name: column[rows].astype(settings.precision) for name, column in columns.items()}
         yield numbers, Cell(**values, active=rows >= 0, key=keys)
 
@@ -106,7 +126,7 @@ def _reports(file: ClientsFile, settings: Settings, seed: int) -> list[dict[str,
         allocations = solve_many(cells, settings)
         causes = np.zeros(cells.gain.shape, int)
         if not allocations.feasible.all():
-            causes = np.asarray(jax.jit(jax.vmap(client_causes, (0, None)))(cells, settings))
+            causes = _run(_causes, cells, settings)
         for at, number in enumerate(numbers):
             label, rows = entries[number]
             names = [(file.names and file.names[row]) or str(n) for n, row in enumerate(rows, 1)]
@@ -149,7 +169,7 @@ def run(given: argparse.Namespace) -> int:
     check_cost_settings(settings)
     seed = checked_seed(given.seed)
     file = read_clients(given.clients, settings)
-    with precision_scope(settings.precision):
+    with precision_scope(settings.precision), keeping_compilations():
         reports = _reports(file, settings, seed)
     _note_idle_options(file, settings, seed)
     if given.json:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jdtfl.cost.chunks import fitting_chunk
 from jdtfl.engine import devices
+from jdtfl.engine.traces import remembered
 from jdtfl.game.cell import Cell
 from jdtfl.game.result import Allocation
 from jdtfl.game.schemes import solver_in_use
@@ -20,6 +21,7 @@ from jdtfl.numerics.platforms import accelerated, tuned_jit
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.settings import InputError, Settings, unknown_name
 from jdtfl.settings.notes import each_note_once
+from jdtfl.settings.plain import has_plugins
 from jdtfl.threads import for_each
 
 # One call loops over this many blocks, so that its scratch memory is allocated once for them all.
@@ -39,7 +41,9 @@ def _cells_per_call(count: int, block: int) -> int:
 
 
 @functools.lru_cache(maxsize=64)
-def _kernel(fields: tuple[str, ...], block: int, form: Any, shapes: tuple[Any, ...]) -> Any:
+def _kernel(
+    fields: tuple[str, ...], block: int, form: Any, shapes: tuple[Any, ...], plugged: bool
+) -> Any:
     """It takes the leaves of settings of this `form` in one array, which is quick to pass."""
 
     def solve_cells(cells: Cell, quantities: Any) -> list[Any]:
@@ -60,7 +64,8 @@ def _kernel(fields: tuple[str, ...], block: int, form: Any, shapes: tuple[Any, .
         looped = in_blocks(solve_one, [0] * len(arrays), len(cells.gain), block, out_axis=-1)
         return list(tuned_for_cells(looped)(*arrays))
 
-    return tuned_jit(solve_cells, one_core=True)
+    name = None if plugged else ("solve_many", fields, block, form, shapes)
+    return tuned_jit(remembered(solve_cells, name), one_core=True)
 
 
 @each_note_once()
@@ -83,7 +88,8 @@ def solve_many(
     leaves = [np.asarray(leaf, precision) for leaf in leaves]
     quantities = np.concatenate(leaves, axis=None)
     block = fitting_chunk(clients, solver_in_use(settings), quantities.itemsize)
-    kernel = _kernel(tuple(fields), block, form, tuple(leaf.shape for leaf in leaves))
+    shapes = tuple(leaf.shape for leaf in leaves)
+    kernel = _kernel(tuple(fields), block, form, shapes, has_plugins(settings))
     step = _cells_per_call(count, block)
     if (key := cells.key) is not None and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
         cells = jax.tree.map(lambda a: jax.random.key_data(a) if a is key else a, cells)

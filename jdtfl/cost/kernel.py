@@ -29,7 +29,16 @@ MEASURES: dict[str, tuple[str, Callable[[Allocation, Allocation], Array]]] = {
     "energy_excess": ("baseline", lambda own, other: own.energy_j / other.energy_j - 1),
 }
 
+# For each trial of a block: every measure's running (size, mean, squares), and the `_hits` so far.
+Lanes = tuple[list[tuple[Any, Any, Any]], list[Any]]
+# A lane's running mean is float32, so the host takes over after this many values.
+MOST_BLOCKS = 2048
+
 _TRAINING_DEFAULTS = {n: v for n, v in vars(Settings()).items() if SPECS[n].training_only}
+
+
+def measures_of(has_baseline: bool) -> list[str]:
+    return [name for name in MEASURES if has_baseline or MEASURES[name][0] != "baseline"]
 
 
 class Structure(NamedTuple):
@@ -41,8 +50,7 @@ class Structure(NamedTuple):
 
     @property
     def measures(self) -> list[str]:
-        has_baseline = self.settings.children()[1].num_leaves
-        return [name for name in MEASURES if has_baseline or MEASURES[name][0] != "baseline"]
+        return measures_of(has_baseline=self.settings.children()[1].num_leaves > 0)
 
 
 class Arguments(NamedTuple):
@@ -137,54 +145,64 @@ def _welford(
     return size, mean + step, squares + shift * (shift - step)
 
 
-@tuned
 def _across_lanes(size: Array, mean: Array, squares: Array) -> tuple[Array, Array, Array]:
-    whole_mean = (size * mean).sum() / jnp.maximum(size.sum(), 1)
-    whole_squares = (squares + size * (mean - whole_mean) ** 2).sum()
-    return size.astype(jnp.int32).sum(dtype=jnp.int32), whole_mean, whole_squares
+    whole_mean = (size * mean).sum(1) / jnp.maximum(size.sum(1), 1)
+    whole_squares = (squares + size * (mean - whole_mean[:, None]) ** 2).sum(1)
+    return size.astype(jnp.int32).sum(1, jnp.int32), whole_mean, whole_squares
+
+
+def empty_lanes(measures: list[str], block: int, dtype: Any) -> Lanes:
+    counts = [np.zeros(block, np.int32)] * (len(Status) + 1)
+    return [(np.zeros(block, dtype),) * 3] * len(measures), counts
+
+
+def add_blocks(
+    lanes: Lanes, trials: Array, outcomes_of: Callable[[Array], dict[str, Allocation]]
+) -> tuple[Lanes, dict[str, Array]]:
+    """Add so many trials, from `outcomes_of` each block's number. Also returns the sums so far.
+
+    Each lane keeps running moments of its own, so memory does not grow with the trials and nothing
+    is summed across lanes until the end.
+    """
+    block = len(lanes[1][0])
+
+    def add_block(number: Array, lanes: Lanes) -> Lanes:
+        outcomes = outcomes_of(number)
+        wanted = jnp.arange(block, dtype=jnp.int32) + number * block < trials
+        measures = zip(lanes[0], _measures(outcomes).values(), strict=True)
+        hits = zip(lanes[1], _hits(outcomes["own"]), strict=True)
+        return (
+            [_welford(moments, value, wanted & counted) for moments, (value, counted) in measures],
+            [count + (wanted & hit).astype(jnp.int32) for count, hit in hits],
+        )
+
+    lanes = jax.lax.fori_loop(jnp.int32(0), (trials + block - 1) // block, add_block, lanes)
+    sizes, means, squares = _across_lanes(*map(jnp.stack, zip(*lanes[0], strict=True)))
+    counts = jnp.concatenate([jnp.stack(lanes[1]).sum(1, jnp.int32), sizes])
+    return lanes, {"counts": counts, "moments": jnp.stack([means, squares])}
 
 
 @tuned_for_cells
-def tally_lanes(
+def tally(
     structure: Structure, block: int, arguments: Arguments, first_words: Array, trials: Array
-) -> dict[str, Any]:
-    """The counts and moments of `trials` trials from `first_words` on.
+) -> dict[str, Array]:
+    """The counts and moments of `trials` trials from `first_words` on."""
 
-    Each of the `block` lanes keeps running moments of its own, so memory does not grow with the
-    trials and nothing is summed across lanes until the end.
-    """
-    lanes, names = jnp.arange(block, dtype=jnp.int32), structure.measures
+    def outcomes_of(number: Array) -> dict[str, Allocation]:
+        offsets = jnp.arange(block, dtype=jnp.int32) + number * block
+        return _play_trials(structure, arguments, first_words, offsets)
 
-    def add_block(
-        number: Array, state: tuple[dict[str, Any], list[Array]]
-    ) -> tuple[dict[str, Any], list[Array]]:
-        moments, counts = state
-        offsets = lanes + number * block
-        outcomes = _play_trials(structure, arguments, first_words, offsets)
-        wanted = offsets < trials
-        moments = {
-            name: _welford(moments[name], value, wanted & counted)
-            for name, (value, counted) in _measures(outcomes).items()
-        }
-        hits = _hits(outcomes["own"])
-        return moments, [
-            n + (wanted & hit).astype(jnp.int32) for n, hit in zip(counts, hits, strict=True)
-        ]
-
-    zeros = jnp.zeros(block, arguments.quantities.dtype)
-    empty = dict.fromkeys(names, (zeros,) * 3), [jnp.zeros(block, jnp.int32)] * (len(Status) + 1)
-    moments, counts = jax.lax.fori_loop(
-        jnp.int32(0), (trials + block - 1) // block, add_block, empty
-    )
-    sizes, means, squares = zip(*(_across_lanes(*moments[name]) for name in names), strict=True)
-    return {
-        "counts": jnp.concatenate([jnp.stack(counts).sum(1, jnp.int32), jnp.stack(sizes)]),
-        "moments": jnp.stack([jnp.stack(means), jnp.stack(squares)]),
-    }
+    empty = empty_lanes(structure.measures, block, arguments.quantities.dtype)
+    return add_blocks(jax.tree.map(jnp.zeros_like, empty), trials, outcomes_of)[1]
 
 
-def tally(outcomes: dict[str, Allocation], wanted: Array) -> dict[str, Array]:
-    """The counts and moments of the `wanted` ones among a row of trials."""
+@tuned
+def tally_block(
+    structure: Structure, block: int, arguments: Arguments, first_words: Array, trials: Array
+) -> dict[str, Array]:
+    """`tally` for at most `block` trials. An accelerator needs no wait for it, and sums fast."""
+    offsets = jnp.arange(block, dtype=jnp.int32)
+    outcomes, wanted = _play_trials(structure, arguments, first_words, offsets), offsets < trials
     values, counted = map(jnp.stack, zip(*_measures(outcomes).values(), strict=True))
     counted &= wanted[None]
     hits = jnp.concatenate([jnp.stack(_hits(outcomes["own"])) & wanted[None], counted])
@@ -193,15 +211,6 @@ def tally(outcomes: dict[str, Allocation], wanted: Array) -> dict[str, Array]:
     means = jnp.where(counted, values, 0).sum(1) / sizes
     squares = (jnp.where(counted, values - means[:, None], 0) ** 2).sum(1)
     return {"counts": counts, "moments": jnp.stack([means, squares])}
-
-
-@tuned
-def tally_block(
-    structure: Structure, block: int, arguments: Arguments, first_words: Array, trials: Array
-) -> dict[str, Array]:
-    """All of a sweep in one program, for at most `block` trials. An accelerator needs no wait."""
-    offsets = jnp.arange(block, dtype=jnp.int32)
-    return tally(_play_trials(structure, arguments, first_words, offsets), offsets < trials)
 
 
 def raw_trials(

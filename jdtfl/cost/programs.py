@@ -6,7 +6,9 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
+from jdtfl.cost.kernel import MEASURES
 from jdtfl.engine import devices
+from jdtfl.engine.traces import remembered
 from jdtfl.numerics.paths import path_here
 from jdtfl.numerics.platforms import tuned_jit
 
@@ -20,5 +22,8 @@ def executable(function: Callable[..., Any], form: Any, block: int, *like: Any) 
     with _compiling[key]:
         if key not in _executables:
             sharded = devices.on_every_device(functools.partial(function, form, block))
-            _executables[key] = tuned_jit(sharded, one_core=True).lower(*like).compile()
+            name = None if form.code else (function.__name__, form, block, list(MEASURES))
+            _executables[key] = (
+                tuned_jit(remembered(sharded, name), one_core=True).lower(*like).compile()
+            )
     return _executables[key]

@@ -1,7 +1,7 @@
 """A CPU's cost sweep, as programs that draw, play and tally apart.
 
 Points that have the same cells or the same partner then share that work, and schemes share the
-programs for it. A point runs the same programs in any company, so that changes no bit of a result.
+programs for it. The arithmetic is that of `kernel.tally`, in the same order.
 """
 
 import functools
@@ -19,7 +19,7 @@ from jdtfl.game.cell import CellArrays
 from jdtfl.game.result import Allocation
 from jdtfl.game.solve import play
 from jdtfl.numerics.blocks import first_blocks
-from jdtfl.numerics.paths import tuned, tuned_for_cells
+from jdtfl.numerics.paths import tuned_for_cells
 from jdtfl.numerics.streams import Purpose, subkey, trial_key, words_of
 from jdtfl.settings import Settings
 from jdtfl.settings.plain import has_plugins
@@ -41,7 +41,7 @@ _NO_TWIN = {"scheme": "proposed", "twin_max_ratio": 0.0, "twin_size_error": 0.0}
 class Form(NamedTuple):
     """All that a stage is compiled for, beside its block."""
 
-    settings: Any  # their tree structure
+    settings: Any  # their tree structure; for a tally, the plays' names
     precision: str
     padded: bool
     code: str | None  # the digest of what plug-ins compute
@@ -85,7 +85,7 @@ def plays_of(
 
 
 def blocks_per_call(block: int) -> int:
-    return min(max(_MOST_TRIALS // block, 1), _MOST_BLOCKS)
+    return min(1 << max(_MOST_TRIALS // block, 1).bit_length() - 1, _MOST_BLOCKS)
 
 
 def _for_trials(
@@ -115,14 +115,10 @@ def _draw(key: Array, settings: Settings, selected: Array | None) -> tuple[Array
     return cell.gain, cell.samples
 
 
-def _play(key: Array, settings: Settings, selected: Array | None, drawn: Any) -> Allocation:
+def _play(key: Array, settings: Settings, selected: Array | None, drawn: Any) -> dict[str, Array]:
     cell = CellArrays(*drawn, key=subkey(key, Purpose.SCHEME))
     outcome = play(kernel.padded(cell, selected), settings)
-    return _only({name: getattr(outcome, name) for name in _TALLIED})
-
-
-def _only(fields: dict[str, Any]) -> Allocation:
-    return Allocation._make(map(fields.get, Allocation._fields))
+    return {name: getattr(outcome, name) for name in _TALLIED}
 
 
 @tuned_for_cells
@@ -131,16 +127,19 @@ def draw_blocks(*arguments: Any) -> tuple[Array, Array]:
 
 
 @tuned_for_cells
-def play_blocks(*arguments: Any) -> Allocation:
+def play_blocks(*arguments: Any) -> dict[str, Array]:
     return _for_trials(_play, *arguments)
 
 
-@tuned
+@tuned_for_cells
 def tally_blocks(
-    form: Any, block: int, _: None, first_words: Array, trials: Array, outcomes: Any
-) -> dict[str, Array]:
-    offsets = jnp.arange(blocks_per_call(block) * block, dtype=jnp.int32)
-    return kernel.tally(jax.tree.map(jnp.ravel, outcomes), offsets < trials)
+    form: Form, block: int, _: None, trials: Array, lanes: kernel.Lanes, played: Any
+) -> tuple[kernel.Lanes, dict[str, Array]]:
+    def outcomes_of(number: Array) -> dict[str, Allocation]:
+        own = jax.tree.map(lambda array: array[number], played)
+        return {name: Allocation._make(map(own[name].get, Allocation._fields)) for name in own}
+
+    return kernel.add_blocks(lanes, trials, outcomes_of)
 
 
 def _program(stage: Stage, block: int) -> Any:
@@ -154,10 +153,26 @@ def _program(stage: Stage, block: int) -> Any:
 
 
 def _tally_program(plays: dict[str, Stage], block: int) -> Any:
-    precision = plays["own"].form.precision
-    outcome = _only({name: _like(block, dtype or precision) for name, dtype in _TALLIED.items()})
-    like = None, *devices.device_rows(0, 0), dict.fromkeys(plays, outcome)
-    return programs.executable(tally_blocks, (precision, *plays), block, *like)
+    form = _tally_form(plays)
+    outcome = {name: _like(block, dtype or form.precision) for name, dtype in _TALLIED.items()}
+    like = (
+        None,
+        devices.device_rows(0, 0)[1],
+        _empty_lanes(plays, block),
+        dict.fromkeys(plays, outcome),
+    )
+    return programs.executable(tally_blocks, form, block, *like)
+
+
+def _empty_lanes(plays: dict[str, Stage], block: int) -> kernel.Lanes:
+    one = kernel.empty_lanes(
+        kernel.measures_of("baseline" in plays), block, plays["own"].form.precision
+    )
+    return jax.tree.map(lambda row: np.tile(row, (jax.local_device_count(), 1)), one)
+
+
+def _tally_form(plays: dict[str, Stage]) -> Form:
+    return Form(tuple(plays), plays["own"].form.precision, padded=False, code=None)
 
 
 def _like(block: int, dtype: str, *clients: int) -> jax.ShapeDtypeStruct:
@@ -172,32 +187,37 @@ def programs_of(plays: dict[str, Stage]) -> dict[Any, Callable[[int], Any]]:
     found: dict[Any, Any] = {
         (s.form, not s.drawing): functools.partial(_program, s) for s in stages
     }
-    return found | {(plays["own"].form.precision, *plays): functools.partial(_tally_program, plays)}
+    return found | {_tally_form(plays): functools.partial(_tally_program, plays)}
+
+
+def _tallies(
+    points: Sequence[dict[str, Stage]], block: int, seed_words: np.ndarray, trials: range
+) -> list[dict[str, np.ndarray]]:
+    program = functools.cache(lambda stage: _program(stage, block))
+    tally = [_tally_program(plays, block) for plays in points]
+    states = [(_empty_lanes(plays, block), None) for plays in points]
+
+    def result(stage: Stage, rows: Any, known: dict[Stage, Any]) -> Any:
+        if stage not in known:
+            drawn = [result(stage.drawing, rows, known)] if stage.drawing else []
+            known[stage] = program(stage)(stage.arguments(seed_words), *rows, *drawn)
+        return known[stage]
+
+    step = block * blocks_per_call(block) * jax.local_device_count()
+    for first in trials[::step]:
+        rows = devices.device_rows(first, min(first + step, trials.stop))
+        known: dict[Stage, Any] = {}
+        for n, plays in enumerate(points):
+            played = {name: result(play, rows, known) for name, play in plays.items()}
+            states[n] = tally[n](None, rows[1], states[n][0], played)
+        jax.block_until_ready([sums for _, sums in states])  # or calls would pile up in memory
+    return jax.device_get([sums for _, sums in states])
 
 
 def run(
-    points: Sequence[tuple[dict[str, Stage], int]], seed_words: np.ndarray, start: int, stop: int
-) -> list[list[dict[str, np.ndarray]]]:
-    """For each point's plays and block, the tallies of these trials, call by call."""
-    program = functools.cache(_program)
-    tallies: list[list[Any]] = [[] for _ in points]
-
-    def result(stage: Stage, block: int, rows: Any, known: dict[Stage, Any]) -> Any:
-        if stage not in known:
-            drawn = [result(stage.drawing, block, rows, known)] if stage.drawing else []
-            known[stage] = program(stage, block)(stage.arguments(seed_words), *rows, *drawn)
-        return known[stage]
-
-    for block in dict.fromkeys(block for _, block in points):
-        alike = {n: plays for n, (plays, size) in enumerate(points) if size == block}
-        tally = {n: _tally_program(plays, block) for n, plays in alike.items()}
-        step = block * blocks_per_call(block) * jax.local_device_count()
-        for first in range(start, stop, step):
-            rows, sent = devices.device_rows(first, min(first + step, stop)), {}
-            known: dict[Stage, Any] = {}
-            for n, plays in alike.items():
-                outcomes = {name: result(s, block, rows, known) for name, s in plays.items()}
-                sent[n] = tally[n](None, *rows, outcomes)
-            for n, output in jax.device_get(sent).items():
-                tallies[n].append(output)
-    return tallies
+    points: Sequence[dict[str, Stage]], block: int, seed_words: np.ndarray, start: int, stop: int
+) -> list[tuple[dict[str, np.ndarray], ...]]:
+    """For each point's plays, what the calls of `kernel.tally` give for these trials."""
+    step = block * kernel.MOST_BLOCKS * jax.local_device_count()
+    parts = (range(first, min(first + step, stop)) for first in range(start, stop, step))
+    return list(zip(*(_tallies(points, block, seed_words, part) for part in parts), strict=True))

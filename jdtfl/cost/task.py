@@ -1,5 +1,6 @@
-"""The host's side of a cost grid: compile once for each structure, then run units in chunks."""
+"""The host's side of a cost grid: name each point's work, then run units in chunks."""
 
+import collections
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -29,8 +30,6 @@ from jdtfl.numerics.streams import words_of
 from jdtfl.settings.notes import note
 from jdtfl.settings.plain import has_plugins
 
-# A lane's running mean is float32, so the host takes over after this many values.
-_MOST_BLOCKS_PER_CALL = 2048
 _TELLING_UNITS = 64
 # Solving this many padding clients takes a fair part of one compilation's time.
 _PADDING_WORTH_A_COMPILATION = {"closed_form": 1e7, "dinkelbach": 5e6, "optimal": 3e5, "dense": 0}
@@ -44,10 +43,10 @@ class _Job(NamedTuple):
     arguments: kernel.Arguments
     solver: str  # the slowest
     precision: str
-    plays: dict[str, stages.Stage]  # if it is run in stages
+    plays: dict[str, stages.Stage]  # on a CPU
 
 
-def _tally_of(measures: list[str], outputs: list[dict[str, np.ndarray]]) -> Tally:
+def _tally_of(measures: list[str], outputs: Sequence[dict[str, np.ndarray]]) -> Tally:
     """From the outputs of `kernel.tally` for each call and device."""
     names = [*(status.name.lower() for status in Status), "fell_back"]
 
@@ -84,16 +83,8 @@ class CostTask:
         self._codes: dict[kernel.Structure, str | None] = {}
         self.ids = list(map(self._add, points, _padded_sizes(points)))
         # Stages pass their values through memory, which pays only if points share some.
-        if len({job.plays["own"].drawing for job in self._jobs.values() if job.plays}) == len(
-            self._jobs
-        ):
-            self._jobs = {point: job._replace(plays={}) for point, job in self._jobs.items()}
-        # A CPU loops over small blocks in one call. An accelerator's host would wait for each.
-        self._kernel = (
-            (kernel.tally_block, 1)
-            if accelerated()
-            else (kernel.tally_lanes, _MOST_BLOCKS_PER_CALL)
-        )
+        drawings = {job.plays["own"].drawing for job in self._jobs.values() if job.plays}
+        self._staged = 0 < len(drawings) < len(self._jobs)
 
     def _add(self, point: Point, largest: int | None) -> str:
         """Check a point and return its id. A short sweep over N shares a larger kernel."""
@@ -112,8 +103,8 @@ class CostTask:
         structure, quantities = kernel.structure_of(settings, baseline, padded_to)
         selected = np.array([involved[0].selected, involved[-1].selected], np.int32)
         arguments = kernel.Arguments(words_of(grid.seed), quantities, selected)
-        if plugged and structure not in self._codes:
-            with precision_scope(settings.precision):
+        with precision_scope(settings.precision):
+            if plugged and structure not in self._codes:
                 trial = functools.partial(kernel.play_trial, structure)
                 self._codes[structure] = code_digest(trial, arguments, words_of(0), np.int32(0))
         structure = structure._replace(code=self._codes.get(structure))
@@ -142,7 +133,7 @@ class CostTask:
     def _programs(self, point: str) -> dict[Any, Callable[[], object]]:
         """What a point's tallies need, and how to compile each."""
         job, unit = self._jobs[point], Unit(point, 0, 1)
-        if not job.plays:
+        if not self._staged:
             return {job.structure: lambda: self._shrinking(self._tallies, [unit])}
 
         def prepare(program: Any, _: list[Unit]) -> None:
@@ -163,10 +154,11 @@ class CostTask:
 
     def pace(self, point: str) -> devices.Pace:
         unit = Unit(point, 0, min(self._grid.trials, COST.cuts.first))
-        return devices.pace_of(lambda: self._shrinking(self._tallies, [unit]), unit.trials)
+        pace = devices.pace_of(lambda: self._shrinking(self._tallies, [unit]), unit.trials)
+        return pace._replace(compile_s=pace.compile_s / len(self._programs(point)))
 
     def batches(self, missing: Sequence[Iterator[Unit]], workers: int) -> Iterator[list[Unit]]:
-        if not any(job.plays for job in self._jobs.values()):
+        if not self._staged:
             return ([unit] for unit in itertools.chain(*missing))
         return sharing_batches(missing, workers, self._kinship)
 
@@ -176,18 +168,22 @@ class CostTask:
         return Kinship(job.plays["own"].drawing, partner, _MOST_TOGETHER[job.solver])
 
     def compute(self, units: list[Unit], site: Site) -> list[Tally]:
-        tallies = []
-        for _, alike in itertools.groupby(units, lambda u: (u[1:], self._jobs[u.point].precision)):
-            tallies += self._shrinking(self._tallies, list(alike))
+        alike = collections.defaultdict(list)
+        for unit in units:
+            job = self._jobs[unit.point]
+            alike[unit.start, unit.stop, job.precision, self._blocks[job.structure]].append(unit)
+        tallies: dict[Unit, Tally] = {}
+        for group in alike.values():
+            tallies.update(zip(group, self._shrinking(self._tallies, group), strict=True))
         for unit in units if self._grid.raw else ():
             self._shrinking(functools.partial(self._write_raw, site.folder), [unit])
-        return tallies
+        return [tallies[unit] for unit in units]
 
     def intact(self, unit: Unit, result: Tally, site: Site) -> bool:
         return not self._grid.raw or raw.is_intact(site.folder, unit, unit.trials)
 
     def _shrinking(self, run: Callable[[list[Unit]], Any], units: list[Unit]) -> Any:
-        """`run` for units of the same trials and precision, in smaller chunks if it must."""
+        """`run` for units that differ only in their points, in smaller chunks if it must."""
         jobs = [self._jobs[unit.point] for unit in units]
         while True:
             blocks = {job.structure: self._blocks[job.structure] for job in jobs}
@@ -222,11 +218,13 @@ class CostTask:
 
     def _tallies(self, units: list[Unit]) -> list[Tally]:
         jobs = [self._jobs[unit.point] for unit in units]
-        if jobs[0].plays:
-            points = [(job.plays, self._blocks[job.structure].large) for job in jobs]
-            outputs = stages.run(points, words_of(self._grid.seed), *units[0][1:])
+        if self._staged:
+            block, seed_words = self._blocks[jobs[0].structure].large, words_of(self._grid.seed)
+            outputs = stages.run([job.plays for job in jobs], block, seed_words, *units[0][1:])
         else:
-            outputs = [[out for out, _ in self._calls(u, *self._kernel)] for u in units]
+            # A CPU loops over small blocks in one call. An accelerator's host would wait for each.
+            way = (kernel.tally_block, 1) if accelerated() else (kernel.tally, kernel.MOST_BLOCKS)
+            outputs = [tuple(out for out, _ in self._calls(unit, *way)) for unit in units]
         return [
             _tally_of(job.structure.measures, own) for job, own in zip(jobs, outputs, strict=True)
         ]

@@ -18,7 +18,13 @@ from jdtfl.settings.places import cache_folder
 
 _FOLDER = "jax_compilation_cache_dir"
 _LEAST_S = "jax_persistent_cache_min_compile_time_secs"
-_JAX_LEAST_S, _OUR_LEAST_S = 1.0, 0.5
+_JAX_LEAST_S, _OUR_LEAST_S = 1.0, 0.1
+
+
+def our_folder() -> Path | None:
+    """Where compilations are being kept, unless that is nowhere or in the user's own place."""
+    folder = cache_folder() / "compiled"
+    return folder if jax.config.values[_FOLDER] == str(folder) else None
 
 
 def _our_options() -> dict[str, Any]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, Self
 
-from scipy import special
+import scipy  # which loads `special` only once it is used
 
 _TAIL = 0.025
 _RESOLUTION = 1e-12
@@ -49,20 +49,20 @@ class Moments(NamedTuple):
         if self.size < 2:
             return Interval(self.mean if self.size else math.nan, math.nan, math.nan)
         error = math.sqrt(self.squares / (self.size - 1) / self.size)
-        half = float(special.stdtrit(self.size - 1, 1 - _TAIL)) * error
+        half = float(scipy.special.stdtrit(self.size - 1, 1 - _TAIL)) * error
         return Interval(self.mean, self.mean - half, self.mean + half)
 
 
 def _beta_quantile(a: float, b: float, share: float) -> float:
     """SciPy's inverse can be far off at large counts, so the distribution itself has the say."""
-    guess = float(special.betaincinv(a, b, share))
+    guess = float(scipy.special.betaincinv(a, b, share))
     low, high = guess * (1 - _RESOLUTION), min(guess * (1 + _RESOLUTION), 1)
-    if special.betainc(a, b, low) <= share <= special.betainc(a, b, high):
+    if scipy.special.betainc(a, b, low) <= share <= scipy.special.betainc(a, b, high):
         return guess
     low, high = _LEAST_CHANCE, 1.0
     while high > low * (1 + _RESOLUTION):
         middle = math.sqrt(low * high)
-        low, high = (middle, high) if special.betainc(a, b, middle) < share else (low, middle)
+        low, high = (middle, high) if scipy.special.betainc(a, b, middle) < share else (low, middle)
     return math.sqrt(low * high)
 
 

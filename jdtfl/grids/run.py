@@ -14,6 +14,7 @@ from jdtfl.engine.folder import MANIFEST, WORK, conflict, new_manifest, result_f
 from jdtfl.engine.task import Task, Unit
 from jdtfl.engine.watch import watching
 from jdtfl.faults import CORRECTED
+from jdtfl.grids.drawn import draw_if_stale
 from jdtfl.grids.idle import note_idle_entries
 from jdtfl.grids.jobs import Job, lost, prepare
 from jdtfl.grids.results import Results
@@ -74,7 +75,7 @@ def _lead(
             results = Results(root, group | {"complete": True}, {}, parts)
             write_json(root / MANIFEST, results.manifest)
         if figures:
-            results.plot()
+            draw_if_stale(results)
     return results
 
 

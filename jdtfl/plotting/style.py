@@ -87,6 +87,7 @@ def figure(
             files.append(stem.with_name(stem.name + suffix))
             with atomic(files[-1]) as partial:
                 drawing.savefig(partial, metadata=metadata)
+            drawing.set_layout_engine("none")  # laying it out takes longer than drawing it
 
 
 def _legend_above(drawing: Figure, axes: Any) -> None:

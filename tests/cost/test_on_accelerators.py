@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 
 import jdtfl
 from jdtfl import Status
-from jdtfl.cost import chunks
-from jdtfl.cost import task as cost_task
+from jdtfl.cost import chunks, programs
 from jdtfl.cost.kind import COST
 from jdtfl.engine import devices
 from jdtfl.engine.plan import cover
@@ -46,16 +45,16 @@ def test_the_summary_and_the_ids_are_the_cpus(tune_for, monkeypatch, quick_compi
 def test_fig_9_wastes_at_most_a_quarter(tune_for, monkeypatch, trials, sharing):
     computed = []
 
-    def recording(function, job, block):
+    def recording(function, structure, block, arguments, *_):
         computed.append(
-            sharing * block * job.structure.settings.unflatten(job.arguments.quantities)[0].selected
+            sharing * block * structure.settings.unflatten(arguments.quantities)[0].selected
         )
-        measures = len(job.structure.measures)
+        measures = len(structure.measures)
         counts, moments = np.zeros((1, len(Status) + 1 + measures), int), np.zeros((1, 2, measures))
         return lambda *_: {"counts": counts, "moments": moments}
 
     tune_for("gpu")
-    monkeypatch.setattr(cost_task, "_executable", recording)
+    monkeypatch.setattr(programs, "executable", recording)
     monkeypatch.setattr(jax, "local_device_count", lambda: sharing)
     for grid in load_grids("fig9", {}, {"trials": trials})[1]:
         computed.clear()

@@ -37,7 +37,10 @@ def test_cells_are_drawn_once_and_each_play_is_made_once(monkeypatch):
 def test_a_points_result_has_the_same_bits_in_any_company():
     task = prepare(grid_of({"set": FAST, "axes": AXES | {"radius_m": [300, 500]}})).task
     units = all_units(task, 70_001)
-    assert task.compute(units, None) == [task.compute([unit], None)[0] for unit in units]
+    together = task.compute(units, None)
+    assert together == [task.compute([unit], None)[0] for unit in units]
+    lone = prepare(grid_of({"set": FAST})).task
+    assert lone.compute(all_units(lone, 70_001), None) == [together[task.ids.index(lone.ids[0])]]
 
 
 def weaker_with_bandwidth(key, links, settings):

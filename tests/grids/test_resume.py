@@ -269,7 +269,8 @@ def test_the_estimate_counts_only_missing_work(monkeypatch, tmp_path):
     monkeypatch.setattr(CostTask, "pace", lambda *_: Pace(compile_s=9, trial_s=0.5))
     assert remaining({tmp_path: job(100)}) == {}
     more = job(400)
-    assert remaining({tmp_path: more}) == {"cost": (600, 300 / more.task.threads)}
+    # Timing a point has compiled one of the three stages.
+    assert remaining({tmp_path: more}) == {"cost": (600, (300 + 2 * 9) / more.task.threads)}
 
 
 def test_work_from_before_a_column_was_added_is_kept_and_has_no_value_for_it(

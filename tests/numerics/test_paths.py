@@ -83,9 +83,9 @@ def test_a_path_gives_the_cpus_and_numpys_answers(path, solver, quick_compiles):
             assert found.energy_j[n] == pytest.approx(judged.energy_j, rel=2e-4)
 
 
-def test_without_the_tpus_path_rough_maths_gives_false_outages(quick_compiles):
+def test_without_polynomials_rough_maths_gives_false_outages(quick_compiles):
     exact, rough = (
-        program("cpu", "closed_form", *rough)(KEYS, SOLVERS["closed_form"])[2].feasible.mean()
+        program("gpu", "closed_form", *rough)(KEYS, SOLVERS["closed_form"])[2].feasible.mean()
         for rough in ([], [True])
     )
     assert exact - rough > 0.2
@@ -97,7 +97,7 @@ def test_a_users_own_jit_gets_the_path_of_the_platform_that_it_is_lowered_for():
         traced.lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "cuda", "tpu")
     )
     assert ["stablehlo.while" in text for text in (cpu, gpu, tpu)] == [True, False, False]
-    assert ["stablehlo.log" in text for text in (cpu, gpu, tpu)] == [True, True, False]
+    assert ["stablehlo.log" in text for text in (cpu, gpu, tpu)] == [False, True, False]
 
 
 def test_gradients_are_the_same_on_every_path(quick_compiles):

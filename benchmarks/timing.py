@@ -51,11 +51,20 @@ def timed(run):
     return time.perf_counter() - began, result
 
 
+def _verdict(target, is_met):
+    return "" if target is None else f"  (target {target:,}×: {'met' if is_met else 'MISSED'})"
+
+
 def report(what, ours, theirs, unit, target=None):
-    ratio = ours / theirs
-    verdict = (
-        ""
-        if target is None
-        else f"  (target {target:,}×: {'met' if ratio >= target else 'MISSED'})"
+    """Of two rates."""
+    verdict = _verdict(target, target and ours >= target * theirs)
+    print(
+        f"{what:52}{ours:>13,.0f} against {theirs:>11,.0f} {unit}: {ours / theirs:8,.1f}×{verdict}"
     )
-    print(f"{what:52}{ours:>13,.0f} against {theirs:>11,.0f} {unit}: {ratio:8,.1f}×{verdict}")
+
+
+def report_time(what, ours, theirs, unit, target=None):
+    ratio, verdict = ours / theirs, _verdict(target, target and ours <= target * theirs)
+    print(
+        f"{what:52}{ours:>13,.2f} against {theirs:>11,.2f} {unit}: {ratio:8,.2f}× the time{verdict}"
+    )

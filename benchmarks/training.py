@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import torch
+from flax import linen
 from torch import nn
 
 import jdtfl
-from benchmarks.timing import print_machine, race, report
-from jdtfl.engine.devices import cores
+from benchmarks.timing import print_machine, race, report, report_time
 from jdtfl.learning.local import Shuffle
 from jdtfl.learning.round import run_round
 from jdtfl.learning.trainers import Shares, Trainers
@@ -25,22 +25,43 @@ from jdtfl.learning.workload import workload_of
 from jdtfl.learning.world import first_state, make_world
 from jdtfl.numerics.platforms import on_cpu, tuned_jit
 from jdtfl.numerics.streams import Purpose, subkey
+from jdtfl.threads import cores
 
 DEVICE = "cpu" if on_cpu() else "cuda"
 
 
-def torch_weights(parameters):
+class SameLayers(linen.Module):
+    """The built-in CNN, as a user would write it."""
+
+    classes: int
+
+    @linen.compact
+    def __call__(self, x):
+        x = linen.relu(linen.max_pool(linen.Conv(32, (4, 4), 2, 1)(x), (2, 2), (2, 2)))
+        x = linen.relu(linen.Conv(64, (4, 4), 2, 1)(x))
+        return linen.Dense(self.classes)(x.reshape(len(x), -1))
+
+
+class LeNet(linen.Module):
+    classes: int
+
+    @linen.compact
+    def __call__(self, x):
+        for channels, padding in ((6, "SAME"), (16, "VALID")):
+            x = linen.relu(linen.Conv(channels, (5, 5), padding=padding)(x))
+            x = linen.max_pool(x, (2, 2), (2, 2))
+        x = linen.relu(linen.Dense(120)(x.reshape(len(x), -1)))
+        x = linen.relu(linen.Dense(84)(x))
+        return linen.Dense(self.classes)(x)
+
+
+def torch_weights(parameters, model):
     """Flax's parameters in the order and layout of the PyTorch model's."""
     weights = []
-    for layer in parameters.values():
-        kernel = np.array(layer["kernel"])
-        is_convolution = len(parameters) == 3 and len(weights) < 4
-        weights += [
-            kernel.reshape(4, 4, -1, kernel.shape[1]).transpose(3, 2, 0, 1)
-            if is_convolution
-            else kernel.T,
-            np.array(layer["bias"]),
-        ]
+    kernels = list(model.parameters())[::2]
+    for layer, like in zip(parameters.values(), kernels, strict=True):
+        kernel = np.array(layer["kernel"]).reshape(*like.shape[2:], like.shape[1], -1)
+        weights += [np.moveaxis(kernel, (-1, -2), (0, 1)), np.array(layer["bias"])]
     return [torch.tensor(weight.copy(), device=DEVICE) for weight in weights]
 
 
@@ -50,25 +71,25 @@ class ChannelsLast(nn.Module):
 
 
 def torch_model(name):
-    if name == "mlp":
-        return nn.Sequential(nn.Flatten(), nn.Linear(784, 128), nn.ReLU(), nn.Linear(128, 10)).to(
-            DEVICE
-        )
-    layers = [
-        nn.Conv2d(3, 32, 4, 2, 1),
-        nn.MaxPool2d(2),
-        nn.ReLU(),
-        nn.Conv2d(32, 64, 4, 2, 1),
-        nn.ReLU(),
-    ]
-    return nn.Sequential(*layers, ChannelsLast(), nn.Linear(1024, 10)).to(
-        DEVICE, memory_format=torch.channels_last
-    )
+    pool = [nn.MaxPool2d(2), nn.ReLU()]
+    layers = {
+        "mlp": [nn.Flatten(), nn.Linear(784, 128), nn.ReLU(), nn.Linear(128, 10)],
+        "cnn": [
+            *(nn.Conv2d(3, 32, 4, 2, 1), *pool, nn.Conv2d(32, 64, 4, 2, 1), nn.ReLU()),
+            *(ChannelsLast(), nn.Linear(1024, 10)),
+        ],
+        "lenet": [
+            *(nn.Conv2d(1, 6, 5, padding=2), *pool, nn.Conv2d(6, 16, 5), *pool, ChannelsLast()),
+            *(nn.Linear(400, 120), nn.ReLU(), nn.Linear(120, 84), nn.ReLU(), nn.Linear(84, 10)),
+        ],
+    }
+    return nn.Sequential(*layers[name]).to(DEVICE, memory_format=torch.channels_last)
 
 
 class TorchPeer:
-    def __init__(self, settings, data, parameters):
-        self.model, self.start = torch_model(settings.resolved("model")), torch_weights(parameters)
+    def __init__(self, name, settings, data, parameters):
+        self.model = torch_model(name)
+        self.start = torch_weights(parameters, self.model)
         self.optimiser = torch.optim.SGD(self.model.parameters(), settings.learning_rate)
         self.images, self.test_images = (
             torch.tensor(
@@ -132,21 +153,22 @@ def start(settings, data):
     return world, jax.jit(first_state)(world, settings, data)
 
 
-def against_torch(dataset, path, target):
+def train_clients(trainers, shares):
+    return trainers.client_updates(shares, shares.local > 0)
+
+
+def against_torch(name, dataset, path, target, **model):
     # No fading, so that nobody straggles and both sides train the same clients.
-    settings, loaded = (
-        jdtfl.Settings(dataset=dataset, fading="none", roni_threshold=1000),
-        jdtfl.load_data(dataset, path),
-    )
+    settings = jdtfl.Settings(dataset=dataset, fading="none", roni_threshold=1000, **model)
+    loaded = jdtfl.load_data(dataset, path)
     data = jax.device_put(loaded)
     world, state = start(settings, data)
-    whole_round = tuned_jit(run_round)
+    whole_round, updates = tuned_jit(run_round), tuned_jit(train_clients)
     record = whole_round(state, world, settings, data)[1]
     assert not record.straggled.any()
     sizes = world.partition.sizes[record.selected]
     mapped = jnp.round(0.3 * sizes).astype(jnp.int32)
     shares = Shares(record.selected, mapped, sizes - mapped, record.poisoned)
-    updates = tuned_jit(lambda trainers: trainers.client_updates(shares, ~record.straggled))
     trainers = Trainers(state.parameters, state.round, world, data, settings, workload_of(settings))
 
     order, key = np.asarray(world.partition.order), subkey(world.key, Purpose.BATCHES, 0)
@@ -154,34 +176,45 @@ def against_torch(dataset, path, target):
         order[first : first + size]
         for first, size in zip(world.partition.first[record.selected], sizes, strict=True)
     ]
-    clients = [
-        batches_of(subkey(key, c), own[m:], settings)
-        for c, own, m in zip(record.selected, held, mapped, strict=True)
-    ]
+
+    def clients_batches(counts):
+        return [
+            batches_of(subkey(key, client), own[first : first + count], settings)
+            for client, own, first, count in zip(record.selected, held, mapped, counts, strict=True)
+        ]
+
+    clients = clients_batches(shares.local)
     twin = batches_of(
         key, np.concatenate([own[:m] for own, m in zip(held, mapped, strict=True)]), settings
     )
     peer, validation = (
-        TorchPeer(settings, loaded, state.parameters),
+        TorchPeer(name, settings, loaded, state.parameters),
         torch.tensor(np.array(world.partition.validation)).long(),
     )
     runs = {
-        "ours": lambda: updates(trainers),
+        "ours": lambda: updates(trainers, shares),
         "torch": lambda: [[weight.cpu() for weight in peer.fit(batches)] for batches in clients],
         "our round": lambda: whole_round(state, world, settings, data)[1].loss,
         "torch round": lambda: peer.round(clients, twin, validation),
     }
-    seconds, results = race(runs, repeats=7 if dataset == "mnist" else 3)
-    for update, theirs in zip(results["ours"], results["torch"], strict=True):
-        ours, before = (
-            torch.cat([w.cpu().ravel() for w in torch_weights(p)])
-            for p in (trainers.moved(update), state.parameters)
+    if name == "cnn":
+        theirs = settings.replace(model=SameLayers)
+        own = trainers._replace(parameters=start(theirs, data)[1].parameters, settings=theirs)
+        runs["nn.Conv"] = lambda: updates(own, shares)
+    seconds, _ = race(runs, repeats=15 if name == "mlp" else 7)
+    # Over a few steps only. Rounding flips a ReLU now and then, and a hundred let that grow.
+    short = shares._replace(local=jnp.minimum(shares.local, 40))
+    for update, batches in zip(updates(trainers, short), clients_batches(short.local), strict=True):
+        ours, theirs, before = (
+            torch.cat([weight.cpu().ravel() for weight in weights])
+            for weights in (
+                torch_weights(trainers.moved(update), peer.model),
+                peer.fit(batches),
+                peer.start,
+            )
         )
-        # Rounding flips a ReLU now and then, and a hundred steps let that grow.
-        assert (torch.cat([w.ravel() for w in theirs]) - ours).norm() < 0.05 * (
-            ours - before
-        ).norm()
-    samples, name = int(shares.local.sum()) * settings.local_epochs, settings.resolved("model")
+        assert (theirs - ours).norm() < 0.02 * (ours - before).norm()
+    samples = int(shares.local.sum()) * settings.local_epochs
     report(
         f"{name}, clients' training / PyTorch",
         samples / seconds["ours"],
@@ -195,6 +228,10 @@ def against_torch(dataset, path, target):
         60 / seconds["torch round"],
         "rounds/min",
     )
+    if name == "cnn":
+        report_time(
+            "the same layers with nn.Conv / built in", seconds["nn.Conv"], seconds["ours"], "s", 1.3
+        )
 
 
 def many_clients(path):
@@ -234,6 +271,7 @@ if __name__ == "__main__":
     default_run(path)
     torch.set_num_threads(cores())
     print_machine()
-    against_torch("mnist", path, target=4)
-    against_torch("cifar10", path, target=1)
+    against_torch("mlp", "mnist", path, target=5)
+    against_torch("cnn", "cifar10", path, target=2)
+    against_torch("lenet", "mnist", path, target=1, model=LeNet)
     many_clients(path)

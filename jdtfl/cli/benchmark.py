@@ -4,12 +4,13 @@ import argparse
 import platform
 
 from jdtfl.benchmark import PARTS, Measured, disagreements, measure, measure_on_cpu
-from jdtfl.engine.devices import cores, describe_devices
+from jdtfl.engine.devices import describe_devices
 from jdtfl.engine.folder import package_versions
 from jdtfl.engine.watch import say
 from jdtfl.numerics.paths import path_here
 from jdtfl.numerics.platforms import accelerated, on_cpu
 from jdtfl.settings import unknown_name
+from jdtfl.threads import cores
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

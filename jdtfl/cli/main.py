@@ -1,6 +1,7 @@
 """The entry point: arguments, signals and exit codes."""
 
 import argparse
+import gc
 import importlib
 import logging
 import os
@@ -61,6 +62,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     logging.getLogger("jdtfl").handlers = [handler]
     logging.getLogger("jdtfl").propagate = False
     previous = {number: signal.signal(number, _terminate) for number in _STOPPING}
+    thresholds = gc.get_threshold()
+    # Tracing and drawing make objects by the million, and each full collection walks all of JAX's.
+    gc.set_threshold(50_000, 20, 100)
     try:
         return options.run(options)
     except InputError as error:
@@ -75,6 +79,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except OSError as error:
         _leave(f"error: {error}. {_RESUME}", 1)
     finally:
+        gc.set_threshold(*thresholds)
         for number, handling in previous.items():
             signal.signal(number, handling)
         logging.getLogger("jdtfl").handlers = []

@@ -30,7 +30,7 @@ MEASURES: dict[str, tuple[str, Callable[[Allocation, Allocation], Array]]] = {
 }
 
 # For each trial of a block: every measure's running (size, mean, squares), and the `_hits` so far.
-Lanes = tuple[list[tuple[Any, Any, Any]], list[Any]]
+Lanes = tuple[list[tuple[Any, Any, Any]], Any]
 # A lane's running mean is float32, so the host takes over after this many values.
 MOST_BLOCKS = 2048
 
@@ -131,8 +131,12 @@ def _measures(outcomes: dict[str, Allocation]) -> dict[str, tuple[Array, Array]]
     }
 
 
-def _hits(own: Allocation) -> list[Array]:
-    return [*(own.status == int(status) for status in Status), own.fell_back & own.feasible]
+def _hits(own: Allocation) -> Array:
+    """A row for each status, and one for the cells that fell back."""
+    rows = jnp.arange(len(Status) + 1, dtype=jnp.int32)[:, None]
+    return jnp.where(
+        rows < len(Status), own.status[None] == rows, (own.fell_back & own.feasible)[None]
+    )
 
 
 def _welford(
@@ -152,7 +156,7 @@ def _across_lanes(size: Array, mean: Array, squares: Array) -> tuple[Array, Arra
 
 
 def empty_lanes(measures: list[str], block: int, dtype: Any) -> Lanes:
-    counts = [np.zeros(block, np.int32)] * (len(Status) + 1)
+    counts = np.zeros((len(Status) + 1, block), np.int32)
     return [(np.zeros(block, dtype),) * 3] * len(measures), counts
 
 
@@ -164,21 +168,20 @@ def add_blocks(
     Each lane keeps running moments of its own, so memory does not grow with the trials and nothing
     is summed across lanes until the end.
     """
-    block = len(lanes[1][0])
+    block = lanes[1].shape[1]
 
     def add_block(number: Array, lanes: Lanes) -> Lanes:
         outcomes = outcomes_of(number)
         wanted = jnp.arange(block, dtype=jnp.int32) + number * block < trials
         measures = zip(lanes[0], _measures(outcomes).values(), strict=True)
-        hits = zip(lanes[1], _hits(outcomes["own"]), strict=True)
         return (
             [_welford(moments, value, wanted & counted) for moments, (value, counted) in measures],
-            [count + (wanted & hit).astype(jnp.int32) for count, hit in hits],
+            lanes[1] + (wanted[None] & _hits(outcomes["own"])).astype(jnp.int32),
         )
 
     lanes = jax.lax.fori_loop(jnp.int32(0), (trials + block - 1) // block, add_block, lanes)
     sizes, means, squares = _across_lanes(*map(jnp.stack, zip(*lanes[0], strict=True)))
-    counts = jnp.concatenate([jnp.stack(lanes[1]).sum(1, jnp.int32), sizes])
+    counts = jnp.concatenate([lanes[1].sum(1, jnp.int32), sizes])
     return lanes, {"counts": counts, "moments": jnp.stack([means, squares])}
 
 
@@ -205,7 +208,7 @@ def tally_block(
     outcomes, wanted = _play_trials(structure, arguments, first_words, offsets), offsets < trials
     values, counted = map(jnp.stack, zip(*_measures(outcomes).values(), strict=True))
     counted &= wanted[None]
-    hits = jnp.concatenate([jnp.stack(_hits(outcomes["own"])) & wanted[None], counted])
+    hits = jnp.concatenate([_hits(outcomes["own"]) & wanted[None], counted])
     counts = hits.sum(1, jnp.int32)
     sizes = jnp.maximum(counts[-len(values) :], 1).astype(values.dtype)
     means = jnp.where(counted, values, 0).sum(1) / sizes

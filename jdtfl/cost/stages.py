@@ -168,7 +168,7 @@ def _empty_lanes(plays: dict[str, Stage], block: int) -> kernel.Lanes:
     one = kernel.empty_lanes(
         kernel.measures_of("baseline" in plays), block, plays["own"].form.precision
     )
-    return jax.tree.map(lambda row: np.tile(row, (jax.local_device_count(), 1)), one)
+    return jax.tree.map(lambda row: np.stack([row] * jax.local_device_count()), one)
 
 
 def _tally_form(plays: dict[str, Stage]) -> Form:

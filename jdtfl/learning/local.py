@@ -4,6 +4,7 @@ Nothing is copied for a client: a loop of as many steps as it needs reads its ba
 data set, and masks the padding of the last one.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +14,8 @@ import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Real, Scalar
 
 from jdtfl.data.dataset import Dataset
-from jdtfl.learning.models import model_of, optimiser_of
+from jdtfl.learning.models import is_own_model, model_of, optimiser_of
+from jdtfl.numerics.convolutions import convolves, convolving_fast
 from jdtfl.numerics.images import in_batches
 from jdtfl.numerics.loops import Expected, gcd, in_epochs
 from jdtfl.settings import Settings
@@ -61,7 +63,12 @@ def logits_of(
         jnp.asarray(a, pixels.dtype)[None, None, None] for a in (data.pixel_mean, data.pixel_std)
     )
     model = model_of(settings, len(data.class_counts))
-    return jnp.asarray(model.apply({"params": parameters}, (pixels - mean) * (1 / std)))
+
+    def apply(parameters: Any, images: Array) -> Array:
+        return jnp.asarray(model.apply({"params": parameters}, images))
+
+    run = convolving_fast if is_own_model(settings) else operator.call
+    return run(apply, parameters, (pixels - mean) * (1 / std))
 
 
 def cross_entropy(logits: Float[Array, "S C"], labels: Int[Array, "S"]) -> Float[Array, "S"]:
@@ -116,8 +123,15 @@ def predict(
 ) -> Float[Array, "S C"]:
     """Logits for many images."""
     dtype = jax.tree.leaves(parameters)[0].dtype
-    return in_batches(
-        lambda batch: logits_of(parameters, pixels_of(batch, dtype), data, settings),
-        images,
-        convolves=settings.resolved("model") == "cnn",
-    )
+
+    def logits(batch: Array) -> Array:
+        return logits_of(parameters, pixels_of(batch, dtype), data, settings)
+
+    if is_own_model(settings):
+        model = model_of(settings, len(data.class_counts))
+        return in_batches(
+            logits,
+            images,
+            convolves(model.apply, {"params": parameters}, pixels_of(images[:2], dtype)),
+        )
+    return in_batches(logits, images, convolves=settings.resolved("model") == "cnn")

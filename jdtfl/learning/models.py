@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jdtfl.data.dataset import Dataset
 from jdtfl.numerics.images import convolve, max_pool
 from jdtfl.settings import InputError, Settings
-from jdtfl.settings.parts import call, chosen, shaped
+from jdtfl.settings.parts import Plugin, call, chosen, shaped
 
 
 class MLP(nn.Module):
@@ -43,6 +43,10 @@ OPTIMISERS = {
     "momentum": lambda learning_rate: optax.sgd(learning_rate, momentum=0.9),
     "adam": optax.adam,
 }
+
+
+def is_own_model(settings: Settings) -> bool:
+    return isinstance(settings.model, Plugin)
 
 
 def model_of(settings: Settings, classes: int) -> nn.Module:

@@ -41,9 +41,10 @@ _INSTRUCTIONS = (
 )
 
 
-def _stored(value: Array) -> Array:
+def stored(value: Array) -> Array:
+    """`value`, computed once however many kernels read it."""
     if value.dtype == bool:
-        return _stored(value.astype(jnp.int32)) != 0
+        return stored(value.astype(jnp.int32)) != 0
     width = 8 * value.dtype.itemsize
     unsigned = np.dtype(f"uint{width}")
     bits = jax.lax.bitcast_convert_type(value, unsigned)
@@ -53,7 +54,7 @@ def _stored(value: Array) -> Array:
 
 @functools.lru_cache(maxsize=256)
 def _storing(kind: Any) -> Any:
-    return inlined(jax.make_jaxpr(_stored)(kind).jaxpr)
+    return inlined(jax.make_jaxpr(stored)(kind).jaxpr)
 
 
 def _variables(atoms: Any) -> list[Any]:

@@ -1,10 +1,17 @@
 """Gathering, convolving and pooling images, and going through many of them."""
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+from jdtfl.numerics.fusion import stored
+from jdtfl.numerics.paths import by_path
+
+Pair = tuple[int, int]  # down and across
 
 _BATCH = 250
 # The patches of more images than this fall out of a CPU's cache.
@@ -16,21 +23,38 @@ def flat_rows(images: Array, index: Array) -> Array:
     return images.reshape(len(images), -1)[index]
 
 
-def patches(images: Float[Array, "S _ _ channels"]) -> Float[Array, "S _ _ 16*channels"]:
-    """The 4 × 4 patches at stride 2, with one pixel of padding.
+def patches(
+    images: Float[Array, "S _ _ _"],
+    size: Pair = (4, 4),
+    strides: Pair = (2, 2),
+    padding: Any = None,
+) -> Float[Array, "S _ _ _"]:
+    """Each window's pixels in a row, on which a dense layer is a convolution.
 
-    A dense layer on these is a convolution. `lax.conv` inside a loop is many times slower on a
-    CPU. Folding 2 × 2 pixels into channels first avoids strided slices, whose gradient is slow too.
+    Folding a stride's pixels into channels first avoids strided slices, whose gradient is slow.
+    The default padding is one pixel, and another to make an odd side even.
     """
-    batch, height, width, channels = images.shape
-    padded = jnp.pad(images, ((0, 0), (1, 1 + height % 2), (1, 1 + width % 2), (0, 0)))
-    rows, columns = padded.shape[1] // 2, padded.shape[2] // 2
-    pairs = padded.reshape(batch, rows, 2, columns, 2 * channels)
+    padding = padding or [(1, 1 + length % 2) for length in images.shape[1:3]]
+    counts, pads = [], []
+    for length, window, stride, (low, high) in zip(
+        images.shape[1:3], size, strides, padding, strict=True
+    ):
+        counts.append((low + length + high - window) // stride + 1)
+        pads.append((low, (counts[-1] + (window - 1) // stride) * stride - low - length, 0))
+    padded = jax.lax.pad(images, jnp.zeros((), images.dtype), [(0, 0, 0), *pads, (0, 0, 0)])
+    (rows, columns), (down, across), channels = counts, strides, images.shape[3]
+    folded = padded.reshape(len(images), -1, down, padded.shape[2] // across, across * channels)
     return jnp.concatenate(
         [
-            pairs[:, row // 2 : rows - 1 + row // 2, row % 2, column : columns - 1 + column]
-            for row in range(4)
-            for column in range(2)
+            folded[
+                :,
+                row // down : row // down + rows,
+                row % down,
+                column // across : column // across + columns,
+                : min(size[1] - column, across) * channels,
+            ]
+            for row in range(size[0])
+            for column in range(0, size[1], across)
         ],
         axis=-1,
     )
@@ -41,6 +65,23 @@ def convolve(images: Array, layer: Callable[[Array], Array]) -> Array:
     return layer(windows.reshape(-1, windows.shape[-1])).reshape(*windows.shape[:3], -1)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def greatest(blocks: Array, axes: tuple[int, ...]) -> Array:
+    """`blocks.max(axes)` over a few values, with a gradient that a CPU vectorises."""
+    return blocks.max(axes)
+
+
+@greatest.defjvp
+def _shared_among_ties(axes: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (blocks,), parts = primals, list(primals)
+    for axis in sorted(axes, reverse=True):
+        places = range(blocks.shape[axis])
+        parts = [jax.lax.index_in_dim(part, at, axis, False) for part in parts for at in places]
+    most = stored(functools.reduce(jnp.maximum, parts))
+    ties = sum((part == most).astype(most.dtype) for part in parts)
+    return most, jnp.where(blocks == jnp.expand_dims(most, axes), tangents[0], 0).sum(axes) / ties
+
+
 def max_pool(images: Array) -> Array:
     """Over 2 × 2 pixels. By reshaping, since the gradient of a windowed reduction is slow."""
     batch, height, width, channels = images.shape
@@ -48,7 +89,7 @@ def max_pool(images: Array) -> Array:
         images, ((0, 0), (0, height % 2), (0, width % 2), (0, 0)), constant_values=-jnp.inf
     )
     blocks = images.reshape(batch, -(-height // 2), 2, -(-width // 2), 2, channels)
-    return blocks.max((2, 4))
+    return by_path(blocks, cpu=lambda b: greatest(b, (2, 4)), accelerator=lambda b: b.max((2, 4)))
 
 
 def in_batches(function: Callable[[Array], Array], images: Array, convolves: bool) -> Array:

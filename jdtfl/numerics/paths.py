@@ -75,11 +75,11 @@ def _function_on(path: str, operands: Any, program: Any, ways: _Ways) -> Flat:
         # Only an accelerator's form has sums that are new.
         program = program if path == "cpu" else with_fences(program)
     if path == "cpu" and ways.room:
-        return core.jaxpr_as_fun(for_lanes(program, _as_call, ways.batched and not ways.blocked))
-    return core.jaxpr_as_fun(rewritten(program, lambda e: rewrites.for_path(path, e, _as_call)))
+        return core.jaxpr_as_fun(for_lanes(program, as_call, ways.batched and not ways.blocked))
+    return core.jaxpr_as_fun(rewritten(program, lambda e: rewrites.for_path(path, e, as_call)))
 
 
-def _as_call(equation: Equation, program: Any) -> Equation:
+def as_call(equation: Equation, program: Any) -> Equation:
     return equation.replace(primitive=_tuned_p, params={"call_jaxpr": program, "ways": _Ways()})
 
 

@@ -9,6 +9,7 @@ import jax
 from jdtfl.numerics.batching import each
 from jdtfl.numerics.paths import by_path, path_here
 from jdtfl.numerics.programs import lifted
+from jdtfl.threads import cores
 
 _ASSUMED_MEMORY_BYTES = 2**32
 _MOST_ITEMS = 2**20
@@ -17,6 +18,8 @@ _FULL_WIDTH: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 _ONE_CORE = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    # Compiling in more pieces than that only adds work.
+    "xla_cpu_parallel_codegen_split_count": min(2 * cores(), 32),
 }
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from jdtfl.numerics import polynomials
+from jdtfl.numerics.fusion import stored
 from jdtfl.numerics.programs import Equation, equations, largest
 from jdtfl.settings.errors import InputError
 
@@ -24,6 +25,7 @@ _MOST_UNROLLED_EQUATIONS = 6000
 _FEW_TRIPS = 6
 # A loop around one of these gains nothing from unrolling, since they are never fused.
 UNFUSED = frozenset({"while", "dot_general", "conv_general_dilated", "sort"})
+_SMALL_BATCH = 16
 _PLATFORMS = {"cpu": "cpu", "gpu": "cuda", "tpu": "tpu"}
 
 
@@ -81,6 +83,22 @@ def as_polynomial(equation: Equation, as_call: AsCall) -> list[Equation] | None:
     return [as_call(equation, _polynomial(equation.primitive.name, kind))]
 
 
+def _sum_of_outer_products(left: Any, right: Any) -> Any:
+    pairs = zip(stored(left), stored(right), strict=True)
+    return functools.reduce(jnp.add, (one[:, None] * other[None] for one, other in pairs))
+
+
+def _is_a_small_batchs_gradient(product: Equation) -> bool:
+    """As plain arithmetic it joins the optimiser's step, and is never written to memory."""
+    left, right, result = (atom.aval for atom in (*product.invars, *product.outvars))
+    return (
+        product.params["dimension_numbers"] == (((0,), (0,)), ((), ()))
+        and left.ndim == right.ndim == 2
+        and left.dtype == right.dtype == result.dtype == jnp.float32
+        and left.shape[0] in range(1, _SMALL_BATCH + 1)
+    )
+
+
 def for_path(path: str, equation: Equation, as_call: AsCall) -> list[Equation] | None:
     """What stands for `equation`, if it changes."""
     name, options = equation.primitive.name, equation.params
@@ -90,6 +108,9 @@ def for_path(path: str, equation: Equation, as_call: AsCall) -> list[Equation] |
             return [as_call(without_index, options["branches"][number])]
     if path != "cpu" and name == "scan":
         return _without_loop(equation, as_call)
+    if path == "cpu" and name == "dot_general" and _is_a_small_batchs_gradient(equation):
+        kinds = (atom.aval for atom in equation.invars)
+        return [as_call(equation, jax.make_jaxpr(_sum_of_outer_products)(*kinds))]
     if path == "tpu":
         if any(map(_is_float64, equation.outvars)):
             raise InputError(NO_FLOAT64)

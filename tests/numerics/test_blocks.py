@@ -114,7 +114,7 @@ def test_storing_a_value_changes_no_bit(dtype, x64):
     with np.errstate(invalid="ignore"):
         values = np.array([0, -0.0, 1, -1, -(2**31), 1e30, 1e-30, np.inf, -np.inf, np.nan], float)
         values = values.astype(dtype)
-    assert np.asarray(jax.jit(fusion._stored)(values)).tobytes() == values.tobytes()
+    assert np.asarray(jax.jit(fusion.stored)(values)).tobytes() == values.tobytes()
 
 
 def test_a_long_chain_that_several_kernels_need_is_compiled_once():

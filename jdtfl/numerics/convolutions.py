@@ -1,0 +1,149 @@
+"""A user's convolutions and pooling, in the forms that a CPU is fast at.
+
+XLA's own gradient of a convolution takes 5 to 30 times as long as patches and a matrix product.
+The traced program is rewritten, so it does not matter which library a model is written with.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend import core
+
+from jdtfl.numerics.images import greatest, patches
+from jdtfl.numerics.paths import as_call, by_path
+from jdtfl.numerics.programs import Equation, equations, lifted, rewritten
+
+# A matrix product with fewer columns leaves most of a vector idle.
+_FEWEST_COLUMNS = 24
+# Past these, XLA's own takes less time to compile, or far less memory.
+_MOST_WINDOW, _MOST_PATCH_VALUES = 15, 2**28
+_MOST_POOLED = 16
+
+
+def _product(images: Array, kernel: Array, strides: Any, padding: Any) -> Array:
+    """Where channels are few, a row of the product holds several neighbouring pixels."""
+    height, width, _, channels = kernel.shape
+    columns = (images.shape[2] + sum(padding[1]) - width) // strides[1] + 1
+    together = min(-(-_FEWEST_COLUMNS // channels), columns)
+    step, surplus = strides[1], -columns % together
+    shifts = (
+        ((0, 0), (n * step, (together - 1 - n) * step), (0, 0), (0, 0)) for n in range(together)
+    )
+    wide = jnp.concatenate([jnp.pad(kernel, shift) for shift in shifts], axis=-1)
+    padding = padding[0], (padding[1][0], padding[1][1] + surplus * step)
+    windows = patches(images, (height, wide.shape[1]), (strides[0], together * step), padding)
+    found = windows.reshape(-1, windows.shape[-1]) @ wide.reshape(-1, wide.shape[-1])
+    return found.reshape(*windows.shape[:2], -1, channels)[:, :, :columns]
+
+
+def _dilated(array: Array, dilations: tuple[int, ...]) -> Array:
+    return jax.lax.pad(array, jnp.zeros((), array.dtype), [(0, 0, d - 1) for d in dilations])
+
+
+def _convolution(options: dict[str, Any], images: Array, kernel: Array) -> Array:
+    (batch, features, *axes), (outputs, inputs, *taps), result_axes = options["dimension_numbers"]
+    images, kernel = (
+        images.transpose(batch, *axes, features),
+        kernel.transpose(*taps, inputs, outputs),
+    )
+    images = _dilated(images, (1, *options["lhs_dilation"], 1))
+    kernel = _dilated(kernel, (*options["rhs_dilation"], 1, 1))
+    if (groups := options["feature_group_count"]) > 1:  # as one kernel, with zeros between them
+        blocks = kernel.reshape(*kernel.shape[:-2], 1, kernel.shape[-2], groups, -1)
+        own = jnp.eye(groups, dtype=bool).reshape(*[1] * len(taps), groups, 1, groups, 1)
+        kernel = jnp.where(own, blocks, 0).reshape(*kernel.shape[:-2], -1, kernel.shape[-1])
+    strides, padding = options["window_strides"], options["padding"]
+    if len(axes) == 1:
+        found = _product(images[:, None], kernel[None], (1, *strides), ((0, 0), *padding))[:, 0]
+    else:
+        found = _product(images, kernel, strides, padding)
+    places = (result_axes[0], *result_axes[2:], result_axes[1])
+    return jnp.moveaxis(found, range(found.ndim), places)
+
+
+def _can_multiply(convolution: Equation) -> bool:
+    images, kernel, result = (atom.aval for atom in (*convolution.invars, *convolution.outvars))
+    options = convolution.params
+    (_, features, *_), (outputs, _, *taps), _ = options["dimension_numbers"]
+    window = [
+        (kernel.shape[t] - 1) * d + 1 for t, d in zip(taps, options["rhs_dilation"], strict=True)
+    ]
+    return (
+        len(taps) in (1, 2)
+        and options["batch_group_count"] == 1
+        and images.dtype == kernel.dtype == result.dtype
+        and min(images.size, kernel.size, result.size) > 0
+        and max(window) <= _MOST_WINDOW
+        and result.size // kernel.shape[outputs] * math.prod(window) * images.shape[features]
+        <= _MOST_PATCH_VALUES
+    )
+
+
+def _pooled(options: dict[str, Any], reduce: Callable[..., Array], images: Array) -> Array:
+    pairs = [
+        (n // size, size)
+        for n, size in zip(images.shape, options["window_dimensions"], strict=True)
+    ]
+    whole = images[tuple(slice(count * size) for count, size in pairs)]
+    shape = [n for count, size in pairs for n in ((count, size) if size > 1 else (count,))]
+    axes = [
+        at + sum(size > 1 for _, size in pairs[: at + 1])
+        for at, (_, size) in enumerate(pairs)
+        if size > 1
+    ]
+    return reduce(whole.reshape(shape), tuple(axes))
+
+
+def _tiles(pooling: Equation) -> bool:
+    """Whether the windows lie side by side."""
+    options = pooling.params
+    is_plain = {*options["base_dilation"], *options["window_dilation"]} == {1} and not any(
+        map(any, options["padding"])
+    )
+    window = options["window_dimensions"]
+    is_real = jnp.issubdtype(pooling.outvars[0].aval.dtype, jnp.floating)
+    return (
+        is_plain
+        and is_real
+        and window == options["window_strides"]
+        and math.prod(window) <= _MOST_POOLED
+    )
+
+
+_POOLING: dict[str, Any] = {"reduce_window_max": greatest, "reduce_window_sum": jnp.sum}
+
+
+def _replacement(equation: Equation) -> list[Equation] | None:
+    name = equation.primitive.name
+    if name == "conv_general_dilated" and _can_multiply(equation):
+        function = functools.partial(_convolution, equation.params)
+    elif name in _POOLING and _tiles(equation):
+        function = functools.partial(_pooled, equation.params, _POOLING[name])
+    else:
+        return None
+    return [as_call(equation, jax.make_jaxpr(function)(*(atom.aval for atom in equation.invars)))]
+
+
+def convolves(function: Callable[..., Any], *arguments: Any) -> bool:
+    program = jax.make_jaxpr(function)(*arguments)
+    return any(e.primitive.name == "conv_general_dilated" for e in equations(program))
+
+
+def convolving_fast(function: Callable[..., Array], *arguments: Any) -> Array:
+    """`function(*arguments)`. An accelerator keeps its own library's convolutions."""
+
+    def as_it_is(function: Callable[..., Array], *arguments: Any) -> Array:
+        return function(*arguments)
+
+    def as_products(*operands: Any) -> Array:
+        program = rewritten(jax.make_jaxpr(as_it_is)(*operands), _replacement)
+        return core.jaxpr_as_fun(program)(*jax.tree.leaves(operands))[0]
+
+    if not convolves(function, *arguments):
+        return function(*arguments)
+    return by_path(lifted(function, *arguments), *arguments, cpu=as_products, accelerator=as_it_is)

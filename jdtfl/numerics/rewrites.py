@@ -84,8 +84,12 @@ def as_polynomial(equation: Equation, as_call: AsCall) -> list[Equation] | None:
 
 
 def _sum_of_outer_products(left: Any, right: Any) -> Any:
-    pairs = zip(stored(left), stored(right), strict=True)
-    return functools.reduce(jnp.add, (one[:, None] * other[None] for one, other in pairs))
+    terms = [
+        one[:, None] * other[None] for one, other in zip(stored(left), stored(right), strict=True)
+    ]
+    # Four sums, which need not wait for one another.
+    sums = [functools.reduce(jnp.add, terms[first::4]) for first in range(min(len(terms), 4))]
+    return stored(functools.reduce(jnp.add, sums))
 
 
 def _is_a_small_batchs_gradient(product: Equation) -> bool:

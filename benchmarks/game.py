@@ -41,6 +41,10 @@ def sweep(settings, trials, axes=()):
         )
 
 
+def sweep_rows(*arguments):
+    return sweep(*arguments).rows
+
+
 def check_equal(ours, theirs):
     count = len(theirs["feasible"])
     both = ours.feasible[:count] & theirs["feasible"]
@@ -64,9 +68,10 @@ def against_c():
             "c": lambda: subprocess.check_output(program).split(),
         }
         seconds, results = race(runs)
-    # Both draw the same cells.
-    assert abs(results["ours"]["outage"] - float(results["c"][1])) < 1e-4
-    assert abs(results["ours"]["cost_mean"] - float(results["c"][3])) < 2e-3
+    # They make their fading from the same bits in two ways, so agree within sampling error.
+    for name, theirs in (("outage", results["c"][1]), ("cost", results["c"][3])):
+        low, high = results["ours"][f"{name}_low"], results["ours"][f"{name}_high"]
+        assert abs((low + high) / 2 - float(theirs)) < 2 * (high - low)
     cell_ns = (seconds[name] / LIMIT_TRIALS * 1e9 for name in runs)
     report_time("closed_form, whole sweep on one core / C", *cell_ns, "ns a cell", 1.5)
 
@@ -133,17 +138,15 @@ def sweeps():
 
 
 def sharing():
-    """A lone point has more trials, so that it keeps all cores as busy as the grid does."""
+    """A point alone has more trials, so that it keeps all cores as busy as the grid does."""
     axes = {"model_bits": [5e5, 1e6, 2e6, 4e6], "scheme": ["proposed", "no_twin", "oma"]}
     trials, lone_trials = 2**20, 3 * 2**22
     for solver in ("dinkelbach", "closed_form"):
         runs = {
-            scheme: lambda values={"solver": solver, "scheme": scheme}: (
-                sweep(values, lone_trials).rows
-            )
+            scheme: functools.partial(sweep_rows, {"solver": solver, "scheme": scheme}, lone_trials)
             for scheme in axes["scheme"]
         }
-        runs["grid"] = lambda solver=solver: sweep({"solver": solver}, trials, axes).rows
+        runs["grid"] = functools.partial(sweep_rows, {"solver": solver}, trials, axes)
         seconds, results = race(runs, repeats=3)
         (alone,) = sweep({"solver": solver, "scheme": "oma"}, trials).rows
         (shared,) = (row for row in results["grid"] if row["point"] == alone["point"])
@@ -151,7 +154,7 @@ def sharing():
         shared_ns = seconds["grid"] / len(results["grid"]) / trials * 1e9
         lone_ns = [seconds[scheme] / lone_trials * 1e9 for scheme in axes["scheme"]]
         what = f"{solver}, a point of 4 × 3 /"
-        report_time(f"{what} those points alone", shared_ns, np.mean(lone_ns), "ns a cell", 0.7)
+        report_time(f"{what} each scheme alone", shared_ns, np.mean(lone_ns), "ns a cell", 0.7)
         report_time(f"{what} proposed alone", shared_ns, lone_ns[0], "ns a cell")
 
 

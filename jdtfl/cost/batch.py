@@ -12,9 +12,9 @@ from jdtfl.cost.chunks import fitting_chunk
 from jdtfl.engine import devices
 from jdtfl.engine.traces import remembered
 from jdtfl.game.cell import Cell
-from jdtfl.game.result import Allocation
+from jdtfl.game.result import Allocation, type_of
 from jdtfl.game.schemes import solver_in_use
-from jdtfl.game.solve import solve
+from jdtfl.game.solve import PER_CLIENT_RESULTS, solve
 from jdtfl.numerics.blocks import in_blocks
 from jdtfl.numerics.paths import tuned_for_cells
 from jdtfl.numerics.platforms import accelerated, tuned_jit
@@ -95,19 +95,21 @@ def solve_many(
         cells = jax.tree.map(lambda a: jax.random.key_data(a) if a is key else a, cells)
     on_host = jax.tree.map(np.asarray, cells)
 
-    def part(start: int) -> Cell:
-        return jax.tree.map(lambda array: array[start : start + step], on_host)
-
     def store(start: int) -> None:
+        part = jax.tree.map(lambda array: array[start : start + step], on_host)
         with precision_scope(precision):
-            solved = jax.device_get(kernel(part(start), quantities))
+            solved = kernel(part, quantities)
         for result, values in zip(results, solved, strict=True):
-            result[..., start : start + step] = values
+            result[..., start : start + step] = np.asarray(values)
 
-    with precision_scope(precision):
-        kinds = kernel.eval_shape(part(0), quantities)
-    results = [np.empty((*kind.shape[:-1], count), kind.dtype) for kind in kinds]
+    results = [
+        np.empty(
+            (clients, count) if name in PER_CLIENT_RESULTS else count, type_of(name, precision)
+        )
+        for name in fields
+    ]
     # The last call overlaps its neighbour, so that every call has one shape.
-    for_each(store, [*range(0, count - step, step), count - step], devices.threads())
+    starts = [*range(0, count - step, step), count - step]
+    for_each(store, starts, min(devices.threads(), len(starts)))
     found = {name: result.T for name, result in zip(fields, results, strict=True)}
     return Allocation._make(map(found.get, Allocation._fields))

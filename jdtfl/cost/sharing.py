@@ -3,13 +3,16 @@
 import collections
 import heapq
 import itertools
+import math
 import operator
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
+from jdtfl.engine.plan import even_parts
 from jdtfl.engine.task import Unit
 
 _TRIALS = operator.attrgetter("start", "stop")
+_TELLING_UNITS = 8
 
 
 class Kinship(NamedTuple):
@@ -23,17 +26,18 @@ def sharing_batches(
 ) -> Iterator[list[Unit]]:
     """Units of the same trials and cells, with those of one partner next to each other."""
     kin: dict[tuple, dict[Hashable, list[Iterator[Unit]]]] = collections.defaultdict(dict)
-    known = 0
+    known_trials = 0
     for units in missing:
-        if first := list(itertools.islice(units, workers)):
+        if first := list(itertools.islice(units, _TELLING_UNITS + 2 * workers)):
             cells, partner, most = kinship(first[0].point)
             kin[cells, most].setdefault(partner, []).append(itertools.chain(first, units))
-            known += len(first)
+            known_trials += sum(unit.trials for unit in first)
+    # Or the other workers would idle for long while the last batch runs.
+    most_trials = known_trials / (2 * workers) if workers > 1 else math.inf
     for (_, most), by_partner in kin.items():
         points = list(itertools.chain(*by_partner.values()))
-        # No worker should idle while another has a batch that could have been split.
-        parts = -(-len(points) // min(most, max(known // workers, 1)))
-        for part in range(parts):
-            together = points[part * len(points) // parts : (part + 1) * len(points) // parts]
-            for _, batch in itertools.groupby(heapq.merge(*together, key=_TRIALS), _TRIALS):
-                yield list(batch)
+        for together in even_parts(points, math.ceil(len(points) / most)):
+            for _, alike in itertools.groupby(heapq.merge(*together, key=_TRIALS), _TRIALS):
+                batch = list(alike)
+                parts = math.ceil(len(batch) * batch[0].trials / most_trials)
+                yield from even_parts(batch, min(max(parts, 1), len(batch)))

@@ -16,7 +16,7 @@ from jax import Array
 from jdtfl.cost import kernel, programs
 from jdtfl.engine import devices
 from jdtfl.game.cell import CellArrays
-from jdtfl.game.result import Allocation
+from jdtfl.game.result import Allocation, type_of
 from jdtfl.game.solve import play
 from jdtfl.numerics.blocks import first_blocks
 from jdtfl.numerics.paths import tuned_for_cells
@@ -27,14 +27,7 @@ from jdtfl.settings.schema import DEFAULTS, DRAWING, GAME
 
 # A call takes so many trials that its own cost vanishes, and so few that they stay in the cache.
 _MOST_BLOCKS, _MOST_TRIALS = 16, 2**16
-# The fields that a tally reads, with the types of those that are no quantities.
-_TALLIED = {
-    "energy_j": None,
-    "latency_s": None,
-    "feasible": "bool",
-    "status": "int32",
-    "fell_back": "bool",
-}
+_TALLIED = ("energy_j", "latency_s", "feasible", "status", "fell_back")
 _NO_TWIN = {"scheme": "proposed", "twin_max_ratio": 0.0, "twin_size_error": 0.0}
 
 
@@ -154,7 +147,7 @@ def _program(stage: Stage, block: int) -> Any:
 
 def _tally_program(plays: dict[str, Stage], block: int) -> Any:
     form = _tally_form(plays)
-    outcome = {name: _like(block, dtype or form.precision) for name, dtype in _TALLIED.items()}
+    outcome = {name: _like(block, type_of(name, form.precision)) for name in _TALLIED}
     like = (
         None,
         devices.device_rows(0, 0)[1],

@@ -6,10 +6,13 @@ order, as an unbroken one.
 """
 
 import bisect
+import itertools
 from collections.abc import Callable, Iterator
-from typing import Generic, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 from jdtfl.engine.task import Result, Unit
+
+Item = TypeVar("Item")
 
 # A stop rule is checked each time that the trials have grown by this factor.
 _CHECK_GROWTH = 1.25
@@ -46,6 +49,11 @@ def cover(
         unit = stored[at - 1] if found else Unit(point, start, end)
         yield unit, found
         start = unit.stop
+
+
+def even_parts(items: list[Item], parts: int) -> list[list[Item]]:
+    edges = [len(items) * part // parts for part in range(parts + 1)]
+    return [items[start:stop] for start, stop in itertools.pairwise(edges)]
 
 
 class Track(Generic[Result]):

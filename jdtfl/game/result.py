@@ -69,3 +69,9 @@ class Allocation(NamedTuple):
     def cost(self) -> Array:
         """Seconds plus joules, as in the paper's Fig. 9."""
         return self.latency_s + self.energy_j
+
+
+def type_of(field: str, precision: str) -> str:
+    """Of an `Allocation`'s field."""
+    exact = {"feasible": "bool", "fell_back": "bool", "status": "int32", "iterations": "int32"}
+    return exact.get(field, precision)

@@ -16,6 +16,7 @@ from jdtfl.engine import devices, raw
 from jdtfl.engine.folder import WORK
 from jdtfl.engine.grid import Grid, Point
 from jdtfl.engine.identity import digest_of
+from jdtfl.engine.plan import even_parts
 from jdtfl.engine.task import Site, Unit
 from jdtfl.numerics.platforms import accelerated
 from jdtfl.settings.notes import note
@@ -46,10 +47,6 @@ def _result_of(records: Records) -> RunResult:
         "elapsed_s": np.cumsum(records["latency_s"], dtype=float).round(5).tolist(),
         "spent_j": np.cumsum(records["energy_j"], dtype=float).round(5).tolist(),
     }
-
-
-def _even_parts(units: list[Unit], count: int) -> list[list[Unit]]:
-    return [units[len(units) * n // count : len(units) * (n + 1) // count] for n in range(count)]
 
 
 class TrainTask:
@@ -136,7 +133,7 @@ class TrainTask:
         least_parts = math.ceil(workers / max(len(kinds), 1))  # so that no worker idles
         for alike in kinds.values():
             parts = max(math.ceil(len(alike) / self._most_together(alike[0])), least_parts)
-            yield from _even_parts(alike, min(parts, len(alike)))
+            yield from even_parts(alike, min(parts, len(alike)))
 
     def compute(self, units: list[Unit], site: Site) -> list[RunResult]:
         device = self._free.get()
@@ -151,7 +148,7 @@ class TrainTask:
 
     def _in_fitting_parts(self, units: list[Unit], site: Site, data: Dataset) -> list[RunResult]:
         if (parts := math.ceil(len(units) / self._most_together(units[0]))) > 1:
-            each = (self._in_fitting_parts(part, site, data) for part in _even_parts(units, parts))
+            each = (self._in_fitting_parts(part, site, data) for part in even_parts(units, parts))
             return [result for results in each for result in results]
         try:
             return self._together(units, site, data)

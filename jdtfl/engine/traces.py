@@ -14,6 +14,7 @@ import numpy as np
 from jdtfl.engine.compilations import our_folder
 from jdtfl.engine.files import source_digest, write_bytes
 from jdtfl.numerics.paths import path_here
+from jdtfl.numerics.platforms import on_cpu
 from jdtfl.threads import cores
 
 _CHECKSUM_BYTES = 32
@@ -37,10 +38,12 @@ def _write(path: Path, exported: Any) -> None:
 
 
 def _is_plain() -> bool:
-    """Whether programs are compiled, and for the one device that there is."""
+    """Whether programs are compiled, and for one CPU. Only there is exporting tested."""
     chosen = jax.config.values
-    return jax.device_count() == 1 and not (
-        chosen["jax_disable_jit"] or chosen["jax_default_device"]
+    return (
+        on_cpu()
+        and jax.device_count() == 1
+        and not (chosen["jax_disable_jit"] or chosen["jax_default_device"])
     )
 
 

@@ -54,7 +54,7 @@ def path_for(platform: str) -> str:
 
 def path_here() -> str:
     """The path of the device that JAX computes on by default."""
-    device = jax.config.jax_default_device or jax.default_backend()
+    device = jax.default_device.value or jax.default_backend()
     return path_for(getattr(device, "platform", device))
 
 

@@ -283,3 +283,22 @@ def test_work_from_before_a_column_was_added_is_kept_and_has_no_value_for_it(
     assert new["cost_mean"][:2].tolist() == old["cost_mean"].tolist()
     expected = [np.nan, np.nan, 2 * new["cost_mean"][2]]
     np.testing.assert_allclose(jdtfl.load("out")["double_mean"], expected, rtol=1e-6)
+
+
+def test_figures_are_drawn_again_only_if_they_would_differ(monkeypatch):
+    drawn, figure = [], Path("out/cost.png")
+
+    def plot(results):
+        drawn.append(results.manifest["trials"])
+        figure.write_text(f"{results.rows}")
+        return [figure]
+
+    monkeypatch.setattr(jdtfl.Results, "plot", plot)
+    record = Path("out/.figures.json")
+    sweep(trials=5000, axes=AXES, figures=True)
+    for meddle in (figure.touch, figure.unlink, lambda: record.write_text("[")):
+        meddle()
+        sweep(trials=5000, axes=AXES, figures=True)
+    sweep(trials=6000, axes=AXES, figures=False)
+    sweep(trials=6000, axes=AXES, figures=True)
+    assert drawn == [5000, 5000, 5000, 6000]

@@ -90,7 +90,7 @@ def configure(monkeypatch, tmp_path):
 @pytest.mark.parametrize(
     ("chosen", "is_ours", "least_s"),
     [
-        ({}, True, 0.5),
+        ({}, True, 0.1),
         ({LEAST_S: 7.0}, True, 7),
         ({FOLDER: "theirs"}, False, 1),
         ({"jax_enable_compilation_cache": False}, False, 1),

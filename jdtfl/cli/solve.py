@@ -23,7 +23,7 @@ from jdtfl.game.cell import Cell
 from jdtfl.game.result import Allocation, Status
 from jdtfl.game.schemes import check_cost_settings
 from jdtfl.game.solve import PER_CLIENT_RESULTS, client_causes
-from jdtfl.numerics.precision import precision_scope
+from jdtfl.numerics.precision import cast, precision_scope
 from jdtfl.numerics.streams import trial_key, words_of
 from jdtfl.radio.path_loss import mean_gain
 from jdtfl.settings import InputError, Settings
@@ -78,7 +78,12 @@ def _key_words(trials: tuple[Any, Any], _: Settings) -> jax.Array:
 
 def _gains(columns: dict[str, np.ndarray], settings: Settings) -> np.ndarray:
     if "distance_m" in columns:
-        return _run(mean_gain, columns["distance_m"].astype(settings.precision), settings)
+        distance_m = columns["distance_m"].astype(settings.precision)
+        if has_plugins(settings):  # outside `jit`, a user's law may use NumPy
+            return np.asarray(
+                mean_gain(jax.numpy.asarray(distance_m), cast(settings, settings.precision))
+            )
+        return _run(mean_gain, distance_m, settings)
     if "path_loss_db" in columns:
         return 10 ** (-columns["path_loss_db"] / 10)
     return columns["gain"] if "gain" in columns else 10 ** (columns["gain_db"] / 10)

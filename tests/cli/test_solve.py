@@ -88,3 +88,15 @@ def test_a_missing_file_exits_with_2(cli):
     code, _, errors = cli("solve", "nowhere.csv")
     assert code == 2
     assert "cannot read nowhere.csv" in errors
+
+
+def test_a_users_path_loss_may_use_numpy(cli, tmp_path, monkeypatch):
+    law = (
+        "import numpy\ndef law(distance_m, settings):\n    return numpy.asarray(distance_m) ** -4\n"
+    )
+    (tmp_path / "numpy_law.py").write_text(law)
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "far.csv").write_text("distance_m,samples\n1000,900")
+    (tmp_path / "same.csv").write_text("gain,samples\n1e-12,900")
+    code, printed, _ = cli("solve", "far.csv", "--set", "path_loss=numpy_law:law")
+    assert (code, printed) == cli("solve", "same.csv")[:2]

@@ -14,6 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
+from jdtfl.numerics.fusion import stored
+from jdtfl.numerics.paths import by_path
+
 
 class Purpose(enum.IntEnum):
     """What a stream is for. The numbers define the results: add new ones at the end."""
@@ -102,7 +105,8 @@ def sample_noise(
 ) -> Float[Array, "S pixels"]:
     """Uniform draws in (−1, 1), fixed for each sample's index."""
     bits, _ = _cipher(key)(samples[:, None], jnp.arange(pixels)[None])
-    return 2 * _uniform(bits, dtype) - 1
+    # Or a CPU would run the cipher again for the gradient.
+    return by_path(2 * _uniform(bits, dtype) - 1, cpu=stored, accelerator=lambda noise: noise)
 
 
 def _uniform(bits: Array, dtype: Any) -> Array:

@@ -23,27 +23,25 @@ def dinkelbach_sinr(needed, least, most):
     deadline = power_min = np.zeros_like(most)
     power_max, price, last = 1 / (1 + most), np.log1p(most) / most, most
 
-    def kkt():
+    def fraction():
         net = power_min - power_max
-        return ((1 - price) + deadline + net) / (price - net)
+        return (1 - price) + deadline + net, price - net
 
-    sinr = kkt()
+    above_most, above_least, above_needed = 1 + most, 1 + least, 1 + needed
     for _ in range(63):
         for _ in range(2):
-            lift = 1 + deadline
-            power_max = np.maximum(power_max + lift / (1 + sinr) / (1 + most) * (sinr - most), 0)
-            sinr = kkt()
-            share = 1 / (1 + sinr)
-            power_min = np.maximum(power_min + lift * share / (1 + least) * (least - sinr), 0)
-            step = lift * np.sqrt((1 + needed) * share)
-            deadline = np.maximum(deadline + step * np.log1p((needed - sinr) * share), 0)
-            deadline, power_min = deadline * by_deadline, power_min * ~by_deadline
-            sinr = kkt()
+            lift, (over, under) = 1 + deadline, fraction()
+            power_max = np.maximum(power_max + (over - most * under) / above_most, 0)
+            over, under = fraction()
+            power_min = np.maximum(power_min + (least * under - over) / above_least, 0)
+            step = np.sqrt(above_needed * under * lift) * np.log1p((needed * under - over) / lift)
+            deadline = np.maximum(deadline + step, 0) * by_deadline
+            power_min = power_min * ~by_deadline
+        sinr = np.divide(*fraction())
         feasible = np.minimum(np.maximum(sinr, floor), most)
         if (np.abs(sinr - last) <= 1e-4 * feasible).all():
             break
         price, last = np.log1p(feasible) / feasible, sinr
-        sinr = kkt()
     return feasible
 
 

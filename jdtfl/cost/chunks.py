@@ -13,6 +13,7 @@ MOST_PADDED, MOST_PADDED_CLIENTS = 1.25, 1.2
 # The working set of one client in flight, in floats, with room to spare.
 _FLOATS_PER_CLIENT = {"closed_form": 100, "dinkelbach": 150, "optimal": 600, "dense": 600}
 # On a CPU a block should stay in the cache, and still be long enough to hide the loop's overhead.
+# `blocks.cells_in_cache` needs a traced program for that, and a warm sweep traces none.
 _CPU_CHUNK = {"closed_form": 4096, "dinkelbach": 4096, "optimal": 1024, "dense": 512}
 _CPU_CLIENTS = {"closed_form": 41_000, "dinkelbach": 41_000, "optimal": 2**13, "dense": 2**15}
 

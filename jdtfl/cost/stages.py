@@ -18,7 +18,7 @@ from jdtfl.engine import devices
 from jdtfl.game.cell import CellArrays
 from jdtfl.game.result import Allocation, type_of
 from jdtfl.game.solve import play
-from jdtfl.numerics.blocks import first_blocks
+from jdtfl.numerics.blocks import first_blocks, power_of_two_within
 from jdtfl.numerics.paths import tuned_for_cells
 from jdtfl.numerics.streams import Purpose, subkey, trial_key, words_of
 from jdtfl.settings import Settings
@@ -78,7 +78,7 @@ def plays_of(
 
 
 def blocks_per_call(block: int) -> int:
-    return min(1 << max(_MOST_TRIALS // block, 1).bit_length() - 1, _MOST_BLOCKS)
+    return min(power_of_two_within(_MOST_TRIALS // block), _MOST_BLOCKS)
 
 
 def _for_trials(

@@ -1,5 +1,7 @@
 """A large batch on a CPU, one block at a time, so that its values stay in the cache."""
 
+import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,20 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jdtfl.numerics.fusion import FEWEST_LANES
 from jdtfl.numerics.programs import Flat, equations, largest
 from jdtfl.threads import cores
 
 # Long enough to hide the cost of starting a kernel, unless a cell has large arrays.
 _MOST_CELLS, _MOST_VALUES = 2**12, 2**15
-_LANES = 16
+_LANES = _FEW_COLUMNS = 16
+# Rows that lie a multiple of this many values apart compete for the same places in the cache.
+_CLASHING = 256
 # A lone call uses several cores only in kernels that are this much longer for each, up to a limit.
-_LONGER_FOR_A_CORE, _MOST_CORES = 4, 8
+_LONGER_FOR_A_CORE, _MOST_CORES = 2, 8
+
+
+def power_of_two_within(most: int) -> int:
+    return 1 << max(most, 1).bit_length() - 1
 
 
 def cells_in_cache(program: Any) -> int:
     """How many cells make a block, for the `program` of one."""
     values = largest(variable for equation in equations(program) for variable in equation.outvars)
-    return 1 << max(min(_MOST_CELLS, _MOST_VALUES // max(values, 1)), 1).bit_length() - 1
+    return power_of_two_within(min(_MOST_CELLS, _MOST_VALUES // max(values, 1)))
 
 
 def spread_over_cores(cells: int) -> int:
@@ -45,12 +54,43 @@ def _apart(always: Any, function: Flat, *operands: Any) -> list[Any]:
     )
 
 
+def _block_of(size: int, most: int) -> int:
+    """The cells in each of two blocks or more, which are about equal."""
+    trips = itertools.count(max(-(-size // most), 2))
+    blocks = (min(-(-size // (_LANES * n)) * _LANES, most, size) for n in trips)
+    return next(block for block in blocks if block % _CLASHING)
+
+
+def _cut(array: Any, axis: int, start: Any, block: int) -> Any:
+    """A block of `array`, with the batch last."""
+    if axis or array.ndim != 2 or not 1 < array.shape[1] <= _FEW_COLUMNS or block < FEWEST_LANES:
+        return jnp.moveaxis(jax.lax.dynamic_slice_in_dim(array, start, block, axis), axis, -1)
+
+    def column(number: Any, _: None) -> tuple[Any, Any]:
+        return number + 1, jax.lax.dynamic_slice(array, (start, number), (block, 1))[:, 0]
+
+    # XLA's transposition of so few columns takes two to five times as long.
+    return jax.lax.scan(column, jnp.int32(0), length=array.shape[1])[1]
+
+
+def _filled(of_block: Callable[[Any], Any], wanted: Any, whole: Any, put: Any) -> Any:
+    """Zeros of the shapes `whole(shape)`, into which the first `wanted` blocks are `put`."""
+    traced, kinds = jax.make_jaxpr(of_block, return_shape=True)(jnp.int32(0))
+
+    def fill(number: Any, results: list[Any]) -> list[Any]:
+        pairs = zip(results, core.jaxpr_as_fun(traced)(number), strict=True)
+        return [put(*pair, number) for pair in pairs]
+
+    empty = [jax.lax.full(whole(kind.shape), 0, kind.dtype) for kind in traced.out_avals]
+    filled = jax.lax.fori_loop(jnp.int32(0), wanted, fill, empty)
+    return jax.tree.unflatten(jax.tree.structure(kinds), filled)
+
+
 def in_blocks(
     function: Flat, axes: Sequence[int | None], size: int, most: int, out_axis: int = 0
 ) -> Flat:
     """`jax.vmap(function, axes, out_axis)` for a batch of `size`, in two blocks or more."""
-    trips = max(-(-size // most), 2)
-    block = min(-(-size // (_LANES * trips)) * _LANES, most, size)
+    block = _block_of(size, most)
 
     def on_block(*operands: Any) -> Sequence[Any]:
         if block == 1:
@@ -59,34 +99,28 @@ def in_blocks(
             return [result[..., None] for result in function(*one)]
         return jax.vmap(function, tuple(None if a is None else -1 for a in axes), -1)(*operands)
 
+    def start_of(number: Any) -> Any:
+        """The last block moves back to end with the batch, and so repeats a few cells."""
+        return jnp.minimum(number * block, size - block)
+
+    def whole(shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (*shape[:-1], size) if out_axis else (size, *shape[:-1])
+
+    def put(results: Any, part: Any, number: Any) -> Any:
+        return jax.lax.dynamic_update_slice_in_dim(
+            results, jnp.moveaxis(part, -1, out_axis), start_of(number), out_axis % part.ndim
+        )
+
     def looped(*operands: Any) -> list[Any]:
-        def of_block(start: Any) -> list[Any]:
-            def cut(array: Any, axis: int | None) -> Any:
-                if axis is None:
-                    return array
-                part = jax.lax.dynamic_slice_in_dim(array, start, block, axis)
-                return jnp.moveaxis(part, axis, -1)
-
+        def of_block(number: Any) -> list[Any]:
+            parts = (
+                array if axis is None else _cut(array, axis, start_of(number), block)
+                for array, axis in zip(operands, axes, strict=True)
+            )
             # A kernel that also transposes would not vectorise.
-            return _apart(start >= 0, on_block, *map(cut, operands, axes))
+            return _apart(number >= 0, on_block, *parts)
 
-        traced = jax.make_jaxpr(of_block)(jnp.int32(0))
-
-        def fill(results: list[Any], start: Any) -> tuple[list[Any], None]:
-            return [
-                jax.lax.dynamic_update_slice_in_dim(
-                    whole, jnp.moveaxis(part, -1, out_axis), start, out_axis % part.ndim
-                )
-                for whole, part in zip(results, core.jaxpr_as_fun(traced)(start), strict=True)
-            ], None
-
-        def empty(kind: Any) -> Any:
-            shape = (*kind.shape[:-1], size) if out_axis else (size, *kind.shape[:-1])
-            return jax.lax.full(shape, 0, kind.dtype)
-
-        # The last block moves back to end with the batch, and so repeats a few cells.
-        starts = np.minimum(np.arange(trips) * block, size - block).astype(np.int32)
-        return jax.lax.scan(fill, list(map(empty, traced.out_avals)), starts)[0]
+        return _filled(of_block, np.int32(-(-size // block)), whole, put)
 
     return looped
 
@@ -100,12 +134,5 @@ def first_blocks(function: Callable[..., Any], wanted: Any, blocks: int, *stacke
 
         return function(number, *jax.tree.map(part, stacked))
 
-    traced, kinds = jax.make_jaxpr(of_block, return_shape=True)(jnp.int32(0))
-
-    def fill(number: Any, results: list[Any]) -> list[Any]:
-        pairs = zip(results, core.jaxpr_as_fun(traced)(number), strict=True)
-        return [jax.lax.dynamic_update_index_in_dim(*pair, number, 0) for pair in pairs]
-
-    empty = [jnp.zeros((blocks, *kind.shape), kind.dtype) for kind in traced.out_avals]
-    filled = jax.lax.fori_loop(jnp.int32(0), wanted, fill, empty)
-    return jax.tree.unflatten(jax.tree.structure(kinds), filled)
+    put = functools.partial(jax.lax.dynamic_update_index_in_dim, axis=0)
+    return _filled(of_block, wanted, lambda shape: (blocks, *shape), put)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from jdtfl.numerics.batching import each
+from jdtfl.numerics.blocks import power_of_two_within
 from jdtfl.numerics.paths import by_path, path_here
 from jdtfl.numerics.programs import lifted
 from jdtfl.threads import cores
@@ -61,7 +62,7 @@ def fitting_items(bytes_each: int) -> int:
 def fitting_block(most_on_cpu: int, bytes_each: int) -> int:
     """How many items to work on at once: a power of two that fits the cache or the memory."""
     items = min(fitting_items(bytes_each), _MOST_ITEMS) if accelerated() else most_on_cpu
-    return 1 << max(items, 1).bit_length() - 1
+    return power_of_two_within(items)
 
 
 def across_clients(function: Callable[..., Any], loop: str, *clients: Any) -> Any:

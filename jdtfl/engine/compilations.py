@@ -21,10 +21,13 @@ _LEAST_S = "jax_persistent_cache_min_compile_time_secs"
 _JAX_LEAST_S, _OUR_LEAST_S = 1.0, 0.1
 
 
+def _folder() -> Path:
+    return cache_folder() / "compiled"
+
+
 def our_folder() -> Path | None:
     """Where compilations are being kept, unless that is nowhere or in the user's own place."""
-    folder = cache_folder() / "compiled"
-    return folder if jax.config.values[_FOLDER] == str(folder) else None
+    return _folder() if jax.config.values[_FOLDER] == str(_folder()) else None
 
 
 def _our_options() -> dict[str, Any]:
@@ -35,7 +38,7 @@ def _our_options() -> dict[str, Any]:
     noisy = on_cpu() and (0, 8) <= jax.__version_info__ < (0, 10)
     if noisy or chosen[_FOLDER] is not None or not chosen["jax_enable_compilation_cache"]:
         return {}
-    folder = cache_folder() / "compiled"
+    folder = _folder()
     with contextlib.suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
     if not os.access(folder, os.W_OK):

@@ -16,7 +16,7 @@ from jax.extend import core
 
 from jdtfl.numerics.images import greatest, patches
 from jdtfl.numerics.paths import as_call, by_path
-from jdtfl.numerics.programs import Equation, equations, lifted, rewritten
+from jdtfl.numerics.programs import Equation, equations, kinds_of, lifted, rewritten
 
 # A matrix product with fewer columns leaves most of a vector idle.
 _FEWEST_COLUMNS = 24
@@ -126,7 +126,7 @@ def _replacement(equation: Equation) -> list[Equation] | None:
         function = functools.partial(_pooled, equation.params, _POOLING[name])
     else:
         return None
-    return [as_call(equation, jax.make_jaxpr(function)(*(atom.aval for atom in equation.invars)))]
+    return [as_call(equation, jax.make_jaxpr(function)(*kinds_of(equation)))]
 
 
 def convolves(function: Callable[..., Any], *arguments: Any) -> bool:

@@ -10,7 +10,16 @@ from jax.extend import core
 
 from jdtfl.numerics import rewrites
 from jdtfl.numerics.fusion import FEWEST_LANES, with_stores
-from jdtfl.numerics.programs import Equation, changed, equations, largest, rewritten, without_waste
+from jdtfl.numerics.programs import (
+    Equation,
+    changed,
+    equations,
+    kinds_of,
+    largest,
+    rewritten,
+    traced,
+    without_waste,
+)
 
 # In equations: a sum over the clients, and a cipher.
 _SHORT_BODY, _LONG_BODY = 3, 100
@@ -27,21 +36,19 @@ def _extreme(name: str, *pair: Array) -> Array:
     return jax.lax.bitcast_convert_type(bits | -jnp.isnan(shared).astype(bits.dtype), chosen.dtype)
 
 
-def _any(_: str, flags: Array) -> Array:
+_EXTREMES = {name: functools.partial(_extreme, name) for name in ("max", "min")}
+
+
+def _any(flags: Array) -> Array:
     """XLA would take one flag at a time."""
     size = len(flags) // _FOLDS
     starts = (*range(0, len(flags) - size, size), len(flags) - size)
     return functools.reduce(jnp.bitwise_or, (flags[at : at + size] for at in starts)).any()
 
 
-@functools.lru_cache(maxsize=256)
-def _traced(function: Any, name: str, *kinds: Any) -> Any:
-    return jax.make_jaxpr(functools.partial(function, name))(*kinds)
-
-
 def _in_pairs(scan: Equation) -> Any:
     """A loop with two results as one with a complex result, which one kernel computes once."""
-    body, kinds = scan.params["jaxpr"], [variable.aval for variable in scan.invars]
+    body, kinds = scan.params["jaxpr"], kinds_of(scan)
     shared = sum(one.ndim == own.ndim for one, own in zip(kinds, body.in_avals, strict=True))
 
     def looped(*operands: Array) -> tuple[Array, Array]:
@@ -62,11 +69,11 @@ def _without_loop(
     if any(e.primitive.name in rewrites.UNFUSED for e in equations(body)):
         return None
     size, results = rewrites.size_of(body), body.out_avals
-    if not (program := rewrites.side_by_side(scan)):
+    if not rewrites.can_go_side_by_side(scan):
         is_sum = len(results) == 1 and size <= _SHORT_BODY and trips <= rewrites.MOST_UNROLLED_TRIPS
         return [scan.replace(params=scan.params | {"unroll": trips})] if is_sum else None
     if size <= _LONG_BODY:
-        return None if batch_first else [as_call(scan, program)]
+        return None if batch_first else [as_call(scan, rewrites.side_by_side(scan))]
     is_pair = [kind.dtype for kind in results] == [jnp.float32] * 2 and results[0] == results[1]
     return [as_call(scan, _in_pairs(scan))] if is_pair else None
 
@@ -74,17 +81,17 @@ def _without_loop(
 def _replacement(
     equation: Equation, as_call: rewrites.AsCall, batch_first: bool
 ) -> list[Equation] | None:
-    name, kinds = equation.primitive.name, [atom.aval for atom in equation.invars]
+    name, kinds = equation.primitive.name, kinds_of(equation)
     if name in _SLOW:
         return rewrites.as_polynomial(equation, as_call)
     if largest([*equation.invars, *equation.outvars]) >= FEWEST_LANES:
         if name == "scan":
             return _without_loop(equation, as_call, batch_first)
         if name == "reduce_or" and kinds[0].ndim == 1 and kinds[0].size >= 4 * FEWEST_LANES:
-            return [as_call(equation, _traced(_any, name, *kinds))]
+            return [as_call(equation, traced(_any, *kinds))]
         # XLA's also orders −0 and 0, and in place it takes a masked store, which is slow on AMD.
-        if name in ("max", "min") and all(map(_is_real_variable, equation.invars)):
-            return [as_call(equation, _traced(_extreme, name, *kinds))]
+        if name in _EXTREMES and all(map(_is_real_variable, equation.invars)):
+            return [as_call(equation, traced(_EXTREMES[name], *kinds))]
     return rewrites.for_path("cpu", equation, as_call)
 
 

@@ -1,5 +1,6 @@
 """Reading and rewriting traced programs, with the loops and calls inside them."""
 
+import functools
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -18,6 +19,17 @@ _CALLS = {"jit": "jaxpr", "tuned": "call_jaxpr", "custom_jvp_call": "call_jaxpr"
 def largest(variables: Iterable[Any]) -> int:
     """The most values that any of them holds."""
     return max((getattr(variable.aval, "size", 0) for variable in variables), default=0)
+
+
+@functools.lru_cache(maxsize=1024)
+def traced(function: Callable[..., Any], *kinds: Any) -> Any:
+    """The program of a `function` that captures nothing, for arrays of these abstract values."""
+    return jax.make_jaxpr(function)(*kinds)
+
+
+def kinds_of(equation: Equation) -> list[Any]:
+    """The abstract values of its operands."""
+    return [atom.aval for atom in equation.invars]
 
 
 def equations(program: Any) -> Iterator[Equation]:
@@ -116,11 +128,11 @@ def spliced(program: Any, operands: list[Any], results: list[Any]) -> list[Equat
 
 def lifted(function: Callable[..., Any], *like: Any) -> Callable[..., Any]:
     """`function` for arguments `like` these, as a pytree whose leaves are what it captures."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*like)
-    steps, structure = traced.jaxpr, jax.tree.structure(shapes)
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(*like)
+    steps, structure = program.jaxpr, jax.tree.structure(shapes)
 
     def call(captured: list[Any], *arguments: Any) -> Any:
         results = jax.core.eval_jaxpr(steps, captured, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(structure, results)
 
-    return jax.tree_util.Partial(call, list(traced.consts))
+    return jax.tree_util.Partial(call, list(program.consts))

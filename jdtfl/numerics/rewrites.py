@@ -10,7 +10,7 @@ from jax.extend import core
 
 from jdtfl.numerics import polynomials
 from jdtfl.numerics.fusion import stored
-from jdtfl.numerics.programs import Equation, equations, largest
+from jdtfl.numerics.programs import Equation, equations, kinds_of, largest, traced
 from jdtfl.settings.errors import InputError
 
 # Puts a program in the place of an equation.
@@ -39,21 +39,27 @@ def size_of(program: Any) -> int:
     )
 
 
-def side_by_side(scan: Equation) -> Any:
-    """The vmapped body of a loop that carries nothing, unless that could take much memory."""
+def _stacked(outer: Any, inner: Any) -> list[bool]:
+    return [one.aval.ndim > other.ndim for one, other in zip(outer, inner, strict=True)]
+
+
+def can_go_side_by_side(scan: Equation) -> bool:
+    """Whether a loop carries nothing, and its trips together would take little memory."""
     body = scan.params["jaxpr"]
-
-    def stacked(outer: Any, inner: Any) -> list[bool]:
-        return [one.aval.ndim > other.ndim for one, other in zip(outer, inner, strict=True)]
-
-    mapped = stacked(scan.invars, body.in_avals)
-    if not (any(mapped) and all(stacked(scan.outvars, body.out_avals))) or body.effects:
-        return None
     inside = largest(variable for e in equations(body) for variable in e.outvars)
-    if inside * scan.params["length"] > 2 * largest([*scan.invars, *scan.outvars]):
-        return None
-    function = jax.vmap(core.jaxpr_as_fun(body), tuple(0 if m else None for m in mapped))
-    return jax.make_jaxpr(function)(*(variable.aval for variable in scan.invars))
+    return (
+        any(_stacked(scan.invars, body.in_avals))
+        and all(_stacked(scan.outvars, body.out_avals))
+        and not body.effects
+        and inside * scan.params["length"] <= 2 * largest([*scan.invars, *scan.outvars])
+    )
+
+
+def side_by_side(scan: Equation) -> Any:
+    """The vmapped body of such a loop."""
+    body = scan.params["jaxpr"]
+    axes = tuple(0 if mapped else None for mapped in _stacked(scan.invars, body.in_avals))
+    return jax.make_jaxpr(jax.vmap(core.jaxpr_as_fun(body), axes))(*kinds_of(scan))
 
 
 def _without_loop(scan: Equation, as_call: AsCall) -> list[Equation] | None:
@@ -61,8 +67,8 @@ def _without_loop(scan: Equation, as_call: AsCall) -> list[Equation] | None:
     trips, body = scan.params["length"], scan.params["jaxpr"]
     if scan.params["unroll"] != 1 or any(e.primitive.name in UNFUSED for e in equations(body)):
         return None
-    if trips > _FEW_TRIPS and (program := side_by_side(scan)):
-        return [as_call(scan, program)]
+    if trips > _FEW_TRIPS and can_go_side_by_side(scan):
+        return [as_call(scan, side_by_side(scan))]
     if 1 < trips <= MOST_UNROLLED_TRIPS and trips * size_of(body) <= _MOST_UNROLLED_EQUATIONS:
         return [scan.replace(params=scan.params | {"unroll": trips})]
     return None
@@ -72,15 +78,10 @@ def _is_float64(variable: Any) -> bool:
     return getattr(variable.aval, "dtype", None) == jnp.float64 and not variable.aval.weak_type
 
 
-@functools.lru_cache(maxsize=256)
-def _polynomial(name: str, kind: Any) -> Any:
-    return jax.make_jaxpr(polynomials.BY_NAME[name])(kind)
-
-
 def as_polynomial(equation: Equation, as_call: AsCall) -> list[Equation] | None:
     if (kind := equation.invars[0].aval).dtype != jnp.float32:
         return None
-    return [as_call(equation, _polynomial(equation.primitive.name, kind))]
+    return [as_call(equation, traced(polynomials.BY_NAME[equation.primitive.name], kind))]
 
 
 def _sum_of_outer_products(left: Any, right: Any) -> Any:
@@ -113,8 +114,7 @@ def for_path(path: str, equation: Equation, as_call: AsCall) -> list[Equation] |
     if path != "cpu" and name == "scan":
         return _without_loop(equation, as_call)
     if path == "cpu" and name == "dot_general" and _is_a_small_batchs_gradient(equation):
-        kinds = (atom.aval for atom in equation.invars)
-        return [as_call(equation, jax.make_jaxpr(_sum_of_outer_products)(*kinds))]
+        return [as_call(equation, traced(_sum_of_outer_products, *kinds_of(equation)))]
     if path == "tpu":
         if any(map(_is_float64, equation.outvars)):
             raise InputError(NO_FLOAT64)

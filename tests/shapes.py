@@ -3,6 +3,7 @@
 This needs a process of its own, because the checks go in as jdtfl is imported. Nothing is compiled.
 """
 
+import collections.abc
 import dataclasses
 import functools
 import inspect
@@ -47,6 +48,8 @@ def is_record(kind):
 
 
 def check(name, value, hint):
+    if typing.get_origin(hint) is collections.abc.Callable:  # slow to check, and without a shape
+        return
     every_item = typeguard.CollectionCheckStrategy.ALL_ITEMS
     try:
         typeguard.check_type(value, hint, collection_check_strategy=every_item)

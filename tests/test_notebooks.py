@@ -28,6 +28,7 @@ sys.modules["google.colab"] = mock.Mock()
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_top_to_bottom(path, tmp_path, monkeypatch):
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))

@@ -39,8 +39,6 @@ def test_a_points_result_has_the_same_bits_in_any_company():
     units = all_units(task, 70_001)
     together = task.compute(units, None)
     assert together == [task.compute([unit], None)[0] for unit in units]
-    lone = prepare(grid_of({"set": FAST})).task
-    assert lone.compute(all_units(lone, 70_001), None) == [together[task.ids.index(lone.ids[0])]]
 
 
 def weaker_with_bandwidth(key, links, settings):

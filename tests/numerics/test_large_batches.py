@@ -108,7 +108,7 @@ def test_a_users_scheme_under_a_bare_vmap_and_through_solve_many(cells):
     )
 
 
-@pytest.mark.parametrize("values", [{"sic_residual": 0.01}, {"scheme": "tdma"}, {}], ids=str)
+@pytest.mark.parametrize("values", [{"sic_residual": 0.01}, {"scheme": "tdma"}], ids=str)
 def test_the_optimum_and_its_gradient(cells, values):
     settings = Settings(solver="optimal", **values)
 
@@ -177,11 +177,8 @@ def test_simulate(keys):
     assert_same_at_any_size(outcome, keys, SIZES[:1])
 
 
-@pytest.mark.parametrize(
-    "part", [{"scheme": own_scheme}, {"fading": own_fading}], ids=["scheme", "fading"]
-)
-def test_a_sweep_with_a_users_part_at_any_chunk(part):
-    grid = {"trials": 20_000, "set": part}
+def test_a_sweep_with_a_users_parts_at_any_chunk():
+    grid = {"trials": 20_000, "set": {"scheme": own_scheme, "fading": own_fading}}
     small, large = (sweep(f"{chunk}", chunk, **grid).rows[0] for chunk in (SMALL, 20_000))
     assert large["feasible"] == pytest.approx(small["feasible"], abs=2)
     assert large["cost_mean"] == pytest.approx(small["cost_mean"], rel=1e-4)

@@ -59,6 +59,7 @@ def check_page(result, stems):
     return page
 
 
+@pytest.mark.long
 def test_the_training_figures_from_start_to_resume(monkeypatch, capsys):
     data = two_toy_sets()
     result = jdtfl.reproduce("fig5,fig6,fig7,fig8", data=data, **TRAINING | {"progress": True})

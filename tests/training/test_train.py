@@ -186,6 +186,7 @@ def test_a_training_point_stops_by_width():
     assert (results["trials"][0], results["stop_reason"][0]) == (10, "width")
 
 
+@pytest.mark.long
 def test_a_killed_training_grid_ends_on_two_hosts_as_an_unbroken_one(toy_file, cli):
     Path("grid.toml").write_text('task = "train"\ntrials = 8\n')
     arguments = ["sweep", "--grid", "grid.toml", "--data", toy_file, *FLAGS, "--set", "rounds=40"]

@@ -61,19 +61,22 @@ def plays_of(
     def stage(settings: Settings, unread: tuple[str, ...], *rest: Any) -> Stage:
         needed = kernel.with_values(settings, {name: DEFAULTS[name] for name in unread})
         # A user's part may read any setting.
-        needed, own_code = (settings, code) if has_plugins(needed) else (needed, None)
+        needed, own_code = (settings, code) if code and has_plugins(needed) else (needed, None)
         leaves, tree = jax.tree.flatten(needed)
         form = Form(tree, settings.precision, bool(padded_to), own_code)
         return Stage(form, np.array(leaves, settings.precision).tobytes(), *rest)
 
-    def plays(given: Settings, *other_schemes: str) -> list[Stage]:
+    def plays(given: Settings, *schemes: str) -> list[Stage]:
         settings = kernel.bare(given, padded_to)
         drawing = stage(settings, GAME, given.selected)
-        played = [settings, *(kernel.with_values(settings, {"scheme": s}) for s in other_schemes)]
-        played = [s.replace(**_NO_TWIN) if s.scheme == "no_twin" else s for s in played]
+        others = (settings.replace(scheme=name) for name in schemes if name != settings.scheme)
+        played = (
+            s.replace(**_NO_TWIN) if s.scheme == "no_twin" else s for s in (settings, *others)
+        )
         return [stage(each, DRAWING, given.selected, drawing) for each in played]
 
-    found = dict(zip(("own", "proposed"), plays(settings, "proposed"), strict=True))
+    own = plays(settings, "proposed")
+    found = {"own": own[0], "proposed": own[-1]}
     return found | ({"baseline": plays(baseline)[0]} if baseline else {})
 
 

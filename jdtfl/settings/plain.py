@@ -29,6 +29,4 @@ def plain_settings(settings: Settings, task: str) -> dict[str, Any]:
 
 
 def has_plugins(*settings: Settings | None) -> bool:
-    return any(
-        isinstance(value, Plugin) for each in settings if each for value in vars(each).values()
-    )
+    return any(Plugin in map(type, vars(each).values()) for each in settings if each)

@@ -20,7 +20,7 @@ _LANES = _FEW_COLUMNS = 16
 # Rows that lie a multiple of this many values apart compete for the same places in the cache.
 _CLASHING = 256
 # A lone call uses several cores only in kernels that are this much longer for each, up to a limit.
-_LONGER_FOR_A_CORE, _MOST_CORES = 2, 8
+_LONGER_FOR_A_CORE, _MOST_CORES = 3, 8
 
 
 def power_of_two_within(most: int) -> int:
@@ -61,9 +61,13 @@ def _block_of(size: int, most: int) -> int:
     return next(block for block in blocks if block % _CLASHING)
 
 
+def _has_few_columns(array: Any, axis: int, block: int) -> bool:
+    return (axis, array.ndim) == (0, 2) and array.shape[1] <= _FEW_COLUMNS and block >= FEWEST_LANES
+
+
 def _cut(array: Any, axis: int, start: Any, block: int) -> Any:
     """A block of `array`, with the batch last."""
-    if axis or array.ndim != 2 or not 1 < array.shape[1] <= _FEW_COLUMNS or block < FEWEST_LANES:
+    if not (_has_few_columns(array, axis, block) and array.size):
         return jnp.moveaxis(jax.lax.dynamic_slice_in_dim(array, start, block, axis), axis, -1)
 
     def column(number: Any, _: None) -> tuple[Any, Any]:
@@ -112,13 +116,17 @@ def in_blocks(
         )
 
     def looped(*operands: Any) -> list[Any]:
-        def of_block(number: Any) -> list[Any]:
-            parts = (
-                array if axis is None else _cut(array, axis, start_of(number), block)
-                for array, axis in zip(operands, axes, strict=True)
-            )
-            # A kernel that also transposes would not vectorise.
-            return _apart(number >= 0, on_block, *parts)
+        pairs = list(zip(operands, axes, strict=True))
+        transposes = not out_axis or not all(
+            axis is None or array.ndim == 1 or _has_few_columns(array, axis, block)
+            for array, axis in pairs
+        )
+
+        def of_block(number: Any) -> Sequence[Any]:
+            start = start_of(number)
+            parts = (x if axis is None else _cut(x, axis, start, block) for x, axis in pairs)
+            # A kernel that also transposes would not vectorise. Any other may write in place.
+            return _apart(number >= 0, on_block, *parts) if transposes else on_block(*parts)
 
         return _filled(of_block, np.int32(-(-size // block)), whole, put)
 

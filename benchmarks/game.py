@@ -110,7 +110,7 @@ def solvers():
         check_equal(results["solve_many"], results["loop"])
         check_equal(jax.device_get(results["plain vmap with all fields"]), results["numpy"])
         rates = {name: CELLS / seconds[name] for name in runs}
-        for name, target in zip(runs, (many_target, vmap_target, None), strict=False):
+        for name, target in zip(runs, (many_target, vmap_target, vmap_target), strict=False):
             report(f"{solver}, {name} / NumPy", rates[name], rates["numpy"], "cells/s", target)
         loop_rate = LOOP_CELLS / seconds["loop"]
         report(f"{solver}, solve_many / NumPy loop", rates["solve_many"], loop_rate, "cells/s")

@@ -24,6 +24,7 @@ from jdtfl.engine.stats import Moments
 from jdtfl.engine.task import Site, Unit
 from jdtfl.game.result import Status
 from jdtfl.game.schemes import check_cost_settings, solver_in_use
+from jdtfl.numerics.blocks import staggered
 from jdtfl.numerics.platforms import accelerated
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.numerics.streams import words_of
@@ -122,7 +123,8 @@ class CostTask:
     def _blocks_within(self, fitting: int, padded: bool) -> Blocks:
         trials, sharing = self._grid.trials, jax.local_device_count()
         if self._chunk or not accelerated():
-            size = self._chunk or min(fitting, 1 << max(trials // sharing - 1, 4095).bit_length())
+            enough = 1 << max(trials // sharing - 1, 4095).bit_length()
+            size = self._chunk or staggered(min(fitting, enough))
             return Blocks(size, size)
         # Later units are as large as these, and fill their blocks.
         units = itertools.islice(cover([], "", 0, trials, COST.cuts), _TELLING_UNITS)

@@ -54,11 +54,16 @@ def _apart(always: Any, function: Flat, *operands: Any) -> list[Any]:
     )
 
 
+def staggered(block: int) -> int:
+    """A block whose rows do not clash. On some CPUs, `optimal` then takes half the time."""
+    return block if block % _CLASHING else block + _LANES
+
+
 def _block_of(size: int, most: int) -> int:
     """The cells in each of two blocks or more, which are about equal."""
     trips = itertools.count(max(-(-size // most), 2))
     blocks = (min(-(-size // (_LANES * n)) * _LANES, most, size) for n in trips)
-    return next(block for block in blocks if block % _CLASHING)
+    return next(block for block in blocks if block == staggered(block))
 
 
 def _has_few_columns(array: Any, axis: int, block: int) -> bool:

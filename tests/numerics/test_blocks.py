@@ -57,6 +57,14 @@ def test_nested_batches(outer, inner):
     assert_like_numpy(found, values[None], scale[:, None])
 
 
+@pytest.mark.parametrize("most", [1, 256, 1024, 4096])
+def test_blocks_do_not_clash_in_the_cache_and_repeat_few_cells(most):
+    for size in (2**15, 2**20, 3 * 2**16, 1_000_000):
+        block = blocks._block_of(size, most)
+        assert (block <= most, block % 256 > 0) == (True, True)
+        assert -size % block < size / 20
+
+
 def test_gradients_inside_and_outside_a_large_batch():
     values, scale = uniform(20_000, 3), np.float32(2)
 

@@ -1,6 +1,7 @@
 """The entry point: arguments, signals and exit codes."""
 
 import argparse
+import atexit
 import gc
 import importlib
 import logging
@@ -65,6 +66,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     thresholds = gc.get_threshold()
     # Tracing and drawing make objects by the million, and each full collection walks all of JAX's.
     gc.set_threshold(50_000, 20, 100)
+    atexit.register(gc.freeze)  # so do those on the way out
     try:
         return options.run(options)
     except InputError as error:

@@ -10,6 +10,7 @@ from typing import Any
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator
 
 from jdtfl.engine.files import atomic, remove
@@ -37,7 +38,10 @@ _RC: dict[Any, Any] = {
     "grid.linewidth": 0.5,
     "lines.linewidth": 1.1,
     "lines.markersize": 4.5,
-    "savefig.dpi": 220,
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
+    "figure.dpi": 220,
+    "savefig.dpi": "figure",
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
     "text.usetex": False,
 }
@@ -80,14 +84,17 @@ def figure(
     with mpl.rc_context(_RC), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         width_in = COLUMN_IN if columns == 1 else max(2 * COLUMN_IN + 0.16, 2.3 * columns)
-        drawing = Figure(figsize=size_in or (width_in, 2.2 * rows + 0.5), layout="constrained")
+        engine = ConstrainedLayoutEngine()
+        drawing = Figure(figsize=size_in or (width_in, 2.2 * rows + 0.5), layout=engine)
         yield (axes := drawing.subplots(rows, columns, squeeze=False))
         _legend_above(drawing, axes)
+        # Once for both files. With any engine, saving would also draw each of them twice.
+        engine.execute(drawing)
+        drawing.set_layout_engine(None)
         for suffix, metadata in ((".png", None), (".pdf", {"CreationDate": None})):
             files.append(stem.with_name(stem.name + suffix))
             with atomic(files[-1]) as partial:
                 drawing.savefig(partial, metadata=metadata)
-            drawing.set_layout_engine("none")  # laying it out takes longer than drawing it
 
 
 def _legend_above(drawing: Figure, axes: Any) -> None:

@@ -4,7 +4,6 @@ PyTorch gets the same model, starting weights, batches and threads, and data tha
 scaled. With a GPU, both use it.
 """
 
-import resource
 import subprocess
 import sys
 import tempfile
@@ -28,6 +27,12 @@ from jdtfl.numerics.streams import Purpose, subkey
 from jdtfl.threads import cores
 
 DEVICE = "cpu" if on_cpu() else "cuda"
+# A child's peak starts at the size of its parent, and this one holds PyTorch.
+SMALL_PARENT = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 class SameLayers(linen.Module):
@@ -259,11 +264,8 @@ def default_run(path):
             out,
             *(["--data", path] if path else []),
         ]
-        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-    print(
-        "Peak memory of a default run: "
-        f"{resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20:.2f} GB\n"
-    )
+        peak_kb = int(subprocess.check_output([sys.executable, "-c", SMALL_PARENT, *command]))
+    print(f"Peak memory of a default run: {peak_kb / 2**20:.2f} GB\n")
 
 
 if __name__ == "__main__":

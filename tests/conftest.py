@@ -31,6 +31,7 @@ import pytest  # noqa: E402
 from jdtfl.cli.main import main  # noqa: E402
 from jdtfl.cost import programs  # noqa: E402
 from jdtfl.engine.compilations import keeping_compilations  # noqa: E402
+from jdtfl.numerics.precision import precision_scope  # noqa: E402
 from tests.helpers import toy_data  # noqa: E402
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -85,7 +86,7 @@ def toy_mnist(monkeypatch):
 
 @pytest.fixture
 def x64():
-    with jax.enable_x64(True):
+    with precision_scope("float64"):
         yield
 
 

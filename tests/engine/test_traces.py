@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from jdtfl.engine import traces
+from jdtfl.numerics.precision import precision_scope
 
 
 @pytest.fixture
@@ -31,7 +32,7 @@ def run(monkeypatch):
 def test_only_the_same_program_is_remembered(run, monkeypatch):
     assert [run(), run(), run(values=(3.0, 4.0))] == [True, False, False]
     assert [run("other"), run(values=(1.0,)), run(None), run(None)] == [True] * 4
-    with jax.enable_x64(True):
+    with precision_scope("float64"):
         assert run()
     monkeypatch.setattr(traces, "source_digest", lambda: "edited")
     assert [run(), run()] == [True, False]

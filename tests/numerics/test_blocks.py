@@ -1,6 +1,7 @@
 """A CPU takes a large `vmap` in blocks, and rewrites it for its vectors."""
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest

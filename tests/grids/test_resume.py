@@ -193,6 +193,7 @@ def test_the_same_command_carries_on_after_a_signal(unbroken, computed, kill, co
 
 
 @with_signals
+@pytest.mark.long
 def test_after_each_host_has_died_once_the_summary_is_one_hosts(unbroken):
     grid, expected = unbroken
     for victim, kill, code in ((1, signal.SIGTERM, 143), (0, signal.SIGKILL, -9)):

@@ -135,6 +135,7 @@ def few_cells(monkeypatch):
         monkeypatch.delitem(plan.ASSUMPTIONS, case)
 
 
+@pytest.mark.long
 def test_the_cost_figures_by_command(cli, monkeypatch, few_cells):
     code, output, messages = cli("reproduce", "--only", "Fig. 9,4", "--quick")
     assert (code, "Of 12 claims" in output) == (0, True)

@@ -108,7 +108,7 @@ def test_a_users_scheme_under_a_bare_vmap_and_through_solve_many(cells):
     )
 
 
-@pytest.mark.parametrize("values", [{"sic_residual": 0.01}, {"scheme": "tdma"}], ids=str)
+@pytest.mark.parametrize("values", [{"sic_residual": 0.01}, {"scheme": "tdma"}, {}], ids=str)
 def test_the_optimum_and_its_gradient(cells, values):
     settings = Settings(solver="optimal", **values)
 

@@ -26,7 +26,7 @@ from jdtfl.settings.plain import has_plugins
 from jdtfl.settings.schema import DEFAULTS, DRAWING, GAME
 
 # A call takes so many trials that its own cost vanishes, and so few that they stay in the cache.
-_MOST_BLOCKS, _MOST_TRIALS = 16, 70_000
+_MOST_BLOCKS, _MOST_TRIALS = 16, 70_000  # with room for 16 staggered blocks of 4,096
 _TALLIED = ("energy_j", "latency_s", "feasible", "status", "fell_back")
 _NO_TWIN = {"scheme": "proposed", "twin_max_ratio": 0.0, "twin_size_error": 0.0}
 

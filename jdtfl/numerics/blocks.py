@@ -16,7 +16,8 @@ from jdtfl.threads import cores
 
 # Long enough to hide the cost of starting a kernel, unless a cell has large arrays.
 _MOST_CELLS, _MOST_VALUES = 2**12, 2**15
-_LANES = _FEW_COLUMNS = 16
+_LANES = 16
+_FEW_COLUMNS = range(1, 17)
 # Rows that lie a multiple of this many values apart compete for the same places in the cache.
 _CLASHING = 256
 # A lone call uses several cores only in kernels that are this much longer for each, up to a limit.
@@ -67,12 +68,12 @@ def _block_of(size: int, most: int) -> int:
 
 
 def _has_few_columns(array: Any, axis: int, block: int) -> bool:
-    return (axis, array.ndim) == (0, 2) and array.shape[1] <= _FEW_COLUMNS and block >= FEWEST_LANES
+    return (axis, array.ndim) == (0, 2) and array.shape[1] in _FEW_COLUMNS and block >= FEWEST_LANES
 
 
 def _cut(array: Any, axis: int, start: Any, block: int) -> Any:
     """A block of `array`, with the batch last."""
-    if not (_has_few_columns(array, axis, block) and array.size):
+    if not _has_few_columns(array, axis, block):
         return jnp.moveaxis(jax.lax.dynamic_slice_in_dim(array, start, block, axis), axis, -1)
 
     def column(number: Any, _: None) -> tuple[Any, Any]:

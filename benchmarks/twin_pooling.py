@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 
 import jdtfl
-from jdtfl.engine.stats import Moments
 from jdtfl.learning.trainers import Trainers
 from jdtfl.learning.uploads import weighted_mean
+from jdtfl.training.summary import mean_of_runs
 
 SEEDS = 5
 pooled_update = Trainers.twin_update
@@ -46,8 +46,8 @@ def late_percent(data, scheme, twin_update=pooled_update):
 
 
 def shown(values):
-    mean, _, high = Moments.of(values).interval()
-    return f"{mean:5.1f} ± {high - mean:4.1f}"
+    interval, _ = mean_of_runs(values)
+    return f"{interval.mean:5.1f} ± {interval.half:4.1f}"
 
 
 if __name__ == "__main__":

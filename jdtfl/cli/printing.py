@@ -1,18 +1,21 @@
 """Plain aligned tables on standard output, which never wrap or cut a number."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from rich.cells import cell_len
 
 from jdtfl.cli.encoding import as_printed
+from jdtfl.engine.doubts import ADVICE, doubts_in
 from jdtfl.engine.stats import interval_in
 
 TRAINING_COSTS = (
     "Time and energy count one pass over the samples and an upload of model_bits, as in the "
     "paper:\nneither local_epochs nor the model's true size."
 )
+
+_MOST_EXTRA_DIGITS = 4
 
 
 def shown(value: Any) -> str:
@@ -21,14 +24,33 @@ def shown(value: Any) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
 
 
-def with_interval(row: Mapping[str, Any], name: str, factor: float = 1, digits: int = 3) -> str:
-    """A mean and the larger half of its interval."""
+def with_interval(
+    row: Mapping[str, Any], name: str, factor: float = 1, digits: int | None = 3
+) -> str:
+    """A mean and the larger half of its interval, with a ? if that is in doubt.
+
+    With None for `digits` it has an exponent, and a mean of 0 is shown by its upper bound.
+    """
     interval = interval_in(row, name, factor)
-    mean, half = interval.mean, interval.half
+    mean, half, mark = interval.mean, interval.half, " ?" * (name in doubts_in(row))
     if math.isnan(mean):
         return "-"
-    style = f".{digits}f" if mean == 0 or 1e-3 <= abs(mean) < 1e7 else ".2e"
-    return f"{mean:{style}}" + ("" if math.isnan(half) else f" ± {half:{style}}")
+    if digits is None and mean == 0:
+        return f"< {interval.high:.1e}{mark}"
+    if digits is None or not (mean == 0 or 1e-3 <= abs(mean) < 1e7):
+        styles = ".2e", ".1e"
+    else:
+        # An interval must not look as if it had no width.
+        needed = -math.floor(math.log10(half)) if 0 < half < math.inf else 0
+        styles = (f".{max(digits, min(needed, digits + _MOST_EXTRA_DIGITS))}f",) * 2
+    return f"{mean:{styles[0]}}" + ("" if math.isnan(half) else f" ± {half:{styles[1]}}{mark}")
+
+
+def print_doubts(rows: Sequence[Mapping[str, Any]], names: Collection[str]) -> None:
+    """What the marks of `with_interval` mean."""
+    reasons = (why for row in rows for name, why in doubts_in(row).items() if name in names)
+    for reason in dict.fromkeys(reasons):
+        print(f"? This interval may cover less than 95% ({reason}): {ADVICE[reason]}.")
 
 
 def print_table(rows: Sequence[Mapping[str, Any]]) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jdtfl.cli import options
-from jdtfl.cli.printing import TRAINING_COSTS, print_table, with_interval
+from jdtfl.cli.printing import TRAINING_COSTS, print_doubts, print_table, with_interval
 from jdtfl.engine import hosts
 from jdtfl.grids.results import Results
 from jdtfl.grids.run import run_grid
@@ -13,6 +13,7 @@ from jdtfl.grids.sources import KINDS, presets
 from jdtfl.settings.schema import parse_assignments
 
 _MOST_PRINTED_ROWS = 200
+_LEAST_PERCENTAGE = 1e-3  # smaller outages are printed as probabilities
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,6 +29,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_set(parser)
     options.add_number(parser, "--trials", "K", "cells or runs a point")
     options.add_seed(parser, default=None)
+    parser.add_argument(
+        "--sampling",
+        metavar="NAME",
+        help="random (the default), sobol for narrower intervals, or rare for small outages",
+    )
     options.add_folder(parser)
     options.add_data(parser)
     parser.add_argument(
@@ -36,6 +42,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_number(parser, "--chunk", "CELLS", "cells that a device solves at once")
     stop = parser.add_argument_group("stop a point early (replaces the grid's [stop])")
     options.add_number(stop, "--stop-width", "W", "once its 95%% interval is this narrow")
+    options.add_number(
+        stop, "--stop-relative-width", "R", "once it is at most this share of the mean"
+    )
     stop.add_argument(
         "--stop-metric", metavar="NAME", help="whose interval (default: cost, or accuracy)"
     )
@@ -45,19 +54,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def print_results(results: Results) -> None:
     manifest, rows = results.manifest, results.rows
+    printed: dict[str, tuple[str, float, int | None]] = dict(KINDS[manifest["kind"]].printed)
+    if any(0 < row.get("outage", 0) < _LEAST_PERCENTAGE for row in rows):
+        del printed["outage %"]
+        printed = {"outage": ("outage", 1, None), **printed}
 
     def cells(row: Mapping[str, Any]) -> dict[str, str]:
-        return {
+        shown = {
             heading: with_interval(row, name, factor, digits)
-            for heading, (name, factor, digits) in KINDS[manifest["kind"]].printed.items()
+            for heading, (name, factor, digits) in printed.items()
             if f"{name}_low" in row
+        }
+        effective = (name for name in ("effective_trials", "effective_outages") if name in row)
+        return shown | {
+            name.replace("effective_", "eff. "): f"{row[name]:,.0f}" for name in effective
         }
 
     troubles = ("unsolved", "failed_invalid", "diverged")
     extra = [name for name in troubles if any(row.get(name) for row in rows)]
     if any(row["stop_reason"] != "trials" for row in rows):
         extra += ["trials", "stop_reason"]
-    print(f"\n{manifest['name']}: {manifest['trials']:,} trials a point, with 95% intervals")
+    how = "" if manifest["sampling"] == "random" else f" by {manifest['sampling']} sampling"
+    print(f"\n{manifest['name']}: {manifest['trials']:,} trials a point{how}, with 95% intervals")
     print_table(
         [
             {axis: row[axis] for axis in manifest["axes"]} | cells(row) | {n: row[n] for n in extra}
@@ -66,6 +84,7 @@ def print_results(results: Results) -> None:
     )
     if len(rows) > _MOST_PRINTED_ROWS:
         print(f"... and {len(rows) - _MOST_PRINTED_ROWS:,} more rows in summary.csv")
+    print_doubts(rows[:_MOST_PRINTED_ROWS], [name for name, *_ in printed.values()])
     if manifest["kind"] == "train":
         print(TRAINING_COSTS)
 
@@ -73,6 +92,7 @@ def print_results(results: Results) -> None:
 def run(given: argparse.Namespace) -> int:
     settings = parse_assignments(given.set)
     stop = {"width": given.stop_width, "metric": given.stop_metric, "outages": given.stop_outages}
+    stop["relative_width"] = given.stop_relative_width
     hosts.join(given.coordinator, given.processes, given.process_id, given.slurm)
     results = run_grid(
         given.grid,
@@ -81,6 +101,7 @@ def run(given: argparse.Namespace) -> int:
         stop={name: value for name, value in stop.items() if value is not None} or None,
         raw=given.raw,
         chunk=given.chunk,
+        sampling=given.sampling,
         **options.shared(given),
     )
     if hosts.is_leader():

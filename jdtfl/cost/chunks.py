@@ -38,6 +38,9 @@ class Blocks(NamedTuple):
     def halved(self, size: int) -> "Blocks":
         return Blocks(min(self.large, size // 2), min(self.small, size // 2))
 
+    def in_multiples(self, of: int) -> "Blocks":
+        return Blocks(*(size + -size % of for size in self))
+
 
 def thrifty_blocks(units: list[int], large: int, most_padded: float, may_stop: bool) -> Blocks:
     """With the largest `small` that pads units of these sizes little enough.

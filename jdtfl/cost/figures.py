@@ -28,6 +28,7 @@ _PANELS = {
     "energy_excess": ("Energy above baseline (%)", 100),
     "cost_vs_baseline": ("Paired cost above baseline", 1),
 }
+_TINY_OUTAGE = 1e-4
 
 
 def _measures(manifest: Manifest, rows: Sequence[Row]) -> list[str]:
@@ -37,14 +38,33 @@ def _measures(manifest: Manifest, rows: Sequence[Row]) -> list[str]:
     return ["cost", "outage", "cost_vs_proposed"] if compared else ["cost", "outage"]
 
 
+def _log_outage(panel: Any, curves: Sequence[Series], x: str | None, values: Sequence[Any]) -> None:
+    panel.set_yscale("log")
+    plot_against(panel, curves, x, values, "outage", bound_zeros=True)
+    panel.set_ylabel("Outage probability")
+    panel.set_ylim(top=min(panel.get_ylim()[1], 1.3))
+    panel.yaxis.set_major_locator(ticker.LogLocator(numticks=10))
+
+
+def _calls_for_log(outages: np.ndarray) -> bool:
+    seen = outages[outages > 0]
+    if not seen.size:
+        return False
+    return seen.min() < _TINY_OUTAGE or (seen.min() < 0.01 and seen.max() > 30 * seen.min())
+
+
 def _panel(panel: Any, curves: Sequence[Series], measure: str, manifest: Manifest) -> None:
     x = x_axis(manifest["axes"])
+    rows = [row for curve in curves for row in curve.rows]
+    if measure == "outage" and _calls_for_log(column(rows, "outage")):
+        _log_outage(panel, curves, x, manifest["axes"].get(x, []))
+        return
     label, factor = _PANELS[measure]
     if measure == "energy_excess" and manifest["baseline"] == {"solver": "optimal"}:
         label = "Energy above optimum (%)"
     plot_against(panel, curves, x, manifest["axes"].get(x, []), measure, factor)
     panel.set_ylabel(label)
-    means = intervals([row for curve in curves for row in curve.rows], measure, factor)[0]
+    means = intervals(rows, measure, factor)[0]
     sizes = np.abs(means[np.isfinite(means) & (means != 0)])
     if measure == "outage" or not sizes.size or sizes.max() < 4 * sizes.min():
         return

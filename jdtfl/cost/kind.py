@@ -1,6 +1,7 @@
 """What `task = "cost"` means in a grid."""
 
 from jdtfl.cost import summary
+from jdtfl.cost.sampling import SAMPLINGS
 from jdtfl.engine.grid import Grid, Kind
 from jdtfl.engine.plan import Cuts
 from jdtfl.engine.stopping import Stops
@@ -19,10 +20,14 @@ COST = Kind(
     trials_called="trials",
     default_trials=100_000,
     max_trials=10**12,
+    samplings=SAMPLINGS,
     check=_check,
     cuts=Cuts(first=2**15, most=2**22),
     stops=Stops(
-        {**_METRICS, "outage": "trials", "cost_vs_proposed": "paired"}, 1000, summary.outages_in
+        {**_METRICS, "outage": "trials", "cost_vs_proposed": "paired"},
+        1000,
+        summary.telling_outages,
+        summary.trusts,
     ),
     summarise=summary.summarise,
     details={},

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from jdtfl.cost.kernel import MEASURES
+from jdtfl.cost.sums import MEASURES
 from jdtfl.engine import devices
 from jdtfl.engine.traces import remembered
 from jdtfl.numerics.paths import path_here

@@ -5,6 +5,7 @@ programs for it. The arithmetic is that of `kernel.tally`, in the same order.
 """
 
 import functools
+import typing
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,14 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdtfl.cost import kernel, programs
+from jdtfl.cost import kernel, programs, sums
+from jdtfl.cost.sampling import Sampler, Trial
 from jdtfl.engine import devices
+from jdtfl.engine.grid import Point
 from jdtfl.game.cell import CellArrays
 from jdtfl.game.result import Allocation, type_of
 from jdtfl.game.solve import play
 from jdtfl.numerics.blocks import first_blocks, power_of_two_within
 from jdtfl.numerics.paths import tuned_for_cells
-from jdtfl.numerics.streams import Purpose, subkey, trial_key, words_of
+from jdtfl.numerics.streams import Purpose, subkey, words_of
 from jdtfl.settings import Settings
 from jdtfl.settings.plain import has_plugins
 from jdtfl.settings.schema import DEFAULTS, DRAWING, GAME
@@ -38,6 +41,7 @@ class Form(NamedTuple):
     precision: str
     padded: bool
     code: str | None  # the digest of what plug-ins compute
+    sampler: Sampler = Sampler()  # a play is the same for all
 
 
 class Stage(NamedTuple):
@@ -47,16 +51,21 @@ class Stage(NamedTuple):
     quantities: bytes
     selected: int
     drawing: "Stage | None" = None  # of the cells that are played
+    tilt: bytes = b""
 
     def arguments(self, seed_words: np.ndarray) -> kernel.Arguments:
-        quantities = np.frombuffer(self.quantities, self.form.precision)
-        return kernel.Arguments(seed_words, quantities, np.int32(self.selected))
+        quantities, tilt = (
+            np.frombuffer(values, self.form.precision) for values in (self.quantities, self.tilt)
+        )
+        selected = np.int32(self.selected)
+        return kernel.Arguments(seed_words, quantities, selected, tilt if self.tilt else None)
 
 
 def plays_of(
-    settings: Settings, baseline: Settings | None, padded_to: int | None, code: str | None
+    point: Point, padded_to: int | None, structure: kernel.Structure, tilt: np.ndarray | None
 ) -> dict[str, Stage]:
     """The plays that `kernel.play_trial` makes of a point, by the same names."""
+    code = structure.code
 
     def stage(settings: Settings, unread: tuple[str, ...], *rest: Any) -> Stage:
         needed = kernel.with_values(settings, {name: DEFAULTS[name] for name in unread})
@@ -68,16 +77,19 @@ def plays_of(
 
     def plays(given: Settings, *schemes: str) -> list[Stage]:
         settings = kernel.bare(given, padded_to)
-        drawing = stage(settings, GAME, given.selected)
+        drawing = stage(
+            settings, GAME, given.selected, None, b"" if tilt is None else tilt.tobytes()
+        )
+        drawing = drawing._replace(form=drawing.form._replace(sampler=structure.sampler))
         others = (settings.replace(scheme=name) for name in schemes if name != settings.scheme)
         played = (
             s.replace(**_NO_TWIN) if s.scheme == "no_twin" else s for s in (settings, *others)
         )
         return [stage(each, DRAWING, given.selected, drawing) for each in played]
 
-    own = plays(settings, "proposed")
+    own = plays(point.settings, "proposed")
     found = {"own": own[0], "proposed": own[-1]}
-    return found | ({"baseline": plays(baseline)[0]} if baseline else {})
+    return found | ({"baseline": plays(point.baseline)[0]} if point.baseline else {})
 
 
 def blocks_per_call(block: int) -> int:
@@ -93,12 +105,12 @@ def _for_trials(
     trials: Array,
     *blocks: Any,
 ) -> Any:
-    """`function(key, settings, selected, *its part of blocks)` for each of the first `trials`."""
+    """`function(trial, settings, selected, *its part of blocks)` for the first `trials`."""
     settings = form.settings.unflatten(list(arguments.quantities))
 
     def trial(offset: Array, *own: Any) -> Any:
-        key = trial_key(arguments.seed_words, first_words, offset)
-        return function(key, settings, arguments.selected if form.padded else None, *own)
+        at = Trial.at(arguments.seed_words, first_words, offset)
+        return function(at, settings, arguments.selected if form.padded else None, *own)
 
     def of_block(number: Array, *parts: Any) -> Any:
         return jax.vmap(trial, -1, -1)(number * block + jnp.arange(block, dtype=jnp.int32), *parts)
@@ -106,20 +118,21 @@ def _for_trials(
     return first_blocks(of_block, (trials + block - 1) // block, blocks_per_call(block), *blocks)
 
 
-def _draw(key: Array, settings: Settings, selected: Array | None) -> tuple[Array, Array]:
-    cell = kernel.ordered_cell(key, settings, selected)
-    return cell.gain, cell.samples
-
-
-def _play(key: Array, settings: Settings, selected: Array | None, drawn: Any) -> dict[str, Array]:
-    cell = CellArrays(*drawn, key=subkey(key, Purpose.SCHEME))
+def _play(trial: Trial, settings: Settings, selected: Array | None, drawn: Any) -> dict[str, Array]:
+    cell = CellArrays(*drawn, key=subkey(trial.key, Purpose.SCHEME))
     outcome = play(kernel.padded(cell, selected), settings)
     return {name: getattr(outcome, name) for name in _TALLIED}
 
 
 @tuned_for_cells
-def draw_blocks(*arguments: Any) -> tuple[Array, Array]:
-    return _for_trials(_draw, *arguments)
+def draw_blocks(form: Form, block: int, arguments: kernel.Arguments, *rows: Array) -> Any:
+    """The cells' gains and samples, and their weights."""
+
+    def draw(trial: Trial, settings: Settings, selected: Array | None) -> Any:
+        cell, weight = kernel.ordered_cell(form.sampler, trial, settings, selected, arguments.tilt)
+        return (cell.gain, cell.samples), weight
+
+    return _for_trials(draw, form, block, arguments, *rows)
 
 
 @tuned_for_cells
@@ -129,13 +142,13 @@ def play_blocks(*arguments: Any) -> dict[str, Array]:
 
 @tuned_for_cells
 def tally_blocks(
-    form: Form, block: int, _: None, trials: Array, lanes: kernel.Lanes, played: Any
-) -> tuple[kernel.Lanes, dict[str, Array]]:
-    def outcomes_of(number: Array) -> dict[str, Allocation]:
-        own = jax.tree.map(lambda array: array[number], played)
-        return {name: Allocation._make(map(own[name].get, Allocation._fields)) for name in own}
+    form: Form, block: int, _: None, trials: Array, lanes: sums.Lanes, blocks: Any
+) -> tuple[sums.Lanes, sums.Sums]:
+    def played(number: Array) -> sums.Played:
+        own, weight = jax.tree.map(lambda array: array[number], blocks)
+        return {n: Allocation._make(map(own[n].get, Allocation._fields)) for n in own}, weight
 
-    return kernel.add_blocks(lanes, trials, outcomes_of)
+    return sums.add_blocks(form.sampler.layout, lanes, trials, played)
 
 
 def _program(stage: Stage, block: int) -> Any:
@@ -151,24 +164,28 @@ def _program(stage: Stage, block: int) -> Any:
 def _tally_program(plays: dict[str, Stage], block: int) -> Any:
     form = _tally_form(plays)
     outcome = {name: _like(block, type_of(name, form.precision)) for name in _TALLIED}
+    weight = _like(block, form.precision) if form.sampler.weighted else None
     like = (
         None,
         devices.device_rows(0, 0)[1],
         _empty_lanes(plays, block),
-        dict.fromkeys(plays, outcome),
+        (dict.fromkeys(plays, outcome), weight),
     )
     return programs.executable(tally_blocks, form, block, *like)
 
 
-def _empty_lanes(plays: dict[str, Stage], block: int) -> kernel.Lanes:
-    one = kernel.empty_lanes(
-        kernel.measures_of("baseline" in plays), block, plays["own"].form.precision
-    )
+def _empty_lanes(plays: dict[str, Stage], block: int) -> sums.Lanes:
+    form, measures = _tally_form(plays), sums.measures_of("baseline" in plays)
+    one = sums.empty_lanes(form.sampler.layout, len(measures), block, form.precision)
     return jax.tree.map(lambda row: np.stack([row] * jax.local_device_count()), one)
 
 
+def _own_drawing(plays: dict[str, Stage]) -> Stage:
+    return typing.cast(Stage, plays["own"].drawing)
+
+
 def _tally_form(plays: dict[str, Stage]) -> Form:
-    return Form(tuple(plays), plays["own"].form.precision, padded=False, code=None)
+    return _own_drawing(plays).form._replace(settings=tuple(plays), padded=False, code=None)
 
 
 def _like(block: int, dtype: str, *clients: int) -> jax.ShapeDtypeStruct:
@@ -188,32 +205,34 @@ def programs_of(plays: dict[str, Stage]) -> dict[Any, Callable[[int], Any]]:
 
 def _tallies(
     points: Sequence[dict[str, Stage]], block: int, seed_words: np.ndarray, trials: range
-) -> list[dict[str, np.ndarray]]:
+) -> list[sums.Sums]:
     program = functools.cache(lambda stage: _program(stage, block))
     tally = [_tally_program(plays, block) for plays in points]
     states = [(_empty_lanes(plays, block), None) for plays in points]
 
     def result(stage: Stage, rows: Any, known: dict[Stage, Any]) -> Any:
         if stage not in known:
-            drawn = [result(stage.drawing, rows, known)] if stage.drawing else []
+            drawn = [result(stage.drawing, rows, known)[0]] if stage.drawing else []
             known[stage] = program(stage)(stage.arguments(seed_words), *rows, *drawn)
         return known[stage]
 
     step = block * blocks_per_call(block) * jax.local_device_count()
+    groups = _tally_form(points[0]).sampler.layout.groups
     for first in trials[::step]:
-        rows = devices.device_rows(first, min(first + step, trials.stop))
+        rows = devices.device_rows(first, min(first + step, trials.stop), groups)
         known: dict[Stage, Any] = {}
         for n, plays in enumerate(points):
             played = {name: result(play, rows, known) for name, play in plays.items()}
-            states[n] = tally[n](None, rows[1], states[n][0], played)
-        jax.block_until_ready([sums for _, sums in states])  # or calls would pile up in memory
-    return jax.device_get([sums for _, sums in states])
+            weights = known[_own_drawing(plays)][1]
+            states[n] = tally[n](None, rows[1], states[n][0], (played, weights))
+        jax.block_until_ready([so_far for _, so_far in states])  # or calls would pile up in memory
+    return jax.device_get([so_far for _, so_far in states])
 
 
 def run(
     points: Sequence[dict[str, Stage]], block: int, seed_words: np.ndarray, start: int, stop: int
-) -> list[tuple[dict[str, np.ndarray], ...]]:
+) -> list[tuple[sums.Sums, ...]]:
     """For each point's plays, what the calls of `kernel.tally` give for these trials."""
-    step = block * kernel.MOST_BLOCKS * jax.local_device_count()
+    step = block * sums.MOST_BLOCKS * jax.local_device_count()
     parts = (range(first, min(first + step, stop)) for first in range(start, stop, step))
     return list(zip(*(_tallies(points, block, seed_words, part) for part in parts), strict=True))

@@ -1,56 +1,59 @@
 """A cost point's row of summary.csv, from the results of its units."""
 
-import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, TypedDict
+from typing import Any
 
-from jdtfl.engine.stats import Moments, interval_columns, proportion
-from jdtfl.game.result import Status
+from jdtfl.cost.intervals import effective_sizes, mean_of, outage_of
+from jdtfl.cost.tally import CAUSES, UNSOLVED, Tally
+from jdtfl.engine.doubts import NO_SKEW, doubts_in, warning_of
+from jdtfl.engine.stats import Interval, interval_columns
 
-_CAUSES = (Status.RADIO, Status.CLIENT_CPU, Status.SERVER, Status.INVALID)
-
-
-class Tally(TypedDict):
-    counts: dict[str, int]  # of each status, and of the cells that fell back
-    moments: dict[str, Moments]  # of each measure
+Row = Mapping[str, Any]
 
 
-def merge(tallies: Sequence[Tally]) -> Tally:
-    """One tally for the trials of all. Work from before a measure was added has none of it."""
-    counts, moments = [t["counts"] for t in tallies], [t["moments"] for t in tallies]
-    return {
-        "counts": {name: sum(c[name] for c in counts) for name in counts[0]},
-        "moments": {
-            name: functools.reduce(Moments.merge, (Moments(*m[name]) for m in moments if name in m))
-            for name in {name: None for m in moments for name in m}
-        },
-    }
-
-
-def outages_in(row: Mapping[str, Any]) -> int:
+def outages_in(row: Row) -> int:
     return row["trials"] - row["feasible"] - row["unsolved"]
 
 
-def outage_columns(outages: int, trials: int, unsolved: int) -> dict[str, float]:
-    return interval_columns("outage", proportion(outages, trials, unsolved), suffix="")
+def telling_outages(row: Row) -> float:
+    """As many as random trials would have seen, for this precision."""
+    return row.get("effective_outages", outages_in(row))
 
 
-def summarise(tallies: Sequence[Tally]) -> dict[str, float]:
-    merged = merge(tallies)
-    counts, moments = merged["counts"], merged["moments"]
-    causes = {cause.name.lower(): counts[cause.name.lower()] for cause in _CAUSES}
-    outages, unsolved = sum(causes.values()), counts["not_found"] + counts["not_converged"]
+def trusts(row: Row, name: str) -> bool:
+    """Work that was stored without its skew stops where it always did."""
+    return doubts_in(row).get(name) in (None, NO_SKEW)
+
+
+def outage_columns(interval: Interval) -> dict[str, float]:
+    return interval_columns("outage", interval, suffix="")
+
+
+def summarise(tallies: Sequence[Tally]) -> dict[str, Any]:
+    counts = {name: sum(t["counts"][name] for t in tallies) for name in tallies[0]["counts"]}
+    outages, unsolved = (sum(counts[name] for name in names) for names in (CAUSES, UNSOLVED))
     trials = counts["feasible"] + outages + unsolved
-    row = {
+    # Work from before a measure was added has none of it.
+    sizes = {
+        name: sum(t["moments"][name][0] for t in tallies if name in t["moments"])
+        for name in {name: None for tally in tallies for name in tally["moments"]}
+    }
+    doubts: dict[str, str | None] = {}
+    outage, doubts["outage"] = outage_of(tallies, outages, trials, unsolved)
+    row: dict[str, Any] = {
         "trials": trials,
         "feasible": counts["feasible"],
-        "paired": moments["cost_vs_proposed"].size,
+        "paired": sizes["cost_vs_proposed"],
         "unsolved": unsolved,
-        **outage_columns(outages, trials, unsolved),
+        **outage_columns(outage),
     }
-    for name, sample in moments.items():
-        row |= interval_columns(name, sample.interval())
-    if "cost_vs_baseline" in moments:
-        row["paired_baseline"] = moments["cost_vs_baseline"].size
-    row |= {f"failed_{cause}": n for cause, n in causes.items()}
-    return row | {"fell_back": counts["fell_back"]}
+    for name in sizes:
+        interval, doubts[name] = mean_of(tallies, name)
+        row |= interval_columns(name, interval)
+    if "cost_vs_baseline" in sizes:
+        row["paired_baseline"] = sizes["cost_vs_baseline"]
+    row |= {f"failed_{cause}": counts[cause] for cause in CAUSES}
+    row["fell_back"] = counts["fell_back"]
+    if "powers" in tallies[0]:
+        row |= effective_sizes(tallies)
+    return row | {"warning": warning_of(doubts)}

@@ -10,19 +10,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jdtfl.cost import chunks, kernel, programs, stages
+from jdtfl.cost import chunks, kernel, programs, stages, sums
 from jdtfl.cost.chunks import Blocks
+from jdtfl.cost.intervals import leaps_of
 from jdtfl.cost.kind import COST
 from jdtfl.cost.raw import cost_tables
+from jdtfl.cost.sampling import sampler_of
 from jdtfl.cost.sharing import Kinship, sharing_batches
-from jdtfl.cost.summary import Tally, merge
+from jdtfl.cost.tally import Leap, Tally, tally_of
+from jdtfl.cost.tilt import note_if_untilted
 from jdtfl.engine import devices, raw
 from jdtfl.engine.grid import Grid, Point
 from jdtfl.engine.identity import code_digest, work_id
 from jdtfl.engine.plan import cover
-from jdtfl.engine.stats import Moments
 from jdtfl.engine.task import Site, Unit
-from jdtfl.game.result import Status
 from jdtfl.game.schemes import check_cost_settings, solver_in_use
 from jdtfl.numerics.blocks import staggered
 from jdtfl.numerics.platforms import accelerated
@@ -45,21 +46,7 @@ class _Job(NamedTuple):
     solver: str  # the slowest
     precision: str
     plays: dict[str, stages.Stage]  # on a CPU
-
-
-def _tally_of(measures: list[str], outputs: Sequence[dict[str, np.ndarray]]) -> Tally:
-    """From the outputs of `kernel.tally` for each call and device."""
-    names = [*(status.name.lower() for status in Status), "fell_back"]
-
-    def one(counts: list[int], moments: list[list[float]]) -> Tally:
-        samples = map(Moments, counts[len(names) :], *moments)
-        return {
-            "counts": dict(zip(names, counts, strict=False)),
-            "moments": dict(zip(measures, samples, strict=True)),
-        }
-
-    rows = (map(one, output["counts"].tolist(), output["moments"].tolist()) for output in outputs)
-    return merge(list(itertools.chain(*rows)))
+    leaps: dict[str, Leap]
 
 
 def _padded_sizes(points: list[Point]) -> list[int | None]:
@@ -103,21 +90,27 @@ class CostTask:
         )
         structure, quantities = kernel.structure_of(settings, baseline, padded_to)
         selected = np.array([involved[0].selected, involved[-1].selected], np.int32)
-        arguments = kernel.Arguments(words_of(grid.seed), quantities, selected)
+        sampler, tilt = sampler_of(grid.sampling, settings)
+        structure = structure._replace(sampler=sampler)
+        arguments = kernel.Arguments(words_of(grid.seed), quantities, selected, tilt)
         with precision_scope(settings.precision):
             if plugged and structure not in self._codes:
                 trial = functools.partial(kernel.play_trial, structure)
                 self._codes[structure] = code_digest(trial, arguments, words_of(0), np.int32(0))
+                if sampler.weighted:
+                    note_if_untilted(settings)
         structure = structure._replace(code=self._codes.get(structure))
         if structure not in self._blocks:
             clients = padded_to or int(selected.max())
             fitting = chunks.fitting_chunk(clients, solver, quantities.itemsize)
-            self._blocks[structure] = self._blocks_within(fitting, structure.padded)
-        plays = (
-            {} if accelerated() else stages.plays_of(settings, baseline, padded_to, structure.code)
+            blocks = self._blocks_within(fitting, structure.padded)
+            self._blocks[structure] = blocks.in_multiples(sampler.layout.groups)
+        plays = {} if accelerated() else stages.plays_of(point, padded_to, structure, tilt)
+        sampling = {} if grid.sampling == "random" else {"sampling": grid.sampling}
+        point_id = work_id("cost", grid.seed, settings, baseline, code=structure.code, **sampling)
+        self._jobs[point_id] = _Job(
+            structure, arguments, solver, settings.precision, plays, leaps_of(settings, baseline)
         )
-        point_id = work_id("cost", grid.seed, settings, baseline, code=structure.code)
-        self._jobs[point_id] = _Job(structure, arguments, solver, settings.precision, plays)
         return point_id
 
     def _blocks_within(self, fitting: int, padded: bool) -> Blocks:
@@ -174,12 +167,12 @@ class CostTask:
         for unit in units:
             job = self._jobs[unit.point]
             alike[unit.start, unit.stop, job.precision, self._blocks[job.structure]].append(unit)
-        tallies: dict[Unit, Tally] = {}
+        found: dict[Unit, Tally] = {}
         for group in alike.values():
-            tallies.update(zip(group, self._shrinking(self._tallies, group), strict=True))
+            found.update(zip(group, self._shrinking(self._tallies, group), strict=True))
         for unit in units if self._grid.raw else ():
             self._shrinking(functools.partial(self._write_raw, site.folder), [unit])
-        return [tallies[unit] for unit in units]
+        return [found[unit] for unit in units]
 
     def intact(self, unit: Unit, result: Tally, site: Site) -> bool:
         return not self._grid.raw or raw.is_intact(site.folder, unit, unit.trials)
@@ -195,24 +188,25 @@ class CostTask:
             except (jax.errors.JaxRuntimeError, MemoryError) as error:
                 sharing = jax.local_device_count()
                 size = max(each.size_for(units[0].trials, sharing) for each in blocks.values())
-                if size == 1 or not devices.is_out_of_memory(error):
+                groups = jobs[0].structure.sampler.layout.groups
+                if size <= groups or not devices.is_out_of_memory(error):
                     raise
                 note(f"out of memory with chunks of {size} cells: halving them")
-                self._blocks |= {structure: b.halved(size) for structure, b in blocks.items()}
+                self._blocks |= {s: b.halved(size).in_multiples(groups) for s, b in blocks.items()}
 
     def _calls(
         self, unit: Unit, function: Callable[..., Any], repeats: int = 1
     ) -> Iterator[tuple[Any, np.ndarray]]:
         """The outputs of `function` for a unit, with the trials on each device, call by call."""
         job, sharing = self._jobs[unit.point], jax.local_device_count()
-        blocks = self._blocks[job.structure]
+        blocks, groups = self._blocks[job.structure], job.structure.sampler.layout.groups
 
         def sent() -> Iterator[tuple[Any, np.ndarray]]:
             start = unit.start
             while start < unit.stop:
                 block = blocks.size_for(unit.stop - start, sharing)
                 stop = min(start + block * repeats * sharing, unit.stop)
-                given = job.arguments, *devices.device_rows(start, stop)
+                given = job.arguments, *devices.device_rows(start, stop, groups)
                 yield programs.executable(function, job.structure, block, *given)(*given), given[2]
                 start = stop
 
@@ -225,10 +219,11 @@ class CostTask:
             outputs = stages.run([job.plays for job in jobs], block, seed_words, *units[0][1:])
         else:
             # A CPU loops over small blocks in one call. An accelerator's host would wait for each.
-            way = (kernel.tally_block, 1) if accelerated() else (kernel.tally, kernel.MOST_BLOCKS)
+            way = (kernel.tally_block, 1) if accelerated() else (kernel.tally, sums.MOST_BLOCKS)
             outputs = [tuple(out for out, _ in self._calls(unit, *way)) for unit in units]
         return [
-            _tally_of(job.structure.measures, own) for job, own in zip(jobs, outputs, strict=True)
+            tally_of(own, job.structure.measures, job.leaps, units[0].start)
+            for job, own in zip(jobs, outputs, strict=True)
         ]
 
     def _write_raw(self, folder: Path, units: list[Unit]) -> None:

@@ -53,10 +53,14 @@ def is_out_of_memory(error: Exception) -> bool:
     )
 
 
-def device_rows(start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-    """The first trial and the number of trials for each local device. They need not divide."""
+def device_rows(start: int, stop: int, multiple: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """The first trial and the number of trials for each local device. They need not divide.
+
+    Each device that has trials starts a `multiple` of them after `start`.
+    """
     count = jax.local_device_count()
-    edges = [start + (stop - start) * device // count for device in range(count + 1)]
+    even = ((stop - start) * device // count for device in range(count + 1))
+    edges = [min(start + offset + -offset % multiple, stop) for offset in even]
     return np.stack([words_of(edge) for edge in edges[:-1]]), np.diff(edges).astype(np.int32)
 
 

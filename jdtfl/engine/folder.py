@@ -18,7 +18,7 @@ from jdtfl.locks import locked
 from jdtfl.settings import InputError
 from jdtfl.settings.notes import note
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
 WORK = "work"
 
@@ -66,6 +66,8 @@ def read_manifest(folder: Path) -> Manifest | None:
             f"{folder} has format version {version}, from a newer jdtfl; "
             f"this one reads up to {FORMAT_VERSION}. Upgrade jdtfl, or choose another folder"
         )
+    if manifest["kind"] in ("cost", "train"):
+        manifest.setdefault("sampling", "random")  # format 1 has no other
     return manifest
 
 
@@ -79,7 +81,7 @@ def lost_points(
     """Why some points of `old` have no place in `new`, if so."""
     if {p["id"] for p in old["points"]} <= {p["id"] for p in new["points"]}:
         return None
-    entries = ("seed", "trial", "variants", "baseline", "data")
+    entries = ("seed", "sampling", "trial", "variants", "baseline", "data")
     was, now = (
         {**m["settings"], **m.get("axes", {}), **{name: m.get(name) for name in entries}}
         for m in (old, new)

@@ -17,7 +17,7 @@ MAX_POINTS = 100_000
 VARIANT = "variant"
 
 _MAX_SEED = 2**53
-_KEYS = ("task", "trials", "seed", "raw", "set", "axes", "variants", "baseline", "stop")
+_KEYS = ("task", "trials", "seed", "sampling", "raw", "set", "axes", "variants", "baseline", "stop")
 
 
 class Point(NamedTuple):
@@ -34,6 +34,7 @@ class Grid:
     task: str
     trials: int
     seed: int
+    sampling: str
     raw: bool
     fixed: dict[str, Any]
     axes: dict[str, list[Any]]
@@ -69,6 +70,7 @@ class Kind(NamedTuple):
     trials_called: str
     default_trials: int
     max_trials: int
+    samplings: tuple[str, ...]  # the default first
     check: Callable[[Grid], None]  # refuses what has no meaning for this task
     cuts: Cuts
     stops: Stops
@@ -128,6 +130,11 @@ def grid_from(contents: Mapping[str, Any], name: str, kinds: Mapping[str, Kind])
     task = str(contents.get("task", next(iter(kinds)))).lower()
     if not (kind := kinds.get(task)):
         raise unknown_name("task", task, kinds)
+    sampling = str(contents.get("sampling", kind.samplings[0])).strip().lower()
+    if sampling not in kind.samplings:
+        if others := [other for other in kinds if sampling in kinds[other].samplings]:
+            raise InputError(f"sampling {sampling} is for {others[0]} grids, not for task {task}")
+        raise unknown_name("sampling", contents["sampling"], kind.samplings)
     if not isinstance(raw := contents.get("raw", False), bool):
         raise InputError(f"raw must be true or false, not {raw!r}")
     variants = contents.get("variants", {})
@@ -141,6 +148,7 @@ def grid_from(contents: Mapping[str, Any], name: str, kinds: Mapping[str, Kind])
             "trials", contents.get("trials", kind.default_trials), 1, kind.max_trials
         ),
         seed=checked_seed(contents.get("seed", 0)),
+        sampling=sampling,
         raw=raw,
         fixed=checked_settings("[set]", contents.get("set", {})),
         axes={axis: _axis(axis, values) for axis, values in axes.items()},

@@ -1,10 +1,13 @@
 """Statistics that add up across chunks, and their 95% intervals. All in float64, on the host."""
 
 import math
-from collections.abc import Iterable, Mapping
+import operator
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import scipy  # which loads `special` only once it is used
+from numpy.typing import ArrayLike
 
 _TAIL = 0.025
 _RESOLUTION = 1e-12
@@ -22,35 +25,80 @@ class Interval(NamedTuple):
         return max(self.mean - self.low, self.high - self.mean)
 
 
-class Moments(NamedTuple):
-    """A sample's size, mean and sum of squared deviations from that mean."""
+class Estimate(NamedTuple):
+    """A mean, and how it varies from one repeat of the experiment to the next."""
 
-    size: int = 0
-    mean: float = 0.0
-    squares: float = 0.0
+    mean: float
+    error: float  # its standard deviation
+    skew: float  # its skewness, which is the values' over the root of their number
+    values: float  # how many independent ones of equal weight it is worth
 
-    @classmethod
-    def of(cls, values: Iterable[float]) -> Self:
-        merged = cls()
-        for value in values:
-            merged = merged.merge(cls(1, float(value)))
-        return merged
-
-    def merge(self, other: Self) -> Self:
-        """The moments of both samples together, by Chan's update, which never cancels."""
-        if not (self.size and other.size):
-            return self if self.size else other
-        size, shift = self.size + other.size, other.mean - self.mean
-        squares = self.squares + other.squares + shift**2 * self.size * other.size / size
-        return type(self)(size, self.mean + shift * other.size / size, squares)
+    @property
+    def reach(self) -> float:
+        """Student's quantile."""
+        return float(scipy.special.stdtrit(max(self.values - 1, 1), 1 - _TAIL))
 
     def interval(self) -> Interval:
-        """Student's t interval. NaN stands for what too few values cannot give."""
-        if self.size < 2:
-            return Interval(self.mean if self.size else math.nan, math.nan, math.nan)
-        error = math.sqrt(self.squares / (self.size - 1) / self.size)
-        half = float(scipy.special.stdtrit(self.size - 1, 1 - _TAIL)) * error
-        return Interval(self.mean, self.mean - half, self.mean + half)
+        """Student's t interval through Hall's transformation, which removes the skew of t.
+
+        P. Hall, "On the removal of skewness by transformation", J. R. Stat. Soc. B 54, 1992.
+        """
+
+        def end(quantile: float) -> float:
+            shifted = quantile - self.skew / 6
+            root = math.cbrt(1 + self.skew * shifted)
+            return self.mean - self.error * 3 * shifted / (root**2 + root + 1)
+
+        return Interval(self.mean, end(reach := self.reach), end(-reach))
+
+
+class Moments(NamedTuple):
+    """A sample's size or total weight, its mean, and its sums of deviations from that mean."""
+
+    size: float = 0
+    mean: float = 0.0
+    squares: float = 0.0
+    cubes: float = 0.0
+
+    @classmethod
+    def of(cls, values: ArrayLike, weights: ArrayLike = 1) -> Self:
+        values, weights = np.broadcast_arrays(np.asarray(values, float), weights)
+        if not (size := weights.sum().item()):
+            return cls()
+        # About a value of the sample, so that equal values give no deviation at all.
+        mean = float((origin := values[weights.argmax()]) + weights @ (values - origin) / size)
+        return cls(size, mean, *(float(weights @ (values - mean) ** n) for n in (2, 3)))
+
+    def about(self, centre: float) -> tuple[float, float]:
+        """The squares and cubes of the deviations from another value."""
+        shift = self.mean - centre
+        moved = self.size * shift * shift
+        return self.squares + moved, self.cubes + shift * (3 * self.squares + moved)
+
+    def merge(self, other: Self) -> Self:
+        """The moments of both samples together. Their squares never cancel."""
+        if not (self.size and other.size):
+            return self if self.size else other
+        size = self.size + other.size
+        mean = self.mean + (other.mean - self.mean) * other.size / size
+        return type(self)(size, mean, *map(operator.add, self.about(mean), other.about(mean)))
+
+    def estimate(self) -> Estimate:
+        """For values of equal weight."""
+        return weighted_estimate(self, self, self)
+
+
+def weighted_estimate(once: Moments, squared: Moments, cubed: Moments) -> Estimate:
+    """From a sample's moments under its weights, their squares and their cubes.
+
+    NaN stands for what too few values cannot give.
+    """
+    values = once.size * (once.size / squared.size) if squared.size else 0
+    if values <= 1 + _RESOLUTION:
+        return Estimate(once.mean if once.size else math.nan, math.nan, 0, values)
+    squares, cubes = squared.about(once.mean)[0], cubed.about(once.mean)[1]
+    error = math.sqrt(squares * values / (values - 1)) / once.size
+    return Estimate(once.mean, error, cubes / squares / squares**0.5 if squares else 0, values)
 
 
 def _beta_quantile(a: float, b: float, share: float) -> float:
@@ -66,7 +114,7 @@ def _beta_quantile(a: float, b: float, share: float) -> float:
     return math.sqrt(low * high)
 
 
-def proportion(events: int, trials: int, undecided: int = 0) -> Interval:
+def proportion(events: float, trials: float, undecided: float = 0) -> Interval:
     """The Clopper–Pearson interval, which is valid at 0 and 1 too.
 
     `undecided` trials may or may not be events. They widen the upper end only.

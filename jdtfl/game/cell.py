@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, Real
 from jdtfl.numerics.batching import each
 from jdtfl.numerics.paths import tuned_for_cells
 from jdtfl.numerics.precision import cast, dtype_of
-from jdtfl.numerics.streams import Purpose, client_uniforms, subkey
-from jdtfl.radio.fading import fading_gain, fresh_links
+from jdtfl.numerics.streams import Purpose, subkey
+from jdtfl.radio.fading import Links, fading_gain
+from jdtfl.radio.luck import Luck, is_shadowed, random_luck
 from jdtfl.radio.path_loss import large_scale_gain, ring_distance_m
 from jdtfl.settings import SPECS, InputError, Settings
 from jdtfl.settings.notes import note
@@ -142,14 +143,21 @@ def for_users(cell: CellArrays) -> Cell:
     return _unflatten(None, (getattr(cell, name) for name in _FIELDS))
 
 
-def place_clients(
-    key: PRNGKeyArray, clients: int, settings: Settings
-) -> tuple[Float[Array, "M"], Float[Array, "M"]]:
+def place_clients(luck: Luck, settings: Settings) -> tuple[Float[Array, "M"], Float[Array, "M"]]:
     """Each client's distance in metres and number of samples."""
-    place, amount = client_uniforms(key, clients, jnp.result_type(settings.radius_m))
     choices = settings.samples_max - settings.samples_min + 1
-    extra = jnp.minimum(jnp.floor(amount * choices), choices - 1)
-    return ring_distance_m(place, settings), settings.samples_min + extra
+    extra = jnp.minimum(jnp.floor(luck.amount * choices), choices - 1)
+    return ring_distance_m(luck.place, settings), settings.samples_min + extra
+
+
+def cell_from(key: PRNGKeyArray, luck: Luck, settings: Settings) -> Cell:
+    """The cell that has this luck. The key is for a fading model and a scheme that draw more."""
+    settings = cast(fitted(settings, settings.selected, DRAWING), dtype_of(settings))
+    distance_m, samples = place_clients(luck, settings)
+    links = Links(distance_m, luck.scatter_power, luck.scatter_phase)
+    fading = fading_gain(subkey(key, Purpose.FADING), links, settings)
+    gain = each(jnp.multiply, large_scale_gain(distance_m, luck.shadow, settings), fading)
+    return for_users(CellArrays(gain, samples, key=subkey(key, Purpose.SCHEME)))
 
 
 @jax.jit
@@ -159,9 +167,5 @@ def draw(key: PRNGKeyArray, settings: Settings) -> Cell:
 
     Client n is the same in a larger cell from the same key, which pairs sweeps over N.
     """
-    settings = cast(fitted(settings, settings.selected, DRAWING), dtype_of(settings))
-    distance_m, samples = place_clients(key, settings.selected, settings)
-    links = fresh_links(subkey(key, Purpose.SCATTER), distance_m)
-    fading = fading_gain(subkey(key, Purpose.FADING), links, settings)
-    gain = each(jnp.multiply, large_scale_gain(key, distance_m, settings), fading)
-    return for_users(CellArrays(gain, samples, key=subkey(key, Purpose.SCHEME)))
+    luck = random_luck(key, settings.selected, dtype_of(settings), is_shadowed(settings))
+    return cell_from(key, luck, settings)

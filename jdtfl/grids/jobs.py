@@ -53,6 +53,7 @@ def prepare(grid: Grid, data: Any = None, chunk: int | None = None) -> Job:
         CORRECTED,
         name=grid.name,
         seed=grid.seed,
+        sampling=grid.sampling,
         trials=grid.trials,
         precision=" and ".join(sorted({point.settings.precision for point in points})),
         settings={name: value for name, value in shared.items() if name not in grid.axes},

@@ -5,16 +5,16 @@ from pathlib import Path
 from typing import Any
 
 from jdtfl.cost.kind import COST
+from jdtfl.cost.sampling import cell_of_trial
 from jdtfl.engine import raw
 from jdtfl.engine.folder import Manifest
 from jdtfl.engine.grid import VARIANT
 from jdtfl.engine.table import Table
-from jdtfl.game.cell import Cell, draw
+from jdtfl.game.cell import Cell
 from jdtfl.game.result import Allocation
 from jdtfl.game.solve import solve
 from jdtfl.grids.tables import Tables, read_tables
 from jdtfl.numerics.precision import precision_scope
-from jdtfl.numerics.streams import trial_key, words_of
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.spec import checked_count
 
@@ -105,7 +105,7 @@ class Results(Table):
         index = checked_count("the trial's index", index, 0, COST.max_trials)
         settings = self.settings(row, **parts)
         with precision_scope(settings.precision):
-            cell = draw(trial_key(words_of(self.manifest["seed"]), words_of(index)), settings)
+            cell = cell_of_trial(self.manifest["sampling"], self.manifest["seed"], index, settings)
             return cell, solve(cell, settings)
 
     def raw(self) -> Any:

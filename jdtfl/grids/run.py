@@ -124,6 +124,7 @@ def run_grid(
     chunk: int | None = None,
     progress: bool = True,
     figures: bool = True,
+    sampling: str | None = None,
 ) -> Results:
     """Run a grid, or what its folder still lacks, and return the summary.
 
@@ -137,11 +138,12 @@ def run_grid(
         chunk: cells that each device solves at once; by default, what fits it.
         progress: show the device and a progress bar on standard error.
         figures: draw the figures.
+        sampling: "random", "sobol" or "rare". It replaces the grid's.
 
     Under `jax.distributed`, call this on every host. Process 0 gets the results, the others an
     empty table.
     """
-    entries = {"trials": trials, "seed": seed, "stop": stop, "raw": raw}
+    entries = {"trials": trials, "seed": seed, "stop": stop, "raw": raw, "sampling": sampling}
     name, grids = load_grids(
         grid, settings or {}, {k: v for k, v in entries.items() if v is not None}
     )

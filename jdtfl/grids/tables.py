@@ -9,6 +9,7 @@ from jdtfl.cost.summary import outage_columns, outages_in
 from jdtfl.engine.files import file_digest, read_csv
 from jdtfl.engine.folder import WORK, Manifest
 from jdtfl.engine.plan import Track
+from jdtfl.engine.stats import proportion
 from jdtfl.engine.stopping import StopRule
 from jdtfl.engine.store import Store
 from jdtfl.faults import INTERVALS, predates
@@ -60,7 +61,7 @@ def tables_of(manifest: Manifest, tracks: Mapping[str, Track[Any]]) -> Tables:
 def _correct_intervals(folder: Path, rows: list[dict[str, Any]]) -> None:
     wrong = 0
     for row in rows:
-        right = outage_columns(outages_in(row), row["trials"], row["unsolved"])
+        right = outage_columns(proportion(outages_in(row), row["trials"], row["unsolved"]))
         if not all(math.isclose(row[name], end, rel_tol=1e-6) for name, end in right.items()):
             wrong += 1
             row |= right
@@ -79,7 +80,7 @@ def read_tables(folder: Path, manifest: Manifest) -> Tables:
     ):
         return tables_of(manifest, _stored_tracks(folder, manifest))
     # The manifest has the axes' values with their types, which CSV cannot keep.
-    tables = {name: read_csv(path, text=("point",)) for name, path in paths.items()}
+    tables = {name: read_csv(path, text=("point", "warning")) for name, path in paths.items()}
     for rows in tables.values():
         points, last = iter(manifest["points"]), None
         for row in rows:

@@ -13,6 +13,7 @@ from jdtfl.learning.reputation import History
 from jdtfl.numerics.precision import cast, dtype_of
 from jdtfl.numerics.streams import Purpose, client_uniforms, subkey
 from jdtfl.radio.fading import Links, fresh_links
+from jdtfl.radio.luck import is_shadowed, random_luck
 from jdtfl.radio.path_loss import large_scale_gain
 from jdtfl.settings import Settings
 
@@ -34,14 +35,15 @@ class State(NamedTuple):
 
 def make_world(key: PRNGKeyArray, settings: Settings, data: Dataset) -> World:
     settings = cast(settings, dtype_of(settings))
-    distance_m, samples = place_clients(key, settings.clients, settings)
+    luck = random_luck(key, settings.clients, dtype_of(settings), is_shadowed(settings))
+    distance_m, samples = place_clients(luck, settings)
     # By rank, so that a larger share of poisoners keeps the smaller share's.
     lots, _ = client_uniforms(subkey(key, Purpose.POISONERS), settings.clients, jnp.float32)
     poisoners = jnp.floor(settings.poisoners * settings.clients * (1 + 1e-6) + 0.5)
     return World(
         key,
         distance_m,
-        large_scale_gain(key, distance_m, settings),
+        large_scale_gain(distance_m, luck.shadow, settings),
         jnp.argsort(jnp.argsort(lots)) < poisoners.astype(jnp.int32),
         partition(subkey(key, Purpose.PARTITION), samples.astype(jnp.int32), data, settings),
     )

@@ -37,6 +37,8 @@ class Purpose(enum.IntEnum):
     TWIN_NOISE = enum.auto()
     ATTACK = enum.auto()
     DEFENCE = enum.auto()
+    SCRAMBLE = enum.auto()
+    TILT = enum.auto()
 
 
 @jax.jit
@@ -73,14 +75,19 @@ def words_of(number: int) -> np.ndarray:
     return np.array(divmod(number, 2**32), np.uint32)
 
 
+def trial_words(first_words: UInt32[ArrayLike, "2"], offset: ArrayLike) -> tuple[Array, Array]:
+    """The words of trial `first + offset`. The sum carries, so trials may pass 2**32."""
+    high, low = jnp.asarray(first_words)
+    moved = low + jnp.asarray(offset, jnp.uint32)
+    return high + (moved < low).astype(jnp.uint32), moved
+
+
 def trial_key(
     seed_words: UInt32[ArrayLike, "2"], first_words: UInt32[ArrayLike, "2"], offset: ArrayLike = 0
 ) -> PRNGKeyArray:
-    """The key of trial `first + offset`. The sum carries, so trials may pass 2**32."""
-    high, low = jnp.asarray(first_words)
-    moved = low + jnp.asarray(offset, jnp.uint32)
+    """The key of trial `first + offset`."""
     seed = jax.random.wrap_key_data(jnp.asarray(seed_words), impl="threefry2x32")
-    return subkey(seed, high + (moved < low).astype(jnp.uint32), moved)
+    return subkey(seed, *trial_words(first_words, offset))
 
 
 def client_uniforms(
@@ -95,7 +102,7 @@ def client_uniforms(
 
     def of_client(client: Array) -> tuple[Array, Array]:
         first, second = encrypt(client + np.uint32(Purpose.CLIENT), pair)
-        return _uniform(first, dtype), _uniform(second, dtype)
+        return uniform_of(first, dtype), uniform_of(second, dtype)
 
     return jax.lax.map(of_client, jnp.arange(clients, dtype=jnp.uint32))
 
@@ -106,10 +113,10 @@ def sample_noise(
     """Uniform draws in (−1, 1), fixed for each sample's index."""
     bits, _ = _cipher(key)(samples[:, None], jnp.arange(pixels)[None])
     # Or a CPU would run the cipher again for the gradient.
-    return by_path(2 * _uniform(bits, dtype) - 1, cpu=stored, accelerator=lambda noise: noise)
+    return by_path(2 * uniform_of(bits, dtype) - 1, cpu=stored, accelerator=lambda noise: noise)
 
 
-def _uniform(bits: Array, dtype: Any) -> Array:
+def uniform_of(bits: Array, dtype: Any) -> Array:
     # Small values keep all their bits: deep fades decide the outage rate.
     uniform = (bits.astype(dtype) + 0.5) * 2.0**-32
     return jnp.minimum(uniform, 1 - jnp.finfo(dtype).epsneg)

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jdtfl.engine.stats import Interval, Moments, proportion
+from jdtfl.engine.stats import Interval, proportion
+from jdtfl.training.summary import mean_of_runs
 
 HOLDS, FAILS, INCONCLUSIVE = "holds", "fails", "inconclusive"
 
@@ -45,10 +46,8 @@ class Check(NamedTuple):
 
 def mean_check(label: str, unit: str, values: np.ndarray, **bounds: Any) -> Check:
     """From one value for each trial, such as a paired difference. NaN leaves a trial out."""
-    values = values[np.isfinite(values)].astype(float)
-    mean = float(values.mean()) if values.size else 0.0
-    moments = Moments(values.size, mean, float(((values - mean) ** 2).sum()))
-    return Check(label, unit, moments.interval(), values.size, **bounds)
+    values = values[np.isfinite(values)]
+    return Check(label, unit, mean_of_runs(values)[0], values.size, **bounds)
 
 
 def share_check(label: str, happened: np.ndarray, above_percent: float) -> Check:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.path import Path as Outline
 
 from jdtfl.engine.folder import Manifest
 from jdtfl.engine.stats import interval_in
@@ -18,6 +19,10 @@ Axes = Mapping[str, Sequence[Any]]
 
 MOST_CURVES, MOST_FIGURES = 12, 8
 _MOST_MARKERS = 12
+_BAR_AND_ARROW = Outline(
+    [(-0.35, 0), (0.35, 0), (0, 0), (0, -1), (-0.25, -0.65), (0, -1), (0.25, -0.65)],
+    [Outline.MOVETO, Outline.LINETO] * 3 + [Outline.LINETO],
+)
 
 
 class Series(NamedTuple):
@@ -126,6 +131,15 @@ def plot_intervals(panel: Any, at: np.ndarray, ends: Any, colour: str, alpha: fl
     panel.errorbar(at, mean, errors, fmt="none", ecolor=colour, alpha=alpha, **lines)
 
 
+def _plot_upper_bounds(panel: Any, bounds: Sequence[tuple[np.ndarray, np.ndarray, str]]) -> None:
+    look = {"linestyle": "none", "marker": _BAR_AND_ARROW, "markersize": 16, "fillstyle": "none"}
+    for at, high, colour in bounds:
+        panel.plot(at, high, color=colour, markeredgewidth=0.9, **look)
+    if bounds:
+        panel.plot([], [], color="black", label="None seen: upper bound", **look)
+        panel.margins(y=0.1)
+
+
 def plot_against(
     panel: Any,
     curves: Sequence[Series],
@@ -133,10 +147,15 @@ def plot_against(
     values: Sequence[Any],
     measure: str,
     factor: float = 1,
+    bound_zeros: bool = False,
 ) -> None:
-    """Each curve's `measure` with its 95% interval, against the axis `x` that takes `values`."""
+    """Each curve's `measure` with its 95% interval, against the axis `x` that takes `values`.
+
+    A log axis has no 0: with `bound_zeros`, an arrow points down from that interval's upper end.
+    """
     label, unit = AXIS_LABELS.get(x or "", (text(x or ""), 1))
     numeric = x is not None and is_numeric(values)
+    bounds = []
     for number, curve in enumerate(curves):
         rows = sorted(curve.rows, key=lambda row: row[x]) if x and numeric else curve.rows
         mean, low, high = intervals(rows, measure, factor)
@@ -148,11 +167,15 @@ def plot_against(
             places = [values.index(row[x]) if x else 0 for row in rows]
             at = np.array(places) + 0.5 * ((number + 0.5) / len(curves) - 0.5)
             style["linestyle"] = "none"
+        unseen = (mean == 0) & bound_zeros
+        bounds.append((at[unseen], high[unseen], style["color"]))
+        mean, low, high = (np.where(unseen, np.nan, end) for end in (mean, low, high))
         panel.plot(at, mean, label=curve.label or None, **style)
         if len(at) > 2 * _MOST_MARKERS and numeric:
             panel.fill_between(at, low, high, color=style["color"], alpha=0.2, linewidth=0)
         else:
             plot_intervals(panel, at, (mean, low, high), style["color"])
+    _plot_upper_bounds(panel, [bound for bound in bounds if len(bound[0])])
     panel.set_xlabel(label)
     if not numeric:
         names = [text(SCHEME_NAMES.get(v, v) if x == "scheme" else v) for v in values]

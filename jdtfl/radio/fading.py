@@ -28,9 +28,15 @@ class Links(NamedTuple):
     scatter_phase: Float[Array, "M"]  # its angle in radians
 
 
+def scatter_of(
+    power: Float[Array, "M"], phase: Float[Array, "M"]
+) -> tuple[Float[Array, "M"], Float[Array, "M"]]:
+    """The scatter's power and phase, from draws in (0, 1)."""
+    return -log1p(-power), 2 * math.pi * phase
+
+
 def fresh_links(key: PRNGKeyArray, distance_m: Float[Array, "M"]) -> Links:
-    power, phase = client_uniforms(key, len(distance_m), distance_m.dtype)
-    return Links(distance_m, -log1p(-power), 2 * math.pi * phase)
+    return Links(distance_m, *scatter_of(*client_uniforms(key, len(distance_m), distance_m.dtype)))
 
 
 def evolved_links(key: PRNGKeyArray, last: Links, correlation: Array) -> Links:

@@ -4,11 +4,9 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-from jax.scipy import special
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from jdtfl.numerics.elementary import power
-from jdtfl.numerics.streams import Purpose, client_uniforms, subkey
 from jdtfl.settings import Settings
 from jdtfl.settings.parts import shaped
 from jdtfl.settings.watched import call_part
@@ -61,11 +59,10 @@ def mean_gain(distance_m: Float[Array, "M"], settings: Settings) -> Float[Array,
 
 
 def large_scale_gain(
-    key: PRNGKeyArray, distance_m: Float[Array, "M"], settings: Settings
+    distance_m: Float[Array, "M"], shadow: Float[Array, "M"] | None, settings: Settings
 ) -> Float[Array, "M"]:
-    """Path loss and log-normal shadowing."""
+    """Path loss, and log-normal shadowing from standard normal draws."""
     gain = mean_gain(distance_m, settings)
-    if "shadowing_db" not in settings.nonzero:
+    if shadow is None:
         return gain
-    uniform, _ = client_uniforms(subkey(key, Purpose.SHADOWING), len(gain), gain.dtype)
-    return gain * jnp.exp(settings.shadowing_db * (math.log(10) / 10) * special.ndtri(uniform))
+    return gain * jnp.exp(settings.shadowing_db * (math.log(10) / 10) * shadow)

@@ -22,6 +22,7 @@ TRAINING = Kind(
     trials_called="runs",
     default_trials=3,
     max_trials=10_000,
+    samplings=("random",),
     check=_check,
     cuts=Cuts(first=1, most=1),
     stops=Stops(dict.fromkeys(_METRICS, "finished"), least_values=10),

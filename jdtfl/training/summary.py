@@ -1,13 +1,16 @@
 """A training point's rows of summary.csv, runs.csv and curves.csv."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypedDict
 
 import numpy as np
 
+from jdtfl.engine.doubts import FEW_VALUES, Judged, warning_of
 from jdtfl.engine.stats import Interval, Moments, interval_columns
 from jdtfl.engine.task import Unit
+
+LEAST_RUNS = 30
 
 _SHARES = (
     "accuracy",
@@ -28,12 +31,28 @@ class RunResult(TypedDict):
     spent_j: list[float]
 
 
-def _interval(values: Iterable[float], most: float = math.inf) -> Interval:
-    interval = Moments.of(value for value in values if math.isfinite(value)).interval()
-    return Interval(*np.clip(interval, 0, most).tolist())
+def mean_of_runs(values: Sequence[float]) -> Judged:
+    """Hall's interval. From few runs it is Student's, since their skew is mostly noise."""
+    estimate = Moments.of(values).estimate()
+    if len(values) < LEAST_RUNS:
+        return estimate._replace(skew=0).interval(), FEW_VALUES if len(values) > 1 else None
+    return estimate.interval(), None
 
 
-def summarise(results: list[RunResult]) -> dict[str, float]:
+def _columns(
+    samples: Mapping[str, Iterable[float]], totals: Collection[str] = ()
+) -> dict[str, Any]:
+    """Each sample's mean with its interval, and the warning. All but the `totals` are shares."""
+    row: dict[str, Any] = {}
+    doubts = {}
+    for name, values in samples.items():
+        interval, doubts[name] = mean_of_runs([value for value in values if math.isfinite(value)])
+        ends = np.clip(interval, 0, math.inf if name in totals else 1).tolist()
+        row |= interval_columns(name, Interval(*ends))
+    return row | {"warning": warning_of(doubts)}
+
+
+def summarise(results: list[RunResult]) -> dict[str, Any]:
     """A diverged run counts with the accuracy that it fell to, and is left out of the totals."""
     runs = [result["summary"] for result in results]
     finished = [run for run in runs if not run["diverged"]]
@@ -42,11 +61,11 @@ def summarise(results: list[RunResult]) -> dict[str, float]:
         "finished": len(finished),
         "diverged": len(runs) - len(finished),
     }
-    for name in _SHARES:
-        row |= interval_columns(name, _interval((run.get(name, math.nan) for run in runs), most=1))
-    for name in _TOTALS:
-        row |= interval_columns(name, _interval(run.get(name, math.nan) for run in finished))
-    return row
+    samples = {
+        name: [run.get(name, math.nan) for run in (finished if name in _TOTALS else runs)]
+        for name in (*_SHARES, *_TOTALS)
+    }
+    return row | _columns(samples, _TOTALS)
 
 
 def run_rows(runs: Mapping[Unit, RunResult]) -> Iterator[dict[str, float]]:
@@ -58,7 +77,7 @@ def smoothing_rounds(rounds: int) -> int:
     return max(rounds // 20, 1)
 
 
-def curve_rows(runs: Mapping[Unit, RunResult]) -> Iterator[dict[str, float]]:
+def curve_rows(runs: Mapping[Unit, RunResult]) -> Iterator[dict[str, Any]]:
     """Round by round over the runs. After it has diverged, a run keeps its last values."""
     results: Iterable[Any] = runs.values()
     rounds = max(len(result["accuracy"]) for result in results)
@@ -70,11 +89,14 @@ def curve_rows(runs: Mapping[Unit, RunResult]) -> Iterator[dict[str, float]]:
     best = np.maximum.accumulate(accuracy, axis=1)
     for n in range(rounds):
         recent = accuracy[:, max(n + 1 - smoothing_rounds(rounds), 0) : n + 1].mean(1)
+        columns = _columns(
+            {"accuracy": accuracy[:, n], "smoothed_accuracy": recent, "best_accuracy": best[:, n]}
+        )
+        warning = {"warning": columns.pop("warning")}
         yield {
             "round": n + 1,
-            **interval_columns("accuracy", _interval(accuracy[:, n], most=1)),
-            **interval_columns("smoothed_accuracy", _interval(recent, most=1)),
-            **interval_columns("best_accuracy", _interval(best[:, n], most=1)),
+            **columns,
             "elapsed_s_mean": float(elapsed_s[:, n].mean()),
             "spent_j_mean": float(spent_j[:, n].mean()),
+            **warning,
         }

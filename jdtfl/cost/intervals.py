@@ -1,0 +1,129 @@
+"""The 95% intervals of a cost point under each sampling, and the doubts about them."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from jdtfl.cost.tally import Leap, Tally, pooled, samples_of
+from jdtfl.cost.tilt import MOST_WEIGHT
+from jdtfl.engine.doubts import FEW_OUTAGES, FEW_VALUES, NO_SKEW, Judged
+from jdtfl.engine.stats import Estimate, Interval, Moments, proportion, weighted_estimate
+from jdtfl.settings import Settings
+
+# benchmarks/coverage.py shows that intervals keep their word within these.
+LEAST_VALUES = 500
+_LEAST_OUTAGES, _MOST_OUTAGE_SKEW = 100, 0.1
+
+_NORMAL_REACH = 1.96
+_EXCESS_LEAP = 3
+
+
+def _extremes(settings: Settings) -> tuple[float, float]:
+    """Half the most energy that one client can spend, and a quarter of the deadline."""
+    cycles = settings.cycles_per_sample * settings.samples_max
+    computing_j = settings.capacitance / 2 * cycles * settings.freq_max_hz**2
+    return (computing_j + settings.power_max_w * settings.deadline_s) / 2, settings.deadline_s / 4
+
+
+def leaps_of(settings: Settings, baseline: Settings | None) -> dict[str, Leap]:
+    """How far down and up a rare cell typically lies from each measure's mean."""
+    energy_j, latency_s = _extremes(settings)
+    cost = energy_j + latency_s
+    leaps = {"energy_j": (0, energy_j), "latency_s": (latency_s,) * 2, "cost": (latency_s, cost)}
+    if settings.scheme != "proposed":
+        leaps["cost_vs_proposed"] = cost, cost
+    if baseline and baseline != settings:
+        other_j, other_s = _extremes(baseline)
+        leaps["energy_j_vs_baseline"] = other_j, energy_j
+        leaps["cost_vs_baseline"] = other_j + other_s, cost
+        leaps["energy_excess"] = 1, _EXCESS_LEAP
+    return leaps
+
+
+def estimate_of(tallies: Sequence[Tally], name: str) -> Estimate:
+    """Under Sobol or rare sampling. A scramble is one value, weighted by the cells that count."""
+    if "powers" in tallies[0]:
+        return weighted_estimate(*samples_of(tallies, "powers", name))
+    sizes, means = np.array(samples_of(tallies, "scrambles", name)).T[:2]
+    return weighted_estimate(*(Moments.of(means, sizes**power) for power in (1, 2, 3)))
+
+
+def _random_estimate(samples: list[Sequence[float]]) -> tuple[Estimate, bool]:
+    """Also whether the skew is known. Newer work tells it for that which was stored without."""
+    whole = pooled(samples).estimate()
+    if not (with_cubes := [s for s in samples if len(s) == len(Moments._fields)]):
+        return whole._replace(skew=0), False
+    if len(with_cubes) == len(samples):
+        return whole, True
+    part = pooled(with_cubes).estimate()
+    skew = part.skew * math.sqrt(part.values / max(whole.values, 1))
+    return whole._replace(skew=skew), part.values >= LEAST_VALUES
+
+
+def mean_of(tallies: Sequence[Tally], name: str) -> Judged:
+    """Hall's interval, with room for one extreme cell that the trials have missed.
+
+    No moment shows such a cell. In a small cell, it holds most of the variance at any number of
+    trials that is too small to see several.
+    """
+    tallies = [tally for tally in tallies if name in tally["moments"]]
+    samples = [tally["moments"][name] for tally in tallies]
+    if "powers" in tallies[0] or "scrambles" in tallies[0]:
+        estimate, skew_known = estimate_of(tallies, name), True
+    else:
+        estimate, skew_known = _random_estimate(samples)
+    values = estimate.values if "powers" in tallies[0] else sum(sample[0] for sample in samples)
+    mean, low, high = estimate.interval()
+    if math.isnan(low):
+        return Interval(mean, low, high), None
+    newest = next((tally for tally in reversed(tallies) if "leaps" in tally), None)
+    down, up = newest["leaps"].get(name, (0, 0)) if newest else (0, 0)
+    low, high = (
+        mean - math.hypot(mean - low, down / values),
+        mean + math.hypot(high - mean, up / values),
+    )
+    if newest and not (up or estimate.error):
+        return Interval(mean, low, high), None  # a point against itself
+    doubt = FEW_VALUES if values < LEAST_VALUES else None if skew_known else NO_SKEW
+    return Interval(mean, low, high), doubt
+
+
+def _worth(share: Estimate, variance: float) -> float:
+    """The random trials that would give a share this variance, less for the doubt about that."""
+    return share.mean * (1 - share.mean) / variance * (_NORMAL_REACH / share.reach) ** 2
+
+
+def _share_of(tallies: Sequence[Tally], name: str, trials: int) -> Interval:
+    """Clopper and Pearson's interval at the effective number of trials, after Korn and Graubard."""
+    share = estimate_of(tallies, name)
+    spread = share.error > 0
+    if "powers" in tallies[0]:
+        worth = _worth(share, share.error**2) if spread else trials / MOST_WEIGHT
+    else:
+        # Scrambles may all count alike by luck, so the variance is at least that of one cell.
+        worth = max(_worth(share, share.error**2 + trials**-2) if spread else 0, trials)
+    return proportion(share.mean * worth, worth)._replace(mean=share.mean)
+
+
+def effective_sizes(tallies: Sequence[Tally]) -> dict[str, float]:
+    """Kish's (Σw)² / Σw², of all trials and of the outages."""
+    once, squared, _ = samples_of(tallies, "powers", "outage")
+    trials = once.size**2 / squared.size
+    outages = trials * once.mean * (once.mean / squared.mean) if squared.mean else 0.0
+    return {"effective_trials": trials, "effective_outages": outages}
+
+
+def outage_of(tallies: Sequence[Tally], outages: int, trials: int, unsolved: int) -> Judged:
+    """Unsolved trials may or may not be outages. They widen the upper end only."""
+    if "powers" not in tallies[0] and "scrambles" not in tallies[0]:
+        return proportion(outages, trials, unsolved), None
+    interval = _share_of(tallies, "outage", trials)
+    if unsolved:
+        most = _share_of(tallies, "unserved", trials).high
+        interval = interval._replace(high=max(interval.high, most))
+    if "powers" not in tallies[0] or not outages + unsolved:
+        return interval, None
+    effective, skew = effective_sizes(tallies), estimate_of(tallies, "outage").skew
+    few = effective["effective_outages"] < _LEAST_OUTAGES or skew > _MOST_OUTAGE_SKEW
+    return interval, FEW_OUTAGES if few else None

@@ -1,0 +1,46 @@
+"""The random numbers behind the clients of a cell, before any setting gives them a meaning."""
+
+from typing import Any, NamedTuple
+
+from jax.scipy import special
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jdtfl.numerics.streams import Purpose, client_uniforms, subkey
+from jdtfl.radio.fading import scatter_of
+from jdtfl.settings import Settings
+
+
+class Luck(NamedTuple):
+    place: Float[Array, "N"]  # the share of the ring's area that is nearer
+    amount: Float[Array, "N"]  # the share of the data sizes that are smaller
+    scatter_power: Float[Array, "N"]
+    scatter_phase: Float[Array, "N"]
+    shadow: Float[Array, "N"] | None  # a standard normal, if there is shadowing
+
+
+def is_shadowed(settings: Settings) -> bool:
+    return "shadowing_db" in settings.nonzero
+
+
+def random_uniforms(
+    key: PRNGKeyArray, clients: int, dtype: Any, shadowed: bool
+) -> list[Float[Array, "N"]]:
+    """One array for each field of `Luck` that is needed."""
+    uniforms = [
+        *client_uniforms(key, clients, dtype),
+        *client_uniforms(subkey(key, Purpose.SCATTER), clients, dtype),
+    ]
+    if shadowed:
+        uniforms.append(client_uniforms(subkey(key, Purpose.SHADOWING), clients, dtype)[0])
+    return uniforms
+
+
+def luck_from(uniforms: list[Float[Array, "N"]]) -> Luck:
+    place, amount, power, phase, *shadow = uniforms
+    return Luck(
+        place, amount, *scatter_of(power, phase), special.ndtri(*shadow) if shadow else None
+    )
+
+
+def random_luck(key: PRNGKeyArray, clients: int, dtype: Any, shadowed: bool) -> Luck:
+    return luck_from(random_uniforms(key, clients, dtype, shadowed))

@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 
 import jdtfl
+from jdtfl.engine.doubts import judged_mean
 from jdtfl.learning.trainers import Trainers
 from jdtfl.learning.uploads import weighted_mean
-from jdtfl.training.summary import mean_of_runs
 
 SEEDS = 5
 pooled_update = Trainers.twin_update
@@ -46,7 +46,7 @@ def late_percent(data, scheme, twin_update=pooled_update):
 
 
 def shown(values):
-    interval, _ = mean_of_runs(values)
+    interval, _ = judged_mean(values)
     return f"{interval.mean:5.1f} ± {interval.half:4.1f}"
 
 

@@ -19,7 +19,9 @@ ARGUMENTS = {
     "load": "folder",
     "load_data": "dataset data",
     "reproduce": "only quick data settings seed seeds out overwrite progress",
-    "run_grid": "grid settings trials seed stop raw out overwrite data chunk progress figures",
+    "run_grid": (
+        "grid settings trials seed stop raw out overwrite data chunk progress figures sampling"
+    ),
     "simulate": "key settings data",
     "solve": "cell settings key",
     "solve_many": "cells settings fields",
@@ -64,6 +66,10 @@ def test_a_program_for_the_first_release_gets_its_numbers(part, quick_compiles):
     released = json.loads(Path(program_8db6703.__file__).with_suffix(".json").read_text())
     then, now = by_path(released[part]), by_path(program_8db6703.PARTS[part]())
     for at, value in then.items():
-        if isinstance(value, float):
+        if isinstance(value, float) and at.endswith(("_low']", "_high']")) and "outage" not in at:
+            # Student's t covered too little. The corrected ends are near, and on the same side.
+            mean = then[at.rpartition("_")[0] + "_mean']"]
+            value = pytest.approx(value, abs=0.5 * abs(value - mean))
+        elif isinstance(value, float):
             value = pytest.approx(value, rel=2e-4, abs=0, nan_ok=True)
         assert now[at] == value, at

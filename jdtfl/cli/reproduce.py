@@ -4,7 +4,7 @@ import argparse
 import collections
 
 from jdtfl.cli import options
-from jdtfl.cli.printing import print_table, with_interval
+from jdtfl.cli.printing import print_doubts, print_table, with_interval
 from jdtfl.settings.schema import parse_assignments
 
 
@@ -45,6 +45,7 @@ def run(given: argparse.Namespace) -> int:
             for row in rows
         ]
     )
+    print_doubts(rows, ["effect"])
     counts = collections.Counter(claim["verdict"] for claim in result.claims)
     print(
         f"\nOf {len(result.claims)} claims, at the defaults: holds {counts['holds']}, "

@@ -13,10 +13,9 @@ from jdtfl.settings import Settings
 
 # benchmarks/coverage.py shows that intervals keep their word within these.
 LEAST_VALUES = 500
-_LEAST_OUTAGES, _MOST_OUTAGE_SKEW = 100, 0.1
+_LEAST_RARE_TRIALS, _LEAST_OUTAGES, _MOST_OUTAGE_SKEW = 8000, 100, 0.1
 
 _NORMAL_REACH = 1.96
-_EXCESS_LEAP = 3
 
 
 def _extremes(settings: Settings) -> tuple[float, float]:
@@ -37,7 +36,7 @@ def leaps_of(settings: Settings, baseline: Settings | None) -> dict[str, Leap]:
         other_j, other_s = _extremes(baseline)
         leaps["energy_j_vs_baseline"] = other_j, energy_j
         leaps["cost_vs_baseline"] = other_j + other_s, cost
-        leaps["energy_excess"] = 1, _EXCESS_LEAP
+        leaps["energy_excess"] = 0, energy_j  # in joules, until the mean energy is known
     return leaps
 
 
@@ -79,6 +78,8 @@ def mean_of(tallies: Sequence[Tally], name: str) -> Judged:
         return Interval(mean, low, high), None
     newest = next((tally for tally in reversed(tallies) if "leaps" in tally), None)
     down, up = newest["leaps"].get(name, (0, 0)) if newest else (0, 0)
+    if name == "energy_excess" and up:
+        down, up = 1, up / (mean_of(tallies, "energy_j")[0].mean or math.inf)
     low, high = (
         mean - math.hypot(mean - low, down / values),
         mean + math.hypot(high - mean, up / values),
@@ -97,12 +98,11 @@ def _worth(share: Estimate, variance: float) -> float:
 def _share_of(tallies: Sequence[Tally], name: str, trials: int) -> Interval:
     """Clopper and Pearson's interval at the effective number of trials, after Korn and Graubard."""
     share = estimate_of(tallies, name)
-    spread = share.error > 0
     if "powers" in tallies[0]:
-        worth = _worth(share, share.error**2) if spread else trials / MOST_WEIGHT
+        worth = _worth(share, share.error**2) if share.error > 0 else trials / MOST_WEIGHT
     else:
         # Scrambles may all count alike by luck, so the variance is at least that of one cell.
-        worth = max(_worth(share, share.error**2 + trials**-2) if spread else 0, trials)
+        worth = _worth(share, share.error**2 + trials**-2) if 0 < share.mean < 1 else trials
     return proportion(share.mean * worth, worth)._replace(mean=share.mean)
 
 
@@ -124,6 +124,8 @@ def outage_of(tallies: Sequence[Tally], outages: int, trials: int, unsolved: int
         interval = interval._replace(high=max(interval.high, most))
     if "powers" not in tallies[0] or not outages + unsolved:
         return interval, None
+    if trials < _LEAST_RARE_TRIALS:
+        return interval, FEW_VALUES
     effective, skew = effective_sizes(tallies), estimate_of(tallies, "outage").skew
     few = effective["effective_outages"] < _LEAST_OUTAGES or skew > _MOST_OUTAGE_SKEW
     return interval, FEW_OUTAGES if few else None

@@ -1,9 +1,11 @@
 """Why an interval may cover less than it claims, as a table's `warning` column says it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jdtfl.engine.stats import Interval
+import numpy as np
+
+from jdtfl.engine.stats import Interval, Moments
 
 Judged = tuple[Interval, str | None]  # with the reason to doubt it, if there is one
 
@@ -13,6 +15,20 @@ ADVICE = {
     FEW_OUTAGES: "the weights are uneven, so the outage may be far larger; run more trials",
     NO_SKEW: "this work was stored without its skew; top it up with more trials",
 }
+
+_LEAST_VALUES = 50
+
+
+def judged_mean(values: Sequence[float] | np.ndarray) -> Judged:
+    """Hall's interval. From few values it is Student's, since their skew is mostly noise."""
+    estimate = Moments.of(values).estimate()
+    if len(values) < _LEAST_VALUES:
+        estimate = estimate._replace(skew=0)
+    if len(values) < 2:
+        return estimate.interval(), None
+    # Values that pile up on one number, such as an accuracy of 100%, say nothing of the others.
+    telling = len(values) + 1 - np.unique(values, return_counts=True)[1].max()
+    return estimate.interval(), FEW_VALUES if telling < _LEAST_VALUES else None
 
 
 def warning_of(doubts: Mapping[str, str | None]) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jdtfl.cost.intervals import leaps_of
 from jdtfl.game.cell import draw
 from jdtfl.game.convergence import Convergence, convergence
 from jdtfl.grids.results import Results
@@ -84,7 +85,9 @@ def _curve(grid: Results, axis: str) -> Curve:
 def _costs(grids: Grids, case: str) -> Costs:
     panels = _within(grids, case_folder(case, "fig9"))
     along = {axis: _curve(p, axis) for p in panels if (axis := x_axis(p.manifest["axes"]))}
-    return Costs(along, grids[case_folder(case, OPTIMUM)].rows)
+    optimum = grids[case_folder(case, OPTIMUM)]
+    _, leap = leaps_of(optimum.settings(-1), None)["cost"]
+    return Costs(along, optimum.rows, leap, optimum["cost_mean"][-1])
 
 
 def _within(grids: Grids, folder: str) -> list[Results]:

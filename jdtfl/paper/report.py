@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from jdtfl.engine.doubts import warning_of
 from jdtfl.engine.files import write_bytes, write_csv, write_json
 from jdtfl.engine.folder import Manifest
 from jdtfl.engine.stats import interval_columns
@@ -26,6 +27,7 @@ def _record(check: Check) -> Record:
         "samples": check.samples,
         "must_be_above": check.above,
         "must_be_below": check.below,
+        "warning": warning_of({"effect": check.doubt}),
     }
 
 

@@ -22,7 +22,7 @@ class Reproduction(Table):
     def __init__(self, folder: Path, manifest: Manifest) -> None:
         self.folder, self.manifest, self.page = folder, manifest, folder / PAGE
         self.claims = json.loads((folder / "claims.json").read_bytes())["claims"]
-        super().__init__(read_csv(folder / "claims.csv"))
+        super().__init__(read_csv(folder / "claims.csv", text=["warning"]))
 
     def __repr__(self) -> str:
         return f"<Reproduction in {self.folder}: {len(self.claims)} claims>"

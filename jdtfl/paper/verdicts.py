@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jdtfl.engine.doubts import judged_mean
 from jdtfl.engine.stats import Interval, proportion
-from jdtfl.training.summary import mean_of_runs
 
 HOLDS, FAILS, INCONCLUSIVE = "holds", "fails", "inconclusive"
 
@@ -22,6 +22,7 @@ class Check(NamedTuple):
     above: float = -math.inf
     below: float = math.inf
     telling: bool = True  # False where the setting lacks what the claim is about
+    doubt: str | None = None  # about the effect's interval
 
     def untestable(self, reason: str) -> "Check":
         return self._replace(label=f"not testable, as {reason}; {self.label}", telling=False)
@@ -47,7 +48,8 @@ class Check(NamedTuple):
 def mean_check(label: str, unit: str, values: np.ndarray, **bounds: Any) -> Check:
     """From one value for each trial, such as a paired difference. NaN leaves a trial out."""
     values = values[np.isfinite(values)]
-    return Check(label, unit, mean_of_runs(values)[0], values.size, **bounds)
+    effect, doubt = judged_mean(values)
+    return Check(label, unit, effect, values.size, doubt=doubt, **bounds)
 
 
 def share_check(label: str, happened: np.ndarray, above_percent: float) -> Check:

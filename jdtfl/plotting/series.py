@@ -19,6 +19,7 @@ Axes = Mapping[str, Sequence[Any]]
 
 MOST_CURVES, MOST_FIGURES = 12, 8
 _MOST_MARKERS = 12
+_WIDE_RANGE = 1000  # from here on, powers of ten are shorter than the values written out
 _BAR_AND_ARROW = Outline(
     [(-0.35, 0), (0.35, 0), (0, 0), (0, -1), (-0.25, -0.65), (0, -1), (0.25, -0.65)],
     [Outline.MOVETO, Outline.LINETO] * 3 + [Outline.LINETO],
@@ -184,7 +185,7 @@ def plot_against(
         panel.set_xlim(-0.5, max(len(names), 1) - 0.5)
     elif min(values) > 0 and max(values) / min(values) > 16 and np.median(values) < max(values) / 3:
         panel.set_xscale("log")
-        if len(values) <= 8:
+        if len(values) <= 8 and max(values) / min(values) < _WIDE_RANGE:
             ticks = _spaced([value / unit for value in values])
             panel.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
             panel.minorticks_off()

@@ -1,16 +1,14 @@
 """A training point's rows of summary.csv, runs.csv and curves.csv."""
 
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any, TypedDict
 
 import numpy as np
 
-from jdtfl.engine.doubts import FEW_VALUES, Judged, warning_of
-from jdtfl.engine.stats import Interval, Moments, interval_columns
+from jdtfl.engine.doubts import judged_mean, warning_of
+from jdtfl.engine.stats import Interval, interval_columns
 from jdtfl.engine.task import Unit
-
-LEAST_RUNS = 30
 
 _SHARES = (
     "accuracy",
@@ -31,14 +29,6 @@ class RunResult(TypedDict):
     spent_j: list[float]
 
 
-def mean_of_runs(values: Sequence[float]) -> Judged:
-    """Hall's interval. From few runs it is Student's, since their skew is mostly noise."""
-    estimate = Moments.of(values).estimate()
-    if len(values) < LEAST_RUNS:
-        return estimate._replace(skew=0).interval(), FEW_VALUES if len(values) > 1 else None
-    return estimate.interval(), None
-
-
 def _columns(
     samples: Mapping[str, Iterable[float]], totals: Collection[str] = ()
 ) -> dict[str, Any]:
@@ -46,7 +36,7 @@ def _columns(
     row: dict[str, Any] = {}
     doubts = {}
     for name, values in samples.items():
-        interval, doubts[name] = mean_of_runs([value for value in values if math.isfinite(value)])
+        interval, doubts[name] = judged_mean([value for value in values if math.isfinite(value)])
         ends = np.clip(interval, 0, math.inf if name in totals else 1).tolist()
         row |= interval_columns(name, Interval(*ends))
     return row | {"warning": warning_of(doubts)}

@@ -45,6 +45,10 @@ def test_the_bare_command_draws_fig_9(cli, quick_compiles):
         (GRID, ["--chunk", "0"], "chunk must be from 1"),
         (GRID, ["--out", "grid.toml/inside"], "cannot write to the folder grid.toml/inside"),
         (GRID, ["--stop-width", "1", "--stop-metric", "cots"], "Did you mean 'cost'"),
+        (GRID, ["--stop-relative-width", "5"], "a share: 0.1 is about ±5%"),
+        (GRID, ["--sampling", "sobel"], "Did you mean 'sobol'"),
+        ('task = "train"\nsampling = "rare"', [], "rare is for cost grids"),
+        ('[set]\nsampling = "rare"', [], "above the first [table]"),
         (GRID, ["--processes", "2"], "give all three"),
         (
             GRID,

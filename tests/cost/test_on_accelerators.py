@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jdtfl
-from jdtfl import Status
 from jdtfl.cost import chunks, programs
 from jdtfl.cost.kind import COST
+from jdtfl.cost.sums import HITS
 from jdtfl.engine import devices
 from jdtfl.engine.plan import cover
 from jdtfl.engine.task import Site
@@ -49,9 +49,8 @@ def test_fig_9_wastes_at_most_a_quarter(tune_for, monkeypatch, trials, sharing):
         computed.append(
             sharing * block * structure.settings.unflatten(arguments.quantities)[0].selected
         )
-        measures = len(structure.measures)
-        counts, moments = np.zeros((1, len(Status) + 1 + measures), int), np.zeros((1, 2, measures))
-        return lambda *_: {"counts": counts, "moments": moments}
+        sample = [np.zeros((1, len(structure.measures), 1))] * 4
+        return lambda *_: [(np.zeros((1, len(HITS), 1), int), sample)]
 
     tune_for("gpu")
     monkeypatch.setattr(programs, "executable", recording)

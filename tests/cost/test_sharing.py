@@ -64,7 +64,8 @@ def test_shared_work_gives_what_a_point_gives_alone(values, axis, baseline, quic
     together = sweep(out="together", trials=3000, set=values, axes=axis, baseline=baseline).rows[-1]
     last = {name: values[-1] for name, values in axis.items()}
     (alone,) = sweep(out="alone", trials=3000, set=values | last, baseline=baseline).rows
-    assert (alone.pop("point"), alone.pop("stop_reason")) == (together["point"], "trials")
+    for text in ("point", "stop_reason", "warning"):
+        assert alone.pop(text) == together[text]
     assert alone == pytest.approx({name: together[name] for name in alone}, rel=2e-5, abs=1e-6)
 
 

@@ -5,17 +5,19 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate
 
 import jdtfl
 from jdtfl import Status
 from jdtfl.cost import programs
 from jdtfl.cost import task as cost_task
 from jdtfl.cost.chunks import fitting_chunk
+from jdtfl.cost.intervals import leaps_of
 from jdtfl.cost.summary import summarise
+from jdtfl.engine.stats import Moments, interval_in
 from jdtfl.engine.task import Unit
 from jdtfl.grids.jobs import prepare
 from jdtfl.numerics.streams import trial_key, words_of
+from tests.cost import one_client
 from tests.helpers import draw_cells, grid_of, solve_batch, sweep
 
 
@@ -28,7 +30,7 @@ def cells_of(settings, start, stop, seed=0):
 
 def assert_same_summary(one, other):
     assert len(one.rows) == len(other.rows)
-    for name in one.keys() - {"point", "stop_reason", "scheme"}:
+    for name in one.keys() - {"point", "stop_reason", "scheme", "warning"}:
         np.testing.assert_allclose(one[name], other[name], rtol=2e-5, atol=2e-6, err_msg=name)
 
 
@@ -55,50 +57,35 @@ def test_the_summary_is_what_numpy_makes_of_the_same_cells():
     }
     for name, values in samples.items():
         assert row[f"{name}_mean"] == pytest.approx(values.mean(dtype=float), rel=1e-5)
-        assert row[f"{name}_high"] - row[f"{name}_mean"] == pytest.approx(
-            1.96 * values.std(dtype=float) / len(values) ** 0.5, rel=1e-3
+        expected = Moments.of(values).estimate().interval()
+        down, up = np.divide(leaps_of(settings, settings.replace(deadline_s=12))[name], len(values))
+        mean, low, high = interval_in(row, name)
+        assert [mean - low, high - mean] == pytest.approx(
+            np.hypot(np.diff([expected.low, expected.mean, expected.high]), [down, up]), rel=1e-3
         )
 
 
 def test_the_outage_of_one_rayleigh_client_is_the_analytic_one():
-    results = sweep(
-        trials=2_000_000,
-        set={"selected": 1, "samples_min": 1000, "samples_max": 1000},
-        axes={"model_bits": [1e4, 1e6, 3e7]},
-    )
-    for row in results.rows:
-        least_gain = (2 ** (row["model_bits"] / 1e6 / 9.3) - 1) * 10**-14.4 / 0.1
-
-        def outage_at(r, least_gain=least_gain):
-            return (
-                -np.expm1(-least_gain * r**3.76 * (4e9 * np.pi / 299_792_458) ** 2)
-                * 2
-                * r
-                / (500**2 - 10**2)
-            )
-
-        expected = integrate.quad(outage_at, 10, 500)[0]
-        assert row["outage"] == pytest.approx(
-            expected, abs=5 * np.sqrt(expected * (1 - expected) / 2e6)
-        )
+    results = sweep(trials=2_000_000, set={"selected": 1}, axes={"model_bits": [1e4, 1e6, 3e7]})
+    for number, outage in enumerate(results["outage"]):
+        expected = one_client.outage(results.settings(number))
+        assert outage == pytest.approx(expected, abs=5 * np.sqrt(expected * (1 - expected) / 2e6))
 
 
-def test_the_intervals_of_real_sweeps_cover_about_95_percent():
-    truth = sweep(out="truth", trials=5_000_000, seed=10**6).rows[0]
-    task = prepare(grid_of({"set": {"solver": "closed_form"}})).task
-    rows = [
-        summarise(task.compute([Unit(task.ids[0], n * 4096, (n + 1) * 4096)], None))
-        for n in range(1000)
-    ]
-    for name, mean in (
-        ("cost", "cost_mean"),
-        ("latency_s", "latency_s_mean"),
-        ("outage", "outage"),
-    ):
-        coverage = np.mean(
-            [row[f"{name}_low"] <= truth[mean] <= row[f"{name}_high"] for row in rows]
-        )
-        assert coverage == pytest.approx(0.95, abs=0.032)  # 4.5 standard errors
+@pytest.mark.parametrize(
+    "values",
+    [{}, {"radius_m": 100, "samples_min": 1000, "samples_max": 1000}],
+    ids=["skewed", "with extremes that most repeats miss"],
+)
+def test_the_intervals_of_real_sweeps_cover(values):
+    """Student's t covers 85% of the first case's latencies, and 55% of the second's energies."""
+    task = prepare(grid_of({"set": {"solver": "closed_form", **values}})).task
+    tallies = task.compute([Unit(task.ids[0], n * 700, (n + 1) * 700) for n in range(1500)], None)
+    truth, rows = summarise(tallies), [summarise([tally]) for tally in tallies]
+    assert {row["warning"] for row in rows} == {""}
+    for name in ("energy_j", "latency_s", "outage"):
+        mean = interval_in(truth, name).mean
+        assert np.mean([row[f"{name}_low"] <= mean <= row[f"{name}_high"] for row in rows]) > 0.92
 
 
 def test_the_chunk_size_does_not_matter():

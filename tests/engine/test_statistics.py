@@ -6,31 +6,48 @@ from scipy import stats
 
 from jdtfl.cost.kind import COST
 from jdtfl.engine.plan import Cuts, Track, cover
-from jdtfl.engine.stats import Moments, interval_columns, proportion
+from jdtfl.engine.stats import Estimate, Moments, interval_columns, proportion
 from jdtfl.engine.stopping import StopRule
 from jdtfl.engine.task import Unit
 
 CUTS = Cuts(first=4, most=32)
 
 
-def moments(values):
-    return (
-        Moments(len(values), values.mean(), values.var() * len(values))
-        if len(values)
-        else Moments()
-    )
-
-
-@given(st.lists(st.integers(0, 40), min_size=1, max_size=6).filter(lambda sizes: sum(sizes) > 1))
-def test_merged_moments_give_scipys_interval(sizes):
-    values = 1e6 + np.random.default_rng(0).normal(size=sum(sizes))
+@given(st.lists(st.integers(0, 40), min_size=1, max_size=6).filter(lambda sizes: sum(sizes) > 2))
+def test_merged_moments_give_scipys_error_and_skew(sizes):
+    values = np.random.default_rng(0).exponential(size=sum(sizes))
     merged = Moments()
-    for part in np.split(values, np.cumsum(sizes)[:-1]):
-        merged = merged.merge(moments(part))
-    expected = stats.t.interval(0.95, len(values) - 1, values.mean(), stats.sem(values))
-    np.testing.assert_allclose(
-        np.array(merged.interval()[1:]) - 1e6, np.array(expected) - 1e6, atol=1e-6
-    )
+    for part in np.split(1e6 + values, np.cumsum(sizes)[:-1]):
+        merged = merged.merge(Moments.of(part))
+    estimate = merged.estimate()
+    skew = stats.skew(values) / np.sqrt(len(values))
+    assert estimate == pytest.approx((1e6 + values.mean(), stats.sem(values), skew, len(values)))
+    student = stats.t.interval(0.95, len(values) - 1, values.mean(), stats.sem(values))
+    ends = np.array(estimate._replace(skew=0).interval()[1:]) - 1e6
+    np.testing.assert_allclose(ends, student, atol=1e-6)
+
+
+@given(st.floats(-1, 1), st.integers(3, 10**6))
+def test_an_intervals_ends_solve_halls_equation(skew, values):
+    mean, low, high = Estimate(5, 2, skew, values).interval()
+    t = (mean - np.array([low, high])) / 2
+    transformed = t + skew / 3 * t**2 + skew**2 / 27 * t**3 + skew / 6
+    np.testing.assert_allclose(transformed, stats.t.ppf([0.975, 0.025], values - 1), atol=1e-9)
+
+
+def test_hall_covers_a_skewed_mean_where_student_does_not():
+    samples = np.random.default_rng(0).gamma(0.05, size=(4000, 300))  # a skew of 9
+    estimates = [Moments.of(values).estimate() for values in samples]
+
+    def coverage(**changes):
+        intervals = (estimate._replace(**changes).interval() for estimate in estimates)
+        return np.mean([low <= 0.05 <= high for _, low, high in intervals])
+
+    assert coverage(skew=0) < 0.92 < coverage()
+
+
+def test_equal_values_give_an_interval_without_width():
+    assert Moments.of([0.1] * 7).estimate().interval() == (0.1, 0.1, 0.1)
 
 
 @pytest.mark.parametrize("chance", [1e-5, 1e-3, 0.12, 0.5, 0.999])
@@ -80,7 +97,11 @@ def test_a_rare_outage_on_worked_examples():
 
 @pytest.mark.parametrize(
     ("rule", "reason"),
-    [(StopRule("cost", width=0.2), "width"), (StopRule("outage", outages=150), "outages")],
+    [
+        (StopRule("cost", width=0.2), "width"),
+        (StopRule("outage", outages=150), "outages"),
+        (StopRule("outage", relative_width=0.3), "relative_width"),
+    ],
 )
 def test_intervals_still_cover_when_a_rule_stops_the_point(rule, reason):
     rng, covered = np.random.default_rng(0), []
@@ -93,7 +114,7 @@ def test_intervals_still_cover_when_a_rule_stops_the_point(rule, reason):
         counts = {"trials": trials, "feasible": cost.size, "unsolved": 0}
         return (
             counts
-            | interval_columns("cost", cost.interval())
+            | interval_columns("cost", cost.estimate().interval())
             | interval_columns("outage", proportion(trials - cost.size, trials))
         )
 
@@ -107,7 +128,7 @@ def test_intervals_still_cover_when_a_rule_stops_the_point(rule, reason):
                 trials = unit.stop - unit.start
                 stored[unit] = {
                     "trials": trials,
-                    "cost": moments(rng.exponential(3, rng.binomial(trials, 0.95))),
+                    "cost": Moments.of(rng.exponential(3, rng.binomial(trials, 0.95))),
                 }
             track.advance(stored)
         row = summarise(list(track.results.values()))

@@ -11,7 +11,7 @@ import pytest
 
 import jdtfl
 from jdtfl import InputError
-from jdtfl.cost import kernel, programs
+from jdtfl.cost import programs, sums
 from jdtfl.cost import task as cost_task
 from jdtfl.cost.task import CostTask
 from jdtfl.engine import files, store
@@ -279,7 +279,7 @@ def test_work_from_before_a_column_was_added_is_kept_and_has_no_value_for_it(
 ):
     old = sweep(trials=5000, axes=AXES)
     monkeypatch.setattr(programs, "_executables", {})
-    monkeypatch.setitem(kernel.MEASURES, "double", ("own", lambda own, _: 2 * own.cost))
+    monkeypatch.setitem(sums.MEASURES, "double", ("own", lambda own, _: 2 * own.cost))
     new = sweep(trials=5000, axes={"model_bits": [1e6, 2e6, 3e6]})
     assert new["cost_mean"][:2].tolist() == old["cost_mean"].tolist()
     expected = [np.nan, np.nan, 2 * new["cost_mean"][2]]

@@ -10,6 +10,7 @@ import pytest
 import jdtfl
 from jdtfl import Settings
 from jdtfl.cost import kernel
+from jdtfl.cost.sampling import sampler_of
 from jdtfl.engine import devices
 from jdtfl.learning.round import run_round
 from jdtfl.learning.world import first_state, make_world
@@ -29,16 +30,21 @@ def lowered(function, *arguments):
 
 
 @pytest.mark.parametrize(
-    "values",
+    ("sampling", "values"),
     [
-        {"solver": "closed_form", "scheme": "random"},
-        {"solver": "dinkelbach", "scheme": "oma", "fading": "rician", "selected": 16},
-        {"solver": "optimal", "scheme": "tdma", "timing": "common", "sic_residual": 0.01},
+        ("sobol", {"solver": "closed_form", "scheme": "random"}),
+        ("rare", {"solver": "dinkelbach", "scheme": "oma", "fading": "rician", "selected": 16}),
+        (
+            "random",
+            {"solver": "optimal", "scheme": "tdma", "timing": "common", "sic_residual": 0.01},
+        ),
     ],
 )
-def test_the_sweep_kernel_has_no_float64_callback_or_matmul(values):
+def test_the_sweep_kernel_has_no_float64_callback_or_matmul(sampling, values):
     structure, quantities = kernel.structure_of(Settings(**values), None, None)
-    arguments = kernel.Arguments(words_of(0), quantities, np.int32([5, 5]))
+    sampler, tilt = sampler_of(sampling, Settings(**values))
+    structure = structure._replace(sampler=sampler)
+    arguments = kernel.Arguments(words_of(0), quantities, np.int32([5, 5]), tilt)
     sharded = devices.on_every_device(functools.partial(kernel.tally_block, structure, 1024))
     for program in lowered(sharded, arguments, words_of(0)[None], np.int32([5000])):
         assert "stablehlo.reduce" in program

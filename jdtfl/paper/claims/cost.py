@@ -2,9 +2,11 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
+from jdtfl.engine.doubts import FEW_VALUES, doubts_in
 from jdtfl.engine.stats import interval_in
 from jdtfl.paper.evidence import Costs
 from jdtfl.paper.verdicts import Check, claim, mean_check
@@ -27,13 +29,21 @@ def _place(axis: str, value: float) -> str:
     return pattern.format(value / unit)
 
 
+def _check(costs: Costs, label: str, unit: str, cells: np.ndarray, **bounds: Any) -> Check:
+    """In doubt if one extreme cell, which the trials may have missed, would move it far."""
+    check = mean_check(label, unit, cells, **bounds)
+    leap = costs.leap if unit == _COST_UNIT else 100 * costs.leap / costs.mean_cost
+    swayed = leap > check.samples * check.effect.half / 2
+    return check._replace(doubt=FEW_VALUES) if swayed else check
+
+
 def _steps(costs: Costs, axis: str, **bounds: float) -> Iterator[Check]:
     """Each scheme's change of cost from one value of `axis` to the next."""
     curve = costs.along[axis]
     for scheme, cost in curve.cost.items():
         for step, values in enumerate(itertools.pairwise(curve.values)):
             label = f"{scheme}: from {_place(axis, values[0])} to {_place(axis, values[1])}"
-            yield mean_check(label, _COST_UNIT, cost[step + 1] - cost[step], **bounds)
+            yield _check(costs, label, _COST_UNIT, cost[step + 1] - cost[step], **bounds)
 
 
 def _proposed_is_cheapest(costs: Costs, axis: str) -> Iterator[Check]:
@@ -42,7 +52,7 @@ def _proposed_is_cheapest(costs: Costs, axis: str) -> Iterator[Check]:
         excess = curve.cost[rival] - curve.cost["proposed"]
         for value, cells in zip(curve.values, excess, strict=True):
             label = f"{rival} − proposed at {_place(axis, value)}"
-            yield mean_check(label, _COST_UNIT, cells, above=0)
+            yield _check(costs, label, _COST_UNIT, cells, above=0)
 
 
 def _change_percent(cost: np.ndarray, start: int, end: int) -> np.ndarray:
@@ -63,17 +73,17 @@ def cheapest_at_every_model_size(costs: Costs) -> Iterator[Check]:
 def random_and_oma_rise_with_clients(costs: Costs) -> Iterator[Check]:
     for scheme in ("random", "oma"):
         rise = _change_percent(costs.along["selected"].cost[scheme], 0, -1)
-        yield mean_check(f"{scheme}: rise over all N", "%", rise, above=MARKED_PERCENT)
+        yield _check(costs, f"{scheme}: rise over all N", "%", rise, above=MARKED_PERCENT)
 
 
 @claim("fig9", "The costs of proposed and no twin rise with N, but more slowly than those two.")
 def noma_rises_slowly_with_clients(costs: Costs) -> Iterator[Check]:
     rise = {scheme: cost[-1] - cost[0] for scheme, cost in costs.along["selected"].cost.items()}
     for slow in ("proposed", "no_twin"):
-        yield mean_check(f"{slow}: rise over all N", _COST_UNIT, rise[slow], above=0)
+        yield _check(costs, f"{slow}: rise over all N", _COST_UNIT, rise[slow], above=0)
         for fast in ("random", "oma"):
             label = f"rise over all N: {fast} − {slow}"
-            yield mean_check(label, _COST_UNIT, rise[fast] - rise[slow], above=0)
+            yield _check(costs, label, _COST_UNIT, rise[fast] - rise[slow], above=0)
 
 
 @claim("fig9", "The proposed scheme is the cheapest at every N.")
@@ -90,9 +100,9 @@ def cost_falls_with_bandwidth(costs: Costs) -> Iterator[Check]:
 def cost_levels_off_with_bandwidth(costs: Costs) -> Iterator[Check]:
     for scheme, cost in costs.along["bandwidth_hz"].cost.items():
         first, last = -_change_percent(cost, 0, 1), -_change_percent(cost, -2, -1)
-        yield mean_check(f"{scheme}: first doubling's fall − last's", "%", first - last, above=0)
+        yield _check(costs, f"{scheme}: first doubling's fall − last's", "%", first - last, above=0)
         slight = {"above": -MARKED_PERCENT, "below": MARKED_PERCENT}
-        yield mean_check(f"{scheme}: last doubling's fall", "%", last, **slight)
+        yield _check(costs, f"{scheme}: last doubling's fall", "%", last, **slight)
 
 
 @claim("fig9", "The proposed scheme is the cheapest at every bandwidth.")
@@ -105,4 +115,5 @@ def algorithm_2_is_optimal(costs: Costs) -> Iterator[Check]:
     for row in costs.against_optimum:
         excess = interval_in(row, "energy_excess", 100)
         label = f"energy above the optimum at {_place('bandwidth_hz', row['bandwidth_hz'])}"
-        yield Check(label, "%", excess, row["paired_baseline"], below=OPTIMAL_WITHIN_PERCENT)
+        cells, doubt = row["paired_baseline"], doubts_in(row).get("energy_excess")
+        yield Check(label, "%", excess, cells, below=OPTIMAL_WITHIN_PERCENT, doubt=doubt)

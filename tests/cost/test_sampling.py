@@ -1,0 +1,218 @@
+"""Sobol and rare sampling, against NumPy on their raw trials and against theory."""
+
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jdtfl
+from jdtfl.cost import chunks, sampling
+from jdtfl.cost.intervals import estimate_of
+from jdtfl.cost.summary import summarise
+from jdtfl.cost.tilt import MOST_WEIGHT, note_if_untilted
+from jdtfl.engine.stats import interval_in
+from jdtfl.engine.task import Unit
+from jdtfl.grids.jobs import prepare
+from jdtfl.numerics.streams import words_of
+from tests.cost import one_client
+from tests.cost.test_sweep import assert_same_summary
+from tests.helpers import finish_on_hosts, grid_of, sweep
+
+BOTH = pytest.mark.parametrize("name", ["sobol", "rare"])
+SCHEMES = {"scheme": ["proposed", "oma"]}
+SMALL = {"radius_m": 20, "min_distance_m": 1, "power_min_w": 0}
+TRIALS = 2**17
+
+
+def raw_of(results, row):
+    frame = results.raw().to_table().to_pandas()
+    return frame[frame.point == results["point"][row]].set_index("trial").sort_index()
+
+
+def tallies_of(name, units, **values):
+    task = prepare(grid_of({"sampling": name, "set": {"solver": "closed_form", **values}})).task
+    return task.compute([Unit(task.ids[0], *ends) for ends in units], None)
+
+
+@BOTH
+def test_a_topped_up_grid_is_what_numpy_makes_of_its_raw_trials(name):
+    grid = {"sampling": name, "raw": True, "axes": SCHEMES, "seed": 3}
+    sweep(trials=1013, **grid)
+    results = sweep(trials=40_001, **grid)
+    assert_same_summary(results, sweep("unbroken", trials=40_001, **grid | {"raw": False}))
+    raw, row = raw_of(results, 1), jdtfl.load("out").rows[1]
+    assert (raw.index.tolist(), "weight" in raw) == (list(range(40_001)), name == "rare")
+    raw["outage"] = (raw.status != "feasible").astype(float)
+    for column in ("outage", "cost", "cost_vs_proposed"):
+        own = raw.dropna(subset=column)
+        values = own[column].to_numpy(float)
+        weights = own.weight.to_numpy(float) if name == "rare" else np.ones(len(own))
+        mean, low, high = interval_in(row, column)
+        assert mean == pytest.approx(np.average(values, weights=weights), rel=1e-5)
+        errors = weights * (values - mean) / weights.sum()
+        errors = np.bincount(own.index % 32, errors) if name == "sobol" else errors
+        width = 2 * stats.t.ppf(0.975, len(errors) - 1) * len(errors) ** 0.5 * errors.std(ddof=1)
+        assert high - low == pytest.approx(width, rel=0.04), column
+    for index in raw.dropna().index[[0, 700, -1]]:
+        assert results.trial(1, index)[1].cost == pytest.approx(raw.cost[index], rel=1e-4)
+    if name == "rare":
+        sizes = [w.sum() ** 2 / (w**2).sum() for w in (raw.weight, raw.weight[raw.outage > 0])]
+        assert [row["effective_trials"], row["effective_outages"]] == pytest.approx(sizes, rel=1e-4)
+        assert raw.weight.max() <= MOST_WEIGHT
+        assert raw.weight.mean() == pytest.approx(1, abs=5 * float(raw.weight.sem()))
+
+
+@BOTH
+def test_an_accelerator_gets_the_cpus_summary(name, tune_for, monkeypatch, quick_compiles):
+    grid = {"sampling": name, "trials": 3001, "set": {"selected": 2}}
+    expected = sweep("cpu", chunk=100, **grid)
+    tune_for("gpu")
+    monkeypatch.setattr(chunks, "fitting_chunk", lambda *_: 1000)
+    assert_same_summary(sweep("gpu", **grid), expected)
+
+
+@pytest.mark.long
+def test_several_hosts_and_devices_get_the_same_summary():
+    Path("grids").mkdir()
+    for name in ("sobol", "rare"):
+        Path(f"grids/{name}.toml").write_text(
+            f'sampling = "{name}"\ntrials = 150_001\n[set]\nsolver = "closed_form"\n'
+            '[axes]\nscheme = ["proposed", "oma"]'
+        )
+    finish_on_hosts(2, "sweep", "--grid", "grids", "--out", "out", JAX_NUM_CPU_DEVICES="3")
+    for name, found in jdtfl.load("out").parts.items():
+        assert_same_summary(found, sweep(name, sampling=name, trials=150_001, axes=SCHEMES))
+
+
+def test_each_sampling_is_other_work():
+    ids = {prepare(grid_of({"sampling": name})).task.ids[0] for name in sampling.SAMPLINGS}
+    assert len(ids) == 3
+    assert prepare(grid_of({})).task.ids[0] in ids
+    sweep(trials=5000)
+    with pytest.raises(jdtfl.InputError, match="sampling was random, now sobol"):
+        sweep(trials=5000, sampling="Sobol")
+
+
+def test_sobol_is_worth_six_times_the_trials_for_outage():
+    outage = estimate_of(tallies_of("sobol", [(0, TRIALS)]), "outage")
+    assert outage.mean * (1 - outage.mean) / TRIALS > 6 * outage.error**2
+
+
+def test_sobol_cells_are_nested_and_have_the_law_of_random_ones(quick_compiles):
+    def cells(name, clients):
+        settings = jdtfl.Settings(selected=clients, shadowing_db=6, fading="rician")
+
+        def cell(number):  # each from a scramble of its own
+            trial = sampling.Trial.at(words_of(1), jnp.stack([number, 33 * number]))
+            return sampling.sampled_cell(sampling.Sampler(name), trial, settings, None)[0]
+
+        return jax.device_get(jax.jit(jax.vmap(cell))(jnp.arange(4096, dtype=jnp.uint32)))
+
+    clients = sampling.SOBOL_CLIENTS + 2
+    few, many, random = cells("sobol", 3), cells("sobol", clients), cells("random", clients)
+    for field in ("gain", "samples"):
+        small, ours, theirs = (getattr(cell, field) for cell in (few, many, random))
+        np.testing.assert_allclose(ours[:, :3], small, rtol=1e-5)
+        np.testing.assert_allclose(ours[:, -2:], theirs[:, -2:], rtol=1e-5)
+        assert stats.ks_2samp(ours[:, :-2].ravel(), theirs[:, :-2].ravel()).pvalue > 1e-5
+    ranks = stats.spearmanr(np.hstack([many.gain, many.samples])).statistic
+    assert np.abs(ranks - np.eye(2 * clients)).max() < 5.5 / 64
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        {"power_max_w": 0.15},
+        {"fading": "rician", "rician_k": 10, "shadowing_db": 4, "power_max_w": 2e-4},
+        {"fading": "nakagami", "nakagami_m": 3, "power_max_w": 8e-6},
+    ],
+    ids=["rayleigh", "rician", "nakagami"],
+)
+def test_one_outage_in_ten_million_is_the_theorys_within_5_percent(values, quick_compiles):
+    values = {"selected": 1, **SMALL, **values}
+    row = summarise(tallies_of("rare", [(0, TRIALS)], **values))
+    outage, expected = interval_in(row, "outage"), one_client.outage(jdtfl.Settings(**values))
+    assert 5e-8 < expected < 2e-7
+    assert outage.half < 0.05 * outage.mean
+    assert outage.mean == pytest.approx(expected, abs=2.3 * outage.half)  # 4.5 standard errors
+    assert row["warning"] == ""
+
+
+def test_rare_outages_of_five_clients_under_a_users_scheme(quick_compiles):
+    """Under OMA at full power and speed, a client fails as it would alone on its band."""
+
+    def flat_out(key, cell, settings):
+        return cell.power_max_w, cell.freq_max_hz, cell.twin_max_ratio
+
+    values = SMALL | {"power_max_w": 1}
+    scheme = jdtfl.Scheme(flat_out, access="oma")
+    outage = interval_in(
+        summarise(tallies_of("rare", [(0, TRIALS)], scheme=scheme, **values)), "outage"
+    )
+    expected = 5 * one_client.outage(jdtfl.Settings(bandwidth_hz=2e5, **values))
+    assert outage.half < 0.05 * expected < 1e-8
+    assert outage.mean == pytest.approx(expected, abs=2.3 * outage.half)
+
+
+@BOTH
+def test_means_are_those_of_a_quadrature(name, quick_compiles):
+    row = summarise(tallies_of(name, [(0, TRIALS)], selected=1, samples_max=520))
+    settings = jdtfl.Settings(selected=1, samples_max=520)
+    for column, mean in (
+        one_client.means(settings) | {"outage": one_client.outage(settings)}
+    ).items():
+        found = interval_in(row, column)
+        assert found.mean == pytest.approx(mean, abs=2.5 * found.half), column
+        assert found.half < 0.05 * mean
+
+
+def test_a_fading_that_the_tilt_cannot_reach_gets_a_note(caplog, quick_compiles):
+    def from_the_scatter(key, links, settings):
+        return links.scatter_power * jax.random.uniform(key, links.distance_m.shape) * 2
+
+    def from_the_key(key, links, settings):
+        return jax.random.exponential(key, links.distance_m.shape)
+
+    note_if_untilted(jdtfl.Settings(fading=from_the_scatter))
+    assert not caplog.text
+    values = {"selected": 1, "radius_m": 100}
+    row = sweep(sampling="rare", trials=TRIALS, set={"fading": from_the_key, **values}).rows[0]
+    assert "cannot tilt the fading" in caplog.text
+    assert row["warning"] == "few effective outages: outage"
+
+
+def test_the_command_stops_at_a_relative_width_and_marks_its_doubts(cli):
+    Path("grid.toml").write_text(
+        '[set]\nsolver = "closed_form"\nradius_m = 20\nmin_distance_m = 1\npower_min_w = 0\n'
+        '[axes]\npower_max_w = [0.01, 1]\nscheme = ["proposed", "oma"]'
+    )
+    common = ("sweep", "--grid", "grid.toml", "--sampling", "rare", "--out", "out")
+    output = cli(*common, "--trials", 300, "--out", "short")[1]
+    assert "(few values)" in output
+    assert "(few effective outages)" in output
+    code, output, _ = cli(
+        *common, "--trials", 1e9, "--stop-metric", "outage", "--stop-relative-width", 0.1
+    )
+    results = jdtfl.load("out")
+    assert (code, "?" in output, set(results["stop_reason"])) == (0, False, {"relative_width"})
+    assert f"{results['outage'][-1]:.2e} ± " in output
+    widths = (results["outage_high"] - results["outage_low"]) / results["outage"]
+    assert ((widths > 0.07) & (widths <= 0.1)).all()
+    looser = cli(*common, "--trials", 1e9, "--stop-metric", "outage", "--stop-relative-width", 0.2)
+    assert "a stricter stop rule" in looser[2]
+
+
+@pytest.mark.long
+def test_the_outage_preset_reaches_1e_7_and_agrees_with_theory():
+    results = jdtfl.run_grid("outage", out="out", progress=False, figures=False)
+    assert (set(results["warning"]), results["unsolved"].sum()) == ({""}, 0)
+    for scheme in ("proposed", "oma", "tdma"):
+        five = (results["scheme"] == scheme) & (results["selected"] == 5)
+        assert results["outage"][five].min() < 1.1e-7
+    for number in np.flatnonzero(results["selected"] == 1):
+        outage = interval_in(results.rows[number], "outage")
+        expected = one_client.outage(results.settings(number))
+        assert outage.mean == pytest.approx(expected, abs=2.3 * outage.half)

@@ -17,6 +17,7 @@ import numpy as np
 import jdtfl
 from jdtfl import Settings
 from jdtfl.cost import kernel
+from jdtfl.cost.sampling import sampler_of
 from jdtfl.data.dataset import Dataset
 from jdtfl.learning.round import run_round
 from jdtfl.learning.workload import workload_of
@@ -64,11 +65,12 @@ def report_vmap(target, solver, clients=5, bound=ANY):
     report(name, target, costs, keys, settings.replace(selected=clients), bound=bound)
 
 
-def report_kernel(target, solver, bound=ANY):
+def report_kernel(target, solver, bound=ANY, sampling="random"):
     structure, quantities = kernel.structure_of(Settings(solver=solver), None, None)
-    arguments = kernel.Arguments(words_of(0), quantities, np.int32([5, 5]))
-    tally = functools.partial(kernel.tally_block, structure, CELLS)
-    name = f"the sweep's kernel, {solver}"
+    sampler, tilt = sampler_of(sampling, Settings())
+    arguments = kernel.Arguments(words_of(0), quantities, np.int32([5, 5]), tilt)
+    tally = functools.partial(kernel.tally_block, structure._replace(sampler=sampler), CELLS)
+    name = f"the sweep's kernel, {solver}" + f", {sampling}" * (sampling != "random")
     report(name, target, tally, arguments, words_of(0), np.int32(CELLS), bound=bound)
 
 
@@ -105,6 +107,8 @@ def solvers():
         for target in GPUS:
             report_vmap(target, solver, bound=bound)
             report_kernel(target, solver, Profile(*map(sum, zip(bound, REDUCTIONS, strict=True))))
+    for sampling in ("sobol", "rare"):
+        report_kernel("a100", "closed_form", ANY._replace(waits=0), sampling)
 
 
 def many_clients():

@@ -13,10 +13,12 @@ from jdtfl.cost.sums import Layout
 from jdtfl.cost.tilt import tilted
 from jdtfl.game.cell import Cell, cell_from
 from jdtfl.numerics import sobol
+from jdtfl.numerics.batching import each
 from jdtfl.numerics.elementary import power
 from jdtfl.numerics.paths import tuned_for_cells
 from jdtfl.numerics.precision import dtype_of
 from jdtfl.numerics.streams import trial_key, uniform_of, words_of
+from jdtfl.radio.fading import reads_phase
 from jdtfl.radio.luck import Luck, is_shadowed, luck_from, random_luck, random_uniforms
 from jdtfl.settings import Settings
 
@@ -88,16 +90,18 @@ def _place_and_fade(split: Array, strength: Array) -> tuple[Array, Array]:
     return jnp.minimum(place, below_one), jnp.minimum(fade, below_one)
 
 
-def _sobol_luck(trial: Trial, clients: int, dtype: Any, shadowed: bool) -> Luck:
+def _sobol_luck(trial: Trial, settings: Settings) -> Luck:
+    clients, dtype, shadowed = settings.selected, dtype_of(settings), is_shadowed(settings)
     point, dimensions = sobol.point_of(*trial.address), _dimensions(min(clients, SOBOL_CLIENTS))
     directions = sobol.directions(int(dimensions.max()) + 1)
-
-    def field(own: np.ndarray) -> Array:
-        return jax.lax.map(
-            lambda row: uniform_of(sobol.coordinate(point, *row), dtype), (own, directions[own])
-        )
-
-    uniforms = list(map(field, dimensions[: 4 + shadowed]))
+    needed = [0, 1, 2] + [3] * reads_phase(settings) + [4] * shadowed
+    # In one loop, or an accelerator would store each bit of the point's number.
+    rows = dimensions[needed].ravel()
+    drawn = each(
+        lambda *row: uniform_of(sobol.coordinate(point, *row), dtype), rows, directions[rows]
+    )
+    fields = dict(zip(needed, jnp.split(drawn, len(needed)), strict=True))
+    uniforms = [fields.get(field, jnp.zeros_like(fields[0])) for field in range(4 + shadowed)]
     uniforms[0], uniforms[2] = _place_and_fade(uniforms[0], uniforms[2])
     if clients > SOBOL_CLIENTS:
         rest = random_uniforms(trial.key, clients, dtype, shadowed)
@@ -109,8 +113,11 @@ def sampled_cell(
     sampler: Sampler, trial: Trial, settings: Settings, tilt: Any
 ) -> tuple[Cell, Array | None]:
     """A trial's cell, and its weight unless all trials count alike."""
-    key, shape = trial.key, (settings.selected, dtype_of(settings), is_shadowed(settings))
-    luck = _sobol_luck(trial, *shape) if sampler.name == "sobol" else random_luck(key, *shape)
+    key = trial.key
+    if sampler.name == "sobol":
+        luck = _sobol_luck(trial, settings)
+    else:
+        luck = random_luck(key, settings.selected, dtype_of(settings), is_shadowed(settings))
     weight = None
     if sampler.weighted:
         luck, weight = tilted(key, luck, ladder.unpacked(tilt), sampler.rician)

@@ -86,17 +86,21 @@ def _in_groups(lanes: Array, groups: int) -> Array:
     return padded.reshape(len(lanes), -1, groups)
 
 
-def _pooled(sample: Sample, order: int, groups: int) -> Sample:
-    """The sample of each group's lanes together, up to that order. Missing moments are 0."""
+def _pooled(hits: Array, sample: Sample, order: int, groups: int) -> tuple[Array, Sample]:
+    """Each group's lanes together, with moments up to that order. Those not given are 0."""
     parts: list[Any] = [_in_groups(part, groups) for part in sample]
     size, mean, squares, cubes = parts + [0] * (4 - len(parts))
-    whole = size.sum(1)
-    # Whole numbers stay exact past float32's.
-    size, divisor = (part.astype(jnp.result_type(mean, part)) for part in (size, whole))
-    centre = (size * mean).sum(1) / jnp.where(divisor > 0, divisor, 1)
+    # In few sums, since each costs an accelerator a launch. Counts stay whole numbers.
+    totals = jnp.concatenate([_in_groups(hits, groups), size]).sum(1, hits.dtype)
+    hits, whole = totals[: len(hits)], totals[len(hits) :]
+    if not order:
+        return hits, (whole,)
+    size, divisor = size.astype(mean.dtype), jnp.where(whole > 0, whole, 1).astype(mean.dtype)
+    centre = (size * mean).sum(1) / divisor
     shift = mean - centre[:, None]
-    higher = squares + size * shift**2, cubes + shift * (3 * squares + size * shift**2)
-    return (whole, centre, *(part.sum(1) for part in higher))[: order + 1]
+    moved = size * shift**2
+    higher = jnp.stack([squares + moved, cubes + shift * (3 * squares + moved)]).sum(2)
+    return hits, (whole, centre, *higher)[: order + 1]
 
 
 def _sum_type(power: int, dtype: Any) -> Any:
@@ -104,10 +108,8 @@ def _sum_type(power: int, dtype: Any) -> Any:
 
 
 def _sums(layout: Layout, lanes: list[tuple[Array, Sample]]) -> Sums:
-    return [
-        (_in_groups(hits, layout.groups).sum(1, hits.dtype), _pooled(sample, order, layout.groups))
-        for (hits, sample), order in zip(lanes, layout.orders, strict=True)
-    ]
+    pairs = zip(lanes, layout.orders, strict=True)
+    return [_pooled(hits, sample, order, layout.groups) for (hits, sample), order in pairs]
 
 
 def empty_lanes(layout: Layout, measures: int, block: int, dtype: Any) -> Lanes:

@@ -87,6 +87,10 @@ def none(key: PRNGKeyArray, links: Links, settings: Settings) -> Float[Array, "M
 FADING = {"rayleigh": rayleigh, "rician": rician, "nakagami": nakagami, "none": none}
 
 
+def reads_phase(settings: Settings) -> bool:
+    return FADING.get(settings.fading) not in (rayleigh, nakagami, none)  # type: ignore[arg-type]
+
+
 def fading_gain(key: PRNGKeyArray, links: Links, settings: Settings) -> Float[Array, "M"]:
     what = f"fading {settings.fading}"
     gain = call_part("fading", FADING, settings, key=key, links=links)

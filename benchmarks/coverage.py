@@ -4,6 +4,7 @@ The truth is a quadrature for one client, and otherwise all repeats of a case to
 if an interval without a warning covers less than 93%.
 """
 
+import multiprocessing
 import sys
 import tempfile
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from jdtfl.cost.summary import summarise
 from jdtfl.engine.doubts import doubts_in
 from jdtfl.engine.stats import interval_in
 from jdtfl.engine.stopping import StopRule
+from jdtfl.threads import cores
 from jdtfl.training import summary as training
 from tests.cost import one_client
 from tests.helpers import TOY, toy_data
@@ -167,12 +169,12 @@ def report(found):
     return not short
 
 
+def coverage_of(name):
+    return list(training_coverage() if name == "training" else cost_coverage(name, CASES[name]))
+
+
 if __name__ == "__main__":
     print_machine()
-    results = []
-    for chosen in sys.argv[1:] or (*CASES, "training"):
-        results += (
-            training_coverage() if chosen == "training" else cost_coverage(chosen, CASES[chosen])
-        )
-        print(chosen, end=" ", flush=True)
-    sys.exit(not report(results))
+    with multiprocessing.get_context("spawn").Pool(cores()) as pool:
+        results = pool.imap(coverage_of, sys.argv[1:] or ("training", *CASES))
+        sys.exit(not report([each for found in results for each in found]))

@@ -72,6 +72,8 @@ def mean_of(tallies: Sequence[Tally], name: str) -> Judged:
         estimate, skew_known = estimate_of(tallies, name), True
     else:
         estimate, skew_known = _random_estimate(samples)
+    if not math.isfinite(estimate.skew):  # the cubes of huge values overflow float32
+        estimate, skew_known = estimate._replace(skew=0), False
     values = estimate.values if "powers" in tallies[0] else sum(sample[0] for sample in samples)
     mean, low, high = estimate.interval()
     if math.isnan(low):

@@ -86,6 +86,7 @@ def is_ours(kind):
 def trace_the_game(jdtfl):
     from jdtfl.game.convergence import convergence
     from jdtfl.game.solve import client_causes
+    from jdtfl.numerics import sobol
     from jdtfl.numerics.streams import trial_key, words_of
     from jdtfl.settings.schema import CLIENT_LIMITS
 
@@ -106,6 +107,8 @@ def trace_the_game(jdtfl):
     ):
         settings = jdtfl.Settings(**values)
         jax.eval_shape(jax.vmap(functools.partial(play, settings)), jnp.arange(7))
+    point = jax.eval_shape(sobol.point_of, words_of(0), words_of(0), 0)
+    jax.eval_shape(sobol.coordinate, point, np.uint32(0), sobol.directions(1)[0])
     cell, settings = jdtfl.Cell([1e-12] * 3, [900] * 3), jdtfl.Settings(solver="optimal")
     jax.eval_shape(jax.grad(lambda s: jdtfl.solve(cell, s).energy_j), settings)
     jax.eval_shape(lambda c, s: convergence(c, s, 8), cell, settings.replace(solver="dinkelbach"))

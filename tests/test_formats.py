@@ -7,8 +7,10 @@ import jax
 import pytest
 
 import jdtfl
+from jdtfl.cost.summary import summarise
 from jdtfl.cost.task import CostTask
 from jdtfl.engine.folder import FORMAT_VERSION
+from jdtfl.engine.store import Store
 from jdtfl.learning.world import first_state, make_world
 from jdtfl.training import checkpoint
 from tests.helpers import sweep, toy_data
@@ -72,3 +74,31 @@ def test_a_reproduction_opens(version):
     assert [claim["verdict"] for claim in result.claims] == ["holds", "holds", "fails"]
     assert (len(result.rows), result["effect_mean"][0]) == (21, 100)
     assert jdtfl.load(result.folder / "grids/fig4")["trials"].tolist() == [2000]
+
+
+@pytest.mark.parametrize("sampling", ["sobol", "rare"])
+def test_a_sampled_grid_opens_from_its_work_and_tops_up(sampling, quick_compiles):
+    results = opened(2, sampling)
+    stored = next(trial for trial in results.raw().to_table().to_pylist() if trial["cost"])
+    assert results.trial(0, stored["trial"])[1].cost == pytest.approx(stored["cost"], rel=1e-4)
+    Path("out/summary.csv").unlink()
+    assert jdtfl.load("out")["outage"] == pytest.approx(results["outage"])
+    longer = sweep(sampling=sampling, trials=150, raw=True)
+    assert (longer["point"], longer["trials"]) == (results["point"], 150)
+
+
+def test_work_without_a_third_moment_says_so_until_it_is_topped_up():
+    old = opened(1, "cost")
+    grid = {"raw": True, "axes": {"scheme": ["proposed", "oma"]}}
+    assert "warning" not in old
+    again = sweep(trials=50, **grid)
+    assert again["cost_high"] == pytest.approx(old["cost_high"], rel=1e-12)
+    topped_up, fresh = sweep(trials=5000, **grid), sweep("fresh", trials=5000, **grid)
+    assert set(topped_up["warning"]) == {""}
+    for column in ("cost_mean", "cost_low", "cost_high"):
+        assert topped_up[column] == pytest.approx(fresh[column], abs=0.002)
+
+    (tally,) = Store(Path("fresh/work")).of_point(fresh["point"][1]).values()
+    as_released = {name: sample[:3] for name, sample in tally["moments"].items()}
+    row = summarise([{"counts": tally["counts"], "moments": as_released}])
+    assert row["warning"] == "skew unknown: energy_j latency_s cost cost_vs_proposed"

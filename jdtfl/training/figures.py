@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jdtfl.engine.doubts import doubts_in
 from jdtfl.engine.folder import Manifest
 from jdtfl.engine.stats import interval_in
 from jdtfl.plotting.series import Row, column, draw_pages, is_numeric, pages, plot_against, x_axis
@@ -56,6 +57,7 @@ def _heat_map(
             values[y, x] = accuracy.mean
             note = f"{accuracy.mean:.1f}{'†' * bool(row['diverged'])}"
             note += f"\n± {accuracy.half:.1f}" if np.isfinite(accuracy.half) else ""
+            note += " ?" * ("accuracy" in doubts_in(row))
             ink = "black" if accuracy.mean > (darkest + 100) / 2 else "white"
             panel.text(x, y, note, ha="center", va="center", fontsize=7, color=ink)
         image = panel.imshow(values, cmap="cividis", vmin=darkest, vmax=100, aspect="auto")
@@ -63,6 +65,7 @@ def _heat_map(
         panel.set_xticks(range(len(acrosses)), list(map(text, acrosses)), **turned)
         panel.set_yticks(range(len(downs)), list(map(text, downs)))
         legend = "  († a run diverged)" * any(row["diverged"] for row in rows)
+        legend += "  (? may cover under 95%)" * any("accuracy" in doubts_in(row) for row in rows)
         panel.set(xlabel=across + legend, ylabel=down)
         panel.grid(False)
         panel.figure.colorbar(image, label="Final test accuracy (%)")

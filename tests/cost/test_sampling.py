@@ -87,6 +87,14 @@ def test_several_hosts_and_devices_get_the_same_summary():
         assert_same_summary(found, sweep(name, sampling=name, trials=150_001, axes=SCHEMES))
 
 
+@pytest.mark.long
+def test_padding_cells_to_share_a_kernel_does_not_change_the_tilt(quick_compiles):
+    grid = {"sampling": "rare", "trials": 5000}
+    together, alone = (sweep(f"{n}", axes={"selected": n}, **grid) for n in ([2, 3], [2]))
+    for column in ("outage", "cost_mean", "effective_trials"):
+        assert together[column][0] == pytest.approx(alone[column][0], rel=1e-5)
+
+
 def test_each_sampling_is_other_work():
     ids = {prepare(grid_of({"sampling": name})).task.ids[0] for name in sampling.SAMPLINGS}
     assert len(ids) == 3

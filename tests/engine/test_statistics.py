@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jdtfl.cost.kind import COST
+from jdtfl.engine.doubts import FEW_VALUES, NO_SKEW, doubts_in, judged_mean, warning_of
 from jdtfl.engine.plan import Cuts, Track, cover
 from jdtfl.engine.stats import Estimate, Moments, interval_columns, proportion
 from jdtfl.engine.stopping import StopRule
@@ -160,3 +161,22 @@ def test_a_top_up_starts_where_the_last_run_ended():
         Unit("p", 32, 64),
         Unit("p", 64, 70),
     ]
+
+
+def test_runs_are_trusted_from_50_different_values():
+    values = np.random.default_rng(0).exponential(size=50)
+    assert judged_mean(values) == (Moments.of(values).estimate().interval(), None)
+    assert judged_mean(values[1:])[1] == judged_mean([*values[:9], *[1] * 99])[1] == FEW_VALUES
+
+
+def test_a_warning_names_each_column_with_its_reason():
+    doubts = {"outage": NO_SKEW, "cost": FEW_VALUES, "loss": NO_SKEW}
+    assert doubts_in({"warning": warning_of(doubts | {"energy_j": None})}) == doubts
+    assert doubts_in({"warning": warning_of({})}) == doubts_in({}) == {}
+
+
+def test_no_point_stops_on_an_interval_in_doubt():
+    row = {"trials": 10**5, **interval_columns("outage", proportion(5000, 10**5), suffix="")}
+    rule = StopRule("outage", relative_width=0.1)
+    assert rule.reason(row, COST.stops) == "relative_width"
+    assert rule.reason(row | {"warning": warning_of({"outage": FEW_VALUES})}, COST.stops) is None

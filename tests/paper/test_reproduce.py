@@ -6,10 +6,10 @@ import shutil
 from pathlib import Path
 
 import pytest
-from scipy import stats
 
 import jdtfl
 from jdtfl.cost.task import CostTask
+from jdtfl.engine.stats import Moments
 from jdtfl.paper import plan
 from jdtfl.paper.claims import CLAIMS
 from jdtfl.training.task import TrainTask
@@ -152,12 +152,13 @@ def test_the_cost_figures_by_command(cli, monkeypatch, few_cells):
         checks[6:12], (r for r in grid.rows if r["scheme"] == "oma"), strict=True
     ):
         assert check["samples"] == row["paired"]
-        assert check["effect_low"] == pytest.approx(row["cost_vs_proposed_low"], rel=1e-3, abs=1e-3)
+        assert check["effect_mean"] == pytest.approx(row["cost_vs_proposed_mean"], abs=1e-5)
+    assert {check["warning"] for check in checks} == {"", "few values: effect"}
 
     cells = grid.raw().to_table().to_pandas().pivot(index="trial", columns="point", values="cost")
     both = cells[[grid["point"][4], grid["point"][0]]].dropna().to_numpy(float)
     step = claims["cost_falls_with_bandwidth"]["macro_cell"]["checks"][0]
-    wanted = stats.ttest_rel(*both.T).confidence_interval()
+    wanted = Moments.of(both[:, 0] - both[:, 1]).estimate().interval()[1:]
     assert [step["effect_low"], step["effect_high"]] == pytest.approx(wanted, rel=1e-4)
 
     monkeypatch.setattr(CostTask, "compute", None)

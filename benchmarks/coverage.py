@@ -50,6 +50,7 @@ CASES = {
     "small_cell": Case({"scheme": "oma", "radius_m": 150}, baseline={"power_max_w": 0.2}),
     "equal_data": Case({"radius_m": 100, "samples_min": 1000, "samples_max": 1000}),
     "tiny_cell": Case({"scheme": "oma", "model_bits": 5e6, **TINY}, LONG),
+    "rare_fallbacks": Case({"model_bits": 3e6, **TINY}),
     "tight_deadline": Case({"scheme": "oma", "deadline_s": 3}),
     "many_clients": Case({"scheme": "no_twin", "selected": 20, "radius_m": 300}),
     "random_scheme": Case({"scheme": "random"}),
@@ -94,7 +95,7 @@ def stopped(checks, column):
     intervals = np.array([interval_in(row, column) for row in checks[1]])
     with np.errstate(divide="ignore", invalid="ignore"):
         share = np.median((intervals[:, 2] - intervals[:, 1]) / np.abs(intervals[:, 0]))
-    rule = StopRule(column, relative_width=share)
+    rule = StopRule(column, relative_width=float(share))
     return [
         next((row for row in rows if rule.reason(row, COST.stops)), rows[-1])
         for rows in zip(*checks, strict=True)

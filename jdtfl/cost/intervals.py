@@ -5,39 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jdtfl.cost.tally import Leap, Tally, pooled, samples_of
+from jdtfl.cost.tally import Tally, pooled, samples_of
 from jdtfl.cost.tilt import MOST_WEIGHT
 from jdtfl.engine.doubts import FEW_OUTAGES, FEW_VALUES, NO_SKEW, Judged
 from jdtfl.engine.stats import Estimate, Interval, Moments, proportion, weighted_estimate
-from jdtfl.settings import Settings
 
 # benchmarks/coverage.py shows that intervals keep their word within these.
 LEAST_VALUES = 500
 _LEAST_RARE_TRIALS, _LEAST_OUTAGES, _MOST_OUTAGE_SKEW = 8000, 100, 0.1
 
 _NORMAL_REACH = 1.96
-
-
-def _extremes(settings: Settings) -> tuple[float, float]:
-    """Half the most energy that one client can spend, and a quarter of the deadline."""
-    cycles = settings.cycles_per_sample * settings.samples_max
-    computing_j = settings.capacitance / 2 * cycles * settings.freq_max_hz**2
-    return (computing_j + settings.power_max_w * settings.deadline_s) / 2, settings.deadline_s / 4
-
-
-def leaps_of(settings: Settings, baseline: Settings | None) -> dict[str, Leap]:
-    """How far down and up a rare cell typically lies from each measure's mean."""
-    energy_j, latency_s = _extremes(settings)
-    cost = energy_j + latency_s
-    leaps = {"energy_j": (0, energy_j), "latency_s": (latency_s,) * 2, "cost": (latency_s, cost)}
-    if settings.scheme != "proposed":
-        leaps["cost_vs_proposed"] = cost, cost
-    if baseline and baseline != settings:
-        other_j, other_s = _extremes(baseline)
-        leaps["energy_j_vs_baseline"] = other_j, energy_j
-        leaps["cost_vs_baseline"] = other_j + other_s, cost
-        leaps["energy_excess"] = 0, energy_j  # in joules, until the mean energy is known
-    return leaps
 
 
 def estimate_of(tallies: Sequence[Tally], name: str) -> Estimate:

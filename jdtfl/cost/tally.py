@@ -6,14 +6,13 @@ from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 
+from jdtfl.cost.extremes import Leap
 from jdtfl.cost.sums import HITS, Sample, Sums
 from jdtfl.engine.stats import Moments
 from jdtfl.game.result import Status
 
 CAUSES = [s.name.lower() for s in (Status.RADIO, Status.CLIENT_CPU, Status.SERVER, Status.INVALID)]
 UNSOLVED = [s.name.lower() for s in (Status.NOT_FOUND, Status.NOT_CONVERGED)]
-
-Leap = tuple[float, float]  # how far down and up one extreme cell may lie from a mean
 
 _SHARES = {"outage": CAUSES, "unserved": CAUSES + UNSOLVED}
 

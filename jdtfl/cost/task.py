@@ -12,12 +12,12 @@ import numpy as np
 
 from jdtfl.cost import chunks, kernel, programs, stages, sums
 from jdtfl.cost.chunks import Blocks
-from jdtfl.cost.intervals import leaps_of
+from jdtfl.cost.extremes import Leap, leaps_of
 from jdtfl.cost.kind import COST
 from jdtfl.cost.raw import cost_tables
 from jdtfl.cost.sampling import sampler_of
 from jdtfl.cost.sharing import Kinship, sharing_batches
-from jdtfl.cost.tally import Leap, Tally, tally_of
+from jdtfl.cost.tally import Tally, tally_of
 from jdtfl.cost.tilt import note_if_untilted
 from jdtfl.engine import devices, raw
 from jdtfl.engine.grid import Grid, Point

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jdtfl.cost.intervals import leaps_of
+from jdtfl.cost.extremes import leaps_of
 from jdtfl.game.cell import draw
 from jdtfl.game.convergence import Convergence, convergence
 from jdtfl.grids.results import Results

@@ -11,7 +11,7 @@ from jdtfl import Status
 from jdtfl.cost import programs
 from jdtfl.cost import task as cost_task
 from jdtfl.cost.chunks import fitting_chunk
-from jdtfl.cost.intervals import leaps_of
+from jdtfl.cost.extremes import leaps_of
 from jdtfl.cost.summary import summarise
 from jdtfl.engine.stats import Moments, interval_in
 from jdtfl.engine.task import Unit
@@ -74,11 +74,14 @@ def test_the_outage_of_one_rayleigh_client_is_the_analytic_one():
 
 @pytest.mark.parametrize(
     "values",
-    [{}, {"radius_m": 100, "samples_min": 1000, "samples_max": 1000}],
-    ids=["skewed", "with extremes that most repeats miss"],
+    [
+        {},
+        {"radius_m": 100, "samples_min": 1000, "samples_max": 1000},
+        {"radius_m": 20, "power_min_w": 0, "model_bits": 4e6},
+    ],
+    ids=["skewed", "with extremes that most repeats miss", "with rare fall-backs"],
 )
 def test_the_intervals_of_real_sweeps_cover(values):
-    """Student's t covers 85% of the first case's latencies, and 55% of the second's energies."""
     task = prepare(grid_of({"set": {"solver": "closed_form", **values}})).task
     tallies = task.compute([Unit(task.ids[0], n * 700, (n + 1) * 700) for n in range(1500)], None)
     truth, rows = summarise(tallies), [summarise([tally]) for tally in tallies]

@@ -1,0 +1,52 @@
+"""How far the rare cells that a sample may have missed lie from each measure's mean."""
+
+import math
+
+from jdtfl.radio.path_loss import LIGHT_M_PER_S, as_free_space
+from jdtfl.settings import Settings
+
+Leap = tuple[float, float]  # down and up
+
+# A sample that shows no such cell had room for this many, at 95%.
+_UNSEEN_CELLS = 3
+
+
+def _may_all_rush(settings: Settings, scheme: object) -> bool:
+    """Whether Algorithm 2, when it falls back, puts a typical client at its greatest frequency.
+
+    It does unless the least power is more than that client needs. A user's path loss is guessed.
+    """
+    if scheme not in ("proposed", "no_twin") or settings.solver == "optimal":
+        return False
+    values = vars(settings) | as_free_space(settings)
+    median_m = math.sqrt((settings.min_distance_m**2 + settings.radius_m**2) / 2)
+    gain_at_1m = (LIGHT_M_PER_S / (4 * math.pi * values["carrier_hz"])) ** 2
+    gain = gain_at_1m * median_m ** -values["path_loss_exponent"]
+    noise_w = 10 ** (settings.noise_dbm_per_hz / 10 - 3) * settings.bandwidth_hz
+    bits_per_s = settings.bandwidth_hz * math.log2(1 + settings.power_min_w * gain / noise_w)
+    return settings.selected > 1 and bits_per_s * settings.deadline_s < settings.model_bits
+
+
+def _extremes(settings: Settings, scheme: object) -> tuple[float, float]:
+    """In joules and seconds. One client's extremes are spread out, and mostly below its limits."""
+    sample_j = settings.capacitance / 2 * settings.cycles_per_sample * settings.freq_max_hz**2
+    energy_j = (sample_j * settings.samples_max + settings.power_max_w * settings.deadline_s) / 2
+    if _may_all_rush(settings, scheme):
+        own_share = 1 if scheme == "no_twin" else 1 - settings.twin_max_ratio
+        samples = settings.selected * own_share * (settings.samples_min + settings.samples_max) / 2
+        energy_j = max(energy_j, _UNSEEN_CELLS * sample_j * samples)
+    return energy_j, settings.deadline_s / 4
+
+
+def leaps_of(settings: Settings, baseline: Settings | None) -> dict[str, Leap]:
+    energy_j, latency_s = _extremes(settings, settings.scheme)
+    cost = energy_j + latency_s
+    leaps = {"energy_j": (0, energy_j), "latency_s": (latency_s,) * 2, "cost": (latency_s, cost)}
+    if settings.scheme != "proposed":
+        leaps["cost_vs_proposed"] = sum(_extremes(settings, "proposed")), cost
+    if baseline and baseline != settings:
+        other_j, other_s = _extremes(baseline, baseline.scheme)
+        leaps["energy_j_vs_baseline"] = other_j, energy_j
+        leaps["cost_vs_baseline"] = other_j + other_s, cost
+        leaps["energy_excess"] = 0, energy_j  # in joules, until the mean energy is known
+    return leaps

@@ -42,7 +42,7 @@ def _faded(client: Luck, spread: Array, direct: Array | None) -> tuple[Array, Ar
 
 def _raised(uniform: Array, power: Array, floor: Any) -> tuple[Array, Array]:
     """A draw in (0, 1) tilted by x^(power − 1), where x = floor + (1 − floor)·draw; and log x."""
-    least = jnp.exp(power * jnp.log(floor))
+    least = jnp.exp(power * jnp.log(jnp.asarray(floor, power.dtype)))
     log_x = jnp.log(least + (1 - least) * uniform) / power
     return jnp.clip((jnp.exp(log_x) - floor) / (1 - floor), 0, 1), log_x
 

@@ -8,7 +8,7 @@ change a digit by the more significant ones alone, which is what Owen's nested s
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ class Point(NamedTuple):
     scramble: UInt32[Array, "2"]  # random words
 
 
-def _mirrored(word: Array) -> Array:
+def _mirrored(word: Any) -> Any:
     for width, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
         word = ((word >> width) & np.uint32(mask)) | ((word & np.uint32(mask)) << width)
     return (word >> 16) | (word << 16)
@@ -42,7 +42,7 @@ def directions(dimensions: int) -> np.ndarray:
         # SciPy counts in Gray code, where this point has one bit set.
         sequence.fast_forward(2 ** (bit + 1) - 1 - sequence.num_generated)
         columns.append(sequence.random(1)[0] * 2**32)
-    return np.asarray(_mirrored(np.stack(columns, 1).astype(np.uint32)))  # type: ignore[arg-type]
+    return _mirrored(np.stack(columns, 1).astype(np.uint32))
 
 
 def point_of(

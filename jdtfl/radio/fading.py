@@ -88,7 +88,7 @@ FADING = {"rayleigh": rayleigh, "rician": rician, "nakagami": nakagami, "none": 
 
 
 def reads_phase(settings: Settings) -> bool:
-    return FADING.get(settings.fading) not in (rayleigh, nakagami, none)  # type: ignore[arg-type]
+    return settings.fading not in ("rayleigh", "nakagami", "none")
 
 
 def fading_gain(key: PRNGKeyArray, links: Links, settings: Settings) -> Float[Array, "M"]:

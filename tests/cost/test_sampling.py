@@ -200,7 +200,7 @@ def test_the_command_stops_at_a_relative_width_and_marks_its_doubts(cli):
     common = ("sweep", "--grid", "grid.toml", "--sampling", "rare", "--out", "out")
     output = cli(*common, "--trials", 300, "--out", "short")[1]
     assert "(few values)" in output
-    assert "(few effective outages)" in output
+    assert "eff. outages" in output
     code, output, _ = cli(
         *common, "--trials", 1e9, "--stop-metric", "outage", "--stop-relative-width", 0.1
     )

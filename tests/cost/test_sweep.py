@@ -55,10 +55,12 @@ def test_the_summary_is_what_numpy_makes_of_the_same_cells():
         "cost_vs_proposed": (own.cost - proposed.cost)[paired],
         "energy_excess": own.energy_j[both] / baseline.energy_j[both] - 1,
     }
+    leaps = leaps_of(settings, settings.replace(deadline_s=12))
+    leaps["energy_excess"] = 1, leaps["energy_j"][1] / row["energy_j_mean"]
     for name, values in samples.items():
         assert row[f"{name}_mean"] == pytest.approx(values.mean(dtype=float), rel=1e-5)
         expected = Moments.of(values).estimate().interval()
-        down, up = np.divide(leaps_of(settings, settings.replace(deadline_s=12))[name], len(values))
+        down, up = np.divide(leaps[name], len(values))
         mean, low, high = interval_in(row, name)
         assert [mean - low, high - mean] == pytest.approx(
             np.hypot(np.diff([expected.low, expected.mean, expected.high]), [down, up]), rel=1e-3

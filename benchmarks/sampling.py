@@ -79,7 +79,7 @@ def with_outage(outage, settings):
         row = summarise(Repeats("rare", settings | {"noise_dbm_per_hz": noise}).tallies(0, 2**15))
         return math.log(max(row["outage"], 1e-30) / outage)
 
-    return settings | {"noise_dbm_per_hz": optimize.brentq(excess, -250, -100, xtol=0.002)}
+    return settings | {"noise_dbm_per_hz": optimize.brentq(excess, -220, -80, xtol=0.002)}
 
 
 def rare():
@@ -87,18 +87,17 @@ def rare():
     cases = [{}, {"selected": 1}, {"selected": 20}, {"shadowing_db": 8}]
     cases += [{"scheme": name} for name in ("no_twin", "oma", "tdma", half_speed)]
     cases += [{"fading": "rician", "rician_k": k} for k in (3, 10, 30, 100)]
-    cases += [{"fading": "nakagami", "nakagami_m": m} for m in (0.5, 2, 10)]
+    cases += [{"fading": "nakagami", "nakagami_m": m} for m in (2, 10)]
+    cases += [{"fading": "nakagami", "nakagami_m": 0.5, "power_max_w": 1000, "radius_m": 20}]
     cases += [{"fading": "none", "shadowing_db": 8}, {"fading": "none"}]
     for changes in cases:
         settings = CLOSED_FORM | {"radius_m": 50, "power_min_w": 0} | changes
-        if changes.get("scheme") is half_speed:
-            settings["model_bits"] = 1e5  # at equal powers, more would fail by interference
         point = Repeats("rare", with_outage(1e-7, settings))
         rows = [summarise(point.tallies(repeat, TRIALS)) for repeat in range(1, REPEATS + 1)]
         outages = np.array([row["outage"] for row in rows])
         stated = np.median([interval_in(row, "outage").half / row["outage"] for row in rows])
         print(
-            f"{described(changes):42}{outages.mean():.1e}: stated ±{stated:.1%}, "
+            f"{described(changes):42} {outages.mean():.1e}: stated ±{stated:.1%}, "
             f"seen ±{1.96 * outages.std(ddof=1) / outages.mean():.1%}, "
             f"{sum('outage' in row['warning'] for row in rows)} warned"
             + ("" if stated <= 0.05 else "  (MISSED)")

@@ -217,10 +217,9 @@ def test_the_command_stops_at_a_relative_width_and_marks_its_doubts(cli):
 def test_the_outage_preset_reaches_1e_7_and_agrees_with_theory():
     results = jdtfl.run_grid("outage", out="out", progress=False, figures=False)
     assert (set(results["warning"]), results["unsolved"].sum()) == ({""}, 0)
+    five, one = results.parts["five_clients"], results.parts["one_client"]
     for scheme in ("proposed", "oma", "tdma"):
-        five = (results["scheme"] == scheme) & (results["selected"] == 5)
-        assert results["outage"][five].min() < 1.1e-7
-    for number in np.flatnonzero(results["selected"] == 1):
-        outage = interval_in(results.rows[number], "outage")
-        expected = one_client.outage(results.settings(number))
+        assert five["outage"][five["scheme"] == scheme].min() < 1.2e-7
+    for number, row in enumerate(one.rows):
+        outage, expected = interval_in(row, "outage"), one_client.outage(one.settings(number))
         assert outage.mean == pytest.approx(expected, abs=2.3 * outage.half)

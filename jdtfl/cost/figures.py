@@ -19,7 +19,7 @@ from jdtfl.plotting.series import (
     plot_against,
     x_axis,
 )
-from jdtfl.plotting.style import figure, remove_figures
+from jdtfl.plotting.style import figure, remove_figures, text
 
 _PANELS = {
     "cost": ("Total cost (s + J)", 1),
@@ -102,8 +102,11 @@ def draw_group(folder: Path, grids: Sequence[tuple[Manifest, Sequence[Row]]]) ->
     if not (1 < len(grids) <= 4 and all(fitting)):
         return files
     measures = ["energy_excess" if all(m["baseline"] for m, _ in grids) else "cost", "outage"]
+    alike = len({x_axis(manifest["axes"]) for manifest, _ in grids}) < len(grids)
     with figure(folder / "overview", 2, len(grids), files) as axes:
         for panels, (manifest, rows) in zip(axes.T, grids, strict=True):
             for panel, measure in zip(panels, measures, strict=True):
                 plot_grid(panel, manifest, rows, measure)
+            if alike:
+                panels[0].set_title(text(manifest["name"]))
     return files

@@ -82,8 +82,23 @@ def with_outage(outage, settings):
     return settings | {"noise_dbm_per_hz": optimize.brentq(excess, -220, -80, xtol=0.002)}
 
 
+def report_rare(changes):
+    settings = CLOSED_FORM | {"radius_m": 50, "power_min_w": 0} | changes
+    point = Repeats("rare", with_outage(1e-7, settings))
+    repeats = 8 if changes.get("nakagami_m", 2) != 2 else REPEATS  # those cells are slow
+    rows = [summarise(point.tallies(repeat, TRIALS)) for repeat in range(1, repeats + 1)]
+    outages = np.array([row["outage"] for row in rows])
+    stated = np.median([interval_in(row, "outage").half / row["outage"] for row in rows])
+    print(
+        f"{described(changes):42} {outages.mean():.1e}: stated ±{stated:.1%}, "
+        f"seen ±{1.96 * outages.std(ddof=1) / outages.mean():.1%}, "
+        f"{sum('outage' in row['warning'] for row in rows)} of {repeats} warned"
+        + ("" if stated <= 0.05 else "  (MISSED)")
+    )
+
+
 def rare():
-    print(f"\nAn outage near 1e-7 from {TRIALS:,} trials, over {REPEATS} repeats (target ±5%)")
+    print(f"\nAn outage near 1e-7 from {TRIALS:,} trials (target ±5%)")
     cases = [{}, {"selected": 1}, {"selected": 20}, {"shadowing_db": 8}]
     cases += [{"scheme": name} for name in ("no_twin", "oma", "tdma", half_speed)]
     cases += [{"fading": "rician", "rician_k": k} for k in (3, 10, 30, 100)]
@@ -91,17 +106,7 @@ def rare():
     cases += [{"fading": "nakagami", "nakagami_m": 0.5, "power_max_w": 1000, "radius_m": 20}]
     cases += [{"fading": "none", "shadowing_db": 8}, {"fading": "none"}]
     for changes in cases:
-        settings = CLOSED_FORM | {"radius_m": 50, "power_min_w": 0} | changes
-        point = Repeats("rare", with_outage(1e-7, settings))
-        rows = [summarise(point.tallies(repeat, TRIALS)) for repeat in range(1, REPEATS + 1)]
-        outages = np.array([row["outage"] for row in rows])
-        stated = np.median([interval_in(row, "outage").half / row["outage"] for row in rows])
-        print(
-            f"{described(changes):42} {outages.mean():.1e}: stated ±{stated:.1%}, "
-            f"seen ±{1.96 * outages.std(ddof=1) / outages.mean():.1%}, "
-            f"{sum('outage' in row['warning'] for row in rows)} warned"
-            + ("" if stated <= 0.05 else "  (MISSED)")
-        )
+        report_rare(changes)
 
 
 def time_to(share, metric, sampling, settings):

@@ -107,8 +107,6 @@ def solvers():
         for target in GPUS:
             report_vmap(target, solver, bound=bound)
             report_kernel(target, solver, Profile(*map(sum, zip(bound, REDUCTIONS, strict=True))))
-    for sampling in ("sobol", "rare"):
-        report_kernel("a100", "closed_form", ANY._replace(waits=0), sampling)
 
 
 def many_clients():
@@ -122,6 +120,8 @@ def training():
 
 
 def variants():
+    for sampling in ("sobol", "rare"):
+        report_kernel("a100", "closed_form", ANY._replace(waits=0), sampling)
     report_round("a100", RUNS, model="cnn")
     report_round("a100", solver="optimal")
     for defence in ("class_check", "fltrust", "geometric_median", "multi_krum"):

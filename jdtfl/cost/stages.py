@@ -189,9 +189,10 @@ def _tally_form(plays: dict[str, Stage]) -> Form:
 
 
 def _like(block: int, dtype: str, *clients: int) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(
-        (jax.local_device_count(), blocks_per_call(block), *clients, block), dtype
-    )
+    shape = (jax.local_device_count(), blocks_per_call(block), *clients, block)
+    # JAX would take an argument that a program does not read for one that all devices share.
+    sharding = devices.by_rows() if jax.local_device_count() > 1 else None
+    return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
 
 
 def programs_of(plays: dict[str, Stage]) -> dict[Any, Callable[[int], Any]]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jdtfl.numerics.platforms import accelerated, on_cpu
 from jdtfl.numerics.streams import words_of
@@ -64,6 +64,12 @@ def device_rows(start: int, stop: int, multiple: int = 1) -> tuple[np.ndarray, n
     return np.stack([words_of(edge) for edge in edges[:-1]]), np.diff(edges).astype(np.int32)
 
 
+def by_rows(devices: Any = None) -> NamedSharding:
+    """A row of an array on each device."""
+    mesh = Mesh(np.array(devices or jax.local_devices()), ("devices",))
+    return NamedSharding(mesh, PartitionSpec("devices"))
+
+
 def on_every_device(kernel: Callable[..., Any], devices: Any = None) -> Callable[..., Any]:
     """`kernel(shared, *own)`, where `own` are `device_rows` and the results of other such kernels.
 
@@ -74,8 +80,8 @@ def on_every_device(kernel: Callable[..., Any], devices: Any = None) -> Callable
         results = kernel(shared, *jax.tree.map(lambda rows: rows[0], own))
         return jax.tree.map(lambda row: row[None], results)
 
-    rows = PartitionSpec("devices")
-    mesh = Mesh(np.array(devices or jax.local_devices()), ("devices",))
+    layout = by_rows(devices)
+    mesh, rows = layout.mesh, layout.spec
     sharded = jax.shard_map(
         one_device, mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows, check_vma=False
     )

@@ -108,6 +108,8 @@ def checked_settings(where: str, table: Any) -> dict[str, Any]:
 
 
 def _axis(name: str, values: Any) -> list[Any]:
+    if name in _KEYS:
+        raise InputError(f"{name} cannot be an axis: a grid has one, above the first [table]")
     spec_of(name)
     if type(values) not in (list, tuple, range) and getattr(values, "ndim", 0) != 1:
         raise InputError(f"axis {name} must be a list, as in {name} = [{values!r}]")

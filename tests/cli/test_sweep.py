@@ -60,6 +60,8 @@ def test_the_bare_command_draws_fig_9(cli, quick_compiles):
         ("trials = 5\n[axes\n", [], "line 2"),
         ("trails = 5", [], "Did you mean 'trials'"),
         ("[set]\ntrials = 5", [], "above the first [table]"),
+        ('[axes]\nsampling = ["sobol", "rare"]', [], "sampling cannot be an axis"),
+        ("[axes]\nseed = [1, 2]", [], "seed cannot be an axis"),
         ("[set]\nselected = [1, 2]", [], "list it under [axes]"),
         ("axes = 3", [], "[axes] must be a table"),
         ("[axes]\nselected = []", [], "axis selected is empty"),

@@ -2,7 +2,7 @@
 
 import math
 
-from jdtfl.radio.path_loss import LIGHT_M_PER_S, as_free_space
+from jdtfl.radio.path_loss import as_free_space, gain_at_1m_of
 from jdtfl.settings import Settings
 
 Leap = tuple[float, float]  # down and up
@@ -20,8 +20,8 @@ def _may_all_rush(settings: Settings, scheme: object) -> bool:
         return False
     values = vars(settings) | as_free_space(settings)
     median_m = math.sqrt((settings.min_distance_m**2 + settings.radius_m**2) / 2)
-    gain_at_1m = (LIGHT_M_PER_S / (4 * math.pi * values["carrier_hz"])) ** 2
-    gain = gain_at_1m * median_m ** -values["path_loss_exponent"]
+    gain = gain_at_1m_of(values["carrier_hz"]) * median_m ** -values["path_loss_exponent"]
+    # Not `rates.noise_w`, which would call the device for each point of a grid.
     noise_w = 10 ** (settings.noise_dbm_per_hz / 10 - 3) * settings.bandwidth_hz
     bits_per_s = settings.bandwidth_hz * math.log2(1 + settings.power_min_w * gain / noise_w)
     return settings.selected > 1 and bits_per_s * settings.deadline_s < settings.model_bits

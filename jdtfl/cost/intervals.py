@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jdtfl.cost.tally import Tally, pooled, samples_of
+from jdtfl.cost.tally import Tally, are_random, are_weighted, pooled, samples_of
 from jdtfl.cost.tilt import MOST_WEIGHT
 from jdtfl.engine.doubts import FEW_OUTAGES, FEW_VALUES, NO_SKEW, Judged
 from jdtfl.engine.stats import Estimate, Interval, Moments, proportion, weighted_estimate
@@ -19,7 +19,7 @@ _NORMAL_REACH = 1.96
 
 def estimate_of(tallies: Sequence[Tally], name: str) -> Estimate:
     """Under Sobol or rare sampling. A scramble is one value, weighted by the cells that count."""
-    if "powers" in tallies[0]:
+    if are_weighted(tallies):
         return weighted_estimate(*samples_of(tallies, "powers", name))
     sizes, means = np.array(samples_of(tallies, "scrambles", name)).T[:2]
     return weighted_estimate(*(Moments.of(means, sizes**power) for power in (1, 2, 3)))
@@ -45,13 +45,13 @@ def mean_of(tallies: Sequence[Tally], name: str) -> Judged:
     """
     tallies = [tally for tally in tallies if name in tally["moments"]]
     samples = [tally["moments"][name] for tally in tallies]
-    if "powers" in tallies[0] or "scrambles" in tallies[0]:
-        estimate, skew_known = estimate_of(tallies, name), True
-    else:
+    if are_random(tallies):
         estimate, skew_known = _random_estimate(samples)
+    else:
+        estimate, skew_known = estimate_of(tallies, name), True
     if not math.isfinite(estimate.skew):  # the cubes of huge values overflow float32
         estimate, skew_known = estimate._replace(skew=0), False
-    values = estimate.values if "powers" in tallies[0] else sum(sample[0] for sample in samples)
+    values = estimate.values if are_weighted(tallies) else sum(sample[0] for sample in samples)
     mean, low, high = estimate.interval()
     if math.isnan(low):
         return Interval(mean, low, high), None
@@ -77,7 +77,7 @@ def _worth(share: Estimate, variance: float) -> float:
 def _share_of(tallies: Sequence[Tally], name: str, trials: int) -> Interval:
     """Clopper and Pearson's interval at the effective number of trials, after Korn and Graubard."""
     share = estimate_of(tallies, name)
-    if "powers" in tallies[0]:
+    if are_weighted(tallies):
         worth = _worth(share, share.error**2) if share.error > 0 else trials / MOST_WEIGHT
     else:
         # Scrambles may all count alike by luck, so the variance is at least that of one cell.
@@ -95,13 +95,13 @@ def effective_sizes(tallies: Sequence[Tally]) -> dict[str, float]:
 
 def outage_of(tallies: Sequence[Tally], outages: int, trials: int, unsolved: int) -> Judged:
     """Unsolved trials may or may not be outages. They widen the upper end only."""
-    if "powers" not in tallies[0] and "scrambles" not in tallies[0]:
+    if are_random(tallies):
         return proportion(outages, trials, unsolved), None
     interval = _share_of(tallies, "outage", trials)
     if unsolved:
         most = _share_of(tallies, "unserved", trials).high
         interval = interval._replace(high=max(interval.high, most))
-    if "powers" not in tallies[0] or not outages + unsolved:
+    if not are_weighted(tallies) or not outages + unsolved:
         return interval, None
     if trials < _LEAST_RARE_TRIALS:
         return interval, FEW_VALUES

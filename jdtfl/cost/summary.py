@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jdtfl.cost.intervals import effective_sizes, mean_of, outage_of
-from jdtfl.cost.tally import CAUSES, UNSOLVED, Tally
+from jdtfl.cost.tally import CAUSES, UNSOLVED, Tally, are_weighted
 from jdtfl.engine.doubts import NO_SKEW, doubts_in, warning_of
 from jdtfl.engine.stats import Interval, interval_columns
 
@@ -54,6 +54,6 @@ def summarise(tallies: Sequence[Tally]) -> dict[str, Any]:
         row["paired_baseline"] = sizes["cost_vs_baseline"]
     row |= {f"failed_{cause}": counts[cause] for cause in CAUSES}
     row["fell_back"] = counts["fell_back"]
-    if "powers" in tallies[0]:
+    if are_weighted(tallies):
         row |= effective_sizes(tallies)
     return row | {"warning": warning_of(doubts)}

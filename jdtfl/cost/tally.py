@@ -28,6 +28,14 @@ class Tally(TypedDict):
     powers: NotRequired[dict[str, list[Any]]]  # samples under the weights, squared and cubed
 
 
+def are_weighted(tallies: Sequence[Tally]) -> bool:
+    return "powers" in tallies[0]
+
+
+def are_random(tallies: Sequence[Tally]) -> bool:
+    return not (are_weighted(tallies) or "scrambles" in tallies[0])
+
+
 def pooled(samples: Iterable[Sequence[float]]) -> Moments:
     return functools.reduce(Moments.merge, (Moments(*sample) for sample in samples), Moments())
 

@@ -26,10 +26,13 @@ def distance(distance_m: Float[Array, "M"], settings: Settings) -> Float[Array, 
     return power(distance_m, -settings.path_loss_exponent)
 
 
+def gain_at_1m_of(carrier_hz: Any) -> Any:
+    return (LIGHT_M_PER_S / (4 * math.pi * carrier_hz)) ** 2
+
+
 def free_space_1m(distance_m: Float[Array, "M"], settings: Settings) -> Float[Array, "M"]:
     """Free space for the first metre, then distance^−exponent."""
-    gain_at_1m = (LIGHT_M_PER_S / (4 * math.pi * settings.carrier_hz)) ** 2
-    return gain_at_1m * distance(distance_m, settings)
+    return gain_at_1m_of(settings.carrier_hz) * distance(distance_m, settings)
 
 
 def macro_cell(distance_m: Float[Array, "M"], settings: Settings) -> Float[Array, "M"]:

@@ -31,15 +31,15 @@ class RunResult(TypedDict):
 
 def _columns(
     samples: Mapping[str, Iterable[float]], totals: Collection[str] = ()
-) -> dict[str, Any]:
+) -> tuple[dict[str, float], str]:
     """Each sample's mean with its interval, and the warning. All but the `totals` are shares."""
-    row: dict[str, Any] = {}
+    row: dict[str, float] = {}
     doubts = {}
     for name, values in samples.items():
         interval, doubts[name] = judged_mean([value for value in values if math.isfinite(value)])
         ends = np.clip(interval, 0, math.inf if name in totals else 1).tolist()
         row |= interval_columns(name, Interval(*ends))
-    return row | {"warning": warning_of(doubts)}
+    return row, warning_of(doubts)
 
 
 def summarise(results: list[RunResult]) -> dict[str, Any]:
@@ -55,7 +55,8 @@ def summarise(results: list[RunResult]) -> dict[str, Any]:
         name: [run.get(name, math.nan) for run in (finished if name in _TOTALS else runs)]
         for name in (*_SHARES, *_TOTALS)
     }
-    return row | _columns(samples, _TOTALS)
+    columns, warning = _columns(samples, _TOTALS)
+    return {**row, **columns, "warning": warning}
 
 
 def run_rows(runs: Mapping[Unit, RunResult]) -> Iterator[dict[str, float]]:
@@ -79,14 +80,13 @@ def curve_rows(runs: Mapping[Unit, RunResult]) -> Iterator[dict[str, Any]]:
     best = np.maximum.accumulate(accuracy, axis=1)
     for n in range(rounds):
         recent = accuracy[:, max(n + 1 - smoothing_rounds(rounds), 0) : n + 1].mean(1)
-        columns = _columns(
+        columns, warning = _columns(
             {"accuracy": accuracy[:, n], "smoothed_accuracy": recent, "best_accuracy": best[:, n]}
         )
-        warning = {"warning": columns.pop("warning")}
         yield {
             "round": n + 1,
             **columns,
             "elapsed_s_mean": float(elapsed_s[:, n].mean()),
             "spent_j_mean": float(spent_j[:, n].mean()),
-            **warning,
+            "warning": warning,
         }

@@ -15,7 +15,7 @@ class Repeats:
     def __init__(self, sampling, settings, baseline=None, chunk=None):
         contents = {"sampling": sampling, "set": settings, "baseline": baseline or {}}
         job = prepare(
-            grid_from(contents | {"trials": APART, "seed": 1}, "grid", KINDS), chunk=chunk
+            grid_from(contents | {"trials": APART, "seed": 2}, "grid", KINDS), chunk=chunk
         )
         self.task, self.settings = job.task, job.points[0].settings
 

@@ -67,8 +67,8 @@ def report_vmap(target, solver, clients=5, bound=ANY):
 
 def report_kernel(target, solver, bound=ANY, sampling="random"):
     structure, quantities = kernel.structure_of(Settings(solver=solver), None, None)
-    sampler, tilt = sampler_of(sampling, Settings())
-    arguments = kernel.Arguments(words_of(0), quantities, np.int32([5, 5]), tilt)
+    sampler, table = sampler_of(sampling, Settings())
+    arguments = kernel.Arguments(words_of(0), quantities, np.int32([5, 5]), table)
     tally = functools.partial(kernel.tally_block, structure._replace(sampler=sampler), CELLS)
     name = f"the sweep's kernel, {solver}" + f", {sampling}" * (sampling != "random")
     report(name, target, tally, arguments, words_of(0), np.int32(CELLS), bound=bound)

@@ -36,10 +36,11 @@ def described(settings):
 
 def speed():
     print("A cell's time, against random sampling")
-    for settings in ({}, CLOSED_FORM, CLOSED_FORM | {"selected": 1}, {"selected": 20}):
-        trials = 2**25 // settings.get("selected", 5)
+    quick = ({}, {"selected": 1}, {"fading": "rician"}, {"shadowing_db": 8})
+    for settings in ({}, *(CLOSED_FORM | changes for changes in quick), {"selected": 20}):
+        trials = 2**24 // settings.get("selected", 5)
         runs = {name: functools.partial(sweep, name, settings, trials) for name in SAMPLINGS}
-        ns = {name: 1e9 * seconds / trials for name, seconds in race(runs, repeats=5)[0].items()}
+        ns = {name: 1e9 * seconds / trials for name, seconds in race(runs, repeats=31)[0].items()}
         for name, target in (("sobol", 1.3), ("rare", None)):
             report_time(f"{name}: {described(settings)}", ns[name], ns["random"], "ns", target)
 

@@ -38,7 +38,7 @@ class Arguments(NamedTuple):
     seed_words: Any
     quantities: Any  # the leaves of (settings, baseline) in one array, which is quick to pass
     selected: Any  # N of the settings, and N of the baseline
-    tilt: Any = None  # for rare sampling
+    table: Any = None  # what the sampler reads
 
 
 def with_values(settings: Settings, values: Mapping[str, Any]) -> Settings:
@@ -73,10 +73,10 @@ def padded(cell: CellArrays, selected: Array | None) -> CellArrays:
 
 
 def ordered_cell(
-    sampler: Sampler, trial: Trial, settings: Settings, selected: Array | None, tilt: Any
+    sampler: Sampler, trial: Trial, settings: Settings, selected: Array | None, table: Any
 ) -> tuple[CellArrays, Array | None]:
     """A trial's cell in decoding order, and its weight."""
-    cell, weight = sampled_cell(sampler, trial, settings, tilt)
+    cell, weight = sampled_cell(sampler, trial, settings, table)
     return in_decoding_order(padded(cell, selected))[0], weight
 
 
@@ -89,7 +89,7 @@ def play_trial(
 
     def cell_of(settings: Settings, selected: Array) -> tuple[CellArrays, Array | None]:
         active = selected if structure.padded else None
-        return ordered_cell(structure.sampler, trial, settings, active, arguments.tilt)
+        return ordered_cell(structure.sampler, trial, settings, active, arguments.table)
 
     cell, weight = cell_of(settings, arguments.selected[0])
     outcomes = {"own": play(cell, settings)}

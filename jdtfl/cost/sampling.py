@@ -1,12 +1,15 @@
 """The ways to draw a trial's cell: at random, from Sobol points, or tilted towards outages."""
 
 import functools
+import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy import special
 
 from jdtfl.cost import ladder
 from jdtfl.cost.sums import Layout
@@ -18,8 +21,9 @@ from jdtfl.numerics.elementary import power
 from jdtfl.numerics.paths import tuned_for_cells
 from jdtfl.numerics.precision import dtype_of
 from jdtfl.numerics.streams import trial_key, uniform_of, words_of
-from jdtfl.radio.fading import reads_phase
-from jdtfl.radio.luck import Luck, is_shadowed, luck_from, random_luck, random_uniforms
+from jdtfl.radio import rice
+from jdtfl.radio.fading import reads_phase, scatter_of
+from jdtfl.radio.luck import Luck, is_shadowed, random_luck
 from jdtfl.settings import Settings
 
 _LAYOUTS = {
@@ -31,6 +35,8 @@ SAMPLINGS = tuple(_LAYOUTS)
 SOBOL_CLIENTS = 40
 
 _GROUP = 5
+# The spread of a Rayleigh client's log gain without shadowing, as outages see it.
+_STRENGTH_NATS = 2.0
 
 
 class Sampler(NamedTuple):
@@ -38,6 +44,7 @@ class Sampler(NamedTuple):
 
     name: str = "random"
     rician: bool = False
+    turned: bool = False  # the first Sobol dimensions take in the shadowing
 
     @property
     def layout(self) -> Layout:
@@ -57,11 +64,23 @@ class Trial(NamedTuple):
         return cls(trial_key(seed_words, first_words, offset), (seed_words, first_words, offset))
 
 
-def sampler_of(name: str, settings: Settings) -> tuple[Sampler, np.ndarray | None]:
-    """A point's sampler, and its tilt if it has one."""
-    if name != "rare":
+def sampler_of(
+    name: str, settings: Settings, baseline: Mapping[str, Any] | None = None
+) -> tuple[Sampler, np.ndarray | None]:
+    """A point's sampler, and the table that it reads, if any."""
+    rician = settings.fading == "rician"
+    if name == "rare":
+        return Sampler(name, rician), ladder.tilt_for(settings)
+    if name == "random":
         return Sampler(name), None
-    return Sampler(name, settings.fading == "rician"), ladder.tilt_for(settings)
+
+    # Coordinates made for one channel would pair it with a baseline's other channel differently
+    # from random trials, and so change which cells both serve.
+    other = vars(settings) | dict(baseline or {})
+    rician = rician and (other["fading"], other["rician_k"]) == ("rician", settings.rician_k)
+    turned = is_shadowed(settings) and other["shadowing_db"] == settings.shadowing_db
+    table = rice.quantile_table(settings.rician_k).astype(settings.precision) if rician else None
+    return Sampler(name, rician, turned), table
 
 
 def _dimensions(clients: int) -> np.ndarray:
@@ -83,6 +102,7 @@ def _place_and_fade(split: Array, strength: Array) -> tuple[Array, Array]:
     """
     root = power(split, 1 / 3)
     below_one = 1 - jnp.finfo(root.dtype).epsneg
+    strength = jnp.minimum(strength, below_one)
     place, fade = (
         jnp.minimum(1.5 * (1 - strength), 1) * root,
         jnp.minimum(3 * strength, 1) * root**2,
@@ -90,47 +110,70 @@ def _place_and_fade(split: Array, strength: Array) -> tuple[Array, Array]:
     return jnp.minimum(place, below_one), jnp.minimum(fade, below_one)
 
 
-def _sobol_luck(trial: Trial, settings: Settings) -> Luck:
+def _turned(strength: Array, shadow: Array, shadowing_db: Any) -> tuple[Array, Array]:
+    """A uniform and a normal from two others, such that `strength` nearly decides their gain.
+
+    Independent normals stay so under any rotation, so a poor angle would only widen the intervals.
+    """
+    nats = shadowing_db * (math.log(10) / 10)
+    cos, sin = (side / jnp.hypot(_STRENGTH_NATS, nats) for side in (_STRENGTH_NATS, nats))
+    whole = special.ndtri(strength)
+    own = cos * whole - sin * shadow
+    return special.erfc(-own * math.sqrt(0.5)) / 2, sin * whole + cos * shadow
+
+
+def _sobol_luck(sampler: Sampler, trial: Trial, settings: Settings, table: Any) -> Luck:
     clients, dtype, shadowed = settings.selected, dtype_of(settings), is_shadowed(settings)
     point, dimensions = sobol.point_of(*trial.address), _dimensions(min(clients, SOBOL_CLIENTS))
     directions = sobol.directions(int(dimensions.max()) + 1)
-    needed = [0, 1, 2] + [3] * reads_phase(settings) + [4] * shadowed
+    needed = [0, 1, 2] + [3] * (reads_phase(settings) and not sampler.rician) + [4] * shadowed
     # In one loop, or an accelerator would store each bit of the point's number.
     rows = dimensions[needed].ravel()
     drawn = each(
         lambda *row: uniform_of(sobol.coordinate(point, *row), dtype), rows, directions[rows]
     )
     fields = dict(zip(needed, jnp.split(drawn, len(needed)), strict=True))
-    uniforms = [fields.get(field, jnp.zeros_like(fields[0])) for field in range(4 + shadowed)]
-    uniforms[0], uniforms[2] = _place_and_fade(uniforms[0], uniforms[2])
-    if clients > SOBOL_CLIENTS:
-        rest = random_uniforms(trial.key, clients, dtype, shadowed)
-        uniforms = [jnp.append(a, b[SOBOL_CLIENTS:]) for a, b in zip(uniforms, rest, strict=True)]
-    return luck_from(uniforms)
+    split, amount, strength = fields[0], fields[1], fields[2]
+    shadow = each(special.ndtri, fields[4]) if shadowed else None
+    if sampler.turned:
+        strength, shadow = each(
+            functools.partial(_turned, shadowing_db=settings.shadowing_db), strength, shadow
+        )
+    place, fade = _place_and_fade(split, strength)
+    scatter = scatter_of(fade, fields.get(3, jnp.zeros_like(fade)))
+    if sampler.rician:
+        scatter = each(lambda x: rice.rician_scatter(x, table, settings.rician_k), scatter[0])
+    luck = Luck(place, amount, *scatter, shadow)
+    if clients <= SOBOL_CLIENTS:
+        return luck
+    rest = random_luck(trial.key, clients, dtype, shadowed)
+    return jax.tree.map(lambda first, all_: jnp.append(first, all_[SOBOL_CLIENTS:]), luck, rest)
 
 
 def sampled_cell(
-    sampler: Sampler, trial: Trial, settings: Settings, tilt: Any
+    sampler: Sampler, trial: Trial, settings: Settings, table: Any
 ) -> tuple[Cell, Array | None]:
     """A trial's cell, and its weight unless all trials count alike."""
     key = trial.key
     if sampler.name == "sobol":
-        luck = _sobol_luck(trial, settings)
+        luck = _sobol_luck(sampler, trial, settings, table)
     else:
         luck = random_luck(key, settings.selected, dtype_of(settings), is_shadowed(settings))
     weight = None
     if sampler.weighted:
-        luck, weight = tilted(key, luck, ladder.unpacked(tilt), sampler.rician)
+        luck, weight = tilted(key, luck, ladder.unpacked(table), sampler.rician)
     return cell_from(key, luck, settings), weight
 
 
 @functools.partial(jax.jit, static_argnums=0)
 @tuned_for_cells
-def _one_cell(sampler: Sampler, words: tuple[Any, Any], settings: Settings, tilt: Any) -> Cell:
-    return sampled_cell(sampler, Trial.at(*words), settings, tilt)[0]
+def _one_cell(sampler: Sampler, words: tuple[Any, Any], settings: Settings, table: Any) -> Cell:
+    return sampled_cell(sampler, Trial.at(*words), settings, table)[0]
 
 
-def cell_of_trial(sampling: str, seed: int, index: int, settings: Settings) -> Cell:
+def cell_of_trial(
+    sampling: str, seed: int, index: int, settings: Settings, baseline: Mapping[str, Any] | None
+) -> Cell:
     """The cell that a grid draws for this trial."""
-    sampler, tilt = sampler_of(sampling, settings)
-    return _one_cell(sampler, (words_of(seed), words_of(index)), settings, tilt)
+    sampler, table = sampler_of(sampling, settings, baseline)
+    return _one_cell(sampler, (words_of(seed), words_of(index)), settings, table)

@@ -51,18 +51,18 @@ class Stage(NamedTuple):
     quantities: bytes
     selected: int
     drawing: "Stage | None" = None  # of the cells that are played
-    tilt: bytes = b""
+    table: bytes = b""
 
     def arguments(self, seed_words: np.ndarray) -> kernel.Arguments:
-        quantities, tilt = (
-            np.frombuffer(values, self.form.precision) for values in (self.quantities, self.tilt)
+        quantities, table = (
+            np.frombuffer(values, self.form.precision) for values in (self.quantities, self.table)
         )
         selected = np.int32(self.selected)
-        return kernel.Arguments(seed_words, quantities, selected, tilt if self.tilt else None)
+        return kernel.Arguments(seed_words, quantities, selected, table if self.table else None)
 
 
 def plays_of(
-    point: Point, padded_to: int | None, structure: kernel.Structure, tilt: np.ndarray | None
+    point: Point, padded_to: int | None, structure: kernel.Structure, table: np.ndarray | None
 ) -> dict[str, Stage]:
     """The plays that `kernel.play_trial` makes of a point, by the same names."""
     code = structure.code
@@ -78,7 +78,7 @@ def plays_of(
     def plays(given: Settings, *schemes: str) -> list[Stage]:
         settings = kernel.bare(given, padded_to)
         drawing = stage(
-            settings, GAME, given.selected, None, b"" if tilt is None else tilt.tobytes()
+            settings, GAME, given.selected, None, b"" if table is None else table.tobytes()
         )
         drawing = drawing._replace(form=drawing.form._replace(sampler=structure.sampler))
         others = (settings.replace(scheme=name) for name in schemes if name != settings.scheme)
@@ -129,7 +129,7 @@ def draw_blocks(form: Form, block: int, arguments: kernel.Arguments, *rows: Arra
     """The cells' gains and samples, and their weights."""
 
     def draw(trial: Trial, settings: Settings, selected: Array | None) -> Any:
-        cell, weight = kernel.ordered_cell(form.sampler, trial, settings, selected, arguments.tilt)
+        cell, weight = kernel.ordered_cell(form.sampler, trial, settings, selected, arguments.table)
         return (cell.gain, cell.samples), weight
 
     return _for_trials(draw, form, block, arguments, *rows)

@@ -90,9 +90,9 @@ class CostTask:
         )
         structure, quantities = kernel.structure_of(settings, baseline, padded_to)
         selected = np.array([involved[0].selected, involved[-1].selected], np.int32)
-        sampler, tilt = sampler_of(grid.sampling, settings)
+        sampler, table = sampler_of(grid.sampling, settings, vars(involved[-1]))
         structure = structure._replace(sampler=sampler)
-        arguments = kernel.Arguments(words_of(grid.seed), quantities, selected, tilt)
+        arguments = kernel.Arguments(words_of(grid.seed), quantities, selected, table)
         with precision_scope(settings.precision):
             if plugged and structure not in self._codes:
                 trial = functools.partial(kernel.play_trial, structure)
@@ -105,7 +105,7 @@ class CostTask:
             fitting = chunks.fitting_chunk(clients, solver, quantities.itemsize)
             blocks = self._blocks_within(fitting, structure.padded)
             self._blocks[structure] = blocks.in_multiples(sampler.layout.groups)
-        plays = {} if accelerated() else stages.plays_of(point, padded_to, structure, tilt)
+        plays = {} if accelerated() else stages.plays_of(point, padded_to, structure, table)
         sampling = {} if grid.sampling == "random" else {"sampling": grid.sampling}
         point_id = work_id("cost", grid.seed, settings, baseline, code=structure.code, **sampling)
         self._jobs[point_id] = _Job(

@@ -105,7 +105,8 @@ class Results(Table):
         index = checked_count("the trial's index", index, 0, COST.max_trials)
         settings = self.settings(row, **parts)
         with precision_scope(settings.precision):
-            cell = cell_of_trial(self.manifest["sampling"], self.manifest["seed"], index, settings)
+            sampling, seed, baseline = (self.manifest[n] for n in ("sampling", "seed", "baseline"))
+            cell = cell_of_trial(sampling, seed, index, settings, baseline)
             return cell, solve(cell, settings)
 
     def raw(self) -> Any:

@@ -22,25 +22,10 @@ def is_shadowed(settings: Settings) -> bool:
     return "shadowing_db" in settings.nonzero
 
 
-def random_uniforms(
-    key: PRNGKeyArray, clients: int, dtype: Any, shadowed: bool
-) -> list[Float[Array, "N"]]:
-    """One array for each field of `Luck` that is needed."""
-    uniforms = [
-        *client_uniforms(key, clients, dtype),
-        *client_uniforms(subkey(key, Purpose.SCATTER), clients, dtype),
-    ]
-    if shadowed:
-        uniforms.append(client_uniforms(subkey(key, Purpose.SHADOWING), clients, dtype)[0])
-    return uniforms
-
-
-def luck_from(uniforms: list[Float[Array, "N"]]) -> Luck:
-    place, amount, power, phase, *shadow = uniforms
-    return Luck(
-        place, amount, *scatter_of(power, phase), special.ndtri(*shadow) if shadow else None
-    )
-
-
 def random_luck(key: PRNGKeyArray, clients: int, dtype: Any, shadowed: bool) -> Luck:
-    return luck_from(random_uniforms(key, clients, dtype, shadowed))
+    place, amount = client_uniforms(key, clients, dtype)
+    scatter = scatter_of(*client_uniforms(subkey(key, Purpose.SCATTER), clients, dtype))
+    shadow = None
+    if shadowed:
+        shadow = special.ndtri(client_uniforms(subkey(key, Purpose.SHADOWING), clients, dtype)[0])
+    return Luck(place, amount, *scatter, shadow)

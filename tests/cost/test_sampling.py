@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, special, stats
 
 import jdtfl
 from jdtfl.cost import chunks, sampling
@@ -17,6 +17,7 @@ from jdtfl.engine.stats import interval_in
 from jdtfl.engine.task import Unit
 from jdtfl.grids.jobs import prepare
 from jdtfl.numerics.streams import words_of
+from jdtfl.radio import rice
 from tests.cost import one_client
 from tests.cost.test_sweep import assert_same_summary
 from tests.helpers import finish_on_hosts, grid_of, sweep
@@ -104,18 +105,57 @@ def test_each_sampling_is_other_work():
         sweep(trials=5000, sampling="Sobol")
 
 
-def test_sobol_is_worth_six_times_the_trials_for_outage():
-    outage = estimate_of(tallies_of("sobol", [(0, TRIALS)]), "outage")
+@pytest.mark.parametrize("values", [{}, {"fading": "rician"}, {"shadowing_db": 4}], ids=str)
+def test_sobol_is_worth_six_times_the_trials_for_outage(values, quick_compiles):
+    outage = estimate_of(tallies_of("sobol", [(0, TRIALS)], **values), "outage")
     assert outage.mean * (1 - outage.mean) / TRIALS > 6 * outage.error**2
+
+
+@pytest.mark.parametrize("rician_k", [0, 3, 25, 1e4])
+def test_the_table_of_rician_quantiles_is_that_of_a_quadrature(rician_k):
+    rayleigh_power = np.geomspace(1e-6, 10, 15)
+    table = jnp.float32(rice.quantile_table(rician_k))
+    power, phase = np.float64(rice.rician_scatter(jnp.float32(rayleigh_power), table, rician_k))
+    direct = np.sqrt(rician_k)
+
+    def density(x):
+        return 2 * x * np.exp(-((x - direct) ** 2)) * special.i0e(2 * x * direct)
+
+    amplitudes = direct + np.sqrt(power) * np.cos(phase)
+    below = [integrate.quad(density, max(direct - 10, 0), x, epsabs=0)[0] for x in amplitudes]
+    np.testing.assert_allclose(below, -np.expm1(-rayleigh_power), rtol=3e-4)
+
+
+@pytest.mark.parametrize(
+    "baseline",
+    [
+        {"deadline_s": 12},
+        pytest.param({"rician_k": 0.5, "shadowing_db": 1}, marks=pytest.mark.long),
+    ],
+    ids=["the same channel", "another channel"],
+)
+def test_sobol_keeps_the_law_and_the_pairs_of_a_shadowed_rician_client(baseline, quick_compiles):
+    values = {"selected": 1, "fading": "rician", "shadowing_db": 8}
+    grid = {"trials": TRIALS, "set": values, "baseline": baseline}
+    results, random = sweep(sampling="sobol", raw=True, **grid), sweep("random", **grid).rows[0]
+    row, raw = results.rows[0], raw_of(results, 0).dropna()
+    outage, expected = interval_in(row, "outage"), one_client.outage(results.settings(0))
+    assert outage.mean == pytest.approx(expected, abs=2.5 * outage.half)
+    ours, theirs = (interval_in(each, "cost_vs_baseline") for each in (row, random))
+    assert ours.mean == pytest.approx(theirs.mean, abs=2.3 * np.hypot(ours.half, theirs.half))
+    assert row["paired_baseline"] == pytest.approx(random["paired_baseline"], abs=2 * TRIALS**0.5)
+    index = raw.cost.idxmax()
+    assert results.trial(0, index)[1].cost == pytest.approx(raw.cost[index], rel=1e-3)
 
 
 def test_sobol_cells_are_nested_and_have_the_law_of_random_ones(quick_compiles):
     def cells(name, clients):
         settings = jdtfl.Settings(selected=clients, shadowing_db=6, fading="rician")
+        sampler, table = sampling.sampler_of(name, settings)
 
         def cell(number):  # each from a scramble of its own
             trial = sampling.Trial.at(words_of(1), jnp.stack([number, 33 * number]))
-            return sampling.sampled_cell(sampling.Sampler(name), trial, settings, None)[0]
+            return sampling.sampled_cell(sampler, trial, settings, jax.device_put(table))[0]
 
         return jax.device_get(jax.jit(jax.vmap(cell))(jnp.arange(4096, dtype=jnp.uint32)))
 

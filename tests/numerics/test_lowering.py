@@ -32,7 +32,10 @@ def lowered(function, *arguments):
 @pytest.mark.parametrize(
     ("sampling", "values"),
     [
-        ("sobol", {"solver": "closed_form", "scheme": "random"}),
+        (
+            "sobol",
+            {"solver": "closed_form", "scheme": "random", "fading": "rician", "shadowing_db": 8},
+        ),
         ("rare", {"solver": "dinkelbach", "scheme": "oma", "fading": "rician", "selected": 16}),
         (
             "random",
@@ -42,9 +45,9 @@ def lowered(function, *arguments):
 )
 def test_the_sweep_kernel_has_no_float64_callback_or_matmul(sampling, values):
     structure, quantities = kernel.structure_of(Settings(**values), None, None)
-    sampler, tilt = sampler_of(sampling, Settings(**values))
+    sampler, table = sampler_of(sampling, Settings(**values))
     structure = structure._replace(sampler=sampler)
-    arguments = kernel.Arguments(words_of(0), quantities, np.int32([5, 5]), tilt)
+    arguments = kernel.Arguments(words_of(0), quantities, np.int32([5, 5]), table)
     sharded = devices.on_every_device(functools.partial(kernel.tally_block, structure, 1024))
     for program in lowered(sharded, arguments, words_of(0)[None], np.int32([5000])):
         assert "stablehlo.reduce" in program

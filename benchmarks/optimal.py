@@ -1,45 +1,90 @@
-"""The optimal solver against IPOPT: python -m benchmarks.optimal [speed] [growth] [accuracy]"""
+"""The optimal solver against IPOPT: python -m benchmarks.optimal [PART ...]
 
+The parts are speed, growth, accuracy and million. The first and the last two take the names of
+single problems too, as in speed:fdma.
+"""
+
+import collections
+import logging
+import runpy
 import sys
 
+import jax
 import numpy as np
 
 import jdtfl
-from benchmarks.game import draw, sweep
+from benchmarks.game import sweep
 from benchmarks.timing import print_machine, race, report
+from jdtfl.settings.places import shipped
 from tests.game import ipopt
-from tests.game.hard_cells import compare_with_ipopt, hard_cells
+from tests.game.hard_cells import OPTIONS, compare_with_ipopt, hard_cells, many_like, solve_in
 
-CELLS, IPOPT_CELLS = 2**17, 200
+CELLS, IPOPT_CELLS = 2**17, 100
 OPTIMAL = jdtfl.Settings(solver="optimal")
-FIELDS = ("feasible", "energy_j", "power_w", "freq_hz", "twin_ratio", "gap_j")
+FIELDS = ("feasible", "objective", "power_w", "freq_hz", "twin_ratio", "band_share", "gap_j")
+WEIGHTS, BITS, SUBCHANNEL, COUPLING = OPTIONS
+
+# Each problem's settings, and what its cells have.
+PROBLEMS = {
+    "energy": ({}, ()),
+    "weighted": ({}, (WEIGHTS,)),
+    "latency": ({"energy_weight": 0, "latency_weight": 1}, ()),
+    "fdma": ({"scheme": "fdma"}, ()),
+    "subchannels": ({"subchannels": 2}, (SUBCHANNEL,)),
+    "sizes": ({}, (BITS,)),
+    "coupling": ({}, (COUPLING,)),
+    "weighted_oma": ({"scheme": "oma"}, (WEIGHTS, BITS)),
+    "weighted_fdma": ({"scheme": "fdma", "timing": "common"}, (WEIGHTS, BITS, COUPLING)),
+    "weighted_tdma": ({"scheme": "tdma", "timing": "common"}, (WEIGHTS, BITS)),
+    "everything": ({"subchannels": 2, "timing": "common"}, OPTIONS),
+}
 
 
-def speed():
-    drawn = draw(CELLS, OPTIMAL)
+def _typical(values, options):
+    """Default cells with these options: equal weights, 0.5 to 2 Mbit, and four antennas."""
+    settings, rng = OPTIMAL.replace(**values), np.random.default_rng(0)
+    settings = settings.replace(latency_weight=1) if WEIGHTS in options else settings
+    antennas = runpy.run_path(shipped("docs/examples") / "my_antennas.py")["maximum_ratio"]
+    drawing = settings.replace(fading=antennas if COUPLING in options else "rayleigh")
+    drawn = jax.vmap(jdtfl.draw, (0, None))(jax.random.split(jax.random.key(0), CELLS), drawing)
+    names = ["gain", "samples"] + [COUPLING] * (COUPLING in options)
+    columns = {name: np.asarray(getattr(drawn, name)) for name in names}
+    if BITS in options:
+        columns[BITS] = rng.uniform(0.5e6, 2e6, drawn.gain.shape).astype(np.float32)
     # Feasible cells only: IPOPT is slow to prove infeasibility, which here costs nothing.
-    keep = jdtfl.solve_many(drawn, OPTIMAL, FIELDS).feasible
-    gain, samples = drawn.gain[keep], drawn.samples[keep]
-    cases = [{"gain": gain[n], "samples": samples[n]} for n in range(IPOPT_CELLS)]
-    exact = np.array([ipopt.optimum(case, OPTIMAL).energy_j for case in cases])
+    keep = jdtfl.solve_many(jdtfl.Cell(**columns), settings, FIELDS).feasible
+    return {name: column[keep] for name, column in columns.items()}, settings
+
+
+def _speed_of(name):
+    columns, settings = _typical(*PROBLEMS[name])
+    cases = [{name: column[n] for name, column in columns.items()} for n in range(IPOPT_CELLS)]
+    exact = np.array([ipopt.optimum(case, settings).objective for case in cases])
     # IPOPT gets the loosest tolerance that meets the accuracy asked of each precision.
     for precision, accuracy in (("float32", 1e-3), ("float64", 1e-6)):
         for tolerance in 10.0 ** -np.arange(2, 11):
-            calls = [ipopt.prepare(case, OPTIMAL, tolerance)[0] for case in cases]
+            calls = [ipopt.prepare(case, settings, tolerance)[0] for case in cases]
             if (
                 error := np.abs([float(call()["f"]) for call in calls] / exact - 1).max()
             ) < accuracy:
                 break
-        cells = jdtfl.Cell(gain.astype(precision), samples.astype(precision))
+        cells = jdtfl.Cell(**{name: own.astype(precision) for name, own in columns.items()})
         runs = {
-            "ours": lambda cells=cells: jdtfl.solve_many(cells, OPTIMAL, FIELDS),
+            "ours": lambda cells=cells: jdtfl.solve_many(cells, settings, FIELDS),
             "ipopt": lambda calls=calls: len([call() for call in calls]),
         }
         seconds, results = race(runs, repeats=3)
-        own_error = np.abs(results["ours"].energy_j[:IPOPT_CELLS] / exact - 1).max()
+        own_error = np.abs(results["ours"].objective[:IPOPT_CELLS] / exact - 1).max()
         assert own_error < accuracy
-        what = f"{precision} (error {own_error:.0e}) / IPOPT (error {error:.0e})"
-        report(what, len(gain) / seconds["ours"], IPOPT_CELLS / seconds["ipopt"], "cells/s", 500)
+        what = f"{name}, {precision} ({own_error:.0e}) / IPOPT ({error:.0e})"
+        rates = len(cells.gain) / seconds["ours"], IPOPT_CELLS / seconds["ipopt"]
+        report(what, *rates, "cells/s", 500)
+
+
+def speed(*names):
+    print("With the worst relative errors:")
+    for name in names or PROBLEMS:
+        _speed_of(name)
 
 
 def growth():
@@ -53,30 +98,69 @@ def growth():
         print(f"{clients:3}{seconds['warm'] / trials / clients * 1e9:14.0f}")
 
 
-def accuracy():
-    found = []
-    for clients, count, values in (
-        (1, 240, {}),
-        (2, 240, {"scheme": "no_twin"}),
-        (5, 720, {}),
-        (5, 240, {"timing": "common"}),
-        (8, 240, {"scheme": "oma"}),
-        (16, 200, {}),
-        (32, 200, {}),
-        (5, 160, {"scheme": "tdma"}),
-        (5, 160, {"sic_residual": 1e-3}),
-    ):
-        found.append(compare_with_ipopt(hard_cells(2, count, clients, OPTIMAL.replace(**values))))
-    print("\nThe worst of 2,400 hard cells against IPOPT, and counts:")
+def _combinations():
+    """N, count, settings and options: each option alone, and all on every uplink and timing."""
+    for values, options in PROBLEMS.values():
+        yield 5, 240, values, options
+    yield from ((clients, 200, {}, ()) for clients in (1, 16, 32))
+    yield 2, 240, {"scheme": "no_twin"}, ()
+    yield 8, 240, {"scheme": "oma"}, ()
+    for values in ({"timing": "common"}, {"scheme": "tdma"}, {"sic_residual": 1e-3}):
+        yield 5, 240, values, ()
+    for timing in ("per_client", "common"):
+        for clients, scheme in enumerate(("no_twin", "oma", "tdma", "fdma"), start=3):
+            yield clients, 120, {"scheme": scheme, "timing": timing}, (WEIGHTS, BITS, COUPLING)
+        hybrid = {"subchannels": 3, "timing": timing}
+        yield 7, 120, hybrid | {"sic_residual": 1e-3}, (WEIGHTS, BITS)
+        yield 16, 80, hybrid, (WEIGHTS, BITS)
+    yield 1, 120, {"scheme": "fdma"}, (WEIGHTS,)
+    yield 32, 80, {"scheme": "fdma"}, (WEIGHTS, BITS)
+    yield 16, 80, {}, (WEIGHTS, COUPLING)
+
+
+def accuracy(*names):
+    found, cells = [], 0
+    chosen = [(5, 240, *PROBLEMS[name]) for name in names] or _combinations()
+    for clients, count, values, options in chosen:
+        cases = hard_cells(2, count, clients, OPTIMAL.replace(**values), options)
+        found.append(compare_with_ipopt(cases))
+        cells += count
+        jax.clear_caches()
+    print(f"\nThe worst of {cells:,} hard cells of {len(found)} kinds against IPOPT, and counts:")
     for precision in ("float64", "float32"):
         for name in found[0][precision]:
             combine = sum if name in ("feasible", "disagreements", "nan") else max
             print(f"  {precision} {name:20}{combine(each[precision][name] for each in found):.4g}")
-        unsolved = sweep({"solver": "optimal", "precision": precision}, 10**6).rows[0]["unsolved"]
-        print(f"  {precision}: {unsolved} of 1,000,000 default cells did not converge")
+
+
+def million(*names):
+    print("\nOf 1,000,000 hard cells each: NaN in either precision; unsolved in float64 and in")
+    print(
+        "float32; verdicts that differ; and float32's worst error and worst beyond its certificate"
+    )
+    for name in names or PROBLEMS:
+        values, options = PROBLEMS[name]
+        counts, error, beyond = collections.Counter(), 0, 0
+        for batch in many_like(hard_cells(3, 2000, 5, OPTIMAL.replace(**values), options), 500):
+            exact, rough = (solve_in(dtype, *batch) for dtype in (np.float64, np.float32))
+            unsolved = [each.status == jdtfl.Status.NOT_CONVERGED for each in (exact, rough)]
+            counts.update(
+                nan=sum(np.isnan(field).sum() for field in (*exact, *rough)),
+                exact=unsolved[0].sum(),
+                rough=unsolved[1].sum(),
+                differ=((exact.feasible != rough.feasible) & ~np.any(unsolved, 0)).sum(),
+            )
+            both = exact.feasible & rough.feasible
+            above = rough.objective[both] / exact.objective[both] - 1
+            error = max(error, np.abs(above).max())
+            beyond = max(beyond, (above - rough.gap_j[both] / exact.objective[both]).max())
+        print(f"  {name:16}{''.join(f'{n:8}' for n in counts.values())}{error:10.1e}{beyond:10.1e}")
+        jax.clear_caches()
 
 
 if __name__ == "__main__":
     print_machine()
-    for name in sys.argv[1:] or ("speed", "growth", "accuracy"):
-        globals()[name]()
+    logging.getLogger("jdtfl").setLevel(logging.ERROR)  # notes on options that meet on purpose
+    for part in sys.argv[1:] or ("speed", "growth", "accuracy", "million"):
+        name, *problems = part.split(":")
+        globals()[name](*problems)

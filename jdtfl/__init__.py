@@ -10,6 +10,7 @@ from jdtfl.cost.batch import solve_many
 from jdtfl.game.cell import Cell, draw
 from jdtfl.game.dinkelbach import dinkelbach_power
 from jdtfl.game.dual import Multipliers, SinrBounds, kkt_sinr, subgradient_step
+from jdtfl.game.evaluate import Evaluation, evaluate
 from jdtfl.game.result import Allocation, Status
 from jdtfl.game.schemes import Scheme
 from jdtfl.game.solve import solve
@@ -34,6 +35,7 @@ __all__ = [
     "Attack",
     "Cell",
     "Dataset",
+    "Evaluation",
     "InputError",
     "Multipliers",
     "Reproduction",
@@ -45,6 +47,7 @@ __all__ = [
     "TrainingRun",
     "dinkelbach_power",
     "draw",
+    "evaluate",
     "kkt_sinr",
     "load",
     "load_data",

@@ -15,6 +15,7 @@ from tests.fixtures import program_8db6703
 ARGUMENTS = {
     "dinkelbach_power": "sinr_per_w window_s bandwidth_hz model_bits power_min_w power_max_w trace",
     "draw": "key settings",
+    "evaluate": "cell settings power_w freq_hz twin_ratio band_share",
     "kkt_sinr": "price multipliers",
     "load": "folder",
     "load_data": "dataset data",
@@ -30,7 +31,7 @@ ARGUMENTS = {
 }
 CLASSES = {
     *("Allocation", "Attack", "Cell", "Dataset", "InputError", "Multipliers", "Reproduction"),
-    *("Results", "Scheme", "Settings", "SinrBounds", "Status", "TrainingRun"),
+    *("Results", "Scheme", "Settings", "SinrBounds", "Status", "TrainingRun", "Evaluation"),
 }
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jdtfl.cli import options
 from jdtfl.cli.printing import print_table, shown
 from jdtfl.cost.batch import solve_many
+from jdtfl.cost.sums import has_weights
 from jdtfl.data.clients_file import ClientsFile, read_clients
 from jdtfl.data.columns import CHANNELS
 from jdtfl.engine.compilations import keeping_compilations
@@ -20,9 +21,9 @@ from jdtfl.engine.grid import checked_seed
 from jdtfl.engine.table import rows_of
 from jdtfl.engine.traces import remembered
 from jdtfl.game.cell import Cell
-from jdtfl.game.result import Allocation, Status
-from jdtfl.game.schemes import check_cost_settings
-from jdtfl.game.solve import PER_CLIENT_RESULTS, client_causes
+from jdtfl.game.result import PER_CLIENT_RESULTS, Allocation, Status
+from jdtfl.game.schemes import check_cost_settings, scheme_of
+from jdtfl.game.solve import client_causes
 from jdtfl.numerics.precision import cast, precision_scope
 from jdtfl.numerics.streams import trial_key, words_of
 from jdtfl.radio.path_loss import mean_gain
@@ -33,11 +34,12 @@ from jdtfl.settings.places import shipped
 from jdtfl.settings.plain import has_plugins
 from jdtfl.settings.schema import DRAWING, PATH_LOSS_LAW, parse_assignments
 
+_TOTALS = ("energy_j", "latency_s", "cost", "gap_j", "objective")
 _REASONS = {
     Status.RADIO: "infeasible (radio): an upload misses the deadline",
     Status.CLIENT_CPU: "infeasible (client CPU): computing alone misses the deadline",
     Status.SERVER: "infeasible (server): the twins' work does not fit before the deadline",
-    Status.INVALID: "invalid: the scheme broke a limit on power, frequency or twin ratio",
+    Status.INVALID: "invalid: the scheme broke a limit on power, frequency, twin ratio or band",
     Status.NOT_FOUND: (
         "no allocation found within the server's budget; --set solver=optimal may find one"
     ),
@@ -119,7 +121,7 @@ def _report(
     if status != Status.FEASIBLE:
         blocked = [name for name, cause in zip(names, causes, strict=False) if cause]
         return report | {"reason": _REASONS[status], "unserved_clients": blocked}
-    totals = {n: float(getattr(allocation, n)) for n in ("energy_j", "latency_s", "cost", "gap_j")}
+    totals = {name: float(getattr(allocation, name)) for name in _TOTALS}
     own = {field: getattr(allocation, field)[: len(names)].tolist() for field in PER_CLIENT_RESULTS}
     clients = rows_of({"client": names, **own})
     return report | totals | {"fell_back": bool(allocation.fell_back), "clients": clients}
@@ -141,7 +143,7 @@ def _reports(file: ClientsFile, settings: Settings, seed: int) -> list[dict[str,
     return [reports[number] for number in range(len(entries))]
 
 
-def _print(report: dict[str, Any]) -> None:
+def _print(report: dict[str, Any], settings: Settings) -> None:
     head = f"cell {shown(report['cell'])}: "
     if not report["feasible"]:
         blocked = ", ".join(map(shown, report["unserved_clients"]))
@@ -149,10 +151,13 @@ def _print(report: dict[str, Any]) -> None:
         print(f"{head}{report['reason']}{reach}\n")
         return
     head += "energy {energy_j:.5g} J, latency {latency_s:.5g} s, cost {cost:.5g}".format(**report)
+    if has_weights(settings):
+        head += f", objective {report['objective']:.5g}"
     if np.isfinite(report["gap_j"]):
-        head += f", within {report['gap_j']:.1e} J of the optimum"
+        head += f", within {report['gap_j']:.1e}{' J' * (not has_weights(settings))} of the optimum"
     print(head + " (from the full_speed start)" * report["fell_back"])
-    print_table(report["clients"])
+    hidden = () if scheme_of(settings).access == "fdma" else ("band_share",)
+    print_table([{n: v for n, v in row.items() if n not in hidden} for row in report["clients"]])
     print()
 
 
@@ -181,5 +186,5 @@ def run(given: argparse.Namespace) -> int:
         print(json.dumps(without_nan({"cells": reports}), indent=1))
     else:
         for report in reports:
-            _print(report)
+            _print(report, settings)
     return 0

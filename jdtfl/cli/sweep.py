@@ -58,6 +58,8 @@ def print_results(results: Results) -> None:
     if any(0 < row.get("outage", 0) < _LEAST_PERCENTAGE for row in rows):
         del printed["outage %"]
         printed = {"outage": ("outage", 1, None), **printed}
+    if not any("objective_vs_proposed_mean" in row for row in rows):  # it is the energy again
+        printed = {heading: own for heading, own in printed.items() if "objective" not in heading}
 
     def cells(row: Mapping[str, Any]) -> dict[str, str]:
         shown = {

@@ -12,9 +12,10 @@ from jdtfl.cost.chunks import fitting_chunk
 from jdtfl.engine import devices
 from jdtfl.engine.traces import remembered
 from jdtfl.game.cell import Cell
-from jdtfl.game.result import Allocation, type_of
+from jdtfl.game.result import PER_CLIENT_RESULTS, Allocation, type_of
 from jdtfl.game.schemes import solver_in_use
-from jdtfl.game.solve import PER_CLIENT_RESULTS, solve
+from jdtfl.game.solve import solve
+from jdtfl.game.support import check_subchannels
 from jdtfl.numerics.blocks import in_blocks
 from jdtfl.numerics.paths import tuned_for_cells
 from jdtfl.numerics.platforms import accelerated, tuned_jit
@@ -82,12 +83,14 @@ def solve_many(
             raise unknown_name("field", name, Allocation._fields)
     if cells.gain.ndim != 2 or not len(cells.gain):
         raise InputError(f"solve_many takes gains of shape (cells, N), not {cells.gain.shape}")
+    check_subchannels(cells, settings)
     precision = "float64" if cells.gain.dtype == np.float64 else "float32"
     count, clients = cells.gain.shape
     leaves, form = jax.tree.flatten(settings)
     leaves = [np.asarray(leaf, precision) for leaf in leaves]
     quantities = np.concatenate(leaves, axis=None)
-    block = fitting_chunk(clients, solver_in_use(settings), quantities.itemsize)
+    solver = solver_in_use(settings, coupled=cells.coupling is not None)
+    block = fitting_chunk(clients, solver, quantities.itemsize)
     shapes = tuple(leaf.shape for leaf in leaves)
     kernel = _kernel(tuple(fields), block, form, shapes, has_plugins(settings))
     step = _cells_per_call(count, block)

@@ -2,6 +2,7 @@
 
 import math
 
+from jdtfl.cost.sums import has_weights, measures_of
 from jdtfl.radio.path_loss import as_free_space, gain_at_1m_of
 from jdtfl.settings import Settings
 
@@ -22,8 +23,9 @@ def _may_all_rush(settings: Settings, scheme: object) -> bool:
     median_m = math.sqrt((settings.min_distance_m**2 + settings.radius_m**2) / 2)
     gain = gain_at_1m_of(values["carrier_hz"]) * median_m ** -values["path_loss_exponent"]
     # Not `rates.noise_w`, which would call the device for each point of a grid.
-    noise_w = 10 ** (settings.noise_dbm_per_hz / 10 - 3) * settings.bandwidth_hz
-    bits_per_s = settings.bandwidth_hz * math.log2(1 + settings.power_min_w * gain / noise_w)
+    band_hz = settings.bandwidth_hz / settings.subchannels
+    noise_w = 10 ** (settings.noise_dbm_per_hz / 10 - 3) * band_hz
+    bits_per_s = band_hz * math.log2(1 + settings.power_min_w * gain / noise_w)
     return settings.selected > 1 and bits_per_s * settings.deadline_s < settings.model_bits
 
 
@@ -42,11 +44,18 @@ def leaps_of(settings: Settings, baseline: Settings | None) -> dict[str, Leap]:
     energy_j, latency_s = _extremes(settings, settings.scheme)
     cost = energy_j + latency_s
     leaps = {"energy_j": (0, energy_j), "latency_s": (latency_s,) * 2, "cost": (latency_s, cost)}
+    objective = settings.energy_weight * energy_j + settings.latency_weight * latency_s
+    leaps["objective"] = settings.latency_weight * latency_s, objective
     if settings.scheme != "proposed":
-        leaps["cost_vs_proposed"] = sum(_extremes(settings, "proposed")), cost
+        other_j, other_s = _extremes(settings, "proposed")
+        leaps["cost_vs_proposed"] = other_j + other_s, cost
+        other = settings.energy_weight * other_j + settings.latency_weight * other_s
+        leaps["objective_vs_proposed"] = other, objective
     if baseline and baseline != settings:
         other_j, other_s = _extremes(baseline, baseline.scheme)
         leaps["energy_j_vs_baseline"] = other_j, energy_j
         leaps["cost_vs_baseline"] = other_j + other_s, cost
         leaps["energy_excess"] = 0, energy_j  # in joules, until the mean energy is known
-    return leaps
+        leaps["objective_excess"] = 0, objective
+    measures = measures_of(baseline is not None, has_weights(settings))
+    return {name: leap for name, leap in leaps.items() if name in measures}

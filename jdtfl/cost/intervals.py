@@ -15,6 +15,7 @@ LEAST_VALUES = 500
 _LEAST_RARE_TRIALS, _LEAST_OUTAGES, _MOST_OUTAGE_SKEW = 8000, 100, 0.1
 
 _NORMAL_REACH = 1.96
+_EXCESS_OF = {"energy_excess": "energy_j", "objective_excess": "objective"}
 
 
 def estimate_of(tallies: Sequence[Tally], name: str) -> Estimate:
@@ -57,8 +58,8 @@ def mean_of(tallies: Sequence[Tally], name: str) -> Judged:
         return Interval(mean, low, high), None
     newest = next((tally for tally in reversed(tallies) if "leaps" in tally), None)
     down, up = newest["leaps"].get(name, (0, 0)) if newest else (0, 0)
-    if name == "energy_excess" and up:
-        down, up = 1, up / (mean_of(tallies, "energy_j")[0].mean or math.inf)
+    if name in _EXCESS_OF and up:
+        down, up = 1, up / (mean_of(tallies, _EXCESS_OF[name])[0].mean or math.inf)
     low, high = (
         mean - math.hypot(mean - low, down / values),
         mean + math.hypot(high - mean, up / values),

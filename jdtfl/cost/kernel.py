@@ -12,7 +12,10 @@ from jdtfl.cost import sums
 from jdtfl.cost.sampling import Sampler, Trial, sampled_cell
 from jdtfl.cost.sums import Played, Sums
 from jdtfl.game.cell import CellArrays
-from jdtfl.game.solve import in_decoding_order, play
+from jdtfl.game.ordering import by_gain, by_subchannel
+from jdtfl.game.result import Allocation
+from jdtfl.game.solve import play
+from jdtfl.game.support import note_unused_coupling
 from jdtfl.numerics.paths import tuned, tuned_for_cells
 from jdtfl.radio.path_loss import as_free_space
 from jdtfl.settings import SPECS, Settings
@@ -26,12 +29,13 @@ class Structure(NamedTuple):
 
     settings: Any  # the tree structure of (settings, baseline)
     padded: bool  # cells are drawn larger than the point's N, and masked
+    has_weights: bool
     sampler: Sampler = Sampler()
     code: str | None = None  # the digest of what plug-ins compute
 
     @property
     def measures(self) -> list[str]:
-        return sums.measures_of(has_baseline=self.settings.children()[1].num_leaves > 0)
+        return sums.measures_of(self.settings.children()[1].num_leaves > 0, self.has_weights)
 
 
 class Arguments(NamedTuple):
@@ -62,7 +66,8 @@ def structure_of(
     leaves, tree = jax.tree.flatten(
         (bare(settings, padded_to), baseline and bare(baseline, padded_to))
     )
-    return Structure(tree, bool(padded_to)), np.array(leaves, settings.precision)
+    structure = Structure(tree, bool(padded_to), sums.has_weights(settings))
+    return structure, np.array(leaves, settings.precision)
 
 
 def padded(cell: CellArrays, selected: Array | None) -> CellArrays:
@@ -75,9 +80,13 @@ def padded(cell: CellArrays, selected: Array | None) -> CellArrays:
 def ordered_cell(
     sampler: Sampler, trial: Trial, settings: Settings, selected: Array | None, table: Any
 ) -> tuple[CellArrays, Array | None]:
-    """A trial's cell in decoding order, and its weight."""
+    """A trial's cell, sorted `by_gain`, and its weight."""
     cell, weight = sampled_cell(sampler, trial, settings, table)
-    return in_decoding_order(padded(cell, selected))[0], weight
+    return by_gain(padded(cell, selected))[0], weight
+
+
+def play_cell(cell: CellArrays, settings: Settings) -> Allocation:
+    return play(by_subchannel(cell, settings)[0], settings)
 
 
 def play_trial(
@@ -92,13 +101,15 @@ def play_trial(
         return ordered_cell(structure.sampler, trial, settings, active, arguments.table)
 
     cell, weight = cell_of(settings, arguments.selected[0])
-    outcomes = {"own": play(cell, settings)}
+    note_unused_coupling(cell, settings)
+    outcomes = {"own": play_cell(cell, settings)}
     outcomes["proposed"] = outcomes["own"]
     if settings.scheme != "proposed":
-        outcomes["proposed"] = play(cell, settings.replace(scheme="proposed"))
+        outcomes["proposed"] = play_cell(cell, settings.replace(scheme="proposed"))
     if baseline is not None:
-        outcomes["baseline"] = play(cell_of(baseline, arguments.selected[1])[0], baseline)
-    return outcomes, weight
+        outcomes["baseline"] = play_cell(cell_of(baseline, arguments.selected[1])[0], baseline)
+    weights = (settings.energy_weight, settings.latency_weight) if structure.has_weights else None
+    return sums.judged_by(weights, outcomes), weight
 
 
 @tuned_for_cells

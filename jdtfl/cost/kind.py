@@ -15,7 +15,7 @@ def _check(grid: Grid) -> None:
         raise InputError("[baseline] cannot change precision")
 
 
-_METRICS = dict.fromkeys(("cost", "energy_j", "latency_s"), "feasible")
+_METRICS = dict.fromkeys(("cost", "energy_j", "latency_s", "objective"), "feasible")
 COST = Kind(
     trials_called="trials",
     default_trials=100_000,
@@ -38,5 +38,8 @@ COST = Kind(
         "cost": ("cost", 1, 3),
         "vs proposed": ("cost_vs_proposed", 1, 3),
         "energy vs baseline %": ("energy_excess", 100, 3),
+        "objective": ("objective", 1, 3),
+        "objective vs proposed": ("objective_vs_proposed", 1, 3),
+        "objective vs baseline %": ("objective_excess", 100, 3),
     },
 )

@@ -18,9 +18,8 @@ from jdtfl.cost import kernel, programs, sums
 from jdtfl.cost.sampling import Sampler, Trial
 from jdtfl.engine import devices
 from jdtfl.engine.grid import Point
-from jdtfl.game.cell import CellArrays
+from jdtfl.game.cell import CellArrays, draws_coupling
 from jdtfl.game.result import Allocation, type_of
-from jdtfl.game.solve import play
 from jdtfl.numerics.blocks import first_blocks, power_of_two_within
 from jdtfl.numerics.paths import tuned_for_cells
 from jdtfl.numerics.streams import Purpose, subkey, words_of
@@ -42,6 +41,8 @@ class Form(NamedTuple):
     padded: bool
     code: str | None  # the digest of what plug-ins compute
     sampler: Sampler = Sampler()  # a play is the same for all
+    coupled: bool = False  # the cells that are played have a coupling
+    has_weights: bool = False  # of a tally
 
 
 class Stage(NamedTuple):
@@ -52,6 +53,7 @@ class Stage(NamedTuple):
     selected: int
     drawing: "Stage | None" = None  # of the cells that are played
     table: bytes = b""
+    weights: bytes = b""  # of energy and latency, unless they are the defaults
 
     def arguments(self, seed_words: np.ndarray) -> kernel.Arguments:
         quantities, table = (
@@ -85,7 +87,11 @@ def plays_of(
         played = (
             s.replace(**_NO_TWIN) if s.scheme == "no_twin" else s for s in (settings, *others)
         )
-        return [stage(each, DRAWING, given.selected, drawing) for each in played]
+        found = [stage(each, DRAWING, given.selected, drawing) for each in played]
+        if sums.has_weights(given):
+            weights = np.array([given.energy_weight, given.latency_weight], given.precision)
+            found = [each._replace(weights=weights.tobytes()) for each in found]
+        return [s._replace(form=s.form._replace(coupled=draws_coupling(given))) for s in found]
 
     own = plays(point.settings, "proposed")
     found = {"own": own[0], "proposed": own[-1]}
@@ -119,18 +125,19 @@ def _for_trials(
 
 
 def _play(trial: Trial, settings: Settings, selected: Array | None, drawn: Any) -> dict[str, Array]:
-    cell = CellArrays(*drawn, key=subkey(trial.key, Purpose.SCHEME))
-    outcome = play(kernel.padded(cell, selected), settings)
+    gain, samples, coupling = drawn
+    cell = CellArrays(gain, samples, key=subkey(trial.key, Purpose.SCHEME), coupling=coupling)
+    outcome = kernel.play_cell(kernel.padded(cell, selected), settings)
     return {name: getattr(outcome, name) for name in _TALLIED}
 
 
 @tuned_for_cells
 def draw_blocks(form: Form, block: int, arguments: kernel.Arguments, *rows: Array) -> Any:
-    """The cells' gains and samples, and their weights."""
+    """The cells' gains, samples and couplings, and their weights."""
 
     def draw(trial: Trial, settings: Settings, selected: Array | None) -> Any:
         cell, weight = kernel.ordered_cell(form.sampler, trial, settings, selected, arguments.table)
-        return (cell.gain, cell.samples), weight
+        return (cell.gain, cell.samples, cell.coupling), weight
 
     return _for_trials(draw, form, block, arguments, *rows)
 
@@ -142,11 +149,12 @@ def play_blocks(*arguments: Any) -> dict[str, Array]:
 
 @tuned_for_cells
 def tally_blocks(
-    form: Form, block: int, _: None, trials: Array, lanes: sums.Lanes, blocks: Any
+    form: Form, block: int, weights: Any, trials: Array, lanes: sums.Lanes, blocks: Any
 ) -> tuple[sums.Lanes, sums.Sums]:
     def played(number: Array) -> sums.Played:
         own, weight = jax.tree.map(lambda array: array[number], blocks)
-        return {n: Allocation._make(map(own[n].get, Allocation._fields)) for n in own}, weight
+        outcomes = {n: Allocation._make(map(own[n].get, Allocation._fields)) for n in own}
+        return sums.judged_by(weights, outcomes), weight
 
     return sums.add_blocks(form.sampler.layout, lanes, trials, played)
 
@@ -158,7 +166,13 @@ def _program(stage: Stage, block: int) -> Any:
         return programs.executable(draw_blocks, form, block, *like)
     clients = form.settings.unflatten([0] * form.settings.num_leaves).selected
     drawn = _like(block, form.precision, clients)
-    return programs.executable(play_blocks, form, block, *like, (drawn, drawn))
+    coupling = _like(block, form.precision, clients, clients) if form.coupled else None
+    return programs.executable(play_blocks, form, block, *like, (drawn, drawn, coupling))
+
+
+def _weights(plays: dict[str, Stage]) -> np.ndarray | None:
+    own = plays["own"]
+    return np.frombuffer(own.weights, own.form.precision) if own.weights else None
 
 
 def _tally_program(plays: dict[str, Stage], block: int) -> Any:
@@ -166,7 +180,7 @@ def _tally_program(plays: dict[str, Stage], block: int) -> Any:
     outcome = {name: _like(block, type_of(name, form.precision)) for name in _TALLIED}
     weight = _like(block, form.precision) if form.sampler.weighted else None
     like = (
-        None,
+        _weights(plays),
         devices.device_rows(0, 0)[1],
         _empty_lanes(plays, block),
         (dict.fromkeys(plays, outcome), weight),
@@ -175,7 +189,8 @@ def _tally_program(plays: dict[str, Stage], block: int) -> Any:
 
 
 def _empty_lanes(plays: dict[str, Stage], block: int) -> sums.Lanes:
-    form, measures = _tally_form(plays), sums.measures_of("baseline" in plays)
+    form = _tally_form(plays)
+    measures = sums.measures_of("baseline" in plays, form.has_weights)
     one = sums.empty_lanes(form.sampler.layout, len(measures), block, form.precision)
     return jax.tree.map(lambda row: np.stack([row] * jax.local_device_count()), one)
 
@@ -185,7 +200,9 @@ def _own_drawing(plays: dict[str, Stage]) -> Stage:
 
 
 def _tally_form(plays: dict[str, Stage]) -> Form:
-    return _own_drawing(plays).form._replace(settings=tuple(plays), padded=False, code=None)
+    return _own_drawing(plays).form._replace(
+        settings=tuple(plays), padded=False, code=None, has_weights=bool(plays["own"].weights)
+    )
 
 
 def _like(block: int, dtype: str, *clients: int) -> jax.ShapeDtypeStruct:
@@ -225,7 +242,7 @@ def _tallies(
         for n, plays in enumerate(points):
             played = {name: result(play, rows, known) for name, play in plays.items()}
             weights = known[_own_drawing(plays)][1]
-            states[n] = tally[n](None, rows[1], states[n][0], (played, weights))
+            states[n] = tally[n](_weights(plays), rows[1], states[n][0], (played, weights))
         jax.block_until_ready([so_far for _, so_far in states])  # or calls would pile up in memory
     return jax.device_get([so_far for _, so_far in states])
 

@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jdtfl.cost.intervals import effective_sizes, mean_of, outage_of
+from jdtfl.cost.sums import UNWEIGHTED
 from jdtfl.cost.tally import CAUSES, UNSOLVED, Tally, are_weighted
 from jdtfl.engine.doubts import NO_SKEW, doubts_in, warning_of
-from jdtfl.engine.stats import Interval, interval_columns
+from jdtfl.engine.stats import Interval, interval_columns, interval_in
 
 Row = Mapping[str, Any]
 
@@ -50,6 +51,10 @@ def summarise(tallies: Sequence[Tally]) -> dict[str, Any]:
     for name in sizes:
         interval, doubts[name] = mean_of(tallies, name)
         row |= interval_columns(name, interval)
+    for name, same in UNWEIGHTED.items():
+        if same in sizes and "objective" not in sizes:
+            row |= interval_columns(name, interval_in(row, same))
+            doubts[name] = doubts[same]
     if "cost_vs_baseline" in sizes:
         row["paired_baseline"] = sizes["cost_vs_baseline"]
     row |= {f"failed_{cause}": counts[cause] for cause in CAUSES}

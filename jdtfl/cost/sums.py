@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jdtfl.game.result import Allocation, Status
+from jdtfl.settings.schema import DEFAULTS, WEIGHTS, Settings
 
 # By its column's name: the outcome that a measure sets the point's own against, and its value.
 # A trial counts where both are feasible.
@@ -20,7 +21,12 @@ MEASURES: dict[str, tuple[str, Callable[[Allocation, Allocation], Array]]] = {
     "cost_vs_baseline": ("baseline", lambda own, other: own.cost - other.cost),
     "energy_j_vs_baseline": ("baseline", lambda own, other: own.energy_j - other.energy_j),
     "energy_excess": ("baseline", lambda own, other: own.energy_j / other.energy_j - 1),
+    "objective": ("own", lambda own, _: own.objective),
+    "objective_vs_proposed": ("proposed", lambda own, other: own.objective - other.objective),
+    "objective_excess": ("baseline", lambda own, other: own.objective / other.objective - 1),
 }
+# Under the default weights these are not measured, since they equal others.
+UNWEIGHTED = {"objective": "energy_j", "objective_excess": "energy_excess"}
 HITS = (*(status.name.lower() for status in Status), "fell_back")
 # A lane's running mean is float32, so the host takes over after this many values.
 MOST_BLOCKS = 2048
@@ -40,18 +46,37 @@ class Layout(NamedTuple):
     groups: int = 1  # trials are tallied apart by their remainder from this
 
 
-def measures_of(has_baseline: bool) -> list[str]:
-    return [name for name in MEASURES if has_baseline or MEASURES[name][0] != "baseline"]
+def has_weights(settings: Settings) -> bool:
+    return any(getattr(settings, name) != DEFAULTS[name] for name in WEIGHTS)
+
+
+def measures_of(has_baseline: bool, has_weights: bool) -> list[str]:
+    return [
+        name
+        for name, (against, _) in MEASURES.items()
+        if (has_baseline or against != "baseline") and (has_weights or "objective" not in name)
+    ]
+
+
+def judged_by(weights: Any, outcomes: dict[str, Allocation]) -> dict[str, Allocation]:
+    """With the point's own objective, for a baseline that has other weights too; or with none."""
+
+    def objective(outcome: Allocation) -> Any:
+        if weights is None:
+            return None
+        return weights[0] * outcome.energy_j + weights[1] * outcome.latency_s
+
+    return {name: each._replace(objective=objective(each)) for name, each in outcomes.items()}
 
 
 def measured(outcomes: dict[str, Allocation]) -> dict[str, tuple[Array, Array]]:
     """Each measure's value, and whether this trial counts towards its mean."""
     own = outcomes["own"]
-    return {
-        name: (value(own, other), own.feasible & other.feasible)
-        for name, (against, value) in MEASURES.items()
-        if (other := outcomes.get(against))
-    }
+    found = {}
+    for name in measures_of("baseline" in outcomes, own.objective is not None):
+        against, value = MEASURES[name]
+        found[name] = value(own, outcomes[against]), own.feasible & outcomes[against].feasible
+    return found
 
 
 def _hits(own: Allocation) -> Array:

@@ -24,6 +24,7 @@ from jdtfl.engine.grid import Grid, Point
 from jdtfl.engine.identity import code_digest, work_id
 from jdtfl.engine.plan import cover
 from jdtfl.engine.task import Site, Unit
+from jdtfl.game.cell import draws_coupling
 from jdtfl.game.schemes import check_cost_settings, solver_in_use
 from jdtfl.numerics.blocks import staggered
 from jdtfl.numerics.platforms import accelerated
@@ -83,7 +84,8 @@ class CostTask:
         if settings.solver != "optimal":
             check_cost_settings(settings.replace(scheme="proposed"))  # every scheme's partner
         plugged = has_plugins(*involved)
-        solver = min(map(solver_in_use, involved), key=_PADDING_WORTH_A_COMPILATION.__getitem__)
+        solvers = (solver_in_use(each, draws_coupling(each)) for each in involved)
+        solver = min(solvers, key=_PADDING_WORTH_A_COMPILATION.__getitem__)
         padding = grid.trials * ((largest or 0) - settings.selected)
         padded_to = (
             largest if padding <= _PADDING_WORTH_A_COMPILATION[solver] and not plugged else None

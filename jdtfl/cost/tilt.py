@@ -15,8 +15,9 @@ from jdtfl.game.cell import place_clients
 from jdtfl.numerics.batching import along_clients
 from jdtfl.numerics.precision import cast, dtype_of
 from jdtfl.numerics.streams import Purpose, client_uniforms, subkey, trial_key, words_of
-from jdtfl.radio.fading import Links, fading_gain
+from jdtfl.radio.fading import Links, fading_of
 from jdtfl.radio.luck import Luck, random_luck
+from jdtfl.radio.path_loss import large_scale_gain
 from jdtfl.settings import Settings
 from jdtfl.settings.notes import note
 from jdtfl.settings.parts import Plugin
@@ -103,7 +104,9 @@ def _deepening(settings: Settings) -> Array:
         luck = random_luck(key, settings.selected, dtype, shadowed=False)
         links = Links(place_clients(luck, settings)[0], luck.scatter_power, luck.scatter_phase)
         faint = links._replace(scatter_power=links.scatter_power * 1e-12)
-        return fading_gain(key, faint, settings) < 0.1 * fading_gain(key, links, settings)
+        mean_gain = large_scale_gain(links.distance_m, None, settings)
+        deep, usual = (fading_of(key, own, mean_gain, settings)[0] for own in (faint, links))
+        return deep < 0.1 * usual
 
     return jax.vmap(of_cell)(jnp.arange(64)).mean()
 

@@ -59,7 +59,7 @@ def _body(table: TextTable, positions: dict[str, int]) -> list[tuple[int, list[s
 def _column(
     name: str, texts: list[tuple[int, str]], mark: str | None, settings: Settings
 ) -> np.ndarray:
-    low, high = NUMBERS[name]
+    low, high = (0, settings.subchannels - 1) if name == "subchannel" else NUMBERS[name]
     values = np.empty(len(texts))
     for index, (line, text) in enumerate(texts):
         try:
@@ -70,7 +70,7 @@ def _column(
                 raise InputError(
                     f"must be from {low:g} to {high:g}, not {text}{advice_on(name, value)}"
                 )
-            if name == "samples" and value % 1:
+            if name in ("samples", "subchannel") and value % 1:
                 raise InputError(f"must be a whole number, not {text}")
         except InputError as error:
             raise InputError(f"line {line}, {name}: {error}") from None
@@ -107,6 +107,8 @@ def _parse(text: str, settings: Settings) -> ClientsFile:
         raise InputError("found no header. Start with the columns' names, such as gain_db,samples")
     with located(f"line {table.header_line}"):
         positions = positions_in(table.header)
+    if settings.subchannels == 1 and positions.pop("subchannel", None) is not None:
+        note("ignoring the column subchannel: the band is whole unless you set subchannels")
     rows = _body(table, positions)
     # The first column without a name is the index that pandas and R write.
     for at, heading in enumerate(table.header[1:], start=1):

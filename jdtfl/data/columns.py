@@ -19,9 +19,11 @@ CHANNELS = {
     "path_loss_db": (0.0, 300.0),
     "distance_m": (1.0, 1e7),
 }
-NUMBERS = {**CHANNELS, **{name: RANGES[name] for name in ("samples", *CLIENT_LIMITS)}}
+NUMBERS = {**CHANNELS, **{name: RANGES[name] for name in ("samples", *CLIENT_LIMITS, "subchannel")}}
 LABELS = ("cell", "client")
 COLUMNS = (*NUMBERS, *LABELS)
+# Files have columns such as "channel" and "model_name", which are no slips for these.
+_PLAIN_WORDS = ("subchannel", "model_bits")
 
 _OTHER_LOSSES = re.compile(r"(packet|pkt|frame|train(ing)?|test|val(idation)?)_?loss")
 _MEASURED = re.compile(
@@ -48,8 +50,9 @@ def _looks_measured(name: str) -> bool:
 def _nearest(name: str) -> str | None:
     """The column that `name` misspells, or gives in another unit."""
     # A path loss is often an extra column beside the gain, under any name.
-    known = [column for column in COLUMNS if column != "path_loss_db"]
-    limits = [column for column in CLIENT_LIMITS if name.startswith(stem_of(column) + "_")]
+    known = [column for column in COLUMNS if column not in ("path_loss_db", *_PLAIN_WORDS)]
+    limits = [column for column in known if column in CLIENT_LIMITS]
+    limits = [column for column in limits if name.startswith(stem_of(column) + "_")]
     return next(iter(limits or difflib.get_close_matches(name, known, n=1, cutoff=0.72)), None)
 
 
@@ -84,14 +87,17 @@ def positions_in(header: Sequence[str]) -> dict[str, int]:
             f"{', '.join(filter(None, header))}"
         )
     for heading in unknown:
-        note(f"ignoring the column {heading!r}")
+        near = difflib.get_close_matches(unknown[heading], _PLAIN_WORDS, n=1, cutoff=0.72)
+        note(f"ignoring the column {heading!r}" + "".join(f", which is not {n}" for n in near))
     for name in channels[1:]:
         note(f"ignoring the column {header[positions.pop(name)]!r}: {channels[0]} is the channel")
     return positions
 
 
 def advice_on(name: str, value: float) -> str:
-    """What a channel's value that is out of range probably is."""
+    """What a value that is out of range probably is."""
+    if name == "subchannel":
+        return ". They count from 0, and the setting subchannels says how many there are"
     if name in ("gain", "path_loss_db") and value < 0:
         return ". For a gain in decibels, name the column gain_db"
     if name in ("gain", "gain_db") and value > 0:

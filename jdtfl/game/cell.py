@@ -11,15 +11,16 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, Real
 
 from jdtfl.numerics.batching import each
 from jdtfl.numerics.paths import tuned_for_cells
-from jdtfl.numerics.precision import cast, dtype_of
+from jdtfl.numerics.precision import cast, dtype_of, precision_scope
 from jdtfl.numerics.streams import Purpose, subkey
-from jdtfl.radio.fading import Links, fading_gain
+from jdtfl.radio.fading import Links, fading_of
 from jdtfl.radio.luck import Luck, is_shadowed, random_luck
 from jdtfl.radio.path_loss import large_scale_gain, ring_distance_m
 from jdtfl.settings import SPECS, InputError, Settings
 from jdtfl.settings.notes import note
+from jdtfl.settings.parts import Plugin
 from jdtfl.settings.per_client import fitted
-from jdtfl.settings.schema import CLIENT_LIMITS, DRAWING, ORDERED_PAIRS, check_order
+from jdtfl.settings.schema import CLIENT_LIMITS, DRAWING, MAX_SELECTED, ORDERED_PAIRS, check_order
 from jdtfl.settings.spec import checked_number
 
 MASKS = ("active", "silent")
@@ -27,6 +28,7 @@ RANGES = {
     "gain": (0.0, 1e3),
     "samples": (0.0, 1e9),
     **{name: (SPECS[name].low, SPECS[name].high) for name in CLIENT_LIMITS},
+    "subchannel": (0, MAX_SELECTED - 1),
 }
 PER_CLIENT = (*RANGES, *MASKS)
 
@@ -48,6 +50,9 @@ class CellArrays:
     freq_max_hz: Real[Array, "N"] | None = None
     twin_max_ratio: Real[Array, "N"] | None = None
     key: PRNGKeyArray | None = None
+    model_bits: Real[Array, "N"] | None = None
+    subchannel: Real[Array, "N"] | None = None
+    coupling: Real[Array, "N N"] | None = None
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed. A `Cell` checks them."""
@@ -70,11 +75,35 @@ class CellArrays:
         return self.selected if self.silent is None else self.selected & ~self.silent
 
 
+def as_array(name: str, value: Any) -> Any:
+    if isinstance(value, jax.Array):
+        return value
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    try:
+        return jnp.asarray(value) if traced else np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} has rows of different lengths") from None
+
+
+def _checked_coupling(value: Any, shape: tuple[int, ...]) -> Any:
+    value, wanted = as_array("coupling", value), (*shape, shape[-1])
+    if value.shape != wanted:
+        raise InputError(
+            f"coupling has shape {value.shape}, but needs {wanted}: one for each pair of clients"
+        )
+    if value.dtype.kind == "c":
+        raise InputError("coupling holds power gains, not amplitudes: pass abs(amplitude) ** 2")
+    if not isinstance(value, jax.core.Tracer):
+        if value.dtype.kind in "fi" and (np.asarray(value) < 0).any():
+            raise InputError("coupling is linear, like gain, and cannot be negative")
+        checked_number("coupling", value, *RANGES["gain"])
+    return value
+
+
 def _checked(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Any:
     """One field as an array. All but the gain come with the gain's `shape`."""
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-    if not isinstance(value, jax.Array):
-        value = jnp.asarray(value) if traced else np.asarray(value)
+    value = as_array(name, value)
+    traced = isinstance(value, jax.core.Tracer)
     if name == "gain" and (value.ndim == 0 or value.shape[-1] == 0):
         raise InputError("gain must hold one value for each client, and at least one")
     if shape and value.shape != shape:
@@ -86,7 +115,7 @@ def _checked(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Any
     if not traced:
         if name == "gain" and value.dtype.kind in "fi" and (np.asarray(value) < 0).any():
             raise InputError("gain is linear and cannot be negative: from dB, 10 ** (dB / 10)")
-        checked_number(name, value, *RANGES[name])
+        checked_number(name, value, *RANGES[name], whole=name == "subchannel")
         if name == "gain" and (np.asarray(value) > 1).any():
             note("gain is linear, and under 1 if passive: from a loss in dB, 10 ** (-dB / 10)")
     return value
@@ -102,9 +131,12 @@ class Cell(CellArrays):
         active: (N,) False marks padding, which has no effect at all.
         silent: (N,) True marks a straggler. It neither computes nor uploads, but its twin runs
             at the greatest ratio and it keeps its OMA channel.
-        cycles_per_sample, power_min_w, power_max_w, freq_min_hz, freq_max_hz, twin_max_ratio:
-            (N,) values that replace the setting of the same name, client by client.
+        cycles_per_sample, power_min_w, power_max_w, freq_min_hz, freq_max_hz, twin_max_ratio,
+            model_bits: (N,) values that replace the setting of the same name, client by client.
         key: the random key for schemes that draw, such as "random".
+        subchannel: (N,) each client's part of the band, from 0 to `settings.subchannels` − 1.
+        coupling: (N, N) power gains that replace the SIC rule. Client n's SINR is
+            p[n]·gain[n] / (noise + Σ coupling[n, j]·p[j]), over the j that share its band.
     """
 
     if TYPE_CHECKING:  # users may pass lists, numbers and NumPy arrays
@@ -116,6 +148,8 @@ class Cell(CellArrays):
         for name in PER_CLIENT[1:]:
             if (value := getattr(self, name)) is not None or name == "samples":
                 fields[name] = _checked(name, value, fields["gain"].shape)
+        if self.coupling is not None:
+            fields["coupling"] = _checked_coupling(self.coupling, fields["gain"].shape)
         for least, most in ORDERED_PAIRS:
             if least in fields and most in fields:
                 check_order(least, fields[least], most, fields[most])
@@ -155,9 +189,10 @@ def cell_from(key: PRNGKeyArray, luck: Luck, settings: Settings) -> Cell:
     settings = cast(fitted(settings, settings.selected, DRAWING), dtype_of(settings))
     distance_m, samples = place_clients(luck, settings)
     links = Links(distance_m, luck.scatter_power, luck.scatter_phase)
-    fading = fading_gain(subkey(key, Purpose.FADING), links, settings)
-    gain = each(jnp.multiply, large_scale_gain(distance_m, luck.shadow, settings), fading)
-    return for_users(CellArrays(gain, samples, key=subkey(key, Purpose.SCHEME)))
+    mean_gain = large_scale_gain(distance_m, luck.shadow, settings)
+    fading, coupling = fading_of(subkey(key, Purpose.FADING), links, mean_gain, settings)
+    gain = each(jnp.multiply, mean_gain, fading)
+    return for_users(CellArrays(gain, samples, key=subkey(key, Purpose.SCHEME), coupling=coupling))
 
 
 @jax.jit
@@ -169,3 +204,12 @@ def draw(key: PRNGKeyArray, settings: Settings) -> Cell:
     """
     luck = random_luck(key, settings.selected, dtype_of(settings), is_shadowed(settings))
     return cell_from(key, luck, settings)
+
+
+def draws_coupling(settings: Settings) -> bool:
+    """Whether the fading model returns a coupling. Only a user's own can."""
+    if not isinstance(settings.fading, Plugin):
+        return False
+    with precision_scope(settings.precision):
+        key = jax.eval_shape(jax.random.key, 0)
+        return jax.eval_shape(draw, key, settings).coupling is not None

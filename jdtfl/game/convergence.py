@@ -9,9 +9,9 @@ from jaxtyping import Array, Float, Scalar
 
 from jdtfl.game.cell import Cell
 from jdtfl.game.dinkelbach import dinkelbach_power
+from jdtfl.game.ordering import in_decoding_order
 from jdtfl.game.problem import problem_of
-from jdtfl.game.solve import in_decoding_order, ordered_settings, play
-from jdtfl.numerics.matrices import times
+from jdtfl.game.solve import play
 from jdtfl.numerics.paths import tuned
 from jdtfl.radio.rates import required_sinr, upload_time_s
 from jdtfl.settings import Settings
@@ -28,23 +28,21 @@ class Convergence(NamedTuple):
 @tuned
 def convergence(cell: Cell, settings: Settings, iterations: int) -> Convergence:
     """Each client's power problem (35) in Algorithm 2's last pass, under NOMA with the twin."""
-    ordered, rank = in_decoding_order(cell)
-    settings = ordered_settings(settings, rank)
+    ordered, settings, _ = in_decoding_order(cell, settings)
     outcome, problem = play(ordered, settings), problem_of(ordered, settings, "noma", twin=True)
-    snr_per_w = problem.clients.snr_per_w
-    heard = times(problem.heard(), outcome.power_w * snr_per_w)
-    sinr_per_w, window_s = snr_per_w / (1 + heard), problem.deadline_s - outcome.compute_s
+    sinr_per_w = problem.clients.snr_per_w / problem.interference(outcome.power_w)
+    window_s, nat_s = problem.deadline_s - outcome.compute_s, problem.nat_s_of(problem.clients)
     algorithm_1 = functools.partial(
         dinkelbach_power,
-        bandwidth_hz=settings.bandwidth_hz,
+        bandwidth_hz=settings.bandwidth_hz * problem.band_share,
         model_bits=settings.model_bits,
         trace=iterations,
     )
-    needed_w = required_sinr(window_s, problem.nat_s) / sinr_per_w
+    needed_w = required_sinr(window_s, nat_s) / sinr_per_w
     low_w, high_w = problem.clients.power_min_w, problem.clients.power_max_w
     least_w = jnp.clip(needed_w, low_w, high_w)
     return Convergence(
         outcome.feasible,
         jax.vmap(algorithm_1)(sinr_per_w, window_s, power_min_w=low_w, power_max_w=high_w).q_trace,
-        1 / (least_w * upload_time_s(least_w * sinr_per_w, problem.nat_s)),
+        1 / (least_w * upload_time_s(least_w * sinr_per_w, nat_s)),
     )

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float, Scalar
 from jdtfl.game.follower import best_response
 from jdtfl.game.problem import GIGA, Clients, Problem
 from jdtfl.game.result import Allocation, Decision, Status, first_cause
-from jdtfl.numerics.batching import along_clients, sums_before
+from jdtfl.numerics.batching import along_clients
+from jdtfl.numerics.matrices import times
 from jdtfl.radio.rates import upload_time_s
 
 
@@ -24,6 +25,34 @@ def lowest_freq_ghz(client: Clients, local_gigacycles: Scalar, compute_s: Scalar
     return jnp.clip(wanted, client.freq_min_ghz, client.freq_max_ghz)
 
 
+def twins_s(problem: Problem, twin_ratio: Float[Array, "N"]) -> Scalar:
+    """How long the twins take on all of the server's CPU."""
+    clients = problem.clients
+    gigacycles = clients.gigacycles * twin_ratio + clients.fixed_twin_gigacycles
+    return gigacycles.sum() / problem.server_ghz
+
+
+def upload_starts_s(
+    problem: Problem, ready_s: Float[Array, "N"], upload_s: Float[Array, "N"]
+) -> Float[Array, "N"]:
+    if problem.access != "tdma":
+        return ready_s
+    # A slot starts once every earlier client is ready and all slots from that one on are over.
+    earlier = problem.waits_for().T
+    before_s = times(earlier * (1 - jnp.eye(len(earlier), dtype=earlier.dtype)), upload_s)
+    waits_s = before_s[:, None] - before_s[None]
+    return jnp.where(earlier > 0, ready_s[None] + waits_s, 0).max(1)
+
+
+def finish_s(problem: Problem, outcome: Allocation) -> Float[Array, "N"]:
+    """When each client's upload ends; zero if it has none."""
+    ready_s = outcome.compute_s
+    if problem.common:
+        ready_s = jnp.broadcast_to(ready_s.max(), ready_s.shape)
+    ends_s = upload_starts_s(problem, ready_s, outcome.upload_s) + outcome.upload_s
+    return problem.if_uploading(problem.clients, ends_s, 0)
+
+
 class _Totals(NamedTuple):
     interference: Scalar
     energy_j: Scalar
@@ -32,19 +61,19 @@ class _Totals(NamedTuple):
     beyond_limits: Scalar  # positive once a client has left one of its boxes
 
 
+def _band_shares(problem: Problem, decision: Decision) -> Float[Array, "N"]:
+    uploading = problem.clients.uploading
+    if problem.access != "fdma":
+        return jnp.where(uploading, problem.band_share, 0)
+    equal = 1 / jnp.maximum(uploading.sum(dtype=problem.band_share.dtype), 1)
+    return jnp.where(uploading, equal if decision.band_share is None else decision.band_share, 0)
+
+
 def _uploads(
-    problem: Problem, power_w: Float[Array, "N"]
+    problem: Problem, power_w: Float[Array, "N"], band_share: Float[Array, "N"]
 ) -> tuple[Float[Array, "N"], Float[Array, "N"]]:
-    """Upload times, and how long before the deadline each client must have computed."""
-    clients, zero = problem.clients, jnp.zeros_like(problem.deadline_s)
-    received = problem.if_uploading(clients, power_w * clients.snr_per_w, 0)
-    interference = jnp.ones_like(received)
-    if problem.access == "noma":
-        interference += sums_before(received, zero, reverse=True)
-    if problem.sic_residual is not None:
-        interference += problem.sic_residual * sums_before(received, zero, reverse=False)
-    sinr = received / interference
-    upload_s = problem.if_uploading(clients, upload_time_s(sinr, problem.nat_s), 0)
+    """Upload times, and how long before the end each client must have computed."""
+    upload_s = problem.upload_s(power_w, band_share if problem.access == "fdma" else None)
     busy_s = problem.busy_s(upload_s)
     return upload_s, jnp.full_like(busy_s, busy_s.max()) if problem.common else busy_s
 
@@ -56,22 +85,26 @@ def settle(problem: Problem, decision: Decision) -> Allocation:
     """
     clients, zero = problem.clients, jnp.zeros_like(problem.deadline_s)
     slack = 1 + constraint_tolerance(zero.dtype)
+    end_s = problem.deadline_s if decision.end_s is None else decision.end_s
+    band_share = _band_shares(problem, decision)
     # The usual case needs only the clients decoded later, and so no pass of its own.
-    one_pass = not (problem.common or problem.access == "tdma" or problem.sic_residual is not None)
-    uploads = None if one_pass else _uploads(problem, decision.power_w)
+    one_pass = problem.is_chain and not problem.common
+    uploads = None if one_pass else _uploads(problem, decision.power_w, band_share)
 
     def add_client(totals: _Totals, step: tuple[Any, ...]) -> tuple[_Totals, Any]:
         client, times_s, power_w, freq_hz, ratio = step
         power_w = problem.if_uploading(client, power_w, 0)
         ratio = problem.if_uploading(client, ratio, client.ratio_max)
-        local = client.gigacycles * jnp.maximum(1 - ratio, 0)
-        sinr = power_w * client.snr_per_w / totals.interference
-        upload_s, busy_s = (
-            times_s or (problem.if_uploading(client, upload_time_s(sinr, problem.nat_s), 0),) * 2
-        )
+        # Not a maximum, which would halve the gradient at a ratio of 1.
+        local = client.gigacycles * jnp.where(ratio > 1, 0, 1 - ratio)
+        if times_s is None:
+            sinr = problem.if_uploading(client, power_w * client.snr_per_w, 1) / totals.interference
+            own_s = upload_time_s(sinr, problem.nat_s_of(client))
+            times_s = (problem.if_uploading(client, own_s, 0),) * 2
+        upload_s, busy_s = times_s
         boxes = [(client.power_min_w, power_w, client.power_max_w), (0, ratio, client.ratio_max)]
         if freq_hz is None:
-            freq_ghz = lowest_freq_ghz(client, local, problem.deadline_s - busy_s)
+            freq_ghz = lowest_freq_ghz(client, local, end_s - busy_s)
         else:
             freq_ghz = problem.if_uploading(client, freq_hz / GIGA, 1)
             boxes.append((client.freq_min_ghz, freq_ghz, client.freq_max_ghz))
@@ -101,9 +134,12 @@ def settle(problem: Problem, decision: Decision) -> Allocation:
     share, latency_s = best_response(twin_gigacycles, problem.server_ghz, clients_s)
     latest_s = problem.deadline_s * slack
     late = totals.slowest_finish_s > latest_s
+    invalid = problem.invalid | (totals.beyond_limits > 0) | ~jnp.isfinite(totals.energy_j)
+    if problem.access == "fdma":
+        invalid |= (band_share.sum() > slack) | (band_share < 0).any()
     status = first_cause(
         (decision.status != int(Status.FEASIBLE), decision.status),
-        ((totals.beyond_limits > 0) | ~jnp.isfinite(totals.energy_j), Status.INVALID),
+        (invalid, Status.INVALID),
         (late & (totals.slowest_compute_s >= problem.deadline_s / slack), Status.CLIENT_CPU),
         (late, Status.RADIO),
         (latency_s > latest_s, Status.SERVER),
@@ -122,4 +158,6 @@ def settle(problem: Problem, decision: Decision) -> Allocation:
         fell_back=jnp.asarray(decision.fell_back, bool),
         iterations=jnp.asarray(decision.iterations, jnp.int32),
         gap_j=jnp.asarray(decision.gap_j, zero.dtype),
+        objective=problem.energy_weight * totals.energy_j + problem.latency_weight * latency_s,
+        band_share=band_share,
     )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar, ScalarLike
 
 from jdtfl.game.dual import Multipliers, SinrBounds, kkt_sinr, subgradient_step
+from jdtfl.numerics.derivatives import with_slopes_of
 from jdtfl.numerics.elementary import log1p
 from jdtfl.numerics.loops import until
 from jdtfl.numerics.paths import tuned
@@ -54,6 +55,22 @@ def project(sinr: Scalar, bounds: SinrBounds) -> Scalar:
     return jnp.clip(sinr, jnp.maximum(bounds.deadline, bounds.power_min), bounds.power_max)
 
 
+def _last_iterate(bounds: SinrBounds) -> Iterate:
+    first = first_iterate(bounds, bounds.power_max)
+    return until(lambda it: it.settled, lambda it: next_iterate(it, bounds), first)
+
+
+def _limit(bounds: SinrBounds) -> Iterate:
+    """What the iteration converges to: the least feasible SINR, and its multiplier."""
+    sinr, by_deadline = project(0 * bounds.power_max, bounds), bounds.deadline > bounds.power_min
+    price = log1p(sinr) / sinr
+    push = price - 1 / (1 + sinr)
+    multipliers = Multipliers(
+        jnp.where(by_deadline, push * (1 + sinr), 0), jnp.where(by_deadline, 0, push), 0 * push
+    )
+    return Iterate(price, multipliers, sinr, jnp.int32(0), jnp.array(True))
+
+
 class PowerResult(NamedTuple):
     power_w: Scalar  # projected onto the feasible interval; p_max where that is empty
     unprojected_w: Scalar  # straight from the KKT formula
@@ -93,7 +110,7 @@ def dinkelbach_power(
     most = jnp.asarray(power_max_w * sinr_per_w)
     bounds = SinrBounds(jnp.minimum(needed, most), jnp.asarray(power_min_w * sinr_per_w), most)
     first = first_iterate(bounds, most)
-    last = until(lambda it: it.settled, lambda it: next_iterate(it, bounds), first)
+    last = with_slopes_of(_limit, _last_iterate, bounds)
     _, prices = jax.lax.scan(
         lambda it, _: (next_iterate(it, bounds), it.price), first, length=trace
     )

@@ -3,6 +3,8 @@
 This is exact while the server's budget is slack.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Scalar
@@ -10,7 +12,9 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 from jdtfl.game.problem import Clients, Problem
 from jdtfl.game.result import Status, first_cause
 from jdtfl.numerics.batching import along_clients
-from jdtfl.radio.rates import required_sinr, upload_time_s
+from jdtfl.numerics.matrices import least_fixed_point
+from jdtfl.radio.bands import least_share
+from jdtfl.radio.rates import required_sinr
 
 
 def _windows_s(problem: Problem) -> tuple[Float[Array, "N"], Bool[Array, "N"]]:
@@ -68,54 +72,100 @@ def _fit_despite_residual(
     return within.all() & (image <= total * (1 + 64 * jnp.finfo(zero.dtype).eps)), power_w
 
 
-def _fit_in_turn(
-    problem: Problem, senders: Bool[Array, "N"], window_s: Float[Array, "N"]
+def _fit_coupled(
+    problem: Problem, senders: Bool[Array, "N"], needed: Float[Array, "N"]
 ) -> tuple[Scalar, Float[Array, "N"]]:
-    """Under TDMA: whether `senders` can all be served, and powers that none can go below."""
+    """Under any coupling: whether `senders` can all be served, and their least powers."""
     clients = problem.clients
-    upload_s = upload_time_s(clients.power_max_w * clients.snr_per_w, problem.nat_s)
-    in_time = problem.busy_s(jnp.where(senders, upload_s, 0)) <= window_s
-    return (~senders | in_time).all(), required_sinr(window_s, problem.nat_s) / clients.snr_per_w
+    # In units of p_max, so that a need above 1 is out of reach.
+    per_noise = jnp.where(senders, needed / (clients.snr_per_w * clients.power_max_w), 0)
+    most_w = jnp.where(senders, clients.power_max_w, 0)
+    loop_gains = per_noise[:, None] * (problem.leak_per_w() * most_w[None])
+    least = jnp.where(senders, clients.power_min_w / clients.power_max_w, 0)
+    power = least_fixed_point(loop_gains, per_noise, least)
+    fits = (power <= 1 + 4 * jnp.finfo(power.dtype).eps).all()
+    return fits, jnp.where(fits, power, 1) * clients.power_max_w
+
+
+def _alone_w(problem: Problem, window_s: Float[Array, "N"]) -> Float[Array, "N"]:
+    """The least power on the whole band and with no interference, which none can go below."""
+    return required_sinr(window_s, problem.nat_s_of(problem.clients)) / problem.clients.snr_per_w
+
+
+def _least_shares(problem: Problem, window_s: Float[Array, "N"]) -> Float[Array, "N"]:
+    clients, own_leak = problem.clients, problem.own_leak_per_w()
+    return least_share(
+        clients.power_max_w * clients.snr_per_w,
+        None if own_leak is None else own_leak * clients.power_max_w,
+        problem.nat_s_of(clients) / jnp.maximum(window_s, 1e-18),
+    )
+
+
+class Least(NamedTuple):
+    """What no allocation goes below."""
+
+    power_w: Float[Array, "N"]
+    band_share: Float[Array, "N"] | None = None  # under FDMA
 
 
 def _fit(
     problem: Problem, senders: Bool[Array, "N"], window_s: Float[Array, "N"]
-) -> tuple[Scalar, Float[Array, "N"]]:
+) -> tuple[Scalar, Least]:
+    """Whether `senders` can all be served."""
+    clients = problem.clients
     if problem.access == "tdma":
-        return _fit_in_turn(problem, senders, window_s)
-    needed = required_sinr(window_s, problem.nat_s)
-    if problem.sic_residual is not None:
-        return _fit_despite_residual(problem, senders, needed)
-    admitted, power_w = _admit_along_chain(problem, senders, needed)
-    return (admitted == senders).all(), power_w
+        upload_s = jnp.where(senders, problem.upload_s(clients.power_max_w, None), 0)
+        in_time = problem.busy_s(upload_s) <= window_s
+        return (~senders | in_time).all(), Least(_alone_w(problem, window_s))
+    if problem.access == "fdma":
+        shares = jnp.where(senders, _least_shares(problem, window_s), 0)
+        return shares.sum() <= 1, Least(_alone_w(problem, window_s), shares)
+    needed = required_sinr(window_s, problem.nat_s_of(clients))
+    if problem.is_chain:
+        admitted, power_w = _admit_along_chain(problem, senders, needed)
+        return (admitted == senders).all(), Least(power_w)
+    in_one_band = problem.coupling is None and clients.joined is None
+    fits, power_w = (_fit_despite_residual if in_one_band else _fit_coupled)(
+        problem, senders, needed
+    )
+    return fits, Least(power_w)
 
 
-def least_powers(problem: Problem) -> tuple[Scalar, Float[Array, "N"]]:
-    """Why no allocation can exist, or FEASIBLE; and powers that none goes below."""
+def least_resources(problem: Problem) -> tuple[Scalar, Least]:
+    """Why no allocation can exist, or FEASIBLE; and what none goes below."""
     clients = problem.clients
     window_s, too_slow = _windows_s(problem)
-    fits, power_w = _fit(problem, clients.uploading, window_s)
+    fits, least = _fit(problem, clients.uploading, window_s)
     beyond_reach = jnp.maximum(clients.gigacycles - clients.freq_max_ghz * problem.deadline_s, 0)
+    unknown = jnp.isnan(clients.snr_per_w + clients.gigacycles + problem.nat_s_of(clients)).any()
     cause = first_cause(
-        (jnp.isnan(clients.snr_per_w + clients.gigacycles).any(), Status.INVALID),
+        (problem.invalid | unknown, Status.INVALID),
         (too_slow.any(), Status.CLIENT_CPU),
         (~fits, Status.RADIO),
         (beyond_reach.sum() > problem.spare_gigacycles, Status.SERVER),
     )
-    return cause, power_w
+    return cause, least
 
 
 def straggler_causes(problem: Problem) -> Int[Array, "N"]:
     """FEASIBLE for a client that is admitted, else RADIO or CLIENT_CPU.
 
-    Clients are admitted one by one, from the last decoded to the first, or under TDMA from the
-    strongest. One that does not fit beside those already in stays silent and disturbs nobody.
+    Clients are admitted one by one, from the last decoded to the first, or under TDMA and FDMA from
+    the strongest. One that does not fit beside those already in stays silent and disturbs nobody.
     """
     window_s, too_slow = _windows_s(problem)
     candidates = problem.clients.uploading & ~too_slow
-    if problem.access != "tdma" and problem.sic_residual is None:
-        needed = required_sinr(window_s, problem.nat_s)
+    if problem.is_chain:
+        needed = required_sinr(window_s, problem.nat_s_of(problem.clients))
         admitted, _ = _admit_along_chain(problem, candidates, needed)
+    elif problem.access == "fdma":
+
+        def share_out(taken: Array, share: Array) -> tuple[Array, Array]:
+            fits = taken + share <= 1
+            return jnp.where(fits, taken + share, taken), fits
+
+        shares = jnp.where(candidates, _least_shares(problem, window_s), 2)
+        _, admitted = along_clients(share_out, jnp.zeros_like(problem.deadline_s), shares)
     else:
 
         def consider(admitted: Array, n: Array) -> tuple[Array, None]:

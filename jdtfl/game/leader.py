@@ -4,6 +4,7 @@ One pass reaches the fixed point of the paper's alternation. Its last step, the 
 that meets the deadline, is left to `settle`.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,10 +12,11 @@ from jaxtyping import Array, Float, Scalar
 
 from jdtfl.game.dinkelbach import USUAL_STEPS, first_iterate, next_iterate, project
 from jdtfl.game.dual import SinrBounds
-from jdtfl.game.feasibility import least_powers
+from jdtfl.game.feasibility import least_resources
 from jdtfl.game.problem import Clients, Problem
 from jdtfl.game.result import Decision, Status
 from jdtfl.numerics.batching import along_clients, each, total
+from jdtfl.numerics.derivatives import with_slopes_of
 from jdtfl.numerics.loops import Chain, Start, only_if, settle_clients
 from jdtfl.radio.rates import required_sinr
 
@@ -37,7 +39,7 @@ def _closed_form(problem: Problem, scale: Scalar) -> tuple[tuple[_Start, _Start]
     def serve(starts: tuple[_Start, _Start], client: Clients) -> tuple[tuple, tuple]:
         local = client.gigacycles * (1 - scale * client.ratio_max)
         aims = tuple(
-            required_sinr(problem.deadline_s - local / freq_ghz, problem.nat_s)
+            required_sinr(problem.deadline_s - local / freq_ghz, problem.nat_s_of(client))
             for freq_ghz in (client.freq_max_ghz, client.freq_min_ghz)
         )
 
@@ -78,12 +80,7 @@ def _dinkelbach(problem: Problem, aims: Float[Array, "N"]) -> tuple[Float[Array,
     return settle_clients(chain, problem, noise, (clients, aims), clients.power_max_w)
 
 
-def algorithm_2(problem: Problem, start: str, iterate: bool) -> Decision:
-    """The paper's answer to (19), with Algorithm 1 if `iterate`, or else its closed form.
-
-    Every twin takes v_max, or all shrink by one factor until the server's budget holds. Where
-    `start="full_power"` leaves a client unserved, the whole cell starts from full speed.
-    """
+def _answer(start: str, iterate: bool, problem: Problem) -> Decision:
     clients = problem.clients
     wanted = total(lambda c: c.gigacycles * c.ratio_max, clients, problem.deadline_s)
     spare = jnp.maximum(problem.spare_gigacycles, 0)
@@ -99,13 +96,28 @@ def algorithm_2(problem: Problem, start: str, iterate: bool) -> Decision:
             return pair[0]
         return each(lambda speed, power: jnp.where(fell_back, speed, power), *pair)
 
-    power_w, steps = _dinkelbach(problem, chosen(aims)) if iterate else (chosen(powers), 0)
+    power_w, steps = (
+        _dinkelbach(problem, chosen(aims)) if iterate else (chosen(powers), jnp.int32(0))
+    )
 
     def why_unserved(problem: Problem) -> Array:
         # Twins that shrink unevenly may still serve the cell, unless this rules it out.
-        cause, _ = least_powers(problem)
+        cause, _ = least_resources(problem)
         return jnp.where(cause == int(Status.FEASIBLE), jnp.int32(Status.NOT_FOUND), cause)
 
     status = only_if(shrunk & ~served, why_unserved, problem, jnp.int32(Status.FEASIBLE))
     ratio = each(lambda most: scale * most, clients.ratio_max)
     return Decision(power_w, None, ratio, status, fell_back, steps)
+
+
+def algorithm_2(problem: Problem, start: str, iterate: bool) -> Decision:
+    """The paper's answer to (19), with Algorithm 1 if `iterate`, or else its closed form.
+
+    Every twin takes v_max, or all shrink by one factor until the server's budget holds. Where
+    `start="full_power"` leaves a client unserved, the whole cell starts from full speed.
+    Algorithm 1 converges to the closed form, and so has its derivatives.
+    """
+    exact = functools.partial(_answer, start, False)
+    if not iterate:
+        return exact(problem)
+    return with_slopes_of(exact, functools.partial(_answer, start, True), problem)

@@ -14,7 +14,7 @@ class Status(enum.IntEnum):
     RADIO = 1  # a client cannot upload in the time that its computing leaves
     CLIENT_CPU = 2  # a client cannot even compute before the deadline
     SERVER = 3  # the twins' work does not fit before the deadline
-    INVALID = 4  # the cell holds NaN or crossed limits, or the scheme broke a limit
+    INVALID = 4  # the input holds NaN or is out of range, or the scheme broke a limit
     NOT_FOUND = 5  # the solver found no allocation, but one may exist
     NOT_CONVERGED = 6  # the optimal solver could certify neither an optimum nor infeasibility
 
@@ -41,7 +41,9 @@ class Decision(NamedTuple):
     fell_back: Any = False
     iterations: Any = 0
     gap_j: Any = float("inf")
-    energy_tangent: Scalar | None = None  # zero, with the derivative that the energy should have
+    tangent: Scalar | None = None  # zero, with the derivative of the least objective
+    band_share: Float[Array, "N"] | None = None  # under FDMA; None for equal shares
+    end_s: Scalar | None = None  # what None for the frequencies meets, if not the deadline
 
 
 class Allocation(NamedTuple):
@@ -63,12 +65,18 @@ class Allocation(NamedTuple):
     status: Scalar  # a Status, as int32
     fell_back: Scalar  # Algorithm 2 had to start again from "full_speed"
     iterations: Scalar  # Dinkelbach steps of the slowest client, or the optimal solver's steps
-    gap_j: Scalar  # energy_j is at most this far above the optimum; inf without a certificate
+    gap_j: Scalar  # the objective is at most this far above the optimum; inf without a certificate
+    # These have defaults for programs that build an `Allocation` from the fields above.
+    objective: Scalar = None  # type: ignore[assignment]  # the weighted sum of energy and latency
+    band_share: Float[Array, "N"] = None  # type: ignore[assignment]  # of the band that it sends on
 
     @property
     def cost(self) -> Array:
         """Seconds plus joules, as in the paper's Fig. 9."""
         return self.latency_s + self.energy_j
+
+
+PER_CLIENT_RESULTS = (*Allocation._fields[:6], "band_share")
 
 
 def type_of(field: str, precision: str) -> str:

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from typing import Any, get_args
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jdtfl.game.cell import Cell, CellArrays, for_users
 from jdtfl.game.leader import algorithm_2
 from jdtfl.game.optimal.solver import optimum
 from jdtfl.game.problem import Access, problem_of
-from jdtfl.game.result import Decision
+from jdtfl.game.result import Allocation, Decision
 from jdtfl.numerics.paths import tuned
 from jdtfl.numerics.streams import client_uniforms
 from jdtfl.settings import InputError, Settings, unknown_name
@@ -20,12 +20,15 @@ from jdtfl.settings.parts import Plugin, call, chosen, shaped
 from jdtfl.settings.schema import CLIENT_LIMITS, SOLVED_SCHEMES
 from jdtfl.settings.watched import shown_to
 
+_ALWAYS_OPTIMAL = ("tdma", "fdma")
+
 
 @dataclasses.dataclass(frozen=True)
 class Scheme:
     """`allocate(key, cell, settings)` with the uplink that it is judged on.
 
-    It gets the clients in decoding order, and returns their (power_w, freq_hz, twin_ratio).
+    It gets the clients in decoding order, and returns their (power_w, freq_hz, twin_ratio). With
+    `access="fdma"`, their shares of the band may follow.
     """
 
     allocate: Callable[[Any, Any, Settings], Any]
@@ -43,36 +46,41 @@ class Scheme:
         if not self.twin:
             limits["twin_max_ratio"] = jnp.zeros_like(cell.gain)
         # Fenced here too, so that the id of a scheme's work tells whether it has fences.
-        return Decision(*self._own_move(for_users(cell.replace(**limits)), settings))
+        return Decision(**self._own_move(for_users(cell.replace(**limits)), settings))
 
     @tuned
-    def _own_move(
-        self, cell: Cell, settings: Settings
-    ) -> tuple[Float[Array, "N"], Float[Array, "N"] | None, Float[Array, "N"]]:
+    def _own_move(self, cell: Cell, settings: Settings) -> dict[str, Any]:
         """Only the built-in solvers' word is taken for a status or a certificate."""
         what, shown = f"scheme {settings.scheme}", shown_to(settings.scheme, settings)
         answer = call(what, self.allocate, key=cell.key, cell=cell, settings=shown)
         if not isinstance(answer, tuple | list) or len(answer) < 3:
             raise InputError(f"{what} must return (power_w, freq_hz, twin_ratio)")
-        if len(answer) > 3:
+        names = Decision._fields[:3] + ("band_share",) * (self.access == "fdma")
+        if isinstance(answer, Allocation) and self.access == "fdma":
+            answer = (*answer[:3], answer.band_share)
+        if len(answer) > len(names):
             note(
-                f"{what} returns {len(answer)} values. Only the first three are read, as "
-                "(power_w, freq_hz, twin_ratio): the simulator works out all else itself"
+                f"{what} returns {len(answer)} values. Only the first "
+                f"{('three', 'four')[len(names) - 3]} are read, as ({', '.join(names)}): the "
+                "simulator works out all else itself"
+                + ". For shares of the band, pass Scheme(..., access='fdma')"
+                * (len(answer) == 4)
             )
 
-        def checked(field: int) -> Array:
-            name = f"{Decision._fields[field]} of {what}"
-            return shaped(name, answer[field], cell.gain.shape, cell.gain.dtype)
+        def checked(name: str, value: Any) -> Array | None:
+            if value is None and name in ("freq_hz", "band_share"):
+                return None
+            return shaped(f"{name} of {what}", value, cell.gain.shape, cell.gain.dtype)
 
-        return checked(0), None if answer[1] is None else checked(1), checked(2)
+        return {name: checked(name, value) for name, value in zip(names, answer, strict=False)}
 
 
 def _game(access: Access, twin: bool) -> Scheme:
     def allocate(key: PRNGKeyArray | None, cell: CellArrays, settings: Settings) -> Decision:
         problem = problem_of(cell, settings, access, twin)
-        if settings.solver == "optimal" or access == "tdma":
+        if settings.solver == "optimal" or access in _ALWAYS_OPTIMAL:
             return optimum(problem)
-        check_cost_settings(settings)
+        check_cost_settings(settings, coupled=cell.coupling is not None)
         return algorithm_2(problem, settings.start, iterate=settings.solver == "dinkelbach")
 
     return Scheme(allocate, access, twin)
@@ -100,6 +108,7 @@ SCHEMES = {
     "no_twin": _game("noma", twin=False),
     "oma": _game("oma", twin=True),
     "tdma": _game("tdma", twin=True),
+    "fdma": _game("fdma", twin=True),
     "random": Scheme(_random),
 }
 
@@ -111,19 +120,25 @@ def scheme_of(settings: Settings) -> Scheme:
     return scheme if isinstance(scheme, Scheme) else Scheme(scheme)
 
 
-def solver_in_use(settings: Settings) -> str:
+def solver_in_use(settings: Settings, coupled: bool = False) -> str:
     """The solver that sets the time and memory of a cell; "dense" is "optimal" without a chain."""
     imperfect = settings.solver == "optimal" and "sic_residual" in settings.nonzero
-    return "dense" if imperfect or settings.scheme == "tdma" else settings.solver
+    if coupled or imperfect or settings.scheme == "tdma":
+        return "dense"
+    return "optimal" if settings.scheme == "fdma" else settings.solver
 
 
-def check_cost_settings(settings: Settings) -> None:
+def check_cost_settings(settings: Settings, coupled: bool = False) -> None:
     """Refuse settings that `solve` cannot serve."""
     scheme_of(settings)
     if settings.solver == "optimal" or settings.scheme not in SOLVED_SCHEMES:
         return
     if settings.timing == "common":
         feature = "timing='common'"
+    elif "latency_weight" in settings.nonzero:
+        feature = "latency_weight above 0"
+    elif coupled:
+        feature = "a coupling"
     elif "sic_residual" in settings.nonzero and settings.scheme != "oma":
         feature = "sic_residual above 0"
     else:

@@ -4,55 +4,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from jdtfl.game.cell import MASKS, PER_CLIENT, Cell, CellArrays
+from jdtfl.game.cell import Cell, CellArrays
 from jdtfl.game.costs import settle
 from jdtfl.game.feasibility import straggler_causes
+from jdtfl.game.ordering import in_decoding_order
 from jdtfl.game.problem import problem_of
-from jdtfl.game.result import Allocation
+from jdtfl.game.result import PER_CLIENT_RESULTS, Allocation
 from jdtfl.game.schemes import scheme_of
+from jdtfl.game.support import checking_subchannels, note_other_solver, note_unused
+from jdtfl.numerics.derivatives import nan_tangent
 from jdtfl.numerics.paths import tuned_for_cells
 from jdtfl.numerics.precision import cast
-from jdtfl.radio.order import decoding_rank, to_callers_order, to_decoding_order
-from jdtfl.settings import InputError, Settings
-from jdtfl.settings.per_client import fitted, rearranged
-from jdtfl.settings.schema import GAME
+from jdtfl.radio.order import to_callers_order
+from jdtfl.settings import Settings
 
-PER_CLIENT_RESULTS = Allocation._fields[:6]
-
-
-def in_decoding_order(cell: CellArrays) -> tuple[CellArrays, Int[Array, "N"]]:
-    """The cell sorted and in one floating-point type, and each client's place in it."""
-    if cell.gain.ndim != 1:
-        raise InputError(
-            f"solve takes one cell, but gain has shape {cell.gain.shape}: "
-            "for a batch use jax.vmap(solve, (0, None))"
-        )
-    dtype = jnp.float64 if cell.gain.dtype == jnp.float64 else jnp.float32
-    fields = {
-        name: jnp.asarray(value, bool if name in MASKS else dtype)
-        for name in PER_CLIENT
-        if (value := getattr(cell, name)) is not None
-    }
-    rank = decoding_rank(fields["gain"], cell.selected)
-    return CellArrays(**to_decoding_order(fields, rank), key=cell.key), rank
-
-
-def ordered_settings(settings: Settings, rank: Int[Array, "N"]) -> Settings:
-    """`settings` with any values for each client in decoding order too."""
-    return rearranged(
-        fitted(settings, len(rank), GAME),
-        len(rank),
-        lambda values: to_decoding_order(jnp.asarray(values), rank),
-    )
-
-
-@jax.custom_jvp
-def _nan_tangent(zero: Array) -> Array:
-    """Marks what has no derivative here, which would otherwise pass for a derivative of zero."""
-    return zero
-
-
-_nan_tangent.defjvps(lambda tangent, *_: tangent * jnp.nan)
+_TOTALS = ("energy_j", "latency_s", "objective")
 
 
 def play(ordered: CellArrays, settings: Settings) -> Allocation:
@@ -61,16 +27,21 @@ def play(ordered: CellArrays, settings: Settings) -> Allocation:
     scheme = scheme_of(settings)
     decision = scheme(ordered, settings)
     problem = problem_of(ordered, settings, scheme.access, scheme.twin)
-    if decision.energy_tangent is None:
+    if decision.tangent is None:
         return settle(problem, decision)
     outcome = settle(*jax.lax.stop_gradient((problem, decision)))
-    unknown = _nan_tangent(decision.energy_tangent)
+    unknown = nan_tangent(decision.tangent)
+    # The solver gives the derivative of what it minimised, under weights that are held still.
+    weights = problem.energy_weight, problem.latency_weight
+    slope = decision.tangent * (1 if problem.timed else weights[0])
     return outcome._replace(
-        energy_j=outcome.energy_j + decision.energy_tangent,
+        objective=weights[0] * outcome.energy_j + weights[1] * outcome.latency_s + slope,
+        energy_j=outcome.energy_j + (unknown if problem.timed else decision.tangent),
         **{name: getattr(outcome, name) + unknown for name in (*PER_CLIENT_RESULTS, "latency_s")},
     )
 
 
+@checking_subchannels
 @jax.jit
 @tuned_for_cells
 def solve(cell: Cell, settings: Settings, key: PRNGKeyArray | None = None) -> Allocation:
@@ -84,27 +55,21 @@ def solve(cell: Cell, settings: Settings, key: PRNGKeyArray | None = None) -> Al
     >>> bool(allocation.feasible), round(float(allocation.energy_j), 3)
     (True, 1.407)
     """
-    ordered, rank = in_decoding_order(cell)
-    if key is not None:
-        ordered = ordered.replace(key=key)
-    outcome = play(ordered, ordered_settings(settings, rank))
-
-    def blank(value: Array) -> Array:
-        return jnp.where(outcome.feasible, value, 0)
-
+    note_unused(cell, settings)
+    note_other_solver(settings)
+    ordered, settings, rank = in_decoding_order(cell, settings)
+    outcome = play(ordered if key is None else ordered.replace(key=key), settings)
     per_client = {name: getattr(outcome, name) for name in PER_CLIENT_RESULTS}
     return outcome._replace(
         **to_callers_order(per_client, rank, keep=outcome.feasible),
-        energy_j=blank(outcome.energy_j),
-        latency_s=blank(outcome.latency_s),
+        **{name: jnp.where(outcome.feasible, getattr(outcome, name), 0) for name in _TOTALS},
     )
 
 
 @tuned_for_cells
 def client_causes(cell: Cell, settings: Settings) -> Int[Array, "N"]:
     """Why each client cannot meet the deadline at any power and frequency, as a Status."""
-    ordered, rank = in_decoding_order(cell)
+    ordered, settings, rank = in_decoding_order(cell, settings)
     scheme = scheme_of(settings)
-    settings = cast(ordered_settings(settings, rank), ordered.gain.dtype)
-    problem = problem_of(ordered, settings, scheme.access, scheme.twin)
+    problem = problem_of(ordered, cast(settings, ordered.gain.dtype), scheme.access, scheme.twin)
     return to_callers_order(straggler_causes(problem), rank)

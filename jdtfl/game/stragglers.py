@@ -6,12 +6,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
 from jdtfl.game.cell import CellArrays
-from jdtfl.game.costs import constraint_tolerance
+from jdtfl.game.costs import constraint_tolerance, twins_s, upload_starts_s
 from jdtfl.game.feasibility import straggler_causes
+from jdtfl.game.ordering import in_decoding_order
 from jdtfl.game.problem import GIGA, Problem, problem_of
 from jdtfl.game.result import Allocation, Status
 from jdtfl.game.schemes import scheme_of
-from jdtfl.game.solve import in_decoding_order, ordered_settings, play
+from jdtfl.game.solve import play
+from jdtfl.game.support import note_unused_coupling
 from jdtfl.numerics.loops import first_accepted
 from jdtfl.radio.order import to_callers_order
 from jdtfl.settings import SPECS, Settings
@@ -27,16 +29,13 @@ class Service(NamedTuple):
     invalid: Scalar  # the scheme broke a limit
 
 
-def _upload_starts_s(problem: Problem, outcome: Allocation) -> Float[Array, "N"]:
+def _ready_s(problem: Problem, outcome: Allocation) -> Float[Array, "N"]:
+    """A common start does not wait for a client that is cut off."""
     ready_s = outcome.compute_s
     if problem.common:
         ready_s = jnp.full_like(ready_s, jnp.where(ready_s < problem.deadline_s, ready_s, 0).max())
         ready_s = jnp.maximum(ready_s, outcome.compute_s)
-    if problem.access != "tdma":
-        return ready_s
-    # A slot starts once every earlier client is ready and all slots from that one on are over.
-    waits_for, busy_s = problem.waits_for(), problem.busy_s(outcome.upload_s)
-    return jnp.where(waits_for > 0, (ready_s + busy_s)[:, None] - busy_s[None], 0).max(0)
+    return ready_s
 
 
 def serve(cell: CellArrays, settings: Settings) -> Service:
@@ -48,8 +47,8 @@ def serve(cell: CellArrays, settings: Settings) -> Service:
     if settings.scheme == "ideal":
         return Service(cell.selected, jnp.zeros_like(cell.gain), zero, zero, jnp.array(False))
     scheme = scheme_of(settings)
-    ordered, rank = in_decoding_order(cell)
-    settings = ordered_settings(settings, rank)
+    note_unused_coupling(cell, settings)
+    ordered, settings, rank = in_decoding_order(cell, settings)
     if settings.scheme != "random":
         causes = straggler_causes(problem_of(ordered, settings, scheme.access, scheme.twin))
         ordered = ordered.replace(silent=causes != int(Status.FEASIBLE))
@@ -66,7 +65,7 @@ def serve(cell: CellArrays, settings: Settings) -> Service:
     )
 
     deadline_s, clients = problem.deadline_s, problem.clients
-    starts_s = _upload_starts_s(problem, outcome)
+    starts_s = upload_starts_s(problem, _ready_s(problem, outcome), outcome.upload_s)
     ends_s = jnp.where(clients.uploading, starts_s + outcome.upload_s, 0)
     arrived = clients.uploading & (ends_s <= deadline_s * (1 + constraint_tolerance(zero.dtype)))
     computing_w = problem.energy_coefficient * (outcome.freq_hz / GIGA) ** 3
@@ -75,13 +74,11 @@ def serve(cell: CellArrays, settings: Settings) -> Service:
     clients_s = jnp.where(
         clients.uploading.any(), jnp.minimum(ends_s.max(), deadline_s), deadline_s
     )
-    twin_gigacycles = clients.gigacycles * outcome.twin_ratio + clients.fixed_twin_gigacycles
-    twins_s = twin_gigacycles.sum() / problem.server_ghz
     arrived, ratio = to_callers_order((arrived, outcome.twin_ratio), rank)
     return Service(
         arrived,
         ratio,
         energy_j=(computing_j + uploading_j).sum(),
-        latency_s=jnp.maximum(clients_s, twins_s),
+        latency_s=jnp.maximum(clients_s, twins_s(problem, outcome.twin_ratio)),
         invalid=outcome.status == int(Status.INVALID),
     )

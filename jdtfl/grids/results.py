@@ -116,4 +116,7 @@ class Results(Table):
         self._single("cost", "train")
         if not self.manifest["raw"]:
             raise InputError(f"{self.folder} has no raw trials: run the grid again with --raw")
-        return pyarrow.dataset.dataset(self.folder / raw.FOLDER, format="parquet")
+        files = pyarrow.dataset.dataset(self.folder / raw.FOLDER, format="parquet")
+        # Points may differ in their columns, and pyarrow would go by the first file's.
+        schemas = [files.schema, *(file.physical_schema for file in files.get_fragments())]
+        return files.replace_schema(pyarrow.unify_schemas(schemas))

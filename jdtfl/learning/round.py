@@ -21,7 +21,7 @@ from jdtfl.learning.world import State, World, first_state, make_world
 from jdtfl.numerics.paths import tuned
 from jdtfl.numerics.precision import cast
 from jdtfl.numerics.streams import Purpose, subkey
-from jdtfl.radio.fading import evolved_links, fading_gain
+from jdtfl.radio.fading import evolved_links, fading_of
 from jdtfl.settings import SPECS, Settings
 from jdtfl.settings.per_client import fitted, rearranged
 
@@ -61,7 +61,8 @@ def run_round(
     links = evolved_links(
         key(Purpose.SCATTER), state.links, jnp.asarray(settings.fading_correlation)
     )
-    gain = world.mean_gain * fading_gain(key(Purpose.FADING), links, settings)
+    fading, coupling = fading_of(key(Purpose.FADING), links, world.mean_gain, settings)
+    gain = world.mean_gain * fading
     standing, trust = reputation(history, sizes, settings), history.positive_share()
     candidates = Candidates(standing, history.staleness, trust, gain, sizes, state.round)
     selected = select(key(Purpose.SELECTION), candidates, settings)
@@ -70,7 +71,9 @@ def run_round(
     forgiveness = settings.forgiveness
     settings = rearranged(settings, len(sizes), lambda values: values[selected])
     samples = sizes[selected].astype(dtype)
-    service = serve(CellArrays(gain[selected], samples, key=key(Purpose.SCHEME)), settings)
+    coupling = None if coupling is None else coupling[selected][:, selected]
+    cell = CellArrays(gain[selected], samples, key=key(Purpose.SCHEME), coupling=coupling)
+    service = serve(cell, settings)
     mapped = jnp.clip(jnp.round(service.twin_ratio * samples), 0, samples).astype(jnp.int32)
     poisoned = world.poisoner[selected]
     poisoned &= (state.round + 1).astype(dtype) >= settings.attack_start_round

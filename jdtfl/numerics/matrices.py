@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jdtfl.numerics.batching import batch_last, max_clients, spread, sum_clients
+
 Vector = Float[Array, "N *batch"]
 Matrix = Float[Array, "N N *batch"]
 
@@ -49,3 +51,34 @@ def substitute(rows: Matrix, values: Vector, reverse: bool) -> Vector:
         return rest - row * unknown[None], unknown
 
     return jax.lax.scan(eliminate, values, (jnp.arange(len(rows)), rows), reverse=reverse)[1]
+
+
+def _least_fixed_point(gains: Matrix, offset: Vector, least: Vector) -> Vector:
+    gains, offset, least = spread((gains, offset, least), least.ndim - 1)
+    place = jnp.expand_dims(jnp.arange(len(least), dtype=least.dtype), range(1, least.ndim))
+
+    def raise_one(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+        # Row n gives its rise above `least`: `rise`, plus `gains` times the rises still held at 0.
+        gains, rise, held = state
+        wanting = jnp.where(held * rise > 0, place, -1)
+        chosen = (place == max_clients(wanting)[None]).astype(rise.dtype)
+        row, column = sum_clients(chosen[:, None] * gains), times(gains, chosen)
+        kept = jnp.maximum(1 - sum_clients(chosen * row), 0)  # none: the loop runs away
+        row, own = row * (1 - chosen) / kept[None], sum_clients(chosen * rise) / kept
+        gains = gains * (1 - chosen)[None] + column[:, None] * row[None]
+        return (gains, rise + column * own[None], held - chosen), None
+
+    first: tuple[Array, ...] = gains, offset + times(gains, least) - least, jnp.ones_like(least)
+    (_, rise, _), _ = jax.lax.scan(raise_one, first, length=len(least))
+    return least + jnp.maximum(rise, 0)
+
+
+def least_fixed_point(
+    gains: Float[Array, "N N"], offset: Float[Array, "N"], least: Float[Array, "N"]
+) -> Float[Array, "N"]:
+    """The least x = max(least, offset + gains·x), where nothing is negative. It has no derivative.
+
+    Chandrasekaran's method raises one entry at a time, each for good, in O(N³) together. Where
+    there is no such x, some entry is not finite.
+    """
+    return batch_last(_least_fixed_point)(gains, offset, least)

@@ -15,9 +15,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jdtfl.numerics.elementary import log1p
 from jdtfl.numerics.gamma import gamma_tail, log_gamma
 from jdtfl.numerics.streams import client_uniforms
-from jdtfl.settings import Settings
+from jdtfl.settings import InputError, Settings
 from jdtfl.settings.parts import shaped
 from jdtfl.settings.watched import call_part
+
+# A coupling has a value for each pair of clients, in every round.
+MOST_COUPLED = 4096
 
 
 class Links(NamedTuple):
@@ -26,6 +29,7 @@ class Links(NamedTuple):
     distance_m: Float[Array, "M"]
     scatter_power: Float[Array, "M"]  # |z|² of a unit complex Gaussian z: exponential with mean 1
     scatter_phase: Float[Array, "M"]  # its angle in radians
+    mean_gain: Float[Array, "M"] | None = None  # path loss and shadowing; a model always gets it
 
 
 def scatter_of(
@@ -91,7 +95,20 @@ def reads_phase(settings: Settings) -> bool:
     return settings.fading not in ("rayleigh", "nakagami", "none")
 
 
-def fading_gain(key: PRNGKeyArray, links: Links, settings: Settings) -> Float[Array, "M"]:
-    what = f"fading {settings.fading}"
-    gain = call_part("fading", FADING, settings, key=key, links=links)
-    return shaped(f"the power gain of {what}", gain, links.distance_m.shape, links.distance_m.dtype)
+def fading_of(
+    key: PRNGKeyArray, links: Links, mean_gain: Float[Array, "M"], settings: Settings
+) -> tuple[Float[Array, "M"], Float[Array, "M M"] | None]:
+    """The fading; and any coupling that the model returns, times each sender's mean gain."""
+    what, count, dtype = f"fading {settings.fading}", len(mean_gain), links.distance_m.dtype
+    links = links._replace(mean_gain=mean_gain)
+    answer = call_part("fading", FADING, settings, key=key, links=links)
+    gain, coupling = answer if isinstance(answer, tuple) and len(answer) == 2 else (answer, None)
+    gain = shaped(f"the power gain of {what}", gain, (count,), dtype)
+    if coupling is None:
+        return gain, None
+    if count > MOST_COUPLED:
+        raise InputError(
+            f"{what} returns a coupling, for which the limit is {MOST_COUPLED} clients"
+        )
+    coupling = shaped(f"the coupling of {what}", coupling, (count, count), dtype)
+    return gain, coupling * mean_gain[None]

@@ -13,6 +13,7 @@ from jdtfl.settings.schema import (
     REPUTATION,
     SOLVED_SCHEMES,
     SPECS,
+    WEIGHTS,
     Settings,
 )
 from jdtfl.settings.watched import read_by_parts
@@ -45,7 +46,7 @@ def _has_twin(s: Settings) -> bool:
 
 def _is_noma(s: Settings) -> bool:
     access = getattr(s.scheme.part, "access", "noma") if _own(s.scheme) else s.scheme
-    return access not in ("oma", "tdma")
+    return access not in ("oma", "tdma", "fdma")
 
 
 def _poisoners(s: Settings) -> int:
@@ -69,10 +70,19 @@ _RULES = (
     _only_for("nakagami_m", "fading", "nakagami"),
     _only_for("carrier_hz", "path_loss", "free_space_1m"),
     _only_for("path_loss_exponent", "path_loss", "free_space_1m", "distance"),
+    _Rule(
+        ["solver"],
+        "tdma and fdma are always solved by optimal",
+        lambda s: s.scheme in ("tdma", "fdma"),
+    ),
     _only_for("solver", "scheme", *SOLVED_SCHEMES),
     _only_for("start", "scheme", *SOLVED_SCHEMES),
     _only_for("start", "solver", "dinkelbach", "closed_form"),
-    _Rule(["sic_residual"], "the scheme's uplink is not NOMA", lambda s: not _is_noma(s)),
+    _Rule(
+        ["sic_residual", "subchannels"],
+        "the scheme's uplink is not NOMA",
+        lambda s: not _is_noma(s),
+    ),
     _Rule(["twin_max_ratio", "server_freq_hz"], _NO_TWIN, lambda s: not _has_twin(s)),
 )
 
@@ -102,6 +112,12 @@ _TRAINING_RULES = (
         _IDEAL,
         lambda s: s.scheme == "ideal" and not (s.selection == "best_channel" or _own(s.selection)),
     ),
+    _Rule(
+        WEIGHTS,
+        "the scheme does not weigh energy against latency",
+        lambda s: s.scheme == "random" or _own(s.scheme),
+    ),
+    _Rule(["energy_weight"], "latency_weight is 0", lambda s: s.latency_weight == 0),
     _Rule(["fading_correlation"], "fading is none", lambda s: s.fading == "none"),
     _Rule(_TWIN_NOISE, _NO_TWIN, lambda s: not _has_twin(s)),
     _Rule(_TWIN_NOISE, "twin_max_ratio is 0", lambda s: s.twin_max_ratio == 0),

@@ -8,6 +8,7 @@ SCHEME_NAMES = {
     "random": "Random",
     "ideal": "Ideal",
     "tdma": "TDMA",
+    "fdma": "FDMA",
 }
 
 # A setting's label on an axis, and the factor that its values are divided by.
@@ -22,5 +23,8 @@ AXIS_LABELS = {
     "server_freq_hz": ("Server frequency (GHz)", 1e9),
     "twin_max_ratio": ("Greatest twin ratio", 1),
     "samples_max": ("Most samples on a client", 1),
+    "energy_weight": ("Weight of a joule", 1),
+    "latency_weight": ("Weight of a second", 1),
+    "subchannels": ("Sub-channels", 1),
     "poisoners": ("Share of poisoners", 1),
 }

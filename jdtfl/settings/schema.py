@@ -27,7 +27,9 @@ CLIENT_LIMITS = (
     "freq_min_hz",
     "freq_max_hz",
     "twin_max_ratio",
+    "model_bits",
 )
+WEIGHTS = ("energy_weight", "latency_weight")
 # The schemes that `solver` chooses for.
 SOLVED_SCHEMES = ("proposed", "no_twin", "oma")
 PATH_LOSS_LAW = ("path_loss", "carrier_hz", "path_loss_exponent")
@@ -46,7 +48,7 @@ REPUTATION = (
     *("weibull_ceiling", "weibull_scale", "weibull_rate"),
 )
 
-_SWITCHES = frozenset({"sic_residual", "shadowing_db"})
+_SWITCHES = frozenset({"sic_residual", "shadowing_db", "latency_weight"})
 # The defaults that depend on the data set: for CIFAR-10, and for any other.
 _BY_DATASET = {"model": ("cnn", "mlp"), "rounds": (60, 200), "labels_per_client": (5, 1)}
 
@@ -90,6 +92,7 @@ class Settings:
     )
     noise_dbm_per_hz: float = quantity(-174, -220, -80, "noise power density", **_PAPER)
     sic_residual: float = quantity(0, 0, 1, "share of a cancelled signal's power that remains")
+    subchannels: int = size(1, 1, MAX_SELECTED, "equal parts of NOMA's band, with SIC in each")
 
     power_min_w: float = quantity(0.01, 0, 1e3, "least transmit power", **_PAPER)
     power_max_w: float = quantity(0.1, 1e-9, 1e3, "greatest transmit power", **_PAPER)
@@ -107,8 +110,10 @@ class Settings:
     twin_max_ratio: float = quantity(0.3, 0, 1, "greatest share of samples that a twin may take")
     twin_size_error: float = quantity(0, 0, 1e7, "ε, extra samples in each twin")
 
+    energy_weight: float = quantity(1, 0, 1e12, "what a joule counts in the objective", **_PAPER)
+    latency_weight: float = quantity(0, 0, 1e12, "what a second counts in the objective", **_PAPER)
     scheme: Any = part(
-        "proposed", "proposed no_twin oma tdma random ideal", "allocation scheme", **_PAPER
+        "proposed", "proposed no_twin oma tdma fdma random ideal", "allocation scheme", **_PAPER
     )
     solver: str = choice(
         "dinkelbach", "dinkelbach closed_form optimal", "the clients' solver", **_PAPER
@@ -221,6 +226,8 @@ class Settings:
         for least, most in ORDERED_PAIRS:
             if least in changes or most in changes:
                 check_order(least, getattr(self, least), most, getattr(self, most))
+        if changes.keys() & WEIGHTS:
+            _check_weights(self.energy_weight, self.latency_weight)
 
     def _fill(self, values: Mapping[str, Any]) -> None:
         """As a frozen dataclass's own `__init__` does it."""
@@ -258,20 +265,34 @@ def spec_of(name: str) -> Spec:
     return SPECS[name]
 
 
+def _together(name: str, value: Any, other_name: str, other: Any) -> tuple[np.ndarray, ...]:
+    try:
+        return np.broadcast_arrays(value, other)
+    except ValueError:
+        raise InputError(
+            f"{name} has shape {np.shape(value)}, but {other_name} has {np.shape(other)}"
+        ) from None
+
+
 def check_order(least_name: str, least: Any, most_name: str, most: Any) -> None:
     """Refuse a minimum above its maximum. Tracers pass unchecked."""
     if isinstance(least, jax.core.Tracer) or isinstance(most, jax.core.Tracer):
         return
-    try:
-        least, most = np.broadcast_arrays(least, most)
-    except ValueError:
-        raise InputError(
-            f"{least_name} has shape {np.shape(least)}, but {most_name} has {np.shape(most)}"
-        ) from None
+    least, most = _together(least_name, least, most_name, most)
     margin = 1e-6 if np.float32 in (least.dtype, most.dtype) else 0.0
     if (above := least > most * (1 + margin)).any():
         raise InputError(
             f"{least_name} ({least[above][0]:g}) is above {most_name} ({most[above][0]:g})"
+        )
+
+
+def _check_weights(energy: Any, latency: Any) -> None:
+    if isinstance(energy, jax.core.Tracer) or isinstance(latency, jax.core.Tracer):
+        return
+    if not np.add(*_together(WEIGHTS[0], energy, WEIGHTS[1], latency)).all():
+        raise InputError(
+            "energy_weight and latency_weight are both 0, which leaves nothing to minimise: "
+            "set one of them above 0"
         )
 
 

@@ -34,7 +34,7 @@ def test_against_ipopt_in_the_original_variables(clients, count, values):
     for precision, energy, constraint in (("float64", 1e-6, 1e-6), ("float32", 1e-3, 1e-4)):
         worst = found[precision]
         assert worst["feasible"] >= count / 4
-        assert worst["energy_error"] < energy
+        assert worst["error"] < energy
         assert worst["above_dinkelbach"] < energy
         assert worst["violation"] < constraint
         assert worst["beyond_certificate"] < 1e-8

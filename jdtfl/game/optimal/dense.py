@@ -1,4 +1,4 @@
-"""The powers' Newton step where there is no chain: imperfect SIC and TDMA. It costs O(N³)."""
+"""The powers' Newton step where there is no chain: a coupling, imperfect SIC and TDMA, in O(N³)."""
 
 from typing import NamedTuple
 
@@ -11,15 +11,15 @@ from jdtfl.numerics.matrices import cholesky, substitute, sum_of_outer, times
 
 
 def _disturbance(program: Program, power_w: PerClient) -> tuple[PerClient, PerPair]:
-    assert program.heard is not None
-    received = program.uploading * power_w * program.snr_per_w
-    return received, program.heard * received[None]
+    assert program.leak_per_w is not None
+    sent_w = program.uploading * power_w
+    return sent_w * program.snr_per_w, program.leak_per_w * sent_w[None]
 
 
 class Dense(NamedTuple):
     """The same two methods as `Chain`."""
 
-    def uplink(self, program: Program, power_w: PerClient) -> Uplink:
+    def uplink(self, program: Program, power_w: PerClient, _: None) -> Uplink:
         received, disturbance = _disturbance(program, power_w)
         return uplink_at(program, power_w, received / (1 + disturbance.sum(1)))
 
@@ -29,8 +29,9 @@ class Dense(NamedTuple):
         uplink: Uplink,
         price: PerClient,
         softness: PerClient,
-        barrier: PerClient,
-    ) -> tuple[PerClient, Solver]:
+        barriers: tuple[PerClient, ...],
+    ) -> tuple[tuple[PerClient, ...], Solver]:
+        power_w, barrier = program.weighed(uplink.power_w), barriers[POWER]
         slopes, width = slopes_at(program, uplink), program.width[POWER]
         identity = jnp.expand_dims(jnp.eye(len(price), dtype=price.dtype), range(2, price.ndim + 1))
         _, disturbance = _disturbance(program, uplink.power_w)
@@ -39,10 +40,10 @@ class Dense(NamedTuple):
         time_by_x = busy_by_x = slopes.time[:, None] * y_by_x
         if program.waits_for is not None:
             price = (program.waits_for * price[:, None]).sum(0)
-            busy_by_x = program.waits_for * slopes.time[None]  # TDMA has no interference
+            busy_by_x = program.waits_for * time_by_x.sum(0)[None]  # that is diagonal
 
-        energy_j, weight = uplink.power_w * uplink.upload_s, uplink.power_w + price
-        cross, harm = uplink.power_w[:, None] * time_by_x, -(weight * slopes.time)[:, None] * share
+        energy_j, weight = power_w * uplink.upload_s, power_w + price
+        cross, harm = power_w[:, None] * time_by_x, -(weight * slopes.time)[:, None] * share
         hessian = (
             identity * (energy_j + harm.sum(0))[None]
             + (cross + cross.swapaxes(0, 1))
@@ -54,9 +55,9 @@ class Dense(NamedTuple):
             width[:, None] * hessian * width[None] + identity * barrier[None], identity
         )
 
-        def solve(gradient: Array, residual_s: Array) -> tuple[Array, Array]:
-            gradient = gradient + width * (busy_by_x * (residual_s / softness)[:, None]).sum(0)
+        def solve(gradients: tuple[Array, ...], residual_s: Array) -> tuple[tuple, Array]:
+            gradient = gradients[0] + width * (busy_by_x * (residual_s / softness)[:, None]).sum(0)
             step = -substitute(upper.swapaxes(0, 1), substitute(upper, gradient, False), True)
-            return step, times(busy_by_x, width * step)
+            return (step,), times(busy_by_x, width * step)
 
-        return energy_j + (weight[:, None] * time_by_x).sum(0), solve
+        return (energy_j + (weight[:, None] * time_by_x).sum(0),), solve

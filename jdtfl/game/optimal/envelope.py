@@ -1,4 +1,4 @@
-"""The derivative of the optimal energy, by the envelope theorem.
+"""The derivative of the least objective, by the envelope theorem.
 
 At the optimum it equals the derivative of the Lagrangian with the variables and multipliers held
 still, so nothing is differentiated through the iteration. A variable that a bound holds moves
@@ -12,8 +12,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from jdtfl.game.problem import Problem
-from jdtfl.numerics.matrices import times
-from jdtfl.radio.rates import upload_time_s
 
 
 class Optimum(NamedTuple):
@@ -22,6 +20,8 @@ class Optimum(NamedTuple):
     power_w: Float[Array, "N"]
     freq_ghz: Float[Array, "N"]
     twin_ratio: Float[Array, "N"]
+    band_share: Float[Array, "N"] | None
+    end_s: Scalar | None
     power_slope: Float[Array, "N"]
     deadline_price: Float[Array, "N"]
     time_price: Float[Array, "N"]
@@ -33,7 +33,9 @@ def _following(value: Array, bound: Array) -> Array:
 
 
 def _lagrangian(problem: Problem, at: Optimum) -> Scalar:
-    clients, coefficient = problem.clients, problem.energy_coefficient
+    clients, end_s, shared = problem.clients, problem.deadline_s, 0 * at.budget_price
+    weight = jax.lax.stop_gradient(problem.energy_weight) if problem.timed else 1
+    coefficient = weight * problem.energy_coefficient
 
     def held(value: Array, slope: Array, least: Array, most: Array) -> Array:
         # Only a variable that stands on a bound follows it: a small slope may be rounding.
@@ -47,26 +49,28 @@ def _lagrangian(problem: Problem, at: Optimum) -> Scalar:
     cycle_j = coefficient * freq_ghz**2 + at.time_price / freq_ghz
     ratio = _following(at.twin_ratio, jnp.where(cycle_j > at.budget_price, clients.ratio_max, 0))
 
-    received = jnp.where(clients.uploading, power_w * clients.snr_per_w, 0)
-    sinr = received / (1 + times(problem.heard(), received))
-    upload_s = jnp.where(
-        clients.uploading, upload_time_s(jnp.where(clients.uploading, sinr, 1), problem.nat_s), 0
-    )
-    busy_s = problem.busy_s(upload_s)
-    per_client = power_w * upload_s + at.deadline_price * (busy_s - problem.deadline_s)
+    if at.end_s is not None:
+        latency_weight = jax.lax.stop_gradient(problem.latency_weight)
+        slope = latency_weight - at.deadline_price.sum() - at.budget_price * problem.server_ghz
+        end_s = held(at.end_s, slope, 0 * end_s, end_s)
+        shared = latency_weight * end_s
+    shared += at.budget_price * (clients.fixed_twin_gigacycles.sum() - problem.server_ghz * end_s)
+    upload_s = problem.upload_s(power_w, at.band_share)
+    per_client = weight * power_w * upload_s
+    per_client += at.deadline_price * (problem.busy_s(upload_s) - end_s)
     per_client += clients.gigacycles * ((1 - ratio) * cycle_j + ratio * at.budget_price)
-    return per_client.sum() - at.budget_price * problem.spare_gigacycles
+    return per_client.sum() + shared
 
 
 @jax.custom_jvp
-def energy_tangent(problem: Problem, at: Optimum) -> Scalar:
-    """Zero, with the derivative of the optimal energy."""
+def objective_tangent(problem: Problem, at: Optimum) -> Scalar:
+    """Zero, with the derivative of the least objective."""
     # Not a constant: under vmap, JAX needs the value to be batched wherever its tangent is.
     return 0 * at.budget_price
 
 
-@energy_tangent.defjvp
-def _energy_tangent_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+@objective_tangent.defjvp
+def _objective_tangent_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     problem, at = primals
     _, tangent = jax.jvp(lambda problem: _lagrangian(problem, at), (problem,), (tangents[0],))
-    return energy_tangent(problem, at), tangent
+    return objective_tangent(problem, at), tangent

@@ -8,18 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from jdtfl.game.optimal.certificate import certify
-from jdtfl.game.optimal.newton import Constraints, Iterate, linearise, value_of
+from jdtfl.game.optimal.iterate import Constraints, Iterate, uplink_of
+from jdtfl.game.optimal.newton import linearise
 from jdtfl.game.optimal.packing import packed, unpacked
-from jdtfl.game.optimal.program import (
-    CYCLES,
-    PACE,
-    POWER,
-    Limits,
-    PerCell,
-    PerClient,
-    Program,
-    program_of,
-)
+from jdtfl.game.optimal.program import Limits, PerCell, PerClient, Program, program_of
+from jdtfl.game.optimal.start import first_iterate, per_cell
 from jdtfl.game.result import Status, first_cause
 from jdtfl.numerics.batching import max_clients, sum_clients
 from jdtfl.numerics.iteration import Iteration, Keep, until_settled
@@ -35,56 +28,16 @@ _TO_BOUNDARY = 0.99
 class Solution(NamedTuple):
     iterate: Iterate
     gradient_x: PerClient
-    gap_j: PerCell
+    gap: PerCell
     iterations: Int[Array, "*batch"]
     status: Int[Array, "*batch"]
     centring: PerCell
-
-
-def _per_cell(value: Array, like: Array) -> Array:
-    return value if like.ndim == value.ndim else value[None]
+    end_s: PerCell | None  # of the allocation that the gap is for
 
 
 def _over_constraints(combine: Any, reduce: Any, values: Constraints) -> Array:
-    per_client = functools.reduce(combine, jax.tree.leaves(values[:-1]))
-    return combine(reduce(per_client), values.budget)
-
-
-def _first(program: Program, radio: Any, common: bool) -> Iterate:
-    width, deadline_s = program.width, program.deadline_s[None]
-    half = jnp.full_like(width[POWER], 0.5)
-    power = jnp.full_like(half, 0.8)
-    uplink = radio.uplink(program, jnp.exp(program.low[POWER] + width[POWER] * power))
-    moved = jnp.clip(
-        0.9 * program.spare_gigacycles / jnp.maximum(sum_clients(width[CYCLES]), 1e-9), 0.01, 0.5
-    )
-    cycles = program.low[CYCLES] + width[CYCLES] * (1 - moved[None])
-    busy_s = jnp.minimum(
-        max_clients(uplink.busy_s)[None] if common else uplink.busy_s, 0.8 * deadline_s
-    )
-    wanted = 0.9 * (deadline_s - busy_s) / jnp.maximum(cycles, 1e-9)
-    pace = jnp.clip((wanted - program.low[PACE]) / jnp.maximum(width[PACE], 1e-12), 0.02, 0.9)
-    lower = (power, pace, 1 - moved[None] + 0 * half)
-    pace = program.low[PACE] + width[PACE] * pace
-    cycle_j = program.energy_coefficient[None] / pace**2
-
-    start_s = 0.95 * (deadline_s - busy_s)[0]
-    ends_s = start_s[None] if common else cycles * pace
-    slack = Constraints(
-        lower,
-        tuple(1 - position for position in lower),
-        deadline=jnp.maximum(deadline_s - uplink.busy_s - ends_s, 0.05 * deadline_s),
-        ready=jnp.maximum(ends_s - cycles * pace, 0.05 * deadline_s) if common else None,
-        budget=jnp.maximum(
-            program.spare_gigacycles - moved * sum_clients(width[CYCLES]),
-            0.1 * program.spare_gigacycles,
-        ),
-    )
-    energy_j = sum_clients(
-        uplink.power_w * jnp.minimum(uplink.upload_s, deadline_s) + cycle_j * cycles
-    )
-    target = 0.1 * energy_j / len(half)
-    return Iterate(slack, jax.tree.map(lambda s: _per_cell(target, s) / s, slack), start_s)
+    per_client = functools.reduce(combine, jax.tree.leaves(values[:-2]))
+    return functools.reduce(combine, (reduce(per_client), values.budget, *values.end))
 
 
 def _longest_step(values: Constraints, steps: Constraints) -> PerCell:
@@ -97,15 +50,13 @@ def _longest_step(values: Constraints, steps: Constraints) -> PerCell:
 def _moved(values: Any, steps: Any, length: Array) -> Any:
     def move(value: Array, step: Array) -> Array:
         # A finished cell's step may be NaN.
-        return jnp.where(
-            _per_cell(length, value) > 0, value + _per_cell(length, value) * step, value
-        )
+        return jnp.where(per_cell(length, value) > 0, value + per_cell(length, value) * step, value)
 
     return jax.tree.map(move, values, steps)
 
 
 def _mean_product(slack: Constraints, price: Constraints) -> PerCell:
-    count = len(slack.deadline) * (len(jax.tree.leaves(slack)) - 1) + 1
+    count = len(slack.deadline) * len(jax.tree.leaves(slack[:-2])) + 1 + len(slack.end)
     return _over_constraints(jnp.add, sum_clients, jax.tree.map(jnp.multiply, slack, price)) / count
 
 
@@ -121,14 +72,14 @@ def minimise(radio: Any, common: bool, limits: Limits, wanted: Array) -> Solutio
 
     def step(program: Program, last: Solution, keep: Keep) -> Solution:
         iterate, (slack, price, _) = last.iterate, last.iterate
-        uplink = radio.uplink(program, jnp.exp(value_of(program, iterate, POWER)))
-        gradient_x, direction = linearise(program, radio, iterate, uplink)
-        gradient_x = keep(gradient_x)
-        bounds = keep(certify(program, iterate, uplink, gradient_x))
+        uplink = uplink_of(program, radio, slack.lower)
+        slopes, direction = linearise(program, radio, iterate, uplink)
+        gradient_x = keep(slopes[0])
+        bounds = keep(certify(program, iterate, uplink, (gradient_x, *slopes[1:])))
         tolerance = jnp.where(last.iterations < _PATIENCE, aim, most)
         status = first_cause(
             (~going(last), last.status),
-            (bounds.gap_j <= tolerance * bounds.energy_j, Status.FEASIBLE),
+            (bounds.gap <= tolerance * bounds.objective, Status.FEASIBLE),
             (bounds.impossible, Status.SERVER),
             (True, Status.NOT_CONVERGED),
         )
@@ -136,9 +87,9 @@ def minimise(radio: Any, common: bool, limits: Limits, wanted: Array) -> Solutio
 
         mean = _mean_product(slack, price)
         # Pushing the products far below what the tolerance needs only spoils the conditioning.
-        floor = aim * bounds.energy_j / (70 * len(slack.deadline))
+        floor = aim * bounds.objective / (70 * len(slack.deadline))
         target = keep(jnp.maximum(mean * last.centring, floor))
-        steps = direction(jax.tree.map(lambda s: _per_cell(target, s), slack), keep)
+        steps = direction(jax.tree.map(lambda s: per_cell(target, s), slack), keep)
         primal, dual = _longest_step(slack, steps.slack), _longest_step(price, steps.price)
         primal, dual = jnp.where(moving, primal, 0), jnp.where(moving, dual, 0)
         iterate = Iterate(
@@ -148,18 +99,18 @@ def minimise(radio: Any, common: bool, limits: Limits, wanted: Array) -> Solutio
         )
         # A short step means that the iterate is off the central path: aim lower more gently.
         centring = jnp.clip((1 - jnp.minimum(primal, dual)) ** 2, 0.05, 0.5)
-        gap_j = jnp.where(going(last), bounds.gap_j, last.gap_j)
-        return Solution(
-            iterate, gradient_x, gap_j, last.iterations + moving.astype(jnp.int32), status, centring
-        )
+        gap = jnp.where(going(last), bounds.gap, last.gap)
+        iterations = last.iterations + moving.astype(jnp.int32)
+        return Solution(iterate, gradient_x, gap, iterations, status, centring, bounds.end_s)
 
     first = Solution(
-        _first(program, radio, common),
+        first_iterate(program, radio, common),
         gradient_x=jnp.zeros_like(program.uploading),
-        gap_j=jnp.full_like(program.deadline_s, jnp.inf),
+        gap=jnp.full_like(program.deadline_s, jnp.inf),
         iterations=jnp.zeros(wanted.shape, jnp.int32),
         status=first_cause((wanted, Status.NOT_CONVERGED)),
         centring=jnp.full_like(program.deadline_s, 0.2),
+        end_s=None if program.ending is None else program.deadline_s,
     )
     iteration = Iteration(
         constants=program_of,
@@ -167,6 +118,6 @@ def minimise(radio: Any, common: bool, limits: Limits, wanted: Array) -> Solutio
         settled=lambda last: ~going(last),
         pack=lambda last: last._replace(iterate=packed(last.iterate)),
         unpack=lambda last: last._replace(iterate=unpacked(last.iterate)),
-        is_chain=program.heard is None,
+        is_chain=program.leak_per_w is None,
     )
     return until_settled(iteration, len(program.uploading), limits, first)

@@ -1,8 +1,8 @@
 """One primal-dual Newton direction for the whole program.
 
-Pace and cycles are eliminated client by client, the powers by `Chain` or `Dense`, and what
-remains is one equation for the server's price and, under common timing, one for the uploads'
-start.
+Pace and cycles are eliminated client by client, and the radio's variables by `Chain`, `Dense` or
+`Bands`. What remains is one equation each for the server's price, the uploads' common start and the
+round's end, as far as the program has them.
 
 The curvature is that of the convex problem in (cycles, computing time), which has no cross term
 between pace and cycles. Pace's barrier is taken for each cycle, so that a client with no cycles
@@ -13,48 +13,66 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jdtfl.game.optimal.program import CYCLES, PACE, POWER, PerCell, PerClient, Program, Uplink
+from jdtfl.game.optimal.iterate import Constraints, Iterate, end_of, offloaded, value_of
+from jdtfl.game.optimal.program import CYCLES, PACE, POWER, SHARE, PerClient, Program, Uplink
 from jdtfl.numerics.batching import sum_clients
 from jdtfl.numerics.elementary import rounded
 from jdtfl.numerics.iteration import Keep
 
-EachOrAll = Float[Array, "#N *batch"]
+
+class _Shared(NamedTuple):
+    """The last two equations, in the steps μ of the server's price and T of the end.
+
+    excess − budget_yield·μ − cross·T = 0 and pressure − cross·μ + stiffness·T = 0.
+    """
+
+    excess: Array
+    budget_yield: Array
+    pressure: Any = None
+    cross: Any = None
+    stiffness: Any = None
+
+    def solved(self) -> tuple[Array, Any]:
+        if self.pressure is None:
+            return self.excess / self.budget_yield, None
+        lever = self.cross / self.budget_yield
+        end_step_s = (lever * self.excess - self.pressure) / (self.stiffness + lever * self.cross)
+        return self.excess / self.budget_yield - lever * end_step_s, end_step_s
 
 
-class Constraints(NamedTuple):
-    """A value for each inequality: its slack, its multiplier, or a step in either."""
-
-    lower: tuple[EachOrAll, ...]  # for each variable; the slack is the position in the box
-    upper: tuple[EachOrAll, ...]
-    deadline: EachOrAll
-    ready: Any  # computing ends before the common start; None for per-client timing
-    budget: PerCell
+def _partner(target: Array, known: Array, other: Array, step: Array) -> Array:
+    """The step in `other` that meets `target`, once `known` moves by `step`."""
+    return (target - other * step) / known - other
 
 
-class Iterate(NamedTuple):
-    slack: Constraints
-    price: Constraints
-    start_s: PerCell  # of all uploads, under common timing
-
-
-def value_of(program: Program, iterate: Iterate, variable: int) -> PerClient:
-    return program.low[variable] + rounded(program.width[variable] * iterate.slack.lower[variable])
-
-
-def offloaded(program: Program, iterate: Iterate) -> PerCell:
-    return sum_clients(program.width[CYCLES] * iterate.slack.upper[CYCLES])
+def _completed(iterate: Iterate, target: Constraints, known: Constraints) -> tuple[Any, Any]:
+    """All steps in slack and price. `known` has the boxes' slacks and the other prices."""
+    slack, price, _ = iterate
+    steps: list[tuple[Any, Any]] = []
+    for name, step in known._asdict().items():
+        wanted, own_slack, own_price = (getattr(part, name) for part in (target, slack, price))
+        if isinstance(step, tuple):
+            steps.append((step, tuple(map(_partner, wanted, own_slack, own_price, step))))
+        elif step is None:
+            steps.append((None, None))
+        else:
+            steps.append((_partner(wanted, own_price, own_slack, step), step))
+    of_slack, of_price = zip(*steps, strict=True)
+    return Constraints(*of_slack), Constraints(*of_price)
 
 
 def linearise(
     program: Program, radio: Any, iterate: Iterate, uplink: Uplink
-) -> tuple[PerClient, Callable[[Constraints, Keep], Iterate]]:
-    """The Lagrangian's gradient in x, and the direction for given targets of slack × price."""
-    slack, price, width = iterate.slack, iterate.price, program.width
-    common = slack.ready is not None
-    pace, cycles = value_of(program, iterate, PACE), value_of(program, iterate, CYCLES)
-    barrier = [price.lower[v] / slack.lower[v] + price.upper[v] / slack.upper[v] for v in range(3)]
+) -> tuple[tuple[PerClient, ...], Callable[[Constraints, Keep], Iterate]]:
+    """The Lagrangian's gradient in the radio's variables, and the direction for given targets of
+    slack × price."""
+    slack, price, width, ending = iterate.slack, iterate.price, program.width, program.ending
+    common, variables = slack.ready is not None, range(len(width))
+    of_radio = (POWER, *variables[SHARE:])
+    pace, cycles = value_of(program, slack.lower, PACE), value_of(program, slack.lower, CYCLES)
+    barrier = [price.lower[v] / slack.lower[v] + price.upper[v] / slack.upper[v] for v in variables]
 
     time_price = price.ready if common else price.deadline
     freq_ghz = 1 / pace
@@ -74,88 +92,104 @@ def linearise(
     )
 
     softness = slack.deadline / price.deadline if common else time_softness
-    gradient_x, solve = radio.linearise(program, uplink, price.deadline, softness, barrier[POWER])
-    gradients = (
-        width[POWER] * gradient_x,
-        pace_scale * (time_price - 2 * cycle_j * freq_ghz),
+    slopes, solve = radio.linearise(program, uplink, price.deadline, softness, tuple(barrier))
+    gradients = {v: width[v] * slope for v, slope in zip(of_radio, slopes, strict=True)} | {
+        PACE: pace_scale * (time_price - 2 * cycle_j * freq_ghz),
         # This cancels for the client that the budget splits, whose step magnifies the rest.
-        width[CYCLES] * (rounded(cycle_j) + rounded(time_price * pace) - price.budget[None]),
-    )
-    # The powers' answer to a unit step in the one shared unknown that they feel.
-    felt = jnp.ones_like(softness) if common else time_by_budget
-    unit_power, unit_busy_s = solve(jnp.zeros_like(felt), felt)
-    unit_price = (unit_busy_s + felt) / softness
+        CYCLES: width[CYCLES]
+        * (rounded(cycle_j) + rounded(time_price * pace) - price.budget[None]),
+    }
+
+    def answer_to(felt_s: Array) -> tuple[tuple[Array, ...], Array, Array]:
+        """The steps of the radio, busy_s and the deadlines' prices, if all is that much later."""
+        steps, busy_s = solve((jnp.zeros_like(felt_s),) * len(of_radio), felt_s)
+        return steps, busy_s, (busy_s + felt_s) / softness
+
+    by_delay = answer_to(jnp.ones_like(softness)) if common or ending else None
+    by_budget = None if common else answer_to(time_by_budget)
 
     def direction(target: Constraints, keep: Keep) -> Iterate:
         pushed = [
             gradients[v] - target.lower[v] / slack.lower[v] + target.upper[v] / slack.upper[v]
-            for v in range(3)
+            for v in variables
         ]
+        end_s = end_of(program, slack)
         free_cycles = -width[CYCLES] * cycles_inverse * pushed[CYCLES]
         compute_s = (cycles + free_cycles) * pace
         compute_s -= cycles * width[PACE] * pace_inverse * pushed[PACE]
         late_s = uplink.busy_s + (iterate.start_s[None] if common else compute_s)
-        late_s -= program.deadline_s[None]
+        late_s -= end_s[None]
         late_s += target.deadline / price.deadline
-        excess = offloaded(program, iterate) - program.spare_gigacycles - sum_clients(free_cycles)
+        excess = offloaded(program, slack) - program.spare_by(end_s) - sum_clients(free_cycles)
         excess += target.budget / price.budget
-        power_step, busy_step_s = solve(pushed[POWER], late_s)
+        radio_steps, busy_step_s = solve(tuple(pushed[v] for v in of_radio), late_s)
         deadline_step = (busy_step_s + late_s) / softness
 
-        if common:
+        def with_end(shared: _Shared, pressure: Any, cross: Array, stiffness: Array) -> _Shared:
+            assert ending is not None
+            pressure += ending.latency_weight - ending.server_ghz * price.budget
+            pressure -= sum_clients(price.deadline + deadline_step)
+            pressure += target.end[1] / slack.end[1] - target.end[0] / slack.end[0]
+            stiffness += price.end[0] / slack.end[0] + price.end[1] / slack.end[1]
+            return _Shared(*shared[:2], pressure, cross + ending.server_ghz, stiffness)
+
+        start_step_s, ready_step, answers = jnp.zeros_like(excess), None, []
+        if by_budget is None:
+            assert by_delay is not None
             unready = (
                 compute_s - iterate.start_s[None] + target.ready / price.ready
             ) / time_softness
             imbalance = sum_clients(price.ready + unready - price.deadline - deadline_step)
-            start_start = sum_clients(unit_price + 1 / time_softness)
+            radio_side, cpu_side = sum_clients(by_delay[2]), sum_clients(1 / time_softness)
+            per_start = 1 / (radio_side + cpu_side)
             start_budget = sum_clients(time_by_budget / time_softness)
-            excess += sum_clients(time_by_budget * unready)
-            budget_step = (excess - start_budget * imbalance / start_start) / (
-                budget_yield + start_budget**2 / start_start
-            )
-            shared = start_step_s = (imbalance + start_budget * budget_step) / start_start
+            excess += sum_clients(time_by_budget * unready) - start_budget * imbalance * per_start
+            shared = _Shared(excess, budget_yield + start_budget**2 * per_start)
+            if ending:
+                part = radio_side * per_start
+                shared = with_end(shared, -part * imbalance, part * start_budget, part * cpu_side)
+            budget_step, end_step_s = shared.solved()
+            delay_s = start_step_s = (imbalance + start_budget * budget_step) * per_start
+            if ending:
+                start_step_s = delay_s + radio_side * per_start * end_step_s
+                delay_s -= cpu_side * per_start * end_step_s
+            answers.append((by_delay, delay_s))
             ready_step = (
-                unready + (time_by_budget * budget_step[None] - shared[None]) / time_softness
+                unready + (time_by_budget * budget_step[None] - start_step_s[None]) / time_softness
             )
         else:
-            excess += sum_clients(time_by_budget * deadline_step)
-            shared = budget_step = excess / (
-                budget_yield - sum_clients(time_by_budget * unit_busy_s / softness)
+            shared = _Shared(
+                excess + sum_clients(time_by_budget * deadline_step),
+                budget_yield - sum_clients(time_by_budget * by_budget[1] / softness),
             )
-            start_step_s, ready_step = jnp.zeros_like(shared), None
-        power_step += unit_power * shared[None]
-        deadline_step += unit_price * shared[None]
-        power_step, deadline_step, ready_step, budget_step = keep(
-            (power_step, deadline_step, ready_step, budget_step)
+            if by_delay:
+                shared = with_end(shared, 0, sum_clients(by_budget[2]), sum_clients(by_delay[2]))
+            budget_step, end_step_s = shared.solved()
+            answers += [(by_budget, budget_step), *([(by_delay, -end_step_s)] if by_delay else [])]
+        for (units, _, unit_price), amount in answers:
+            pairs = zip(radio_steps, units, strict=True)
+            radio_steps = tuple(step + unit * amount[None] for step, unit in pairs)
+            deadline_step += unit_price * amount[None]
+        radio_steps, deadline_step, ready_step, budget_step, end_step_s = keep(
+            (radio_steps, deadline_step, ready_step, budget_step, end_step_s)
         )
         time_step = ready_step if common else deadline_step
         moves = (
-            power_step,
+            radio_steps[0],
             -pace_inverse * (pushed[PACE] + pace_scale * time_step),
             -cycles_inverse
             * (pushed[CYCLES] + width[CYCLES] * (pace * time_step - budget_step[None])),
+            *radio_steps[1:],
         )
-
-        def partner(target: Array, known: Array, other: Array, step: Array) -> Array:
-            """The step in `other` that meets `target`, once `known` moves by `step`."""
-            return (target - other * step) / known - other
-
-        return Iterate(
-            slack=Constraints(
-                moves,
-                tuple(-move for move in moves),
-                partner(target.deadline, price.deadline, slack.deadline, deadline_step),
-                partner(target.ready, price.ready, slack.ready, ready_step) if common else None,
-                partner(target.budget, price.budget, slack.budget, budget_step),
-            ),
-            price=Constraints(
-                tuple(map(partner, target.lower, slack.lower, price.lower, moves)),
-                tuple(map(partner, target.upper, slack.upper, price.upper, (-m for m in moves))),
-                deadline_step,
-                ready_step,
-                budget_step,
-            ),
-            start_s=keep(start_step_s) if common else start_step_s,
+        known = Constraints(
+            moves,
+            tuple(-move for move in moves),
+            deadline_step,
+            ready_step,
+            budget_step,
+            (end_step_s, -end_step_s) if ending else (),
         )
+        start_step_s = keep(start_step_s) if common else start_step_s
+        return Iterate(*_completed(iterate, target, known), start_step_s)
 
-    return gradient_x, direction
+    return slopes, direction

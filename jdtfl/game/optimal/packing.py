@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jdtfl.game.optimal.newton import Iterate
+from jdtfl.game.optimal.iterate import Iterate
 
 
 def packed(iterate: Iterate) -> Iterate:

@@ -12,6 +12,7 @@ from jdtfl.game.problem import problem_of
 from jdtfl.game.result import PER_CLIENT_RESULTS, Allocation
 from jdtfl.game.schemes import scheme_of
 from jdtfl.game.support import checking_subchannels, note_other_solver, note_unused
+from jdtfl.numerics.batching import max_clients
 from jdtfl.numerics.derivatives import nan_tangent
 from jdtfl.numerics.paths import tuned_for_cells
 from jdtfl.numerics.precision import cast
@@ -60,8 +61,13 @@ def solve(cell: Cell, settings: Settings, key: PRNGKeyArray | None = None) -> Al
     ordered, settings, rank = in_decoding_order(cell, settings)
     outcome = play(ordered if key is None else ordered.replace(key=key), settings)
     per_client = {name: getattr(outcome, name) for name in PER_CLIENT_RESULTS}
+    alike = {}
+    if scheme_of(settings).access != "fdma":  # one share for all needs no reordering
+        share = jnp.where(outcome.feasible, max_clients(per_client.pop("band_share")), 0)
+        alike["band_share"] = jnp.where(cell.uploading, share, 0)
     return outcome._replace(
         **to_callers_order(per_client, rank, keep=outcome.feasible),
+        **alike,
         **{name: jnp.where(outcome.feasible, getattr(outcome, name), 0) for name in _TOTALS},
     )
 

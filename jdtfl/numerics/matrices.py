@@ -1,6 +1,7 @@
 """Matrices at full precision. Small ones have any batch as trailing axes, and sums for products."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +15,26 @@ Matrix = Float[Array, "N N *batch"]
 # By default, accelerators would round the factors to half precision.
 matmul = functools.partial(jnp.matmul, precision="highest")
 
+# Up to here, code for each row or entry runs faster than a loop, and compiles in seconds.
+_MOST_BY_ENTRY = 8
+
+
+def identity_like(vector: Vector) -> Array:
+    return jnp.expand_dims(jnp.eye(len(vector), dtype=vector.dtype), range(2, vector.ndim + 1))
+
+
+def row_sums(matrix: Matrix) -> Vector:
+    return sum_clients(matrix.swapaxes(0, 1))
+
 
 def times(matrix: Matrix, vector: Vector) -> Vector:
-    return (matrix * vector[None]).sum(1)
+    return row_sums(matrix * vector[None])
 
 
 def sum_of_outer(left: Matrix, right: Matrix) -> Matrix:
     """leftᵀ·right, one row at a time, so that memory stays O(N²)."""
+    if len(left) <= _MOST_BY_ENTRY:
+        return sum_clients(left[:, :, None] * right[:, None])
     return jax.lax.scan(
         lambda sum_, rows: (sum_ + rows[0][:, None] * rows[1][None], None),
         jnp.zeros_like(left),
@@ -51,6 +65,37 @@ def substitute(rows: Matrix, values: Vector, reverse: bool) -> Vector:
         return rest - row * unknown[None], unknown
 
     return jax.lax.scan(eliminate, values, (jnp.arange(len(rows)), rows), reverse=reverse)[1]
+
+
+def _in_loops(matrix: Matrix) -> Callable[[Vector], Vector]:
+    upper = cholesky(matrix, identity_like(matrix[0]))
+    return lambda values: substitute(upper.swapaxes(0, 1), substitute(upper, values, False), True)
+
+
+def _by_entry(matrix: Matrix) -> Callable[[Vector], Vector]:
+    count, eps = len(matrix), jnp.finfo(matrix.dtype).eps
+    rest, inverses, factors = matrix, [], []
+    for n in range(count):
+        inverses.append(1 / jnp.maximum(rest[0, 0], matrix[n, n] * eps))
+        factors.append(rest[0, 1:] * inverses[n][None])
+        rest = rest[1:, 1:] - factors[n][:, None] * rest[0, 1:][None]
+
+    def solve(values: Vector) -> Vector:
+        scaled = []
+        for n in range(count):
+            scaled.append(values[0] * inverses[n])
+            values = values[1:] - factors[n] * values[0][None]
+        found: list[Array] = []
+        for n in reversed(range(count)):
+            found.insert(0, scaled[n] - sum(factors[n][j] * x for j, x in enumerate(found)))
+        return jnp.stack(found)
+
+    return solve
+
+
+def cholesky_solver(matrix: Matrix) -> Callable[[Vector], Vector]:
+    """From values to the x of matrix·x = values, for a positive definite matrix."""
+    return (_by_entry if len(matrix) <= _MOST_BY_ENTRY else _in_loops)(matrix)
 
 
 def _least_fixed_point(gains: Matrix, offset: Vector, least: Vector) -> Vector:

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from jdtfl.game.optimal.chain import Solver, slopes_at
 from jdtfl.game.optimal.program import POWER, PerClient, PerPair, Program, Uplink, uplink_at
-from jdtfl.numerics.matrices import cholesky, substitute, sum_of_outer, times
+from jdtfl.numerics.batching import sum_clients
+from jdtfl.numerics.matrices import cholesky_solver, identity_like, row_sums, sum_of_outer, times
 
 
 def _disturbance(program: Program, power_w: PerClient) -> tuple[PerClient, PerPair]:
@@ -21,7 +21,7 @@ class Dense(NamedTuple):
 
     def uplink(self, program: Program, power_w: PerClient, _: None) -> Uplink:
         received, disturbance = _disturbance(program, power_w)
-        return uplink_at(program, power_w, received / (1 + disturbance.sum(1)))
+        return uplink_at(program, power_w, received / (1 + row_sums(disturbance)))
 
     def linearise(
         self,
@@ -33,31 +33,32 @@ class Dense(NamedTuple):
     ) -> tuple[tuple[PerClient, ...], Solver]:
         power_w, barrier = program.weighed(uplink.power_w), barriers[POWER]
         slopes, width = slopes_at(program, uplink), program.width[POWER]
-        identity = jnp.expand_dims(jnp.eye(len(price), dtype=price.dtype), range(2, price.ndim + 1))
+        identity = identity_like(price)
         _, disturbance = _disturbance(program, uplink.power_w)
-        share = disturbance / (1 + disturbance.sum(1, keepdims=True))
-        y_by_x = identity - share
-        time_by_x = busy_by_x = slopes.time[:, None] * y_by_x
-        if program.waits_for is not None:
-            price = (program.waits_for * price[:, None]).sum(0)
-            busy_by_x = program.waits_for * time_by_x.sum(0)[None]  # that is diagonal
-
+        y_by_x = identity - disturbance * (1 / (1 + row_sums(disturbance)))[:, None]
+        if (waits_for := program.waits_for) is not None:
+            price = sum_clients(waits_for * price[:, None])
         energy_j, weight = power_w * uplink.upload_s, power_w + price
-        cross, harm = power_w[:, None] * time_by_x, -(weight * slopes.time)[:, None] * share
-        hessian = (
-            identity * (energy_j + harm.sum(0))[None]
-            + (cross + cross.swapaxes(0, 1))
-            + sum_of_outer((weight * slopes.time_second)[:, None] * y_by_x, y_by_x)
-            - sum_of_outer(harm, share)
-            + sum_of_outer(busy_by_x / softness[:, None], busy_by_x)
-        )
-        upper = cholesky(
-            width[:, None] * hessian * width[None] + identity * barrier[None], identity
-        )
+        harm, bend = -weight * slopes.time, weight * slopes.time_second
+        gradient_y = sum_clients(harm[:, None] * y_by_x)
+
+        # The Hessian of y is that of −log Σ e^x, here in terms of y_by_x = identity − shares.
+        cross = (power_w * slopes.time + harm)[:, None] * y_by_x
+        hessian = identity * (energy_j - gradient_y)[None] + (cross + cross.swapaxes(0, 1))
+        if waits_for is None:
+            busy_by_x = slopes.time[:, None] * y_by_x
+            bend += slopes.time**2 / softness
+            hessian += sum_of_outer((bend - harm)[:, None] * y_by_x, y_by_x)
+        else:  # y_by_x is diagonal, since no two clients send at once
+            own = row_sums(y_by_x)
+            busy_by_x = waits_for * (slopes.time * own)[None]
+            hessian += identity * ((bend - harm) * own**2)[None]
+            hessian += sum_of_outer(busy_by_x * (1 / softness)[:, None], busy_by_x)
+        solved = cholesky_solver(width[:, None] * hessian * width[None] + identity * barrier[None])
 
         def solve(gradients: tuple[Array, ...], residual_s: Array) -> tuple[tuple, Array]:
-            gradient = gradients[0] + width * (busy_by_x * (residual_s / softness)[:, None]).sum(0)
-            step = -substitute(upper.swapaxes(0, 1), substitute(upper, gradient, False), True)
+            push = sum_clients(busy_by_x * (residual_s / softness)[:, None])
+            step = -solved(gradients[0] + width * push)
             return (step,), times(busy_by_x, width * step)
 
-        return (energy_j + (weight[:, None] * time_by_x).sum(0),), solve
+        return (energy_j - gradient_y,), solve

@@ -46,6 +46,9 @@ def run(given: argparse.Namespace) -> int:
         ]
     )
     print_doubts(rows, ["effect"])
+    for claim in result.claims:
+        if claim.get("remark"):
+            print(f"\n{claim['claim']}: {claim['remark']}")
     counts = collections.Counter(claim["verdict"] for claim in result.claims)
     print(
         f"\nOf {len(result.claims)} claims, at the defaults: holds {counts['holds']}, "

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib import ticker
 
+from jdtfl.cost.fronts import draw_fronts, weight_axis
 from jdtfl.engine.folder import Manifest
 from jdtfl.plotting.series import (
     Row,
@@ -27,15 +28,19 @@ _PANELS = {
     "cost_vs_proposed": ("Paired cost above proposed", 1),
     "energy_excess": ("Energy above baseline (%)", 100),
     "cost_vs_baseline": ("Paired cost above baseline", 1),
+    "objective": ("Objective", 1),
+    "objective_vs_proposed": ("Paired objective above proposed", 1),
+    "objective_excess": ("Objective above baseline (%)", 100),
 }
 _TINY_OUTAGE = 1e-4
 
 
 def _measures(manifest: Manifest, rows: Sequence[Row]) -> list[str]:
+    total = "objective" if "objective_vs_proposed_mean" in rows[0] else "cost"
     if manifest["baseline"]:
-        return ["cost", "outage", "energy_excess"]
-    compared = np.nan_to_num(column(rows, "cost_vs_proposed_mean")).any()
-    return ["cost", "outage", "cost_vs_proposed"] if compared else ["cost", "outage"]
+        return [total, "outage", "energy_excess" if total == "cost" else "objective_excess"]
+    compared = np.nan_to_num(column(rows, f"{total}_vs_proposed_mean")).any()
+    return [total, "outage", f"{total}_vs_proposed"] if compared else [total, "outage"]
 
 
 def _log_outage(panel: Any, curves: Sequence[Series], x: str | None, values: Sequence[Any]) -> None:
@@ -92,12 +97,17 @@ def plot_grid(panel: Any, manifest: Manifest, rows: Sequence[Row], measure: str)
 def draw_grid(folder: Path, manifest: Manifest, rows: Sequence[Row]) -> list[Path]:
     remove_figures(folder, "cost")
     plot = functools.partial(_panel, manifest=manifest)
-    return draw_pages(folder / "cost", _pages(manifest, rows), _measures(manifest, rows), plot)
+    files = draw_pages(folder / "cost", _pages(manifest, rows), _measures(manifest, rows), plot)
+    return files + draw_fronts(folder, (manifest, rows))
 
 
 def draw_group(folder: Path, grids: Sequence[tuple[Manifest, Sequence[Row]]]) -> list[Path]:
-    """A preset's cost grids side by side, as in the paper's Fig. 9."""
+    """A preset's cost grids side by side, as in Fig. 9; or a front with points marked on it."""
     files: list[Path] = []
+    fronts = [grid for grid in grids if grid[0]["kind"] == "cost" and weight_axis(grid[0])]
+    if len(fronts) == 1:
+        marks = [(m, rows) for m, rows in grids if m["kind"] == "cost" and len(rows) == 1]
+        return draw_fronts(folder, fronts[0], marks)
     fitting = (m["kind"] == "cost" and len(_pages(m, rows)) == 1 for m, rows in grids)
     if not (1 < len(grids) <= 4 and all(fitting)):
         return files

@@ -55,3 +55,4 @@ class Evidence(NamedTuple):
 
     cases: Mapping[str, Any]  # `Traces`, `Runs` or `Costs` under each setting that is judged
     grids: Sequence[tuple[Manifest, Sequence[Row]]] = ()  # summaries to draw, if the cases are not
+    optima: Mapping[str, Curve] = {}  # of NOMA, OMA and FDMA, by the axis's name

@@ -9,11 +9,12 @@ import numpy as np
 
 from jdtfl.cost.figures import plot_grid
 from jdtfl.engine.files import write_csv
-from jdtfl.engine.stats import interval_in
+from jdtfl.engine.stats import interval_columns, interval_in
 from jdtfl.paper.claims.accuracy import DATASET_NAMES, SCHEMES
 from jdtfl.paper.claims.power import FEW_ITERATIONS
-from jdtfl.paper.evidence import DEFAULTS, Evidence, Runs, matching
-from jdtfl.plotting.series import Series, x_axis
+from jdtfl.paper.evidence import DEFAULTS, Curve, Evidence, Runs, matching
+from jdtfl.paper.fdma import leads_of
+from jdtfl.plotting.series import Series, plot_against, x_axis
 from jdtfl.plotting.style import (
     COLUMN_IN,
     DASHES,
@@ -146,6 +147,23 @@ def _schemes(stem: str, dataset: str, non_iid_measure: str) -> Callable[..., Ite
     return sheets
 
 
+def _leads(axis: str, curve: Curve) -> _Panel:
+    leads, series, numbers = leads_of(curve), [], []
+    for scheme, own in leads.items():
+        pairs = list(zip(curve.values, own, strict=True))
+        rows = [{axis: value, **interval_columns("lead", lead)} for value, lead in pairs]
+        series.append(Series(SCHEME_NAMES[scheme], scheme_style(scheme), list(rows)))
+        head = {"scheme": scheme, "axis": axis}
+        numbers += [head | {"value": value} | lead._asdict() for value, lead in pairs]
+
+    def plot(panel: Any) -> None:
+        panel.axhline(0, color="black", linewidth=0.6)
+        plot_against(panel, series, axis, curve.values, "lead")
+        panel.set_ylabel("Cost above NOMA (s + J)")
+
+    return _Panel("", plot, numbers)
+
+
 def _fig9(evidence: Evidence) -> Iterator[_Sheet]:
     def panel(manifest: Any, rows: Any, measure: str) -> _Panel:
         x = x_axis(manifest["axes"])
@@ -162,6 +180,12 @@ def _fig9(evidence: Evidence) -> Iterator[_Sheet]:
     }
     for measure, picture in pictures.items():
         yield _Sheet(picture, [panel(*grid, measure) for grid in evidence.grids])
+    if evidence.optima:
+        caption = (
+            "NOMA's lead over equal shares of the band (OMA) and over the best shares (FDMA), "
+            "which the paper does not show. Each is at its optimum, on the cells that all serve."
+        )
+        yield _Sheet(Picture("fig9_fdma", caption), [_leads(*a) for a in evidence.optima.items()])
 
 
 _SHEETS = {

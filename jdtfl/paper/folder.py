@@ -15,7 +15,7 @@ from jdtfl.engine.folder import (
 from jdtfl.faults import faults_in
 from jdtfl.grids.jobs import Job, lost
 from jdtfl.grids.results import Results
-from jdtfl.paper.plan import FIXED_NOISE_PRESET, Request, grids_of
+from jdtfl.paper.plan import LATER_PRESETS, Request, grids_of
 from jdtfl.paper.report import files_of
 from jdtfl.paper.reproduction import GRIDS, PAGE
 
@@ -79,6 +79,5 @@ def _finished(root: Path, names: Iterable[str]) -> dict[str, Results] | None:
 def finished_grids(root: Path, figure: str, request: Request) -> dict[str, Results] | None:
     """The grids of one figure as they are on disk, or None unless they are complete."""
     names = [name for name, _ in grids_of(figure, request)]
-    # The first release drew Fig. 6 without these, and its folders keep that figure.
-    released = [name for name in names if not name.startswith(FIXED_NOISE_PRESET)]
+    released = [name for name in names if not name.startswith((*LATER_PRESETS.values(),))]
     return _finished(root, names) or _finished(root, released)

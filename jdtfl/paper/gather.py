@@ -24,7 +24,7 @@ from jdtfl.paper.evidence import (
     Traces,
     matching,
 )
-from jdtfl.paper.plan import ASSUMPTIONS, FIXED_NOISE_PRESET, OPTIMUM, case_folder
+from jdtfl.paper.plan import ASSUMPTIONS, FDMA_PRESET, FIXED_NOISE_PRESET, OPTIMUM, case_folder
 from jdtfl.plotting.series import x_axis
 from jdtfl.radio.path_loss import as_free_space
 from jdtfl.settings import Settings
@@ -82,9 +82,13 @@ def _curve(grid: Results, axis: str) -> Curve:
     return Curve(axes[axis], cost)
 
 
+def _curves(grids: Grids, folder: str) -> dict[str, Curve]:
+    panels = _within(grids, folder)
+    return {axis: _curve(p, axis) for p in panels if (axis := x_axis(p.manifest["axes"]))}
+
+
 def _costs(grids: Grids, case: str) -> Costs:
-    panels = _within(grids, case_folder(case, "fig9"))
-    along = {axis: _curve(p, axis) for p in panels if (axis := x_axis(p.manifest["axes"]))}
+    along = _curves(grids, case_folder(case, "fig9"))
     optimum = grids[case_folder(case, OPTIMUM)]
     _, leap = leaps_of(optimum.settings(-1), None)["cost"]
     return Costs(along, optimum.rows, leap, optimum["cost_mean"][-1])
@@ -109,7 +113,9 @@ def evidence_of(figure: str, grids: Grids, changed: Mapping[str, Any]) -> Eviden
         )
     if figure == "fig9":
         cases = {case: _costs(grids, case) for case in ASSUMPTIONS}
-        return Evidence(cases, [(grid.manifest, grid.rows) for grid in own])
+        return Evidence(
+            cases, [(grid.manifest, grid.rows) for grid in own], _curves(grids, FDMA_PRESET)
+        )
     if fixed := _within(grids, FIXED_NOISE_PRESET):
         return _two_cases(_runs(*own), FIXED_NOISE, _runs(*fixed), twin_noise=0)
     if f"{figure}/{CONSTRAINED}" not in grids:

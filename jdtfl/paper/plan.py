@@ -11,6 +11,9 @@ from jdtfl.settings import InputError
 FIGURES = ("fig4", "fig5", "fig6", "fig7", "fig8", "fig9")
 OPTIMUM = "algorithm_2"
 FIXED_NOISE_PRESET = "fig6_once"
+FDMA_PRESET = "fig9_fdma"
+# The first release drew these figures without these presets.
+LATER_PRESETS = {"fig6": FIXED_NOISE_PRESET, "fig9": FDMA_PRESET}
 ASSUMPTIONS_FOLDER = "assumptions"
 
 # The values that the paper leaves out, each changed on its own.
@@ -91,13 +94,15 @@ def _sized(preset: str, request: Request, case: str | None = None) -> Grid:
         entries["trials"] = (
             _QUICK_CELLS if request.quick else _JUDGED_CELLS if case else grid.trials
         )
-        entries["raw"] = bool(case) and preset != OPTIMUM
+        entries["raw"] = (bool(case) and preset != OPTIMUM) or preset.startswith(FDMA_PRESET)
     return _preset(preset, settings, **entries)
 
 
 def grids_of(figure: str, request: Request) -> Iterator[tuple[str, Grid]]:
     """Each grid of `figure`, with the name of its folder."""
-    for preset in _files(figure) + (_files(FIXED_NOISE_PRESET) if figure == "fig6" else []):
+    for preset in _files(figure) + (
+        _files(LATER_PRESETS[figure]) if figure in LATER_PRESETS else []
+    ):
         yield preset, _sized(preset, request)
     for case in ASSUMPTIONS if figure == "fig9" else ():
         for preset in (*_files(figure), OPTIMUM):

@@ -11,6 +11,7 @@ from jdtfl.engine.folder import Manifest
 from jdtfl.engine.stats import interval_columns
 from jdtfl.paper.claims import CLAIMS
 from jdtfl.paper.evidence import CONSTRAINED, DEFAULTS, FIXED_NOISE, Evidence
+from jdtfl.paper.fdma import remark_on
 from jdtfl.paper.figures import draw_figure
 from jdtfl.paper.page import page
 from jdtfl.paper.verdicts import Check, Claim, deciding_check, verdict_of
@@ -44,7 +45,8 @@ def judged(claim: Claim, evidence: Evidence) -> Record:
             "checks": [_record(check) for check in checks],
         }
     head = {"claim": claim.name, "figure": claim.figure, "statement": claim.statement}
-    return head | {"verdict": cases[DEFAULTS]["verdict"], "cases": cases}
+    remark = remark_on(claim.name, evidence.optima)
+    return head | {"verdict": cases[DEFAULTS]["verdict"], "remark": remark, "cases": cases}
 
 
 def _rows(claims: Iterable[Record]) -> Iterator[Record]:
@@ -74,6 +76,6 @@ def write_report(
 
 def files_of(folder: Path, figures: Iterable[str]) -> list[Path]:
     """The files in `folder` that have the names of these figures' own."""
-    sheets = ("", f"_{CONSTRAINED}", f"_{FIXED_NOISE}", "_outage")
+    sheets = ("", f"_{CONSTRAINED}", f"_{FIXED_NOISE}", "_outage", "_fdma")
     names = itertools.product(figures, sheets, (".png", ".pdf", ".csv"))
     return [path for name in names if (path := folder / "".join(name)).exists()]

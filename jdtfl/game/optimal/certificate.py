@@ -23,6 +23,7 @@ from jdtfl.numerics.batching import max_clients, sum_clients
 class Certificate(NamedTuple):
     objective: PerCell  # of the iterate's allocation, at the lowest frequencies that serve
     gap: PerCell  # inf while that allocation breaks a constraint
+    rounding: PerCell  # the part of the gap that no step can close
     impossible: Bool[Array, "*batch"]  # no allocation exists
     end_s: PerCell | None  # which those frequencies meet, if it is not the deadline
 
@@ -84,7 +85,8 @@ def certify(
     deadline_price = sum_clients(price.deadline)
     # A bound must survive the rounding of its own largest terms.
     size_j = objective + deadline_price * end_s + budget_price * jnp.abs(spare)
-    shared_j = -budget_price * spare - 8 * jnp.finfo(objective.dtype).eps * size_j
+    rounding = 8 * jnp.finfo(objective.dtype).eps * size_j
+    shared_j = -budget_price * spare - rounding
     if len(slopes) > 1:  # the plane is lowest where the steepest client has the whole band
         shared_j -= max_clients(-slopes[1])
     start_slope = jnp.minimum(deadline_price - sum_clients(price.ready), 0) if common else 0
@@ -113,4 +115,4 @@ def certify(
     breach_j = deadline_price * late_s + budget_price * jnp.maximum(excess, 0)
     gap = jnp.where(feasible, jnp.maximum(objective - least_j, 0) + breach_j, jnp.inf)
     impossible &= ~feasible & program.binding
-    return Certificate(objective, gap, impossible, None if ending is None else end_s)
+    return Certificate(objective, gap, rounding, impossible, None if ending is None else end_s)

@@ -22,6 +22,9 @@ MAX_ITERATIONS = 100
 _PATIENCE = 20
 # Relative gaps: the aim, and the most that is called optimal.
 TOLERANCES = {"float32": (1e-4, 5e-4), "float64": (1e-9, 1e-7)}
+# In a cell that is all but infeasible, rounding alone exceeds that, and may by up to this factor.
+# To leave such a cell out would lower a mean, since it is among the costliest.
+_MOST_ROUNDING = 40
 _TO_BOUNDARY = 0.99
 
 
@@ -76,10 +79,13 @@ def minimise(radio: Any, common: bool, limits: Limits, wanted: Array) -> Solutio
         slopes, direction = linearise(program, radio, iterate, uplink)
         gradient_x = keep(slopes[0])
         bounds = keep(certify(program, iterate, uplink, (gradient_x, *slopes[1:])))
-        tolerance = jnp.where(last.iterations < _PATIENCE, aim, most)
+        coarsest = jnp.minimum(2 * bounds.rounding, _MOST_ROUNDING * most * bounds.objective)
+        tolerance = jnp.where(
+            last.iterations < _PATIENCE, aim * bounds.objective, most * bounds.objective + coarsest
+        )
         status = first_cause(
             (~going(last), last.status),
-            (bounds.gap <= tolerance * bounds.objective, Status.FEASIBLE),
+            (bounds.gap <= tolerance, Status.FEASIBLE),
             (bounds.impossible, Status.SERVER),
             (True, Status.NOT_CONVERGED),
         )

@@ -1,0 +1,76 @@
+"""The figure of a grid that varies a weight: mean energy against mean latency."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import ticker
+
+from jdtfl.engine.folder import Manifest
+from jdtfl.plotting.series import (
+    MOST_FIGURES,
+    Row,
+    Series,
+    column,
+    intervals,
+    pages,
+    plot_intervals,
+)
+from jdtfl.plotting.style import COLUMN_IN, figure, remove_figures, text
+from jdtfl.settings.schema import WEIGHTS
+
+Grid = tuple[Manifest, Sequence[Row]]
+
+_MARKS = "*X+1"
+
+
+def weight_axis(manifest: Manifest) -> str | None:
+    return next((name for name in WEIGHTS if len(manifest["axes"].get(name, ())) > 1), None)
+
+
+def _plot(panel: Any, rows: Sequence[Row], label: str, style: dict[str, Any]) -> None:
+    """Each mean is over a scheme's own feasible cells, so its label has the outage."""
+    latency_s, energy_j = (intervals(rows, name, 1) for name in ("latency_s", "energy_j"))
+    outage = f"{column(rows, 'outage').mean():.1%} outage"
+    panel.plot(latency_s[0], energy_j[0], label=f"{label} ({outage})" if label else outage, **style)
+    plot_intervals(panel, latency_s[0], energy_j, style["color"])
+    panel.hlines(energy_j[0], *latency_s[1:], color=style["color"], linewidth=0.7)
+
+
+def _mark_label(manifest: Manifest) -> str:
+    settings = manifest["settings"]
+    is_papers = settings["scheme"] == "proposed" and settings["solver"] != "optimal"
+    return "Algorithm 2" if is_papers else text(manifest["name"])
+
+
+def _panel(panel: Any, curves: Sequence[Series], weight: str, marks: Sequence[Grid]) -> None:
+    for curve in curves:
+        along = sorted(curve.rows, key=lambda row: row[weight])
+        _plot(panel, along, curve.label.replace("Proposed", "NOMA"), curve.style)
+    for (manifest, rows), marker in zip(marks, _MARKS, strict=False):
+        look = {"color": "black", "marker": marker, "markersize": 9, "linestyle": "none"}
+        _plot(panel, rows, _mark_label(manifest), look | {"zorder": 3})
+    panel.set(xlabel="Mean latency T (s)", ylabel="Mean energy E (J)")
+    energies_j = column([row for curve in curves for row in curve.rows], "energy_j_mean")
+    energies_j = energies_j[energies_j > 0]
+    if energies_j.size and np.ptp(np.log10(energies_j)) > 1:
+        panel.set_yscale("log")
+        panel.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        panel.yaxis.set_major_formatter("{x:g}")
+        panel.minorticks_off()
+
+
+def draw_fronts(folder: Path, grid: Grid, marks: Sequence[Grid] = ()) -> list[Path]:
+    """`marks` are grids of one point each."""
+    remove_figures(folder, "front")
+    files: list[Path] = []
+    if not (weight := weight_axis(grid[0])):
+        return files
+    sheets = pages(*grid, weight)
+    for number, (title, curves) in enumerate(list(sheets.items())[:MOST_FIGURES], start=1):
+        stem = folder / ("front" + f"-{number}" * (len(sheets) > 1))
+        with figure(stem, 1, 1, files, (COLUMN_IN, 3.1)) as axes:
+            _panel(axes[0, 0], curves, weight, marks)
+            axes[0, 0].set_title(title)
+    return files

@@ -109,6 +109,23 @@ def solvers():
             report_kernel(target, solver, Profile(*map(sum, zip(bound, REDUCTIONS, strict=True))))
 
 
+def options():
+    """The optimum's other Newton steps, each with a variable end."""
+
+    def coupled(key, links, settings):
+        return links.scatter_power, 0.01 * links.scatter_power[None] * np.ones((5, 1), np.float32)
+
+    keys, weighted = jax.random.split(jax.random.key(0), CELLS), {"latency_weight": 1}
+    for name, values in {
+        "fdma": {"scheme": "fdma"},
+        "2 sub-channels": {"subchannels": 2},
+        "coupled": {"fading": coupled},
+    }.items():
+        settings = Settings(solver="optimal", **weighted, **values)
+        for target in ("a100", "v5e"):
+            report(f"vmap(solve(draw)), weighted, {name}", target, costs, keys, settings)
+
+
 def many_clients():
     for solver in BOUNDS:
         report_vmap("a100", solver, clients=64)
@@ -137,6 +154,13 @@ def tpu():
 if __name__ == "__main__":
     print(f"JAX {jax.__version__}. Bytes are for each of {CELLS:,} cells.")
     print(f"{'':50}compile s  launches   bytes  host waits")
-    for part in sys.argv[1:] or ("solvers", "many_clients", "training", "variants", "tpu"):
+    for part in sys.argv[1:] or (
+        "solvers",
+        "options",
+        "many_clients",
+        "training",
+        "variants",
+        "tpu",
+    ):
         globals()[part]()
     sys.exit("\n".join(broken) or None)

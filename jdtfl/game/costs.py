@@ -10,6 +10,7 @@ from jdtfl.game.follower import best_response
 from jdtfl.game.problem import GIGA, Clients, Problem
 from jdtfl.game.result import Allocation, Decision, Status, first_cause
 from jdtfl.numerics.batching import along_clients
+from jdtfl.numerics.derivatives import positive_part
 from jdtfl.numerics.matrices import times
 from jdtfl.radio.rates import upload_time_s
 
@@ -95,8 +96,7 @@ def settle(problem: Problem, decision: Decision) -> Allocation:
         client, times_s, power_w, freq_hz, ratio = step
         power_w = problem.if_uploading(client, power_w, 0)
         ratio = problem.if_uploading(client, ratio, client.ratio_max)
-        # Not a maximum, which would halve the gradient at a ratio of 1.
-        local = client.gigacycles * jnp.where(ratio > 1, 0, 1 - ratio)
+        local = client.gigacycles * positive_part(1 - ratio)
         if times_s is None:
             sinr = problem.if_uploading(client, power_w * client.snr_per_w, 1) / totals.interference
             own_s = upload_time_s(sinr, problem.nat_s_of(client))

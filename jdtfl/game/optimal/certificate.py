@@ -1,6 +1,6 @@
 """Bounds on the optimum that hold at any iterate, however it was reached."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
@@ -23,7 +23,7 @@ from jdtfl.numerics.batching import max_clients, sum_clients
 class Certificate(NamedTuple):
     objective: PerCell  # of the iterate's allocation, at the lowest frequencies that serve
     gap: PerCell  # inf while that allocation breaks a constraint
-    rounding: PerCell  # the part of the gap that no step can close
+    rounding: Any  # the part of the gap that no step can close
     impossible: Bool[Array, "*batch"]  # no allocation exists
     end_s: PerCell | None  # which those frequencies meet, if it is not the deadline
 

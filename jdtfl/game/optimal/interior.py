@@ -78,14 +78,15 @@ def minimise(radio: Any, common: bool, limits: Limits, wanted: Array) -> Solutio
         uplink = uplink_of(program, radio, slack.lower)
         slopes, direction = linearise(program, radio, iterate, uplink)
         gradient_x = keep(slopes[0])
-        bounds = keep(certify(program, iterate, uplink, (gradient_x, *slopes[1:])))
+        bounds = certify(program, iterate, uplink, (gradient_x, *slopes[1:]))
         coarsest = jnp.minimum(2 * bounds.rounding, _MOST_ROUNDING * most * bounds.objective)
         tolerance = jnp.where(
             last.iterations < _PATIENCE, aim * bounds.objective, most * bounds.objective + coarsest
         )
+        bounds, certified = keep((bounds._replace(rounding=None), bounds.gap <= tolerance))
         status = first_cause(
             (~going(last), last.status),
-            (bounds.gap <= tolerance, Status.FEASIBLE),
+            (certified, Status.FEASIBLE),
             (bounds.impossible, Status.SERVER),
             (True, Status.NOT_CONVERGED),
         )

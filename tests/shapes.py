@@ -95,13 +95,24 @@ def trace_the_game(jdtfl):
         cell = cell.replace(
             active=True, silent=False, **{n: getattr(settings, n) for n in CLIENT_LIMITS}
         )
-        return jax.jit(jdtfl.solve)(cell, settings), jax.jit(client_causes)(cell, settings)
+        costs = jdtfl.evaluate(cell, settings, 0.1, None, 0)
+        return jax.jit(jdtfl.solve)(cell, settings), jax.jit(client_causes)(cell, settings), costs
+
+    def coupled(key, links, settings):
+        return links.scatter_power, jnp.diag(links.scatter_power)
 
     for values in (
         {"solver": "dinkelbach", "fading": "rician", "selected": 12},
-        {"solver": "closed_form", "fading": "nakagami", "path_loss": "macro_cell"},
+        {
+            "solver": "closed_form",
+            "fading": "nakagami",
+            "path_loss": "macro_cell",
+            "subchannels": 2,
+        },
         {"solver": "optimal", "timing": "common", "sic_residual": 0.1},
         {"scheme": "tdma"},
+        {"scheme": "fdma", "latency_weight": 1, "fading": coupled, "selected": 2},
+        {"solver": "optimal", "fading": coupled, "selected": 9},
         {"scheme": "random", "fading": "none"},
         {"scheme": lambda key, cell, settings: (cell.power_max_w, None, cell.twin_max_ratio)},
     ):

@@ -14,6 +14,8 @@ from jdtfl.numerics.derivatives import positive_part
 from jdtfl.numerics.matrices import times
 from jdtfl.radio.rates import upload_time_s
 
+_ONE_HZ = 1 / GIGA
+
 
 def constraint_tolerance(dtype: Any) -> float:
     """By how much, relatively, rounding may break a constraint of a feasible cell."""
@@ -108,6 +110,7 @@ def settle(problem: Problem, decision: Decision) -> Allocation:
         else:
             freq_ghz = problem.if_uploading(client, freq_hz / GIGA, 1)
             boxes.append((client.freq_min_ghz, freq_ghz, client.freq_max_ghz))
+            freq_ghz = jnp.maximum(freq_ghz, _ONE_HZ)  # a CPU at rest is very late, and not NaN
         beyond = functools.reduce(
             jnp.maximum, (jnp.maximum(low / slack - x, x - high * slack) for low, x, high in boxes)
         )

@@ -110,3 +110,28 @@ def test_fig4_converges_to_what_scipy_finds(x64, quick_compiles):
         found = [float(traced.q_per_j[place, -1]), float(traced.best_q_per_j[place])]
         assert found == pytest.approx([1 / best.fun] * 2, rel=1e-5)
         heard_w += float(allocation.power_w[n]) * cell.gain[n]
+
+
+def test_gradients_through_the_iteration_match_finite_differences(x64):
+    def energy_j(factors):
+        cell = jdtfl.Cell(factors[:3] * np.array([4e-14, 3e-12, 2e-13]), [1500.0, 1800, 1450])
+        settings = Settings(bandwidth_hz=5e5 * factors[3], deadline_s=10 * factors[4])
+        return jdtfl.solve(cell, settings).energy_j
+
+    def algorithm_1(factors):
+        """A row for the deadline as the bound, and one for p_min."""
+        limits = {"bandwidth_hz": 1e6, "model_bits": 1e6 * factors[0], "power_max_w": 0.1}
+        least_w = np.array([0.01, 0.07]) * factors[1]
+        found = jax.vmap(
+            lambda low: jdtfl.dinkelbach_power(
+                20 * factors[2], factors[3], power_min_w=low, **limits
+            )
+        )(least_w)
+        return jax.numpy.stack([found.power_w, found.unprojected_w, found.q, *found.multipliers])
+
+    for function in (energy_j, algorithm_1):
+        steps = 1e-4 * np.eye(5)
+        up, down = (jax.vmap(function)(1 + sign * steps) for sign in (1, -1))
+        found = np.moveaxis(jax.jacrev(function)(np.ones(5)), -1, 0)
+        np.testing.assert_allclose(found, (up - down) / 2e-4, rtol=1e-3, atol=1e-4)
+        assert np.abs(found).max() > 1

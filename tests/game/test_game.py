@@ -19,18 +19,18 @@ SOLVERS = ["closed_form", "dinkelbach", "optimal"]
 
 
 @pytest.mark.parametrize(
-    ("clients", "values"),
+    ("clients", "values", "options"),
     [
-        (5, {"solver": "dinkelbach"}),
-        (5, {"start": "full_speed"}),
-        (5, {"scheme": "no_twin"}),
-        (5, {"scheme": "oma"}),
-        (1, {}),
-        (20, {}),
+        (5, {"solver": "dinkelbach"}, ()),
+        (5, {"solver": "dinkelbach", "subchannels": 3}, ("subchannel", "model_bits")),
+        (5, {"start": "full_speed", "scheme": "no_twin", "subchannels": 2}, ()),
+        (5, {"scheme": "oma"}, ("model_bits",)),
+        (1, {}, ()),
+        (20, {}, ()),
     ],
 )
-def test_algorithm_2_matches_the_numpy_reference(clients, values):
-    cases = hard_cells(0, 160, clients, CLOSED.replace(**values))
+def test_algorithm_2_matches_the_numpy_reference(clients, values, options):
+    cases = hard_cells(0, 160, clients, CLOSED.replace(**values), options)
     double, single = solve_all(cases, np.float64), solve_all(cases, np.float32)
     assert 40 < double.feasible.sum() < 160
     np.testing.assert_array_equal(single.status, double.status)

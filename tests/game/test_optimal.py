@@ -3,6 +3,7 @@ import jax.flatten_util
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import optimize
 
 import jdtfl
 from jdtfl import Cell, Settings, Status
@@ -17,20 +18,28 @@ pytestmark = pytest.mark.usefixtures("quick_compiles")
 OPTIMAL = Settings(solver="optimal")
 
 
+def long(*case):
+    return pytest.param(*case, marks=pytest.mark.long)
+
+
 @pytest.mark.parametrize(
-    ("clients", "count", "values"),
+    ("clients", "count", "values", "options"),
     [
-        (1, 24, {}),
-        (5, 96, {}),
-        (32, 8, {}),
-        (5, 32, {"scheme": "oma"}),
-        (5, 40, {"timing": "common"}),
-        (4, 40, {"scheme": "tdma"}),
-        (4, 48, {"sic_residual": 1e-3}),
+        (5, 96, {}, ""),
+        (32, 8, {"subchannels": 3}, "weights model_bits subchannel"),
+        (5, 40, {"scheme": "fdma"}, "weights model_bits coupling"),
+        (4, 40, {"scheme": "tdma", "timing": "common"}, "weights"),
+        (9, 24, {}, "coupling"),
+        (4, 40, {"sic_residual": 1e-3, "timing": "common"}, ""),
+        long(1, 24, {}, "weights"),
+        long(5, 32, {"scheme": "oma"}, "model_bits"),
+        long(4, 40, {"scheme": "tdma"}, "coupling"),
     ],
 )
-def test_against_ipopt_in_the_original_variables(clients, count, values):
-    found = compare_with_ipopt(hard_cells(0, count, clients, OPTIMAL.replace(**values)))
+def test_against_ipopt_in_the_original_variables(clients, count, values, options):
+    """`python -m benchmarks.optimal accuracy` has more cells, and more combinations."""
+    cases = hard_cells(0, count, clients, OPTIMAL.replace(**values), options.split())
+    found = compare_with_ipopt(cases)
     for precision, energy, constraint in (("float64", 1e-6, 1e-6), ("float32", 1e-3, 1e-4)):
         worst = found[precision]
         assert worst["feasible"] >= count / 4
@@ -38,32 +47,33 @@ def test_against_ipopt_in_the_original_variables(clients, count, values):
         assert worst["above_dinkelbach"] < energy
         assert worst["violation"] < constraint
         assert worst["beyond_certificate"] < 1e-8
+        assert worst["gap"] < energy
         assert worst["disagreements"] == worst["nan"] == 0
 
 
 def test_the_problem_is_convex_after_the_change_of_variables():
-    """Midpoint convexity in (log p, computing time, cycles), which fails in the original p."""
+    """Midpoint convexity in (log p, computing time, cycles, band share), which fails in p."""
     rng = np.random.default_rng(0)
     concave_in_power = False
-    for cell, settings in hard_cells(0, 60, 4, OPTIMAL.replace(sic_residual=0.01)):
+    for cell, settings in hard_cells(0, 60, 4, OPTIMAL, ["coupling", "model_bits"]):
         m = reference.model(cell, settings)
 
-        def functions(power_w, compute_s, cycles, m=m):
-            upload_s = reference.upload_s(m, power_w)
+        def functions(power_w, compute_s, cycles, share, m=m):
+            upload_s = reference.upload_s(m, power_w, share)
             return np.r_[
                 power_w @ upload_s + 1e-28 * np.sum(cycles**3 / compute_s**2), upload_s + compute_s
             ]
 
-        (p, q), times, cycles = (
+        (p, q), *rest = (
             np.exp(rng.uniform(-7, 0, (2, 4))),
             rng.uniform(0.1, 10, (2, 4)),
             rng.uniform(0, 1e10, (2, 4)),
+            rng.uniform(0.2, 0.3, (2, 4)),
         )
-        chord = (functions(p, times[0], cycles[0]) + functions(q, times[1], cycles[1])) / 2
-        assert (
-            functions(np.sqrt(p * q), times.mean(0), cycles.mean(0)) <= chord * (1 + 1e-12)
-        ).all()
-        concave_in_power |= (functions((p + q) / 2, times.mean(0), cycles.mean(0)) > chord).any()
+        one, other = np.swapaxes(rest, 0, 1)
+        chord, middle = (functions(p, *one) + functions(q, *other)) / 2, (one + other) / 2
+        assert (functions(np.sqrt(p * q), *middle) <= chord * (1 + 1e-12)).all()
+        concave_in_power |= (functions((p + q) / 2, *middle) > chord).any()
     assert concave_in_power
 
 
@@ -84,6 +94,18 @@ def test_default_cells_converge():
     assert (solved.status == Status.NOT_CONVERGED).sum() <= 2
     assert (solved.gap_j <= 5e-4 * solved.energy_j)[solved.feasible].all()
     assert solved.iterations[solved.feasible].min() > 0
+
+
+def test_an_fdma_cell_on_the_edge_is_served_with_the_gap_that_float32_leaves():
+    """There, rounding the deadline alone moves the energy by more than the tolerance."""
+    cell = {"gain": np.array([1.11074, 5.00735, 0.0758433, 0.909831]) * 4e-14, "samples": [800] * 4}
+    fdma = Settings(scheme="fdma", solver="optimal")
+    m, low, high = reference.model(cell, fdma), 5, 20
+    edge_s = optimize.bisect(lambda s: reference.clients_can_finish(m, s) - 0.5, low, high)
+    settings = fdma.replace(deadline_s=edge_s * (1 + 2e-5))
+    found = jdtfl.solve(Cell(**cell), settings)
+    assert 5e-4 < found.gap_j / found.energy_j < 0.02
+    assert found.energy_j == pytest.approx(ipopt.optimum(cell, settings).energy_j, abs=float(found.gap_j))
 
 
 def test_a_cell_that_does_not_converge_is_counted_apart(monkeypatch):
@@ -107,20 +129,29 @@ def test_a_cell_that_does_not_converge_is_counted_apart(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "values",
-    [{}, {"timing": "common"}, {"scheme": "tdma"}, {"sic_residual": 0.002}],
+    ("values", "coupled"),
+    [
+        ({"sic_residual": 0.002, "subchannels": 2, "energy_weight": 3}, False),
+        ({"scheme": "tdma", "timing": "common", "latency_weight": 0.7}, False),
+        ({"scheme": "fdma", "energy_weight": 2, "latency_weight": 6}, True),
+        long({"timing": "common"}, False),
+        long({"energy_weight": 0.01, "latency_weight": 1}, True),
+    ],
 )
-def test_gradients_match_finite_differences(x64, values):
+def test_gradients_match_finite_differences(x64, values, coupled):
     base = OPTIMAL.replace(bandwidth_hz=4e5, twin_size_error=5, **values)
     inputs = {
         "gain": jnp.array([4e-13, 3e-14, 2e-12, 9e-14]),
         "samples": jnp.array([1500.0, 600, 2400, 300]),
+        "model_bits": jnp.array([1e6, 5e5, 1.4e6, 8e5]),
     }
+    if coupled:
+        inputs["coupling"] = jnp.arange(1.0, 17).reshape(4, 4) * 1e-15
 
-    def energy(inputs, settings):
-        return jdtfl.solve(Cell(**inputs), settings).energy_j
+    def least(inputs, settings):
+        return jdtfl.solve(Cell(**inputs), settings).objective
 
-    value, gradient = jax.jit(jax.vmap(lambda x: energy(*x))), jax.jit(jax.grad(energy, (0, 1)))
+    value, gradient = jax.jit(jax.vmap(lambda x: least(*x))), jax.jit(jax.grad(least, (0, 1)))
     # A slack budget, a binding one, and boxes that bind at their other ends.
     for changes in (
         {},

@@ -5,6 +5,7 @@ import pytest
 
 import jdtfl
 from jdtfl import Cell, Settings
+from jdtfl.game.solve import client_causes
 from jdtfl.game.stragglers import serve
 from jdtfl.numerics.precision import cast
 
@@ -21,7 +22,7 @@ def served(gain, samples, **values):
     [
         {},
         {"scheme": "tdma"},
-        {"solver": "optimal", "timing": "common"},
+        {"scheme": "fdma", "timing": "common", "latency_weight": 2},
         {"solver": "optimal", "sic_residual": 0.01},
     ],
 )
@@ -35,6 +36,24 @@ def test_stragglers_spend_nothing_and_disturb_nobody(values):
         (float(alone.energy_j), float(alone.latency_s)), rel=1e-3
     )
     np.testing.assert_allclose(service.twin_ratio, 0.3)
+
+
+def arrivals(cell, **values):
+    """Under full power, so that nothing but the admission needs to be compiled."""
+    scheme = jdtfl.Scheme(
+        lambda key, cell, s: (cell.power_max_w, None, 0 * cell.gain), values.pop("access", "noma")
+    )
+    return (jax.jit(client_causes)(cell, Settings(scheme=scheme, **values)) == 0).tolist()
+
+
+def test_a_client_straggles_for_the_band_or_the_interference_that_others_leave_it():
+    # Alone, each of the two weak ones needs over half of the band.
+    assert arrivals(Cell([3.15e-15, 1e-10, 3.16e-15], 1000), access="fdma") == [False, True, True]
+    assert arrivals(Cell([3.15e-15], 1000), access="fdma") == [True]
+    # The first is drowned by the last, unless they are on different sub-channels.
+    cell = Cell([1e-11, 1e-12, 1e-13], 1000, coupling=[[0, 0, 1e-8], [0, 0, 0], [0, 0, 0]])
+    assert arrivals(cell) == [False, True, True]
+    assert arrivals(cell.replace(subchannel=[0, 0, 1]), subchannels=2) == [True] * 3
 
 
 def test_a_stragglers_twin_takes_from_the_budget_and_can_make_the_round_wait():

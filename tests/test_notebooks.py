@@ -19,6 +19,7 @@ SMALL = {
         "proposed − benchmark",
     ),
     "3_your_scheme": ("TRIALS = 300", "largest change in cost: 0.0\n"),
+    "4_a_learned_allocator": ("STEPS, TRIALS = 200, 300", "1.5  learned"),
 }
 AS_IN_COLAB = """
 from unittest import mock

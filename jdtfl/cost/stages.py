@@ -29,6 +29,7 @@ from jdtfl.settings.schema import DEFAULTS, DRAWING, GAME
 
 # A call takes so many trials that its own cost vanishes, and so few that they stay in the cache.
 _MOST_BLOCKS, _MOST_TRIALS = 16, 70_000  # with room for 16 staggered blocks of 4,096
+_DRAWN = {"gain": 1, "samples": 1, "model_bits": 1, "coupling": 2}  # with their axes of clients
 _TALLIED = ("energy_j", "latency_s", "feasible", "status", "fell_back")
 _NO_TWIN = {"scheme": "proposed", "twin_max_ratio": 0.0, "twin_size_error": 0.0}
 
@@ -41,7 +42,7 @@ class Form(NamedTuple):
     padded: bool
     code: str | None  # the digest of what plug-ins compute
     sampler: Sampler = Sampler()  # a play is the same for all
-    coupled: bool = False  # the cells that are played have a coupling
+    drawn: tuple[str, ...] = ()  # the fields that a play gets
     has_weights: bool = False  # of a tally
 
 
@@ -79,8 +80,14 @@ def plays_of(
 
     def plays(given: Settings, *schemes: str) -> list[Stage]:
         settings = kernel.bare(given, padded_to)
+        sized = ("model_bits",) * ("model_bits_spread" in given.nonzero)
+        drawn = ("gain", "samples", *sized, *("coupling",) * draws_coupling(given))
         drawing = stage(
-            settings, GAME, given.selected, None, b"" if table is None else table.tobytes()
+            settings,
+            tuple(name for name in GAME if name not in sized),
+            given.selected,
+            None,
+            b"" if table is None else table.tobytes(),
         )
         drawing = drawing._replace(form=drawing.form._replace(sampler=structure.sampler))
         others = (settings.replace(scheme=name) for name in schemes if name != settings.scheme)
@@ -91,7 +98,7 @@ def plays_of(
         if sums.has_weights(given):
             weights = np.array([given.energy_weight, given.latency_weight], given.precision)
             found = [each._replace(weights=weights.tobytes()) for each in found]
-        return [s._replace(form=s.form._replace(coupled=draws_coupling(given))) for s in found]
+        return [s._replace(form=s.form._replace(drawn=drawn)) for s in found]
 
     own = plays(point.settings, "proposed")
     found = {"own": own[0], "proposed": own[-1]}
@@ -125,19 +132,19 @@ def _for_trials(
 
 
 def _play(trial: Trial, settings: Settings, selected: Array | None, drawn: Any) -> dict[str, Array]:
-    gain, samples, coupling = drawn
-    cell = CellArrays(gain, samples, key=subkey(trial.key, Purpose.SCHEME), coupling=coupling)
+    cell = CellArrays(**drawn, key=subkey(trial.key, Purpose.SCHEME))
     outcome = kernel.play_cell(kernel.padded(cell, selected), settings)
     return {name: getattr(outcome, name) for name in _TALLIED}
 
 
 @tuned_for_cells
 def draw_blocks(form: Form, block: int, arguments: kernel.Arguments, *rows: Array) -> Any:
-    """The cells' gains, samples and couplings, and their weights."""
+    """The cells' fields by name, and their weights."""
 
     def draw(trial: Trial, settings: Settings, selected: Array | None) -> Any:
         cell, weight = kernel.ordered_cell(form.sampler, trial, settings, selected, arguments.table)
-        return (cell.gain, cell.samples, cell.coupling), weight
+        fields = {name: getattr(cell, name) for name in _DRAWN}
+        return {name: value for name, value in fields.items() if value is not None}, weight
 
     return _for_trials(draw, form, block, arguments, *rows)
 
@@ -165,9 +172,8 @@ def _program(stage: Stage, block: int) -> Any:
     if stage.drawing is None:
         return programs.executable(draw_blocks, form, block, *like)
     clients = form.settings.unflatten([0] * form.settings.num_leaves).selected
-    drawn = _like(block, form.precision, clients)
-    coupling = _like(block, form.precision, clients, clients) if form.coupled else None
-    return programs.executable(play_blocks, form, block, *like, (drawn, drawn, coupling))
+    drawn = {name: _like(block, form.precision, *[clients] * _DRAWN[name]) for name in form.drawn}
+    return programs.executable(play_blocks, form, block, *like, drawn)
 
 
 def _weights(plays: dict[str, Stage]) -> np.ndarray | None:

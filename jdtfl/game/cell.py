@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, Real
 from jdtfl.numerics.batching import each
 from jdtfl.numerics.paths import tuned_for_cells
 from jdtfl.numerics.precision import cast, dtype_of, precision_scope
-from jdtfl.numerics.streams import Purpose, subkey
+from jdtfl.numerics.streams import Purpose, client_uniforms, subkey
 from jdtfl.radio.fading import Links, fading_of
 from jdtfl.radio.luck import Luck, is_shadowed, random_luck
 from jdtfl.radio.path_loss import large_scale_gain, ring_distance_m
@@ -184,6 +184,15 @@ def place_clients(luck: Luck, settings: Settings) -> tuple[Float[Array, "M"], Fl
     return ring_distance_m(luck.place, settings), settings.samples_min + extra
 
 
+def upload_sizes(key: PRNGKeyArray, clients: int, settings: Settings) -> Float[Array, "M"] | None:
+    """Each client's bits, if they are drawn."""
+    if "model_bits_spread" not in settings.nonzero:
+        return None
+    bits = fitted(settings, clients, ["model_bits"]).model_bits
+    uniform, _ = client_uniforms(subkey(key, Purpose.UPLOAD_SIZE), clients, dtype_of(settings))
+    return bits * (1 + settings.model_bits_spread * (2 * uniform - 1))
+
+
 def cell_from(key: PRNGKeyArray, luck: Luck, settings: Settings) -> Cell:
     """The cell that has this luck. The key is for a fading model and a scheme that draw more."""
     settings = cast(fitted(settings, settings.selected, DRAWING), dtype_of(settings))
@@ -192,7 +201,8 @@ def cell_from(key: PRNGKeyArray, luck: Luck, settings: Settings) -> Cell:
     mean_gain = large_scale_gain(distance_m, luck.shadow, settings)
     fading, coupling = fading_of(subkey(key, Purpose.FADING), links, mean_gain, settings)
     gain = each(jnp.multiply, mean_gain, fading)
-    return for_users(CellArrays(gain, samples, key=subkey(key, Purpose.SCHEME), coupling=coupling))
+    more = {"coupling": coupling, "model_bits": upload_sizes(key, settings.selected, settings)}
+    return for_users(CellArrays(gain, samples, key=subkey(key, Purpose.SCHEME), **more))
 
 
 @jax.jit

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jdtfl.data.dataset import Dataset
-from jdtfl.game.cell import CellArrays
+from jdtfl.game.cell import CellArrays, upload_sizes
 from jdtfl.game.stragglers import serve
 from jdtfl.learning.attacks import attack_of
 from jdtfl.learning.defences import defend
@@ -69,6 +69,8 @@ def run_round(
 
     # From here on, a setting's values for each client are those of the selected ones.
     forgiveness = settings.forgiveness
+    if (model_bits := upload_sizes(world.key, len(sizes), settings)) is not None:
+        settings = settings.replace(model_bits=model_bits)
     settings = rearranged(settings, len(sizes), lambda values: values[selected])
     samples = sizes[selected].astype(dtype)
     coupling = None if coupling is None else coupling[selected][:, selected]

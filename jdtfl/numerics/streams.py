@@ -39,6 +39,7 @@ class Purpose(enum.IntEnum):
     DEFENCE = enum.auto()
     SCRAMBLE = enum.auto()
     TILT = enum.auto()
+    UPLOAD_SIZE = enum.auto()
 
 
 @jax.jit

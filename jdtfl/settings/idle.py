@@ -21,7 +21,10 @@ from jdtfl.settings.watched import read_by_parts
 _TWIN_NOISE = ("twin_noise", "twin_noise_draw")
 _WEIBULL = ("weibull_ceiling", "weibull_scale", "weibull_rate")
 _ATTACK = ("attack", "attack_scale")
-_CHANNEL = (*(name for name in DRAWING if not name.startswith("samples")), "fading_correlation")
+_CHANNEL = (
+    *(name for name in DRAWING if not name.startswith(("samples", "model"))),
+    "fading_correlation",
+)
 _NEVER_REJECTING = ("none", "median", "trimmed_mean", "geometric_median")
 
 
@@ -103,7 +106,7 @@ _DRAWN_CELL_RULES = (
 
 _TRAINING_RULES = (
     _Rule(
-        [*set(GAME) - {"scheme", "twin_size_error"}, *_TWIN_NOISE],
+        [*set(GAME) - {"scheme", "twin_size_error"}, "model_bits_spread", *_TWIN_NOISE],
         _IDEAL,
         lambda s: s.scheme == "ideal",
     ),

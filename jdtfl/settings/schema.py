@@ -36,7 +36,7 @@ PATH_LOSS_LAW = ("path_loss", "carrier_hz", "path_loss_exponent")
 # The settings that random clients are drawn from.
 DRAWING = (
     *("radius_m", "min_distance_m", "samples_min", "samples_max", *PATH_LOSS_LAW),
-    *("shadowing_db", "fading", "rician_k", "nakagami_m"),
+    *("shadowing_db", "fading", "rician_k", "nakagami_m", "model_bits_spread"),
 )
 # Those that decide whether a data set has enough samples.
 PARTITIONING = (
@@ -48,7 +48,7 @@ REPUTATION = (
     *("weibull_ceiling", "weibull_scale", "weibull_rate"),
 )
 
-_SWITCHES = frozenset({"sic_residual", "shadowing_db", "latency_weight"})
+_SWITCHES = frozenset({"sic_residual", "shadowing_db", "latency_weight", "model_bits_spread"})
 # The defaults that depend on the data set: for CIFAR-10, and for any other.
 _BY_DATASET = {"model": ("cnn", "mlp"), "rounds": (60, 200), "labels_per_client": (5, 1)}
 
@@ -99,6 +99,7 @@ class Settings:
     model_bits: float = quantity(
         1e6, 1, 1e13, "d, the size of one upload, whatever the model", **_PAPER
     )
+    model_bits_spread: float = quantity(0, 0, 0.999, "a client's d is uniform within ± this share")
     cycles_per_sample: float = quantity(1e7, 1, 1e12, "c, CPU cycles for one sample", **_PAPER)
     capacitance: float = quantity(2e-28, 1e-34, 1e-20, "τ; a cycle takes τf²/2 joules", **_PAPER)
     freq_min_hz: float = quantity(1e9, 1e3, 1e13, "least client CPU frequency", **_PAPER)

@@ -36,6 +36,25 @@ def test_options_that_a_file_makes_idle_get_a_note(cli):
     assert cli("solve", "clients.csv", *flags[:4])[2] == ""
 
 
+def test_a_file_may_give_sizes_and_subchannels(cli):
+    header = "gain,samples,Model bits,Subchannel,channel,model name\n"
+    Path("clients.csv").write_text(
+        f"{header}1e-12,900,2e6,1,6,a\n1e-13,900,,1,6,b\n1e-11,900,5e5,0,1,c"
+    )
+    flags = ("solve", "clients.csv", "--json", "--set", "solver=closed_form")
+    _, output, notes = cli(*flags, "--set", "subchannels=2")
+    cell = {"gain": [1e-12, 1e-13, 1e-11], "samples": [900] * 3, "subchannel": [1, 1, 0]}
+    expected = reference.algorithm_2(
+        cell | {"model_bits": [2e6, 1e6, 5e5]}, Settings(subchannels=2)
+    )
+    assert json.loads(output)["cells"][0]["objective"] == pytest.approx(expected.energy_j, rel=1e-5)
+    assert re.findall(r"ignoring the column '(.*?)'", notes) == ["channel", "model name"]
+    assert "unless you set subchannels" in cli(*flags)[2]
+    Path("clients.csv").write_text(f"{header}1e-12,900,2e6,2,6,a")
+    code, _, message = cli(*flags, "--set", "subchannels=2")
+    assert (code, "line 2, subchannel: must be from 0 to 1" in message) == (2, True)
+
+
 def test_cells_of_any_sizes_match_the_reference(cli):
     rng, sizes = np.random.default_rng(0), {"007": 1, "b": 3, "7": 12}
     frame = pd.DataFrame({"cell": rng.permutation(np.repeat(list(sizes), list(sizes.values())))})

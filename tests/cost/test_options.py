@@ -5,6 +5,7 @@ import runpy
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import jdtfl
 from jdtfl import InputError, Settings
@@ -108,17 +109,21 @@ def test_without_weights_the_objective_is_the_energy_and_points_may_differ_in_th
     assert "objective" in results.raw().schema.names
 
 
-def test_a_grid_plays_the_couplings_and_subchannels_that_solve_does():
+def test_a_grid_plays_the_couplings_sizes_and_subchannels_that_solve_does():
     def full_power(key, cell, settings):
         return cell.power_max_w, None, cell.twin_max_ratio
 
     fixed = {"fading": estimated, "selected": 3, "solver": "optimal", "subchannels": 2}
+    fixed |= {"model_bits": 2e6, "model_bits_spread": 0.9}
     results = sweep(trials=12, set=fixed, axes={"scheme": ["proposed", full_power]})
     for number, parts in enumerate([{}, {"scheme": full_power}]):
         cells, solved = zip(
             *(results.trial(number, n, fading=estimated, **parts) for n in range(12)), strict=True
         )
         assert cells[0].coupling.shape == (3, 3)
+        assert (
+            stats.kstest(np.ravel([c.model_bits for c in cells]), "uniform", (2e5, 3.6e6))[1] > 1e-4
+        )
         energies_j = [each.energy_j for each in solved if each.feasible]
         assert results["energy_j_mean"][number] == pytest.approx(np.mean(energies_j), rel=3e-4)
 

@@ -105,7 +105,9 @@ def test_an_fdma_cell_on_the_edge_is_served_with_the_gap_that_float32_leaves():
     settings = fdma.replace(deadline_s=edge_s * (1 + 2e-5))
     found = jdtfl.solve(Cell(**cell), settings)
     assert 5e-4 < found.gap_j / found.energy_j < 0.02
-    assert found.energy_j == pytest.approx(ipopt.optimum(cell, settings).energy_j, abs=float(found.gap_j))
+    assert found.energy_j == pytest.approx(
+        ipopt.optimum(cell, settings).energy_j, abs=float(found.gap_j)
+    )
 
 
 def test_a_cell_that_does_not_converge_is_counted_apart(monkeypatch):

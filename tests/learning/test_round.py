@@ -7,11 +7,13 @@ from scipy import special
 
 import jdtfl
 from jdtfl import Cell, Settings
+from jdtfl.game.cell import upload_sizes
 from jdtfl.learning.reputation import History, reputation
 from jdtfl.learning.round import run_round
 from jdtfl.learning.selection import Candidates, select
 from jdtfl.learning.world import first_state, make_world
 from tests import reference
+from tests.game import ipopt
 from tests.helpers import TOY, toy_data
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
@@ -197,6 +199,32 @@ def test_a_setting_for_each_client_follows_the_selected_ones(x64):
     assert records.energy_j[0] == pytest.approx(float(jdtfl.solve(cell, ONE_STEP).energy_j))
     with pytest.raises(jdtfl.InputError, match="one for each of the 8 clients"):
         jdtfl.simulate(jax.random.key(0), ONE_STEP.replace(power_min_w=least_w[:4]), DATA)
+
+
+def test_a_round_plays_the_selected_clients_own_sizes_and_couplings(x64):
+    """Client 2 disturbs everyone, and client 5 drowns itself."""
+    leaks = np.zeros((8, 8))
+    leaks[np.arange(8) != 2, 2], leaks[5, 5] = 0.01, 1e4
+
+    def coupled(key, links, settings):
+        return 0 * links.mean_gain + 1, leaks
+
+    options = {"solver": "optimal", "latency_weight": 2, "model_bits_spread": 0.5}
+    settings = ONE_STEP.replace(rounds=2, fading=coupled, selection="round_robin", **options)
+    world, _ = start(ONE_STEP)
+    _, records = jdtfl.simulate(jax.random.key(0), settings, DATA)
+    bits, gain = np.asarray(upload_sizes(world.key, 8, settings)), np.asarray(world.mean_gain)
+    assert records.straggled[records.selected == 5].tolist() == [True]
+    for number, (chosen, late) in enumerate(zip(records.selected, records.straggled, strict=True)):
+        sent = np.asarray(chosen[~late])
+        cell = {
+            "gain": gain[sent],
+            "samples": world.partition.sizes[sent],
+            "model_bits": bits[sent],
+        }
+        best = ipopt.optimum(cell | {"coupling": (leaks * gain)[np.ix_(sent, sent)]}, settings)
+        found = records.energy_j[number] + 2 * records.latency_s[number]
+        assert found == pytest.approx(best.objective, rel=1e-6)
 
 
 def test_when_all_straggle_only_trusted_twins_train(x64):

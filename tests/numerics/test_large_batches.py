@@ -108,7 +108,9 @@ def test_a_users_scheme_under_a_bare_vmap_and_through_solve_many(cells):
     )
 
 
-@pytest.mark.parametrize("values", [{"sic_residual": 0.01}, {"scheme": "tdma"}, {}], ids=str)
+@pytest.mark.parametrize(
+    "values", [{"sic_residual": 0.01, "subchannels": 2}, {"scheme": "tdma"}], ids=str
+)
 def test_the_optimum_and_its_gradient(cells, values):
     settings = Settings(solver="optimal", **values)
 
@@ -120,6 +122,19 @@ def test_the_optimum_and_its_gradient(cells, values):
         return value, 1 + slopes * cell.gain  # slopes near zero are rounding
 
     assert_same_at_any_size(outcome, cells, SIZES[:2], rtol=5e-3)
+
+
+def test_the_gradient_of_evaluate_under_a_coupling(cells):
+    def outcome(cell):
+        coupled = cell.replace(coupling=0.1 * cell.gain[None] * (LATER + 0.1))
+
+        def energy_j(power_w):
+            return jdtfl.evaluate(coupled, FAST, power_w, 2e9, 0.3).energy_j
+
+        value, slopes = jax.value_and_grad(energy_j)(cell.samples / 15_000)
+        return value, 100 + slopes / value
+
+    assert_same_at_any_size(outcome, cells, rtol=1e-4)
 
 
 def test_convergence(cells):

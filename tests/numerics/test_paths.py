@@ -83,6 +83,26 @@ def test_a_path_gives_the_cpus_and_numpys_answers(path, solver, quick_compiles):
             assert found.energy_j[n] == pytest.approx(judged.energy_j, rel=2e-4)
 
 
+@pytest.mark.parametrize(
+    ("path", "values"),
+    [
+        ("gpu", {"scheme": "fdma", "timing": "common"}),
+        pytest.param("gpu", {"subchannels": 2}, marks=pytest.mark.long),
+        pytest.param("tpu", {"scheme": "fdma"}, marks=pytest.mark.long),
+    ],
+    ids=str,
+)
+def test_a_path_gives_the_cpus_weighted_optimum(path, values, quick_compiles):
+    settings = Settings(solver="optimal", selected=3, latency_weight=3, **values)
+    expected, found = (
+        compiled(own, drawn_and_solved, KEYS, settings, rough=own == "tpu")(KEYS, settings)[2]
+        for own in ("cpu", path)
+    )
+    assert (found.status != expected.status).sum() <= 1
+    apart = np.abs(found.objective - expected.objective) - found.gap_j - expected.gap_j
+    assert (apart < 1e-5 * expected.objective)[found.feasible & expected.feasible].all()
+
+
 def test_without_polynomials_rough_maths_gives_false_outages(quick_compiles):
     exact, rough = (
         program("gpu", "closed_form", *rough)(KEYS, SOLVERS["closed_form"])[2].feasible.mean()

@@ -141,7 +141,7 @@ def test_the_cost_figures_by_command(cli, monkeypatch, few_cells):
     assert (code, "Of 12 claims" in output) == (0, True)
     assert re.search(r"Estimated time: \d+ (s|min)", messages).start() < messages.index("fig9/")
     result = jdtfl.load("results/reproduction-quick")
-    assert "quick run" in check_page(result, ["fig4", "fig9", "fig9_outage"]).text
+    assert "quick run" in check_page(result, ["fig4", "fig9", "fig9_outage", "fig9_fdma"]).text
     assert set(result["case"]) == set(plan.ASSUMPTIONS)
 
     # The claims pair raw trials on the host; the sweep's own kernel pairs them on the device.
@@ -160,6 +160,14 @@ def test_the_cost_figures_by_command(cli, monkeypatch, few_cells):
     step = claims["cost_falls_with_bandwidth"]["macro_cell"]["checks"][0]
     wanted = Moments.of(both[:, 0] - both[:, 1]).estimate().interval()[1:]
     assert [step["effect_low"], step["effect_high"]] == pytest.approx(wanted, rel=1e-4)
+
+    # Beside the verdicts on NOMA's lead stands what FDMA leaves of it.
+    grid = jdtfl.load(result.folder / "grids/fig9_fdma/a_model_bits")
+    cells = grid.raw().to_table().to_pandas().pivot(index="trial", columns="point", values="cost")
+    noma, _, fdma = cells[list(grid["point"][:3])].dropna().mean()
+    (remark,) = (c["remark"] for c in result.claims if c["claim"] == "cheapest_at_every_model_size")
+    assert f"freely, {fdma - noma:.2f} to" in remark
+    assert (remark in output, remark in Page(result.page).text) == (True, True)
 
     monkeypatch.setattr(CostTask, "compute", None)
     code, again, messages = cli("reproduce", "--only", "fig4", "--quick")

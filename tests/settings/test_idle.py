@@ -12,6 +12,7 @@ from jdtfl import InputError, Settings
 from jdtfl.grids.idle import note_idle_entries
 from jdtfl.grids.sources import load_grids, presets
 from jdtfl.settings import SPECS, idle
+from jdtfl.settings.schema import _SWITCHES
 from jdtfl.training.checks import check_rates
 from tests.helpers import TOY, grid_of, sweep, toy_data
 
@@ -50,8 +51,8 @@ def test_a_setting_that_is_called_idle_changes_no_run(structure, values):
         return np.r_[records.loss, records.energy_j, records.latency_s, records.selected.ravel()]
 
     expected, tried = outcome(settings), 0
-    # The first two would compile anew, and the last could fall below its minimum.
-    for name in set(QUANTITIES) - {"sic_residual", "shadowing_db", "samples_max"}:
+    # Switches would compile anew, and the last could fall below its minimum.
+    for name in set(QUANTITIES) - _SWITCHES - {"samples_max"}:
         value = getattr(settings, name)
         other = max(value - 5, 2) if SPECS[name].whole else value * 0.5 or 0.3
         changed = settings.replace(**{name: other})
@@ -70,6 +71,9 @@ def test_a_setting_that_is_called_idle_changes_no_run(structure, values):
         ("cost", "path_loss_exponent", [3, 4], {"path_loss": "macro_cell"}, {}),
         ("cost", "start", ["full_power", "full_speed"], {"solver": "optimal"}, {}),
         ("train", "solver", ["optimal", "closed_form"], {"scheme": "random"}, {}),
+        ("train", "subchannels", [1, 2], {"scheme": "fdma"}, {}),
+        ("train", "latency_weight", [1, 2], {"scheme": "random"}, {"scheme": "tdma"}),
+        ("train", "model_bits_spread", [0, 0.5], {"scheme": "ideal"}, {}),
         ("train", "sic_residual", [0, 0.1], {"scheme": "oma"}, {}),
         ("train", "bandwidth_hz", [1e6, 2e6], {"scheme": "ideal"}, {}),
         ("train", "twin_noise", [0, 0.3], {"scheme": "no_twin"}, {}),

@@ -22,16 +22,14 @@ RING = {"radius_m": 1000, "min_distance_m": 1000, "path_loss": "distance", "path
 RING["noise_dbm_per_hz"], SNR = 10 * math.log10(0.1 * 1e-12 / 4 / 1e6 * 1000), 4
 
 
-def sinrs(fading, clients, count=40_000):
-    settings = Settings(**RING, fading=fading, selected=clients)
-    upload_s = np.vectorize(float)(
-        jdtfl.solve_many(
-            draw_cells(count, settings),
-            settings.replace(
-                scheme=lambda key, cell, s: (cell.power_max_w, None, 0 * cell.gain), deadline_s=1e6
-            ),
-        ).upload_s
-    )
+def full_power(key, cell, settings):
+    return cell.power_max_w, None, cell.twin_max_ratio
+
+
+def sinrs(fading):
+    """Of two clients, in many cells."""
+    settings = Settings(**RING, fading=fading, selected=2, scheme=full_power, deadline_s=1e6)
+    upload_s = jdtfl.solve_many(draw_cells(40_000, settings), settings).upload_s
     return 2 ** (1 / upload_s[upload_s.all(1)]) - 1
 
 
@@ -41,7 +39,7 @@ def assert_share(happened, chance):
 
 def test_four_antennas_give_the_closed_form_of_maximum_ratio_combining():
     """The gain is Gamma(4), and the other client's leak an independent exponential."""
-    found = sinrs(maximum_ratio, 2)[:, 0]
+    found = sinrs(maximum_ratio)[:, 0]
     for level in (1, 3, 8):
         noise, odds = level / SNR, level / (1 + level)
         terms = (noise**j / math.factorial(j) * odds**i for j in range(4) for i in range(4 - j))
@@ -51,7 +49,7 @@ def test_four_antennas_give_the_closed_form_of_maximum_ratio_combining():
 def test_an_estimate_gives_the_closed_form_of_sic_with_its_errors_as_noise():
     """The weaker of two exponentials has half their mean, and the stronger adds another to it."""
     error = 0.2
-    found = sinrs(lambda *given: estimated(*given, error=error), 2)
+    found = sinrs(lambda *given: estimated(*given, error=error))
     snr = (1 - error) * SNR / (1 + 2 * error * SNR)
     for level in (0.2, 0.5):
         assert_share(found.min(1) > level, both_above(level, snr))
@@ -110,22 +108,18 @@ def test_without_weights_the_objective_is_the_energy_and_points_may_differ_in_th
 
 
 def test_a_grid_plays_the_couplings_sizes_and_subchannels_that_solve_does():
-    def full_power(key, cell, settings):
-        return cell.power_max_w, None, cell.twin_max_ratio
-
-    fixed = {"fading": estimated, "selected": 3, "solver": "optimal", "subchannels": 2}
-    fixed |= {"model_bits": 2e6, "model_bits_spread": 0.9}
-    results = sweep(trials=12, set=fixed, axes={"scheme": ["proposed", full_power]})
-    for number, parts in enumerate([{}, {"scheme": full_power}]):
-        cells, solved = zip(
-            *(results.trial(number, n, fading=estimated, **parts) for n in range(12)), strict=True
-        )
-        assert cells[0].coupling.shape == (3, 3)
-        assert (
-            stats.kstest(np.ravel([c.model_bits for c in cells]), "uniform", (2e5, 3.6e6))[1] > 1e-4
-        )
+    """Two of the points share their cells, so all three are drawn and played apart."""
+    fixed = {"selected": 3, "subchannels": 2, "model_bits": 2e6, "model_bits_spread": 0.9}
+    coupled = {"fading": estimated, "solver": "optimal"}
+    variants = {"coupled": coupled, "plain": {}, "late": {"deadline_s": 20}}
+    results = sweep(trials=12, set=fixed, variants=variants)
+    for number, parts in enumerate([coupled, {}]):
+        cells, solved = zip(*(results.trial(number, n, **parts) for n in range(12)), strict=True)
+        assert (cells[0].coupling is None) == (not parts)
         energies_j = [each.energy_j for each in solved if each.feasible]
         assert results["energy_j_mean"][number] == pytest.approx(np.mean(energies_j), rel=3e-4)
+    sizes = np.ravel([cell.model_bits for cell in cells])
+    assert stats.kstest(sizes, stats.uniform(2e5, 3.6e6).cdf).pvalue > 1e-4
 
 
 @pytest.mark.parametrize(

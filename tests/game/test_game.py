@@ -179,7 +179,12 @@ def test_even_shrinking_that_misses_a_feasible_cell_does_not_call_it_infeasible(
 
 
 @pytest.mark.parametrize(
-    "values", [{"solver": "dinkelbach", "scheme": "oma"}, {"solver": "optimal"}, {"scheme": "tdma"}]
+    "values",
+    [
+        {"solver": "dinkelbach", "scheme": "oma"},
+        {"solver": "optimal", "subchannels": 2},
+        {"scheme": "tdma"},
+    ],
 )
 def test_padding_has_no_effect(values):
     settings = Settings(twin_size_error=10, **values)
@@ -189,7 +194,7 @@ def test_padding_has_no_effect(values):
     )
     np.testing.assert_allclose(padded.energy_j, plain.energy_j, rtol=2e-4)
     np.testing.assert_allclose(padded.server_share[1::2], plain.server_share, rtol=1e-3)
-    assert not np.array(padded[:6])[:, ::2].any()
+    assert not np.array([*padded[:6], padded.band_share])[:, ::2].any()
 
 
 def test_random_fills_its_boxes_and_is_judged_like_any_scheme():
@@ -232,10 +237,16 @@ def test_what_a_solver_cannot_do_is_refused(values, message):
         jdtfl.solve(Cell([1e-12], [900]), Settings(**values))
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
-def test_float32_stays_float32_with_no_implicit_promotion(x64, solver):
+@pytest.mark.parametrize(
+    ("values", "fields"),
+    [
+        *(({"solver": solver, "subchannels": 2}, {"subchannel": [1, 0]}) for solver in SOLVERS),
+        ({"solver": "optimal", "latency_weight": 1}, {"coupling": np.eye(2), "model_bits": [9, 8]}),
+        ({"scheme": "fdma"}, {}),
+    ],
+)
+def test_float32_stays_float32_with_no_implicit_promotion(x64, values, fields):
+    cell = Cell(np.float32([1e-12, 1e-11]), [900, 700], **fields)
     with jax.numpy_dtype_promotion("strict"):
-        solved = jax.eval_shape(
-            jdtfl.solve, Cell(np.float32([1e-12, 1e-11]), [900, 700]), Settings(solver=solver)
-        )
+        solved = jax.eval_shape(jdtfl.solve, cell, Settings(**values))
     assert {field.dtype.name for field in solved} == {"float32", "int32", "bool"}

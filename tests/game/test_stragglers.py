@@ -36,6 +36,13 @@ def test_stragglers_spend_nothing_and_disturb_nobody(values):
         (float(alone.energy_j), float(alone.latency_s)), rel=1e-3
     )
     np.testing.assert_allclose(service.twin_ratio, 0.3)
+    nobody = served([1e-18] * 4, [900] * 4, **values)
+    assert (nobody.arrived.any(), nobody.invalid, nobody.energy_j, nobody.latency_s) == (
+        0,
+        0,
+        0,
+        10,
+    )
 
 
 def arrivals(cell, **values):

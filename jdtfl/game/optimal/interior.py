@@ -106,9 +106,13 @@ def minimise(radio: Any, common: bool, limits: Limits, wanted: Array) -> Solutio
         )
         # A short step means that the iterate is off the central path: aim lower more gently.
         centring = jnp.clip((1 - jnp.minimum(primal, dual)) ** 2, 0.05, 0.5)
-        gap = jnp.where(going(last), bounds.gap, last.gap)
+        gap, end_s = jax.tree.map(
+            functools.partial(jnp.where, going(last)),
+            (bounds.gap, bounds.end_s),
+            (last.gap, last.end_s),
+        )
         iterations = last.iterations + moving.astype(jnp.int32)
-        return Solution(iterate, gradient_x, gap, iterations, status, centring, bounds.end_s)
+        return Solution(iterate, gradient_x, gap, iterations, status, centring, end_s)
 
     first = Solution(
         first_iterate(program, radio, common),

@@ -135,9 +135,8 @@ def accuracy(*names):
 
 def million(*names):
     print("\nOf 1,000,000 hard cells each: NaN in either precision; unsolved in float64 and in")
-    print(
-        "float32; verdicts that differ; and float32's worst error and worst beyond its certificate"
-    )
+    print("float32; verdicts that differ; float32's errors above 1e-3, its worst, and its worst")
+    print("beyond the certificate")
     for name in names or PROBLEMS:
         values, options = PROBLEMS[name]
         counts, error, beyond = collections.Counter(), 0, 0
@@ -152,6 +151,7 @@ def million(*names):
             )
             both = exact.feasible & rough.feasible
             above = rough.objective[both] / exact.objective[both] - 1
+            counts.update(far=(np.abs(above) > 1e-3).sum())
             error = max(error, np.abs(above).max())
             beyond = max(beyond, (above - rough.gap_j[both] / exact.objective[both]).max())
         print(f"  {name:16}{''.join(f'{n:8}' for n in counts.values())}{error:10.1e}{beyond:10.1e}")

@@ -19,6 +19,8 @@ MAX_MEGABYTES = 128
 MAX_ROWS = 1_000_000
 
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
+# Such as #DIV/0!, #N/A, #WERT! and the ### of a narrow column. They start as a comment does.
+_SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[^\W\d][\w/]*[!?]|#[A-ZА-Я]{1,2}/?[A-ZА-Я]|#{3,}")
 
 
 class ClientsFile(NamedTuple):
@@ -35,7 +37,8 @@ def _body(table: TextTable, positions: dict[str, int]) -> list[tuple[int, list[s
     width, rows = len(table.header), []
     for line, cells in itertools.islice(table.rows, MAX_ROWS + 1):
         is_comment = cells[0].startswith(("#", "%")) and (
-            len(cells) < width or 0 not in map(positions.get, LABELS)
+            len(cells) < width
+            or not (0 in map(positions.get, LABELS) or _SPREADSHEET_ERROR.fullmatch(cells[0]))
         )
         if is_comment or cells == table.header:
             continue

@@ -43,6 +43,8 @@ class Scheme:
         if not isinstance(settings.scheme, Plugin):
             return self.allocate(cell.key, cell, settings)
         limits = {name: cell.limit(name, settings) for name in CLIENT_LIMITS}
+        if cell.model_bits is None and not jnp.ndim(settings.model_bits):
+            del limits["model_bits"]  # or a scheme that solves for another size could not
         if not self.twin:
             limits["twin_max_ratio"] = jnp.zeros_like(cell.gain)
         # Fenced here too, so that the id of a scheme's work tells whether it has fences.
@@ -59,12 +61,11 @@ class Scheme:
         if isinstance(answer, Allocation) and self.access == "fdma":
             answer = (*answer[:3], answer.band_share)
         if len(answer) > len(names):
+            count = "four" if self.access == "fdma" else "three"
+            hint = ". For shares of the band, pass Scheme(..., access='fdma')" * (len(answer) == 4)
             note(
-                f"{what} returns {len(answer)} values. Only the first "
-                f"{('three', 'four')[len(names) - 3]} are read, as ({', '.join(names)}): the "
-                "simulator works out all else itself"
-                + ". For shares of the band, pass Scheme(..., access='fdma')"
-                * (len(answer) == 4)
+                f"{what} returns {len(answer)} values. Only the first {count} are read, as "
+                f"({', '.join(names)}): the simulator works out all else itself{hint}"
             )
 
         def checked(name: str, value: Any) -> Array | None:

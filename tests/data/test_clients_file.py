@@ -64,6 +64,8 @@ def test_files_as_pandas_and_numpy_write_them(write):
         ("gain,samples,Samples\n1,1,1", "stands twice"),
         ("gain,samples,power_max\n1,1,1", "Did you mean 'power_max_w'"),
         ("gain,samples\n1e-12,900\nNaN,900", "line 3, gain: 'NaN' is not a finite number"),
+        ("gain,samples\n#DIV/0!,900\n1e-12,900", "line 2, gain: '#DIV/0!' is not"),
+        ("gain,samples\n1e-12,900\n#N/A,900", "line 3, gain: '#N/A' is not"),
         ("gain,samples\n1e-12\n", "line 2, samples: the value is missing"),
         ("gain,samples\n-110,900", "name the column gain_db"),
         ("gain_db,samples\n110,900", "line 2, gain_db: must be from -300 to 0.* path_loss_db"),

@@ -47,6 +47,16 @@ def test_a_users_scheme_gets_settings_in_the_order_of_its_cell():
     np.testing.assert_allclose(found.power_w, LEAST_W, rtol=1e-6)
 
 
+def test_a_users_scheme_may_solve_for_another_model_size():
+    def cautious(key, cell, settings):
+        return jdtfl.solve(cell, FAST.replace(model_bits=5e6))[:3]
+
+    found = jdtfl.solve(CELL, Settings(scheme=cautious))
+    expected = jdtfl.solve(CELL, FAST.replace(model_bits=5e6))
+    assert expected.feasible
+    np.testing.assert_allclose(found.freq_hz, expected.freq_hz, rtol=1e-6)
+
+
 def test_vmap_over_vectors_and_over_stacked_settings():
     stacked = FAST.replace(power_min_w=np.array([LEAST_W, LEAST_W[::-1]]))
     axes = jax.tree.map(lambda leaf: 0 if np.ndim(leaf) else None, stacked)

@@ -87,6 +87,7 @@ def trace_the_game(jdtfl):
     from jdtfl.game.convergence import convergence
     from jdtfl.game.solve import client_causes
     from jdtfl.numerics import sobol
+    from jdtfl.numerics.matrices import cholesky_solver
     from jdtfl.numerics.streams import trial_key, words_of
     from jdtfl.settings.schema import CLIENT_LIMITS
 
@@ -95,11 +96,13 @@ def trace_the_game(jdtfl):
         cell = cell.replace(
             active=True, silent=False, **{n: getattr(settings, n) for n in CLIENT_LIMITS}
         )
-        costs = jdtfl.evaluate(cell, settings, 0.1, None, 0)
-        return jax.jit(jdtfl.solve)(cell, settings), jax.jit(client_causes)(cell, settings), costs
+        return jax.jit(jdtfl.solve)(cell, settings), jax.jit(client_causes)(cell, settings)
 
     def coupled(key, links, settings):
         return links.scatter_power, jnp.diag(links.scatter_power)
+
+    def full_power(key, cell, settings):
+        return cell.power_max_w, None, cell.twin_max_ratio
 
     for values in (
         {"solver": "dinkelbach", "fading": "rician", "selected": 12},
@@ -109,12 +112,10 @@ def trace_the_game(jdtfl):
             "path_loss": "macro_cell",
             "subchannels": 2,
         },
-        {"solver": "optimal", "timing": "common", "sic_residual": 0.1},
-        {"scheme": "tdma"},
-        {"scheme": "fdma", "latency_weight": 1, "fading": coupled, "selected": 2},
-        {"solver": "optimal", "fading": coupled, "selected": 9},
-        {"scheme": "random", "fading": "none"},
-        {"scheme": lambda key, cell, settings: (cell.power_max_w, None, cell.twin_max_ratio)},
+        {"scheme": "tdma", "timing": "common", "selected": 2},
+        {"scheme": "fdma", "latency_weight": 1, "model_bits_spread": 0.5, "selected": 2},
+        {"scheme": "random", "fading": "none", "sic_residual": 0.1},
+        {"scheme": full_power, "fading": coupled},
     ):
         settings = jdtfl.Settings(**values)
         jax.eval_shape(jax.vmap(functools.partial(play, settings)), jnp.arange(7))
@@ -122,6 +123,8 @@ def trace_the_game(jdtfl):
     jax.eval_shape(sobol.coordinate, point, np.uint32(0), sobol.directions(1)[0])
     cell, settings = jdtfl.Cell([1e-12] * 3, [900] * 3), jdtfl.Settings(solver="optimal")
     jax.eval_shape(jax.grad(lambda s: jdtfl.solve(cell, s).energy_j), settings)
+    jax.eval_shape(jdtfl.evaluate, cell, settings, 0.1, None, 0.0)
+    jax.eval_shape(lambda matrix: cholesky_solver(matrix)(matrix[0]), jnp.eye(9))
     jax.eval_shape(lambda c, s: convergence(c, s, 8), cell, settings.replace(solver="dinkelbach"))
 
     # The checks bite: on a record's field, and on a size that two arguments share.

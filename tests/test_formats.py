@@ -101,4 +101,4 @@ def test_work_without_a_third_moment_says_so_until_it_is_topped_up():
     (tally,) = Store(Path("fresh/work")).of_point(fresh["point"][1]).values()
     as_released = {name: sample[:3] for name, sample in tally["moments"].items()}
     row = summarise([{"counts": tally["counts"], "moments": as_released}])
-    assert row["warning"] == "skew unknown: energy_j latency_s cost cost_vs_proposed"
+    assert row["warning"] == "skew unknown: energy_j latency_s cost cost_vs_proposed objective"

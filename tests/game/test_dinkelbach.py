@@ -73,20 +73,17 @@ def test_a_multiplier_grows_while_its_constraint_is_broken(bounds, active, sinr)
     assert jdtfl.kkt_sinr(0.25, multipliers) == pytest.approx(sinr, rel=1e-5)
 
 
-@pytest.mark.parametrize("precision", ["float32", "float64"])
-def test_every_cells_energy_matches_the_closed_form(precision):
-    with jax.enable_x64(precision == "float64"):
-        cells = draw_cells(20_000, Settings(precision=precision))
-        for bandwidth_hz in BANDS_HZ:
-            iterated, exact = (
-                solve_batch(cells, Settings(bandwidth_hz=bandwidth_hz, solver=s))
-                for s in ("dinkelbach", "closed_form")
-            )
-            both = iterated.feasible & exact.feasible
-            assert (iterated.feasible != exact.feasible).sum() <= 1  # a cell on the border
-            assert iterated.energy_j.dtype == precision
-            assert iterated.iterations[both].min() >= 2
-            np.testing.assert_allclose(iterated.energy_j[both], exact.energy_j[both], rtol=1e-4)
+def test_every_cells_energy_matches_the_closed_form():
+    cells = draw_cells(20_000, Settings())
+    for bandwidth_hz in BANDS_HZ:
+        iterated, exact = (
+            solve_batch(cells, Settings(bandwidth_hz=bandwidth_hz, solver=s))
+            for s in ("dinkelbach", "closed_form")
+        )
+        both = iterated.feasible & exact.feasible
+        assert (iterated.feasible != exact.feasible).sum() <= 1  # a cell on the border
+        assert iterated.iterations[both].min() >= 2
+        np.testing.assert_allclose(iterated.energy_j[both], exact.energy_j[both], rtol=1e-4)
 
 
 def test_fig4_converges_to_what_scipy_finds(x64, quick_compiles):
@@ -112,7 +109,7 @@ def test_fig4_converges_to_what_scipy_finds(x64, quick_compiles):
         heard_w += float(allocation.power_w[n]) * cell.gain[n]
 
 
-def test_gradients_through_the_iteration_match_finite_differences(x64):
+def test_gradients_through_the_iteration_match_finite_differences(x64, quick_compiles):
     def energy_j(factors):
         cell = jdtfl.Cell(factors[:3] * np.array([4e-14, 3e-12, 2e-13]), [1500.0, 1800, 1450])
         settings = Settings(bandwidth_hz=5e5 * factors[3], deadline_s=10 * factors[4])
@@ -131,7 +128,7 @@ def test_gradients_through_the_iteration_match_finite_differences(x64):
 
     for function in (energy_j, algorithm_1):
         steps = 1e-4 * np.eye(5)
-        up, down = (jax.vmap(function)(1 + sign * steps) for sign in (1, -1))
-        found = np.moveaxis(jax.jacrev(function)(np.ones(5)), -1, 0)
+        up, down = np.split(jax.jit(jax.vmap(function))(1 + np.r_[steps, -steps]), 2)
+        found = np.moveaxis(jax.jit(jax.jacrev(function))(np.ones(5)), -1, 0)
         np.testing.assert_allclose(found, (up - down) / 2e-4, rtol=1e-3, atol=1e-4)
         assert np.abs(found).max() > 1

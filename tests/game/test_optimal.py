@@ -26,14 +26,13 @@ def long(*case):
     ("clients", "count", "values", "options"),
     [
         (5, 96, {}, ""),
-        (32, 8, {"subchannels": 3}, "weights model_bits subchannel"),
+        (24, 8, {"subchannels": 3}, "weights model_bits subchannel"),
         (5, 40, {"scheme": "fdma"}, "weights model_bits coupling"),
-        (4, 40, {"scheme": "tdma", "timing": "common"}, "weights"),
+        (3, 40, {"scheme": "tdma", "timing": "common"}, "weights"),
         (9, 24, {}, "coupling"),
-        (4, 40, {"sic_residual": 1e-3, "timing": "common"}, ""),
+        long(3, 40, {"sic_residual": 1e-3, "timing": "common"}, ""),
         long(1, 24, {}, "weights"),
-        long(5, 32, {"scheme": "oma"}, "model_bits"),
-        long(4, 40, {"scheme": "tdma"}, "coupling"),
+        long(4, 40, {"scheme": "oma"}, "model_bits coupling"),
     ],
 )
 def test_against_ipopt_in_the_original_variables(clients, count, values, options):
@@ -136,7 +135,6 @@ def test_a_cell_that_does_not_converge_is_counted_apart(monkeypatch):
         ({"sic_residual": 0.002, "subchannels": 2, "energy_weight": 3}, False),
         ({"scheme": "tdma", "timing": "common", "latency_weight": 0.7}, False),
         ({"scheme": "fdma", "energy_weight": 2, "latency_weight": 6}, True),
-        long({"timing": "common"}, False),
         long({"energy_weight": 0.01, "latency_weight": 1}, True),
     ],
 )

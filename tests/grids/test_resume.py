@@ -212,6 +212,7 @@ def test_after_each_host_has_died_once_the_summary_is_one_hosts(unbroken):
     assert Path("out/summary.csv").read_bytes() == expected
 
 
+@pytest.mark.long
 def test_workers_write_raw_trials_where_the_leader_has_chosen():
     """Both grids hold the same point, and results/grids is taken."""
     Path("results/grids").mkdir(parents=True)

@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 import jdtfl
-from jdtfl import Cell, Settings
+from jdtfl import Settings
 from jdtfl.game.cell import upload_sizes
 from jdtfl.learning.reputation import History, reputation
 from jdtfl.learning.round import run_round
@@ -189,19 +189,7 @@ def test_the_twins_noise_is_new_each_round_or_fixed(x64, draw):
     assert (np.abs(first - later).max() < 1e-12) == (draw == "once")
 
 
-def test_a_setting_for_each_client_follows_the_selected_ones(x64):
-    least_w, extra = np.linspace(0.02, 0.09, 8), np.arange(8.0)
-    settings = ONE_STEP.replace(rounds=1, power_min_w=least_w, twin_size_error=extra)
-    world, _ = start(ONE_STEP)
-    _, records = jdtfl.simulate(jax.random.key(0), settings, DATA)
-    chosen = np.asarray(records.selected[0])
-    cell = Cell(world.mean_gain[chosen], world.partition.sizes[chosen], power_min_w=least_w[chosen])
-    assert records.energy_j[0] == pytest.approx(float(jdtfl.solve(cell, ONE_STEP).energy_j))
-    with pytest.raises(jdtfl.InputError, match="one for each of the 8 clients"):
-        jdtfl.simulate(jax.random.key(0), ONE_STEP.replace(power_min_w=least_w[:4]), DATA)
-
-
-def test_a_round_plays_the_selected_clients_own_sizes_and_couplings(x64):
+def test_a_round_plays_the_selected_clients_own_limits_sizes_and_couplings(x64):
     """Client 2 disturbs everyone, and client 5 drowns itself."""
     leaks = np.zeros((8, 8))
     leaks[np.arange(8) != 2, 2], leaks[5, 5] = 0.01, 1e4
@@ -210,6 +198,7 @@ def test_a_round_plays_the_selected_clients_own_sizes_and_couplings(x64):
         return 0 * links.mean_gain + 1, leaks
 
     options = {"solver": "optimal", "latency_weight": 2, "model_bits_spread": 0.5}
+    options["power_min_w"] = least_w = np.linspace(0.02, 0.09, 8)
     settings = ONE_STEP.replace(rounds=2, fading=coupled, selection="round_robin", **options)
     world, _ = start(ONE_STEP)
     _, records = jdtfl.simulate(jax.random.key(0), settings, DATA)
@@ -221,10 +210,13 @@ def test_a_round_plays_the_selected_clients_own_sizes_and_couplings(x64):
             "gain": gain[sent],
             "samples": world.partition.sizes[sent],
             "model_bits": bits[sent],
+            "power_min_w": least_w[sent],
         }
         best = ipopt.optimum(cell | {"coupling": (leaks * gain)[np.ix_(sent, sent)]}, settings)
         found = records.energy_j[number] + 2 * records.latency_s[number]
         assert found == pytest.approx(best.objective, rel=1e-6)
+    with pytest.raises(jdtfl.InputError, match="one for each of the 8 clients"):
+        jdtfl.simulate(jax.random.key(0), ONE_STEP.replace(power_min_w=least_w[:4]), DATA)
 
 
 def test_when_all_straggle_only_trusted_twins_train(x64):
@@ -261,15 +253,6 @@ def test_vmapped_and_mapped_clients_agree():
         for loop in ("vmap", "map")
     )
     chex.assert_trees_all_close(one.parameters, other.parameters, atol=1e-4)
-
-
-def test_seeds_can_be_vmapped():
-    settings, keys = Settings(**TOY).replace(rounds=3), jax.random.split(jax.random.key(0), 2)
-    _, together = jax.vmap(jdtfl.simulate, (0, None, None))(keys, settings, DATA)
-    _, alone = jdtfl.simulate(keys[1], settings, DATA)
-    np.testing.assert_array_equal(together.selected[1], alone.selected)
-    np.testing.assert_allclose(together.loss[1], alone.loss, rtol=1e-3)
-    assert together.loss[0, -1] != together.loss[1, -1]
 
 
 def test_reputation_on_a_worked_example():

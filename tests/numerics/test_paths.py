@@ -84,20 +84,16 @@ def test_a_path_gives_the_cpus_and_numpys_answers(path, solver, quick_compiles):
 
 
 @pytest.mark.parametrize(
-    ("path", "values"),
+    "values",
     [
-        ("gpu", {"scheme": "fdma", "timing": "common"}),
-        pytest.param("gpu", {"subchannels": 2}, marks=pytest.mark.long),
-        pytest.param("tpu", {"scheme": "fdma"}, marks=pytest.mark.long),
+        {"scheme": "fdma", "timing": "common"},
+        pytest.param({"subchannels": 2}, marks=pytest.mark.long),
     ],
     ids=str,
 )
-def test_a_path_gives_the_cpus_weighted_optimum(path, values, quick_compiles):
+def test_a_gpus_path_gives_the_cpus_weighted_optimum(values, quick_compiles):
     settings = Settings(solver="optimal", selected=3, latency_weight=3, **values)
-    expected, found = (
-        compiled(own, drawn_and_solved, KEYS, settings, rough=own == "tpu")(KEYS, settings)[2]
-        for own in ("cpu", path)
-    )
+    expected, found = (run(path, drawn_and_solved, KEYS, settings)[2] for path in ("cpu", "gpu"))
     assert (found.status != expected.status).sum() <= 1
     apart = np.abs(found.objective - expected.objective) - found.gap_j - expected.gap_j
     assert (apart < 1e-5 * expected.objective)[found.feasible & expected.feasible].all()

@@ -131,6 +131,8 @@ def test_the_training_figures_from_start_to_resume(monkeypatch, capsys):
 @pytest.fixture
 def few_cells(monkeypatch):
     monkeypatch.setattr(plan, "_QUICK_CELLS", 300)
+    files = plan._files  # FDMA's panel for N would compile three solvers more
+    monkeypatch.setattr(plan, "_files", lambda p: [f for f in files(p) if "fdma/b_" not in f])
     for case in plan.ASSUMPTIONS.keys() - {"defaults", "macro_cell"}:
         monkeypatch.delitem(plan.ASSUMPTIONS, case)
 

@@ -26,7 +26,14 @@ TRAINING = {"my_attack", "my_defence", "my_model", "my_optimiser", "my_selection
 CELL = {"gain": [1e-13, 1e-11, 1e-12], "samples": [900.0, 1200, 700]}
 
 
-@pytest.mark.parametrize("example", sorted(SCRIPTS.keys() - TRAINING))
+# Those with a coupling have tests of their own, against closed forms.
+SWEEPS = [
+    pytest.param(name, marks=[pytest.mark.long] * (name in ("my_antennas", "my_estimate")))
+    for name in sorted(SCRIPTS.keys() - TRAINING)
+]
+
+
+@pytest.mark.parametrize("example", SWEEPS)
 def test_an_example_of_a_sweep_runs(example):
     runpy.run_path(SCRIPTS[example], run_name="__main__")
     (folder,) = Path("results").iterdir()
@@ -68,7 +75,7 @@ def test_the_simulator_works_out_a_schemes_cost_itself(access):
             cell.freq_max_hz / 4,
             cell.twin_max_ratio,
             gap_j=0,
-            energy_tangent=-1.0,
+            tangent=-1.0,
         )
 
     allocation = judged(boasting, access=access)

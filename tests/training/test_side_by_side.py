@@ -19,6 +19,7 @@ SET = {name: value for name, value in TOY.items() if name != "learning_rate"} | 
 GRID = {"task": "train", "set": SET | {"poisoners": 0.3}, "trials": 3}
 
 
+@pytest.mark.long
 def test_each_keeps_its_id_checkpoint_and_result(tune_for, monkeypatch, caplog):
     """With a run that diverges, and a server so slow that clients take more steps than usual."""
     grid = GRID | {"set": GRID["set"] | {"server_freq_hz": 2e7}, "trials": 2, "data": toy_data()}

@@ -6,7 +6,7 @@ solves. A new sub-channel starts that state afresh.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -46,7 +46,7 @@ class Chain(NamedTuple):
         if not self.interferes:
             return uplink_at(program, power_w, received)
 
-        def add(heard: Array, client: tuple[Array, ...]) -> tuple[Array, Array]:
+        def add(heard: Array, client: tuple[Any, ...]) -> tuple[Array, Array]:
             own, joined = client
             return heard + own if joined is None else jnp.where(joined > 0, heard + own, 1), heard
 
@@ -74,7 +74,7 @@ class Chain(NamedTuple):
         weight, pull = power_w + price, slopes.time / softness
         own_yy = weight * slopes.time_second + slopes.time * pull
 
-        def eliminate(state: tuple[Array, Array], client: tuple[Array, ...]) -> tuple[tuple, tuple]:
+        def eliminate(state: tuple[Array, Array], client: tuple[Any, ...]) -> tuple[tuple, tuple]:
             w, xx, xy, yy, own_y, width, barrier, joined = client
             # The first and second derivative of the earlier clients' cost in L.
             harm, stiffness = (_handed_on(joined, value) for value in state)
@@ -94,13 +94,13 @@ class Chain(NamedTuple):
         clients = (passed, energy_j, cross, own_yy, weight * slopes.time, width, barrier, joined)
         _, (gradient_y, inverse, coupling) = along_clients(eliminate, (zero, zero), clients)
 
-        def gather(slope: Array, client: tuple[Array, ...]) -> tuple[Array, Array]:
+        def gather(slope: Array, client: tuple[Any, ...]) -> tuple[Array, Array]:
             w, width, inverse, coupling, joined, gradient, push = client
             slope = _handed_on(joined, slope)
             step = -inverse * (gradient + width * (push + slope * w))
             return slope * (1 - w) - push + coupling * step, step
 
-        def spread(shift: Array, client: tuple[Array, ...]) -> tuple[Array, Array]:
+        def spread(shift: Array, client: tuple[Any, ...]) -> tuple[Array, Array]:
             w, width, inverse, coupling, joined, step = client
             later = shift + w * (width * (step - inverse * coupling * shift) - shift)
             return _handed_on(joined, later), shift

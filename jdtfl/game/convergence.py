@@ -35,14 +35,17 @@ def convergence(cell: Cell, settings: Settings, iterations: int) -> Convergence:
     algorithm_1 = functools.partial(
         dinkelbach_power,
         bandwidth_hz=settings.bandwidth_hz * problem.band_share,
-        model_bits=settings.model_bits,
         trace=iterations,
     )
     needed_w = required_sinr(window_s, nat_s) / sinr_per_w
     low_w, high_w = problem.clients.power_min_w, problem.clients.power_max_w
     least_w = jnp.clip(needed_w, low_w, high_w)
+    bits = ordered.limit("model_bits", settings)
+    iterated = jax.vmap(algorithm_1)(
+        sinr_per_w, window_s, model_bits=bits, power_min_w=low_w, power_max_w=high_w
+    )
     return Convergence(
         outcome.feasible,
-        jax.vmap(algorithm_1)(sinr_per_w, window_s, power_min_w=low_w, power_max_w=high_w).q_trace,
+        iterated.q_trace,
         1 / (least_w * upload_time_s(least_w * sinr_per_w, nat_s)),
     )

@@ -86,15 +86,19 @@ def test_every_cells_energy_matches_the_closed_form():
         np.testing.assert_allclose(iterated.energy_j[both], exact.energy_j[both], rtol=1e-4)
 
 
-def test_fig4_converges_to_what_scipy_finds(x64, quick_compiles):
+@pytest.mark.parametrize("megabits", [None, np.array([2, 0.5, 1.5])], ids=["shared", "own"])
+def test_fig4_converges_to_what_scipy_finds(x64, quick_compiles, megabits):
     settings = jdtfl.Settings()
     cell = jdtfl.Cell(gain=[1e-13, 6e-12, 2e-14], samples=[1500, 700, 1300])
+    if megabits is not None:
+        cell = cell.replace(model_bits=1e6 * megabits)
     traced = jax.jit(convergence, static_argnums=2)(cell, settings, 20)
     allocation, heard_w = jdtfl.solve(cell, settings), 10**-20.4 * 1e6
     for place, n in reversed(list(enumerate([1, 0, 2]))):
+        size = 1 if megabits is None else megabits[n]
 
-        def upload_s(power_w, sinr_per_w=cell.gain[n] / heard_w):
-            return 1 / np.log2(1 + power_w * sinr_per_w)
+        def upload_s(power_w, sinr_per_w=cell.gain[n] / heard_w, size=size):
+            return size / np.log2(1 + power_w * sinr_per_w)
 
         window_s = 10 - float(allocation.compute_s[n])
         best = optimize.minimize(

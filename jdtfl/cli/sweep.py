@@ -6,6 +6,7 @@ from typing import Any
 
 from jdtfl.cli import options
 from jdtfl.cli.printing import TRAINING_COSTS, print_doubts, print_table, with_interval
+from jdtfl.cost.summary import has_own_objective
 from jdtfl.engine import hosts
 from jdtfl.grids.results import Results
 from jdtfl.grids.run import run_grid
@@ -58,7 +59,7 @@ def print_results(results: Results) -> None:
     if any(0 < row.get("outage", 0) < _LEAST_PERCENTAGE for row in rows):
         del printed["outage %"]
         printed = {"outage": ("outage", 1, None), **printed}
-    if not any("objective_vs_proposed_mean" in row for row in rows):  # it is the energy again
+    if not has_own_objective(rows):
         printed = {heading: own for heading, own in printed.items() if "objective" not in heading}
 
     def cells(row: Mapping[str, Any]) -> dict[str, str]:

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib import ticker
 
 from jdtfl.cost.fronts import draw_fronts, weight_axis
+from jdtfl.cost.summary import has_own_objective
 from jdtfl.engine.folder import Manifest
 from jdtfl.plotting.series import (
     Row,
@@ -20,7 +21,7 @@ from jdtfl.plotting.series import (
     plot_against,
     x_axis,
 )
-from jdtfl.plotting.style import figure, remove_figures, text
+from jdtfl.plotting.style import figure, plain_log_y, remove_figures, text
 
 _PANELS = {
     "cost": ("Total cost (s + J)", 1),
@@ -36,7 +37,7 @@ _TINY_OUTAGE = 1e-4
 
 
 def _measures(manifest: Manifest, rows: Sequence[Row]) -> list[str]:
-    total = "objective" if "objective_vs_proposed_mean" in rows[0] else "cost"
+    total = "objective" if has_own_objective(rows) else "cost"
     if manifest["baseline"]:
         return [total, "outage", "energy_excess" if total == "cost" else "objective_excess"]
     compared = np.nan_to_num(column(rows, f"{total}_vs_proposed_mean")).any()
@@ -75,10 +76,7 @@ def _panel(panel: Any, curves: Sequence[Series], measure: str, manifest: Manifes
         return
     # One scheme can cost tens of times more than the rest, and would flatten them.
     if np.nanmin(means) > 0:
-        panel.set_yscale("log")
-        multiples = (1, 2, 5) if sizes.max() < 100 * sizes.min() else (1,)
-        panel.yaxis.set_major_locator(ticker.LogLocator(subs=multiples))
-        panel.minorticks_off()
+        plain_log_y(panel, (1, 2, 5) if sizes.max() < 100 * sizes.min() else (1,))
     elif sizes.max() > 20:
         panel.set_yscale("symlog", linthresh=1)
         panel.set_ylim(min(np.nanmin(means) * 1.5, 0) - 0.15, max(np.nanmax(means) * 1.5, 0) + 0.15)

@@ -1,23 +1,23 @@
 """The figure of a grid that varies a weight: mean energy against mean latency."""
 
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import ticker
 
 from jdtfl.engine.folder import Manifest
 from jdtfl.plotting.series import (
-    MOST_FIGURES,
     Row,
     Series,
     column,
+    draw_pages,
     intervals,
     pages,
     plot_intervals,
 )
-from jdtfl.plotting.style import COLUMN_IN, figure, remove_figures, text
+from jdtfl.plotting.style import COLUMN_IN, plain_log_y, remove_figures, text
 from jdtfl.settings.schema import WEIGHTS
 
 Grid = tuple[Manifest, Sequence[Row]]
@@ -55,22 +55,13 @@ def _panel(panel: Any, curves: Sequence[Series], weight: str, marks: Sequence[Gr
     energies_j = column([row for curve in curves for row in curve.rows], "energy_j_mean")
     energies_j = energies_j[energies_j > 0]
     if energies_j.size and np.ptp(np.log10(energies_j)) > 1:
-        panel.set_yscale("log")
-        panel.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-        panel.yaxis.set_major_formatter("{x:g}")
-        panel.minorticks_off()
+        plain_log_y(panel, (1, 2, 5))
 
 
 def draw_fronts(folder: Path, grid: Grid, marks: Sequence[Grid] = ()) -> list[Path]:
     """`marks` are grids of one point each."""
     remove_figures(folder, "front")
-    files: list[Path] = []
     if not (weight := weight_axis(grid[0])):
-        return files
-    sheets = pages(*grid, weight)
-    for number, (title, curves) in enumerate(list(sheets.items())[:MOST_FIGURES], start=1):
-        stem = folder / ("front" + f"-{number}" * (len(sheets) > 1))
-        with figure(stem, 1, 1, files, (COLUMN_IN, 3.1)) as axes:
-            _panel(axes[0, 0], curves, weight, marks)
-            axes[0, 0].set_title(title)
-    return files
+        return []
+    plot = functools.partial(_panel, marks=marks)
+    return draw_pages(folder / "front", pages(*grid, weight), [weight], plot, (COLUMN_IN, 3.1))

@@ -26,6 +26,11 @@ def trusts(row: Row, name: str) -> bool:
     return doubts_in(row).get(name) in (None, NO_SKEW)
 
 
+def has_own_objective(rows: Sequence[Row]) -> bool:
+    """False where the objective's columns only repeat the energy's."""
+    return any("objective_vs_proposed_mean" in row for row in rows)
+
+
 def outage_columns(interval: Interval) -> dict[str, float]:
     return interval_columns("outage", interval, suffix="")
 

@@ -161,6 +161,6 @@ def settle(problem: Problem, decision: Decision) -> Allocation:
         fell_back=jnp.asarray(decision.fell_back, bool),
         iterations=jnp.asarray(decision.iterations, jnp.int32),
         gap_j=jnp.asarray(decision.gap_j, zero.dtype),
-        objective=problem.energy_weight * totals.energy_j + problem.latency_weight * latency_s,
+        objective=problem.objective(totals.energy_j, latency_s),
         band_share=band_share,
     )

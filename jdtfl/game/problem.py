@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
 from jdtfl.game.cell import CellArrays
-from jdtfl.numerics.batching import along_clients, sums_before
+from jdtfl.numerics.batching import sums_before
 from jdtfl.numerics.matrices import times
 from jdtfl.radio.rates import noise_w, upload_time_s
 from jdtfl.settings import Settings
@@ -78,6 +78,9 @@ class Problem:
             self.access in ("noma", "oma") and self.sic_residual is None and self.coupling is None
         )
 
+    def objective(self, energy_j: Scalar, latency_s: Scalar) -> Scalar:
+        return self.energy_weight * energy_j + self.latency_weight * latency_s
+
     def nat_s_of(self, client: Clients) -> Any:
         return client.nat_s if self.nat_s is None else self.nat_s
 
@@ -129,13 +132,13 @@ class Problem:
         power_w = self.if_uploading(clients, power_w, 0)
         if self.coupling is not None or not (self.sic_residual is None or clients.joined is None):
             return 1 + times(self.leak_per_w(), power_w)
-        _, later = along_clients(
-            lambda heard, own: (self.after(heard, *own), heard), noise, (clients, power_w), True
-        )
+        if self.access != "noma":
+            return jnp.ones_like(power_w)
+        received = power_w * clients.snr_per_w
+        later = sums_before(received, noise, reverse=True, hands_on=clients.joined)
         if self.sic_residual is None:
             return later
-        earlier = sums_before(power_w * clients.snr_per_w, 0 * noise, reverse=False)
-        return later + self.sic_residual * earlier
+        return later + self.sic_residual * sums_before(received, 0 * noise, reverse=False)
 
     def own_leak_per_w(self) -> Float[Array, "N"] | None:
         return None if self.coupling is None else jnp.diagonal(self.coupling)

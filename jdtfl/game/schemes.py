@@ -17,10 +17,8 @@ from jdtfl.numerics.streams import client_uniforms
 from jdtfl.settings import InputError, Settings, unknown_name
 from jdtfl.settings.notes import note
 from jdtfl.settings.parts import Plugin, call, chosen, shaped
-from jdtfl.settings.schema import CLIENT_LIMITS, SOLVED_SCHEMES
+from jdtfl.settings.schema import CLIENT_LIMITS, OPTIMAL_SCHEMES, SOLVED_SCHEMES
 from jdtfl.settings.watched import shown_to
-
-_ALWAYS_OPTIMAL = ("tdma", "fdma")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +77,7 @@ class Scheme:
 def _game(access: Access, twin: bool) -> Scheme:
     def allocate(key: PRNGKeyArray | None, cell: CellArrays, settings: Settings) -> Decision:
         problem = problem_of(cell, settings, access, twin)
-        if settings.solver == "optimal" or access in _ALWAYS_OPTIMAL:
+        if settings.solver == "optimal" or access in OPTIMAL_SCHEMES:
             return optimum(problem)
         check_cost_settings(settings, coupled=cell.coupling is not None)
         return algorithm_2(problem, settings.start, iterate=settings.solver == "dinkelbach")

@@ -33,10 +33,9 @@ def play(ordered: CellArrays, settings: Settings) -> Allocation:
     outcome = settle(*jax.lax.stop_gradient((problem, decision)))
     unknown = nan_tangent(decision.tangent)
     # The solver gives the derivative of what it minimised, under weights that are held still.
-    weights = problem.energy_weight, problem.latency_weight
-    slope = decision.tangent * (1 if problem.timed else weights[0])
+    slope = decision.tangent * (1 if problem.timed else problem.energy_weight)
     return outcome._replace(
-        objective=weights[0] * outcome.energy_j + weights[1] * outcome.latency_s + slope,
+        objective=problem.objective(outcome.energy_j, outcome.latency_s) + slope,
         energy_j=outcome.energy_j + (unknown if problem.timed else decision.tangent),
         **{name: getattr(outcome, name) + unknown for name in (*PER_CLIENT_RESULTS, "latency_s")},
     )

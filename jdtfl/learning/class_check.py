@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
 from jdtfl.learning.uploads import Server, Uploads, unit_length
 from jdtfl.numerics.batching import each
-from jdtfl.numerics.matrices import cholesky, matmul, substitute
+from jdtfl.numerics.matrices import matmul, solver_in_loops
 from jdtfl.settings import Settings
 
 # The gradients of similar classes are nearly parallel. This keeps their fit from chasing noise.
@@ -28,9 +28,8 @@ def mislabelling(
     directions = -unit_length(server.class_gradients(label))
     classes = jnp.arange(len(directions), dtype=label.dtype)
     identity = jnp.eye(len(classes), dtype=update.dtype)
-    root = cholesky(matmul(directions, directions.T) + _RIDGE * identity, identity)
-    cosines = matmul(directions, unit_length(update))
-    shares = substitute(root.T, substitute(root, cosines, reverse=False), reverse=True)
+    solve = solver_in_loops(matmul(directions, directions.T) + _RIDGE * identity)
+    shares = solve(matmul(directions, unit_length(update)))
     return jnp.where(classes == label, -jnp.inf, shares).max() - shares[label]
 
 

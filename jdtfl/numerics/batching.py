@@ -32,9 +32,18 @@ def along_clients(
     return jax.lax.scan(step, first, clients, reverse=reverse)
 
 
-def sums_before(values: Array, start: Array, reverse: bool) -> Array:
-    """For each client, `start` plus the values of those before it."""
-    return along_clients(lambda sum_, value: (sum_ + value, sum_), start, values, reverse)[1]
+def sums_before(values: Array, start: Array, reverse: bool, hands_on: Array | None = None) -> Array:
+    """For each client, `start` plus the values of those before it.
+
+    The sum starts afresh after a client whose `hands_on` is 0.
+    """
+
+    def add(sum_: Array, client: tuple[Any, ...]) -> tuple[Array, Array]:
+        value, goes_on = client
+        more = sum_ + value
+        return more if goes_on is None else jnp.where(goes_on > 0, more, start), sum_
+
+    return along_clients(add, start, (values, hands_on), reverse)[1]
 
 
 def each(function: Callable[..., Any], *clients: Any) -> Any:

@@ -42,7 +42,7 @@ def sum_of_outer(left: Matrix, right: Matrix) -> Matrix:
     )[0]
 
 
-def cholesky(matrix: Matrix, identity: Array) -> Matrix:
+def _cholesky(matrix: Matrix, identity: Array) -> Matrix:
     """The upper triangular U of matrix = UᵀU. LAPACK would want the batch first."""
     least_pivots = (matrix * identity).sum(1) * jnp.finfo(matrix.dtype).eps
 
@@ -56,7 +56,7 @@ def cholesky(matrix: Matrix, identity: Array) -> Matrix:
     return jax.lax.scan(eliminate, matrix, steps)[1]
 
 
-def substitute(rows: Matrix, values: Vector, reverse: bool) -> Vector:
+def _substitute(rows: Matrix, values: Vector, reverse: bool) -> Vector:
     """Solve rowsᵀ·x = values for triangular `rows`."""
 
     def eliminate(rest: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -67,9 +67,10 @@ def substitute(rows: Matrix, values: Vector, reverse: bool) -> Vector:
     return jax.lax.scan(eliminate, values, (jnp.arange(len(rows)), rows), reverse=reverse)[1]
 
 
-def _in_loops(matrix: Matrix) -> Callable[[Vector], Vector]:
-    upper = cholesky(matrix, identity_like(matrix[0]))
-    return lambda values: substitute(upper.swapaxes(0, 1), substitute(upper, values, False), True)
+def solver_in_loops(matrix: Matrix) -> Callable[[Vector], Vector]:
+    """`cholesky_solver` as a short program, whatever the size."""
+    upper = _cholesky(matrix, identity_like(matrix[0]))
+    return lambda values: _substitute(upper.swapaxes(0, 1), _substitute(upper, values, False), True)
 
 
 def _by_entry(matrix: Matrix) -> Callable[[Vector], Vector]:
@@ -95,7 +96,7 @@ def _by_entry(matrix: Matrix) -> Callable[[Vector], Vector]:
 
 def cholesky_solver(matrix: Matrix) -> Callable[[Vector], Vector]:
     """From values to the x of matrix·x = values, for a positive definite matrix."""
-    return (_by_entry if len(matrix) <= _MOST_BY_ENTRY else _in_loops)(matrix)
+    return (_by_entry if len(matrix) <= _MOST_BY_ENTRY else solver_in_loops)(matrix)
 
 
 def _least_fixed_point(gains: Matrix, offset: Vector, least: Vector) -> Vector:

@@ -91,7 +91,11 @@ def pages(manifest: Manifest, rows: Sequence[Row], x: str | None) -> dict[str, l
 
 
 def draw_pages(
-    stem: Path, sheets: Mapping[str, list[Series]], names: Sequence[str], plot: Callable[..., None]
+    stem: Path,
+    sheets: Mapping[str, list[Series]],
+    names: Sequence[str],
+    plot: Callable[..., None],
+    size_in: tuple[float, float] | None = None,
 ) -> list[Path]:
     """A figure for each of `pages`, with a `plot(panel, curves, name)` for each of `names`."""
     files: list[Path] = []
@@ -99,7 +103,7 @@ def draw_pages(
         note(f"drawing the first {MOST_FIGURES} of {count} figures; summary.csv holds every point")
     for number, title in enumerate(list(sheets)[:MOST_FIGURES], start=1):
         numbered = stem.with_name(stem.name + f"-{number}" * (count > 1))
-        with figure(numbered, 1, len(names), files) as axes:
+        with figure(numbered, 1, len(names), files, size_in) as axes:
             for panel, name in zip(axes.flat, names, strict=True):
                 plot(panel, sheets[title], name)
             if title:

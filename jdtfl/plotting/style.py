@@ -11,7 +11,7 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from jdtfl.engine.files import atomic, remove
 from jdtfl.settings.labels import SCHEME_NAMES
@@ -70,6 +70,14 @@ def scheme_style(scheme: str) -> dict[str, Any]:
 
 def whole_ticks(panel: Any, most: int = 5) -> None:
     panel.xaxis.set_major_locator(MaxNLocator(most, integer=True))
+
+
+def plain_log_y(panel: Any, multiples: tuple[int, ...]) -> None:
+    """A log axis with plain numbers at these multiples of each power of ten."""
+    panel.set_yscale("log")
+    panel.yaxis.set_major_locator(LogLocator(subs=multiples))
+    panel.yaxis.set_major_formatter("{x:g}")
+    panel.minorticks_off()
 
 
 @contextlib.contextmanager

@@ -10,6 +10,7 @@ from jdtfl.settings.schema import (
     DEFAULTS,
     DRAWING,
     GAME,
+    OPTIMAL_SCHEMES,
     REPUTATION,
     SOLVED_SCHEMES,
     SPECS,
@@ -76,7 +77,7 @@ _RULES = (
     _Rule(
         ["solver"],
         "tdma and fdma are always solved by optimal",
-        lambda s: s.scheme in ("tdma", "fdma"),
+        lambda s: s.scheme in OPTIMAL_SCHEMES,
     ),
     _only_for("solver", "scheme", *SOLVED_SCHEMES),
     _only_for("start", "scheme", *SOLVED_SCHEMES),

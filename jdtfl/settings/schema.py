@@ -32,6 +32,8 @@ CLIENT_LIMITS = (
 WEIGHTS = ("energy_weight", "latency_weight")
 # The schemes that `solver` chooses for.
 SOLVED_SCHEMES = ("proposed", "no_twin", "oma")
+# These are solved by "optimal", whatever `solver` is.
+OPTIMAL_SCHEMES = ("tdma", "fdma")
 PATH_LOSS_LAW = ("path_loss", "carrier_hz", "path_loss_exponent")
 # The settings that random clients are drawn from.
 DRAWING = (

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jdtfl.game.optimal.program import POWER, PerClient, Program, Uplink, uplink_at
-from jdtfl.numerics.batching import along_clients
+from jdtfl.numerics.batching import along_clients, sums_before
 
 # From the gradients in the positions and the deadlines' residuals, to steps in position and busy_s.
 Solver = Callable[[tuple[Array, ...], Array], tuple[tuple[Array, ...], Array]]
@@ -45,13 +45,8 @@ class Chain(NamedTuple):
         received = program.uploading * power_w * program.snr_per_w
         if not self.interferes:
             return uplink_at(program, power_w, received)
-
-        def add(heard: Array, client: tuple[Any, ...]) -> tuple[Array, Array]:
-            own, joined = client
-            return heard + own if joined is None else jnp.where(joined > 0, heard + own, 1), heard
-
         noise = jnp.ones_like(received[0])
-        interference = along_clients(add, noise, (received, program.joined), reverse=True)[1]
+        interference = sums_before(received, noise, reverse=True, hands_on=program.joined)
         return uplink_at(program, power_w, received / interference)
 
     def linearise(

@@ -18,8 +18,9 @@ from torch import nn
 import jdtfl
 from benchmarks.timing import print_machine, race, report, report_time
 from jdtfl.learning.local import Shuffle
+from jdtfl.learning.network import network_of
 from jdtfl.learning.round import run_round
-from jdtfl.learning.trainers import Shares, Trainers
+from jdtfl.learning.trainers import Shares, Trainers, moved
 from jdtfl.learning.workload import workload_of
 from jdtfl.learning.world import first_state, make_world
 from jdtfl.numerics.platforms import on_cpu, tuned_jit
@@ -158,8 +159,10 @@ def start(settings, data):
     return world, jax.jit(first_state)(world, settings, data)
 
 
-def train_clients(trainers, shares):
-    return trainers.client_updates(shares, shares.local > 0)
+def train_clients(run, shares):
+    state, world, data, settings, workload = run
+    trainers = Trainers(state, world, network_of(settings, data, jnp.float32), settings, workload)
+    return trainers.clients(shares, shares.local > 0).update
 
 
 def against_torch(name, dataset, path, target, **model):
@@ -174,7 +177,7 @@ def against_torch(name, dataset, path, target, **model):
     sizes = world.partition.sizes[record.selected]
     mapped = jnp.round(0.3 * sizes).astype(jnp.int32)
     shares = Shares(record.selected, mapped, sizes - mapped, record.poisoned)
-    trainers = Trainers(state.parameters, state.round, world, data, settings, workload_of(settings))
+    run = state, world, data, settings, workload_of(settings)
 
     order, key = np.asarray(world.partition.order), subkey(world.key, Purpose.BATCHES, 0)
     held = [
@@ -197,23 +200,23 @@ def against_torch(name, dataset, path, target, **model):
         torch.tensor(np.array(world.partition.validation)).long(),
     )
     runs = {
-        "ours": lambda: updates(trainers, shares),
+        "ours": lambda: updates(run, shares),
         "torch": lambda: [[weight.cpu() for weight in peer.fit(batches)] for batches in clients],
         "our round": lambda: whole_round(state, world, settings, data)[1].loss,
         "torch round": lambda: peer.round(clients, twin, validation),
     }
     if name == "cnn":
         theirs = settings.replace(model=SameLayers)
-        own = trainers._replace(parameters=start(theirs, data)[1].parameters, settings=theirs)
+        own = start(theirs, data)[1], world, data, theirs, run[-1]
         runs["nn.Conv"] = lambda: updates(own, shares)
     seconds, _ = race(runs, repeats=15 if name == "mlp" else 7)
     # Over a few steps only. Rounding flips a ReLU now and then, and a hundred let that grow.
     short = shares._replace(local=jnp.minimum(shares.local, 40))
-    for update, batches in zip(updates(trainers, short), clients_batches(short.local), strict=True):
+    for update, batches in zip(updates(run, short), clients_batches(short.local), strict=True):
         ours, theirs, before = (
             torch.cat([weight.cpu().ravel() for weight in weights])
             for weights in (
-                torch_weights(trainers.moved(update), peer.model),
+                torch_weights(moved(state.parameters, update), peer.model),
                 peer.fit(batches),
                 peer.start,
             )

@@ -19,13 +19,13 @@ from jdtfl.learning.trainers import Trainers
 from jdtfl.learning.uploads import weighted_mean
 
 SEEDS = 5
-pooled_update = Trainers.twin_update
+pooled_update = Trainers.twin
 
 
 def separate_updates(trainers, shares, pooled):
     alone = jnp.eye(len(pooled), dtype=bool) & pooled[None]
-    updates = jax.lax.map(lambda own: pooled_update(trainers, shares, own), alone)
-    return weighted_mean(updates, jnp.where(pooled, shares.mapped, 0))
+    each = jax.lax.map(lambda own: pooled_update(trainers, shares, own), alone)
+    return each._replace(update=weighted_mean(each.update, jnp.where(pooled, shares.mapped, 0)))
 
 
 def late_percent(data, scheme, twin_update=pooled_update):
@@ -39,7 +39,7 @@ def late_percent(data, scheme, twin_update=pooled_update):
     jax.clear_caches()
     with (
         tempfile.TemporaryDirectory() as out,
-        mock.patch.object(Trainers, "twin_update", twin_update),
+        mock.patch.object(Trainers, "twin", twin_update),
     ):
         results = jdtfl.run_grid(grid, data=data, out=out, progress=False, figures=False)
     return 100 * results.runs["late_accuracy"].reshape(2, SEEDS)

@@ -16,6 +16,7 @@ from jdtfl.game.schemes import Scheme
 from jdtfl.game.solve import solve
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.needs import require
+from jdtfl.settings.stateful import Stateful
 
 if TYPE_CHECKING:
     from jdtfl.data.dataset import Dataset
@@ -43,6 +44,7 @@ __all__ = [
     "Scheme",
     "Settings",
     "SinrBounds",
+    "Stateful",
     "Status",
     "TrainingRun",
     "dinkelbach_power",

@@ -4,9 +4,10 @@ Such work has another id today, so that it is redone and never topped up. A mani
 faults that its writer had corrected.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+from jdtfl.engine.folder import values_at_points
 from jdtfl.numerics.fences import MISCOMPILING_JAXLIB
 from jdtfl.settings import SPECS, Settings
 
@@ -49,6 +50,10 @@ _IN_TRAINING = {
     _HUGE_UPLOADS: _Fault(
         "a huge upload could make the defence misjudge the others", _may_send_huge_uploads
     ),
+    "schedules": _Fault(
+        "a schedule or noise in your own optimiser started again in every round",
+        lambda values: _is_own("optimiser", values["optimiser"]),
+    ),
 }
 CORRECTED = (*_IN_TRAINING, INTERVALS, _OWN_SUMS, _READING)
 
@@ -62,15 +67,8 @@ def predates(manifest: Values, fault: str) -> bool:
     return fault not in manifest.get("corrected", ())
 
 
-def _values_at_points(manifest: Values) -> Iterator[Values]:
-    for point in manifest.get("points", ()):
-        at = point.get("at", {})
-        variant = manifest.get("variants", {}).get(at.get("variant"), {})
-        yield {**manifest["settings"], **at, **variant}
-
-
 def _has_own_parts(manifest: Values) -> bool:
-    tables = [manifest.get("baseline", {}), *_values_at_points(manifest)]
+    tables = [manifest.get("baseline", {}), *values_at_points(manifest)]
     return any(_is_own(name, value) for values in tables for name, value in values.items())
 
 
@@ -81,7 +79,7 @@ def faults_in(manifest: Values) -> list[str]:
         for name, fault in _IN_TRAINING.items()
         if manifest["kind"] in ("train", "run")
         and predates(manifest, name)
-        and any(map(fault.touches, _values_at_points(manifest)))
+        and any(map(fault.touches, values_at_points(manifest)))
     ]
     if (
         predates(manifest, _OWN_SUMS)
@@ -97,7 +95,11 @@ def why_redone(old: Values, new: Values) -> list[str]:
     """The corrections that may explain why work in `old` has no place in `new`."""
     reasons = faults_in(old)
     was, now = old.get("data", {}), new.get("data", {})
-    if predates(old, _READING) and was != now and was.keys() == now.keys():
+    if any(
+        facts.get("features") != was.get(name, facts).get("features") for name, facts in now.items()
+    ):
+        reasons.append("unless you changed the data, its features shared one scale")
+    elif predates(old, _READING) and was != now and was.keys() == now.keys():
         reasons.append(
             "unless you changed the data, it was misread: from another split's files, with "
             "empty classes, or with pixels of 0 and 1 as bytes"

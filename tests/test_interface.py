@@ -32,6 +32,7 @@ ARGUMENTS = {
 CLASSES = {
     *("Allocation", "Attack", "Cell", "Dataset", "InputError", "Multipliers", "Reproduction"),
     *("Results", "Scheme", "Settings", "SinrBounds", "Status", "TrainingRun", "Evaluation"),
+    "Stateful",
 }
 
 

@@ -7,13 +7,16 @@ from typing import Any
 from rich.cells import cell_len
 
 from jdtfl.cli.encoding import as_printed
-from jdtfl.engine.doubts import ADVICE, doubts_in
+from jdtfl.engine.doubts import ADVICE, LOWER_BOUND, doubts_in
 from jdtfl.engine.stats import interval_in
 
-TRAINING_COSTS = (
-    "Time and energy count one pass over the samples and an upload of model_bits, as in the "
-    "paper:\nneither local_epochs nor the model's true size."
-)
+TRAINING_COSTS = {
+    "paper": (
+        "With accounting=paper, time and energy count one pass over the samples and an upload of\n"
+        "model_bits: neither local_epochs nor the model's true size. accounting=actual counts both."
+    ),
+    "actual": "With accounting=actual, time and energy count every epoch and the true upload.",
+}
 
 _MOST_EXTRA_DIGITS = 4
 
@@ -35,6 +38,8 @@ def with_interval(
     mean, half, mark = interval.mean, interval.half, " ?" * (name in doubts_in(row))
     if math.isnan(mean):
         return "-"
+    if doubts_in(row).get(name) == LOWER_BOUND:
+        return f">= {mean:.{digits}f}"
     if digits is None and mean == 0:
         return f"< {interval.high:.1e}{mark}"
     if digits is None or not (mean == 0 or 1e-3 <= abs(mean) < 1e7):
@@ -50,6 +55,11 @@ def print_doubts(rows: Sequence[Mapping[str, Any]], names: Collection[str]) -> N
     """What the marks of `with_interval` mean."""
     reasons = (why for row in rows for name, why in doubts_in(row).items() if name in names)
     for reason in dict.fromkeys(reasons):
+        if reason == LOWER_BOUND:
+            print(
+                ">= A lower bound: runs that ended first count with all their rounds. Raise rounds."
+            )
+            continue
         print(f"? This interval may cover less than 95% ({reason}): {ADVICE[reason]}.")
 
 

@@ -1,20 +1,32 @@
 """sweep: Run a grid of settings over random cells or training seeds."""
 
 import argparse
-from collections.abc import Mapping
+import math
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from jdtfl.cli import options
 from jdtfl.cli.printing import TRAINING_COSTS, print_doubts, print_table, with_interval
 from jdtfl.cost.summary import has_own_objective
 from jdtfl.engine import hosts
+from jdtfl.engine.folder import values_at_points
 from jdtfl.grids.results import Results
 from jdtfl.grids.run import run_grid
 from jdtfl.grids.sources import KINDS, presets
 from jdtfl.settings.schema import parse_assignments
+from jdtfl.training.metrics import LATE_ROUNDS
+from jdtfl.training.milestones import LIFETIME, TARGET
 
 _MOST_PRINTED_ROWS = 200
 _LEAST_PERCENTAGE = 1e-3  # smaller outages are printed as probabilities
+_MILESTONES = {
+    TARGET.missed: {name.replace("_", " "): name for name in TARGET.columns},
+    LIFETIME.missed: {
+        "energy left J": "energy_left_j",
+        "lifetime, rounds": "lifetime_rounds",
+        "lifetime s": "lifetime_s",
+    },
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -53,6 +65,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_hosts(parser)
 
 
+def _print_milestones(rows: Sequence[Mapping[str, Any]], axes: Collection[str]) -> list[str]:
+    """A table for the target and one for the batteries, if there are any. Returns their columns."""
+    names: list[str] = []
+    for missed, printed in _MILESTONES.items():
+        if own := [row for row in rows if not math.isnan(row.get(missed, math.nan))]:
+            print()
+            print_table(
+                [
+                    {axis: row[axis] for axis in axes}
+                    | {heading: with_interval(row, n, 1, 1) for heading, n in printed.items()}
+                    | {missed.replace("_", " "): f"{row[missed]} of {row['trials']}"}
+                    for row in own
+                ]
+            )
+            names += printed.values()
+    return names
+
+
 def print_results(results: Results) -> None:
     manifest, rows = results.manifest, results.rows
     printed: dict[str, tuple[str, float, int | None]] = dict(KINDS[manifest["kind"]].printed)
@@ -87,9 +117,16 @@ def print_results(results: Results) -> None:
     )
     if len(rows) > _MOST_PRINTED_ROWS:
         print(f"... and {len(rows) - _MOST_PRINTED_ROWS:,} more rows in summary.csv")
-    print_doubts(rows[:_MOST_PRINTED_ROWS], [name for name, *_ in printed.values()])
+    names = [name for name, *_ in printed.values()]
     if manifest["kind"] == "train":
-        print(TRAINING_COSTS)
+        names += _print_milestones(rows[:_MOST_PRINTED_ROWS], manifest["axes"])
+    print_doubts(rows[:_MOST_PRINTED_ROWS], names)
+    if manifest["kind"] == "train":
+        print(
+            f"Final accuracy is the last round's, and late is the mean of the last {LATE_ROUNDS}."
+        )
+        used = {values.get("accounting", "paper") for values in values_at_points(manifest)}
+        print(*(text for name, text in TRAINING_COSTS.items() if name in used), sep="\n")
 
 
 def run(given: argparse.Namespace) -> int:

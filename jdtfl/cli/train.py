@@ -3,12 +3,15 @@
 import argparse
 import math
 import sys
+from collections.abc import Mapping
+from typing import Any
 
 from jdtfl.cli import options
 from jdtfl.cli.printing import TRAINING_COSTS
 from jdtfl.settings import Settings
 from jdtfl.settings.needs import require
 from jdtfl.settings.schema import parse_assignments
+from jdtfl.training.milestones import LIFETIME, TARGET
 
 DIVERGED_EXIT = 3
 
@@ -25,6 +28,27 @@ def _percent(share: float) -> str:
     return "none sent" if math.isnan(share) else f"{share:.2%}"
 
 
+def _milestones(summary: Mapping[str, Any], settings: Settings) -> dict[str, str]:
+    lines = {}
+    if settings.target_accuracy is not None:
+        rounds, seconds, joules = (summary[name] for name in TARGET.columns)
+        lines[f"to {100 * settings.target_accuracy:g}% accuracy"] = (
+            f"not reached in {summary['rounds']} rounds"
+            if math.isinf(rounds)
+            else f"{rounds} rounds, {seconds:,.1f} s, {joules:,.1f} J"
+        )
+    if settings.battery_j is not None:
+        rounds, seconds = (summary[name] for name in LIFETIME.columns)
+        lines["sat out"] = _percent(summary["sat_out_rate"])
+        lines["energy left"] = f"{summary['energy_left_j']:,.1f} J"
+        lines["lifetime"] = (
+            f"no client went flat in {summary['rounds']} rounds"
+            if math.isinf(rounds)
+            else f"{rounds} rounds, {seconds:,.1f} s; {summary['flat_clients']} clients ended flat"
+        )
+    return lines
+
+
 def run(given: argparse.Namespace) -> int:
     settings = Settings(**parse_assignments(given.set))
     require("training")
@@ -34,7 +58,7 @@ def run(given: argparse.Namespace) -> int:
     summary = result.summary
     lines = {
         "rounds": f"{summary['rounds']}{', then DIVERGED' * summary['diverged']}",
-        "test accuracy": f"{summary['accuracy']:.2%} (best {summary['best_accuracy']:.2%})",
+        "final test accuracy": f"{summary['accuracy']:.2%} (best {summary['best_accuracy']:.2%})",
         "test loss": f"{summary['loss']:.4g}",
         "simulated time": f"{summary['latency_s']:,.1f} s",
         "clients' energy": f"{summary['energy_j']:,.1f} J",
@@ -46,9 +70,9 @@ def run(given: argparse.Namespace) -> int:
             f"{settings.clients} clients"
         ),
     }
-    for name, value in lines.items():
+    for name, value in (lines | _milestones(summary, settings)).items():
         print(f"{name:25}{value}")
-    print(f"\n{TRAINING_COSTS}")
+    print(f"\n{TRAINING_COSTS[settings.accounting]}")
     print(f"\nTables, figures and the model are in {result.folder}")
     if summary["diverged"]:
         print(

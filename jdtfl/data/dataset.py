@@ -1,6 +1,8 @@
 """A labelled data set in memory."""
 
+import contextlib
 import hashlib
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +13,14 @@ from jdtfl.settings.notes import note
 MAX_SAMPLES = 2**22
 MAX_CLASSES = 1000
 MAX_BYTES = 2**33
+_LEAST_FLAT_SIDE = 8
 
 
 class Dataset(NamedTuple):
-    """Images as (samples, height, width, channels): bytes from 0 to 255, or floats from 0 to 1."""
+    """Images as (samples, height, width, channels): bytes from 0 to 255, or floats from 0 to 1.
+
+    Feature vectors are (samples, features, 1, 1), and already standardised.
+    """
 
     train_images: Any
     train_labels: Any
@@ -24,10 +30,15 @@ class Dataset(NamedTuple):
     pixel_mean: Any  # (channels,) on the scale from 0 to 1
     pixel_std: Any
     label_values: Any = None  # (classes,) each class's label as it was given; None for 0, 1, ...
+    feature_mean: Any = None  # (features,) as they were given; None for images
+    feature_std: Any = None
 
 
-def _images(part: str, images: Any) -> np.ndarray:
+def _samples(part: str, images: Any) -> np.ndarray:
     images = np.asarray(images)
+    if images.dtype == object:  # as from a data frame with flags among its numbers
+        with contextlib.suppress(TypeError, ValueError):
+            images = images.astype(float)
     if not 2 <= images.ndim <= 4 or not images.size or images.dtype.kind not in "fiub":
         raise InputError(
             f"{part} images must be numbers of shape (samples, height, width[, channels]) "
@@ -35,6 +46,12 @@ def _images(part: str, images: Any) -> np.ndarray:
         )
     if len(images) > MAX_SAMPLES or images.nbytes > MAX_BYTES:
         raise InputError(f"the {part} set is past the limit of {MAX_SAMPLES:,} samples and 8 GB")
+    if images.dtype.kind == "f" and not np.isfinite(images).all():
+        raise InputError(f"{part} images hold NaN or infinity")
+    return images
+
+
+def _images(part: str, images: np.ndarray) -> np.ndarray:
     if images.ndim == 4 and images.shape[1] in (1, 3) and images.shape[3] > 4:
         images = images.transpose(0, 2, 3, 1)  # channels first, as PyTorch has them
     images = images.reshape(*images.shape, *[1] * (4 - images.ndim))
@@ -45,12 +62,71 @@ def _images(part: str, images: Any) -> np.ndarray:
             )
         is_bytes = images.max() > 1
     else:
-        if not np.isfinite(images).all():
-            raise InputError(f"{part} images hold NaN or infinity")
         images = np.asarray(images, np.float32)
+        if not np.isfinite(images).all():
+            raise InputError(f"{part} images hold values that are too large for float32")
         in_range = images.min() >= 0 and 1 < images.max() <= 255
         is_bytes = in_range and (images == images.round()).all()
     return np.ascontiguousarray(images, np.uint8 if is_bytes else np.float32)
+
+
+def _are_flat_images(rows: np.ndarray) -> bool:
+    """Whether the rows could be square pictures, grey or in colour, of bytes or from 0 to 1."""
+    width = rows.shape[1]
+    sides = ((math.isqrt(width // channels), channels) for channels in (1, 3))
+    if not any(side >= _LEAST_FLAT_SIDE and side**2 * each == width for side, each in sides):
+        return False
+    low, high = rows.min(), rows.max()
+    return bool(low >= 0 and (high <= 1 or (high <= 255 and (rows == np.round(rows)).all())))
+
+
+def _standardised(train: np.ndarray, test: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Both sets, and the training set's means and deviations.
+
+    In float64, since a feature such as a time stamp varies only in digits that float32 lacks.
+    """
+    if train.shape[1:] != test.shape[1:]:
+        raise InputError(
+            f"training samples have shape {train.shape[1:]}, but test samples {test.shape[1:]}"
+        )
+    with np.errstate(all="ignore"):
+        mean = train.mean(0, np.float64)
+        std = np.where(train.max(0) > train.min(0), train.std(0, np.float64), 1)
+        scaled = [((rows - mean) / std).astype(np.float32) for rows in (train, test)]
+    if not all(np.isfinite(values).all() for values in (*scaled, std)):
+        raise InputError("a feature's values are too far apart to be standardised")
+    return *(rows[:, :, None, None] for rows in scaled), mean, std
+
+
+def _scaled(train_images: Any, test_images: Any) -> dict[str, Any]:
+    """The fields of a `Dataset` that hold the samples and their scale."""
+    train, test = _samples("training", train_images), _samples("test", test_images)
+    if train.ndim == 2 and not _are_flat_images(train):
+        names = ("train_images", "test_images", "feature_mean", "feature_std")
+        unscaled = {"pixel_mean": np.zeros(1, np.float32), "pixel_std": np.ones(1, np.float32)}
+        return dict(zip(names, _standardised(train, test), strict=True)) | unscaled
+    if train.ndim == 2:
+        note(
+            f"the rows of {train.shape[1]:,} values look like flattened images, so they share one "
+            "scale. If they are features, subtract their means: then each is scaled by itself"
+        )
+    train, test = _images("training", train), _images("test", test)
+    if train.shape[1:] != test.shape[1:] or train.dtype != test.dtype:
+        raise InputError(
+            f"training images are {train.dtype} {train.shape[1:]}, but test images {test.dtype} "
+            f"{test.shape[1:]}"
+        )
+    _note_unusual_scale(train)
+    pixels = train[:: max(1, len(train) // 2000)].reshape(-1, train.shape[-1]) / (
+        255 if train.dtype == np.uint8 else 1
+    )
+    mean, std = pixels.mean(0, np.float64), pixels.std(0, np.float64)
+    return {
+        "train_images": train,
+        "test_images": test,
+        "pixel_mean": mean.astype(np.float32),
+        "pixel_std": np.where(std > 0, std, 1).astype(np.float32),
+    }
 
 
 def _note_unusual_scale(images: np.ndarray) -> None:
@@ -83,14 +159,9 @@ def dataset_from(
     train_images: Any, train_labels: Any, test_images: Any, test_labels: Any
 ) -> Dataset:
     """Check plain arrays, and bring them into one form."""
-    train, test = _images("training", train_images), _images("test", test_images)
-    if train.shape[1:] != test.shape[1:] or train.dtype != test.dtype:
-        raise InputError(
-            f"training images are {train.dtype} {train.shape[1:]}, but test images {test.dtype} "
-            f"{test.shape[1:]}"
-        )
-    train_labels = _labels("training", train_labels, len(train))
-    test_labels = _labels("test", test_labels, len(test))
+    samples = _scaled(train_images, test_images)
+    train_labels = _labels("training", train_labels, len(samples["train_images"]))
+    test_labels = _labels("test", test_labels, len(samples["test_images"]))
     # A class that no sample has would get an output, clients and flipped labels of its own.
     values = np.union1d(train_labels, test_labels)
     train_labels, test_labels = (
@@ -103,20 +174,12 @@ def dataset_from(
         note(f"the labels {_listed(values)} become the classes 0 to {len(values) - 1}, in order")
     if not counts.all():
         note(f"only the test set has the labels {_listed(values[counts == 0])}")
-    _note_unusual_scale(train)
-    pixels = train[:: max(1, len(train) // 2000)].reshape(-1, train.shape[-1]) / (
-        255 if train.dtype == np.uint8 else 1
-    )
-    mean, std = pixels.mean(0, np.float64), pixels.std(0, np.float64)
     return Dataset(
-        train,
-        train_labels,
-        test,
-        test_labels,
-        counts,
-        mean.astype(np.float32),
-        np.where(std > 0, std, 1).astype(np.float32),
-        values if relabelled else None,
+        **samples,
+        train_labels=train_labels,
+        test_labels=test_labels,
+        class_counts=counts,
+        label_values=values if relabelled else None,
     )
 
 
@@ -126,6 +189,8 @@ def describe(data: Dataset) -> dict[str, Any]:
     for array in data[:4]:
         digest.update(np.ascontiguousarray(array).data)
     mapping = {} if data.label_values is None else {"label_values": data.label_values.tolist()}
+    if data.feature_mean is not None:
+        mapping["features"] = len(data.feature_mean)
     return {
         "train_samples": len(data.train_labels),
         "test_samples": len(data.test_labels),

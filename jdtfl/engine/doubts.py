@@ -10,6 +10,8 @@ from jdtfl.engine.stats import Interval, Moments
 Judged = tuple[Interval, str | None]  # with the reason to doubt it, if there is one
 
 FEW_VALUES, FEW_OUTAGES, NO_SKEW = "few values", "few effective outages", "skew unknown"
+# No doubt about the coverage: some values are only known to lie beyond those that were counted.
+LOWER_BOUND = "lower bound"
 ADVICE = {
     FEW_VALUES: "run more trials",
     FEW_OUTAGES: "the weights are uneven, so the outage may be far larger; run more trials",

@@ -5,7 +5,7 @@ import importlib.metadata
 import itertools
 import json
 import platform
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -73,6 +73,14 @@ def read_manifest(folder: Path) -> Manifest | None:
 
 def outdated(faults: list[str]) -> str | None:
     return f"{_OUTDATED}: {'; '.join(faults)}" if faults else None
+
+
+def values_at_points(manifest: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    """Each point's settings, as JSON holds them. An older manifest lacks the later settings."""
+    for point in manifest.get("points", ()):
+        at = point.get("at", {})
+        variant = manifest.get("variants", {}).get(at.get("variant"), {})
+        yield {**manifest["settings"], **at, **variant}
 
 
 def lost_points(

@@ -17,6 +17,7 @@ MAX_POINTS = 100_000
 VARIANT = "variant"
 
 _MAX_SEED = 2**53
+_MOST_LISTED_PARTITIONS = 8  # a longer list is one of client ids
 _KEYS = ("task", "trials", "seed", "sampling", "raw", "set", "axes", "variants", "baseline", "stop")
 
 
@@ -77,6 +78,8 @@ class Kind(NamedTuple):
     summarise: Callable[[list[Any]], Row]  # a point's row, from the results of its units
     details: Mapping[str, Callable[[Mapping[Unit, Any]], Iterable[Row]]]  # its rows of other tables
     printed: Mapping[str, tuple[str, float, int]]  # by heading: a column, its factor and digits
+    # A unit's result in the light of its point's settings, of which some are no part of the work.
+    interpret: Callable[[Any, Mapping[str, Any]], Any] | None = None
 
 
 def checked_seed(seed: Any) -> int:
@@ -94,7 +97,8 @@ def _table(where: str, table: Any) -> dict[str, Any]:
 
 def _value(name: str, value: Any) -> Any:
     spec = spec_of(name)
-    if type(value) in (list, tuple) or getattr(value, "shape", None):
+    is_several = type(value) in (list, tuple) or getattr(value, "shape", None)
+    if is_several and not (name == "partition" and len(value) > _MOST_LISTED_PARTITIONS):
         raise InputError(f"{name} takes one value here. To vary it, list it under [axes]")
     # TOML has no null, so text is read as on the command line.
     return spec.checked(name, spec.parsed(name, value) if isinstance(value, str) else value)

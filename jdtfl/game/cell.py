@@ -31,6 +31,8 @@ RANGES = {
     "subchannel": (0, MAX_SELECTED - 1),
 }
 PER_CLIENT = (*RANGES, *MASKS)
+# What training tells a user's scheme about the clients. The game itself never reads it.
+TOLD = ("clients", "energy_spent_j", "energy_left_j")
 
 
 @jax.tree_util.register_dataclass
@@ -53,6 +55,9 @@ class CellArrays:
     model_bits: Real[Array, "N"] | None = None
     subchannel: Real[Array, "N"] | None = None
     coupling: Real[Array, "N N"] | None = None
+    clients: Real[Array, "N"] | None = None
+    energy_spent_j: Real[Array, "N"] | None = None
+    energy_left_j: Real[Array, "N"] | None = None
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed. A `Cell` checks them."""
@@ -112,7 +117,7 @@ def _checked(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Any
         value = (jnp if traced else np).full(shape, value)
     if name in MASKS:
         return value.astype(bool)
-    if not traced:
+    if not traced and name not in TOLD:
         if name == "gain" and value.dtype.kind in "fi" and (np.asarray(value) < 0).any():
             raise InputError("gain is linear and cannot be negative: from dB, 10 ** (dB / 10)")
         checked_number(name, value, *RANGES[name], whole=name == "subchannel")
@@ -137,6 +142,8 @@ class Cell(CellArrays):
         subchannel: (N,) each client's part of the band, from 0 to `settings.subchannels` − 1.
         coupling: (N, N) power gains that replace the SIC rule. Client n's SINR is
             p[n]·gain[n] / (noise + Σ coupling[n, j]·p[j]), over the j that share its band.
+        clients, energy_spent_j, energy_left_j: (N,) for your own scheme to read. Training fills
+            in each client's number from 0 to M − 1, and its energy before the round.
     """
 
     if TYPE_CHECKING:  # users may pass lists, numbers and NumPy arrays
@@ -145,7 +152,7 @@ class Cell(CellArrays):
 
     def __post_init__(self) -> None:
         fields = {"gain": _checked("gain", self.gain)}
-        for name in PER_CLIENT[1:]:
+        for name in (*PER_CLIENT[1:], *TOLD):
             if (value := getattr(self, name)) is not None or name == "samples":
                 fields[name] = _checked(name, value, fields["gain"].shape)
         if self.coupling is not None:

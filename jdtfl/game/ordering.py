@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jdtfl.game.cell import MASKS, PER_CLIENT, CellArrays
+from jdtfl.game.cell import MASKS, PER_CLIENT, TOLD, CellArrays
 from jdtfl.game.schemes import scheme_of
 from jdtfl.radio.order import decoding_rank, to_callers_order, to_decoding_order
 from jdtfl.settings import InputError, Settings
@@ -12,7 +12,8 @@ from jdtfl.settings.schema import GAME
 
 
 def _reordered(cell: CellArrays, rank: Int[Array, "N"]) -> CellArrays:
-    fields = {name: value for name in PER_CLIENT if (value := getattr(cell, name)) is not None}
+    names = (*PER_CLIENT, *TOLD)
+    fields = {name: value for name in names if (value := getattr(cell, name)) is not None}
     coupling = cell.coupling
     if coupling is not None:
         coupling = to_decoding_order(to_decoding_order(coupling.T, rank).T, rank)
@@ -27,9 +28,10 @@ def by_gain(cell: CellArrays) -> tuple[CellArrays, Int[Array, "N"]]:
             "for a batch use jax.vmap, as in jax.vmap(solve, (0, None))"
         )
     dtype = jnp.float64 if cell.gain.dtype == jnp.float64 else jnp.float32
+    types = dict.fromkeys(MASKS, bool) | {"clients": jnp.int32}
     fields = {
-        name: jnp.asarray(value, bool if name in MASKS else dtype)
-        for name in (*PER_CLIENT, "coupling")
+        name: jnp.asarray(value, types.get(name, dtype))
+        for name in (*PER_CLIENT, *TOLD, "coupling")
         if (value := getattr(cell, name)) is not None
     }
     rank = decoding_rank(fields["gain"], cell.selected)

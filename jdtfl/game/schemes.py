@@ -1,7 +1,6 @@
 """The allocation schemes: who shares the band how, and who picks power, frequency and ratio."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, get_args
 
 import jax.numpy as jnp
@@ -16,8 +15,9 @@ from jdtfl.numerics.paths import tuned
 from jdtfl.numerics.streams import client_uniforms
 from jdtfl.settings import InputError, Settings, unknown_name
 from jdtfl.settings.notes import note
-from jdtfl.settings.parts import Plugin, call, chosen, shaped
+from jdtfl.settings.parts import Plugin, call_remembering, chosen, shaped
 from jdtfl.settings.schema import CLIENT_LIMITS, OPTIMAL_SCHEMES, SOLVED_SCHEMES
+from jdtfl.settings.stateful import Memory
 from jdtfl.settings.watched import shown_to
 
 
@@ -26,10 +26,10 @@ class Scheme:
     """`allocate(key, cell, settings)` with the uplink that it is judged on.
 
     It gets the clients in decoding order, and returns their (power_w, freq_hz, twin_ratio). With
-    `access="fdma"`, their shares of the band may follow.
+    `access="fdma"`, their shares of the band may follow. In training it may be `Stateful`.
     """
 
-    allocate: Callable[[Any, Any, Settings], Any]
+    allocate: Any
     access: Access = "noma"
     twin: bool = True
 
@@ -37,7 +37,9 @@ class Scheme:
         if self.access not in get_args(Access):
             raise unknown_name("access", self.access, get_args(Access))
 
-    def __call__(self, cell: CellArrays, settings: Settings) -> Decision:
+    def __call__(
+        self, cell: CellArrays, settings: Settings, memory: Memory | None = None
+    ) -> Decision:
         if not isinstance(settings.scheme, Plugin):
             return self.allocate(cell.key, cell, settings)
         limits = {name: cell.limit(name, settings) for name in CLIENT_LIMITS}
@@ -46,13 +48,21 @@ class Scheme:
         if not self.twin:
             limits["twin_max_ratio"] = jnp.zeros_like(cell.gain)
         # Fenced here too, so that the id of a scheme's work tells whether it has fences.
-        return Decision(**self._own_move(for_users(cell.replace(**limits)), settings))
+        own = {name: state for name, state in (memory or {}).items() if name == "scheme"}
+        move, own = self._own_move(for_users(cell.replace(**limits)), settings, own)
+        if memory:
+            memory.update(own)
+        return Decision(**move)
 
     @tuned
-    def _own_move(self, cell: Cell, settings: Settings) -> dict[str, Any]:
+    def _own_move(
+        self, cell: Cell, settings: Settings, memory: Memory
+    ) -> tuple[dict[str, Any], Memory]:
         """Only the built-in solvers' word is taken for a status or a certificate."""
         what, shown = f"scheme {settings.scheme}", shown_to(settings.scheme, settings)
-        answer = call(what, self.allocate, key=cell.key, cell=cell, settings=shown)
+        answer = call_remembering(
+            memory, "scheme", what, self.allocate, key=cell.key, cell=cell, settings=shown
+        )
         if not isinstance(answer, tuple | list) or len(answer) < 3:
             raise InputError(f"{what} must return (power_w, freq_hz, twin_ratio)")
         names = Decision._fields[:3] + ("band_share",) * (self.access == "fdma")
@@ -71,7 +81,8 @@ class Scheme:
                 return None
             return shaped(f"{name} of {what}", value, cell.gain.shape, cell.gain.dtype)
 
-        return {name: checked(name, value) for name, value in zip(names, answer, strict=False)}
+        move = {name: checked(name, value) for name, value in zip(names, answer, strict=False)}
+        return move, memory
 
 
 def _game(access: Access, twin: bool) -> Scheme:

@@ -18,15 +18,16 @@ from jdtfl.numerics.paths import tuned_for_cells
 from jdtfl.numerics.precision import cast
 from jdtfl.radio.order import to_callers_order
 from jdtfl.settings import Settings
+from jdtfl.settings.stateful import Memory
 
 _TOTALS = ("energy_j", "latency_s", "objective")
 
 
-def play(ordered: CellArrays, settings: Settings) -> Allocation:
+def play(ordered: CellArrays, settings: Settings, memory: Memory | None = None) -> Allocation:
     """The outcome for a cell in decoding order. An infeasible cell keeps its values."""
     settings = cast(settings, ordered.gain.dtype)
     scheme = scheme_of(settings)
-    decision = scheme(ordered, settings)
+    decision = scheme(ordered, settings, memory)
     problem = problem_of(ordered, settings, scheme.access, scheme.twin)
     if decision.tangent is None:
         return settle(problem, decision)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jdtfl.game.cell import CellArrays
 from jdtfl.game.costs import constraint_tolerance, twins_s, upload_starts_s
@@ -15,8 +15,18 @@ from jdtfl.game.schemes import scheme_of
 from jdtfl.game.solve import play
 from jdtfl.game.support import note_unused_coupling
 from jdtfl.numerics.loops import first_accepted
-from jdtfl.radio.order import to_callers_order
+from jdtfl.radio.order import to_callers_order, to_decoding_order
 from jdtfl.settings import SPECS, Settings
+from jdtfl.settings.stateful import Memory
+
+
+class Plan(NamedTuple):
+    """What is settled before anyone trains. The clients are in decoding order."""
+
+    problem: Problem
+    outcome: Allocation
+    rank: Int[Array, "N"]  # each of the caller's clients' place
+    memory: Memory  # the next state of a scheme that has one
 
 
 class Service(NamedTuple):
@@ -24,6 +34,7 @@ class Service(NamedTuple):
 
     arrived: Bool[Array, "N"]  # the upload met the deadline
     twin_ratio: Float[Array, "N"]
+    client_energy_j: Float[Array, "N"]
     energy_j: Scalar
     latency_s: Scalar
     invalid: Scalar  # the scheme broke a limit
@@ -38,47 +49,60 @@ def _ready_s(problem: Problem, outcome: Allocation) -> Float[Array, "N"]:
     return ready_s
 
 
-def serve(cell: CellArrays, settings: Settings) -> Service:
-    """Silence the stragglers, play the game for the rest, and cut off at the deadline.
+def plan_round(cell: CellArrays, settings: Settings, memory: Memory) -> Plan:
+    """Silence the stragglers, and play the game for the rest. `memory` itself stays as it is.
 
     Where the server's budget cannot be met, the twins run past the deadline and the round waits.
     """
-    zero = jnp.zeros((), cell.gain.dtype)
-    if settings.scheme == "ideal":
-        return Service(cell.selected, jnp.zeros_like(cell.gain), zero, zero, jnp.array(False))
-    scheme = scheme_of(settings)
+    zero, scheme = jnp.zeros((), cell.gain.dtype), scheme_of(settings)
     note_unused_coupling(cell, settings)
     ordered, settings, rank = in_decoding_order(cell, settings)
     if settings.scheme != "random":
         causes = straggler_causes(problem_of(ordered, settings, scheme.access, scheme.twin))
         ordered = ordered.replace(silent=causes != int(Status.FEASIBLE))
-    problem = problem_of(ordered, settings, scheme.access, scheme.twin)
 
-    def refused(outcome: Allocation) -> Array:
-        return (outcome.status == int(Status.SERVER)) | (outcome.status >= int(Status.NOT_FOUND))
+    def attempt(server_hz: Scalar) -> tuple[Allocation, Memory]:
+        own = {name: state for name, state in memory.items() if name == "scheme"}
+        return play(ordered, settings.replace(server_freq_hz=server_hz), own), own
 
-    outcome = first_accepted(
-        lambda server_hz: play(ordered, settings.replace(server_freq_hz=server_hz)),
-        refused,
-        zero + settings.server_freq_hz,
-        zero + SPECS["server_freq_hz"].high,
+    def refused(attempted: tuple[Allocation, Memory]) -> Array:
+        status = attempted[0].status
+        return (status == int(Status.SERVER)) | (status >= int(Status.NOT_FOUND))
+
+    outcome, own = first_accepted(
+        attempt, refused, zero + settings.server_freq_hz, zero + SPECS["server_freq_hz"].high
     )
+    return Plan(problem_of(ordered, settings, scheme.access, scheme.twin), outcome, rank, own)
 
-    deadline_s, clients = problem.deadline_s, problem.clients
-    starts_s = upload_starts_s(problem, _ready_s(problem, outcome), outcome.upload_s)
-    ends_s = jnp.where(clients.uploading, starts_s + outcome.upload_s, 0)
-    arrived = clients.uploading & (ends_s <= deadline_s * (1 + constraint_tolerance(zero.dtype)))
+
+def carry_out(plan: Plan, stretch: Float[Array, "N"] | None = None) -> Service:
+    """Compute and send until the deadline. `stretch` is each upload's size over the planned one."""
+    problem, outcome, rank, _ = plan
+    deadline_s, clients, upload_s = problem.deadline_s, problem.clients, outcome.upload_s
+    if stretch is not None:
+        upload_s *= to_decoding_order(stretch, rank)
+    starts_s = upload_starts_s(problem, _ready_s(problem, outcome), upload_s)
+    ends_s = jnp.where(clients.uploading, starts_s + upload_s, 0)
+    latest_s = deadline_s * (1 + constraint_tolerance(deadline_s.dtype))
     computing_w = problem.energy_coefficient * (outcome.freq_hz / GIGA) ** 3
     computing_j = computing_w * jnp.minimum(outcome.compute_s, deadline_s)
-    uploading_j = outcome.power_w * jnp.clip(deadline_s - starts_s, 0, outcome.upload_s)
+    energy_j = computing_j + outcome.power_w * jnp.clip(deadline_s - starts_s, 0, upload_s)
     clients_s = jnp.where(
         clients.uploading.any(), jnp.minimum(ends_s.max(), deadline_s), deadline_s
     )
-    arrived, ratio = to_callers_order((arrived, outcome.twin_ratio), rank)
+    arrived = clients.uploading & (ends_s <= latest_s)
+    arrived, ratio, own_j = to_callers_order((arrived, outcome.twin_ratio, energy_j), rank)
     return Service(
         arrived,
         ratio,
-        energy_j=(computing_j + uploading_j).sum(),
+        own_j,
+        energy_j=energy_j.sum(),
         latency_s=jnp.maximum(clients_s, twins_s(problem, outcome.twin_ratio)),
         invalid=outcome.status == int(Status.INVALID),
     )
+
+
+def free_service(cell: CellArrays) -> Service:
+    """The ideal scheme's."""
+    nothing, zero = jnp.zeros_like(cell.gain), jnp.zeros((), cell.gain.dtype)
+    return Service(cell.selected, nothing, nothing, zero, zero, jnp.array(False))

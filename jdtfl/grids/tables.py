@@ -7,7 +7,7 @@ from typing import Any
 
 from jdtfl.cost.summary import outage_columns, outages_in
 from jdtfl.engine.files import file_digest, read_csv
-from jdtfl.engine.folder import WORK, Manifest
+from jdtfl.engine.folder import WORK, Manifest, values_at_points
 from jdtfl.engine.plan import Track
 from jdtfl.engine.stats import proportion
 from jdtfl.engine.stopping import StopRule
@@ -38,23 +38,27 @@ def _stored_tracks(folder: Path, manifest: Manifest) -> dict[str, Track[Any]]:
 
 
 def _alike(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Work that was stored before a column was added has no value for it."""
-    blank = dict.fromkeys(max(rows, key=len, default=()), math.nan)
-    return [row if len(row) == len(blank) else blank | row for row in rows]
+    """Work that was stored before a column was added has no value for it, nor has a point without
+    the setting that adds it."""
+    layouts = sorted(dict.fromkeys(map(tuple, rows)), key=len, reverse=True)
+    blank = {name: math.nan for layout in layouts for name in layout}
+    return rows if len(layouts) == 1 else [blank | row for row in rows]
 
 
 def tables_of(manifest: Manifest, tracks: Mapping[str, Track[Any]]) -> Tables:
     """Rows by the name of their CSV file, for the points that have any work done."""
     kind = KINDS[manifest["kind"]]
     tables: Tables = {name: [] for name in ("summary", *kind.details)}
-    for point in manifest["points"]:
+    for point, values in zip(manifest["points"], values_at_points(manifest), strict=True):
         track, at, label = tracks[point["id"]], point["at"], {"point": point["id"]}
-        if not (results := list(track.results.values())):
+        if not (results := track.results):
             continue
+        if kind.interpret:
+            results = {unit: kind.interpret(result, values) for unit, result in results.items()}
         ending = {"stop_reason": track.stop_reason or "unfinished"}
-        tables["summary"].append(at | kind.summarise(results) | ending | label)
+        tables["summary"].append(at | kind.summarise(list(results.values())) | ending | label)
         for name, detail in kind.details.items():
-            tables[name] += [at | row | label for row in detail(track.results)]
+            tables[name] += [at | row | label for row in detail(results)]
     return {name: _alike(rows) for name, rows in tables.items()}
 
 

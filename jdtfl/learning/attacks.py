@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jdtfl.learning.uploads import Uploads, weighted_mean
 from jdtfl.settings import Settings
-from jdtfl.settings.parts import call, chosen, shaped
+from jdtfl.settings.parts import call, call_remembering, chosen, shaped
+from jdtfl.settings.stateful import Memory, Stateful
 from jdtfl.settings.watched import shown_to
 
 
@@ -20,20 +21,26 @@ class Attack:
 
     Attributes:
         craft: (key, uploads, poisoned, settings) → (N, P) updates, of which the poisoners' rows
-            are sent. It sees the honest uploads too.
+            are sent. It sees the honest uploads too, and may be `Stateful`.
         relabel: (labels, classes) → the labels that a poisoner trains on and gives its twin.
     """
 
-    craft: Callable[..., Array] | None = None
+    craft: Callable[..., Array] | Stateful | None = None
     relabel: Callable[[Array, int], Array] | None = None
 
     def __call__(
-        self, key: PRNGKeyArray, uploads: Uploads, poisoned: Bool[Array, "N"], settings: Settings
+        self,
+        key: PRNGKeyArray,
+        uploads: Uploads,
+        poisoned: Bool[Array, "N"],
+        settings: Settings,
+        memory: Memory | None = None,
     ) -> Float[Array, "N P"]:
         if self.craft is None:
             return uploads.updates
         what, shown = f"attack {settings.attack}", shown_to(settings.attack, settings)
-        sent = call(what, self.craft, key=key, uploads=uploads, poisoned=poisoned, settings=shown)
+        arguments = {"key": key, "uploads": uploads, "poisoned": poisoned, "settings": shown}
+        sent = call_remembering(memory, "attack", what, self.craft, **arguments)
         sent = shaped(f"the updates of {what}", sent, uploads.updates.shape, uploads.updates.dtype)
         return jnp.where((poisoned & uploads.present)[:, None], sent, uploads.updates)
 

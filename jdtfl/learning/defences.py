@@ -10,6 +10,7 @@ from jdtfl.learning.uploads import Server, Uploads
 from jdtfl.numerics.batching import each
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.parts import shaped
+from jdtfl.settings.stateful import Memory
 from jdtfl.settings.watched import call_part
 
 # An average with larger entries rounds the honest updates away, and its loss tells nothing.
@@ -29,7 +30,7 @@ def roni(
 
     def judge(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         judged = largest < state[0]
-        losses = each(lambda among: server.loss(uploads.mean(among & judged)), groups)
+        losses = each(lambda among: server.loss(uploads.mean(among), among), groups & judged[None])
         accepted = judged & (losses[-1] - losses[:-1] <= settings.roni_threshold)
         next_limit = jnp.where(judged, largest, 0).max()
         return next_limit, accepted, ~jnp.isfinite(losses).all() & (next_limit > 0)
@@ -58,11 +59,17 @@ DEFENCES = {
 
 
 def defend(
-    key: PRNGKeyArray, uploads: Uploads, server: Server, settings: Settings
+    key: PRNGKeyArray,
+    uploads: Uploads,
+    server: Server,
+    settings: Settings,
+    memory: Memory | None = None,
 ) -> tuple[Bool[Array, "N"], Float[Array, "P"]]:
     """Which uploads are accepted, and the update that stands for them."""
     what = f"defence {settings.defence}"
-    verdict = call_part("defence", DEFENCES, settings, key=key, uploads=uploads, server=server)
+    verdict = call_part(
+        "defence", DEFENCES, settings, memory, key=key, uploads=uploads, server=server
+    )
     if isinstance(verdict, tuple) and len(verdict) != 2:
         raise InputError(f"{what} must return accepted, or (accepted, update)")
     accepted, update = verdict if isinstance(verdict, tuple) else (verdict, None)

@@ -1,33 +1,28 @@
-"""Training and judging one model on samples that are named by their index.
+"""Training one model on samples that are named by their index.
 
 Nothing is copied for a client: a loop of as many steps as it needs reads its batches from the
 data set, and masks the padding of the last one.
 """
 
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Real, Scalar
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
-from jdtfl.data.dataset import Dataset
-from jdtfl.learning.models import is_own_model, model_of, optimiser_of
-from jdtfl.numerics.convolutions import convolves, convolving_fast
-from jdtfl.numerics.images import in_batches
+from jdtfl.learning.network import Network
+from jdtfl.learning.optimisers import optimiser_of, started
+from jdtfl.learning.world import State
 from jdtfl.numerics.loops import Expected, gcd, in_epochs
+from jdtfl.numerics.streams import Purpose, subkey
 from jdtfl.settings import Settings
 
 # From places 0, 1, ... among a trainer's samples to their pixels, from 0 to 1, and labels.
 Fetch = Callable[[Array], tuple[Array, Array]]
 
 _STRIDE_CANDIDATES = 32
-
-
-def pixels_of(images: Array, dtype: Any) -> Array:
-    return images.astype(dtype) * (1 / 255 if images.dtype == jnp.uint8 else 1)
 
 
 class Shuffle(NamedTuple):
@@ -56,82 +51,70 @@ class Shuffle(NamedTuple):
         return ((product + self.offset) % self.size).astype(jnp.int32)
 
 
-def logits_of(
-    parameters: Any, pixels: Float[Array, "S _ _ _"], data: Dataset, settings: Settings
-) -> Float[Array, "S C"]:
-    mean, std = (
-        jnp.asarray(a, pixels.dtype)[None, None, None] for a in (data.pixel_mean, data.pixel_std)
-    )
-    model = model_of(settings, len(data.class_counts))
-
-    def apply(parameters: Any, images: Array) -> Array:
-        return jnp.asarray(model.apply({"params": parameters}, images))
-
-    run = convolving_fast if is_own_model(settings) else operator.call
-    return run(apply, parameters, (pixels - mean) * (1 / std))
-
-
 def cross_entropy(logits: Float[Array, "S C"], labels: Int[Array, "S"]) -> Float[Array, "S"]:
     return optax.softmax_cross_entropy_with_integer_labels(logits, labels)
 
 
-def batch_loss(
-    parameters: Any,
-    pixels: Float[Array, "S _ _ _"],
-    labels: Int[Array, "S"],
-    real: Bool[Array, "S"],
-    data: Dataset,
-    settings: Settings,
+def mean_loss(
+    logits: Float[Array, "S C"], labels: Int[Array, "S"], real: Bool[Array, "S"]
 ) -> Scalar:
-    """The mean loss of the samples that are `real`, and not padding."""
-    losses = cross_entropy(logits_of(parameters, pixels, data, settings), labels)
+    """Of the samples that are `real`, and not padding."""
+    losses = cross_entropy(logits, labels)
     return jnp.where(real, losses, 0).sum() / jnp.maximum(real.sum(dtype=losses.dtype), 1)
+
+
+class Fitted(NamedTuple):
+    parameters: Any
+    statistics: Any
+    optimiser: Any  # its state
+    summed_loss: Scalar | None  # over the samples of every step, if the run keeps a ledger
 
 
 def fit(
     key: PRNGKeyArray,
-    parameters: Any,
+    state: State,
     fetch: Fetch,
     count: Scalar,
     expected: Expected,
-    data: Dataset,
+    network: Network,
     settings: Settings,
-) -> Any:
-    """`local_epochs` passes of mini-batch descent over `count` samples, from a fresh optimiser."""
+) -> Fitted:
+    """`local_epochs` passes of mini-batch descent over `count` samples, from the global model."""
     optimiser, size = optimiser_of(settings), settings.batch_size
 
-    def step(shuffle: Shuffle, batch: Array, state: Any) -> Any:
-        places = batch * size + jnp.arange(size, dtype=jnp.int32)
-        gradient = jax.grad(batch_loss)(
-            state[0], *fetch(shuffle(places)), places < count, data, settings
-        )
-        update, memory = optimiser.update(gradient, state[1], state[0])
-        return optax.apply_updates(state[0], update), memory
+    def begin(epoch: Array) -> tuple[Shuffle, PRNGKeyArray | None]:
+        own = jax.random.fold_in(key, epoch)
+        return Shuffle.draw(own, count), subkey(own, Purpose.DROPOUT) if network.is_own else None
 
+    def step(epoch: tuple[Shuffle, PRNGKeyArray | None], batch: Array, last: Fitted) -> Fitted:
+        (shuffle, epoch_key), places = epoch, batch * size + jnp.arange(size, dtype=jnp.int32)
+        # The padding repeats the trainer's own samples, so it does batch statistics no harm.
+        (pixels, labels), real = fetch(shuffle(places)), places < count
+        step_key = None if epoch_key is None else subkey(epoch_key, batch)
+
+        def loss_of(parameters: Any) -> tuple[Scalar, Any]:
+            variables = state.variables(parameters, last.statistics)
+            logits, statistics = network.logits(variables, pixels, step_key)
+            return mean_loss(logits, labels, real), statistics
+
+        (loss, statistics), gradient = jax.value_and_grad(loss_of, has_aux=True)(last.parameters)
+        if "proximal_weight" in settings.nonzero:
+            gradient = jax.tree.map(
+                lambda slope, own, shared: slope + settings.proximal_weight * (own - shared),
+                *(gradient, last.parameters, state.parameters),
+            )
+        update, memory = optimiser.update(gradient, last.optimiser, last.parameters)
+        summed = last.summed_loss
+        summed = None if summed is None else summed + loss * real.sum(dtype=loss.dtype)
+        return Fitted(optax.apply_updates(last.parameters, update), statistics, memory, summed)
+
+    memory = started(optimiser.init(state.parameters), state.clocks, subkey(key, Purpose.DROPOUT))
+    no_loss = None if state.ledger is None else jnp.zeros((), network.dtype)
     return in_epochs(
         settings.local_epochs,
-        lambda epoch: Shuffle.draw(jax.random.fold_in(key, epoch), count),
+        begin,
         step,
         (count + size - 1) // size,
         Expected(*(-(-samples // size) for samples in expected)),
-        (parameters, optimiser.init(parameters)),
-    )[0]
-
-
-def predict(
-    parameters: Any, images: Real[Array, "S _ _ _"], data: Dataset, settings: Settings
-) -> Float[Array, "S C"]:
-    """Logits for many images."""
-    dtype = jax.tree.leaves(parameters)[0].dtype
-
-    def logits(batch: Array) -> Array:
-        return logits_of(parameters, pixels_of(batch, dtype), data, settings)
-
-    if is_own_model(settings):
-        model = model_of(settings, len(data.class_counts))
-        return in_batches(
-            logits,
-            images,
-            convolves(model.apply, {"params": parameters}, pixels_of(images[:2], dtype)),
-        )
-    return in_batches(logits, images, convolves=settings.resolved("model") == "cnn")
+        Fitted(state.parameters, state.statistics, memory, no_loss),
+    )

@@ -8,7 +8,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from jdtfl.data.dataset import Dataset
 from jdtfl.numerics.batching import along_clients
-from jdtfl.settings import Settings
+from jdtfl.settings import InputError, Settings
+from jdtfl.settings.parts import Plugin, shaped
+from jdtfl.settings.watched import call_part
 
 
 class Partition(NamedTuple):
@@ -18,7 +20,7 @@ class Partition(NamedTuple):
     first: Int[Array, "M"]
     sizes: Int[Array, "M"]
     validation: Int[Array, "V"]  # the server's samples, which no client has
-    shortfall: Scalar  # samples that the data set lacks for this partition
+    shortfall: Scalar  # samples that the data set lacks; of a user's own partition, any misfits
 
 
 def _rounded(shares: Float[Array, "C"], size: Scalar) -> Int[Array, "C"]:
@@ -62,6 +64,28 @@ def _dirichlet(
     return along_clients(take, available, (log_shares, sizes))[1]
 
 
+def _as_given(
+    key: PRNGKeyArray, shuffled: Int[Array, "S"], data: Dataset, settings: Settings
+) -> Partition:
+    """The server validates on samples that have no client, and then on any but a client's last."""
+    what, clients = f"the clients from partition {settings.partition}", settings.clients
+    owner = call_part("partition", {}, settings, key=key, labels=jnp.asarray(data.train_labels))
+    if jnp.issubdtype(getattr(owner, "dtype", int), jnp.floating):
+        raise InputError(f"{what} must be integers, not {owner.dtype}")
+    owner = shaped(what, owner, shuffled.shape, jnp.int32)[shuffled]
+    strays, is_held = (owner >= clients).sum(), (owner >= 0) & (owner < clients)
+    owner, place = jnp.where(is_held, owner, clients), jnp.arange(len(owner), dtype=jnp.int32)
+    is_last = place == jax.ops.segment_max(place, owner, clients + 1)[owner]
+    reluctance = jnp.where(is_held, 1 + is_last.astype(jnp.int32), 0)
+    taken, pool = jnp.split(jnp.argsort(reluctance), [settings.validation_samples])
+    sizes = jnp.bincount(owner[pool], length=clients + 1)[:clients].astype(jnp.int32)
+    lacking = jnp.maximum(settings.resolved("selected") - (sizes > 0).sum(), 0)
+    order, misfits = shuffled[pool[jnp.argsort(owner[pool])]], strays + lacking
+    return Partition(
+        order, jnp.cumsum(sizes) - sizes, sizes, shuffled[taken], misfits.astype(jnp.float32)
+    )
+
+
 def partition(
     key: PRNGKeyArray, sizes: Int[Array, "M"], data: Dataset, settings: Settings
 ) -> Partition:
@@ -70,6 +94,8 @@ def partition(
     shuffled = jax.random.permutation(
         shuffle_key, jnp.arange(len(data.train_labels), dtype=jnp.int32)
     )
+    if isinstance(settings.partition, Plugin):
+        return _as_given(class_key, shuffled, data, settings)
     validation, pool = jnp.split(shuffled, [settings.validation_samples])
     first = jnp.cumsum(sizes) - sizes
     shortfall = jnp.maximum(sizes.astype(jnp.float32).sum() - len(pool), 0)

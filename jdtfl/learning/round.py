@@ -1,113 +1,106 @@
 """One round of the paper's whole system, and a whole run of them."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jdtfl.data.dataset import Dataset
-from jdtfl.game.cell import CellArrays, upload_sizes
-from jdtfl.game.stragglers import serve
-from jdtfl.learning.attacks import attack_of
-from jdtfl.learning.defences import defend
-from jdtfl.learning.local import cross_entropy, predict
+from jdtfl.game.cell import CellArrays
+from jdtfl.learning.accounting import charged, of_selected
+from jdtfl.learning.aggregation import aggregate
+from jdtfl.learning.local import cross_entropy
+from jdtfl.learning.network import network_of
+from jdtfl.learning.record import Record
 from jdtfl.learning.reputation import reputation
 from jdtfl.learning.selection import Candidates, select
+from jdtfl.learning.sending import send
 from jdtfl.learning.trainers import Shares, Trainers
-from jdtfl.learning.uploads import Uploads, weighted_mean
+from jdtfl.learning.uplink import schedule
 from jdtfl.learning.workload import Workload, guessed_workload
-from jdtfl.learning.world import State, World, first_state, make_world
+from jdtfl.learning.world import State, World, first_state, make_world, round_key
 from jdtfl.numerics.paths import tuned
-from jdtfl.numerics.precision import cast
-from jdtfl.numerics.streams import Purpose, subkey
+from jdtfl.numerics.streams import Purpose
 from jdtfl.radio.fading import evolved_links, fading_of
 from jdtfl.settings import SPECS, Settings
-from jdtfl.settings.per_client import fitted, rearranged
+from jdtfl.settings.per_client import fitted
 
 # Cross-entropy starts near log(classes). No run comes back from this.
 _DIVERGED_LOSS = 1e6
-# Any server drops an upload that is not a number, or whose distances and logits could overflow.
-# The limit lies above every built-in attack, which the defences must meet on their own.
-_LARGEST_ENTRY = 1e8
 
 
-class Record(NamedTuple):
-    """What happened in one round."""
+def _candidates(
+    state: State, world: World, gain: Float[Array, "M"], settings: Settings
+) -> Candidates:
+    history, ledger, sizes = state.history, state.ledger, world.partition.sizes
+    standing, trust = reputation(history, sizes, settings), history.positive_share()
+    known = Candidates(standing, history.staleness, trust, gain, sizes, state.round)
+    if ledger is None:
+        return known
+    return known._replace(
+        last_loss=ledger.hopefully(ledger.loss),
+        last_update_norm=ledger.hopefully(ledger.update_norm),
+        energy_spent_j=ledger.spent_j,
+        energy_left_j=ledger.left_j(world.battery_j),
+        uploads=ledger.uploads,
+    )
 
-    accuracy: Float[Array, "*rounds"]  # on the test set, after the round
-    loss: Float[Array, "*rounds"]
-    latency_s: Float[Array, "*rounds"]
-    energy_j: Float[Array, "*rounds"]
-    selected: Int[Array, "*rounds N"]  # client numbers
-    straggled: Bool[Array, "*rounds N"]
-    rejected: Bool[Array, "*rounds N"]
-    poisoned: Bool[Array, "*rounds N"]  # the client was attacking
-    reputation: Float[Array, "*rounds M"]  # before the round
-    diverged: Bool[Array, "*rounds"]
-    invalid: Bool[Array, "*rounds"]  # a plugged-in scheme broke a limit, or samples are too few
+
+def _cell(
+    key: PRNGKeyArray,
+    selected: Int[Array, "N"],
+    candidates: Candidates,
+    coupling: Float[Array, "M M"] | None,
+) -> CellArrays:
+    own = jax.tree.map(lambda values: values[selected] if values.ndim else values, candidates)
+    return CellArrays(
+        own.gain,
+        own.samples.astype(own.gain.dtype),
+        key=key,
+        coupling=None if coupling is None else coupling[selected][:, selected],
+        clients=selected,
+        energy_spent_j=own.energy_spent_j,
+        energy_left_j=own.energy_left_j,
+    )
 
 
 def run_round(
     state: State, world: World, settings: Settings, data: Dataset, workload: Workload | None = None
 ) -> tuple[State, Record]:
     workload = workload or guessed_workload(settings, len(data.train_labels))
-    settings, data = cast(settings, world.mean_gain.dtype), jax.tree.map(jnp.asarray, data)
-    history, sizes, dtype = state.history, world.partition.sizes, world.mean_gain.dtype
+    settings, data = charged(state, world, settings), jax.tree.map(jnp.asarray, data)
+    ledger, memory, dtype = state.ledger, dict(state.memory), world.mean_gain.dtype
 
     def key(purpose: Purpose) -> Array:
-        return subkey(world.key, purpose, state.round + 1)
+        return round_key(world, state, purpose)
 
-    links = evolved_links(
-        key(Purpose.SCATTER), state.links, jnp.asarray(settings.fading_correlation)
-    )
-    fading, coupling = fading_of(key(Purpose.FADING), links, world.mean_gain, settings)
-    gain = world.mean_gain * fading
-    standing, trust = reputation(history, sizes, settings), history.positive_share()
-    candidates = Candidates(standing, history.staleness, trust, gain, sizes, state.round)
-    selected = select(key(Purpose.SELECTION), candidates, settings)
+    correlation = jnp.asarray(settings.fading_correlation)
+    links = evolved_links(key(Purpose.SCATTER), state.links, correlation)
+    fading, coupling = fading_of(key(Purpose.FADING), links, world.mean_gain, settings, memory)
+    candidates = _candidates(state, world, world.mean_gain * fading, settings)
+    flat = None if ledger is None or world.battery_j is None else ledger.flat
+    selected = select(key(Purpose.SELECTION), candidates, settings, memory, flat)
 
     # From here on, a setting's values for each client are those of the selected ones.
-    forgiveness = settings.forgiveness
-    if (model_bits := upload_sizes(world.key, len(sizes), settings)) is not None:
-        settings = settings.replace(model_bits=model_bits)
-    settings = rearranged(settings, len(sizes), lambda values: values[selected])
-    samples = sizes[selected].astype(dtype)
-    coupling = None if coupling is None else coupling[selected][:, selected]
-    cell = CellArrays(gain[selected], samples, key=key(Purpose.SCHEME), coupling=coupling)
-    service = serve(cell, settings)
-    mapped = jnp.clip(jnp.round(service.twin_ratio * samples), 0, samples).astype(jnp.int32)
+    forgiveness, settings = settings.forgiveness, of_selected(selected, state, world, settings)
+    cell = _cell(key(Purpose.SCHEME), selected, candidates, coupling)
+    planned = schedule(cell, None if flat is None else flat[selected], settings, memory)
+    memory |= planned.plan.memory if planned.plan else {}
+    mapped = jnp.round(planned.service.twin_ratio * cell.samples)
+    mapped = jnp.clip(mapped, 0, cell.samples).astype(jnp.int32)
     poisoned = world.poisoner[selected]
     poisoned &= (state.round + 1).astype(dtype) >= settings.attack_start_round
-    shares = Shares(selected, mapped, sizes[selected] - mapped, poisoned)
+    shares = Shares(selected, mapped, candidates.samples[selected] - mapped, poisoned)
 
-    trainers = Trainers(state.parameters, state.round, world, data, settings, workload)
-    local = shares.local.astype(dtype)
-    honest = Uploads(
-        trainers.client_updates(shares, service.arrived),
-        jnp.where(service.arrived, local, 0),
-        service.arrived,
-    )
-    updates = attack_of(settings)(key(Purpose.ATTACK), honest, poisoned, settings)
-    usable = (jnp.abs(updates) < _LARGEST_ENTRY).all(1)
-    present = service.arrived & usable
-    if settings.defence == "oracle":
-        present &= ~poisoned
-    uploads = Uploads(
-        jnp.where(present[:, None], updates, 0), jnp.where(present, local, 0), present
-    )
-    accepted, clients_update = defend(key(Purpose.DEFENCE), uploads, trainers.server(), settings)
+    trainers = Trainers(state, world, network_of(settings, data, dtype), settings, workload)
+    trained = trainers.clients(shares, planned.service.arrived)
+    received = send(trainers, trained, shares, planned, cell.energy_left_j, memory)
+    uploads, service = received.uploads, received.service
+    straggled = ~service.arrived & ~planned.sat_out
+    learnt, accepted = aggregate(trainers, trained, shares, uploads, straggled, memory)
 
-    trusted = ~poisoned if settings.defence == "oracle" else trust[selected] > 0.5
-    pooled = accepted | (~service.arrived & trusted)
-    twin_weight = jnp.where(pooled, mapped.astype(dtype) + settings.twin_size_error, 0).sum()
-    local_weight = jnp.where(accepted, local, 0).sum()
-    weights = jnp.stack([local_weight, jnp.where((pooled & (mapped > 0)).any(), twin_weight, 0)])
-    # (3), divided by the weights of what is really aggregated.
-    updates = jnp.stack([clients_update, trainers.twin_update(shares, pooled)])
-    parameters = trainers.moved(weighted_mean(updates, weights))
-
-    logits = predict(parameters, data.test_images, data, settings)
+    logits = trainers.network.predict(learnt.variables(), data.test_images)
     loss, rejected = cross_entropy(logits, data.test_labels).mean(), service.arrived & ~accepted
     record = Record(
         accuracy=(logits.argmax(1).astype(jnp.int32) == data.test_labels).mean(dtype=dtype),
@@ -115,15 +108,34 @@ def run_round(
         latency_s=service.latency_s,
         energy_j=service.energy_j,
         selected=selected,
-        straggled=~service.arrived,
+        straggled=straggled,
         rejected=rejected,
         poisoned=poisoned,
-        reputation=standing,
-        diverged=~(loss < _DIVERGED_LOSS) | (~usable & ~poisoned).any(),
+        reputation=candidates.reputation,
+        diverged=~(loss < _DIVERGED_LOSS) | (~received.usable & ~poisoned).any(),
         invalid=service.invalid | (world.partition.shortfall > 0),
+        client_energy_j=service.client_energy_j,
+        upload_bits=jnp.where(service.arrived, received.bits, 0).sum(),
     )
-    history = history.after(selected, accepted, rejected, forgiveness)
-    return State(state.round + 1, parameters, history, links), record
+    if ledger is not None and trained.loss is not None:
+        left_j = ledger.left_j(world.battery_j)[selected]
+        ledger = ledger.after_paying(selected, service.client_energy_j, planned.refused_j, left_j)
+        norms = jnp.linalg.norm(uploads.updates, axis=1)
+        ledger = ledger.after_hearing(selected, uploads.present, trained.loss, norms)
+        if world.battery_j is not None:
+            record = record._replace(
+                sat_out=planned.sat_out,
+                flat=ledger.flat[selected],
+                energy_left_j=ledger.left_j(world.battery_j).sum(),
+            )
+    return learnt._replace(
+        round=state.round + 1,
+        history=state.history.after(selected, accepted, rejected, forgiveness),
+        links=links,
+        residuals=received.residuals,
+        ledger=ledger,
+        memory=memory,
+    ), record
 
 
 @jax.jit
@@ -131,6 +143,7 @@ def run_round(
 def simulate(key: PRNGKeyArray, settings: Settings, data: Dataset) -> tuple[Any, Record]:
     """A whole run as a pure function: the final parameters, and a `Record` stacked over rounds.
 
+    Of a model with batch statistics or other state, all variables come back, by collection.
     `jax.vmap(simulate, (0, None, None))` runs many seeds at once. Nothing is checked or saved, so
     look at `diverged` and `invalid`. `train` does both for you.
     """
@@ -141,4 +154,5 @@ def simulate(key: PRNGKeyArray, settings: Settings, data: Dataset) -> tuple[Any,
         first_state(world, settings, data),
         length=settings.resolved("rounds"),
     )
-    return state.parameters, records
+    variables = state.variables()
+    return variables if len(variables) > 1 else state.parameters, records

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from jdtfl.settings import Settings
-from jdtfl.settings.parts import shaped
+from jdtfl.settings.parts import Plugin, shaped
+from jdtfl.settings.stateful import Memory
 from jdtfl.settings.watched import call_part
 
 
@@ -20,6 +21,12 @@ class Candidates(NamedTuple):
     gain: Float[Array, "M"]  # this round's linear power gain
     samples: Int[Array, "M"]
     round: Scalar  # from 0
+    # A user's own policy gets these too.
+    last_loss: Float[Array, "M"] | None = None
+    last_update_norm: Float[Array, "M"] | None = None
+    energy_spent_j: Float[Array, "M"] | None = None
+    energy_left_j: Float[Array, "M"] | None = None
+    uploads: Int[Array, "M"] | None = None  # how many have reached the server
 
 
 def by_reputation(
@@ -51,10 +58,21 @@ SELECTIONS = {
 }
 
 
-def select(key: PRNGKeyArray, candidates: Candidates, settings: Settings) -> Int[Array, "N"]:
-    """The selected clients. Ties go to the staler one, then to the lower index."""
+def select(
+    key: PRNGKeyArray,
+    candidates: Candidates,
+    settings: Settings,
+    memory: Memory | None = None,
+    flat: Bool[Array, "M"] | None = None,
+) -> Int[Array, "N"]:
+    """The selected clients. Ties go to the staler one, then to the lower index.
+
+    Whatever their scores, `flat` clients come after the others, and those without samples last.
+    """
     what = f"selection {settings.selection}"
-    scores = call_part("selection", SELECTIONS, settings, key=key, candidates=candidates)
+    scores = call_part("selection", SELECTIONS, settings, memory, key=key, candidates=candidates)
     scores = shaped(f"the scores of {what}", scores, candidates.gain.shape, candidates.gain.dtype)
-    order = jnp.lexsort((-candidates.staleness, -scores))
+    empty = candidates.samples == 0 if isinstance(settings.partition, Plugin) else None
+    unable = [mask for mask in (flat, empty) if mask is not None]
+    order = jnp.lexsort((-candidates.staleness, -scores, *unable))
     return order[: settings.resolved("selected")].astype(jnp.int32)

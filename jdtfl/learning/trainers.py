@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
-from jdtfl.data.dataset import Dataset
 from jdtfl.learning.attacks import attack_of
-from jdtfl.learning.local import Fetch, batch_loss, cross_entropy, fit, pixels_of, predict
-from jdtfl.learning.uploads import Server
+from jdtfl.learning.local import Fetch, cross_entropy, fit, mean_loss
+from jdtfl.learning.network import Network, pixels_of
+from jdtfl.learning.optimisers import clocks_in
+from jdtfl.learning.uploads import Server, Uploads
 from jdtfl.learning.workload import Workload
-from jdtfl.learning.world import World
+from jdtfl.learning.world import State, World
 from jdtfl.numerics.images import flat_rows
 from jdtfl.numerics.loops import Expected
 from jdtfl.numerics.platforms import across_clients
@@ -29,42 +30,68 @@ class Shares(NamedTuple):
     poisoned: Bool[Array, "N"]
 
 
-class Trainers(NamedTuple):
-    """Everyone starts from the global model `parameters`, and returns a flat change of it."""
+class Trained(NamedTuple):
+    """What one trainer has made of the global model, or each of several."""
 
-    parameters: Any
-    round: Scalar
+    update: Array  # the flat change of its parameters
+    statistics: Array | None  # and of its batch statistics
+    loss: Array | None  # the mean over its steps
+    clocks: list[Array]
+
+
+def _change(after: Any, before: Any) -> Array:
+    return ravel_pytree(jax.tree.map(jnp.subtract, after, before))[0]
+
+
+def in_form_of(tree: Any, flat: Array) -> Any:
+    return ravel_pytree(tree)[1](flat)
+
+
+def moved(tree: Any, change: Array) -> Any:
+    flat, unravel = ravel_pytree(tree)
+    return unravel(flat + change)
+
+
+class Trainers(NamedTuple):
+    """Everyone starts from the global model in `state`."""
+
+    state: State
     world: World
-    data: Dataset
+    network: Network
     settings: Settings
     workload: Workload
 
     def _key(self, purpose: Purpose) -> PRNGKeyArray:
-        return subkey(self.world.key, purpose, self.round)
+        return subkey(self.world.key, purpose, self.state.round)
 
-    def _update(
-        self, key: PRNGKeyArray, fetch: Fetch, count: Scalar, expected: Expected
-    ) -> Float[Array, "P"]:
-        trained = fit(key, self.parameters, fetch, count, expected, self.data, self.settings)
-        return ravel_pytree(jax.tree.map(jnp.subtract, trained, self.parameters))[0]
+    def _train(self, key: PRNGKeyArray, fetch: Fetch, count: Scalar, expected: Expected) -> Trained:
+        state = self.state
+        end = fit(key, state, fetch, count, expected, self.network, self.settings)
+        seen = jnp.maximum(count, 1).astype(self.network.dtype) * self.settings.local_epochs
+        return Trained(
+            _change(end.parameters, state.parameters),
+            None if state.statistics is None else _change(end.statistics, state.statistics),
+            None if end.summed_loss is None else end.summed_loss / seen,
+            clocks_in(end.optimiser),
+        )
 
     def _samples(
         self, index: Int[Array, "S"], poisoned: Any
     ) -> tuple[Float[Array, "S _ _ _"], Int[Array, "S"]]:
-        data = self.data
+        data = self.network.data
         labels = attack_of(self.settings).labels(
             data.train_labels[index], poisoned, len(data.class_counts)
         )
-        rows = pixels_of(flat_rows(data.train_images, index), self.world.mean_gain.dtype)
+        rows = pixels_of(flat_rows(data.train_images, index), self.network.dtype)
         return rows.reshape(-1, *data.train_images.shape[1:]), labels
 
-    def client_updates(self, shares: Shares, sending: Bool[Array, "N"]) -> Float[Array, "N P"]:
+    def clients(self, shares: Shares, sending: Bool[Array, "N"]) -> Trained:
         """A straggler takes no steps."""
         partition, key = self.world.partition, self._key(Purpose.BATCHES)
 
-        def update(client: Array, mapped: Array, count: Array, poisoned: Array) -> Array:
+        def train(client: Array, mapped: Array, count: Array, poisoned: Array) -> Trained:
             first = partition.first[client] + mapped
-            return self._update(
+            return self._train(
                 subkey(key, client),
                 lambda places: self._samples(partition.order[first + places], poisoned),
                 count,
@@ -72,11 +99,11 @@ class Trainers(NamedTuple):
             )
 
         shares = shares._replace(local=jnp.where(sending, shares.local, 0))
-        return across_clients(update, self.settings.client_loop, *shares)
+        return across_clients(train, self.settings.client_loop, *shares)
 
-    def twin_update(self, shares: Shares, pooled: Bool[Array, "N"]) -> Float[Array, "P"]:
-        """From one model on the mapped samples of the `pooled` clients, with their noise."""
-        drawn_in = 0 if self.settings.twin_noise_draw == "once" else self.round
+    def twin(self, shares: Shares, pooled: Bool[Array, "N"]) -> Trained:
+        """One model on the mapped samples of the `pooled` clients, with their noise."""
+        drawn_in = 0 if self.settings.twin_noise_draw == "once" else self.state.round
         noise_key = subkey(self.world.key, Purpose.TWIN_NOISE, drawn_in)
         partition = self.world.partition
         counts = jnp.where(pooled, shares.mapped, 0)
@@ -90,45 +117,49 @@ class Trainers(NamedTuple):
             noise = sample_noise(noise_key, index, pixels[0].size, pixels.dtype)
             return pixels + self.settings.twin_noise * noise.reshape(pixels.shape), labels
 
-        return self._update(self._key(Purpose.TWIN_BATCHES), fetch, ends[-1], self.workload.twin)
+        return self._train(self._key(Purpose.TWIN_BATCHES), fetch, ends[-1], self.workload.twin)
 
-    def server(self) -> Server:
-        validation = self.world.partition.validation
-        images, labels = self.data.train_images[validation], self.data.train_labels[validation]
+    def server(self, statistics: Uploads | None) -> Server:
+        """`statistics` has the changes of the clients' batch statistics for its updates."""
+        state, network, validation = self.state, self.network, self.world.partition.validation
+        images, labels = (array[validation] for array in network.data[:2])
 
-        def logits(update: Float[Array, "P"]) -> Float[Array, "V C"]:
-            return predict(self.moved(update), images, self.data, self.settings)
+        def logits(
+            update: Float[Array, "P"], among: Bool[Array, "N"] | None = None
+        ) -> Float[Array, "V C"]:
+            averaged = statistics and moved(state.statistics, statistics.mean(among))
+            variables = state.variables(moved(state.parameters, update), averaged)
+            return network.predict(variables, images)
 
         def own_update() -> Float[Array, "P"]:
-            return self._update(
+            return self._train(
                 self._key(Purpose.SERVER_BATCHES),
                 lambda places: self._samples(validation[places], False),
                 jnp.int32(len(validation)),
                 Expected(len(validation), len(validation)),
-            )
+            ).update
 
         def class_gradients(label: Scalar) -> Float[Array, "C P"]:
-            classes, dtype = len(self.data.class_counts), self.world.mean_gain.dtype
+            classes = len(network.data.class_counts)
 
             def of_class(true_class: Array) -> Array:
                 (own,) = jnp.nonzero(
                     labels == true_class, size=max(len(labels) // classes, 1), fill_value=-1
                 )
-                batch = (pixels_of(images[own], dtype), jnp.full(len(own), label), own >= 0)
-                return ravel_pytree(
-                    jax.grad(batch_loss)(self.parameters, *batch, self.data, self.settings)
-                )[0]
+
+                def loss(parameters: Any) -> Scalar:
+                    pixels = pixels_of(images[own], network.dtype)
+                    found, _ = network.logits(state.variables(parameters), pixels)
+                    return mean_loss(found, jnp.full(len(own), label), own >= 0)
+
+                return ravel_pytree(jax.grad(loss)(state.parameters))[0]
 
             return jax.lax.map(of_class, jnp.arange(classes, dtype=labels.dtype))
 
         return Server(
             labels,
             logits,
-            lambda update: cross_entropy(logits(update), labels).mean(),
+            lambda update, among=None: cross_entropy(logits(update, among), labels).mean(),
             own_update,
             class_gradients,
         )
-
-    def moved(self, update: Float[Array, "P"]) -> Any:
-        flat, unravel = ravel_pytree(self.parameters)
-        return unravel(flat + update)

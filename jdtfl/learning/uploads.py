@@ -17,6 +17,11 @@ class Uploads(NamedTuple):
     updates: Float[Array, "N P"]  # local minus global parameters, flat; zero where not present
     weights: Float[Array, "N"]  # samples trained on; zero where not present
     present: Bool[Array, "N"]  # False for a straggler
+    clients: Int[Array, "N"] = None  # type: ignore[assignment]  # whose rows these are
+
+    def only(self, present: Bool[Array, "N"]) -> "Uploads":
+        updates, weights = self.updates, jnp.where(present, self.weights, 0)
+        return Uploads(jnp.where(present[:, None], updates, 0), weights, present, self.clients)
 
     def mean(self, among: Bool[Array, "N"] | None = None) -> Float[Array, "P"]:
         """The weighted average of the present updates, or those `among` them; else zero."""
@@ -26,11 +31,15 @@ class Uploads(NamedTuple):
 
 
 class Server(NamedTuple):
-    """What a defence may use. The labels, logits and loss are those of the validation set."""
+    """What a defence may use. The labels, logits and loss are those of the validation set.
+
+    `logits` and `loss` take an update. A model's batch statistics are then the average of the
+    present uploads', or of those that a second argument `among` marks.
+    """
 
     labels: Int[Array, "V"]
-    logits: Callable[[Update], Float[Array, "V C"]]
-    loss: Callable[[Update], Scalar]  # the mean
+    logits: Callable[..., Float[Array, "V C"]]
+    loss: Callable[..., Scalar]  # the mean
     own_update: Callable[[], Update]  # from training on the validation set as a client would
     # From a label to the loss's gradient on each class's images, were they given that label.
     class_gradients: Callable[[Scalar], Float[Array, "C P"]]

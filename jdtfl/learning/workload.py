@@ -1,11 +1,14 @@
 """How many samples are trained on in a round, as far as the settings tell."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jdtfl.game.schemes import scheme_of
 from jdtfl.numerics.loops import Expected
 from jdtfl.settings import Settings
+from jdtfl.settings.parts import Plugin
 
 
 class Workload(NamedTuple):
@@ -24,7 +27,13 @@ def _workload(settings: Settings, least: float, most: float, twin_ratio: float) 
     )
 
 
-def workload_of(settings: Settings) -> Workload:
+def workload_of(settings: Settings, sizes: Any = None) -> Workload:
+    """The clients' `sizes` count only under a user's own partition, which ignores the settings'."""
+    if sizes is not None and isinstance(settings.partition, Plugin):
+        # A few huge clients must not set the length of every round. Powers of two compile rarely.
+        usual = np.mean(sizes), np.quantile(sizes, 1 - 1 / (settings.resolved("selected") + 1))
+        least, most = (2 ** math.ceil(math.log2(max(size, 1))) for size in usual)
+        return _workload(settings, min(least, most), most, settings.twin_max_ratio)
     return _workload(settings, settings.samples_min, settings.samples_max, settings.twin_max_ratio)
 
 

@@ -7,7 +7,10 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
 from jdtfl.data.dataset import Dataset
 from jdtfl.game.cell import place_clients
-from jdtfl.learning.models import initial_parameters
+from jdtfl.learning.ledger import Ledger, keeps_ledger
+from jdtfl.learning.modules import PARAMETERS, STATISTICS, Variables
+from jdtfl.learning.network import network_of, value_count
+from jdtfl.learning.optimisers import clocks_in, optimiser_of, server_optimiser_of
 from jdtfl.learning.partition import Partition, partition
 from jdtfl.learning.reputation import History
 from jdtfl.numerics.precision import cast, dtype_of
@@ -15,7 +18,11 @@ from jdtfl.numerics.streams import Purpose, client_uniforms, subkey
 from jdtfl.radio.fading import Links, fresh_links
 from jdtfl.radio.luck import is_shadowed, random_luck
 from jdtfl.radio.path_loss import large_scale_gain
-from jdtfl.settings import Settings
+from jdtfl.settings import InputError, Settings
+from jdtfl.settings.stateful import Memory
+from jdtfl.settings.watched import first_memory
+
+MAX_RESIDUAL_VALUES = 2**30
 
 
 class World(NamedTuple):
@@ -24,13 +31,42 @@ class World(NamedTuple):
     mean_gain: Float[Array, "M"]  # with path loss and shadowing
     poisoner: Bool[Array, "M"]
     partition: Partition
+    battery_j: Float[Array, "M"] | None
 
 
 class State(NamedTuple):
+    """What a run does not use is None or empty, and so has no place in its checkpoint."""
+
     round: Scalar  # rounds that are done
     parameters: Any
     history: History
     links: Links
+    statistics: Any  # BatchNorm's
+    constants: Variables  # the model's other collections
+    clocks: list[Scalar]  # the steps that the optimiser's schedules have counted
+    server: Any  # the state of its optimiser
+    residuals: Float[Array, "M P"] | None  # what compression has held back
+    ledger: Ledger | None
+    memory: Memory
+
+    def variables(self, parameters: Any = None, statistics: Any = None) -> Variables:
+        """The global model's, with any others in their place."""
+        found = {PARAMETERS: self.parameters if parameters is None else parameters}
+        if self.statistics is not None:
+            found[STATISTICS] = self.statistics if statistics is None else statistics
+        return found | self.constants
+
+
+def round_key(world: World, state: State, purpose: Purpose) -> PRNGKeyArray:
+    """For the round that follows `state`."""
+    return subkey(world.key, purpose, state.round + 1)
+
+
+def _batteries_j(key: PRNGKeyArray, settings: Settings) -> Float[Array, "M"] | None:
+    if settings.battery_j is None:
+        return None
+    uniform, _ = client_uniforms(key, settings.clients, dtype_of(settings))
+    return settings.battery_j * (1 + settings.battery_spread * (2 * uniform - 1))
 
 
 def make_world(key: PRNGKeyArray, settings: Settings, data: Dataset) -> World:
@@ -46,12 +82,36 @@ def make_world(key: PRNGKeyArray, settings: Settings, data: Dataset) -> World:
         large_scale_gain(distance_m, luck.shadow, settings),
         jnp.argsort(jnp.argsort(lots)) < poisoners.astype(jnp.int32),
         partition(subkey(key, Purpose.PARTITION), samples.astype(jnp.int32), data, settings),
+        _batteries_j(subkey(key, Purpose.BATTERY), settings),
     )
+
+
+def _no_residuals(length: int, settings: Settings) -> Float[Array, "M P"] | None:
+    if not settings.error_feedback or settings.compressor == "none":
+        return None
+    if settings.clients * length > MAX_RESIDUAL_VALUES:
+        raise InputError(
+            f"error_feedback keeps clients × the model's {length:,} parameters, which is past the "
+            f"limit of {MAX_RESIDUAL_VALUES:,}"
+        )
+    return jnp.zeros((settings.clients, length), dtype_of(settings))
 
 
 def first_state(world: World, settings: Settings, data: Dataset) -> State:
-    parameters = initial_parameters(
-        subkey(world.key, Purpose.MODEL), data, settings, world.distance_m.dtype
+    dtype = world.distance_m.dtype
+    settings = cast(settings, dtype)
+    variables = network_of(settings, data, dtype).first_variables(subkey(world.key, Purpose.MODEL))
+    parameters, server = variables.pop(PARAMETERS), server_optimiser_of(settings)
+    return State(
+        round=jnp.int32(0),
+        parameters=parameters,
+        history=History.first(settings.clients),
+        links=fresh_links(subkey(world.key, Purpose.SCATTER), world.distance_m),
+        statistics=variables.pop(STATISTICS, None),
+        constants=variables,
+        clocks=clocks_in(optimiser_of(settings).init(parameters)),
+        server=server and server.init(parameters),
+        residuals=_no_residuals(value_count(parameters), settings),
+        ledger=Ledger.first(settings.clients, dtype) if keeps_ledger(settings) else None,
+        memory=first_memory(settings, value_count(parameters)),
     )
-    links = fresh_links(subkey(world.key, Purpose.SCATTER), world.distance_m)
-    return State(jnp.int32(0), parameters, History.first(settings.clients), links)

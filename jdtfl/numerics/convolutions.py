@@ -134,15 +134,16 @@ def convolves(function: Callable[..., Any], *arguments: Any) -> bool:
     return any(e.primitive.name == "conv_general_dilated" for e in equations(program))
 
 
-def convolving_fast(function: Callable[..., Array], *arguments: Any) -> Array:
+def convolving_fast(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`. An accelerator keeps its own library's convolutions."""
 
-    def as_it_is(function: Callable[..., Array], *arguments: Any) -> Array:
+    def as_it_is(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
 
-    def as_products(*operands: Any) -> Array:
-        program = rewritten(jax.make_jaxpr(as_it_is)(*operands), _replacement)
-        return core.jaxpr_as_fun(program)(*jax.tree.leaves(operands))[0]
+    def as_products(*operands: Any) -> Any:
+        program, shapes = jax.make_jaxpr(as_it_is, return_shape=True)(*operands)
+        results = core.jaxpr_as_fun(rewritten(program, _replacement))(*jax.tree.leaves(operands))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     if not convolves(function, *arguments):
         return function(*arguments)

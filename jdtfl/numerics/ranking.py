@@ -1,4 +1,4 @@
-"""Ranking clients, and reordering arrays by their ranks.
+"""Ranking clients and entries, and reordering arrays by their ranks.
 
 XLA's sort would cost more than solving the cell, so clients are ranked by comparing every pair.
 A few clients are handled one at a time, which vectorises over a vmapped batch; many are handled
@@ -6,11 +6,12 @@ as a whole, which vectorises over the clients.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jdtfl.numerics.batching import each
 
@@ -52,6 +53,29 @@ def ranked_columns(values: Float[Array, "N P"]) -> tuple[Float[Array, "N P"], In
     for j, other in enumerate(values[:, None]):
         rank += jnp.where(j < place, other <= values, other < values).astype(jnp.int32)
     return values, rank
+
+
+def among_largest(sizes: Float[Array, "P"], count: Scalar) -> Bool[Array, "P"]:
+    """Marks the `count` largest of `sizes`, which are not negative. Ties go to the earlier.
+
+    The least of them is found bit by bit. So `count` may be traced, and nothing is sorted.
+    """
+    kind = jnp.int64 if sizes.itemsize == 8 else jnp.int32
+    keys, one = jax.lax.bitcast_convert_type(sizes, kind), jnp.ones((), kind)
+
+    def highest(bits: int, holds: Callable[[Array], Array]) -> Array:
+        def try_bit(found: Array, bit: Array) -> tuple[Array, None]:
+            return jnp.where(holds(raised := found | one << bit), raised, found), None
+
+        return jax.lax.scan(try_bit, 0 * one, jnp.arange(bits, dtype=kind), reverse=True)[0]
+
+    least = highest(8 * sizes.itemsize - 1, lambda key: (keys >= key).sum(dtype=jnp.int32) >= count)
+    place, tied = jnp.arange(len(keys), dtype=kind), keys == least
+    room = count - (keys > least).sum(dtype=jnp.int32)
+    end = highest(
+        len(keys).bit_length(), lambda end: (tied & (place < end)).sum(dtype=jnp.int32) <= room
+    )
+    return (keys > least) | (tied & (place < end))
 
 
 def _select(values: Any, targets: Array, labels: list[Any], keep: Any = True) -> Any:

@@ -40,6 +40,9 @@ class Purpose(enum.IntEnum):
     SCRAMBLE = enum.auto()
     TILT = enum.auto()
     UPLOAD_SIZE = enum.auto()
+    BATTERY = enum.auto()
+    COMPRESSION = enum.auto()
+    DROPOUT = enum.auto()
 
 
 @jax.jit

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.path import Path as Outline
+from matplotlib.transforms import Affine2D
 
 from jdtfl.engine.folder import Manifest
 from jdtfl.engine.stats import interval_in
@@ -20,10 +21,11 @@ Axes = Mapping[str, Sequence[Any]]
 MOST_CURVES, MOST_FIGURES = 12, 8
 _MOST_MARKERS = 12
 _WIDE_RANGE = 1000  # from here on, powers of ten are shorter than the values written out
-_BAR_AND_ARROW = Outline(
+_ARROW_DOWN = Outline(
     [(-0.35, 0), (0.35, 0), (0, 0), (0, -1), (-0.25, -0.65), (0, -1), (0.25, -0.65)],
     [Outline.MOVETO, Outline.LINETO] * 3 + [Outline.LINETO],
 )
+_ARROW_UP = _ARROW_DOWN.transformed(Affine2D().scale(1, -1))
 
 
 class Series(NamedTuple):
@@ -33,7 +35,7 @@ class Series(NamedTuple):
 
 
 def is_numeric(values: Sequence[Any]) -> bool:
-    return all(isinstance(value, int | float) for value in values)
+    return all(isinstance(value, int | float) and type(value) is not bool for value in values)
 
 
 def x_axis(axes: Axes) -> str | None:
@@ -136,12 +138,15 @@ def plot_intervals(panel: Any, at: np.ndarray, ends: Any, colour: str, alpha: fl
     panel.errorbar(at, mean, errors, fmt="none", ecolor=colour, alpha=alpha, **lines)
 
 
-def _plot_upper_bounds(panel: Any, bounds: Sequence[tuple[np.ndarray, np.ndarray, str]]) -> None:
-    look = {"linestyle": "none", "marker": _BAR_AND_ARROW, "markersize": 16, "fillstyle": "none"}
-    for at, high, colour in bounds:
-        panel.plot(at, high, color=colour, markeredgewidth=0.9, **look)
+def _plot_bounds(
+    panel: Any, bounds: Sequence[tuple[np.ndarray, np.ndarray, str]], arrow: Outline, label: str
+) -> None:
+    look = {"linestyle": "none", "marker": arrow, "markersize": 16, "fillstyle": "none"}
+    bounds = [bound for bound in bounds if len(bound[0])]
+    for at, end, colour in bounds:
+        panel.plot(at, end, color=colour, markeredgewidth=0.9, **look)
     if bounds:
-        panel.plot([], [], color="black", label="None seen: upper bound", **look)
+        panel.plot([], [], color="black", label=label, **look)
         panel.margins(y=0.1)
 
 
@@ -153,14 +158,16 @@ def plot_against(
     measure: str,
     factor: float = 1,
     bound_zeros: bool = False,
+    missed: str | None = None,
 ) -> None:
     """Each curve's `measure` with its 95% interval, against the axis `x` that takes `values`.
 
     A log axis has no 0: with `bound_zeros`, an arrow points down from that interval's upper end.
+    Where the column `missed` counts any trials, the mean is a lower bound, and an arrow points up.
     """
     label, unit = AXIS_LABELS.get(x or "", (text(x or ""), 1))
     numeric = x is not None and is_numeric(values)
-    bounds = []
+    bounds, floors = [], []
     for number, curve in enumerate(curves):
         rows = sorted(curve.rows, key=lambda row: row[x]) if x and numeric else curve.rows
         mean, low, high = intervals(rows, measure, factor)
@@ -174,13 +181,21 @@ def plot_against(
             style["linestyle"] = "none"
         unseen = (mean == 0) & bound_zeros
         bounds.append((at[unseen], high[unseen], style["color"]))
+        if missed:
+            counts = column(rows, missed)
+            floors.append((at[counts > 0], mean[counts > 0], style["color"]))
+            high = np.where(counts > 0, mean, high)
+            for row, *place in itertools.compress(zip(rows, at, mean, strict=True), counts > 0):
+                count = f"{row[missed]:.0f}/{row['trials']}"
+                panel.annotate(count, place, (4, 2), textcoords="offset points", fontsize=6.5)
         mean, low, high = (np.where(unseen, np.nan, end) for end in (mean, low, high))
         panel.plot(at, mean, label=curve.label or None, **style)
         if len(at) > 2 * _MOST_MARKERS and numeric:
             panel.fill_between(at, low, high, color=style["color"], alpha=0.2, linewidth=0)
         else:
             plot_intervals(panel, at, (mean, low, high), style["color"])
-    _plot_upper_bounds(panel, [bound for bound in bounds if len(bound[0])])
+    _plot_bounds(panel, bounds, _ARROW_DOWN, "None seen: upper bound")
+    _plot_bounds(panel, floors, _ARROW_UP, "Lower bound: so many runs ended first")
     panel.set_xlabel(label)
     if not numeric:
         names = [text(SCHEME_NAMES.get(v, v) if x == "scheme" else v) for v in values]

@@ -17,6 +17,7 @@ from jdtfl.numerics.gamma import gamma_tail, log_gamma
 from jdtfl.numerics.streams import client_uniforms
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.parts import shaped
+from jdtfl.settings.stateful import Memory
 from jdtfl.settings.watched import call_part
 
 # A coupling has a value for each pair of clients, in every round.
@@ -96,12 +97,16 @@ def reads_phase(settings: Settings) -> bool:
 
 
 def fading_of(
-    key: PRNGKeyArray, links: Links, mean_gain: Float[Array, "M"], settings: Settings
+    key: PRNGKeyArray,
+    links: Links,
+    mean_gain: Float[Array, "M"],
+    settings: Settings,
+    memory: Memory | None = None,
 ) -> tuple[Float[Array, "M"], Float[Array, "M M"] | None]:
     """The fading; and any coupling that the model returns, times each sender's mean gain."""
     what, count, dtype = f"fading {settings.fading}", len(mean_gain), links.distance_m.dtype
     links = links._replace(mean_gain=mean_gain)
-    answer = call_part("fading", FADING, settings, key=key, links=links)
+    answer = call_part("fading", FADING, settings, memory, key=key, links=links)
     gain, coupling = answer if isinstance(answer, tuple) and len(answer) == 2 else (answer, None)
     gain = shaped(f"the power gain of {what}", gain, (count,), dtype)
     if coupling is None:

@@ -26,6 +26,7 @@ _CHANNEL = (
     *(name for name in DRAWING if not name.startswith(("samples", "model"))),
     "fading_correlation",
 )
+_BATTERY = ("battery_j", "battery_spread")
 _NEVER_REJECTING = ("none", "median", "trimmed_mean", "geometric_median")
 
 
@@ -61,11 +62,12 @@ def scheme_draws(s: Settings) -> bool:
     return s.scheme == "random" or _own(s.scheme)
 
 
-def has_fixed_rate(s: Settings) -> bool:
-    """Whether the optimiser is a ready-made one, which holds its own learning rate."""
-    return _own(s.optimiser) and not callable(s.optimiser.part)
+def has_fixed_rate(optimiser: Any) -> bool:
+    """Whether it is a ready-made one, which holds its own learning rate."""
+    return _own(optimiser) and not callable(optimiser.part)
 
 
+_OWN_RATE = "a ready-made optimiser has its own rate"
 _NO_TWIN = "the scheme has no twin"
 _IDEAL = "the ideal scheme has no uplink, twin or cost"
 
@@ -111,6 +113,17 @@ _TRAINING_RULES = (
         _IDEAL,
         lambda s: s.scheme == "ideal",
     ),
+    _Rule(["accounting", *_BATTERY], _IDEAL, lambda s: s.scheme == "ideal"),
+    _Rule(
+        ["model_bits", "model_bits_spread"],
+        "under actual accounting the model and the compressor give an upload's size",
+        lambda s: s.accounting == "actual",
+    ),
+    _Rule(["battery_spread"], "battery_j is not set", lambda s: s.battery_j is None),
+    _only_for("kept_share", "compressor", "top_k"),
+    _only_for("quantiser_bits", "compressor", "quantise"),
+    _Rule(["error_feedback"], "compressor is none", lambda s: s.compressor == "none"),
+    _only_for("server_momentum", "server_optimiser", "fedavgm", "fedadam"),
     _Rule(
         _CHANNEL,
         _IDEAL,
@@ -147,7 +160,13 @@ _TRAINING_RULES = (
     ),
     _only_for("labels_per_client", "partition", "non_iid"),
     _only_for("dirichlet_alpha", "partition", "dirichlet"),
-    _Rule(["learning_rate"], "a ready-made optimiser has its own rate", has_fixed_rate),
+    _Rule(
+        ["samples_min", "samples_max"],
+        "the partition gives the clients' sizes",
+        lambda s: _own(s.partition),
+    ),
+    _Rule(["learning_rate"], _OWN_RATE, lambda s: has_fixed_rate(s.optimiser)),
+    _Rule(["server_learning_rate"], _OWN_RATE, lambda s: has_fixed_rate(s.server_optimiser)),
     _Rule(
         ["selection", *REPUTATION],
         "every client is selected in every round",
@@ -168,7 +187,7 @@ _TRAINING_RULES = (
     _Rule(
         [*_WEIBULL, "weight_accuracy"],
         "all clients have equally many samples",
-        lambda s: s.samples_min == s.samples_max and not _own(s.selection),
+        lambda s: s.samples_min == s.samples_max and not (_own(s.selection) or _own(s.partition)),
     ),
     _Rule(
         ["forgiveness", "weight_interaction"],

@@ -27,4 +27,9 @@ AXIS_LABELS = {
     "latency_weight": ("Weight of a second", 1),
     "subchannels": ("Sub-channels", 1),
     "poisoners": ("Share of poisoners", 1),
+    "local_epochs": ("Local epochs", 1),
+    "kept_share": ("Share of entries kept", 1),
+    "quantiser_bits": ("Bits for an entry", 1),
+    "battery_j": ("Battery (J)", 1),
+    "target_accuracy": ("Target accuracy (%)", 0.01),
 }

@@ -5,6 +5,7 @@ import dataclasses
 import importlib
 import inspect
 import os
+import reprlib
 import sys
 import traceback
 import weakref
@@ -16,7 +17,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jdtfl.settings.client_ids import ClientIds, is_sequence
 from jdtfl.settings.errors import InputError, unknown_name
+from jdtfl.settings.stateful import REMEMBERING, Memory, Stateful, next_state, stateful_in
 
 # Equal plug-ins share their traces, and so what those have shown.
 _reads = weakref.WeakValueDictionary[int, set[str]]()
@@ -85,9 +88,17 @@ def plugin_from(setting: str, value: Any) -> Plugin:
     if isinstance(value, Plugin):
         return value
     part = _imported(setting, value) if isinstance(value, str) else value
-    if not (callable(part) or hasattr(part, "update")) or isinstance(part, dict | set):
-        raise InputError(f"{setting} must be a name, 'module:name' or a function, not {part!r}")
-    named = getattr(part, "func", part)
+    if setting == "partition" and is_sequence(part):
+        part = ClientIds(part)
+    if remembering := stateful_in(part):
+        if setting not in REMEMBERING:
+            raise InputError(f"{setting} cannot be Stateful. These can: {', '.join(REMEMBERING)}")
+    elif not (callable(part) or hasattr(part, "update")) or isinstance(part, dict | set):
+        raise InputError(
+            f"{setting} must be a name, 'module:name' or a function, not {reprlib.repr(part)}"
+        )
+    named = remembering.step if remembering else part
+    named = getattr(named, "func", named)
     label = value if isinstance(value, str) else getattr(named, "__name__", type(part).__name__)
     return Plugin(part, label, _reads.setdefault(id(part), set()))
 
@@ -103,8 +114,33 @@ def call(what: str, part: Callable[..., Any], **arguments: Any) -> Any:
         inspect.signature(part).bind(*arguments.values())
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must take ({', '.join(arguments)}): {error}") from None
-    try:
+    with explained(what):
         return part(*arguments.values())
+
+
+def call_remembering(
+    memory: Memory | None, setting: str, what: str, part: Any, **arguments: Any
+) -> Any:
+    """`call`, which for a `Stateful` part also moves its state in `memory` on."""
+    if not isinstance(part, Stateful):
+        return call(what, part, **arguments)
+    if memory is None or setting not in memory:
+        raise InputError(
+            f"{what} is Stateful, so it needs the rounds of a training run. Elsewhere each cell "
+            "stands alone: pass a plain function"
+        )
+    answer = call(what, part.step, state=memory[setting], **arguments)
+    if not isinstance(answer, tuple) or len(answer) != 2:
+        raise InputError(f"{what} is Stateful, so its step must return (state, answer)")
+    memory[setting] = next_state(what, answer[0], memory[setting])
+    return answer[1]
+
+
+@contextlib.contextmanager
+def explained(what: str) -> Iterator[None]:
+    """Turn a failure of the user's code into an InputError."""
+    try:
+        yield
     except InputError:
         raise
     except Exception as error:

@@ -10,7 +10,10 @@ from jdtfl.settings.errors import InputError
 from jdtfl.settings.schema import CLIENT_LIMITS, DRAWING, REPUTATION, Settings
 
 PER_CLIENT_SETTINGS = frozenset(
-    {*CLIENT_LIMITS, *DRAWING, *REPUTATION, "twin_size_error", "forgiveness", "fading_correlation"}
+    {
+        *(*CLIENT_LIMITS, *DRAWING, *REPUTATION),
+        *("twin_size_error", "forgiveness", "fading_correlation", "battery_j"),
+    }
 )
 
 

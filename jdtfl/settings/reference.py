@@ -16,6 +16,7 @@ def _row(name: str) -> str:
         [*(f"`{choice}`" for choice in spec.choices), *["own"] * (spec.kind == "part")]
     )
     shown = f"{default:g}" if isinstance(default, float | int) else f"`{default}`"
+    shown = f"`{str(default).lower()}`" if spec.kind == "flag" else shown
     values = values or f"{spec.low:g} to {spec.high:g}"
     return f"| `{name}` | {shown} | {spec.source} | {values} | {spec.meaning} |\n"
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jdtfl.settings.errors import InputError, unknown_name
-from jdtfl.settings.spec import Spec, choice, part, quantity, size
+from jdtfl.settings.spec import Spec, choice, flag, part, quantity, size
 
 MAX_SELECTED = 1024
 
@@ -50,7 +50,9 @@ REPUTATION = (
     *("weibull_ceiling", "weibull_scale", "weibull_rate"),
 )
 
-_SWITCHES = frozenset({"sic_residual", "shadowing_db", "latency_weight", "model_bits_spread"})
+_SWITCHES = frozenset(
+    {"sic_residual", "shadowing_db", "latency_weight", "model_bits_spread", "proximal_weight"}
+)
 # The defaults that depend on the data set: for CIFAR-10, and for any other.
 _BY_DATASET = {"model": ("cnn", "mlp"), "rounds": (60, 200), "labels_per_client": (5, 1)}
 
@@ -98,9 +100,7 @@ class Settings:
 
     power_min_w: float = quantity(0.01, 0, 1e3, "least transmit power", **_PAPER)
     power_max_w: float = quantity(0.1, 1e-9, 1e3, "greatest transmit power", **_PAPER)
-    model_bits: float = quantity(
-        1e6, 1, 1e13, "d, the size of one upload, whatever the model", **_PAPER
-    )
+    model_bits: float = quantity(1e6, 1, 1e13, "d, the size of one upload", **_PAPER)
     model_bits_spread: float = quantity(0, 0, 0.999, "a client's d is uniform within ± this share")
     cycles_per_sample: float = quantity(1e7, 1, 1e12, "c, CPU cycles for one sample", **_PAPER)
     capacitance: float = quantity(2e-28, 1e-34, 1e-20, "τ; a cycle takes τf²/2 joules", **_PAPER)
@@ -128,8 +128,8 @@ class Settings:
     dataset: str = choice(
         "mnist", "mnist fashion_mnist cifar10 custom", "the data set", **_PAPER_TRAINING
     )
-    partition: str = choice(
-        "iid", "iid non_iid dirichlet", "how labels are spread", **_PAPER_TRAINING
+    partition: Any = part(
+        "iid", "iid non_iid dirichlet", "who holds which samples", **_PAPER_TRAINING
     )
     labels_per_client: Any = size(
         None, 1, 1000, "for non_iid; None is 5 on CIFAR-10, else 1", **_PAPER_TRAINING
@@ -142,12 +142,22 @@ class Settings:
     )
 
     model: Any = part(None, "mlp cnn", "None is cnn on CIFAR-10, else mlp", **_TRAINING)
-    optimiser: Any = part("sgd", "sgd momentum adam", "starts afresh each round", **_PAPER_TRAINING)
-    learning_rate: float = quantity(0.01, 0, 1e9, "η", **_PAPER_TRAINING)
-    rounds: Any = size(None, 1, 100_000, "None is 60 on CIFAR-10, else 200", **_TRAINING)
-    local_epochs: int = size(
-        2, 1, 1000, "passes over a client's samples in a round; costs count one", **_TRAINING
+    optimiser: Any = part(
+        "sgd", "sgd momentum adam", "the clients' and the twin's", **_PAPER_TRAINING
     )
+    learning_rate: float = quantity(0.01, 0, 1e9, "η", **_PAPER_TRAINING)
+    proximal_weight: float = quantity(
+        0, 0, 1e6, "FedProx's μ, which adds μ/2 · ‖w − w_global‖² to a local loss", **_TRAINING
+    )
+    server_optimiser: Any = part(
+        "fedavg", "fedavg fedavgm fedadam", "what follows the averaged update", **_TRAINING
+    )
+    server_learning_rate: Any = quantity(
+        None, 0, 1e9, "None is 0.01 for fedadam, else 1", **_TRAINING
+    )
+    server_momentum: float = quantity(0.9, 0, 0.9999, "β of fedavgm, β1 of fedadam", **_TRAINING)
+    rounds: Any = size(None, 1, 100_000, "None is 60 on CIFAR-10, else 200", **_TRAINING)
+    local_epochs: int = size(2, 1, 1000, "passes over a client's samples in a round", **_TRAINING)
     batch_size: int = size(16, 1, 16_384, "samples in a step", **_TRAINING)
     client_loop: str = choice(
         "auto", "auto vmap map", "auto is map on a CPU, else vmap", **_TRAINING
@@ -160,6 +170,30 @@ class Settings:
     )
     oma_channels: Any = size(
         None, 1, MAX_SELECTED, "most clients in an oma round; None is N", **_TRAINING
+    )
+
+    accounting: str = choice(
+        "paper",
+        "paper actual",
+        "actual pays for every epoch and the true upload",
+        **_PAPER_TRAINING,
+    )
+    compressor: Any = part(
+        "none", "none top_k quantise", "what an upload goes through", **_TRAINING
+    )
+    kept_share: float = quantity(0.01, 1e-9, 1, "share of entries that top_k sends", **_TRAINING)
+    quantiser_bits: float = quantity(
+        8, 2, 16, "what quantise sends for an entry, with its sign", whole=True, **_TRAINING
+    )
+    error_feedback: bool = flag("what compression lost joins the next upload", **_TRAINING)
+    battery_j: Any = quantity(
+        None, 1e-9, 1e15, "a client's energy for the whole run; None is no limit", **_TRAINING
+    )
+    battery_spread: float = quantity(
+        0, 0, 0.999, "a client's battery is uniform within ± this share", **_TRAINING
+    )
+    target_accuracy: Any = quantity(
+        None, 0, 1, "report the rounds, seconds and joules to this test accuracy", **_TRAINING
     )
 
     selection: Any = part(

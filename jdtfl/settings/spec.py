@@ -10,16 +10,18 @@ import numpy as np
 from jdtfl.settings.errors import InputError, unknown_name
 from jdtfl.settings.parts import plugin_from
 
+_ON, _OFF = ("true", "on", "yes", "1"), ("false", "off", "no", "0")
+
 
 @dataclasses.dataclass(frozen=True)
 class Spec:
     """The description of one setting.
 
-    A "quantity" is a pytree leaf. A "size", a "choice" or a "part" is static.
+    A "quantity" is a pytree leaf. A "size", a "flag", a "choice" or a "part" is static.
     A part is a choice that also takes a user's own.
     """
 
-    kind: Literal["quantity", "size", "choice", "part"]
+    kind: Literal["quantity", "size", "flag", "choice", "part"]
     meaning: str
     source: Literal["paper", "assumed"] = "assumed"
     low: float = 0
@@ -35,6 +37,13 @@ class Spec:
             return None
         if self.kind in ("choice", "part"):
             return self._checked_choice(name, value)
+        if self.kind == "flag":
+            return _checked_flag(name, value)
+        if callable(value) and name.endswith("learning_rate"):
+            optimiser = name.replace("learning_rate", "optimiser")
+            raise InputError(
+                f"{name} must be a number. For a schedule, pass {optimiser}=optax.sgd(schedule)"
+            )
         if isinstance(value, jax.core.Tracer):
             if self.kind == "size":
                 raise InputError(f"{name} sets a shape, so it cannot be traced or vmapped")
@@ -58,9 +67,16 @@ class Spec:
         text = text.strip().strip("\"'")
         if self.optional and text.lower() in ("none", "auto"):
             return None
-        if self.kind in ("choice", "part"):
+        if self.kind in ("flag", "choice", "part"):
             return text
         return parsed_number(name, text)
+
+
+def _checked_flag(name: str, value: Any) -> bool:
+    spelling = str(value).strip().lower()
+    if spelling not in (*_ON, *_OFF):
+        raise InputError(f"{name} must be true or false, not {value!r}")
+    return spelling in _ON
 
 
 def parsed_number(name: str, text: str) -> float:
@@ -101,8 +117,13 @@ def _field(default: Any, spec: Spec) -> Any:
     return dataclasses.field(default=default, metadata={"spec": spec})
 
 
-def quantity(default: float, low: float, high: float, meaning: str, **more: Any) -> Any:
-    return _field(float(default), Spec("quantity", meaning, low=low, high=high, **more))
+def quantity(default: float | None, low: float, high: float, meaning: str, **more: Any) -> Any:
+    spec = Spec("quantity", meaning, low=low, high=high, optional=default is None, **more)
+    return _field(None if default is None else float(default), spec)
+
+
+def flag(meaning: str, **more: Any) -> Any:
+    return _field(False, Spec("flag", meaning, choices=("false", "true"), **more))
 
 
 def size(default: int | None, low: int, high: int, meaning: str, **more: Any) -> Any:

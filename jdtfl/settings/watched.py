@@ -7,12 +7,13 @@ from typing import Any
 
 import jax
 
-from jdtfl.settings.parts import Plugin, call, chosen
+from jdtfl.settings.parts import Plugin, call, call_remembering, chosen
 from jdtfl.settings.schema import SPECS, Settings, flatten, flatten_with_keys, unflatten
+from jdtfl.settings.stateful import REMEMBERING, Memory, checked_state, stateful_in
 
 
 class _Watched(Settings):
-    __slots__ = ("reader",)
+    __slots__ = ("parameter_count", "reader")
 
     def __getattribute__(self, name: str) -> Any:
         if name in SPECS or name == "__dict__":
@@ -36,11 +37,29 @@ def shown_to(part: Any, settings: Settings) -> Settings:
     return watched
 
 
-def call_part(name: str, built_in: Mapping[str, Any], settings: Settings, **arguments: Any) -> Any:
+def call_part(
+    name: str,
+    built_in: Mapping[str, Any],
+    settings: Settings,
+    memory: Memory | None = None,
+    **arguments: Any,
+) -> Any:
     """Call the part that the setting `name` chooses, with `arguments` and then the settings."""
     value = getattr(settings, name)
-    shown = shown_to(value, settings)
-    return call(f"{name} {value}", chosen(value, built_in), **arguments, settings=shown)
+    part, shown = chosen(value, built_in), shown_to(value, settings)
+    return call_remembering(memory, name, f"{name} {value}", part, **arguments, settings=shown)
+
+
+def first_memory(settings: Settings, parameter_count: int) -> Memory:
+    memory = {}
+    for name in REMEMBERING:
+        value = getattr(settings, name)
+        if isinstance(value, Plugin) and (part := stateful_in(value.part)):
+            shown = shown_to(value, settings)
+            object.__setattr__(shown, "parameter_count", parameter_count)
+            state = call(f"init of {name} {value}", part.init, settings=shown)
+            memory[name] = checked_state(f"{name} {value}", state)
+    return memory
 
 
 def read_by_parts(settings: Settings) -> set[str]:

@@ -26,9 +26,21 @@ def named_arrays(tree: Any, prefix: str = "") -> dict[str, Any]:
     }
 
 
+def _is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    plain = {name: jax.random.key_data(a) if _is_key(a) else a for name, a in arrays.items()}
     with atomic(path) as partial:
-        np.savez(partial, **jax.device_get(arrays))
+        np.savez(partial, **jax.device_get(plain))
+
+
+def _as_written(stored: Any, like: Any) -> Any:
+    """NumPy's format knows neither JAX's random keys nor types such as bfloat16."""
+    if _is_key(like):
+        return jax.random.wrap_key_data(stored, impl=jax.random.key_impl(like))
+    return stored.view(like.dtype) if stored.dtype.kind == "V" else stored
 
 
 def save(path: Path, state: Any, records: Records) -> None:
@@ -39,7 +51,7 @@ def restore(path: Path, like: Any) -> tuple[Any, Records] | None:
     """The state, in the structure of `like`, and the records; None if there are none to trust."""
     try:
         with path.open("rb") as opened, np.load(opened, allow_pickle=False) as file:
-            leaves = [file[name] for name in named_arrays(like, "state/")]
+            leaves = [_as_written(file[n], a) for n, a in named_arrays(like, "state/").items()]
             records = {
                 name.removeprefix("records/"): file[name]
                 for name in file
@@ -52,4 +64,13 @@ def restore(path: Path, like: Any) -> tuple[Any, Records] | None:
     except (*_UNREADABLE, AssertionError):
         note(f"{path} is damaged: the run starts again")
         return None
-    return state, records
+    return state, _with_later_fields(records)
+
+
+def _with_later_fields(records: Records) -> Records:
+    """Format 1 has no record of each client's energy, nor of the bits. They stay unknown."""
+    if "selected" not in records or "upload_bits" in records:
+        return records
+    shapes = {"client_energy_j": records["selected"].shape, "upload_bits": len(records["selected"])}
+    dtype = records["energy_j"].dtype
+    return records | {name: np.full(shape, np.nan, dtype) for name, shape in shapes.items()}

@@ -1,14 +1,19 @@
 """What must hold before a run starts."""
 
+import itertools
 from collections.abc import Iterable
 
-import jax
+import numpy as np
 
 from jdtfl.data.dataset import Dataset
 from jdtfl.game.schemes import check_cost_settings
+from jdtfl.learning.network import value_count
+from jdtfl.learning.partition import Partition
 from jdtfl.numerics.precision import check_precision
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.idle import has_fixed_rate
+from jdtfl.settings.notes import note
+from jdtfl.settings.parts import Plugin
 
 MAX_REPUTATIONS = 50_000_000
 MAX_UPLOAD_VALUES = 2**31
@@ -22,39 +27,76 @@ def check_training_settings(settings: Settings) -> None:
         raise InputError(f"rounds × clients is past the limit of {MAX_REPUTATIONS:,}")
     if settings.scheme != "ideal":
         check_cost_settings(settings)
+        if settings.compressor != "none" and settings.accounting == "paper":
+            note(
+                "under the paper's accounting every upload costs model_bits, so a compressor saves "
+                "nothing: set accounting=actual"
+            )
 
 
 def check_rates(points: Iterable[Settings]) -> None:
     rates: dict[object, float] = {}
-    for settings in filter(has_fixed_rate, points):
-        if rates.setdefault(settings.optimiser, settings.learning_rate) != settings.learning_rate:
+    for settings, whose in itertools.product(points, ("", "server_")):
+        optimiser, rate = (getattr(settings, whose + n) for n in ("optimiser", "learning_rate"))
+        if has_fixed_rate(optimiser) and rates.setdefault((whose, optimiser), rate) != rate:
             raise InputError(
-                "learning_rate varies, but a ready-made optimiser has its own rate, so the "
-                "rows would be equal. Pass a function of the rate, as in optimiser=optax.adam"
+                f"{whose}learning_rate varies, but a ready-made optimiser has its own rate, so the "
+                "rows would be equal. Pass a function of the rate, such as optax.adam"
             )
 
 
 def check_data(settings: Settings, data: Dataset) -> None:
     available, classes = len(data.train_labels), len(data.class_counts)
     needed = settings.validation_samples + settings.clients * settings.samples_min
-    if needed > available:
-        raise too_few_samples(settings, data, needed - available)
+    if isinstance(settings.partition, Plugin):
+        if settings.validation_samples + settings.clients > available:
+            raise InputError(
+                f"the {available:,} training samples are too few for {settings.clients:,} clients "
+                f"and {settings.validation_samples:,} for validation. Lower validation_samples"
+            )
+    elif needed > available:
+        raise _too_few_samples(settings, data, needed - available)
     if settings.partition == "non_iid" and settings.resolved("labels_per_client") > classes:
         raise InputError(f"labels_per_client is above the data set's {classes} classes")
 
 
 def check_model_size(settings: Settings, parameters: object) -> None:
-    size = sum(leaf.size for leaf in jax.tree.leaves(parameters))
+    size = value_count(parameters)
     if size * settings.selected > MAX_UPLOAD_VALUES:
         raise InputError(
             f"selected × the model's {size:,} parameters is past the limit of {MAX_UPLOAD_VALUES:,}"
         )
 
 
-def too_few_samples(settings: Settings, data: Dataset, shortfall: float) -> InputError:
+def misfit(settings: Settings, data: Dataset, partition: Partition) -> InputError:
+    """The cause of a partition's shortfall."""
+    if not isinstance(settings.partition, Plugin):
+        return _too_few_samples(settings, data, float(partition.shortfall))
+    holders = np.count_nonzero(partition.sizes)
+    if partition.shortfall == settings.resolved("selected") - holders:
+        return InputError(
+            f"partition {settings.partition} gives samples to {holders} clients, but selected is "
+            f"{settings.resolved('selected')}"
+        )
+    return InputError(
+        f"partition {settings.partition} gives samples to clients beyond {settings.clients - 1}: "
+        f"they count from 0, and clients is {settings.clients}"
+    )
+
+
+def _too_few_samples(settings: Settings, data: Dataset, shortfall: float) -> InputError:
     return InputError(
         f"too few samples for the {settings.partition} partition: the {len(data.train_labels):,} "
         f"training samples fall at least {shortfall:,.0f} short of {settings.clients:,} clients "
         f"with {settings.samples_min:,.0f} to {settings.samples_max:,.0f} each and "
         f"{settings.validation_samples:,} for validation. Lower clients, samples_min or samples_max"
     )
+
+
+def broken_limit(settings: Settings, number: int) -> InputError:
+    """For a round whose record is `invalid`."""
+    causes = [f"scheme {settings.scheme} broke a limit on power, frequency or twin ratio"]
+    if isinstance(settings.compressor, Plugin) and settings.accounting == "actual":
+        causes *= isinstance(settings.scheme, Plugin)
+        causes.append(f"compressor {settings.compressor} gave a negative size, NaN or infinity")
+    return InputError(f"{', or '.join(causes)} in round {number}")

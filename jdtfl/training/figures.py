@@ -1,5 +1,6 @@
 """The figures of a training run and of a training grid."""
 
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -7,19 +8,42 @@ from typing import Any
 import numpy as np
 
 from jdtfl.engine.doubts import doubts_in
-from jdtfl.engine.folder import Manifest
+from jdtfl.engine.folder import Manifest, values_at_points
 from jdtfl.engine.stats import interval_in
 from jdtfl.plotting.series import Row, column, draw_pages, is_numeric, pages, plot_against, x_axis
 from jdtfl.plotting.style import COLOURS, figure, remove_figures, text, whole_ticks
-from jdtfl.training.accuracy_curves import ABSCISSAS, ACCURACY, plot_accuracy
+from jdtfl.training.accuracy_curves import ABSCISSAS, ACCURACY, plot_accuracy, plot_target
 from jdtfl.training.metrics import LATE_ROUNDS
+from jdtfl.training.milestones import LIFETIME, TARGET
 
-_MOST_REPUTATION_CURVES = 60
+_MOST_REPUTATION_CURVES, _MOST_TARGETS = 60, 4
+# The figures along a grid's axis: each panel's column, factor and label.
+_ALONG = {
+    "final": {
+        "accuracy": (100, "Final test accuracy (%)"),
+        "late_accuracy": (100, f"Late test accuracy (%),\nmean of up to {LATE_ROUNDS} last rounds"),
+    },
+    "to_target": {
+        "rounds_to_target": (1, "Rounds to the target"),
+        "seconds_to_target": (1, "Simulated time to the target (s)"),
+        "joules_to_target": (1, "Clients' energy to the target (J)"),
+    },
+    "lifetime": {
+        "lifetime_rounds": (1, "Lifetime (rounds)"),
+        "energy_left_j": (1, "Energy left at the end (J)"),
+    },
+}
+_MISSED = {name: each.missed for each in (TARGET, LIFETIME) for name in each.columns}
 
 
 def draw_run(
-    folder: Path, rounds: Sequence[Row], reputation: np.ndarray, poisoner: np.ndarray
+    folder: Path,
+    rounds: Sequence[Row],
+    reputation: np.ndarray,
+    poisoner: np.ndarray,
+    target: float | None,
 ) -> list[Path]:
+    remove_figures(folder, "batteries")
     files: list[Path] = []
     marker = "o" if len(rounds) < 15 else None
     with figure(folder / "accuracy", 1, 3, files) as axes:
@@ -27,6 +51,8 @@ def draw_run(
         for panel, (x, label) in zip(axes.flat, ABSCISSAS.items(), strict=True):
             panel.plot(column(rounds, x), accuracy, color=COLOURS[0], marker=marker)
             panel.set(xlabel=label, ylabel=ACCURACY)
+            if target is not None:
+                plot_target(panel, target)
         whole_ticks(axes[0, 0])
     numbers, thin = column(rounds, "round"), {"linewidth": 0.6, "marker": marker, "markersize": 2}
     with figure(folder / "reputation", 1, 1, files) as ((panel,),):
@@ -40,6 +66,11 @@ def draw_run(
                 panel.plot(numbers, curve, color=colour, linestyle=dashes, label=label, **thin)
         panel.set(xlabel="Round", ylabel="Reputation Z")
         whole_ticks(panel)
+    if "energy_left_j" in rounds[0]:
+        with figure(folder / "batteries", 1, 1, files) as ((panel,),):
+            panel.plot(numbers, column(rounds, "energy_left_j"), color=COLOURS[0], marker=marker)
+            panel.set(xlabel="Round", ylabel="Energy left in all batteries (J)", ylim=(0, None))
+            whole_ticks(panel)
     return files
 
 
@@ -74,15 +105,27 @@ def _heat_map(
 def draw_training_grid(
     folder: Path, manifest: Manifest, rows: Sequence[Row], curves: Sequence[Row]
 ) -> list[Path]:
-    remove_figures(folder, "accuracy", "final", "heat_map")
-    sheets = pages(manifest, curves, None)
-    files = draw_pages(folder / "accuracy", sheets, list(ABSCISSAS), plot_accuracy)
+    remove_figures(folder, "accuracy", "heat_map", *_ALONG)
+    targets = sorted(filter(None, {at.get("target_accuracy") for at in values_at_points(manifest)}))
+    # A smoothed curve would cross the target later than the table says.
+    measure = "accuracy" if targets else "smoothed_accuracy"
+    plot = functools.partial(plot_accuracy, measure=measure, targets=targets[:_MOST_TARGETS])
+    if alike := manifest["axes"].get("target_accuracy"):  # these points have the same runs
+        curves = [row for row in curves if row["target_accuracy"] == alike[0]]
+    sheets = pages(manifest, curves, "target_accuracy")
+    files = draw_pages(folder / "accuracy", sheets, list(ABSCISSAS), plot)
     varied = {axis: values for axis, values in manifest["axes"].items() if len(values) > 1}
-    along = x_axis(varied)
-    if len(varied) == 2 and not any(map(is_numeric, varied.values())):
+    if is_map := len(varied) == 2 and not any(map(is_numeric, varied.values())):
         _heat_map(folder, varied, rows, files)
-    elif along and len(sheets := pages(manifest, rows, along)) == 1:
-        with figure(folder / "final", 1, 1, files) as ((panel,),):
-            plot_against(panel, sheets.popitem()[1], along, varied[along], "late_accuracy", 100)
-            panel.set_ylabel(f"Test accuracy (%), last {LATE_ROUNDS} rounds")
+    if not (along := x_axis(varied)) or len(sheets := pages(manifest, rows, along)) > 1:
+        return files
+    (series,) = sheets.values()
+    for stem, panels in _ALONG.items():
+        if f"{next(iter(panels))}_mean" not in rows[0] or (is_map and stem == "final"):
+            continue
+        with figure(folder / stem, 1, len(panels), files) as axes:
+            for panel, (name, (factor, label)) in zip(axes.flat, panels.items(), strict=True):
+                missed = _MISSED.get(name)
+                plot_against(panel, series, along, varied[along], name, factor, missed=missed)
+                panel.set_ylabel(label)
     return files

@@ -29,11 +29,13 @@ TRAINING = Kind(
     summarise=summary.summarise,
     details={"runs": summary.run_rows, "curves": summary.curve_rows},
     printed={
-        "accuracy %": ("accuracy", 100, 2),
+        "final accuracy %": ("accuracy", 100, 2),
+        "late accuracy %": ("late_accuracy", 100, 2),
         "caught %": ("detection_rate", 100, 2),
         "false alarms %": ("false_alarm_rate", 100, 2),
         "straggled %": ("straggler_rate", 100, 2),
         "energy J": ("energy_j", 1, 0),
         "time s": ("latency_s", 1, 0),
     },
+    interpret=summary.with_target,
 )

@@ -13,9 +13,9 @@ from jdtfl.data.dataset import Dataset
 from jdtfl.engine.table import rows_of
 from jdtfl.learning.world import State
 from jdtfl.numerics.precision import precision_scope
-from jdtfl.settings import InputError
 from jdtfl.training import checkpoint
 from jdtfl.training.checkpoint import Records
+from jdtfl.training.checks import broken_limit
 from jdtfl.training.rounds import Rounds
 from jdtfl.training.trainer import Trainer
 
@@ -53,10 +53,7 @@ class Run:
 
     def add(self, row: dict[str, Any]) -> None:
         if row["invalid"]:
-            raise InputError(
-                f"scheme {self.trainer.settings.scheme} broke a limit on power, frequency or twin "
-                f"ratio in round {len(self.rows) + 1}"
-            )
+            raise broken_limit(self.trainer.settings, len(self.rows) + 1)
         self.rows.append(row)
 
     def save(self, state: State) -> None:

@@ -11,7 +11,8 @@ import numpy as np
 
 from jdtfl.data.dataset import Dataset
 from jdtfl.engine.table import rows_of
-from jdtfl.learning.round import Record, run_round
+from jdtfl.learning.record import Record
+from jdtfl.learning.round import run_round
 from jdtfl.learning.workload import Workload, workload_of
 from jdtfl.learning.world import State, World
 from jdtfl.numerics.paths import path_here, tuned
@@ -39,11 +40,12 @@ def _program(several: bool, path: str) -> Any:
     return tuned_jit(tuned(rounds_of_many if several else run_round), static_argnums=4)
 
 
-def shared_workload(settings: Sequence[Settings]) -> Workload | None:
+def shared_workload(settings: Sequence[Settings], worlds: Sequence[World]) -> Workload | None:
     """A CPU needs none, and so compiles no round again for other sample counts."""
     if not accelerated():
         return None
-    return jax.tree.map(lambda *counts: max(counts), *map(workload_of, settings))
+    sizes = (world.partition.sizes for world in worlds)
+    return jax.tree.map(lambda *counts: max(counts), *map(workload_of, settings, sizes))
 
 
 def bytes_per_run(trainer: Trainer, data: Dataset) -> int:
@@ -75,13 +77,13 @@ class Rounds:
                 self._states, world = (jax.tree.map(_stacked, *each) for each in (states, worlds))
                 quantities = jax.tree.map(lambda *v: np.array(v, self._precision), *settings)
                 quantities = jax.device_put(quantities, data.train_labels.sharding)
-        self._constants = world, quantities, data, shared_workload(settings)
+        self._constants = world, quantities, data, shared_workload(settings, worlds)
 
     def following(self) -> tuple[State, list[dict[str, Any]]]:
         """The next states, for `advance`, and each run's record of the round that leads there."""
         with precision_scope(self._precision):
             states, record = self._program(self._states, *self._constants)
-        columns = jax.device_get(record)._asdict()
+        columns = {n: v for n, v in jax.device_get(record)._asdict().items() if v is not None}
         return states, rows_of(columns) if self._several else [columns]
 
     def advance(self, states: State) -> None:

@@ -9,11 +9,14 @@ from jdtfl.engine.files import read_csv
 from jdtfl.engine.folder import Manifest
 from jdtfl.engine.table import Table
 
+# The columns of rounds.csv that list clients.
+CLIENT_LISTS = ("selected", "straggled", "rejected", "poisoned", "sat_out")
+
 
 class TrainingRun(Table):
     """One training run: a row for each round.
 
-    Time and energy ignore `local_epochs` and the model's true size, as the paper's do.
+    Time and energy count `local_epochs` and the model's true size only if `accounting` is "actual".
 
     Attributes:
         summary: final accuracy, totals, detection and false-alarm rates, and more.
@@ -23,10 +26,9 @@ class TrainingRun(Table):
 
     def __init__(self, folder: Path, manifest: Manifest) -> None:
         self.folder, self.manifest = folder, manifest
-        lists = ("selected", "straggled", "rejected", "poisoned")
-        super().__init__(read_csv(folder / "rounds.csv", text=lists))
+        super().__init__(read_csv(folder / "rounds.csv", text=CLIENT_LISTS))
         (self.summary,) = read_csv(folder / "summary.csv")
-        self.clients = Table(read_csv(folder / "clients.csv"))
+        self.clients = Table(read_csv(folder / "clients.csv", text=["id"]))
         numbered = np.loadtxt(folder / "reputation.csv", delimiter=",", skiprows=1, ndmin=2)
         self.reputation = numbered[:, 1:]
 
@@ -34,7 +36,7 @@ class TrainingRun(Table):
         return f"<TrainingRun in {self.folder}: {len(self.rows)} rounds>"
 
     def model(self) -> dict[str, Any]:
-        """The final Flax "params", with "pixel_mean" and "pixel_std" beside them.
+        """The final Flax "params" and any "batch_stats", beside "pixel_mean" and "pixel_std".
 
         Where the data's labels were not 0, 1, ..., "label_values" has the one of each output.
         """
@@ -47,4 +49,8 @@ class TrainingRun(Table):
         """Draw the figures again, without computing, and return their files."""
         from jdtfl.training.figures import draw_run
 
-        return draw_run(self.folder, self.rows, self.reputation, self.clients["poisoner"] > 0)
+        poisoner, target = (
+            self.clients["poisoner"] > 0,
+            self.manifest["settings"].get("target_accuracy"),
+        )
+        return draw_run(self.folder, self.rows, self.reputation, poisoner, target)

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
-from jdtfl.engine.doubts import judged_mean, warning_of
+from jdtfl.engine.doubts import LOWER_BOUND, judged_mean, warning_of
 from jdtfl.engine.stats import Interval, interval_columns
 from jdtfl.engine.task import Unit
+from jdtfl.settings import Settings
+from jdtfl.training.milestones import LIFETIME, TARGET, lower_bounds, to_target
 
 _SHARES = (
     "accuracy",
@@ -19,7 +21,8 @@ _SHARES = (
     "straggler_rate",
     "selection_evenness",
 )
-_TOTALS = ("loss", "latency_s", "energy_j")
+_TOTALS = ("loss", "latency_s", "energy_j", "upload_bits")
+_BATTERY_SHARES, _BATTERY_TOTALS = ("sat_out_rate",), ("energy_left_j", "flat_clients")
 
 
 class RunResult(TypedDict):
@@ -27,19 +30,29 @@ class RunResult(TypedDict):
     accuracy: list[float]  # these three have a value for each round
     elapsed_s: list[float]
     spent_j: list[float]
+    planned_rounds: NotRequired[int]  # `with_target` adds it, so it is never stored
+
+
+def with_target(result: RunResult, values: Mapping[str, Any]) -> RunResult:
+    """The target is read off the stored curves, so another one needs no training."""
+    if (target := values.get("target_accuracy")) is None:
+        return result
+    rounds = Settings(rounds=values["rounds"], dataset=values["dataset"]).resolved("rounds")
+    summary = result["summary"] | to_target(result, target)
+    return {**result, "summary": summary, "planned_rounds": rounds}
 
 
 def _columns(
     samples: Mapping[str, Iterable[float]], totals: Collection[str] = ()
-) -> tuple[dict[str, float], str]:
-    """Each sample's mean with its interval, and the warning. All but the `totals` are shares."""
+) -> tuple[dict[str, float], dict[str, str | None]]:
+    """Each sample's mean with its interval, and any doubts. All but the `totals` are shares."""
     row: dict[str, float] = {}
     doubts = {}
     for name, values in samples.items():
         interval, doubts[name] = judged_mean([value for value in values if math.isfinite(value)])
         ends = np.clip(interval, 0, math.inf if name in totals else 1).tolist()
         row |= interval_columns(name, Interval(*ends))
-    return row, warning_of(doubts)
+    return row, doubts
 
 
 def summarise(results: list[RunResult]) -> dict[str, Any]:
@@ -51,12 +64,24 @@ def summarise(results: list[RunResult]) -> dict[str, Any]:
         "finished": len(finished),
         "diverged": len(runs) - len(finished),
     }
+    has_batteries = _BATTERY_SHARES[0] in runs[0]
+    totals = _TOTALS + _BATTERY_TOTALS * has_batteries
     samples = {
-        name: [run.get(name, math.nan) for run in (finished if name in _TOTALS else runs)]
-        for name in (*_SHARES, *_TOTALS)
+        name: [run.get(name, math.nan) for run in (finished if name in totals else runs)]
+        for name in (*_SHARES, *_BATTERY_SHARES * has_batteries, *totals)
     }
-    columns, warning = _columns(samples, _TOTALS)
-    return {**row, **columns, "warning": warning}
+    columns, doubts = _columns(samples, totals)
+    for milestone in (TARGET, LIFETIME):
+        if (first := next(iter(milestone.columns))) not in runs[0]:
+            continue
+        bounds = lower_bounds(milestone, runs, results[0].get("planned_rounds", 0))
+        own, own_doubts = _columns(bounds, bounds)
+        if missed := sum(math.isinf(run[first]) for run in runs):
+            own |= {f"{name}_high": math.inf for name in bounds}
+            own_doubts = dict.fromkeys(bounds, LOWER_BOUND)
+        columns |= {milestone.missed: missed, **own}
+        doubts |= own_doubts
+    return {**row, **columns, "warning": warning_of(doubts)}
 
 
 def run_rows(runs: Mapping[Unit, RunResult]) -> Iterator[dict[str, float]]:
@@ -80,7 +105,7 @@ def curve_rows(runs: Mapping[Unit, RunResult]) -> Iterator[dict[str, Any]]:
     best = np.maximum.accumulate(accuracy, axis=1)
     for n in range(rounds):
         recent = accuracy[:, max(n + 1 - smoothing_rounds(rounds), 0) : n + 1].mean(1)
-        columns, warning = _columns(
+        columns, doubts = _columns(
             {"accuracy": accuracy[:, n], "smoothed_accuracy": recent, "best_accuracy": best[:, n]}
         )
         yield {
@@ -88,5 +113,5 @@ def curve_rows(runs: Mapping[Unit, RunResult]) -> Iterator[dict[str, Any]]:
             **columns,
             "elapsed_s_mean": float(elapsed_s[:, n].mean()),
             "spent_j_mean": float(spent_j[:, n].mean()),
-            "warning": warning,
+            "warning": warning_of(doubts),
         }

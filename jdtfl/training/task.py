@@ -20,11 +20,10 @@ from jdtfl.engine.plan import even_parts
 from jdtfl.engine.task import Site, Unit
 from jdtfl.numerics.platforms import accelerated
 from jdtfl.settings.notes import note
-from jdtfl.settings.schema import PARTITIONING
 from jdtfl.training.checkpoint import Records
 from jdtfl.training.checks import check_rates, check_training_settings
 from jdtfl.training.loop import Run, play
-from jdtfl.training.metrics import summary_of
+from jdtfl.training.metrics import running_totals, summary_of
 from jdtfl.training.rounds import Rounds, fitting_runs
 from jdtfl.training.summary import RunResult
 from jdtfl.training.trainer import Trainer
@@ -41,11 +40,12 @@ def _raw_tables(unit: Unit, result: RunResult) -> Iterator[Any]:
 
 
 def _result_of(records: Records) -> RunResult:
+    totals = running_totals(records)
     return {
         "summary": summary_of(records),
         "accuracy": records["accuracy"].astype(float).round(7).tolist(),
-        "elapsed_s": np.cumsum(records["latency_s"], dtype=float).round(5).tolist(),
-        "spent_j": np.cumsum(records["energy_j"], dtype=float).round(5).tolist(),
+        "elapsed_s": totals["elapsed_s"].round(5).tolist(),
+        "spent_j": totals["spent_j"].round(5).tolist(),
     }
 
 
@@ -82,7 +82,7 @@ class TrainTask:
         self.ids = [digest_of([trainer.id, trainer.rounds]) for trainer in trainers]
         self._trainers = dict(zip(self.ids, trainers, strict=True))
         # Whether the samples suffice depends on each trial's draws.
-        distinct = {tuple(getattr(t.settings, n) for n in PARTITIONING): t for t in trainers}
+        distinct = {trainer.partitioning: trainer for trainer in trainers}
         for trainer in distinct.values():
             for trial in range(grid.trials):
                 trainer.world(trial)

@@ -26,8 +26,8 @@ from jdtfl.engine.identity import forget_traces
 from jdtfl.engine.table import rows_of
 from jdtfl.engine.watch import watching
 from jdtfl.faults import CORRECTED, why_redone
-from jdtfl.learning.world import World
 from jdtfl.settings import InputError, Settings
+from jdtfl.settings.client_ids import ClientIds
 from jdtfl.settings.idle import note_idle_settings
 from jdtfl.settings.notes import each_note_once
 from jdtfl.settings.plain import plain_settings
@@ -36,8 +36,9 @@ from jdtfl.training.checkpoint import Records, named_arrays, write_arrays
 from jdtfl.training.checks import check_training_settings
 from jdtfl.training.kind import TRAINING
 from jdtfl.training.loop import Run, play
-from jdtfl.training.metrics import summary_of
-from jdtfl.training.run import TrainingRun
+from jdtfl.training.metrics import running_totals, summary_of
+from jdtfl.training.milestones import to_target
+from jdtfl.training.run import CLIENT_LISTS, TrainingRun
 from jdtfl.training.trainer import Trainer
 
 
@@ -45,43 +46,60 @@ def _round_columns(records: Records) -> dict[str, Any]:
     selected = records["selected"]
     groups = {"selected": selected} | {
         name: map(np.compress, records[name], selected)
-        for name in ("straggled", "rejected", "poisoned")
+        for name in CLIENT_LISTS[1:]
+        if name in records
     }
     return {
         "round": range(1, len(selected) + 1),
         **{name: records[name].tolist() for name in ("accuracy", "loss", "latency_s", "energy_j")},
-        "elapsed_s": np.cumsum(records["latency_s"], dtype=float).tolist(),
-        "spent_j": np.cumsum(records["energy_j"], dtype=float).tolist(),
+        **{name: totals.tolist() for name, totals in running_totals(records).items()},
         **{name: [" ".join(map(str, each)) for each in group] for name, group in groups.items()},
+        **{n: records[n].tolist() for n in ("upload_bits", "energy_left_j") if n in records},
     }
 
 
-def _client_columns(world: World, records: Records) -> dict[str, Any]:
+def _client_columns(finished: Run, records: Records) -> dict[str, Any]:
+    world, ledger = finished.world, finished.state.ledger
     selected, count = records["selected"], len(world.poisoner)
     groups = {"selected": selected.ravel()}
     groups |= {name: selected[records[name]] for name in ("straggled", "rejected")}
-    return {
+    columns = {
         "client": range(count),
         "poisoner": np.asarray(world.poisoner, int).tolist(),
         "samples": world.partition.sizes.tolist(),
         "distance_m": world.distance_m.tolist(),
         **{name: np.bincount(group, minlength=count).tolist() for name, group in groups.items()},
+        "energy_j": np.bincount(
+            groups["selected"], records["client_energy_j"].ravel(), count
+        ).tolist(),
     }
+    if ledger is not None and world.battery_j is not None:
+        columns |= {
+            "battery_j": world.battery_j.tolist(),
+            "energy_left_j": np.maximum(np.subtract(world.battery_j, ledger.spent_j), 0).tolist(),
+            "sat_out": np.bincount(selected[records["sat_out"]], minlength=count).tolist(),
+            "flat": np.asarray(ledger.flat, int).tolist(),
+        }
+    if isinstance(given := getattr(finished.trainer.settings.partition, "part", None), ClientIds):
+        columns["id"] = given.ids.tolist()
+    return columns
 
 
 def _write(folder: Path, finished: Run, data: Any) -> None:
     records = finished.records()
     write_csv(folder / "rounds.csv", rows_of(_round_columns(records)))
-    write_csv(folder / "clients.csv", rows_of(_client_columns(finished.world, records)))
+    write_csv(folder / "clients.csv", rows_of(_client_columns(finished, records)))
     reputations = enumerate(records["reputation"], start=1)
     write_csv(
         folder / "reputation.csv",
         ({"round": n, **{f"client_{m}": z for m, z in enumerate(row)}} for n, row in reputations),
     )
     scaling = {"pixel_mean": data.pixel_mean, "pixel_std": data.pixel_std}
+    if data.feature_mean is not None:
+        scaling = {"pixel_mean": data.feature_mean, "pixel_std": data.feature_std}
     if data.label_values is not None:
         scaling["label_values"] = data.label_values
-    write_arrays(folder / "model.npz", named_arrays(finished.state.parameters, "params/") | scaling)
+    write_arrays(folder / "model.npz", named_arrays(finished.state.variables()) | scaling)
 
 
 def _lost(old: Manifest, new: Manifest) -> str | None:
@@ -157,7 +175,9 @@ def train(
 
             play([finished], on_device, after_round=report)
             report()
-        summary = summary_of(finished.records())
+        records = finished.records()
+        curves = records | running_totals(records)
+        summary = summary_of(records) | to_target(curves, settings.target_accuracy)
         _write(folder, finished, loaded)
         write_csv(folder / "summary.csv", [summary])
         manifest["complete"] = True

@@ -13,8 +13,10 @@ from jdtfl.numerics.paths import tuned
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.numerics.streams import trial_key, words_of
 from jdtfl.settings import Settings
+from jdtfl.settings.parts import Plugin
 from jdtfl.settings.plain import has_plugins, plain_settings
-from jdtfl.training.checks import check_data, check_model_size, too_few_samples
+from jdtfl.settings.schema import PARTITIONING
+from jdtfl.training.checks import check_data, check_model_size, misfit
 
 _make_world, _first_state = jax.jit(tuned(make_world)), jax.jit(tuned(first_state))
 
@@ -65,6 +67,8 @@ class Trainer:
     def __init__(self, settings: Settings, seed: int, data: Dataset, digest: str) -> None:
         """`data` is on a device, and `digest` is its checksum."""
         check_data(settings, data)
+        # The target is only read off the results: it is no part of the work or of its id.
+        settings = settings.replace(target_accuracy=None)
         self.settings, self.rounds = settings, settings.resolved("rounds")
         self.round_settings = _for_rounds(settings)
         self._seed, self._data = seed, data
@@ -90,13 +94,20 @@ class Trainer:
     def world(self, trial: int, data: Dataset | None = None) -> World:
         with precision_scope(self.settings.precision):
             world = _make_world(self._key(trial), _for_setup(self.settings), data or self._data)
-        if shortfall := float(world.partition.shortfall):
-            raise too_few_samples(self.settings, self._data, shortfall)
+        if world.partition.shortfall:
+            raise misfit(self.settings, self._data, jax.device_get(world.partition))
         return world
 
     def first_state(self, world: World, data: Dataset) -> State:
         with precision_scope(self.settings.precision):
             return _first_state(world, _for_setup(self.settings), data)
+
+    @property
+    def partitioning(self) -> Any:
+        """Trainers that agree in this deal out the same numbers of samples."""
+        if isinstance(self.settings.partition, Plugin):
+            return self.id
+        return tuple(getattr(self.settings, name) for name in PARTITIONING)
 
     @property
     def structure(self) -> Any:

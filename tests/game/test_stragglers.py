@@ -6,10 +6,14 @@ import pytest
 import jdtfl
 from jdtfl import Cell, Settings
 from jdtfl.game.solve import client_causes
-from jdtfl.game.stragglers import serve
+from jdtfl.game.stragglers import carry_out, plan_round
 from jdtfl.numerics.precision import cast
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
+
+
+def serve(cell, settings):
+    return carry_out(plan_round(cell, settings, {}))
 
 
 def served(gain, samples, **values):

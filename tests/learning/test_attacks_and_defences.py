@@ -34,7 +34,7 @@ def uploads_of(seed, present, size=6):
     )
 
 
-def bowl(update):
+def bowl(update, among=None):
     return ((update - OWN_UPDATE) ** 2).mean()
 
 
@@ -209,7 +209,7 @@ def test_roni_sets_aside_uploads_that_overflow_a_deep_model():
     uploads.updates[[2, 5]] = [[500], [600]]
 
     def accepted(uploads):
-        server = Server(None, None, lambda u: bowl(u) + 0 * (u**30).sum(), None, None)
+        server = Server(None, None, lambda u, _: bowl(u) + 0 * (u**30).sum(), None, None)
         return defend(jax.random.key(0), uploads, server, Settings())[0].tolist()
 
     others = np.isin(np.arange(8), [2, 5], invert=True)

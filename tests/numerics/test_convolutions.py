@@ -9,8 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jdtfl
-from jdtfl.learning.local import batch_loss
-from jdtfl.learning.models import initial_parameters
+from jdtfl.learning.network import network_of
 from jdtfl.numerics.convolutions import convolving_fast
 from jdtfl.numerics.paths import on_path
 from tests.helpers import toy_data
@@ -117,8 +116,8 @@ class Own(nn.Module):
 @pytest.mark.parametrize(("path", "kept"), [("cpu", False), ("gpu", True)])
 def test_only_an_accelerator_trains_a_users_model_with_its_own_convolutions(path, kept):
     own, data = jdtfl.Settings(model=Own), jdtfl.load_data("custom", toy_data())
-    weights = jax.eval_shape(lambda: initial_parameters(jax.random.key(0), data, own, jnp.float32))
-    batch = np.float32(data.train_images[:4]), data.train_labels[:4], np.ones(4, bool)
+    network, pixels = network_of(own, data, jnp.float32), np.float32(data.train_images[:4])
+    weights = jax.eval_shape(network.first_variables, jax.random.key(0))
     with on_path(path):
-        lowered = jax.jit(jax.grad(lambda w: batch_loss(w, *batch, data, own))).lower(weights)
+        lowered = jax.jit(jax.grad(lambda w: network.logits(w, pixels)[0].sum())).lower(weights)
     assert ("stablehlo.convolution" in lowered.as_text()) == kept

@@ -23,7 +23,7 @@ STRUCTURES = [
     {"scheme": "ideal", "defence": "oracle", "selection": "uniform", "attack": "sign_flip"},
     {"scheme": "no_twin", "defence": "none", "fading": "none", "path_loss": "macro_cell"},
 ]
-QUANTITIES = [name for name, spec in SPECS.items() if spec.kind == "quantity"]
+QUANTITIES = [name for name, spec in SPECS.items() if spec.kind == "quantity" and not spec.optional]
 
 
 def notes_on(caplog, task="cost", **tables):

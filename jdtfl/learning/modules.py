@@ -1,0 +1,168 @@
+"""Flax's two kinds of module, linen and nnx, as one pair of pure functions."""
+
+import dataclasses
+import inspect
+import sys
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import flax.errors
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jdtfl.settings import InputError
+from jdtfl.settings.notes import note
+from jdtfl.settings.parts import call
+
+# By collection, as linen has them. All but these two stay as they start.
+Variables = dict[str, Any]
+PARAMETERS, STATISTICS = "params", "batch_stats"
+
+# The usual names for the mode, and each one's value while training.
+_MODES = {
+    **dict.fromkeys(("train", "training", "is_training"), True),
+    **dict.fromkeys(("deterministic", "use_running_average"), False),
+}
+# Arguments that get the number of classes even if they have a default.
+_CLASSES = ("classes", "num_classes", "n_classes")
+
+
+class Pure(NamedTuple):
+    init: Callable[[PRNGKeyArray, Array], Variables]  # from a key and some inputs
+    # From the inputs to logits and the next batch statistics. A key means training.
+    apply: Callable[[Variables, Array, PRNGKeyArray | None], tuple[Array, Any]]
+
+
+def _arguments_of(function: Any) -> dict[str, inspect.Parameter]:
+    try:
+        return dict(inspect.signature(function).parameters)
+    except (TypeError, ValueError):
+        return {}
+
+
+def _mode(names: Collection[str], training: bool) -> dict[str, Any]:
+    return {name: value == training for name, value in _MODES.items() if name in names}
+
+
+def _from_linen(what: str, module: nn.Module) -> Pure:
+    arguments = _arguments_of(module.__call__)
+    fields = {field.name for field in dataclasses.fields(module)} - arguments.keys()
+
+    def in_mode(training: bool) -> nn.Module:
+        return module.clone(**changes) if (changes := _mode(fields, training)) else module
+
+    def init(key: PRNGKeyArray, inputs: Array) -> Variables:
+        return dict(in_mode(False).init(key, inputs, **_mode(arguments, False)))
+
+    def apply(variables: Variables, inputs: Array, key: PRNGKeyArray | None) -> tuple[Array, Any]:
+        training = key is not None
+        # Any other stream, such as "dropout", falls back on "params".
+        logits, changed = _explaining_modes(
+            what,
+            lambda: in_mode(training).apply(
+                variables,
+                inputs,
+                rngs={PARAMETERS: key} if key is not None else None,
+                mutable=[STATISTICS] if training else [],
+                **_mode(arguments, training),
+            ),
+        )
+        return logits, changed.get(STATISTICS)
+
+    return Pure(init, apply)
+
+
+def _explaining_modes(what: str, run: Callable[[], Any]) -> Any:
+    try:
+        return run()
+    except (flax.errors.ModifyScopeVariableError, flax.errors.InvalidRngError) as error:
+        raise InputError(
+            f"{what} draws or changes its state where it may not: only while training, and only "
+            f"{STATISTICS}. Give __call__ an argument `train`, and pass `not train` to BatchNorm "
+            f"and Dropout. Flax says: {str(error).partition(' (https')[0]}"
+        ) from error
+
+
+def _reseeded(streams: Any, key: PRNGKeyArray) -> Any:
+    leaves, structure = jax.tree.flatten(streams)
+    fresh = (
+        jax.random.split(jax.random.fold_in(key, number), leaf.shape)
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        else jnp.zeros_like(leaf)
+        for number, leaf in enumerate(leaves)
+    )
+    return jax.tree.unflatten(structure, fresh)
+
+
+def _from_nnx(what: str, module: Any, build: Callable[[PRNGKeyArray], Any]) -> Pure:
+    from flax import nnx
+
+    def split(module: Any) -> tuple[Any, Any, dict[str, Any]]:
+        graph, streams, *states = nnx.split(module, nnx.RngState, nnx.Param, nnx.BatchStat, ...)
+        return graph, streams, dict(zip((PARAMETERS, STATISTICS, "constants"), states, strict=True))
+
+    def variables_of(module: Any) -> Variables:
+        states = split(module)[2].items()
+        return {name: nnx.to_pure_dict(state) for name, state in states if jax.tree.leaves(state)}
+
+    graph, streams, states = split(module)
+    arguments = _arguments_of(module.__call__)
+
+    def apply(variables: Variables, inputs: Array, key: PRNGKeyArray | None) -> tuple[Array, Any]:
+        training, key = key is not None, jax.random.key(0) if key is None else key
+        held_key, passed_key = jax.random.split(key)
+        filled = (
+            jax.tree.unflatten(jax.tree.structure(state), jax.tree.leaves(variables.get(name)))
+            for name, state in states.items()
+        )
+        live = nnx.merge(graph, _reseeded(streams, held_key), *filled)
+        (live.train if training else live.eval)()
+        passed = {"rngs": nnx.Rngs(passed_key)} if "rngs" in arguments else {}
+        logits = live(inputs, **_mode(arguments, training), **passed)
+        after = variables_of(live)
+        kept = set(map(id, jax.tree.leaves(after.get("constants"))))
+        if not kept.issuperset(map(id, jax.tree.leaves(variables.get("constants")))):
+            note(f"{what} changes a variable that is no Param or BatchStat. That change is dropped")
+        return logits, after.get(STATISTICS) if training else None
+
+    return Pure(lambda key, inputs: variables_of(build(key)), apply)
+
+
+def _is_nnx(model: Any) -> bool:
+    """Whoever has such a module has imported nnx, and others need not wait for that."""
+    return isinstance(model, getattr(sys.modules.get("flax.nnx"), "Module", ()))
+
+
+def _built(what: str, model: Any, classes: int, key: PRNGKeyArray) -> Any:
+    """A constructor gets `rngs` if it names them, and the classes if it has a place for them."""
+    if isinstance(model, nn.Module) or _is_nnx(model):
+        return model
+    arguments = _arguments_of(model)
+    if "rngs" not in arguments:
+        return call(what, model, **{"classes": classes} if arguments else {})
+    from flax import nnx
+
+    named = (a for a in arguments.values() if a.kind in (a.POSITIONAL_OR_KEYWORD, a.KEYWORD_ONLY))
+    free = [
+        a.name for a in named if a.name != "rngs" and (a.default is a.empty or a.name in _CLASSES)
+    ]
+    if len(free) > 1:
+        raise InputError(
+            f"{what} needs {', '.join(free)}, but gets only the classes and rngs. Fill in the "
+            f"others with functools.partial"
+        )
+    return call(what, lambda: model(**dict.fromkeys(free, classes), rngs=nnx.Rngs(key)))
+
+
+def pure_functions(what: str, model: Any, classes: int) -> Pure:
+    """Of a module, or of a constructor of one."""
+    module = _built(what, model, classes, jax.random.key(0))
+    if isinstance(module, nn.Module):
+        return _from_linen(what, module)
+    if _is_nnx(module):
+        return _from_nnx(what, module, lambda key: _built(what, model, classes, key))
+    raise InputError(
+        f"{what} must be a flax.linen or flax.nnx Module, or make one from the number of classes"
+    )

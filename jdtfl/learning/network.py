@@ -1,0 +1,99 @@
+"""A run's model on its data set: from pixels to logits."""
+
+import operator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, Real
+
+from jdtfl.data.dataset import Dataset
+from jdtfl.learning.models import MODELS
+from jdtfl.learning.modules import PARAMETERS, Pure, Variables, pure_functions
+from jdtfl.numerics.convolutions import convolves, convolving_fast
+from jdtfl.numerics.images import in_batches
+from jdtfl.settings import InputError, Settings
+from jdtfl.settings.parts import Plugin, chosen, explained, shaped
+
+
+def pixels_of(images: Array, dtype: Any) -> Array:
+    return images.astype(dtype) * (1 / 255 if images.dtype == jnp.uint8 else 1)
+
+
+def value_count(tree: Any) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
+class Network(NamedTuple):
+    model: Any  # the setting's value
+    pure: Pure
+    input_shape: tuple[int, ...]  # of one sample, as the model takes it
+    data: Dataset
+    dtype: Any
+
+    @property
+    def is_own(self) -> bool:
+        return isinstance(self.model, Plugin)
+
+    def _apply(self, variables: Variables, inputs: Array, key: Any) -> tuple[Array, Any]:
+        what, count = f"model {self.model}", len(inputs)
+        with explained(what):
+            logits, statistics = self.pure.apply(
+                variables, inputs.reshape(count, *self.input_shape), key
+            )
+        shape = count, len(self.data.class_counts)
+        logits = shaped(f"the logits of {what} for {count} samples", logits, shape, self.dtype)
+        return logits, jax.tree.map(lambda values: values.astype(self.dtype), statistics)
+
+    def first_variables(self, key: PRNGKeyArray) -> Variables:
+        inputs = jnp.zeros((2, *self.input_shape), self.dtype)
+        with explained(f"model {self.model}"):
+            variables = self.pure.init(key, inputs)
+        if PARAMETERS not in variables:
+            raise InputError(f"model {self.model} has no parameters to train")
+        variables = jax.tree.map(
+            lambda a: a.astype(self.dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a,
+            jax.tree.map(jnp.asarray, variables),
+        )
+        self._apply(variables, inputs, None)
+        return variables
+
+    def logits(
+        self, variables: Variables, pixels: Float[Array, "S _ _ _"], key: PRNGKeyArray | None = None
+    ) -> tuple[Float[Array, "S C"], Any]:
+        """With a key the model is in training mode, and the next batch statistics follow."""
+        scaling = self.data.pixel_mean, self.data.pixel_std
+        mean, std = (jnp.asarray(a, pixels.dtype)[None, None, None] for a in scaling)
+        run = convolving_fast if self.is_own else operator.call
+        return run(self._apply, variables, (pixels - mean) * (1 / std), key)
+
+    def predict(self, variables: Variables, images: Real[Array, "S _ _ _"]) -> Float[Array, "S C"]:
+        """Logits for many images."""
+        has_convolutions = self.model == "cnn"
+        if self.is_own:
+            some = pixels_of(images[:2], self.dtype)
+            has_convolutions = convolves(self._apply, variables, some, None)
+        return in_batches(
+            lambda batch: self.logits(variables, pixels_of(batch, self.dtype))[0],
+            images,
+            has_convolutions,
+        )
+
+
+def _works(network: Network) -> bool:
+    try:
+        jax.eval_shape(network.first_variables, jax.random.key(0))
+    except InputError:
+        return False
+    return True
+
+
+def network_of(settings: Settings, data: Dataset, dtype: Any) -> Network:
+    """A user's model gets feature vectors as (batch, features), unless it takes only images."""
+    model, shape = settings.resolved("model"), data.train_images.shape[1:]
+    pure = pure_functions(f"model {model}", chosen(model, MODELS), len(data.class_counts))
+    as_images = Network(model, pure, shape, data, dtype)
+    if not as_images.is_own or shape[1:] != (1, 1):
+        return as_images
+    as_vectors = as_images._replace(input_shape=shape[:1])
+    return as_vectors if _works(as_vectors) or not _works(as_images) else as_images

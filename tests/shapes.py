@@ -135,7 +135,19 @@ def trace_the_game(jdtfl):
 
 
 def trace_training(jdtfl):
-    from jdtfl.learning import attacks, defences, selection, trainers, uploads, workload, world
+    from flax import nnx
+
+    from jdtfl.learning import (
+        attacks,
+        compression,
+        defences,
+        network,
+        selection,
+        trainers,
+        uploads,
+        workload,
+        world,
+    )
     from tests.helpers import TOY, toy_data
 
     data = jax.tree.map(jnp.asarray, jdtfl.load_data("custom", toy_data()))
@@ -146,9 +158,13 @@ def trace_training(jdtfl):
     def every_part(key, settings):
         fixed = world.make_world(key, settings, data)
         state, four = world.first_state(fixed, settings, data), jnp.ones(4, bool)
-        team = trainers.Trainers(state.parameters, state.round, fixed, data, settings, expected)
-        server = team.server()
-        sent = uploads.Uploads(jnp.stack([server.own_update()] * 4), jnp.ones(4), four)
+        model = network.network_of(settings, data, jnp.float32)
+        server = trainers.Trainers(state, fixed, model, settings, expected).server(None)
+        sent = uploads.Uploads(
+            jnp.stack([server.own_update()] * 4), jnp.ones(4), four, jnp.arange(4)
+        )
+        for name in compression.COMPRESSORS:
+            compression.compress(key, sent, settings.replace(compressor=name))
         for name in defences.DEFENCES:
             defences.defend(key, sent, server, settings.replace(defence=name))
         for name in attacks.ATTACKS:
@@ -159,7 +175,13 @@ def trace_training(jdtfl):
             selection.select(key, candidates, settings.replace(selection=name))
 
     key = jax.eval_shape(jax.random.key, 0)
-    jax.eval_shape(jdtfl.simulate, key, settings, data)
+    own = {"partition": np.arange(2000) % 8, "compressor": compression.top_k}
+    own["model"] = lambda rngs: nnx.Sequential(lambda x: x[:, 0, 0], nnx.Linear(1, 10, rngs=rngs))
+    options = {"accounting": "actual", "error_feedback": True, "battery_j": 9, "defence": "none"}
+    jax.eval_shape(jdtfl.simulate, key, settings.replace(**own, **options), data)
+    jax.eval_shape(
+        lambda k: world.first_state(world.make_world(k, settings, data), settings, data), key
+    )
     jax.eval_shape(every_part, key, settings.replace(model="mlp", partition="non_iid"))
 
 

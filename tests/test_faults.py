@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import jdtfl
@@ -68,7 +69,9 @@ def test_an_untouched_run_carries_on_from_its_checkpoint(caplog):
     old = jdtfl.load(shutil.copytree(RELEASED / "run", "out"))
     settings = Settings(**old.manifest["settings"] | {"rounds": 4})
     longer = jdtfl.train(settings, toy_data(), out="out", progress=False, figures=False)
-    assert (longer.rows[:3], longer.manifest["points"]) == (old.rows, old.manifest["points"])
+    assert [{name: row[name] for name in old} for row in longer.rows[:3]] == old.rows
+    assert longer.manifest["points"] == old.manifest["points"]
+    np.testing.assert_array_equal(longer["upload_bits"], [np.nan, np.nan, np.nan, 4e6])
     assert not caplog.text
 
 
@@ -90,6 +93,7 @@ def test_data_that_is_now_read_differently_is_explained():
         ({"poisoners": 0.3, "attack": "gaussian", "attack_scale": 1e4}, ["huge_uploads"]),
         ({"poisoners": 0.3, "attack": lambda *_: 0}, ["huge_uploads"]),
         ({"learning_rate": 3}, ["huge_uploads"]),
+        ({"optimiser": "optax:sgd"}, ["schedules"]),
     ],
 )
 def test_which_settings_a_fault_touched(values, faults):

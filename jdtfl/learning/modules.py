@@ -1,6 +1,7 @@
 """Flax's two kinds of module, linen and nnx, as one pair of pure functions."""
 
 import dataclasses
+import functools
 import inspect
 import sys
 from collections.abc import Callable, Collection
@@ -130,16 +131,26 @@ def _from_nnx(what: str, module: Any, build: Callable[[PRNGKeyArray], Any]) -> P
     return Pure(lambda key, inputs: variables_of(build(key)), apply)
 
 
-def _is_nnx(model: Any) -> bool:
+def _nnx_module() -> Any:
     """Whoever has such a module has imported nnx, and others need not wait for that."""
-    return isinstance(model, getattr(sys.modules.get("flax.nnx"), "Module", ()))
+    return getattr(sys.modules.get("flax.nnx"), "Module", ())
+
+
+def _constructors_arguments(model: Any) -> dict[str, inspect.Parameter]:
+    """The metaclass of an nnx module hides them."""
+    filled = functools.partial(model)
+    if not (inspect.isclass(filled.func) and issubclass(filled.func, _nnx_module())):
+        return _arguments_of(model)
+    return _arguments_of(
+        functools.partial(filled.func.__init__, None, *filled.args, **filled.keywords)
+    )
 
 
 def _built(what: str, model: Any, classes: int, key: PRNGKeyArray) -> Any:
     """A constructor gets `rngs` if it names them, and the classes if it has a place for them."""
-    if isinstance(model, nn.Module) or _is_nnx(model):
+    if isinstance(model, (nn.Module, _nnx_module())) or not callable(model):
         return model
-    arguments = _arguments_of(model)
+    arguments = _constructors_arguments(model)
     if "rngs" not in arguments:
         return call(what, model, **{"classes": classes} if arguments else {})
     from flax import nnx
@@ -161,7 +172,7 @@ def pure_functions(what: str, model: Any, classes: int) -> Pure:
     module = _built(what, model, classes, jax.random.key(0))
     if isinstance(module, nn.Module):
         return _from_linen(what, module)
-    if _is_nnx(module):
+    if isinstance(module, _nnx_module()):
         return _from_nnx(what, module, lambda key: _built(what, model, classes, key))
     raise InputError(
         f"{what} must be a flax.linen or flax.nnx Module, or make one from the number of classes"

@@ -29,7 +29,7 @@ _CLOCKS = {
     "ConditionallyMaskState": "step",
 }
 # β2 and τ as in Reddi et al., "Adaptive Federated Optimization", 2021.
-_FEDADAM = {"b2": 0.99, "eps": 1e-3}
+_FEDADAM_DECAY, _FEDADAM_FLOOR = 0.99, 1e-3
 _SERVER_RATES = {"fedavg": 1.0, "fedavgm": 1.0, "fedadam": 0.01}
 
 
@@ -111,10 +111,12 @@ def server_optimiser_of(settings: Settings) -> optax.GradientTransformation | No
         return None
     if rate is None and isinstance(value, Plugin) and callable(value.part):
         raise InputError(f"server_optimiser {value} takes a rate: set server_learning_rate")
+    momentum = jnp.asarray(settings.server_momentum)
+    decay = jnp.full_like(momentum, _FEDADAM_DECAY)
     built_in = {
         "fedavg": optax.sgd,
-        "fedavgm": lambda rate: optax.sgd(rate, settings.server_momentum),
-        "fedadam": lambda rate: optax.adam(rate, settings.server_momentum, **_FEDADAM),
+        "fedavgm": lambda rate: optax.sgd(rate, momentum),
+        "fedadam": lambda rate: optax.adam(rate, momentum, decay, _FEDADAM_FLOOR),
     }
     rate = _SERVER_RATES.get(value) if rate is None else rate
     return _checked("server_optimiser", value, built_in, rate)

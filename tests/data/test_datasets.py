@@ -419,3 +419,14 @@ def test_with_no_data_and_no_network_the_command_says_what_to_do(mirror, cli):
     assert code == 2
     assert "could not download mnist" in errors
     assert "--data PATH or JDTFL_DATA" in errors
+
+
+def test_features_are_scaled_one_by_one_and_flattened_images_together(caplog):
+    rows = np.c_[RNG.integers(-5000, 5000, 30), np.arange(30) % 2, np.full(30, 7)]
+    data = load_data("custom", (rows, GREY[1], rows[:12] + 1, GREY[3]))
+    np.testing.assert_allclose(data.train_images[:, :, 0, 0].std(0), [1, 1, 0], atol=1e-6)
+    np.testing.assert_allclose(data.test_images[:2, 1:, 0, 0], [[1, 1], [3, 1]])
+    assert not caplog.text
+    flat = load_data("custom", [a.reshape(len(a), -1) for a in GREY])
+    assert (flat.feature_mean, flat.pixel_std) == (None, load_data("custom", GREY).pixel_std)
+    assert "look like flattened images" in caplog.text

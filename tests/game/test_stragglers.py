@@ -6,14 +6,14 @@ import pytest
 import jdtfl
 from jdtfl import Cell, Settings
 from jdtfl.game.solve import client_causes
-from jdtfl.game.stragglers import carry_out, plan_round
+from jdtfl.learning.uplink import schedule
 from jdtfl.numerics.precision import cast
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
 
 def serve(cell, settings):
-    return carry_out(plan_round(cell, settings, {}))
+    return schedule(cell, None, settings, {}).service
 
 
 def served(gain, samples, **values):

@@ -97,3 +97,19 @@ def test_the_twins_slice_is_as_fair_as_a_random_one(values):
             distances.append((distance(labels), distance(rng.permutation(labels))))
     own, fair = np.mean(distances, 0)
     assert own == pytest.approx(fair, abs=0.015)  # five standard errors
+
+
+@pytest.mark.parametrize("spare", [0, 120, 500])
+def test_a_given_partition_is_kept_but_for_the_validation_set(spare):
+    """Clients of 1 to 1,500 samples, and some samples that belong to nobody."""
+    sizes = np.array([1, 1, 2, 5, 40, 150, 301, 1500 - spare])
+    ids = np.random.default_rng(0).permutation(np.repeat([*range(10, 90, 10), -1], [*sizes, spare]))
+    made = worlds(jax.random.split(jax.random.key(0), 20), Settings(**TOY, partition=ids), DATA)
+    for order, first, held, validation, shortfall in zip(
+        *jax.device_get(made.partition), strict=True
+    ):
+        assert (shortfall, len({*order, *validation}), held.min()) == (0, 2000, 1)
+        assert (ids[validation] < 0).sum() == min(spare, 200)
+        assert held.sum() == sizes.sum() - max(200 - spare, 0)
+        for client in range(8):
+            assert set(ids[order[first[client] :][: held[client]]]) == {10 * client + 10}

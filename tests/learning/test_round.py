@@ -3,76 +3,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special
 
 import jdtfl
 from jdtfl import Settings
 from jdtfl.game.cell import upload_sizes
 from jdtfl.learning.reputation import History, reputation
-from jdtfl.learning.round import run_round
 from jdtfl.learning.selection import Candidates, select
-from jdtfl.learning.world import first_state, make_world
 from tests import reference
 from tests.game import ipopt
-from tests.helpers import TOY, toy_data
+from tests.helpers import TOY
+from tests.learning.by_hand import (
+    DATA,
+    ONE_STEP,
+    descended,
+    flat,
+    loss_and_gradient,
+    one_round,
+    samples_of,
+    start,
+)
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
-
-DATA = jdtfl.load_data("custom", toy_data())
-# One full-batch step, so that NumPy can follow without knowing the order of the batches.
-ONE_STEP = Settings(**TOY).replace(
-    local_epochs=1,
-    batch_size=512,
-    twin_noise=0,
-    fading="none",
-    learning_rate=0.5,
-    precision="float64",
-)
-_make_world, _first_state, _round = jax.jit(make_world), jax.jit(first_state), jax.jit(run_round)
-
-
-def start(settings, seed=0):
-    world = _make_world(jax.random.key(seed), settings, DATA)
-    return world, _first_state(world, settings, DATA)
-
-
-def flat(parameters):
-    return np.concatenate(
-        [np.ravel(parameters[f"Dense_{n}"][part]) for n in (0, 1) for part in ("kernel", "bias")]
-    )
-
-
-def loss_and_gradient(weights, images, labels):
-    w1, b1, w2, b2 = np.split(weights, np.cumsum([36 * 128, 128, 1280]))
-    x = (images.reshape(-1, 36) / 255 - float(DATA.pixel_mean[0])) / float(DATA.pixel_std[0])
-    hidden = np.maximum(x @ w1.reshape(36, 128) + b1, 0)
-    log_p = special.log_softmax(hidden @ w2.reshape(128, 10) + b2, axis=1)
-    error = (np.exp(log_p) - np.eye(10)[labels]) / len(x)
-    back = error @ w2.reshape(128, 10).T * (hidden > 0)
-    gradient = np.concatenate(
-        [(x.T @ back).ravel(), back.sum(0), (hidden.T @ error).ravel(), error.sum(0)]
-    )
-    return -log_p[np.arange(len(x)), labels].mean(), gradient
-
-
-def samples_of(world, client):
-    first = int(world.partition.first[client])
-    index = np.asarray(world.partition.order)[first : first + int(world.partition.sizes[client])]
-    labels = DATA.train_labels[index]
-    return DATA.train_images[index], 9 - labels if world.poisoner[client] else labels
-
-
-def descended(weights, parts):
-    return (
-        weights
-        - 0.5 * loss_and_gradient(weights, *map(np.concatenate, zip(*parts, strict=True)))[1]
-    )
 
 
 def test_a_round_is_a_step_of_centralised_gradient_descent(x64):
     settings = ONE_STEP.replace(roni_threshold=1000)
     world, state = start(settings)
-    later, record = _round(state, world, settings, DATA)
+    later, record = one_round(state, world, settings, DATA)
     assert not record.straggled.any()
     expected = descended(
         flat(state.parameters), [samples_of(world, client) for client in record.selected]
@@ -140,7 +97,7 @@ def test_rounds_match_plain_numpy(x64):
         world, state = start(settings, seed)
         for _ in range(4):
             selected, senders, accepted, game, weights = numpy_round(state, world, settings)
-            state, record = _round(state, world, settings, DATA)
+            state, record = one_round(state, world, settings, DATA)
             assert record.selected.tolist() == selected
             assert record.straggled.tolist() == [m not in senders for m in selected]
             assert record.rejected.tolist() == [
@@ -164,13 +121,13 @@ def test_rounds_match_plain_numpy(x64):
 def test_padding_changes_nothing(x64):
     world, state = start(ONE_STEP)
     wide, wider = (
-        _round(state, world, ONE_STEP.replace(batch_size=size, twin_noise=0.3), DATA)[0]
+        one_round(state, world, ONE_STEP.replace(batch_size=size, twin_noise=0.3), DATA)[0]
         for size in (128, 512)
     )
     np.testing.assert_allclose(flat(wide.parameters), flat(wider.parameters), atol=1e-12)
     assert (
         np.abs(
-            flat(wider.parameters) - flat(_round(state, world, ONE_STEP, DATA)[0].parameters)
+            flat(wider.parameters) - flat(one_round(state, world, ONE_STEP, DATA)[0].parameters)
         ).max()
         > 1e-4
     )
@@ -181,10 +138,10 @@ def test_the_twins_noise_is_new_each_round_or_fixed(x64, draw):
     settings = ONE_STEP.replace(twin_noise=0.6, twin_noise_draw=draw)
     world, state = start(settings)
     first, later = (
-        flat(_round(state._replace(round=jnp.int32(n)), world, settings, DATA)[0].parameters)
+        flat(one_round(state._replace(round=jnp.int32(n)), world, settings, DATA)[0].parameters)
         for n in (0, 7)
     )
-    clean = flat(_round(state, world, settings.replace(twin_noise=0), DATA)[0].parameters)
+    clean = flat(one_round(state, world, settings.replace(twin_noise=0), DATA)[0].parameters)
     assert np.abs(first - clean).max() > 1e-4
     assert (np.abs(first - later).max() < 1e-12) == (draw == "once")
 
@@ -222,7 +179,7 @@ def test_a_round_plays_the_selected_clients_own_limits_sizes_and_couplings(x64):
 def test_when_all_straggle_only_trusted_twins_train(x64):
     settings = ONE_STEP.replace(model_bits=1e13, twin_max_ratio=1)
     world, state = start(settings)
-    later, record = _round(state, world, settings, DATA)
+    later, record = one_round(state, world, settings, DATA)
     assert record.straggled.all()
     assert (record.energy_j, record.latency_s) == (0, 10)
     np.testing.assert_array_equal(later.history[1:], state.history[1:])
@@ -232,14 +189,14 @@ def test_when_all_straggle_only_trusted_twins_train(x64):
     np.testing.assert_allclose(flat(later.parameters), expected, atol=1e-12)
     doubted = state._replace(history=state.history._replace(negative=jnp.ones(8, jnp.float32)))
     np.testing.assert_array_equal(
-        flat(_round(doubted, world, settings, DATA)[0].parameters), flat(state.parameters)
+        flat(one_round(doubted, world, settings, DATA)[0].parameters), flat(state.parameters)
     )
 
 
 def test_when_all_are_rejected_the_model_stays(x64):
     settings = ONE_STEP.replace(selected=1, poisoners=1, learning_rate=5)
     world, state = start(settings)
-    later, record = _round(state, world, settings, DATA)
+    later, record = one_round(state, world, settings, DATA)
     assert record.rejected.all()
     assert later.history.negative.sum() == 1
     np.testing.assert_array_equal(flat(later.parameters), flat(state.parameters))
@@ -249,7 +206,7 @@ def test_vmapped_and_mapped_clients_agree():
     settings = Settings(**TOY, model="cnn", defence="none")
     world, state = start(settings)
     one, other = (
-        _round(state, world, settings.replace(client_loop=loop), DATA)[0]
+        one_round(state, world, settings.replace(client_loop=loop), DATA)[0]
         for loop in ("vmap", "map")
     )
     chex.assert_trees_all_close(one.parameters, other.parameters, atol=1e-4)

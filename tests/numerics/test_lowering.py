@@ -58,7 +58,8 @@ def test_the_sweep_kernel_has_no_float64_callback_or_matmul(sampling, values):
 
 
 def test_the_training_round_has_no_float64_or_callback():
-    values = {"model": "cnn", "solver": "optimal"}
+    values = {"model": "cnn", "solver": "optimal", "accounting": "actual", "battery_j": 9}
+    values |= {"compressor": "top_k", "error_feedback": True, "server_optimiser": "fedadam"}
     settings, data = Settings(**TOY | values), jdtfl.load_data("custom", toy_data())
     world = jax.eval_shape(make_world, jax.random.key(0), settings, data)
     state = jax.eval_shape(first_state, world, settings, data)

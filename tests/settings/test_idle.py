@@ -88,6 +88,12 @@ def test_a_setting_that_is_called_idle_changes_no_run(structure, values):
         ("train", "roni_threshold", [0.1, 1], {"defence": "median"}, {}),
         ("train", "assumed_poisoners", [0.1, 0.3], {}, {"defence": "multi_krum"}),
         ("train", "weight_staleness", [0, 1], {"selection": "uniform"}, {}),
+        ("train", "model_bits", [1e5, 1e6], {"accounting": "actual"}, {}),
+        ("train", "kept_share", [0.1, 1], {"compressor": "quantise"}, {"compressor": "top_k"}),
+        ("train", "error_feedback", [False, True], {}, {"compressor": "top_k"}),
+        ("train", "battery_spread", [0, 0.5], {}, {"battery_j": 9}),
+        ("train", "server_momentum", [0, 0.5], {}, {"server_optimiser": "fedadam"}),
+        ("train", "samples_max", [900, 999], {"partition": range(20)}, {}),
         ("train", "forgiveness", [0, 0.1], {"defence": "median"}, {}),
     ],
 )

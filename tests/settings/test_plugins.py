@@ -22,7 +22,13 @@ pytestmark = pytest.mark.usefixtures("quick_compiles")
 
 EXAMPLES = shipped("docs/examples")
 SCRIPTS = {path.stem: str(path) for path in EXAMPLES.glob("my_*.py")}
-TRAINING = {"my_attack", "my_defence", "my_model", "my_optimiser", "my_selection"}
+# The examples of training, in groups that can share a run.
+TOGETHER = [
+    ["my_attack", "my_defence", "my_model", "my_optimiser", "my_selection"],
+    ["my_bandit", "my_compressor", "my_history", "my_mobility"],
+    ["my_energy_queue"],
+]
+TRAINING = {name for group in TOGETHER for name in group}
 CELL = {"gain": [1e-13, 1e-11, 1e-12], "samples": [900.0, 1200, 700]}
 
 
@@ -40,7 +46,8 @@ def test_an_example_of_a_sweep_runs(example):
     assert 0 < jdtfl.load(folder)["outage"][-1] < 0.9
 
 
-def test_the_examples_of_training_run_with_all_their_parts_at_once(toy_mnist, monkeypatch):
+@pytest.mark.parametrize("group", TOGETHER[:2], ids=["plain", "stateful"])
+def test_the_examples_of_training_run_with_all_their_parts_at_once(group, toy_mnist, monkeypatch):
     train, parts = jdtfl.train, {}
 
     def collect(settings):
@@ -48,11 +55,19 @@ def test_the_examples_of_training_run_with_all_their_parts_at_once(toy_mnist, mo
         return types.SimpleNamespace(summary={})
 
     monkeypatch.setattr(jdtfl, "train", collect)
-    for example in TRAINING:
+    for example in group:
         runpy.run_path(SCRIPTS[example], run_name="__main__")
-    assert parts.keys() == {name.removeprefix("my_") for name in TRAINING}
+    assert len(parts) == len(group)
     summary = train(Settings(**parts, poisoners=0.3, rounds=5), figures=False).summary
     assert (summary["accuracy"] > 0.8, summary["detection_rate"] > 0) == (True, True)
+
+
+@pytest.mark.long
+def test_the_energy_queue_holds_every_client_near_its_budget(toy_mnist):
+    example = runpy.run_path(SCRIPTS["my_energy_queue"])
+    settings = Settings(selection=example["energy_queue"], rounds=300, fading="none")
+    spent_j = jdtfl.train(settings, figures=False).clients["energy_j"] / 300
+    assert spent_j.max() == pytest.approx(example["BUDGET_J"], rel=0.1)
 
 
 def test_a_grid_file_names_a_scheme_beside_it_and_measures_it_against_the_optimum(cli):
@@ -140,12 +155,16 @@ def test_a_part_can_be_debugged_without_jit():
         )
 
 
-class WithBatchNorm(nn.Module):
+class AlwaysTraining(nn.Module):
     classes: int
 
     @nn.compact
     def __call__(self, images):
-        return nn.BatchNorm(use_running_average=True)(nn.Dense(self.classes)(images[:, 0, 0]))
+        return nn.BatchNorm(use_running_average=False)(nn.Dense(self.classes)(images[:, 0, 0]))
+
+
+def remembering(first, step):
+    return jdtfl.Stateful(lambda settings: first, step)
 
 
 @pytest.mark.parametrize(
@@ -180,7 +199,25 @@ class WithBatchNorm(nn.Module):
         ),
         ("defence", lambda key, uploads, server, settings: uploads.weights, "must be boolean"),
         ("model", nn.Dense(10), r"logits .* shape \(2, 10\)"),
-        ("model", WithBatchNorm, "no other state"),
+        ("model", AlwaysTraining, "Give __call__ an argument `train`"),
+        ("model", lambda width, classes, rngs: None, "needs width, classes, but gets only"),
+        ("optimiser", optax.lbfgs(), "cannot work here: it needs 'value', 'grad'"),
+        ("learning_rate", optax.linear_schedule(1, 0, 9), r"optimiser=optax.sgd\(schedule\)"),
+        ("server_optimiser", optax.yogi, "set server_learning_rate"),
+        ("compressor", lambda key, uploads, settings: uploads.updates, r"\(received, bits\)"),
+        ("partition", [0, 1, 2] * 9, "27 client ids, but there are 2,000"),
+        ("partition", np.arange(2000) % 5, "set clients=5"),
+        ("partition", np.r_[np.nan, np.zeros(1999)], "none missing"),
+        ("partition", lambda key, labels, settings: labels, "clients beyond 7"),
+        ("partition", lambda key, labels, settings: labels % 3, "3 clients, but selected is 4"),
+        ("model", remembering(0, len), "model cannot be Stateful"),
+        ("fading", remembering(0, len), "needs the rounds of a training run"),
+        ("selection", remembering(0, lambda key, c, s: 0), r"must take \(state, key, candidates"),
+        ("selection", remembering(0, lambda n, key, c, s: c.gain), r"return \(state, answer\)"),
+        ("selection", remembering(0, lambda n, k, c, s: (0.5, c.gain)), "int32 .* but float32"),
+        ("selection", remembering([0.0], lambda n, k, c, s: ([c.gain], c.gain)), r"state\[0\] of"),
+        ("selection", remembering((), lambda n, k, c, s: ({}, c.gain)), "changes its structure"),
+        ("selection", remembering("new", len), "arrays and numbers only"),
         ("optimiser", lambda learning_rate: None, "must be an Optax optimiser"),
     ],
 )

@@ -27,6 +27,9 @@ from jdtfl.settings.schema import SPECS, parse_assignments
         ({"selected": 2.5}, "selected must be a whole number"),
         ({"selected": 5000}, "selected must be from 1 to 1024"),
         ({"power_min_w": 0.5}, r"power_min_w \(0.5\) is above power_max_w \(0.1\)"),
+        ({"error_feedback": 0.5}, "error_feedback must be true or false"),
+        ({"target_accuracy": 90}, "target_accuracy must be from 0 to 1"),
+        ({"partition": [[0, 1], [2]]}, "not a list of samples for each client"),
         ({"samples_max": 100}, "samples_min .* is above samples_max"),
     ],
 )
@@ -61,6 +64,8 @@ def test_assignments_parse():
     values = parse_assignments(["bandwidth_hz=2e6", "selected=10", " Scheme = OMA", "rounds=none"])
     assert values == {"bandwidth_hz": 2e6, "selected": 10, "scheme": "oma", "rounds": None}
     assert type(values["selected"]) is int
+    values = parse_assignments(["error_feedback=On", "battery_j=None"])
+    assert values == {"error_feedback": True, "battery_j": None}
 
 
 def test_settings_are_frozen_and_survive_copying():

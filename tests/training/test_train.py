@@ -70,7 +70,9 @@ def test_the_summary_on_a_worked_example():
         "rejected": [[True, True], [False, False], [False, False]],
         "reputation": np.zeros((3, 4)),
         "diverged": [False] * 3,
-        **dict.fromkeys(("accuracy", "loss", "latency_s", "energy_j"), (0.25, 0.75, 0.5)),
+        **dict.fromkeys(
+            ("accuracy", "loss", "latency_s", "energy_j", "upload_bits"), (0.25, 0.75, 0.5)
+        ),
     }
     summary = summary_of({name: np.array(values) for name, values in records.items()})
     expected = {
@@ -197,3 +199,18 @@ def test_a_killed_training_grid_ends_on_two_hosts_as_an_unbroken_one(toy_file, c
     finish_on_hosts(2, *arguments, "--out", "out", JAX_NUM_CPU_DEVICES="2")
     for name in ("summary.csv", "runs.csv", "curves.csv"):
         assert Path("out", name).read_bytes() == Path("unbroken", name).read_bytes()
+
+
+def test_features_of_any_scale_train_on_their_natural_clients():
+    x, y, test_x, test_y = toy_data()
+    scale, offset = np.geomspace(1e-4, 1e6, 36), np.linspace(-1e9, 1e9, 36)
+    rows, test_rows = (images.reshape(-1, 36) * scale + offset for images in (x, test_x))
+    names = np.repeat(["=a", "007", *"cdefgh"], [1, 3, 6, 30, 60, 200, 400, 1300])
+    run = train(SETTINGS.replace(partition=names, poisoners=0), (rows, y, test_rows, test_y))
+    assert run.clients["id"].tolist() == ["007", "'=a", *"cdefgh"]
+    assert (run.clients["samples"].sum(), run.summary["accuracy"] > 0.9) == (1800, True)
+    saved = run.model()
+    np.testing.assert_allclose(saved["pixel_std"], rows.std(0))
+    inputs = (test_rows - saved["pixel_mean"]) / saved["pixel_std"]
+    predicted = np.argmax(MLP(10).apply({"params": saved["params"]}, inputs), 1)
+    assert np.mean(predicted == test_y) == pytest.approx(run.summary["accuracy"])

@@ -1,0 +1,118 @@
+"""Users' Flax models, with batch statistics and dropout."""
+
+import functools
+import runpy
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from flax import linen, nnx
+
+import jdtfl
+from jdtfl import Settings
+from jdtfl.learning.network import network_of
+from jdtfl.settings.places import shipped
+from tests.helpers import TOY, toy_data
+from tests.learning.by_hand import DATA, ONE_STEP, one_round, samples_of, start
+
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
+EXAMPLE = runpy.run_path(str(shipped("docs/examples") / "my_model.py"))
+Linen, Nnx = EXAMPLE["Linen"], functools.partial(EXAMPLE["Nnx"], pixels=36)
+
+
+class NormFirst(linen.Module):
+    classes: int
+
+    @linen.compact
+    def __call__(self, images, train=False):
+        x = linen.BatchNorm(not train, momentum=0.75)(images.reshape(len(images), -1))
+        return linen.Dense(self.classes)(x)
+
+
+def test_batch_statistics_are_averaged_and_uploaded_whole(x64):
+    """Clients of 64 samples, of which a twin takes 16: each batch of 192 holds them evenly."""
+    options = {"compressor": "top_k", "kept_share": 0.1, "server_optimiser": "fedadam"}
+    settings = ONE_STEP.replace(
+        model=NormFirst, samples_min=64, samples_max=64, twin_max_ratio=0.25, batch_size=192
+    ).replace(accounting="actual", roni_threshold=1000, **options)
+    world, state = start(settings)
+    state, record = one_round(state, world, settings, DATA)
+    images = np.array([samples_of(world, m)[0] for m in record.selected]).reshape(4, 64, 36)
+    x = (images / 255 - float(DATA.pixel_mean[0])) / float(DATA.pixel_std[0])
+    variance = 0.75 * x[:, 16:].var(1).mean(0) + 0.25 * x[:, :16].var((0, 1))
+    found = state.statistics["BatchNorm_0"]
+    np.testing.assert_allclose(found["mean"], 0.25 * x.mean((0, 1)), atol=1e-6)
+    np.testing.assert_allclose(found["var"], 0.75 + 0.25 * variance, atol=1e-6)
+    assert record.upload_bits == 4 * (44 * (32 + 9) + 72 * 32)  # of 442 parameters
+
+
+class ByField(linen.Module):
+    classes: int
+    deterministic: bool = False
+
+    @linen.compact
+    def __call__(self, x):
+        x = linen.Dropout(0.5, deterministic=self.deterministic)(linen.Conv(4, (3, 3))(x))
+        return linen.Dense(self.classes)(x.reshape(len(x), -1))
+
+
+class PassedRngs(nnx.Module):
+    def __init__(self, *, rngs):
+        self.dropout, self.layer = nnx.Dropout(0.5), nnx.Linear(36, 10, rngs=rngs)
+        self.scale = nnx.Variable(jnp.float32(2))
+
+    def __call__(self, x, rngs):
+        return self.scale[...] * self.layer(self.dropout(x.reshape(len(x), -1), rngs=rngs))
+
+
+@pytest.mark.parametrize("model", [Linen, ByField, Nnx, PassedRngs, "instance"])
+def test_dropout_follows_the_key_and_rests_in_tests(model, caplog):
+    given = Nnx(10, nnx.Rngs(3)) if model == "instance" else model
+
+    @jax.jit
+    def observed(key):
+        network = network_of(Settings(model=given), DATA, jnp.float32)
+        variables, pixels = network.first_variables(key), jnp.float32(DATA.test_images[:9]) / 255
+        keys = [jax.random.key(1), jax.random.key(1), jax.random.key(2), None]
+        logits = [network.logits(variables, pixels, each)[0] for each in keys]
+        return *logits, network.logits(variables, pixels[:2])[0]
+
+    once, again, other, tested, of_two = observed(jax.random.key(0))
+    np.testing.assert_array_equal(once, again)
+    assert min(abs(once - other).max(), abs(once - tested).max()) > 0.01
+    np.testing.assert_allclose(tested[:2], of_two, atol=1e-5)
+    # An instance starts every trial from its own weights.
+    assert (observed(jax.random.key(5))[3] == tested).all() == (model == "instance")
+    assert not caplog.text
+
+
+def test_an_nnx_model_trains_and_loads_back_into_its_class():
+    instance = nnx.Sequential(Nnx(10, nnx.Rngs(0)))
+    before = jax.tree.map(np.array, nnx.state(instance, nnx.Param))
+    settings = Settings(**TOY, model=instance, defence="class_check")
+    run = jdtfl.train(settings, toy_data(), progress=False, figures=False)
+    jax.tree.map(np.testing.assert_array_equal, nnx.state(instance, nnx.Param), before)
+    saved, state = run.model(), nnx.state(instance)
+    for collection in ("params", "batch_stats"):
+        nnx.replace_by_pure_dict(state, saved[collection])
+    nnx.update(instance, state)
+    instance.eval()
+    logits = instance((toy_data()[2] / 255 - saved["pixel_mean"]) / saved["pixel_std"])
+    chances = jax.nn.log_softmax(logits)[np.arange(len(logits)), toy_data()[3]]
+    assert -chances.mean() == pytest.approx(run.summary["loss"], rel=1e-4)
+    assert run.summary["accuracy"] > 0.9
+
+
+@pytest.mark.parametrize(("takes", "shape"), [("vectors", (36,)), ("images", (36, 1, 1))])
+def test_a_model_gets_features_in_the_form_that_it_takes(takes, shape):
+    class AsImages(linen.Module):
+        @linen.compact
+        def __call__(self, x):
+            return linen.Dense(10)(x[:, :, 0, 0])
+
+    x, y, test_x, test_y = toy_data()
+    data = jdtfl.load_data("custom", (x.reshape(-1, 36), y, test_x.reshape(-1, 36), test_y))
+    settings = Settings(model=linen.Dense(10) if takes == "vectors" else AsImages())
+    assert network_of(settings, data, jnp.float32).input_shape == shape

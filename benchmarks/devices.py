@@ -35,7 +35,7 @@ BOUNDS = {
 }
 # The sweep's kernel also stores four measures, and reads them for their means and their spread.
 REDUCTIONS = Profile(8, 80, 0)
-MOST_WAITS_A_ROUND = 10
+MOST_WAITS_A_ROUND, BATTERY_WAITS = 10, 2
 broken = []
 
 
@@ -91,7 +91,7 @@ def report_round(target, runs=1, **values):
     function = tuned(rounds_of_many if runs > 1 else run_round)
     function = functools.partial(function, workload=workload_of(trainer.settings))
     name = ", ".join([f"a round of {runs} run{'s' * (runs > 1)}", *map(str, values.values())])
-    bound = ANY._replace(waits=MOST_WAITS_A_ROUND)
+    bound = ANY._replace(waits=MOST_WAITS_A_ROUND + BATTERY_WAITS * ("battery_j" in values))
     compiled = report(name, target, function, *arguments, data, bound=bound, is_round=True)
     if runs > 1:
         memory = compiled.memory_analysis()
@@ -141,6 +141,7 @@ def variants():
         report_kernel("a100", "closed_form", ANY._replace(waits=0), sampling)
     report_round("a100", RUNS, model="cnn")
     report_round("a100", solver="optimal")
+    report_round("a100", RUNS, compressor="top_k", error_feedback=True, battery_j=100)
     for defence in ("class_check", "fltrust", "geometric_median", "multi_krum"):
         report_round("a100", defence=defence)
 

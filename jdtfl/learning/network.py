@@ -37,17 +37,16 @@ class Network(NamedTuple):
 
     def _apply(self, variables: Variables, inputs: Array, key: Any) -> tuple[Array, Any]:
         what, count = f"model {self.model}", len(inputs)
-        with explained(what):
-            logits, statistics = self.pure.apply(
-                variables, inputs.reshape(count, *self.input_shape), key
-            )
+        inputs = inputs.reshape(count, *self.input_shape)
+        with explained(f"{what}, on inputs of shape {inputs.shape},"):
+            logits, statistics = self.pure.apply(variables, inputs, key)
         shape = count, len(self.data.class_counts)
         logits = shaped(f"the logits of {what} for {count} samples", logits, shape, self.dtype)
         return logits, jax.tree.map(lambda values: values.astype(self.dtype), statistics)
 
     def first_variables(self, key: PRNGKeyArray) -> Variables:
         inputs = jnp.zeros((2, *self.input_shape), self.dtype)
-        with explained(f"model {self.model}"):
+        with explained(f"model {self.model}, on inputs of shape {inputs.shape},"):
             variables = self.pure.init(key, inputs)
         if PARAMETERS not in variables:
             raise InputError(f"model {self.model} has no parameters to train")

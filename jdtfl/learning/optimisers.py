@@ -40,14 +40,17 @@ def _checked(
     if callable(optimiser):
         optimiser = call(what, optimiser, learning_rate=rate)
     if not all(callable(getattr(optimiser, name, None)) for name in ("init", "update")):
-        raise InputError(f"{what} must be an Optax optimiser, or make one from the learning rate")
+        raise InputError(
+            f"{what} must be an Optax optimiser, or make one from the learning rate. A schedule "
+            "goes inside one, as in optax.sgd(schedule)"
+        )
 
     def init(parameters: Any) -> Any:
         with explained(what):
             return optimiser.init(parameters)
 
     def update(gradient: Any, state: Any, parameters: Any = None) -> tuple[Any, Any]:
-        with explained(what):
+        with explained(f"{what}, which gets plain parameters and one mean gradient,"):
             try:
                 return optimiser.update(gradient, state, parameters)
             except TypeError as error:

@@ -15,12 +15,12 @@ def is_sequence(value: Any) -> bool:
 class ClientIds:
     """A partition function. The ids, whole numbers or text, become clients 0, 1, ... in order.
 
-    As in a function's answer, a negative number stands for no client.
+    The id −1 stands for no client.
     """
 
     def __init__(self, ids: Any) -> None:
         values = _checked(ids)
-        held = values >= 0 if values.dtype.kind == "i" else np.ones(len(values), bool)
+        held = values != -1 if values.dtype.kind == "i" else np.ones(len(values), bool)
         self.ids, numbers = np.unique(values[held], return_inverse=True)
         self.owners = np.full(len(values), -1, np.int32)
         self.owners[held] = numbers
@@ -62,4 +62,4 @@ def _checked(ids: Any) -> np.ndarray:
     )
     if not is_whole:
         raise InputError(f"{wanted}, as whole numbers or text and with none missing")
-    return values.astype(np.int64)
+    return values if values.dtype.kind == "u" else values.astype(np.int64)

@@ -68,7 +68,7 @@ def restore(path: Path, like: Any) -> tuple[Any, Records] | None:
 
 
 def _with_later_fields(records: Records) -> Records:
-    """Format 1 has no record of each client's energy, nor of the bits. They stay unknown."""
+    """An older checkpoint may lack each client's energy, and the bits. They stay unknown."""
     if "selected" not in records or "upload_bits" in records:
         return records
     shapes = {"client_energy_j": records["selected"].shape, "upload_bits": len(records["selected"])}

@@ -1,0 +1,81 @@
+"""What each option adds to a round on MNIST: python -m benchmarks.training_options [DATA]"""
+
+import sys
+
+import jax
+import jax.numpy as jnp
+from flax import linen, nnx
+
+import jdtfl
+from benchmarks.timing import print_machine, race, report_time
+from jdtfl.learning.round import run_round
+from jdtfl.learning.world import first_state, make_world
+from jdtfl.numerics.platforms import tuned_jit
+from jdtfl.numerics.ranking import among_largest
+
+
+class LinenMLP(linen.Module):
+    classes: int
+
+    @linen.compact
+    def __call__(self, x):
+        return linen.Dense(self.classes)(linen.relu(linen.Dense(128)(x.reshape(len(x), -1))))
+
+
+class NnxMLP(nnx.Module):
+    def __init__(self, classes, rngs):
+        self.hidden = nnx.Linear(784, 128, rngs=rngs)
+        self.output = nnx.Linear(128, classes, rngs=rngs)
+
+    def __call__(self, x):
+        return self.output(nnx.relu(self.hidden(x.reshape(len(x), -1))))
+
+
+def counted(count, key, candidates, settings):
+    return count + 1, candidates.reputation + 0 * candidates.last_loss
+
+
+OPTIONS = {
+    "top_k with error feedback": {"compressor": "top_k", "error_feedback": True},
+    "quantise": {"compressor": "quantise"},
+    "fedadam": {"server_optimiser": "fedadam"},
+    "FedProx": {"proximal_weight": 0.01},
+    "batteries": {"battery_j": 100},
+    "a Stateful selection": {"selection": jdtfl.Stateful(lambda settings: 0, counted)},
+    "the MLP in linen": {"model": LinenMLP},
+    "the MLP in nnx": {"model": NnxMLP},
+}
+
+
+def rounds(data):
+    step, runs = tuned_jit(run_round), {}
+    for name, values in {"default": {}, **OPTIONS}.items():
+        settings = jdtfl.Settings(**values)
+        world = jax.jit(make_world)(jax.random.key(0), settings, data)
+        arguments = jax.jit(first_state)(world, settings, data), world, settings, data
+        runs[name] = lambda arguments=arguments: step(*arguments)
+    seconds, _ = race(runs, repeats=25)
+    for name in OPTIONS:
+        report_time(
+            f"a round with {name} / default", 1e3 * seconds[name], 1e3 * seconds["default"], "ms"
+        )
+
+
+def selecting_entries():
+    sizes, count = jnp.abs(jax.random.normal(jax.random.key(0), (5, 101_770))), 10_177
+    ours = jax.jit(jax.vmap(among_largest, (0, None)))
+    theirs = jax.jit(lambda sizes: sizes >= jax.lax.top_k(sizes, count)[0][:, -1:])
+    assert (ours(sizes, count) == theirs(sizes)).all()
+    seconds, _ = race({"ours": lambda: ours(sizes, count), "lax": lambda: theirs(sizes)}, 25)
+    report_time(
+        "the top tenth of five uploads / lax.top_k",
+        1e3 * seconds["ours"],
+        1e3 * seconds["lax"],
+        "ms",
+    )
+
+
+if __name__ == "__main__":
+    print_machine()
+    rounds(jax.device_put(jdtfl.load_data("mnist", sys.argv[1] if len(sys.argv) > 1 else None)))
+    selecting_entries()

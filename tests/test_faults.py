@@ -82,6 +82,10 @@ def test_data_that_is_now_read_differently_is_explained():
         jdtfl.train(
             Settings(**old.manifest["settings"]), (x // 128, y, test_x // 128, test_y), out="out"
         )
+    with pytest.raises(InputError, match="features shared one scale"):
+        jdtfl.train(
+            Settings(**old.manifest["settings"]), (x[:, 0], y, test_x[:, 0], test_y), out="out"
+        )
 
 
 @pytest.mark.parametrize(

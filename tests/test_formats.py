@@ -49,11 +49,11 @@ def test_a_training_grid_opens_from_its_tables_or_its_work(version):
     assert jdtfl.load("out")["accuracy_mean"] == results["accuracy_mean"]
 
 
-@VERSIONS
-def test_a_run_and_its_checkpoint_open(version):
-    run = opened(version, "run")
+@pytest.mark.parametrize(("version", "kind"), [(1, "run"), (2, "run"), (2, "run_with_state")])
+def test_a_run_and_its_checkpoint_open(version, kind):
+    run = opened(version, kind)
     assert (run.reputation.shape, run.model()["params"]["Dense_1"]["kernel"].shape) == (
-        (3, 8),
+        (3, run.manifest["settings"]["clients"]),
         (128, 10),
     )
     assert all(path.exists() for path in run.plot())

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import jdtfl
+from jdtfl.grids.tables import _alike
 from jdtfl.training import summary
 from jdtfl.training.milestones import lifetime, to_target
 from jdtfl.training.task import TrainTask
@@ -45,6 +46,12 @@ def test_runs_that_miss_the_target_are_counted_and_make_the_mean_a_lower_bound()
     assert (row["missed_target"], row["joules_to_target_high"]) == (2, math.inf)
     assert row["joules_to_target_mean"] == pytest.approx(3 * (1 + 2 + 2 + 3 + 4 + 4) / 6)
     assert "lower bound: rounds_to_target seconds_to_target joules_to_target" in row["warning"]
+
+
+def test_points_with_different_columns_share_one_table():
+    rows = _alike([{"a": 1, "target": 2, "z": 3}, {"a": 4, "lifetime": 5, "z": 6}])
+    assert [list(row) for row in rows] == [["a", "target", "z", "lifetime"]] * 2
+    np.testing.assert_array_equal([row["lifetime"] for row in rows], [np.nan, 5])
 
 
 def test_the_lifetime_ends_where_a_client_sits_out_for_good():

@@ -6,8 +6,10 @@ import jax
 import numpy as np
 import pytest
 
+from jdtfl import Settings
 from jdtfl.engine.task import Unit
 from jdtfl.grids.jobs import prepare
+from jdtfl.learning.workload import workload_of
 from jdtfl.training import checkpoint, task
 from jdtfl.training.rounds import Rounds
 from tests.helpers import TOY, grid_of, sweep, toy_data
@@ -75,3 +77,9 @@ def test_batches_are_of_one_kind_fit_and_leave_no_worker_idle(tune_for, monkeypa
     monkeypatch.setattr(job.task, "_fitting", {})
     monkeypatch.setattr(task, "fitting_runs", lambda *_: 4)
     assert sizes(1) == [3, 3, 3, 3, 4, 4]
+
+
+def test_one_huge_client_does_not_set_the_steps_of_every_round():
+    sizes = np.array([100] * 19 + [50_000])
+    settings = Settings(partition=np.repeat(np.arange(20), sizes))
+    assert workload_of(settings, sizes).client.most == 128

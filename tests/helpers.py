@@ -7,9 +7,11 @@ import socket
 import subprocess
 import sys
 import time
+from unittest import mock
 
 import jax
 import numpy as np
+import pytest
 
 import jdtfl
 from jdtfl.engine.grid import grid_from
@@ -51,6 +53,22 @@ def command(*arguments, **options):
             yield process
         finally:
             process.kill()
+
+
+@contextlib.contextmanager
+def interrupted_after(done):
+    """The block must end in a Ctrl-C that comes once a run has `done` so many rounds."""
+    from jdtfl.training.rounds import Rounds  # Flax takes a second to import
+
+    following = Rounds.following
+
+    def interrupted(rounds):
+        if rounds.states()[0].round == done:
+            raise KeyboardInterrupt
+        return following(rounds)
+
+    with mock.patch.object(Rounds, "following", interrupted), pytest.raises(KeyboardInterrupt):
+        yield
 
 
 def host_flags(processes):

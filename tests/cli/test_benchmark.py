@@ -10,6 +10,7 @@ def brief(monkeypatch, quick_compiles):
     monkeypatch.setattr(benchmark, "_REPEATS", 1)
 
 
+@pytest.mark.long
 def test_it_prints_a_table_and_notices_wrong_answers(cli, tune_for, monkeypatch, brief):
     def with_a_fault(parts):
         sweep, batch = benchmark.measure_on_cpu(parts)

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from jdtfl import load_data
 from tests.helpers import sweep
@@ -17,6 +18,7 @@ def test_the_real_files(real_data):
     np.testing.assert_allclose(cifar.pixel_mean, [0.491, 0.482, 0.447], atol=0.01)
 
 
+@pytest.mark.long
 def test_on_real_mnist_roni_holds_where_the_benchmark_falls(real_data):
     variants = {
         "proposed": {},

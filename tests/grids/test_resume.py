@@ -226,6 +226,7 @@ def test_workers_write_raw_trials_where_the_leader_has_chosen():
     assert [part.raw().count_rows() for part in parts] == [70_000] * 2
 
 
+@pytest.mark.long
 def test_a_host_with_other_settings_is_refused(unbroken):
     first, second = (
         command("sweep", "--grid", unbroken[0], "--out", "out", "--seed", n, *flags)
@@ -236,6 +237,7 @@ def test_a_host_with_other_settings_is_refused(unbroken):
         assert leader.returncode == 2
 
 
+@pytest.mark.long
 def test_three_devices_give_one_devices_summary():
     expected = sweep(out="one", trials=50_003, raw=True)
     code = (

@@ -46,7 +46,11 @@ def test_an_example_of_a_sweep_runs(example):
     assert 0 < jdtfl.load(folder)["outage"][-1] < 0.9
 
 
-@pytest.mark.parametrize("group", TOGETHER[:2], ids=["plain", "stateful"])
+@pytest.mark.parametrize(
+    "group",
+    [TOGETHER[0], pytest.param(TOGETHER[1], marks=pytest.mark.long)],
+    ids=["plain", "stateful"],
+)
 def test_the_examples_of_training_run_with_all_their_parts_at_once(group, toy_mnist, monkeypatch):
     train, parts = jdtfl.train, {}
 
@@ -251,6 +255,7 @@ def test_an_edit_even_to_a_helpers_global_does_not_resume_stale_results(monkeypa
     assert sweep(**grid, overwrite=True)["outage"] > before["outage"]
 
 
+@pytest.mark.long
 def test_an_edited_optimiser_does_not_resume_a_training_run():
     def train(optimiser):
         return jdtfl.train(

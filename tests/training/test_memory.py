@@ -12,7 +12,7 @@ import jdtfl
 from jdtfl import Settings, Stateful
 from jdtfl.training import checkpoint
 from jdtfl.training.rounds import Rounds
-from tests.helpers import TOY, sweep, toy_data
+from tests.helpers import TOY, interrupted_after, sweep, toy_data
 from tests.learning.by_hand import (
     DATA,
     ONE_STEP,
@@ -70,15 +70,8 @@ def test_every_state_moves_once_a_round_and_resumes_to_the_same_bytes(monkeypatc
     def train(out):
         return jdtfl.train(settings, toy_data(), out=out, progress=False, figures=False)
 
-    def interrupted(rounds):
-        if rounds.states()[0].round == 3:
-            raise KeyboardInterrupt
-        return following(rounds)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Rounds, "following", interrupted)
-        with pytest.raises(KeyboardInterrupt):
-            train("out")
+    with interrupted_after(3):
+        train("out")
     played = []
     monkeypatch.setattr(Rounds, "following", lambda own: played.append(1) or following(own))
     run = train("out")

@@ -9,7 +9,16 @@ from jdtfl import InputError, Settings
 from jdtfl.learning.models import MLP
 from jdtfl.training.metrics import summary_of
 from jdtfl.training.rounds import Rounds
-from tests.helpers import TOY, command, finish_on_hosts, save_toy_data, sweep, toy_data, wait_until
+from tests.helpers import (
+    TOY,
+    command,
+    finish_on_hosts,
+    interrupted_after,
+    save_toy_data,
+    sweep,
+    toy_data,
+    wait_until,
+)
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -85,20 +94,11 @@ def test_the_summary_on_a_worked_example():
     assert {name: summary[name] for name in expected} == expected
 
 
-def test_an_interrupted_run_resumes_to_the_same_result(monkeypatch, rounds_run):
+def test_an_interrupted_run_resumes_to_the_same_result(rounds_run):
     train(out="unbroken")
     rounds_run.clear()
-    following = Rounds.following
-
-    def interrupted(rounds):
-        if rounds.states()[0].round == 4:
-            raise KeyboardInterrupt
-        return following(rounds)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Rounds, "following", interrupted)
-        with pytest.raises(KeyboardInterrupt):
-            train()
+    with interrupted_after(4):
+        train()
     with pytest.raises(InputError, match="interrupted"):
         jdtfl.load("out")
     train()

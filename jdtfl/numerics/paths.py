@@ -150,6 +150,9 @@ def _prune(wanted: list[bool], *rest: Any) -> tuple[list[bool], Equation | None]
     return needed, pruned.replace(params=pruned.params | {"ways": ways})
 
 
+# Newer JAX keeps einsum, searchsorted and others as "high" primitives until it lowers them, and
+# would ask for a rule to do that here. `_lower` evaluates the program, which lowers them too.
+_tuned_p.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 _tuned_p.def_impl(_evaluate)
 _tuned_p.def_effectful_abstract_eval(
     lambda *_, call_jaxpr, ways: (call_jaxpr.out_avals, call_jaxpr.effects)

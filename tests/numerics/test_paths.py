@@ -13,7 +13,7 @@ from scipy import special
 import jdtfl
 from jdtfl import InputError, Settings
 from jdtfl.numerics import gamma, loops, polynomials
-from jdtfl.numerics.paths import on_path
+from jdtfl.numerics.paths import on_path, tuned_for_cells
 from tests import reference
 from tests.numerics.rough_maths import rough_maths
 
@@ -211,3 +211,20 @@ def test_float64_is_refused_inside_a_users_jit_for_a_tpu(x64):
     settings = Settings(precision="float64", solver="closed_form", selected=1)
     with pytest.raises(InputError, match="a TPU has no float64"):
         jax.jit(drawn_and_solved).trace(KEYS, settings).lower(lowering_platforms=("tpu",))
+
+
+@pytest.mark.parametrize("path", ["cpu", "gpu"])
+def test_functions_that_jax_lowers_late_work_under_jit_vmap_and_grad(path):
+    """From JAX 0.12 on, these are primitives of their own until then."""
+
+    def part(x):
+        def step(_, total):
+            place = jnp.searchsorted(x, 1.5) + jnp.nonzero(x > 0, size=1)[0][0]
+            return total + jnp.einsum("i,i", x, x) + place
+
+        return jax.checkpoint(lambda: jax.lax.fori_loop(0, 2, step, 0.0))()
+
+    rows, ours = np.float32([[0, 1, 2], [1, 2, 3]]), tuned_for_cells(part)
+    with on_path(path):
+        values, slopes = jax.jit(lambda r: (jax.vmap(ours)(r), jax.grad(ours)(r[0])))(rows)
+    assert (values.tolist(), slopes.tolist()) == ([16, 30], [0, 4, 8])

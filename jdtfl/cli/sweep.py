@@ -122,9 +122,7 @@ def print_results(results: Results) -> None:
         names += _print_milestones(rows[:_MOST_PRINTED_ROWS], manifest["axes"])
     print_doubts(rows[:_MOST_PRINTED_ROWS], names)
     if manifest["kind"] == "train":
-        print(
-            f"Final accuracy is the last round's, and late is the mean of the last {LATE_ROUNDS}."
-        )
+        print(f"Final is the last round's accuracy. Late averages up to {LATE_ROUNDS} last rounds.")
         used = {values.get("accounting", "paper") for values in values_at_points(manifest)}
         print(*(text for name, text in TRAINING_COSTS.items() if name in used), sep="\n")
 

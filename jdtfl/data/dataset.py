@@ -14,6 +14,7 @@ MAX_SAMPLES = 2**22
 MAX_CLASSES = 1000
 MAX_BYTES = 2**33
 _LEAST_FLAT_SIDE = 8
+_VALUES_AT_ONCE = 2**22
 
 
 class Dataset(NamedTuple):
@@ -89,10 +90,20 @@ def _standardised(train: np.ndarray, test: np.ndarray) -> tuple[np.ndarray, ...]
         raise InputError(
             f"training samples have shape {train.shape[1:]}, but test samples {test.shape[1:]}"
         )
+    if 4 * max(train.size, test.size) > MAX_BYTES:
+        raise InputError("as float32, the features are past the limit of 8 GB")
+
+    def parts(rows: np.ndarray) -> list[np.ndarray]:
+        return np.array_split(rows, 1 + rows.size // _VALUES_AT_ONCE)
+
     with np.errstate(all="ignore"):
         mean = train.mean(0, np.float64)
-        std = np.where(train.max(0) > train.min(0), train.std(0, np.float64), 1)
-        scaled = [((rows - mean) / std).astype(np.float32) for rows in (train, test)]
+        variance = sum(((part - mean) ** 2).sum(0) for part in parts(train)) / len(train)
+        std = np.where(train.max(0) > train.min(0), np.sqrt(variance), 1)
+        scaled = [
+            np.concatenate([((part - mean) / std).astype(np.float32) for part in parts(rows)])
+            for rows in (train, test)
+        ]
     if not all(np.isfinite(values).all() for values in (*scaled, std)):
         raise InputError("a feature's values are too far apart to be standardised")
     return *(rows[:, :, None, None] for rows in scaled), mean, std

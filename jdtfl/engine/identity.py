@@ -7,8 +7,10 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
+import numpy as np
 
 from jdtfl.numerics.paths import on_path
+from jdtfl.numerics.programs import constants
 from jdtfl.settings import Settings
 from jdtfl.settings.plain import has_plugins, plain_settings
 from jdtfl.settings.schema import DEFAULTS
@@ -57,4 +59,13 @@ def code_digest(function: Callable[..., Any], *arguments: Any) -> str:
     with on_path("cpu"):
         traced = jax.jit(functools.partial(function)).trace(*arguments)
         lowered = traced.lower(lowering_platforms=("cpu",))
-    return digest_of(lowered.as_text())
+    if "jax.const" not in (text := lowered.as_text()):
+        return digest_of(text)
+    # Newer JAX passes large captured arrays as arguments, and so leaves them out of the text.
+    return digest_of([text, *map(_array_digest, constants(traced.jaxpr))])
+
+
+def _array_digest(array: Any) -> str:
+    if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    return hashlib.sha256(np.asarray(array).tobytes()).hexdigest()

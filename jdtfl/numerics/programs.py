@@ -43,6 +43,18 @@ def equations(program: Any) -> Iterator[Equation]:
             yield from equations(each)
 
 
+def constants(program: Any) -> Iterator[Any]:
+    """The values that a jaxpr holds, or any jaxpr inside it. It takes what `equations` takes."""
+    if hasattr(program, "eqns"):
+        yield from getattr(program, "consts", ())
+        for equation in program.eqns:
+            yield from (atom.val for atom in equation.invars if isinstance(atom, core.Literal))
+            yield from constants(tuple(equation.params.values()))
+    elif type(program) is tuple:
+        for each in program:
+            yield from constants(each)
+
+
 def changed(parameter: Any, change: Callable[[Any], Any]) -> Any:
     """A parameter of an equation, with `change` applied to each open jaxpr that it holds.
 

@@ -69,7 +69,8 @@ def test_the_examples_of_training_run_with_all_their_parts_at_once(group, toy_mn
 @pytest.mark.long
 def test_the_energy_queue_holds_every_client_near_its_budget(toy_mnist):
     example = runpy.run_path(SCRIPTS["my_energy_queue"])
-    settings = Settings(selection=example["energy_queue"], rounds=300, fading="none")
+    quick = {"local_epochs": 1, "batch_size": 512, "defence": "none"}  # which no cost depends on
+    settings = Settings(selection=example["energy_queue"], rounds=300, fading="none", **quick)
     spent_j = jdtfl.train(settings, figures=False).clients["energy_j"] / 300
     assert spent_j.max() == pytest.approx(example["BUDGET_J"], rel=0.1)
 

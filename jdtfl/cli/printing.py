@@ -34,11 +34,11 @@ def with_interval(
 
     With None for `digits` it has an exponent, and a mean of 0 is shown by its upper bound.
     """
-    interval = interval_in(row, name, factor)
-    mean, half, mark = interval.mean, interval.half, " ?" * (name in doubts_in(row))
+    interval, doubts = interval_in(row, name, factor), doubts_in(row)
+    mean, half, mark = interval.mean, interval.half, " ?" * (name in doubts)
     if math.isnan(mean):
         return "-"
-    if doubts_in(row).get(name) == LOWER_BOUND:
+    if doubts.get(name) == LOWER_BOUND:
         return f">= {mean:.{digits}f}"
     if digits is None and mean == 0:
         return f"< {interval.high:.1e}{mark}"

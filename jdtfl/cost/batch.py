@@ -20,6 +20,7 @@ from jdtfl.numerics.blocks import in_blocks
 from jdtfl.numerics.paths import tuned_for_cells
 from jdtfl.numerics.platforms import accelerated, tuned_jit
 from jdtfl.numerics.precision import precision_scope
+from jdtfl.numerics.streams import is_key
 from jdtfl.settings import InputError, Settings, unknown_name
 from jdtfl.settings.notes import each_note_once
 from jdtfl.settings.plain import has_plugins
@@ -94,7 +95,7 @@ def solve_many(
     shapes = tuple(leaf.shape for leaf in leaves)
     kernel = _kernel(tuple(fields), block, form, shapes, has_plugins(settings))
     step = _cells_per_call(count, block)
-    if (key := cells.key) is not None and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if (key := cells.key) is not None and is_key(key):
         cells = jax.tree.map(lambda a: jax.random.key_data(a) if a is key else a, cells)
     on_host = jax.tree.map(np.asarray, cells)
 

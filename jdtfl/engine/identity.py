@@ -11,6 +11,7 @@ import numpy as np
 
 from jdtfl.numerics.paths import on_path
 from jdtfl.numerics.programs import constants
+from jdtfl.numerics.streams import is_key
 from jdtfl.settings import Settings
 from jdtfl.settings.plain import has_plugins, plain_settings
 from jdtfl.settings.schema import DEFAULTS
@@ -66,6 +67,6 @@ def code_digest(function: Callable[..., Any], *arguments: Any) -> str:
 
 
 def _array_digest(array: Any) -> str:
-    if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+    if isinstance(array, jax.Array) and is_key(array):
         array = jax.random.key_data(array)
     return hashlib.sha256(np.asarray(array).tobytes()).hexdigest()

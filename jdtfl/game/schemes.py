@@ -48,10 +48,9 @@ class Scheme:
         if not self.twin:
             limits["twin_max_ratio"] = jnp.zeros_like(cell.gain)
         # Fenced here too, so that the id of a scheme's work tells whether it has fences.
-        own = {name: state for name, state in (memory or {}).items() if name == "scheme"}
-        move, own = self._own_move(for_users(cell.replace(**limits)), settings, own)
+        move, later = self._own_move(for_users(cell.replace(**limits)), settings, memory or {})
         if memory:
-            memory.update(own)
+            memory.update(later)
         return Decision(**move)
 
     @tuned

@@ -17,11 +17,6 @@ FLOAT_BITS = 32
 Compressed = tuple[Float[Array, "N P"], Float[Array, "N"] | Scalar]
 
 
-def none(key: PRNGKeyArray, uploads: Uploads, settings: Settings) -> Compressed:
-    updates = uploads.updates
-    return updates, jnp.asarray(float(FLOAT_BITS * updates.shape[1]), updates.dtype)
-
-
 def top_k(key: PRNGKeyArray, uploads: Uploads, settings: Settings) -> Compressed:
     """The round(`kept_share`·P) entries of largest size, each with an index of ⌈log₂ P⌉ bits."""
     updates, length = uploads.updates, uploads.updates.shape[1]
@@ -46,7 +41,8 @@ def quantise(key: PRNGKeyArray, uploads: Uploads, settings: Settings) -> Compres
     return jnp.clip(rounded, -steps, steps) * step, bits * updates.shape[1] + FLOAT_BITS
 
 
-COMPRESSORS = {"none": none, "top_k": top_k, "quantise": quantise}
+# Under "none", a round skips compression altogether.
+COMPRESSORS = {"top_k": top_k, "quantise": quantise}
 
 
 def compress(

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from jdtfl.numerics.streams import is_key
 from jdtfl.settings import InputError
 from jdtfl.settings.notes import note
 from jdtfl.settings.parts import call
@@ -90,7 +91,7 @@ def _reseeded(streams: Any, key: PRNGKeyArray) -> Any:
     leaves, structure = jax.tree.flatten(streams)
     fresh = (
         jax.random.split(jax.random.fold_in(key, number), leaf.shape)
-        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        if is_key(leaf)
         else jnp.zeros_like(leaf)
         for number, leaf in enumerate(leaves)
     )

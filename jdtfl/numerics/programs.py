@@ -32,27 +32,29 @@ def kinds_of(equation: Equation) -> list[Any]:
     return [atom.aval for atom in equation.invars]
 
 
+def _jaxprs(parameter: Any) -> Iterator[Any]:
+    if hasattr(parameter, "eqns"):
+        yield parameter
+    elif type(parameter) is tuple:
+        for each in parameter:
+            yield from _jaxprs(each)
+
+
 def equations(program: Any) -> Iterator[Equation]:
     """Of a jaxpr, a tuple of them or any other parameter of an equation."""
-    if hasattr(program, "eqns"):
-        for equation in program.eqns:
+    for jaxpr in _jaxprs(program):
+        for equation in jaxpr.eqns:
             yield equation
             yield from equations(tuple(equation.params.values()))
-    elif type(program) is tuple:
-        for each in program:
-            yield from equations(each)
 
 
 def constants(program: Any) -> Iterator[Any]:
     """The values that a jaxpr holds, or any jaxpr inside it. It takes what `equations` takes."""
-    if hasattr(program, "eqns"):
-        yield from getattr(program, "consts", ())
-        for equation in program.eqns:
+    for jaxpr in _jaxprs(program):
+        yield from getattr(jaxpr, "consts", ())
+        for equation in jaxpr.eqns:
             yield from (atom.val for atom in equation.invars if isinstance(atom, core.Literal))
             yield from constants(tuple(equation.params.values()))
-    elif type(program) is tuple:
-        for each in program:
-            yield from constants(each)
 
 
 def changed(parameter: Any, change: Callable[[Any], Any]) -> Any:

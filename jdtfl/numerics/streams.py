@@ -59,6 +59,10 @@ def threefry(key_words: tuple[Array, Array], high: Array, low: Array) -> tuple[A
     return high, low
 
 
+def is_key(array: Any) -> bool:
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
 def _cipher(key: PRNGKeyArray) -> Callable[[ArrayLike, ArrayLike], tuple[Array, Array]]:
     words = jax.random.key_data(key)
     pair = words[0], words[1]

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jdtfl.engine.files import atomic
+from jdtfl.numerics.streams import is_key
 from jdtfl.settings.notes import note
 
 Records = dict[str, np.ndarray]
@@ -26,19 +27,15 @@ def named_arrays(tree: Any, prefix: str = "") -> dict[str, Any]:
     }
 
 
-def _is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
-    plain = {name: jax.random.key_data(a) if _is_key(a) else a for name, a in arrays.items()}
+    plain = {name: jax.random.key_data(a) if is_key(a) else a for name, a in arrays.items()}
     with atomic(path) as partial:
         np.savez(partial, **jax.device_get(plain))
 
 
 def _as_written(stored: Any, like: Any) -> Any:
     """NumPy's format knows neither JAX's random keys nor types such as bfloat16."""
-    if _is_key(like):
+    if is_key(like):
         return jax.random.wrap_key_data(stored, impl=jax.random.key_impl(like))
     return stored.view(like.dtype) if stored.dtype.kind == "V" else stored
 

@@ -20,7 +20,7 @@ def add_set(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME=VALUE",
-        help="change a setting, as in bandwidth_hz=2e6; may be repeated",
+        help="change a setting, as in bandwidth_hz=2e6 or power_max_w=23dBm; may be repeated",
     )
 
 

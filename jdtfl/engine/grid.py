@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
+from jdtfl.engine.axes import Look, look_of_list, values_in_range
 from jdtfl.engine.plan import Cuts
 from jdtfl.engine.stopping import Row, StopRule, Stops
 from jdtfl.engine.task import Unit
@@ -42,6 +43,7 @@ class Grid:
     variants: dict[str, dict[str, Any]]
     baseline: dict[str, Any]
     stop: StopRule
+    looks: dict[str, Look]  # of the axes that have one
 
     @property
     def all_axes(self) -> dict[str, list[Any]]:
@@ -111,10 +113,14 @@ def checked_settings(where: str, table: Any) -> dict[str, Any]:
     return {name: _value(name, value) for name, value in values.items()}
 
 
-def _axis(name: str, values: Any) -> list[Any]:
+def _axis(name: str, values: Any) -> tuple[list[Any], Look]:
     if name in _KEYS:
         raise InputError(f"{name} cannot be an axis: a grid has one, above the first [table]")
     spec_of(name)
+    look = None
+    if isinstance(values, Mapping):
+        with located(f"axis {name}"):
+            values, look = values_in_range(name, _table("a range", values), MAX_POINTS)
     if type(values) not in (list, tuple, range) and getattr(values, "ndim", 0) != 1:
         raise InputError(f"axis {name} must be a list, as in {name} = [{values!r}]")
     if not 0 < len(values) <= MAX_POINTS:
@@ -123,7 +129,7 @@ def _axis(name: str, values: Any) -> list[Any]:
     checked = [_value(name, value) for value in values]
     if len(set(map(str, checked))) < len(checked):
         raise InputError(f"axis {name} lists a value, or a function's name, twice")
-    return checked
+    return checked, look or look_of_list(name, values, checked)
 
 
 def grid_from(contents: Mapping[str, Any], name: str, kinds: Mapping[str, Kind]) -> Grid:
@@ -146,7 +152,7 @@ def grid_from(contents: Mapping[str, Any], name: str, kinds: Mapping[str, Kind])
     variants = contents.get("variants", {})
     if not isinstance(variants, Mapping):
         raise InputError("variants must be tables, as in [variants.tight]")
-    axes = _table("[axes]", contents.get("axes", {}))
+    axes = {n: _axis(n, v) for n, v in _table("[axes]", contents.get("axes", {})).items()}
     grid = Grid(
         name=name,
         task=task,
@@ -157,10 +163,11 @@ def grid_from(contents: Mapping[str, Any], name: str, kinds: Mapping[str, Kind])
         sampling=sampling,
         raw=raw,
         fixed=checked_settings("[set]", contents.get("set", {})),
-        axes={axis: _axis(axis, values) for axis, values in axes.items()},
+        axes={axis: values for axis, (values, _) in axes.items()},
         variants={str(n): checked_settings(f"[variants.{n}]", v) for n, v in variants.items()},
         baseline=checked_settings("[baseline]", contents.get("baseline", {})),
         stop=StopRule.checked(_table("[stop]", contents.get("stop", {})), kind.stops),
+        looks={axis: look for axis, (_, look) in axes.items() if look},
     )
     tables = {"set": grid.fixed, **{f"variants.{n}": v for n, v in grid.variants.items()}}
     for where, table in tables.items():

@@ -16,6 +16,7 @@ from jdtfl.numerics.batching import sums_before
 from jdtfl.numerics.matrices import times
 from jdtfl.radio.rates import noise_w, upload_time_s
 from jdtfl.settings import Settings
+from jdtfl.settings.spec import ROUNDING
 
 GIGA = 1e9
 Access = Literal["noma", "oma", "tdma", "fdma"]
@@ -187,6 +188,14 @@ def _is_invalid(cell: CellArrays, settings: Settings, access: Access) -> Scalar:
     return ~valid
 
 
+def _least(cell: CellArrays, settings: Settings, *names: str) -> Float[Array, "N"]:
+    """The first of two limits, which is the second if it lies above it by no more than rounding."""
+    own = ((getattr(cell, name), getattr(settings, name)) for name in names)
+    least, most = (jnp.asarray(s if c is None else c, cell.gain.dtype) for c, s in own)
+    is_rounded = (least > most) & (least <= most * (1 + 2 * ROUNDING))
+    return jnp.broadcast_to(jnp.where(is_rounded, most, least), cell.gain.shape)
+
+
 def problem_of(cell: CellArrays, settings: Settings, access: Access, twin: bool) -> Problem:
     """The problem of a cell whose clients are in decoding order, sub-channel by sub-channel."""
     band_hz = jnp.asarray(settings.bandwidth_hz)
@@ -219,9 +228,9 @@ def problem_of(cell: CellArrays, settings: Settings, access: Access, twin: bool)
         snr_per_w=snr_per_w,
         gigacycles=gigacycles,
         fixed_twin_gigacycles=fixed,
-        power_min_w=cell.limit("power_min_w", settings),
+        power_min_w=_least(cell, settings, "power_min_w", "power_max_w"),
         power_max_w=cell.limit("power_max_w", settings),
-        freq_min_ghz=cell.limit("freq_min_hz", settings) / GIGA,
+        freq_min_ghz=_least(cell, settings, "freq_min_hz", "freq_max_hz") / GIGA,
         freq_max_ghz=cell.limit("freq_max_hz", settings) / GIGA,
         ratio_max=ratio_max,
         nat_s=nat_s if nat_s.ndim else None,

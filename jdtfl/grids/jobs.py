@@ -60,6 +60,7 @@ def prepare(grid: Grid, data: Any = None, chunk: int | None = None) -> Job:
         axes={
             axis: [plain_value(axis, v) for v in values] for axis, values in grid.all_axes.items()
         },
+        looks=grid.looks,
         variants={name: plain_values(values) for name, values in grid.variants.items()},
         baseline=plain_values(grid.baseline),
         stop=dataclasses.asdict(grid.stop),

@@ -1,6 +1,7 @@
 """Where grids come from: presets, TOML files and dictionaries, with the user's overrides."""
 
 import contextlib
+import dataclasses
 import os
 import tomllib
 from collections.abc import Mapping
@@ -99,5 +100,6 @@ def load_grids(
         contents = {str(key).strip().lower(): value for key, value in files[name][1].items()}
         contents |= _pinned(grid, {n: v for n, v in values.items() if n not in kept})
         contents["baseline"] = grid.baseline
-        changed.append(grid_from(contents | dict(entries), name, KINDS))
+        overridden = grid_from(contents | dict(entries), name, KINDS)
+        changed.append(dataclasses.replace(overridden, looks=grid.looks))
     return title, changed

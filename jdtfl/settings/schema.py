@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jdtfl.settings.errors import InputError, unknown_name
-from jdtfl.settings.spec import Spec, choice, flag, part, quantity, size
+from jdtfl.settings.spec import ROUNDING, Spec, choice, flag, part, quantity, size
 
 MAX_SELECTED = 1024
 
@@ -66,9 +66,10 @@ class Settings:
     """All settings of a simulation, as a frozen pytree.
 
     Physical quantities are leaves: changing one does not recompile, and `vmap` and `grad` work
-    over them. Sizes and choices are static. Concrete values are checked on construction.
+    over them. Sizes and choices are static. Concrete values are checked on construction, and
+    text with a unit is converted.
 
-    >>> Settings(bandwidth_hz=2e6).replace(selected=10)
+    >>> Settings(bandwidth_hz="2 MHz").replace(selected=10)
     Settings(selected=10, bandwidth_hz=2000000.0)
     """
 
@@ -316,10 +317,10 @@ def check_order(least_name: str, least: Any, most_name: str, most: Any) -> None:
     if isinstance(least, jax.core.Tracer) or isinstance(most, jax.core.Tracer):
         return
     least, most = _together(least_name, least, most_name, most)
-    margin = 1e-6 if np.float32 in (least.dtype, most.dtype) else 0.0
-    if (above := least > most * (1 + margin)).any():
+    if (above := least > most * (1 + ROUNDING)).any():
         raise InputError(
-            f"{least_name} ({least[above][0]:g}) is above {most_name} ({most[above][0]:g})"
+            f"{least_name} ({least[above][0]:.7g}) is above {most_name} ({most[above][0]:.7g}): "
+            f"lower {least_name}, or raise {most_name}"
         )
 
 

@@ -1,5 +1,6 @@
 """What one setting may hold, and the check of a value against that."""
 
+import contextlib
 import dataclasses
 import numbers
 from typing import Any, Literal
@@ -7,8 +8,12 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jdtfl.settings.errors import InputError, unknown_name
+from jdtfl.settings.conversion import written
+from jdtfl.settings.errors import InputError, located, unknown_name
 from jdtfl.settings.parts import plugin_from
+
+# How far off a value may be, relatively, that was computed in float32 or by way of logarithms.
+ROUNDING = 2e-6
 
 _ON, _OFF = ("true", "on", "yes", "1"), ("false", "off", "no", "0")
 
@@ -48,6 +53,9 @@ class Spec:
             if self.kind == "size":
                 raise InputError(f"{name} sets a shape, so it cannot be traced or vmapped")
             return value
+        if isinstance(value, str) and (given := written(name, value)).unit:
+            with located(repr(value)):
+                return self.checked(name, given.stored(name))
         number = checked_number(name, value, self.low, self.high, self.whole)
         if self.kind == "quantity":
             return number
@@ -69,7 +77,9 @@ class Spec:
             return None
         if self.kind in ("flag", "choice", "part"):
             return text
-        return parsed_number(name, text)
+        with contextlib.suppress(ValueError):
+            return float(text)
+        return text if (given := written(name, text)).unit else float(given.number)
 
 
 def _checked_flag(name: str, value: Any) -> bool:
@@ -89,8 +99,25 @@ def parsed_number(name: str, text: str) -> float:
         ) from None
 
 
+def is_nearly_whole(values: np.ndarray) -> np.ndarray:
+    return abs(values - np.round(values)) <= np.minimum(ROUNDING * abs(values), 0.25)
+
+
+def is_within(values: np.ndarray, low: float, high: float) -> np.ndarray:
+    return (values >= low - abs(low) * ROUNDING) & (values <= high + abs(high) * ROUNDING)
+
+
+def _whole(name: str, value: Any, values: np.ndarray) -> Any:
+    if (fractional := ~is_nearly_whole(values)).any():
+        raise InputError(f"{name} must be a whole number, not {values[fractional][0]:.15g}")
+    return value.round() if values.ndim else np.round(values)
+
+
 def checked_number(name: str, value: Any, low: float, high: float, whole: bool = False) -> Any:
-    """`value` as a float, or unchanged if it is an array, once it lies in [low, high]."""
+    """`value` as a float, or as the array that it is, once it lies in [low, high].
+
+    What misses a limit or a whole number only by its rounding counts as that number.
+    """
     is_array = isinstance(value, np.ndarray | jax.Array) and value.dtype.kind in "fiu"
     if isinstance(value, bool) or not (is_array or isinstance(value, numbers.Real)):
         raise InputError(f"{name} must be a number, not {value!r}")
@@ -98,14 +125,13 @@ def checked_number(name: str, value: Any, low: float, high: float, whole: bool =
         values = np.asarray(value, np.float64)
     except OverflowError:
         values = np.asarray(np.inf)
-    # A float32 array cannot hold a limit such as 1e-30 exactly.
-    margin = 1e-6 if is_array else 0.0
-    outside = ~((values >= low - abs(low) * margin) & (values <= high + abs(high) * margin))
-    if outside.any():
-        raise InputError(f"{name} must be from {low:g} to {high:g}, not {values[outside][0]:g}")
-    if whole and (fractional := values != np.round(values)).any():
-        raise InputError(f"{name} must be a whole number, not {values[fractional][0]:g}")
-    return value if values.ndim else float(values)
+    if whole and np.isfinite(values).all():
+        value = _whole(name, value, values)
+        values = np.asarray(value, np.float64)
+    inside = (low <= values) & (values <= high) if whole else is_within(values, low, high)
+    if not inside.all():
+        raise InputError(f"{name} must be from {low:g} to {high:g}, not {values[~inside][0]:.7g}")
+    return value if values.ndim else float(np.clip(values, low, high))
 
 
 def checked_count(name: str, value: Any, low: int, high: int) -> int:

@@ -27,23 +27,23 @@ _SOME_UNIT = re.compile(
 )
 
 
-def _suffix(name: str) -> str:
+def suffix_of(name: str) -> str:
     return next((s for s in _SUFFIXES if name.endswith(s) and name not in _UNITLESS), "")
 
 
 def stem_of(name: str) -> str:
     """A known name without its unit."""
-    return name.removesuffix(_suffix(name))
+    return name.removesuffix(suffix_of(name))
 
 
 def unit_of(name: str) -> str:
-    suffix = _suffix(name)
+    suffix = suffix_of(name)
     return f"in {_SUFFIXES[suffix].called}" if suffix else "a plain, linear number"
 
 
 def same_unit(typed: str, name: str) -> bool:
     """Whether `typed`, in lower case, has the unit of the known `name`, or states none."""
-    suffix, words = _suffix(name), re.findall(r"[^\W_]+|%", typed)
+    suffix, words = suffix_of(name), re.findall(r"[^\W_]+|%", typed)
     own = ["", suffix.replace("_", ""), *(_SUFFIXES[suffix].spellings.split() if suffix else ())]
     foreign = set(words) - {*own, *name.split("_")}
     if "%" in foreign or any(map(_SOME_UNIT.fullmatch, foreign)):

@@ -19,6 +19,8 @@ from jdtfl.settings.needs import require
 from jdtfl.settings.stateful import Stateful
 
 if TYPE_CHECKING:
+    from jdtfl.data.channels.channels import Channels
+    from jdtfl.data.channels.load import load_channels
     from jdtfl.data.dataset import Dataset
     from jdtfl.data.load import load_data
     from jdtfl.grids.results import Results
@@ -35,6 +37,7 @@ __all__ = [
     "Allocation",
     "Attack",
     "Cell",
+    "Channels",
     "Dataset",
     "Evaluation",
     "InputError",
@@ -52,6 +55,7 @@ __all__ = [
     "evaluate",
     "kkt_sinr",
     "load",
+    "load_channels",
     "load_data",
     "reproduce",
     "run_grid",
@@ -65,11 +69,13 @@ __all__ = [
 # These import SciPy, Flax or matplotlib, which take seconds that `solve` need not wait.
 _LAZY = {
     "Attack": "jdtfl.learning.attacks",
+    "Channels": "jdtfl.data.channels.channels",
     "Dataset": "jdtfl.data.dataset",
     "Reproduction": "jdtfl.paper.reproduction",
     "Results": "jdtfl.grids.results",
     "TrainingRun": "jdtfl.training.run",
     "load": "jdtfl.loading",
+    "load_channels": "jdtfl.data.channels.load",
     "load_data": "jdtfl.data.load",
     "reproduce": "jdtfl.paper.reproduce",
     "run_grid": "jdtfl.grids.run",

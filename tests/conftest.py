@@ -1,6 +1,7 @@
 import atexit
 import gc
 import importlib.metadata
+import logging
 import os
 import shutil
 import socket
@@ -35,6 +36,8 @@ from jdtfl.numerics.precision import precision_scope  # noqa: E402
 from tests.helpers import toy_data  # noqa: E402
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# A failed download's threads go on logging, into the notes that later tests look at.
+logging.getLogger("urllib3").setLevel(logging.ERROR)
 _cache = keeping_compilations()
 _cache.__enter__()  # for the whole session
 # Tracing makes objects by the million, and each full collection walks all that JAX has cached.

@@ -137,6 +137,7 @@ def trace_the_game(jdtfl):
 def trace_training(jdtfl):
     from flax import nnx
 
+    from jdtfl.game.recorded import recorded_cell
     from jdtfl.learning import (
         attacks,
         compression,
@@ -175,6 +176,10 @@ def trace_training(jdtfl):
             selection.select(key, candidates, settings.replace(selection=name))
 
     key = jax.eval_shape(jax.random.key, 0)
+    pool = {"gain": np.ones(50), "subchannel": np.zeros(50)}
+    banded = settings.replace(model="mlp", subchannels=2)
+    jax.eval_shape(lambda k: world.make_world(k, banded, data, pool), key)
+    jax.eval_shape(recorded_cell, key, jax.tree.map(lambda v: jnp.array(v[:4]), pool), banded)
     own = {"partition": np.arange(2000) % 8, "compressor": compression.top_k}
     own["model"] = lambda rngs: nnx.Sequential(lambda x: x[:, 0, 0], nnx.Linear(1, 10, rngs=rngs))
     options = {"accounting": "actual", "error_feedback": True, "battery_j": 9, "defence": "none"}

@@ -18,21 +18,23 @@ ARGUMENTS = {
     "evaluate": "cell settings power_w freq_hz twin_ratio band_share",
     "kkt_sinr": "price multipliers",
     "load": "folder",
-    "load_data": "dataset data",
+    "load_channels": "source columns sheet measured_with",
+    "load_data": "dataset data label image_size",
     "reproduce": "only quick data settings seed seeds out overwrite progress",
     "run_grid": (
-        "grid settings trials seed stop raw out overwrite data chunk progress figures sampling"
+        "grid settings trials seed stop raw out overwrite data chunk progress figures sampling "
+        "channels columns"
     ),
-    "simulate": "key settings data",
+    "simulate": "key settings data channels",
     "solve": "cell settings key",
     "solve_many": "cells settings fields",
     "subgradient_step": "price multipliers bounds",
-    "train": "settings data seed trial out overwrite progress figures",
+    "train": "settings data seed trial out overwrite progress figures channels columns",
 }
 CLASSES = {
     *("Allocation", "Attack", "Cell", "Dataset", "InputError", "Multipliers", "Reproduction"),
     *("Results", "Scheme", "Settings", "SinrBounds", "Status", "TrainingRun", "Evaluation"),
-    "Stateful",
+    *("Stateful", "Channels"),
 }
 
 

@@ -48,6 +48,59 @@ def add_data(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_own_data(parser: argparse.ArgumentParser) -> None:
+    add_data(parser)
+    parser.add_argument("--label", metavar="COLUMN", help="of the labels, if the data is a table")
+    add_number(parser, "--image-size", "PIXELS", "to scale to, if the data is a folder of images")
+
+
+def add_channels(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("your own channels")
+    group.add_argument(
+        "--channels",
+        metavar="FILE",
+        help="measured links, as CSV, .xlsx, .mat, .npy, .npz or Parquet",
+    )
+    repeated: dict[str, Any] = {"action": "append", "default": []}
+    group.add_argument(
+        "--column",
+        metavar="THEIRS=OURS",
+        help="what a column or variable holds, as in loss=path_loss_db; may be repeated",
+        **repeated,
+    )
+    group.add_argument("--sheet", metavar="NAME", help="of a workbook that has several")
+    group.add_argument(
+        "--measured-with",
+        metavar="NAME=VALUE",
+        help="tx_power_dbm for a received power or an SNR, and bandwidth_hz for an SNR",
+        **repeated,
+    )
+
+
+def _pairs(flag: str, example: str, assignments: list[str]) -> dict[str, str]:
+    pairs = {}
+    for assignment in assignments:
+        name, _, value = (part.strip() for part in assignment.rpartition("="))
+        if not (name and value) or name in pairs:
+            raise InputError(f"{flag} takes each name once, as in {example}, not {assignment!r}")
+        pairs[name] = value
+    return pairs
+
+
+def channels(given: argparse.Namespace) -> dict[str, Any]:
+    """The keywords `channels` and `columns`."""
+    table = _pairs("--measured-with", "tx_power_dbm=14", given.measured_with)
+    table |= {} if given.sheet is None else {"sheet": given.sheet}
+    if table and given.channels is None:
+        raise InputError(
+            "--sheet and --measured-with go with --channels. A grid file has them under [channels]"
+        )
+    return {
+        "channels": None if given.channels is None else table | {"file": given.channels},
+        "columns": _pairs("--column", "loss=path_loss_db", given.column),
+    }
+
+
 def add_hosts(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("several hosts (run the same command on each)")
     group.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
@@ -58,5 +111,9 @@ def add_hosts(parser: argparse.ArgumentParser) -> None:
 
 def shared(given: argparse.Namespace) -> dict[str, Any]:
     """The keywords that `run_grid`, `train` and `reproduce` have in common."""
+    from jdtfl.data.load import Described, Options
+
     names = ("data", "seed", "out", "overwrite")
-    return {name: getattr(given, name) for name in names} | {"progress": not given.quiet}
+    keywords = {name: getattr(given, name) for name in names} | {"progress": not given.quiet}
+    options = Options(*(getattr(given, name, None) for name in Options._fields))
+    return keywords | ({} if options == Options() else {"data": Described(given.data, options)})

@@ -1,9 +1,9 @@
-"""solve: Allocate power, frequency and twins for your own clients, from a CSV file."""
+"""solve: Allocate power, frequency and twins for your own clients, from a file."""
 
 import argparse
+import itertools
 import json
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,28 +13,31 @@ from jdtfl.cli import options
 from jdtfl.cli.printing import print_table, shown
 from jdtfl.cost.batch import solve_many
 from jdtfl.cost.sums import has_weights
-from jdtfl.data.clients_file import ClientsFile, read_clients
-from jdtfl.data.columns import CHANNELS
+from jdtfl.data.channels.cells import batch, draws
+from jdtfl.data.channels.channels import AS_RECORDED, Channels
+from jdtfl.data.channels.checks import check_as_cells
+from jdtfl.data.channels.load import channels_from
+from jdtfl.data.text import check_decoded
 from jdtfl.engine.compilations import keeping_compilations
 from jdtfl.engine.files import without_nan
-from jdtfl.engine.grid import checked_seed
 from jdtfl.engine.table import rows_of
 from jdtfl.engine.traces import remembered
 from jdtfl.game.cell import Cell
 from jdtfl.game.result import PER_CLIENT_RESULTS, Allocation, Status
 from jdtfl.game.schemes import check_cost_settings, scheme_of
 from jdtfl.game.solve import client_causes
-from jdtfl.numerics.precision import cast, precision_scope
+from jdtfl.numerics.precision import precision_scope
 from jdtfl.numerics.streams import trial_key, words_of
-from jdtfl.radio.path_loss import mean_gain
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.idle import note_idle, note_idle_settings, scheme_draws
 from jdtfl.settings.notes import each_note_once
 from jdtfl.settings.places import shipped
 from jdtfl.settings.plain import has_plugins
-from jdtfl.settings.schema import DRAWING, PATH_LOSS_LAW, parse_assignments
+from jdtfl.settings.schema import parse_assignments
+from jdtfl.settings.spec import checked_seed
 
 _TOTALS = ("energy_j", "latency_s", "cost", "gap_j", "objective")
+_PADDED_SIZES = (8, 32, 128)
 _REASONS = {
     Status.RADIO: "infeasible (radio): an upload misses the deadline",
     Status.CLIENT_CPU: "infeasible (client CPU): computing alone misses the deadline",
@@ -51,14 +54,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "clients",
         nargs="?",
-        type=Path,
-        metavar="CLIENTS.csv",
-        help="gain, gain_db, path_loss_db or distance_m, and samples",
+        metavar="FILE",
+        help="a row for each client, with its gain, path loss, received power or distance",
     )
     options.add_set(parser)
-    options.add_number(parser, "--seed", "S", "for a scheme that draws", default=0)
+    options.add_number(
+        parser,
+        "--seed",
+        "S",
+        "for a scheme that draws, and for samples that the file lacks",
+        default=0,
+    )
     parser.add_argument("--json", action="store_true", help="print JSON")
     parser.add_argument("--example", action="store_true", help="print an example file")
+    options.add_channels(parser)
 
 
 def _run(function: Callable[..., Any], arrays: Any, settings: Settings) -> np.ndarray:
@@ -78,35 +87,16 @@ def _key_words(trials: tuple[Any, Any], _: Settings) -> jax.Array:
     )
 
 
-def _gains(columns: dict[str, np.ndarray], settings: Settings) -> np.ndarray:
-    if "distance_m" in columns:
-        distance_m = columns["distance_m"].astype(settings.precision)
-        if has_plugins(settings):  # outside `jit`, a user's law may use NumPy
-            return np.asarray(
-                mean_gain(jax.numpy.asarray(distance_m), cast(settings, settings.precision))
-            )
-        return _run(mean_gain, distance_m, settings)
-    if "path_loss_db" in columns:
-        return 10 ** (-columns["path_loss_db"] / 10)
-    return columns["gain"] if "gain" in columns else 10 ** (columns["gain_db"] / 10)
-
-
-def _batches(file: ClientsFile, settings: Settings, seed: int) -> Iterator[tuple[list[int], Cell]]:
+def _batches(
+    channels: Channels, order: np.ndarray, settings: Settings, seed: int
+) -> Iterator[tuple[np.ndarray, Cell]]:
     """Cells padded to a few sizes, so that any mix of sizes compiles only a few times."""
-    columns = {name: values for name, values in file.columns.items() if name not in CHANNELS}
-    columns["gain"] = _gains(file.columns, settings)
-    members = list(file.cells.values())
-    by_size: dict[int, list[int]] = {}
-    for number, clients in enumerate(members):
-        padded = next(size for size in (8, 32, 128, 1024) if len(clients) <= size)
-        by_size.setdefault(padded, []).append(number)
-    for numbers in by_size.values():
-        size = max(len(members[number]) for number in numbers)
-        rows = np.array([members[n] + [-1] * (size - len(members[n])) for n in numbers])
-        trials = words_of(seed), np.array(numbers, np.uint32)
+    groups = np.searchsorted(_PADDED_SIZES, np.diff(channels.starts))
+    places = order.argsort().astype(np.uint32)
+    for numbers in (np.flatnonzero(groups == group) for group in np.unique(groups)):
+        trials = words_of(seed), places[numbers]
         keys = _run(_key_words, trials, settings) if scheme_draws(settings) else None
-        values = {name: column[rows].astype(settings.precision) for name, column in columns.items()}
-        yield numbers, Cell(**values, active=rows >= 0, key=keys)
+        yield numbers, batch(channels, numbers, settings, seed, keyed=False).replace(key=keys)
 
 
 def _report(
@@ -127,20 +117,28 @@ def _report(
     return report | totals | {"fell_back": bool(allocation.fell_back), "clients": clients}
 
 
-def _reports(file: ClientsFile, settings: Settings, seed: int) -> list[dict[str, Any]]:
-    entries, reports = list(file.cells.items()), {}
-    for numbers, cells in _batches(file, settings, seed):
+def _client_names(channels: Channels, number: int) -> list[str]:
+    links = range(*channels.starts[number : number + 2])
+    given = channels.client_names[links.start : links.stop] if channels.client_names else ()
+    return [name or str(n + 1) for n, name in itertools.zip_longest(range(len(links)), given)]
+
+
+def _reports(channels: Channels, settings: Settings, seed: int) -> list[dict[str, Any]]:
+    """In the order of the file."""
+    firsts = channels.starts[:-1]
+    order, reports = (firsts if channels.rows is None else channels.rows[firsts]).argsort(), {}
+    for numbers, cells in _batches(channels, order, settings, seed):
         allocations = solve_many(cells, settings)
         causes = np.zeros(cells.gain.shape, int)
         if not allocations.feasible.all():
             causes = _run(_causes, cells, settings)
         for at, number in enumerate(numbers):
-            label, rows = entries[number]
-            names = [(file.names and file.names[row]) or str(n) for n, row in enumerate(rows, 1)]
+            label = channels.cell_names[number] if channels.cell_names else str(number + 1)
+            allocation = Allocation(*(a[at] for a in allocations))
             reports[number] = _report(
-                label, names, Allocation(*(a[at] for a in allocations)), causes[at]
+                label, _client_names(channels, number), allocation, causes[at]
             )
-    return [reports[number] for number in range(len(entries))]
+    return [reports[number] for number in order]
 
 
 def _print(report: dict[str, Any], settings: Settings) -> None:
@@ -161,10 +159,24 @@ def _print(report: dict[str, Any], settings: Settings) -> None:
     print()
 
 
-def _note_idle_options(file: ClientsFile, settings: Settings, seed: int) -> None:
-    given = {*DRAWING, "selected"} - set(PATH_LOSS_LAW if "distance_m" in file.columns else ())
-    note_idle_settings(settings, "solve", **dict.fromkeys(given, "the file gives the clients"))
-    if seed and not scheme_draws(settings):
+def _checked_channels(given: argparse.Namespace, settings: Settings) -> Channels:
+    if given.clients is not None and given.channels is not None:
+        raise InputError("name one file of clients, with --channels or without")
+    given.channels = given.channels or given.clients
+    keywords = options.channels(given)
+    if not (channels := channels_from(keywords["channels"], keywords["columns"])):
+        raise InputError("name a file of clients. For one to start from: jdtfl solve --example")
+    for link, name in enumerate(channels.client_names or ()):
+        if not name.isascii():
+            check_decoded(name, f"{channels.called}: {channels.place_of(link)}")
+    check_as_cells(channels, settings)
+    return channels
+
+
+def _note_idle_options(channels: Channels, settings: Settings, seed: int) -> None:
+    replaced = channels.replaced | {"selected": "the channels give the clients"}
+    note_idle_settings(settings, "solve", replaced)
+    if seed and not (scheme_draws(settings) or draws(channels, settings)):
         note_idle("--seed", "the scheme draws nothing")
 
 
@@ -173,15 +185,13 @@ def run(given: argparse.Namespace) -> int:
     if given.example:
         print((shipped("docs/examples") / "clients.csv").read_text("utf-8"), end="")
         return 0
-    if given.clients is None:
-        raise InputError("name a file of clients. For one to start from: jdtfl solve --example")
-    settings = Settings(**parse_assignments(given.set))
+    settings = Settings(**AS_RECORDED | parse_assignments(given.set))
     check_cost_settings(settings)
     seed = checked_seed(given.seed)
-    file = read_clients(given.clients, settings)
+    channels = _checked_channels(given, settings)
     with precision_scope(settings.precision), keeping_compilations():
-        reports = _reports(file, settings, seed)
-    _note_idle_options(file, settings, seed)
+        reports = _reports(channels, settings, seed)
+    _note_idle_options(channels, settings, seed)
     if given.json:
         print(json.dumps(without_nan({"cells": reports}), indent=1))
     else:

@@ -48,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="random (the default), sobol for narrower intervals, or rare for small outages",
     )
     options.add_folder(parser)
-    options.add_data(parser)
+    options.add_own_data(parser)
     parser.add_argument(
         "--raw", action="store_true", default=None, help="keep every trial, as Parquet"
     )
@@ -62,6 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--stop-metric", metavar="NAME", help="whose interval (default: cost, or accuracy)"
     )
     options.add_number(stop, "--stop-outages", "K", "once it has seen this many outages")
+    options.add_channels(parser)
     options.add_hosts(parser)
 
 
@@ -141,6 +142,7 @@ def run(given: argparse.Namespace) -> int:
         chunk=given.chunk,
         sampling=given.sampling,
         **options.shared(given),
+        **options.channels(given),
     )
     if hosts.is_leader():
         for part in results.parts.values() or [results]:

@@ -18,10 +18,11 @@ DIVERGED_EXIT = 3
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_set(parser)
-    options.add_data(parser)
+    options.add_own_data(parser)
     options.add_seed(parser)
     options.add_number(parser, "--trial", "T", "repeat this trial of a training grid", default=0)
     options.add_folder(parser)
+    options.add_channels(parser)
 
 
 def _percent(share: float) -> str:
@@ -54,7 +55,7 @@ def run(given: argparse.Namespace) -> int:
     require("training")
     from jdtfl.training.train import train  # Flax takes a second to import
 
-    result = train(settings, trial=given.trial, **options.shared(given))
+    result = train(settings, trial=given.trial, **options.shared(given), **options.channels(given))
     summary = result.summary
     lines = {
         "rounds": f"{summary['rounds']}{', then DIVERGED' * summary['diverged']}",
@@ -67,7 +68,7 @@ def run(given: argparse.Namespace) -> int:
         "honest uploads rejected": _percent(summary["false_alarm_rate"]),
         "selection evenness": (
             f"{summary['selection_evenness']:.3f} (Jain), {summary['clients_selected']} of "
-            f"{settings.clients} clients"
+            f"{len(result.clients.rows)} clients"
         ),
     }
     for name, value in (lines | _milestones(summary, settings)).items():

@@ -12,15 +12,17 @@ from jax import Array
 from jax.scipy import special
 
 from jdtfl.cost import ladder
+from jdtfl.cost.recorded import Recording, cell_at, on_devices
 from jdtfl.cost.sums import Layout
 from jdtfl.cost.tilt import tilted
+from jdtfl.data.channels.channels import Channels
 from jdtfl.game.cell import Cell, cell_from
 from jdtfl.numerics import sobol
 from jdtfl.numerics.batching import each
 from jdtfl.numerics.elementary import power
 from jdtfl.numerics.paths import tuned_for_cells
 from jdtfl.numerics.precision import dtype_of
-from jdtfl.numerics.streams import trial_key, uniform_of, words_of
+from jdtfl.numerics.streams import trial_key, trial_words, uniform_of, words_of
 from jdtfl.radio import rice
 from jdtfl.radio.fading import reads_phase, scatter_of
 from jdtfl.radio.luck import Luck, is_shadowed, random_luck
@@ -45,6 +47,7 @@ class Sampler(NamedTuple):
     name: str = "random"
     rician: bool = False
     turned: bool = False  # the first Sobol dimensions take in the shadowing
+    recording: Recording | None = None  # of a user's channels, which replace the model's
 
     @property
     def layout(self) -> Layout:
@@ -65,9 +68,16 @@ class Trial(NamedTuple):
 
 
 def sampler_of(
-    name: str, settings: Settings, baseline: Mapping[str, Any] | None = None
-) -> tuple[Sampler, np.ndarray | None]:
+    name: str,
+    settings: Settings,
+    baseline: Mapping[str, Any] | None = None,
+    channels: Channels | None = None,
+) -> tuple[Sampler, Any]:
     """A point's sampler, and the table that it reads, if any."""
+    if channels:
+        return Sampler(name, recording=Recording.of(channels)), on_devices(
+            channels, settings.precision
+        )
     rician = settings.fading == "rician"
     if name == "rare":
         return Sampler(name, rician), ladder.tilt_for(settings)
@@ -155,6 +165,9 @@ def sampled_cell(
 ) -> tuple[Cell, Array | None]:
     """A trial's cell, and its weight unless all trials count alike."""
     key = trial.key
+    if sampler.recording:
+        _, number = trial_words(*trial.address[1:])
+        return cell_at(sampler.recording, key, number, settings, table), None
     if sampler.name == "sobol":
         luck = _sobol_luck(sampler, trial, settings, table)
     else:
@@ -172,8 +185,13 @@ def _one_cell(sampler: Sampler, words: tuple[Any, Any], settings: Settings, tabl
 
 
 def cell_of_trial(
-    sampling: str, seed: int, index: int, settings: Settings, baseline: Mapping[str, Any] | None
+    sampling: str,
+    seed: int,
+    index: int,
+    settings: Settings,
+    baseline: Mapping[str, Any] | None,
+    channels: Channels | None = None,
 ) -> Cell:
     """The cell that a grid draws for this trial."""
-    sampler, table = sampler_of(sampling, settings, baseline)
+    sampler, table = sampler_of(sampling, settings, baseline, channels)
     return _one_cell(sampler, (words_of(seed), words_of(index)), settings, table)

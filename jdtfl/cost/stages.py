@@ -15,21 +15,23 @@ import numpy as np
 from jax import Array
 
 from jdtfl.cost import kernel, programs, sums
+from jdtfl.cost.recorded import on_devices
 from jdtfl.cost.sampling import Sampler, Trial
+from jdtfl.data.channels.channels import Channels
 from jdtfl.engine import devices
 from jdtfl.engine.grid import Point
-from jdtfl.game.cell import CellArrays, draws_coupling
+from jdtfl.game.cell import MASKS, PER_CLIENT, CellArrays, draws_coupling
 from jdtfl.game.result import Allocation, type_of
 from jdtfl.numerics.blocks import first_blocks, power_of_two_within
 from jdtfl.numerics.paths import tuned_for_cells
 from jdtfl.numerics.streams import Purpose, subkey, words_of
 from jdtfl.settings import Settings
 from jdtfl.settings.plain import has_plugins
-from jdtfl.settings.schema import DEFAULTS, DRAWING, GAME
+from jdtfl.settings.schema import CLIENT_LIMITS, DEFAULTS, DRAWING, GAME
 
 # A call takes so many trials that its own cost vanishes, and so few that they stay in the cache.
 _MOST_BLOCKS, _MOST_TRIALS = 16, 70_000  # with room for 16 staggered blocks of 4,096
-_DRAWN = {"gain": 1, "samples": 1, "model_bits": 1, "coupling": 2}  # with their axes of clients
+_DRAWN = dict.fromkeys(PER_CLIENT, 1) | {"coupling": 2}  # with their axes of clients
 _TALLIED = ("energy_j", "latency_s", "feasible", "status", "fell_back")
 _NO_TWIN = {"scheme": "proposed", "twin_max_ratio": 0.0, "twin_size_error": 0.0}
 
@@ -53,19 +55,38 @@ class Stage(NamedTuple):
     quantities: bytes
     selected: int
     drawing: "Stage | None" = None  # of the cells that are played
-    table: bytes = b""
+    table: bytes | Channels = b""  # for the sampler
     weights: bytes = b""  # of energy and latency, unless they are the defaults
 
     def arguments(self, seed_words: np.ndarray) -> kernel.Arguments:
-        quantities, table = (
-            np.frombuffer(values, self.form.precision) for values in (self.quantities, self.table)
-        )
-        selected = np.int32(self.selected)
-        return kernel.Arguments(seed_words, quantities, selected, table if self.table else None)
+        precision = self.form.precision
+        table: Any = None
+        if isinstance(self.table, Channels):
+            table = on_devices(self.table, precision)
+        elif self.table:
+            table = np.frombuffer(self.table, precision)
+        quantities = np.frombuffer(self.quantities, precision)
+        return kernel.Arguments(seed_words, quantities, np.int32(self.selected), table)
+
+
+def _drawn(settings: Settings, sampler: Sampler) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The fields of a drawn cell, and the settings of the game that they depend on."""
+    read = ["model_bits"] * ("model_bits_spread" in settings.nonzero)
+    fields = {"gain", "samples", *read, *["coupling"] * draws_coupling(settings)}
+    if recording := sampler.recording:
+        unread = ["distance_m", *["subchannel"] * (settings.subchannels == 1)]
+        fields |= {*recording.columns, *["active"] * recording.ragged} - {*unread}
+        read += ["subchannels"] * ("subchannel" in fields)
+        read += CLIENT_LIMITS if set(recording.columns) & set(CLIENT_LIMITS) else ()
+    return tuple(name for name in _DRAWN if name in fields), tuple(read)
 
 
 def plays_of(
-    point: Point, padded_to: int | None, structure: kernel.Structure, table: np.ndarray | None
+    point: Point,
+    padded_to: int | None,
+    structure: kernel.Structure,
+    table: Any,
+    channels: Channels | None = None,
 ) -> dict[str, Stage]:
     """The plays that `kernel.play_trial` makes of a point, by the same names."""
     code = structure.code
@@ -80,19 +101,20 @@ def plays_of(
 
     def plays(given: Settings, *schemes: str) -> list[Stage]:
         settings = kernel.bare(given, padded_to)
-        sized = ("model_bits",) * ("model_bits_spread" in given.nonzero)
-        drawn = ("gain", "samples", *sized, *("coupling",) * draws_coupling(given))
+        drawn, read = _drawn(given, structure.sampler)
         drawing = stage(
             settings,
-            tuple(name for name in GAME if name not in sized),
+            tuple(name for name in GAME if name not in read),
             given.selected,
             None,
-            b"" if table is None else table.tobytes(),
+            channels or (b"" if table is None else table.tobytes()),
         )
         drawing = drawing._replace(form=drawing.form._replace(sampler=structure.sampler))
         others = (settings.replace(scheme=name) for name in schemes if name != settings.scheme)
+        is_alike = "twin_max_ratio" not in drawn
         played = (
-            s.replace(**_NO_TWIN) if s.scheme == "no_twin" else s for s in (settings, *others)
+            s.replace(**_NO_TWIN) if s.scheme == "no_twin" and is_alike else s
+            for s in (settings, *others)
         )
         found = [stage(each, DRAWING, given.selected, drawing) for each in played]
         if sums.has_weights(given):
@@ -143,7 +165,10 @@ def draw_blocks(form: Form, block: int, arguments: kernel.Arguments, *rows: Arra
 
     def draw(trial: Trial, settings: Settings, selected: Array | None) -> Any:
         cell, weight = kernel.ordered_cell(form.sampler, trial, settings, selected, arguments.table)
-        fields = {name: getattr(cell, name) for name in _DRAWN}
+        # A play pads its cell by itself.
+        fields = {
+            name: getattr(cell, name) for name in _DRAWN if selected is None or name not in MASKS
+        }
         return {name: value for name, value in fields.items() if value is not None}, weight
 
     return _for_trials(draw, form, block, arguments, *rows)
@@ -172,7 +197,10 @@ def _program(stage: Stage, block: int) -> Any:
     if stage.drawing is None:
         return programs.executable(draw_blocks, form, block, *like)
     clients = form.settings.unflatten([0] * form.settings.num_leaves).selected
-    drawn = {name: _like(block, form.precision, *[clients] * _DRAWN[name]) for name in form.drawn}
+    drawn = {
+        name: _like(block, "bool" if name in MASKS else form.precision, *[clients] * _DRAWN[name])
+        for name in form.drawn
+    }
     return programs.executable(play_blocks, form, block, *like, drawn)
 
 

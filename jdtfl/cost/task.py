@@ -92,13 +92,15 @@ class CostTask:
         )
         structure, quantities = kernel.structure_of(settings, baseline, padded_to)
         selected = np.array([involved[0].selected, involved[-1].selected], np.int32)
-        sampler, table = sampler_of(grid.sampling, settings, vars(involved[-1]))
+        sampler, table = sampler_of(grid.sampling, settings, vars(involved[-1]), grid.channels)
         structure = structure._replace(sampler=sampler)
         arguments = kernel.Arguments(words_of(grid.seed), quantities, selected, table)
         with precision_scope(settings.precision):
             if plugged and structure not in self._codes:
                 trial = functools.partial(kernel.play_trial, structure)
-                self._codes[structure] = code_digest(trial, arguments, words_of(0), np.int32(0))
+                self._codes[structure] = code_digest(
+                    trial, devices.unplaced(arguments), words_of(0), np.int32(0)
+                )
                 if sampler.weighted:
                     note_if_untilted(settings)
         structure = structure._replace(code=self._codes.get(structure))
@@ -107,12 +109,16 @@ class CostTask:
             fitting = chunks.fitting_chunk(clients, solver, quantities.itemsize)
             blocks = self._blocks_within(fitting, structure.padded)
             self._blocks[structure] = blocks.in_multiples(sampler.layout.groups)
-        plays = {} if accelerated() else stages.plays_of(point, padded_to, structure, table)
-        sampling = {} if grid.sampling == "random" else {"sampling": grid.sampling}
-        point_id = work_id("cost", grid.seed, settings, baseline, code=structure.code, **sampling)
-        self._jobs[point_id] = _Job(
-            structure, arguments, solver, settings.precision, plays, leaps_of(settings, baseline)
+        plays = (
+            {}
+            if accelerated()
+            else stages.plays_of(point, padded_to, structure, table, grid.channels)
         )
+        drawn_by = {} if grid.sampling == "random" else {"sampling": grid.sampling}
+        drawn_by |= {"channels": grid.channels.identity} if grid.channels else {}
+        point_id = work_id("cost", grid.seed, settings, baseline, code=structure.code, **drawn_by)
+        leaps = leaps_of(settings, baseline, grid.channels)
+        self._jobs[point_id] = _Job(structure, arguments, solver, settings.precision, plays, leaps)
         return point_id
 
     def _blocks_within(self, fitting: int, padded: bool) -> Blocks:

@@ -1,10 +1,12 @@
 """A labelled data set in memory."""
 
+import collections
 import contextlib
 import hashlib
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jdtfl.settings import InputError
@@ -15,6 +17,11 @@ MAX_CLASSES = 1000
 MAX_BYTES = 2**33
 _LEAST_FLAT_SIDE = 8
 _VALUES_AT_ONCE = 2**22
+
+
+@jax.tree_util.register_static
+class Names(tuple[str, ...]):
+    """Text in a pytree, which can then still go to a device."""
 
 
 class Dataset(NamedTuple):
@@ -33,6 +40,8 @@ class Dataset(NamedTuple):
     label_values: Any = None  # (classes,) each class's label as it was given; None for 0, 1, ...
     feature_mean: Any = None  # (features,) as they were given; None for images
     feature_std: Any = None
+    owners: Any = None  # (samples,) each training sample's natural client, counted from 0
+    client_names: Names | None = None
 
 
 def _samples(part: str, images: Any) -> np.ndarray:
@@ -71,7 +80,7 @@ def _images(part: str, images: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(images, np.uint8 if is_bytes else np.float32)
 
 
-def _are_flat_images(rows: np.ndarray) -> bool:
+def are_flat_images(rows: np.ndarray) -> bool:
     """Whether the rows could be square pictures, grey or in colour, of bytes or from 0 to 1."""
     width = rows.shape[1]
     sides = ((math.isqrt(width // channels), channels) for channels in (1, 3))
@@ -112,7 +121,7 @@ def _standardised(train: np.ndarray, test: np.ndarray) -> tuple[np.ndarray, ...]
 def _scaled(train_images: Any, test_images: Any) -> dict[str, Any]:
     """The fields of a `Dataset` that hold the samples and their scale."""
     train, test = _samples("training", train_images), _samples("test", test_images)
-    if train.ndim == 2 and not _are_flat_images(train):
+    if train.ndim == 2 and not are_flat_images(train):
         names = ("train_images", "test_images", "feature_mean", "feature_std")
         unscaled = {"pixel_mean": np.zeros(1, np.float32), "pixel_std": np.ones(1, np.float32)}
         return dict(zip(names, _standardised(train, test), strict=True)) | unscaled
@@ -166,11 +175,35 @@ def _listed(values: np.ndarray) -> str:
     return ", ".join(map(str, values if len(values) <= 12 else [*values[:3], "...", values[-1]]))
 
 
+def _numbered(*labels: Any) -> tuple[Names | None, list[Any]]:
+    """Labels that are text become their places in the alphabet."""
+    arrays = [np.asarray(each) for each in labels]
+    if not all(each.size and all(isinstance(x, str) for x in each.flat) for each in arrays):
+        return None, arrays
+    texts = [each.astype(str) for each in arrays]
+    if len(names := np.union1d(*texts)) > MAX_CLASSES:
+        raise InputError(f"the labels are past the limit of {MAX_CLASSES:,} classes")
+    for name, count in collections.Counter(name.strip().casefold() for name in names).items():
+        if count > 1:
+            raise InputError(f"the label {name!r} has several spellings. Spell them alike")
+    return Names(names.tolist()), [np.searchsorted(names, each) for each in texts]
+
+
+def _natural_clients(ids: Any) -> dict[str, Any]:
+    """Counted in the order in which they first appear."""
+    if ids is None:
+        return {}
+    numbers: dict[str, int] = {}
+    owners = [numbers.setdefault(name, len(numbers)) for name in ids.tolist()]
+    return {"owners": np.array(owners, np.int32), "client_names": Names(numbers)}
+
+
 def dataset_from(
-    train_images: Any, train_labels: Any, test_images: Any, test_labels: Any
+    train_images: Any, train_labels: Any, test_images: Any, test_labels: Any, clients: Any = None
 ) -> Dataset:
-    """Check plain arrays, and bring them into one form."""
-    samples = _scaled(train_images, test_images)
+    """Check plain arrays, and bring them into one form. `clients` names each training sample's."""
+    samples = _scaled(train_images, test_images) | _natural_clients(clients)
+    names, (train_labels, test_labels) = _numbered(train_labels, test_labels)
     train_labels = _labels("training", train_labels, len(samples["train_images"]))
     test_labels = _labels("test", test_labels, len(samples["test_images"]))
     # A class that no sample has would get an output, clients and flipped labels of its own.
@@ -181,7 +214,9 @@ def dataset_from(
     counts = np.bincount(train_labels, minlength=len(values)).astype(np.int32)
     if np.count_nonzero(counts) < 2:
         raise InputError("the training labels must hold at least two classes")
-    if relabelled := values[-1] >= len(values):
+    relabelled = names is not None or values[-1] >= len(values)
+    values = values if names is None else np.array(names)
+    if relabelled:
         note(f"the labels {_listed(values)} become the classes 0 to {len(values) - 1}, in order")
     if not counts.all():
         note(f"only the test set has the labels {_listed(values[counts == 0])}")
@@ -190,16 +225,22 @@ def dataset_from(
         train_labels=train_labels,
         test_labels=test_labels,
         class_counts=counts,
-        label_values=values if relabelled else None,
+        label_values=(names or values) if relabelled else None,
     )
 
 
 def describe(data: Dataset) -> dict[str, Any]:
     """What the manifest records. The checksum is of the samples, whatever file they came from."""
     digest = hashlib.sha256(str(data.train_images.shape).encode())
-    for array in data[:4]:
+    for array in (*data[:4], *([] if data.owners is None else [data.owners])):
         digest.update(np.ascontiguousarray(array).data)
-    mapping = {} if data.label_values is None else {"label_values": data.label_values.tolist()}
+    mapping = (
+        {}
+        if data.label_values is None
+        else {"label_values": np.asarray(data.label_values).tolist()}
+    )
+    if data.client_names is not None:
+        mapping["clients"] = len(data.client_names)
     if data.feature_mean is not None:
         mapping["features"] = len(data.feature_mean)
     return {

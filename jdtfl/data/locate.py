@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from jdtfl.data import formats
+from jdtfl.data import formats, image_folders, labelled_table, leaf
 from jdtfl.settings import InputError
 
 _MOST_DEPTH = 4
@@ -24,6 +24,27 @@ class Source(NamedTuple):
     read: Callable[[], formats.Arrays]
     unpacked: bool = True  # a folder's files, and not an archive or .npz
     usable: bool = True  # not incomplete, a pickle or something else, which can only be refused
+    option: str | None = None  # the one of `Options` that it takes
+
+
+class Options(NamedTuple):
+    label: str | None = None  # the column of a table
+    image_size: int | None = None  # the side to scale a folder's images to
+
+
+def _own_source(path: Path, options: Options) -> Source | None:
+    """A table, LEAF's files or a folder of images. These are never searched for far below."""
+    is_folder, suffix, name = path.is_dir(), path.suffix.lower(), _named(path.absolute().name)
+    if files := leaf.files_in(path):
+        return Source(path, None, functools.partial(leaf.read_leaf, files), False)
+    if is_folder and (folders := image_folders.folders_in(path)):
+        read = functools.partial(image_folders.read_images, folders, options.image_size)
+        return Source(path, name, read, False, option="image_size")
+    is_table = not is_folder and suffix in labelled_table.SUFFIXES
+    if tables := [path] if is_table else labelled_table.files_in(path):
+        read = functools.partial(labelled_table.read_labelled, tables, options.label)
+        return Source(path, _named(tables[0].name) or name, read, False, option="label")
+    return None
 
 
 def _named(*names: str) -> str | None:
@@ -103,14 +124,14 @@ def _named_idx_source(path: Path, name: formats.IdxName) -> Source:
     return _idx_source(folder, name.prefix, files | {name.part: [path]})._replace(path=path)
 
 
-def _named_source(path: Path) -> Source:
+def _named_source(path: Path, options: Options) -> Source:
     if name := formats.idx_name(path.name):
         return _named_idx_source(path, name)
     if path.name in formats.CIFAR_BATCHES:
         return _cifar_source(path.parent)
-    if source := _file_source(path):
+    if source := _file_source(path) or _own_source(path, options):
         return source
-    raise InputError(f"{path} is not an IDX file, a CIFAR-10 archive or an .npz")
+    raise InputError(f"{path} is not an IDX file, a CIFAR-10 archive, an .npz, a table or JSON")
 
 
 def _sources_in(folder: Path) -> Iterator[Source]:
@@ -152,7 +173,7 @@ def _candidates(sources: list[Source], dataset: str) -> list[Source]:
     return unnamed if len(unnamed) == 1 and (len(sources) == 1 or unnamed[0].unpacked) else []
 
 
-def locate(path: Path, dataset: str) -> list[Source]:
+def locate(path: Path, dataset: str, options: Options) -> list[Source]:
     """The sources that go by the name `dataset`, unpacked ones first; or the one unnamed source."""
     if not path.exists():
         raise InputError(f"the data path {path} does not exist")
@@ -160,8 +181,10 @@ def locate(path: Path, dataset: str) -> list[Source]:
     if path.is_dir():
         folders = _folders_under(_outside_own_folder(path))
         sources = [s for f in itertools.islice(folders, _MOST_FOLDERS) for s in _sources_in(f)]
+        if not any(s.usable for s in sources) and (own := _own_source(path, options)):
+            sources = [own]
     else:
-        sources = [_named_source(path)]
+        sources = [_named_source(path, options)]
     usable = [source for source in sources if source.usable]
     # Reading one that is not usable gives the reason.
     if candidates := _candidates(usable, dataset) or _candidates(sources, dataset):
@@ -171,7 +194,10 @@ def locate(path: Path, dataset: str) -> list[Source]:
             f"{path} has over {_MOST_FOLDERS:,} folders: point --data closer to the data"
         )
     if not sources:
-        raise InputError(f"{path} holds no IDX files, CIFAR-10 binaries, .npz or TFDS folder")
+        raise InputError(
+            f"{path} holds no IDX files, CIFAR-10 binaries, .npz or TFDS folder; nor a table, "
+            "LEAF's JSON, or a folder of images for each class"
+        )
     advice = ["point --data at one"] * (len(sources) > 1)
     advice += ["--set dataset=NAME, where custom takes any"] * (dataset != "custom")
     raise InputError(

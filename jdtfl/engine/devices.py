@@ -70,6 +70,17 @@ def by_rows(devices: Any = None) -> NamedSharding:
     return NamedSharding(mesh, PartitionSpec("devices"))
 
 
+def shared(arrays: Any) -> Any:
+    """A copy on each device, for what `on_every_device` shares."""
+    everywhere = NamedSharding(by_rows().mesh, PartitionSpec())
+    return jax.device_put(arrays, everywhere if jax.local_device_count() > 1 else None)
+
+
+def unplaced(arrays: Any) -> Any:
+    """Their shapes alone, so that a trace is the same for any number of devices."""
+    return jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), arrays)
+
+
 def on_every_device(kernel: Callable[..., Any], devices: Any = None) -> Callable[..., Any]:
     """`kernel(shared, *own)`, where `own` are `device_rows` and the results of other such kernels.
 

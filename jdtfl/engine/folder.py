@@ -95,6 +95,9 @@ def lost_points(
         for m in (old, new)
     )
     changed = [f"{n} was {was[n]}, now {now.get(n)}"[:120] for n in was if was[n] != now.get(n)]
+    if (before := old.get("channels")) != (after := new.get("channels")):
+        names = (own.get("file", "an array") if own else "drawn" for own in (before, after))
+        changed.insert(0, "the channels differ: they were {}, and are {}".format(*names))
     reasons = [*filter(None, [outdated(corrections(old, new))]), *changed[:3]]
     return "; ".join(reasons) or "a plugged-in part has changed, or the jdtfl or JAX it runs in"
 

@@ -12,14 +12,25 @@ from jdtfl.engine.stopping import Row, StopRule, Stops
 from jdtfl.engine.task import Unit
 from jdtfl.settings import InputError, Settings, located, unknown_name
 from jdtfl.settings.schema import spec_of
-from jdtfl.settings.spec import checked_count
+from jdtfl.settings.spec import checked_count, checked_seed
 
 MAX_POINTS = 100_000
 VARIANT = "variant"
 
-_MAX_SEED = 2**53
 _MOST_LISTED_PARTITIONS = 8  # a longer list is one of client ids
-_KEYS = ("task", "trials", "seed", "sampling", "raw", "set", "axes", "variants", "baseline", "stop")
+_KEYS = (
+    "task",
+    "trials",
+    "seed",
+    "sampling",
+    "raw",
+    "set",
+    "axes",
+    "variants",
+    "baseline",
+    "stop",
+    "channels",
+)
 
 
 class Point(NamedTuple):
@@ -44,6 +55,8 @@ class Grid:
     baseline: dict[str, Any]
     stop: StopRule
     looks: dict[str, Look]  # of the axes that have one
+    channels: Any = None  # only a task knows what these are
+    implied: dict[str, Any] = dataclasses.field(default_factory=dict)  # by the files, unless set
 
     @property
     def all_axes(self) -> dict[str, list[Any]]:
@@ -58,7 +71,7 @@ class Grid:
         return [self._point(dict(zip(axes, values, strict=True))) for values in products]
 
     def _point(self, coordinates: dict[str, Any]) -> Point:
-        values = {**self.fixed, **coordinates}
+        values = {**self.implied, **self.fixed, **coordinates}
         values.update(self.variants.get(values.pop(VARIANT, None), {}))
         place = ", ".join(f"{name} = {value}" for name, value in coordinates.items())
         with located(place and f"at {place}"):
@@ -82,10 +95,6 @@ class Kind(NamedTuple):
     printed: Mapping[str, tuple[str, float, int]]  # by heading: a column, its factor and digits
     # A unit's result in the light of its point's settings, of which some are no part of the work.
     interpret: Callable[[Any, Mapping[str, Any]], Any] | None = None
-
-
-def checked_seed(seed: Any) -> int:
-    return checked_count("seed", seed, 0, _MAX_SEED - 1)
 
 
 def _table(where: str, table: Any) -> dict[str, Any]:

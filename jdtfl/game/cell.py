@@ -200,16 +200,27 @@ def upload_sizes(key: PRNGKeyArray, clients: int, settings: Settings) -> Float[A
     return bits * (1 + settings.model_bits_spread * (2 * uniform - 1))
 
 
+def faded_cell(
+    key: PRNGKeyArray,
+    luck: Luck,
+    distance_m: Float[Array, "N"],
+    mean_gain: Float[Array, "N"],
+    samples: Float[Array, "N"],
+    settings: Settings,
+) -> CellArrays:
+    links = Links(distance_m, luck.scatter_power, luck.scatter_phase)
+    fading, coupling = fading_of(subkey(key, Purpose.FADING), links, mean_gain, settings)
+    gain = each(jnp.multiply, mean_gain, fading)
+    more = {"coupling": coupling, "model_bits": upload_sizes(key, settings.selected, settings)}
+    return CellArrays(gain, samples, key=subkey(key, Purpose.SCHEME), **more)
+
+
 def cell_from(key: PRNGKeyArray, luck: Luck, settings: Settings) -> Cell:
     """The cell that has this luck. The key is for a fading model and a scheme that draw more."""
     settings = cast(fitted(settings, settings.selected, DRAWING), dtype_of(settings))
     distance_m, samples = place_clients(luck, settings)
-    links = Links(distance_m, luck.scatter_power, luck.scatter_phase)
     mean_gain = large_scale_gain(distance_m, luck.shadow, settings)
-    fading, coupling = fading_of(subkey(key, Purpose.FADING), links, mean_gain, settings)
-    gain = each(jnp.multiply, mean_gain, fading)
-    more = {"coupling": coupling, "model_bits": upload_sizes(key, settings.selected, settings)}
-    return for_users(CellArrays(gain, samples, key=subkey(key, Purpose.SCHEME), **more))
+    return for_users(faded_cell(key, luck, distance_m, mean_gain, samples, settings))
 
 
 @jax.jit

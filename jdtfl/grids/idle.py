@@ -8,9 +8,10 @@ from jdtfl.settings.notes import note
 
 
 def _reasons(name: str, grid: Grid, point: Point) -> Iterator[str | None]:
-    yield why_idle(name, point.settings, grid.task)
+    replaced = grid.channels.replaced if grid.channels else {}
+    yield why_idle(name, point.settings, grid.task, replaced)
     if point.baseline and name not in grid.baseline:
-        yield why_idle(name, point.baseline, grid.task)
+        yield why_idle(name, point.baseline, grid.task, replaced)
 
 
 def why_idle_everywhere(name: str, grid: Grid, points: Sequence[Point]) -> str | None:
@@ -28,7 +29,8 @@ def _note_entry(subject: str, name: str, grid: Grid, points: Sequence[Point]) ->
         return
     # A cost trial is also played under the proposed scheme, for the paired difference.
     partners = (point.settings.replace(scheme="proposed") for point in points)
-    if grid.task == "cost" and not all(why_idle(name, each, "cost") for each in partners):
+    replaced = grid.channels.replaced if grid.channels else {}
+    if grid.task == "cost" and not all(why_idle(name, each, "cost", replaced) for each in partners):
         note(f"{grid.name}: {subject} changes only the comparison with proposed: {reason}")
     else:
         note_idle(f"{grid.name}: {subject}", reason)

@@ -4,6 +4,9 @@ import dataclasses
 from typing import Any, NamedTuple, Protocol
 
 from jdtfl.cost.task import CostTask
+from jdtfl.data.channels.channels import Channels
+from jdtfl.data.channels.checks import check_trials, check_use
+from jdtfl.data.channels.uses import implied_by
 from jdtfl.engine.devices import Pace
 from jdtfl.engine.folder import Manifest, lost_points, new_manifest
 from jdtfl.engine.grid import Grid, Point
@@ -14,6 +17,7 @@ from jdtfl.faults import CORRECTED, why_redone
 from jdtfl.settings import Settings
 from jdtfl.settings.needs import require
 from jdtfl.settings.plain import plain_settings, plain_value, plain_values
+from jdtfl.training.implied import implied_in_training
 
 
 class GridTask(Task[Any], Protocol):
@@ -33,21 +37,43 @@ class Job(NamedTuple):
     task: GridTask
     manifest: Manifest
     points: list[Point]
+    channels: Channels | None
+
+
+def _points(grid: Grid) -> list[Point]:
+    points = grid.points()
+    every = [settings for point in points for settings in point[1:] if settings]
+    forget_traces(every)
+    if grid.channels:
+        check_use(grid.channels, every, grid.task)
+    return points
+
+
+def _with_task(grid: Grid, data: Any, chunk: int | None) -> tuple[Grid, list[Point], GridTask]:
+    """The grid comes back with the settings that its files imply."""
+    if grid.task == "cost":
+        grid = dataclasses.replace(grid, implied=implied_by(grid.channels, "cost"))
+        if grid.channels:
+            check_trials(grid.channels, grid.trials, grid.sampling)
+        return grid, (points := _points(grid)), CostTask(grid, points, chunk)
+    require("training")
+    from jdtfl.training.task import TrainTask, datasets_for  # Flax takes a second to import
+
+    loaded = datasets_for(named := grid.points(), data)
+    implied = implied_in_training(loaded.values(), [p.settings for p in named], grid.channels)
+    grid = dataclasses.replace(grid, implied=implied)
+    return grid, (points := _points(grid)), TrainTask(grid, points, loaded)
 
 
 def prepare(grid: Grid, data: Any = None, chunk: int | None = None) -> Job:
-    points = grid.points()
-    forget_traces(settings for point in points for settings in point[1:])
-    if grid.task == "cost":
-        task: GridTask = CostTask(grid, points, chunk)
-    else:
-        require("training")
-        from jdtfl.training.task import TrainTask  # Flax takes a second to import
-
-        task = TrainTask(grid, points, data)
+    grid, points, task = _with_task(grid, data, chunk)
     # Not Settings(**grid.fixed): those may be valid only together with an axis's values.
     shared = plain_settings(Settings(), grid.task)
-    shared |= {name: value for name, value in plain_values(grid.fixed).items() if name in shared}
+    shared |= {
+        name: value
+        for name, value in plain_values(grid.implied | grid.fixed).items()
+        if name in shared
+    }
     manifest = new_manifest(
         grid.task,
         CORRECTED,
@@ -66,12 +92,13 @@ def prepare(grid: Grid, data: Any = None, chunk: int | None = None) -> Job:
         stop=dataclasses.asdict(grid.stop),
         raw=grid.raw,
         **task.provenance,
+        **({"channels": grid.channels.source} if grid.channels else {}),
         points=[
             {"id": i, "at": plain_values(p.coordinates)}
             for i, p in zip(task.ids, points, strict=True)
         ],
     )
-    return Job(grid.name, task, manifest, points)
+    return Job(grid.name, task, manifest, points, grid.channels)
 
 
 def lost(old: Manifest, new: Manifest) -> str | None:

@@ -6,8 +6,9 @@ from typing import Any
 
 from jdtfl.cost.kind import COST
 from jdtfl.cost.sampling import cell_of_trial
+from jdtfl.data.channels.stored import restored
 from jdtfl.engine import raw
-from jdtfl.engine.folder import Manifest
+from jdtfl.engine.folder import WORK, Manifest
 from jdtfl.engine.grid import VARIANT
 from jdtfl.engine.table import Table
 from jdtfl.game.cell import Cell
@@ -102,11 +103,14 @@ class Results(Table):
     def trial(self, row: int, index: int, **parts: Any) -> tuple[Cell, Allocation]:
         """Rebuild one cell from the seed and its index. `parts` are as for `settings`."""
         self._single("cost")
-        index = checked_count("the trial's index", index, 0, COST.max_trials)
+        source = self.manifest.get("channels", {})
+        last = (source.get("cells") or COST.max_trials + 1) - 1
+        index = checked_count("the trial's index", index, 0, last)
+        channels = restored(self.folder / WORK, source) if source else None
         settings = self.settings(row, **parts)
         with precision_scope(settings.precision):
             sampling, seed, baseline = (self.manifest[n] for n in ("sampling", "seed", "baseline"))
-            cell = cell_of_trial(sampling, seed, index, settings, baseline)
+            cell = cell_of_trial(sampling, seed, index, settings, baseline, channels)
             return cell, solve(cell, settings)
 
     def raw(self) -> Any:

@@ -5,11 +5,15 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jdtfl.cost.chunks import MAX_CHUNK
+from jdtfl.data.channels import stored
+from jdtfl.data.channels.uses import caveat_of
 from jdtfl.engine import hosts, raw
 from jdtfl.engine.compilations import keeping_compilations
 from jdtfl.engine.execute import Worker, execute
-from jdtfl.engine.files import discard, file_digest, write_csv, write_json
+from jdtfl.engine.files import atomic, discard, file_digest, write_csv, write_json
 from jdtfl.engine.folder import MANIFEST, WORK, conflict, new_manifest, result_folder
 from jdtfl.engine.task import Task, Unit
 from jdtfl.engine.watch import watching
@@ -25,10 +29,18 @@ from jdtfl.settings.notes import each_note_once, note
 from jdtfl.settings.spec import checked_count
 
 
+def _keep_channels(job: Job, work: Path) -> None:
+    if job.channels and job.manifest["kind"] == "cost":
+        work.mkdir(exist_ok=True)
+        with atomic(work / stored.name_of(job.channels.source)) as partial:
+            np.savez(partial, **stored.arrays_of(job.channels))
+
+
 def run_job(job: Job, folder: Path, remote: Sequence[Worker[Any]], progress: bool) -> Results:
     """Compute what `folder` lacks and write its tables. The caller has claimed it."""
     manifest, tracks = job.manifest, new_tracks(job.manifest)
     write_json(folder / MANIFEST, manifest)
+    _keep_channels(job, folder / WORK)
     called = KINDS[manifest["kind"]].trials_called
     with watching(job.name, len(tracks) * manifest["trials"], called, progress) as update:
         execute(job.task, list(tracks.values()), folder, remote, update)
@@ -125,6 +137,8 @@ def run_grid(
     progress: bool = True,
     figures: bool = True,
     sampling: str | None = None,
+    channels: Any = None,
+    columns: Mapping[str, str] | None = None,
 ) -> Results:
     """Run a grid, or what its folder still lacks, and return the summary.
 
@@ -139,13 +153,15 @@ def run_grid(
         progress: show the device and a progress bar on standard error.
         figures: draw the figures.
         sampling: "random", "sobol" or "rare". It replaces the grid's.
+        channels: what `load_channels` takes or returns. They replace the grid's [channels].
+        columns: their names in the channels, each with ours.
 
     Under `jax.distributed`, call this on every host. Process 0 gets the results, the others an
     empty table.
     """
     entries = {"trials": trials, "seed": seed, "stop": stop, "raw": raw, "sampling": sampling}
     name, grids = load_grids(
-        grid, settings or {}, {k: v for k, v in entries.items() if v is not None}
+        grid, settings or {}, {k: v for k, v in entries.items() if v is not None}, channels, columns
     )
     if chunk is not None:
         chunk = checked_count("chunk", chunk, 1, MAX_CHUNK)
@@ -157,4 +173,6 @@ def run_grid(
         note("ignoring chunk, which is for cost grids")
     for each, job in zip(grids, jobs, strict=True):
         note_idle_entries(each, job.points)
+        if each.channels:
+            note(caveat_of(each.channels.source, each.task))
     return run_jobs(name, jobs, out, overwrite, progress, figures)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jdtfl.cost.kind import COST
+from jdtfl.data.channels.load import channels_from
 from jdtfl.data.text import check_decoded, read_text
 from jdtfl.engine.grid import Grid, checked_settings, grid_from
 from jdtfl.settings import InputError, located, unknown_name
@@ -72,12 +73,17 @@ def _pinned(grid: Grid, values: dict[str, Any]) -> dict[str, Any]:
 
 
 def load_grids(
-    source: GridSource, settings: Mapping[str, Any], entries: Mapping[str, Any]
+    source: GridSource,
+    settings: Mapping[str, Any],
+    entries: Mapping[str, Any],
+    channels: Any = None,
+    columns: Any = None,
 ) -> tuple[str, list[Grid]]:
     """The name of `source` and its grids, with `settings` and top-level `entries` overridden.
 
     A setting that is an axis of every grid is pinned to the given value. One that only some of a
-    preset's grids vary stays their axis, and changes in the others.
+    preset's grids vary stays their axis, and changes in the others. `channels` replace a grid's
+    own, and `columns` add to either.
     """
     files: dict[str, tuple[Any, Mapping[str, Any]]]
     if isinstance(source, Mapping):
@@ -92,7 +98,7 @@ def load_grids(
             grids[name] = grid_from(contents, name, KINDS)
     values = checked_settings("the settings", settings)
     everywhere = set.intersection(*(set(grid.axes) for grid in grids.values()))
-    changed = []
+    changed, given = [], None if channels is None else channels_from(channels, columns)
     for name, grid in grids.items():
         kept = sorted(values.keys() & grid.axes.keys() - everywhere)
         for axis in kept:
@@ -100,6 +106,10 @@ def load_grids(
         contents = {str(key).strip().lower(): value for key, value in files[name][1].items()}
         contents |= _pinned(grid, {n: v for n, v in values.items() if n not in kept})
         contents["baseline"] = grid.baseline
+        with located(path := files[name][0]):
+            own = given or channels_from(contents.get("channels"), columns, path and path.parent)
+        if own and own.sizes is not None and grid.task == "cost":
+            contents.setdefault("trials", len(own.sizes))
         overridden = grid_from(contents | dict(entries), name, KINDS)
-        changed.append(dataclasses.replace(overridden, looks=grid.looks))
+        changed.append(dataclasses.replace(overridden, looks=grid.looks, channels=own))
     return title, changed

@@ -4,9 +4,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from jdtfl.game.cell import upload_sizes
+from jdtfl.game.recorded import own_limits
 from jdtfl.learning.compression import FLOAT_BITS, planned_bits
 from jdtfl.learning.network import value_count
-from jdtfl.learning.world import State, World, round_key
+from jdtfl.learning.world import State, World, recorded_now, round_key
 from jdtfl.numerics.precision import cast
 from jdtfl.numerics.streams import Purpose
 from jdtfl.settings import Settings
@@ -19,7 +20,12 @@ def statistics_bits(state: State) -> float:
 
 
 def charged(state: State, world: World, settings: Settings) -> Settings:
-    """Under actual accounting, with every epoch's cycles and the model's uncompressed size."""
+    """With the clients' own limits and sizes of upload. Under actual accounting, with every epoch's
+    cycles and the model's uncompressed size."""
+    drawn = upload_sizes(world.key, len(world.poisoner), cast(settings, world.mean_gain.dtype))
+    if drawn is not None:
+        settings = settings.replace(model_bits=drawn)
+    settings = settings.replace(**own_limits(recorded_now(world, state), settings))
     if settings.accounting == "actual":
         settings = settings.replace(
             cycles_per_sample=settings.cycles_per_sample * settings.local_epochs,
@@ -33,8 +39,6 @@ def of_selected(
 ) -> Settings:
     """`charged` settings with the selected clients' own values, and the size of their uploads."""
     sizes, is_actual = world.partition.sizes, settings.accounting == "actual"
-    if not is_actual and (drawn := upload_sizes(world.key, len(sizes), settings)) is not None:
-        settings = settings.replace(model_bits=drawn)
     settings = rearranged(settings, len(sizes), lambda values: values[selected])
     if not is_actual or settings.compressor == "none":
         return settings

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 from jdtfl.data.dataset import Dataset
 from jdtfl.numerics.batching import along_clients
 from jdtfl.settings import InputError, Settings
-from jdtfl.settings.parts import Plugin, shaped
+from jdtfl.settings.implied import gives_sizes
+from jdtfl.settings.parts import shaped
 from jdtfl.settings.watched import call_part
 
 
@@ -69,7 +70,12 @@ def _as_given(
 ) -> Partition:
     """The server validates on samples that have no client, and then on any but a client's last."""
     what, clients = f"the clients from partition {settings.partition}", settings.clients
-    owner = call_part("partition", {}, settings, key=key, labels=jnp.asarray(data.train_labels))
+    if settings.partition != "natural":
+        owner = call_part("partition", {}, settings, key=key, labels=jnp.asarray(data.train_labels))
+    elif data.owners is None:
+        raise InputError("partition natural needs data that names its clients")
+    else:
+        owner = jnp.where(data.owners < clients, data.owners, -1)
     if jnp.issubdtype(getattr(owner, "dtype", int), jnp.floating):
         raise InputError(f"{what} must be integers, not {owner.dtype}")
     owner = shaped(what, owner, shuffled.shape, jnp.int32)[shuffled]
@@ -94,7 +100,7 @@ def partition(
     shuffled = jax.random.permutation(
         shuffle_key, jnp.arange(len(data.train_labels), dtype=jnp.int32)
     )
-    if isinstance(settings.partition, Plugin):
+    if gives_sizes(settings):
         return _as_given(class_key, shuffled, data, settings)
     validation, pool = jnp.split(shuffled, [settings.validation_samples])
     first = jnp.cumsum(sizes) - sizes

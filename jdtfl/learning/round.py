@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jdtfl.data.channels.uses import given_gains
 from jdtfl.data.dataset import Dataset
 from jdtfl.game.cell import CellArrays
+from jdtfl.game.recorded import own_subchannels
 from jdtfl.learning.accounting import charged, of_selected
 from jdtfl.learning.aggregation import aggregate
 from jdtfl.learning.local import cross_entropy
@@ -19,7 +21,7 @@ from jdtfl.learning.sending import send
 from jdtfl.learning.trainers import Shares, Trainers
 from jdtfl.learning.uplink import schedule
 from jdtfl.learning.workload import Workload, guessed_workload
-from jdtfl.learning.world import State, World, first_state, make_world, round_key
+from jdtfl.learning.world import State, World, first_state, make_world, recorded_now, round_key
 from jdtfl.numerics.paths import tuned
 from jdtfl.numerics.streams import Purpose
 from jdtfl.radio.fading import evolved_links, fading_of
@@ -77,14 +79,19 @@ def run_round(
 
     correlation = jnp.asarray(settings.fading_correlation)
     links = evolved_links(key(Purpose.SCATTER), state.links, correlation)
-    fading, coupling = fading_of(key(Purpose.FADING), links, world.mean_gain, settings, memory)
-    candidates = _candidates(state, world, world.mean_gain * fading, settings)
+    recorded = recorded_now(world, state)
+    mean_gain = recorded.get("gain", world.mean_gain)
+    placed = links._replace(distance_m=recorded.get("distance_m", links.distance_m))
+    fading, coupling = fading_of(key(Purpose.FADING), placed, mean_gain, settings, memory)
+    candidates = _candidates(state, world, mean_gain * fading, settings)
     flat = None if ledger is None or world.battery_j is None else ledger.flat
     selected = select(key(Purpose.SELECTION), candidates, settings, memory, flat)
 
     # From here on, a setting's values for each client are those of the selected ones.
     forgiveness, settings = settings.forgiveness, of_selected(selected, state, world, settings)
     cell = _cell(key(Purpose.SCHEME), selected, candidates, coupling)
+    if (subchannel := own_subchannels(recorded, settings)) is not None:
+        cell = cell.replace(subchannel=subchannel[selected])
     planned = schedule(cell, None if flat is None else flat[selected], settings, memory)
     memory |= planned.plan.memory if planned.plan else {}
     mapped = jnp.round(planned.service.twin_ratio * cell.samples)
@@ -140,15 +147,23 @@ def run_round(
 
 @jax.jit
 @tuned
-def simulate(key: PRNGKeyArray, settings: Settings, data: Dataset) -> tuple[Any, Record]:
+def simulate(
+    key: PRNGKeyArray, settings: Settings, data: Dataset, channels: Any = None
+) -> tuple[Any, Record]:
     """A whole run as a pure function: the final parameters, and a `Record` stacked over rounds.
 
     Of a model with batch statistics or other state, all variables come back, by collection.
     `jax.vmap(simulate, (0, None, None))` runs many seeds at once. Nothing is checked or saved, so
     look at `diverged` and `invalid`. `train` does both for you.
+
+    `channels` are linear gains or complex amplitudes, as a pool or as (rounds, M). No Rayleigh
+    fading is added to them.
     """
+    links = None
+    if channels is not None:
+        settings, links = given_gains(settings, jnp.asarray(channels))
     settings = fitted(settings, settings.clients, SPECS)
-    world = make_world(key, settings, data)
+    world = make_world(key, settings, data, links)
     state, records = jax.lax.scan(
         lambda state, _: run_round(state, world, settings, data),
         first_state(world, settings, data),

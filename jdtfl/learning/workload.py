@@ -8,7 +8,6 @@ import numpy as np
 from jdtfl.game.schemes import scheme_of
 from jdtfl.numerics.loops import Expected
 from jdtfl.settings import Settings
-from jdtfl.settings.parts import Plugin
 
 
 class Workload(NamedTuple):
@@ -28,8 +27,11 @@ def _workload(settings: Settings, least: float, most: float, twin_ratio: float) 
 
 
 def workload_of(settings: Settings, sizes: Any = None) -> Workload:
-    """The clients' `sizes` count only under a user's own partition, which ignores the settings'."""
-    if sizes is not None and isinstance(settings.partition, Plugin):
+    """The clients' `sizes` count only where they are not the settings', but a user's own."""
+    if (
+        sizes is not None
+        and not settings.samples_min <= np.min(sizes) <= np.max(sizes) <= settings.samples_max
+    ):
         # A few huge clients must not set the length of every round. Powers of two compile rarely.
         usual = np.mean(sizes), np.quantile(sizes, 1 - 1 / (settings.resolved("selected") + 1))
         least, most = (2 ** math.ceil(math.log2(max(size, 1))) for size in usual)

@@ -2,11 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
 from jdtfl.data.dataset import Dataset
 from jdtfl.game.cell import place_clients
+from jdtfl.game.recorded import Recorded, from_pool, large_scale
 from jdtfl.learning.ledger import Ledger, keeps_ledger
 from jdtfl.learning.modules import PARAMETERS, STATISTICS, Variables
 from jdtfl.learning.network import network_of, value_count
@@ -16,7 +18,7 @@ from jdtfl.learning.reputation import History
 from jdtfl.numerics.precision import cast, dtype_of
 from jdtfl.numerics.streams import Purpose, client_uniforms, subkey
 from jdtfl.radio.fading import Links, fresh_links
-from jdtfl.radio.luck import is_shadowed, random_luck
+from jdtfl.radio.luck import Luck, is_shadowed, random_luck
 from jdtfl.radio.path_loss import large_scale_gain
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.stateful import Memory
@@ -32,6 +34,8 @@ class World(NamedTuple):
     poisoner: Bool[Array, "M"]
     partition: Partition
     battery_j: Float[Array, "M"] | None
+    # Of a user's channels, each as (rounds, M), or as (1, M) if it does not change.
+    recorded: Recorded | None = None
 
 
 class State(NamedTuple):
@@ -69,20 +73,48 @@ def _batteries_j(key: PRNGKeyArray, settings: Settings) -> Float[Array, "M"] | N
     return settings.battery_j * (1 + settings.battery_spread * (2 * uniform - 1))
 
 
-def make_world(key: PRNGKeyArray, settings: Settings, data: Dataset) -> World:
+def _of_run(key: PRNGKeyArray, links: Recorded, luck: Luck, settings: Settings) -> Recorded:
+    """From a pool, or from (rounds, M) arrays. The gains have their path loss and shadowing."""
+    rounds = {name: jnp.asarray(values, dtype_of(settings)) for name, values in links.items()}
+    if (some := next(iter(rounds.values()))).ndim == 1:
+        drawn = from_pool(key, settings.clients, len(some))
+        rounds = {name: values[drawn][None] for name, values in rounds.items()}
+    distance_m, gain = jax.vmap(lambda own: large_scale(own, luck, settings))(rounds)
+    return rounds | {
+        "gain": gain,
+        "distance_m": distance_m if "distance_m" in rounds else distance_m[:1],
+    }
+
+
+def recorded_now(world: World, state: State) -> Recorded:
+    """For the round that follows `state`."""
+    rounds = world.recorded or {}
+    return {name: own[jnp.minimum(state.round, len(own) - 1)] for name, own in rounds.items()}
+
+
+def make_world(
+    key: PRNGKeyArray, settings: Settings, data: Dataset, links: Recorded | None = None
+) -> World:
     settings = cast(settings, dtype_of(settings))
     luck = random_luck(key, settings.clients, dtype_of(settings), is_shadowed(settings))
     distance_m, samples = place_clients(luck, settings)
+    if links is None:
+        recorded, mean_gain = None, large_scale_gain(distance_m, luck.shadow, settings)
+    else:
+        recorded = _of_run(key, links, luck, settings)
+        distance_m, mean_gain = recorded["distance_m"][0], recorded["gain"][0]
+        samples = recorded["samples"][0] if "samples" in recorded else samples
     # By rank, so that a larger share of poisoners keeps the smaller share's.
     lots, _ = client_uniforms(subkey(key, Purpose.POISONERS), settings.clients, jnp.float32)
     poisoners = jnp.floor(settings.poisoners * settings.clients * (1 + 1e-6) + 0.5)
     return World(
         key,
         distance_m,
-        large_scale_gain(distance_m, luck.shadow, settings),
+        mean_gain,
         jnp.argsort(jnp.argsort(lots)) < poisoners.astype(jnp.int32),
         partition(subkey(key, Purpose.PARTITION), samples.astype(jnp.int32), data, settings),
         _batteries_j(subkey(key, Purpose.BATTERY), settings),
+        recorded,
     )
 
 

@@ -43,6 +43,7 @@ class Purpose(enum.IntEnum):
     BATTERY = enum.auto()
     COMPRESSION = enum.auto()
     DROPOUT = enum.auto()
+    POOL = enum.auto()
 
 
 @jax.jit
@@ -113,6 +114,23 @@ def client_uniforms(
         return uniform_of(first, dtype), uniform_of(second, dtype)
 
     return jax.lax.map(of_client, jnp.arange(clients, dtype=jnp.uint32))
+
+
+def client_choices(key: PRNGKeyArray, counts: Int[ArrayLike, "N"]) -> Int[Array, "N"]:
+    """For each client, a whole number below its count. A float32 could not tell millions apart."""
+    encrypt, sixteen = _cipher(key), np.uint32(16)
+
+    def of_client(numbered: tuple[Array, Array]) -> Array:
+        client, count = numbered
+        bits, _ = encrypt(client + np.uint32(Purpose.CLIENT), 0)
+        # The high word of bits × count, from halves, since 64-bit integers may be switched off.
+        (a, b), (c, d) = ((word >> sixteen, word & np.uint32(0xFFFF)) for word in (bits, count))
+        middle = a * d + (b * d >> sixteen)
+        carried = (middle & np.uint32(0xFFFF)) + b * c >> sixteen
+        return (a * c + (middle >> sixteen) + carried).astype(jnp.int32)
+
+    counts = jnp.asarray(counts, jnp.uint32)
+    return jax.lax.map(of_client, (jnp.arange(len(counts), dtype=jnp.uint32), counts))
 
 
 def sample_noise(

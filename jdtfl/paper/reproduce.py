@@ -12,7 +12,7 @@ from jdtfl.data.load import load_data
 from jdtfl.engine.compilations import keeping_compilations
 from jdtfl.engine.files import write_json
 from jdtfl.engine.folder import MANIFEST, Manifest, claimed, new_manifest, result_folder
-from jdtfl.engine.grid import Grid, checked_seed, checked_settings
+from jdtfl.engine.grid import Grid, checked_settings
 from jdtfl.engine.watch import duration, say, watching
 from jdtfl.faults import CORRECTED
 from jdtfl.grids.estimate import remaining
@@ -28,7 +28,7 @@ from jdtfl.settings import InputError, Settings
 from jdtfl.settings.idle import asks_for_something, note_idle
 from jdtfl.settings.notes import each_note_once
 from jdtfl.settings.plain import plain_settings, plain_values
-from jdtfl.settings.spec import checked_count
+from jdtfl.settings.spec import checked_count, checked_seed
 from jdtfl.training.kind import TRAINING
 
 _WORK_NAMES = {"cost": "cells", "mnist": "MNIST runs", "cifar10": "CIFAR-10 runs"}

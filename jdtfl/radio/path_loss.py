@@ -65,7 +65,12 @@ def large_scale_gain(
     distance_m: Float[Array, "M"], shadow: Float[Array, "M"] | None, settings: Settings
 ) -> Float[Array, "M"]:
     """Path loss, and log-normal shadowing from standard normal draws."""
-    gain = mean_gain(distance_m, settings)
+    return shadowed(mean_gain(distance_m, settings), shadow, settings)
+
+
+def shadowed(
+    gain: Float[Array, "M"], shadow: Float[Array, "M"] | None, settings: Settings
+) -> Float[Array, "M"]:
     if shadow is None:
         return gain
     return gain * jnp.exp(settings.shadowing_db * (math.log(10) / 10) * shadow)

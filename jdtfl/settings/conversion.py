@@ -74,6 +74,7 @@ _STORED = {
     "_dbm_per_hz": "dBm/Hz",
     "_per_sample": "cycles",
     "_bits": "bit",
+    "_dbm": "dBm",
     "_db": "dB",
     "_hz": "Hz",
     "_j": "J",

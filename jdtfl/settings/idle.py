@@ -1,9 +1,10 @@
 """When a setting cannot affect the results, and why."""
 
 import math
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
+from jdtfl.settings.implied import gives_sizes
 from jdtfl.settings.notes import note
 from jdtfl.settings.parts import Plugin
 from jdtfl.settings.schema import (
@@ -163,7 +164,7 @@ _TRAINING_RULES = (
     _Rule(
         ["samples_min", "samples_max"],
         "the partition gives the clients' sizes",
-        lambda s: _own(s.partition),
+        gives_sizes,
     ),
     _Rule(["learning_rate"], _OWN_RATE, lambda s: has_fixed_rate(s.optimiser)),
     _Rule(["server_learning_rate"], _OWN_RATE, lambda s: has_fixed_rate(s.server_optimiser)),
@@ -187,7 +188,7 @@ _TRAINING_RULES = (
     _Rule(
         [*_WEIBULL, "weight_accuracy"],
         "all clients have equally many samples",
-        lambda s: s.samples_min == s.samples_max and not (_own(s.selection) or _own(s.partition)),
+        lambda s: s.samples_min == s.samples_max and not (_own(s.selection) or gives_sizes(s)),
     ),
     _Rule(
         ["forgiveness", "weight_interaction"],
@@ -219,11 +220,19 @@ _BY_TASK: dict[str, Iterable[_Rule]] = {
 }
 
 
-def why_idle(name: str, settings: Settings, task: str) -> str | None:
-    """Why `name` cannot affect a "cost" trial, a "train" run or a file's "solve", if it cannot."""
+def why_idle(
+    name: str, settings: Settings, task: str, replaced: Mapping[str, str | None] = {}
+) -> str | None:
+    """Why `name` cannot affect a "cost" trial, a "train" run or a file's "solve", if it cannot.
+
+    `replaced` has the reasons for settings that a user's files do without.
+    """
     if name in read_by_parts(settings):
         return None
-    return next((r.reason for r in _BY_TASK[task] if name in r.names and r.holds(settings)), None)
+    reasons = (
+        rule.reason for rule in _BY_TASK[task] if name in rule.names and rule.holds(settings)
+    )
+    return replaced.get(name) or next(reasons, None)
 
 
 def asks_for_something(name: str, value: Any) -> bool:
@@ -235,9 +244,7 @@ def note_idle(subject: str, reason: str) -> None:
     note(f"{subject} cannot affect the results: {reason}")
 
 
-def note_idle_settings(settings: Settings, task: str, **unused: str) -> None:
-    """`unused` has the reasons for settings that the caller itself does without."""
+def note_idle_settings(settings: Settings, task: str, replaced: Mapping[str, str] = {}) -> None:
     for name, value in vars(settings).items():
-        reason = unused.get(name) or why_idle(name, settings, task)
-        if reason and asks_for_something(name, value) and name not in read_by_parts(settings):
+        if (reason := why_idle(name, settings, task, replaced)) and asks_for_something(name, value):
             note_idle(name, reason)

@@ -74,8 +74,10 @@ class Settings:
     """
 
     # Which of _SWITCHES may be above zero. That changes the computation, so it is static.
-    __slots__ = ("__dict__", "__weakref__", "nonzero")
+    __slots__ = ("__dict__", "__weakref__", "named", "nonzero")
     nonzero: ClassVar[frozenset[str]]
+    # Those that were given. A user's files may imply the others. This is no part of the pytree.
+    named: ClassVar[frozenset[str]]
 
     clients: int = size(20, 1, 100_000, "M, the clients to select from", **_PAPER_TRAINING)
     selected: int = size(5, 1, MAX_SELECTED, "N, the clients in a cell or a round", **_PAPER)
@@ -130,7 +132,7 @@ class Settings:
         "mnist", "mnist fashion_mnist cifar10 custom", "the data set", **_PAPER_TRAINING
     )
     partition: Any = part(
-        "iid", "iid non_iid dirichlet", "who holds which samples", **_PAPER_TRAINING
+        "iid", "iid non_iid dirichlet natural", "who holds which samples", **_PAPER_TRAINING
     )
     labels_per_client: Any = size(
         None, 1, 1000, "for non_iid; None is 5 on CIFAR-10, else 1", **_PAPER_TRAINING
@@ -239,11 +241,13 @@ class Settings:
 
     def __init__(self, **values: Any) -> None:
         self._assign(DEFAULTS, values, nonzero=frozenset())
+        self._fill({"named": frozenset(values)})
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some settings changed, and checked."""
         changed = object.__new__(type(self))
         changed._assign(vars(self), changes, self.nonzero)
+        changed._fill({"named": frozenset({*getattr(self, "named", ()), *changes})})
         return changed
 
     def resolved(self, name: str) -> Any:
@@ -274,7 +278,10 @@ class Settings:
 
     def __reduce__(self) -> tuple[Any, ...]:
         leaves, static = flatten(self)
-        return unflatten, (static, leaves)
+        return unflatten, (static, leaves), {"named": getattr(self, "named", frozenset())}
+
+    def __setstate__(self, state: Mapping[str, Any]) -> None:
+        self._fill(state)
 
     def __repr__(self) -> str:
         changed = (

@@ -139,6 +139,10 @@ def checked_count(name: str, value: Any, low: int, high: int) -> int:
     return Spec("size", name, low=low, high=high, whole=True).checked(name, value)
 
 
+def checked_seed(seed: Any) -> int:
+    return checked_count("seed", seed, 0, 2**53 - 1)
+
+
 def _field(default: Any, spec: Spec) -> Any:
     return dataclasses.field(default=default, metadata={"spec": spec})
 

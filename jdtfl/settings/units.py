@@ -14,6 +14,7 @@ _SUFFIXES = {
     "_dbm_per_hz": _Unit("dBm per hertz", "dbmhz"),
     "_per_sample": _Unit("cycles per sample", ""),
     "_bits": _Unit("bits", "bit"),
+    "_dbm": _Unit("dBm", ""),
     "_db": _Unit("dB", "decibel decibels"),
     "_hz": _Unit("hertz", "hertz"),
     "_j": _Unit("joules", "joule joules"),

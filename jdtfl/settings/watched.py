@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -50,9 +50,11 @@ def call_part(
     return call_remembering(memory, name, f"{name} {value}", part, **arguments, settings=shown)
 
 
-def first_memory(settings: Settings, parameter_count: int) -> Memory:
+def first_memory(
+    settings: Settings, parameter_count: int, names: Iterable[str] = REMEMBERING
+) -> Memory:
     memory = {}
-    for name in REMEMBERING:
+    for name in names:
         value = getattr(settings, name)
         if isinstance(value, Plugin) and (part := stateful_in(value.part)):
             shown = shown_to(value, settings)

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from jdtfl.data.channels.channels import Channels
 from jdtfl.data.dataset import Dataset
 from jdtfl.game.schemes import check_cost_settings
 from jdtfl.learning.network import value_count
@@ -12,6 +13,7 @@ from jdtfl.learning.partition import Partition
 from jdtfl.numerics.precision import check_precision
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.idle import has_fixed_rate
+from jdtfl.settings.implied import gives_sizes
 from jdtfl.settings.notes import note
 from jdtfl.settings.parts import Plugin
 
@@ -19,11 +21,12 @@ MAX_REPUTATIONS = 50_000_000
 MAX_UPLOAD_VALUES = 2**31
 
 
-def check_training_settings(settings: Settings) -> None:
+def check_training_settings(settings: Settings, counted: bool = True) -> None:
+    """Unless the clients are `counted`, a file may yet say how many there are."""
     check_precision(settings.precision)
-    if settings.selected > settings.clients:
+    if counted and settings.selected > settings.clients:
         raise InputError(f"selected ({settings.selected}) is above clients ({settings.clients})")
-    if settings.resolved("rounds") * settings.clients > MAX_REPUTATIONS:
+    if counted and settings.resolved("rounds") * settings.clients > MAX_REPUTATIONS:
         raise InputError(f"rounds × clients is past the limit of {MAX_REPUTATIONS:,}")
     if settings.scheme != "ideal":
         check_cost_settings(settings)
@@ -45,10 +48,38 @@ def check_rates(points: Iterable[Settings]) -> None:
             )
 
 
-def check_data(settings: Settings, data: Dataset) -> None:
+def _check_recorded(settings: Settings, channels: Channels) -> None:
+    if "samples" in channels.links and gives_sizes(settings):
+        note(
+            f"ignoring the column samples: partition {settings.partition} gives the clients' sizes"
+        )
+    elif channels.extremes.get("samples", (1,))[0] < 1:
+        place = channels.place_of(int(channels.links["samples"].argmin()))
+        raise InputError(f"{channels.called}: {place}: in training, a client needs a sample")
+    if "model_bits" in channels.links and settings.accounting == "actual":
+        note("ignoring the column model_bits: actual accounting takes the model's true size")
+
+
+def _check_natural(settings: Settings, data: Dataset) -> None:
+    if data.client_names is None:
+        raise InputError(
+            "partition natural needs data that names its clients: LEAF's JSON, or a table with a "
+            "client column"
+        )
+    if settings.clients > (count := len(data.client_names)):
+        raise InputError(f"clients is {settings.clients:,}, but the data has {count:,}")
+    if settings.clients < count:
+        note(f"training on the first {settings.clients:,} of the data's {count:,} clients")
+
+
+def check_data(settings: Settings, data: Dataset, channels: Channels | None = None) -> None:
     available, classes = len(data.train_labels), len(data.class_counts)
     needed = settings.validation_samples + settings.clients * settings.samples_min
-    if isinstance(settings.partition, Plugin):
+    if channels:
+        _check_recorded(settings, channels)
+    if settings.partition == "natural":
+        _check_natural(settings, data)
+    if gives_sizes(settings) or (channels and "samples" in channels.links):
         if settings.validation_samples + settings.clients > available:
             raise InputError(
                 f"the {available:,} training samples are too few for {settings.clients:,} clients "
@@ -68,10 +99,12 @@ def check_model_size(settings: Settings, parameters: object) -> None:
         )
 
 
-def misfit(settings: Settings, data: Dataset, partition: Partition) -> InputError:
-    """The cause of a partition's shortfall."""
-    if not isinstance(settings.partition, Plugin):
-        return _too_few_samples(settings, data, float(partition.shortfall))
+def misfit(
+    settings: Settings, data: Dataset, partition: Partition, is_recorded: bool
+) -> InputError:
+    """The cause of a partition's shortfall. The sizes may be recorded with a user's channels."""
+    if not gives_sizes(settings):
+        return _too_few_samples(settings, data, float(partition.shortfall), is_recorded)
     holders = np.count_nonzero(partition.sizes)
     if partition.shortfall == settings.resolved("selected") - holders:
         return InputError(
@@ -84,12 +117,17 @@ def misfit(settings: Settings, data: Dataset, partition: Partition) -> InputErro
     )
 
 
-def _too_few_samples(settings: Settings, data: Dataset, shortfall: float) -> InputError:
+def _too_few_samples(
+    settings: Settings, data: Dataset, shortfall: float, is_recorded: bool = False
+) -> InputError:
+    sizes = f"{settings.samples_min:,.0f} to {settings.samples_max:,.0f} each"
+    names = "clients, samples_min or samples_max"
+    if is_recorded:
+        sizes, names = "the channels' samples", "those, or set that column to ignore"
     return InputError(
         f"too few samples for the {settings.partition} partition: the {len(data.train_labels):,} "
         f"training samples fall at least {shortfall:,.0f} short of {settings.clients:,} clients "
-        f"with {settings.samples_min:,.0f} to {settings.samples_max:,.0f} each and "
-        f"{settings.validation_samples:,} for validation. Lower clients, samples_min or samples_max"
+        f"with {sizes} and {settings.validation_samples:,} for validation. Lower {names}"
     )
 
 

@@ -44,7 +44,7 @@ def shared_workload(settings: Sequence[Settings], worlds: Sequence[World]) -> Wo
     """A CPU needs none, and so compiles no round again for other sample counts."""
     if not accelerated():
         return None
-    sizes = (world.partition.sizes for world in worlds)
+    sizes = (np.asarray(world.partition.sizes) for world in worlds)
     return jax.tree.map(lambda *counts: max(counts), *map(workload_of, settings, sizes))
 
 
@@ -55,7 +55,10 @@ def bytes_per_run(trainer: Trainer, data: Dataset) -> int:
         program = jax.make_jaxpr(run_round)(*trainer.shapes, settings, data)
     shared = {data.train_images.size, data.test_images.size}
     arrays = (variable.aval for equation in equations(program) for variable in equation.outvars)
-    return _LARGEST_ALIVE * max(a.size * a.dtype.itemsize for a in arrays if a.size not in shared)
+    largest = max(a.size * a.dtype.itemsize for a in arrays if a.size not in shared)
+    recorded = jax.tree.leaves(trainer.shapes[1].recorded)
+    # A run keeps its own world beside the stacked one.
+    return _LARGEST_ALIVE * largest + 2 * sum(a.size * a.dtype.itemsize for a in recorded)
 
 
 def fitting_runs(trainer: Trainer, data: Dataset) -> int:

@@ -19,6 +19,7 @@ from jdtfl.engine.identity import digest_of
 from jdtfl.engine.plan import even_parts
 from jdtfl.engine.task import Site, Unit
 from jdtfl.numerics.platforms import accelerated
+from jdtfl.settings.implied import is_named
 from jdtfl.settings.notes import note
 from jdtfl.training.checkpoint import Records
 from jdtfl.training.checks import check_rates, check_training_settings
@@ -49,11 +50,18 @@ def _result_of(records: Records) -> RunResult:
     }
 
 
+def datasets_for(points: list[Point], data: Any) -> dict[str, Dataset]:
+    """By name. What can be checked without them is checked first."""
+    check_rates(point.settings for point in points)
+    for _, settings, _ in points:
+        check_training_settings(settings, counted=is_named(settings, "clients"))
+    return {name: load_data(name, data) for name in sorted({p.settings.dataset for p in points})}
+
+
 class TrainTask:
     """Training runs at each point of a grid. Trial t has the same draws at every point."""
 
-    def __init__(self, grid: Grid, points: list[Point], data: Any) -> None:
-        check_rates(point.settings for point in points)
+    def __init__(self, grid: Grid, points: list[Point], loaded: dict[str, Dataset]) -> None:
         for point in points:
             check_training_settings(point.settings)
         local, self._raw = jax.local_devices(), grid.raw
@@ -64,9 +72,6 @@ class TrainTask:
         for slot in range(self.threads):
             self._free.put(local[slot % len(local)])
 
-        loaded = {
-            name: load_data(name, data) for name in sorted({p.settings.dataset for p in points})
-        }
         described = {name: describe(dataset) for name, dataset in loaded.items()}
         if len({facts["sha256"] for facts in described.values()}) < len(described):
             note(
@@ -76,7 +81,13 @@ class TrainTask:
         self.provenance = {"data": described}
         self._data = {(name, d): jax.device_put(loaded[name], d) for name in loaded for d in local}
         trainers = [
-            Trainer(s, grid.seed, self._data[s.dataset, local[0]], described[s.dataset]["sha256"])
+            Trainer(
+                s,
+                grid.seed,
+                self._data[s.dataset, local[0]],
+                described[s.dataset]["sha256"],
+                grid.channels,
+            )
             for s in (point.settings for point in points)
         ]
         self.ids = [digest_of([trainer.id, trainer.rounds]) for trainer in trainers]

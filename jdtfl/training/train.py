@@ -2,12 +2,15 @@
 
 import functools
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from jdtfl.data.channels.checks import check_use
+from jdtfl.data.channels.load import channels_from
 from jdtfl.data.dataset import describe
 from jdtfl.data.load import load_data
 from jdtfl.engine.compilations import keeping_compilations
@@ -21,7 +24,6 @@ from jdtfl.engine.folder import (
     new_manifest,
     result_folder,
 )
-from jdtfl.engine.grid import checked_seed
 from jdtfl.engine.identity import forget_traces
 from jdtfl.engine.table import rows_of
 from jdtfl.engine.watch import watching
@@ -29,11 +31,13 @@ from jdtfl.faults import CORRECTED, why_redone
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.client_ids import ClientIds
 from jdtfl.settings.idle import note_idle_settings
+from jdtfl.settings.implied import is_named, with_implied
 from jdtfl.settings.notes import each_note_once
 from jdtfl.settings.plain import plain_settings
-from jdtfl.settings.spec import checked_count
+from jdtfl.settings.spec import checked_count, checked_seed
 from jdtfl.training.checkpoint import Records, named_arrays, write_arrays
 from jdtfl.training.checks import check_training_settings
+from jdtfl.training.implied import implied_in_training
 from jdtfl.training.kind import TRAINING
 from jdtfl.training.loop import Run, play
 from jdtfl.training.metrics import running_totals, summary_of
@@ -58,7 +62,7 @@ def _round_columns(records: Records) -> dict[str, Any]:
     }
 
 
-def _client_columns(finished: Run, records: Records) -> dict[str, Any]:
+def _client_columns(finished: Run, records: Records, data: Any) -> dict[str, Any]:
     world, ledger = finished.world, finished.state.ledger
     selected, count = records["selected"], len(world.poisoner)
     groups = {"selected": selected.ravel()}
@@ -82,13 +86,15 @@ def _client_columns(finished: Run, records: Records) -> dict[str, Any]:
         }
     if isinstance(given := getattr(finished.trainer.settings.partition, "part", None), ClientIds):
         columns["id"] = given.ids.tolist()
+    elif finished.trainer.settings.partition == "natural":
+        columns["id"] = data.client_names[:count]
     return columns
 
 
 def _write(folder: Path, finished: Run, data: Any) -> None:
     records = finished.records()
     write_csv(folder / "rounds.csv", rows_of(_round_columns(records)))
-    write_csv(folder / "clients.csv", rows_of(_client_columns(finished, records)))
+    write_csv(folder / "clients.csv", rows_of(_client_columns(finished, records, data)))
     reputations = enumerate(records["reputation"], start=1)
     write_csv(
         folder / "reputation.csv",
@@ -98,7 +104,7 @@ def _write(folder: Path, finished: Run, data: Any) -> None:
     if data.feature_mean is not None:
         scaling = {"pixel_mean": data.feature_mean, "pixel_std": data.feature_std}
     if data.label_values is not None:
-        scaling["label_values"] = data.label_values
+        scaling["label_values"] = np.asarray(data.label_values)
     write_arrays(folder / "model.npz", named_arrays(finished.state.variables()) | scaling)
 
 
@@ -119,6 +125,8 @@ def train(
     overwrite: bool = False,
     progress: bool = True,
     figures: bool = True,
+    channels: Any = None,
+    columns: Mapping[str, str] | None = None,
 ) -> TrainingRun:
     """Train, or carry on from the folder's checkpoint, and return the table of rounds.
 
@@ -131,6 +139,9 @@ def train(
         overwrite: replace different results in `out`, where the default is to refuse.
         progress: show live progress on standard error.
         figures: draw the figures.
+        channels: what `load_channels` takes or returns: a pool that the clients are drawn from,
+            or (rounds, M) gains, which also give `rounds` and `clients` unless you name them.
+        columns: their names in the channels, each with ours.
 
     A run that diverges stops there, and says so in `summary["diverged"]`.
     """
@@ -141,14 +152,19 @@ def train(
         raise InputError("train takes a Settings with one value for each setting")
     seed = checked_seed(seed)
     trial = checked_count("trial", trial, 0, TRAINING.max_trials)
-    check_training_settings(settings)
+    channels = channels_from(channels, columns)
+    check_training_settings(settings, counted=is_named(settings, "clients"))
     forget_traces([settings])
     loaded = load_data(settings.dataset, data)
+    settings = with_implied(settings, implied_in_training([loaded], [settings], channels))
+    check_training_settings(settings)
+    if channels:
+        check_use(channels, [settings], "train")
     described = describe(loaded)
     on_device = jax.device_put(loaded, jax.local_devices()[0])
-    trainer = Trainer(settings, seed, on_device, described["sha256"])
+    trainer = Trainer(settings, seed, on_device, described["sha256"], channels)
     trainer.world(trial)
-    note_idle_settings(settings, "train")
+    note_idle_settings(settings, "train", channels.replaced if channels else {})
     run_id = f"{trainer.id}-{trial}"
     manifest = new_manifest(
         "run",
@@ -159,6 +175,7 @@ def train(
         precision=settings.precision,
         settings=plain_settings(settings, "train"),
         data={settings.dataset: described},
+        **({"channels": channels.source} if channels else {}),
         points=[{"id": run_id}],
     )
     clash = functools.partial(conflict, new=manifest, lost=_lost)

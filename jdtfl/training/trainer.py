@@ -4,6 +4,8 @@ from typing import Any
 
 import jax
 
+from jdtfl.data.channels.channels import Channels
+from jdtfl.data.channels.uses import for_training
 from jdtfl.data.dataset import Dataset
 from jdtfl.engine.identity import code_digest, work_id
 from jdtfl.faults import training_faults
@@ -13,7 +15,7 @@ from jdtfl.numerics.paths import tuned
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.numerics.streams import trial_key, words_of
 from jdtfl.settings import Settings
-from jdtfl.settings.parts import Plugin
+from jdtfl.settings.implied import gives_sizes
 from jdtfl.settings.plain import has_plugins, plain_settings
 from jdtfl.settings.schema import PARTITIONING
 from jdtfl.training.checks import check_data, check_model_size, misfit
@@ -64,25 +66,34 @@ def _for_setup(settings: Settings) -> Settings:
 class Trainer:
     """Runs of one setting, one for each trial index."""
 
-    def __init__(self, settings: Settings, seed: int, data: Dataset, digest: str) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        seed: int,
+        data: Dataset,
+        digest: str,
+        channels: Channels | None = None,
+    ) -> None:
         """`data` is on a device, and `digest` is its checksum."""
-        check_data(settings, data)
+        check_data(settings, data, channels)
+        self._links = for_training(channels) if channels else None
         # The target is only read off the results: it is no part of the work or of its id.
         settings = settings.replace(target_accuracy=None)
         self.settings, self.rounds = settings, settings.resolved("rounds")
         self.round_settings = _for_rounds(settings)
         self._seed, self._data = seed, data
         with precision_scope(settings.precision):
-            world = _make_world.eval_shape(self._key(0), _for_setup(settings), data)
+            world = _make_world.eval_shape(self._key(0), _for_setup(settings), data, self._links)
             state = _first_state.eval_shape(world, _for_setup(settings), data)
             check_model_size(settings, state.parameters)
             self.shapes = state, world
             code = None
             if has_plugins(settings):
-                code = code_digest(_make_world, self._key(0), settings, data)
+                code = code_digest(_make_world, self._key(0), settings, data, self._links)
                 code += code_digest(_first_state, world, settings, data)
                 code += code_digest(run_round, state, world, settings, data)
         defining: dict[str, Any] = {"data": digest, "code": code, "streams": _stream_probe()}
+        defining |= {"channels": channels.identity} if channels else {}
         if faults := training_faults(plain_settings(settings, "train")):
             defining["corrected"] = faults
         # Without the number of rounds, so that a run can be carried further.
@@ -93,9 +104,12 @@ class Trainer:
 
     def world(self, trial: int, data: Dataset | None = None) -> World:
         with precision_scope(self.settings.precision):
-            world = _make_world(self._key(trial), _for_setup(self.settings), data or self._data)
+            world = _make_world(
+                self._key(trial), _for_setup(self.settings), data or self._data, self._links
+            )
         if world.partition.shortfall:
-            raise misfit(self.settings, self._data, jax.device_get(world.partition))
+            is_recorded = "samples" in (self._links or ())
+            raise misfit(self.settings, self._data, jax.device_get(world.partition), is_recorded)
         return world
 
     def first_state(self, world: World, data: Dataset) -> State:
@@ -105,7 +119,7 @@ class Trainer:
     @property
     def partitioning(self) -> Any:
         """Trainers that agree in this deal out the same numbers of samples."""
-        if isinstance(self.settings.partition, Plugin):
+        if gives_sizes(self.settings):
             return self.id
         return tuple(getattr(self.settings, name) for name in PARTITIONING)
 

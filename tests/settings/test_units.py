@@ -51,7 +51,7 @@ def test_one_value_in_any_spelling_is_the_same_work(name, value, spellings):
         ("model_bits", "2 Mbps", "not known"),
         ("battery_j", "3000 mAh", "not known"),
         ("bandwidth_hz", "0,5 MHz", "Write a decimal point"),
-        ("bandwidth_hz", "MHz", "must be a number"),
+        ("bandwidth_hz", "MHz", "must be a plain number.* or one with a unit"),
         ("selected", "5 W", "takes no unit"),
         ("nakagami_m", "2 m", "takes no unit"),
         ("shadowing_db", "8 %", "its units are dB"),

@@ -1,0 +1,62 @@
+"""A cost trial on a user's channels: a draw from their pool, or their cell of that number."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jdtfl.data.channels.channels import Channels
+from jdtfl.engine import devices
+from jdtfl.game.cell import Cell
+from jdtfl.game.recorded import from_pool, recorded_cell
+from jdtfl.numerics.precision import precision_scope
+from jdtfl.settings import Settings
+
+_STARTS = "starts"
+
+
+class Recording(NamedTuple):
+    """What a kernel is compiled for, of some channels."""
+
+    columns: tuple[str, ...]
+    links: int
+    cells: int | None
+    ragged: bool
+
+    @classmethod
+    def of(cls, channels: Channels) -> "Recording":
+        sizes, columns = channels.sizes, tuple(sorted(channels.links))
+        if sizes is None:
+            return cls(columns, len(channels), None, False)
+        return cls(columns, len(channels), len(sizes), bool(sizes.min() < sizes.max()))
+
+
+@functools.lru_cache(maxsize=2)
+def on_devices(channels: Channels, precision: str) -> dict[str, Array]:
+    """The table that `cell_at` reads. It is sent once, and not with each call."""
+    table = {name: values.astype(precision) for name, values in channels.links.items()}
+    if Recording.of(channels).ragged:
+        table[_STARTS] = channels.starts.astype(np.int32)
+    with precision_scope(precision):
+        return devices.shared(table)
+
+
+def cell_at(
+    recording: Recording, key: Array, number: Array, settings: Settings, table: Mapping[str, Any]
+) -> Cell:
+    clients, active = jnp.arange(settings.selected, dtype=jnp.int32), None
+    if recording.cells is None:
+        links = from_pool(key, settings.selected, recording.links)
+    else:
+        # A block's padding lies past the last cell.
+        number = jnp.minimum(number, np.uint32(recording.cells - 1)).astype(jnp.int32)
+        links = number * settings.selected + clients
+        if recording.ragged:
+            first, stop = table[_STARTS][number], table[_STARTS][number + 1]
+            links, active = jnp.minimum(first + clients, stop - 1), first + clients < stop
+    own = {n: table[n].at[links].get(mode="promise_in_bounds") for n in recording.columns}
+    cell = recorded_cell(key, own, settings)
+    return cell if active is None else cell.replace(active=active)

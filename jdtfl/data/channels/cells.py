@@ -1,0 +1,67 @@
+"""The cells of some channels as a batch, for `solve` and `solve_many`."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jdtfl.data.channels.channels import AS_RECORDED, Channels
+from jdtfl.data.channels.checks import check_as_cells
+from jdtfl.game.cell import Cell
+from jdtfl.game.recorded import recorded_cell
+from jdtfl.numerics.paths import tuned_for_cells
+from jdtfl.numerics.precision import cast, precision_scope
+from jdtfl.numerics.streams import trial_key, words_of
+from jdtfl.radio.path_loss import mean_gain
+from jdtfl.settings import Settings
+from jdtfl.settings.implied import with_implied
+from jdtfl.settings.notes import each_note_once
+from jdtfl.settings.parts import Plugin
+from jdtfl.settings.schema import CLIENT_LIMITS
+from jdtfl.settings.spec import checked_seed
+
+
+@jax.jit
+@tuned_for_cells
+def _cells(seed_words: Any, numbers: Any, links: dict[str, Any], settings: Settings) -> Cell:
+    def cell(number: Any, own: dict[str, Any]) -> Cell:
+        return recorded_cell(trial_key(seed_words, words_of(0), number), own, settings)
+
+    return jax.vmap(cell)(numbers, links)
+
+
+def draws(channels: Channels, settings: Settings) -> bool:
+    """Whether anything random is added to the table."""
+    spread = settings.nonzero & {"shadowing_db", "model_bits_spread"}
+    return "samples" not in channels.links or settings.fading != "none" or bool(spread)
+
+
+def batch(
+    channels: Channels, numbers: Any, settings: Settings, seed: int, keyed: bool = True
+) -> Cell:
+    """These cells, padded to the largest. Cell i has the draws of a sweep's trial i."""
+    first, sizes = channels.starts[numbers, None], np.diff(channels.starts)[numbers, None]
+    active = (clients := np.arange(sizes.max())[None]) < sizes
+    taken = first + np.minimum(clients, sizes - 1)
+    links = {name: own[taken].astype(settings.precision) for name, own in channels.links.items()}
+    if "gain" in links and not (keyed or draws(channels, settings)):  # nothing to compile
+        unread = ("distance_m", *["subchannel"] * (settings.subchannels == 1))
+        for name in links.keys() & CLIENT_LIMITS:
+            links[name][np.isnan(links[name])] = getattr(settings, name)
+        return Cell(**{n: own for n, own in links.items() if n not in unread}, active=active)
+    settings = settings.replace(selected=taken.shape[1])
+    if "gain" not in links and isinstance(settings.path_loss, Plugin):
+        # Outside `jit`, a user's law may use NumPy.
+        distance_m = jax.numpy.asarray(links["distance_m"].ravel())
+        gain = mean_gain(distance_m, cast(settings, settings.precision))
+        links["gain"] = np.reshape(np.asarray(gain), taken.shape)
+    cells = _cells(words_of(seed), np.array(numbers, np.uint32), links, settings)
+    return cells.replace(active=active)
+
+
+@each_note_once()
+def all_cells(channels: Channels, settings: Settings, seed: int) -> Cell:
+    settings = with_implied(settings, AS_RECORDED)
+    check_as_cells(channels, settings)
+    with precision_scope(settings.precision):
+        return batch(channels, np.arange(len(channels.starts) - 1), settings, checked_seed(seed))

@@ -1,0 +1,129 @@
+"""The settings that some channels rule out, and notes on what the others add to them."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jdtfl.data.channels.channels import Channels
+from jdtfl.numerics.precision import cast, precision_scope
+from jdtfl.radio.fading import fading_of, fresh_links
+from jdtfl.settings import InputError, Settings, located
+from jdtfl.settings.implied import gives_sizes
+from jdtfl.settings.notes import note
+from jdtfl.settings.parts import Plugin
+from jdtfl.settings.schema import MAX_SELECTED, ORDERED_PAIRS
+from jdtfl.settings.spec import ROUNDING
+from jdtfl.settings.watched import first_memory
+
+AS_POOL = "To draw from all its links instead, flatten the array or set the column cell to ignore"
+
+
+def check_cell_size(channels: Channels) -> None:
+    if (sizes := np.diff(channels.starts)).max() > MAX_SELECTED:
+        link = channels.starts[sizes.argmax()] + MAX_SELECTED
+        advice = "A cell column splits them, and a sweep draws cells from a pool of any size"
+        raise InputError(
+            f"{channels.called}: {channels.place_of(link)}: a cell may have up to {MAX_SELECTED} "
+            f"clients. {advice if channels.sizes is None else 'An array is (cells, clients)'}"
+        )
+
+
+def _check_order(channels: Channels, limits: dict[str, float]) -> None:
+    """The least and the greatest of one limit, which empty cells take."""
+    given = ((channels.links.get(name, value), value) for name, value in limits.items())
+    least, most = np.broadcast_arrays(*(np.where(np.isnan(own), v, own) for own, v in given))
+    for link in np.flatnonzero(least > most * (1 + ROUNDING))[:1]:
+        raise InputError(
+            "{}: {} ({least:.7g}) is above {} ({most:.7g})".format(
+                channels.place_of(link), *limits, least=least[link], most=most[link]
+            )
+        )
+
+
+def _check_subchannels(channels: Channels, count: int) -> None:
+    for link in np.flatnonzero(channels.links["subchannel"] >= count)[:1]:
+        raise InputError(
+            f"{channels.place_of(link)}, subchannel: must be from 0 to {count - 1}, not "
+            f"{channels.links['subchannel'][link]:g}. They count from 0, and the setting "
+            "subchannels says how many there are"
+        )
+
+
+def _check_own_fading(settings: Settings, clients: int) -> None:
+    with precision_scope(settings.precision):
+        unknown, key = jnp.full(clients, jnp.nan, settings.precision), jax.random.key(0)
+        values = cast(settings, settings.precision)
+        memory = first_memory(values, 0, ["fading"])
+        fading, _ = fading_of(
+            key, fresh_links(key, unknown), jnp.ones_like(unknown), values, memory
+        )
+    if np.isnan(fading).any():
+        raise InputError(f"fading {settings.fading} reads the distances: add a column distance_m")
+
+
+def _check_links(channels: Channels, every: Sequence[Settings], clients: str) -> None:
+    """`clients` is the setting that counts a fading model's links."""
+    for pair in (pair for pair in ORDERED_PAIRS if channels.links.keys() & pair):
+        for values in {tuple(getattr(settings, name) for name in pair) for settings in every}:
+            _check_order(channels, dict(zip(pair, values, strict=True)))
+    counts = {settings.subchannels for settings in every} - {1}
+    if counts and "subchannel" in channels.links:
+        _check_subchannels(channels, min(counts))
+    fadings = {each.fading: each for each in every if isinstance(each.fading, Plugin)}
+    for settings in () if "distance_m" in channels.links else fadings.values():
+        _check_own_fading(settings, getattr(settings, clients))
+
+
+def _note_additions(channels: Channels, every: Sequence[Settings]) -> None:
+    """What is added to the table, or left out of it, under any of these settings."""
+    if "samples" not in channels.links and not all(map(gives_sizes, every)):
+        note(f"{channels.called} has no samples: they are drawn from samples_min to samples_max")
+    if "subchannel" in channels.links and all(each.subchannels == 1 for each in every):
+        note("ignoring the column subchannel: the band is whole unless you set subchannels")
+    if fadings := dict.fromkeys(str(s.fading) for s in every if s.fading != "none"):
+        note(f"{' and '.join(fadings)} fading is applied on top of {channels.called}")
+
+
+def check_as_cells(channels: Channels, settings: Settings) -> None:
+    check_cell_size(channels)
+    with located(channels.called):
+        largest = settings.replace(selected=np.diff(channels.starts).max())
+        _check_links(channels, [largest], "selected")
+    _note_additions(channels, [settings])
+
+
+def check_use(channels: Channels, every: Sequence[Settings], task: str) -> None:
+    """For all the settings of a "cost" or "train" grid, or for those of one run."""
+    name = "selected" if task == "cost" else "clients"
+    summary = channels.summary.replace("cell", "round") if task == "train" else channels.summary
+    with located(channels.called):
+        for clients in sorted({getattr(settings, name) for settings in every}):
+            if channels.sizes is None and clients > len(channels):
+                raise InputError(f"{name} is {clients}, but it is {summary}")
+            if channels.sizes is not None and clients != channels.sizes.max():
+                raise InputError(
+                    f"{name} is {clients}, but it has {summary}: leave {name} out. {AS_POOL}"
+                )
+        rounds = max(settings.resolved("rounds") for settings in every)
+        if task == "train" and channels.sizes is not None and rounds > len(channels.sizes):
+            raise InputError(f"rounds is {rounds:,}, but it has {summary}")
+        _check_links(channels, every, name)
+    is_faded = any(settings.fading != "none" for settings in every)
+    note(f"{channels.called}: {summary}" + ", with no fading added" * (not is_faded))
+    _note_additions(channels, every)
+
+
+def check_trials(channels: Channels, trials: int, sampling: str) -> None:
+    """Of a cost grid."""
+    if sampling != "random":
+        raise InputError(
+            f"sampling {sampling} steers the model's places and fading, which {channels.called} "
+            "replaces: use sampling random"
+        )
+    if channels.sizes is not None and trials > len(channels.sizes):
+        raise InputError(
+            f"trials is {trials:,}, but {channels.called} has {channels.summary}, and trial i is "
+            f"cell i: set trials to {len(channels.sizes)}, or leave it out. {AS_POOL}"
+        )

@@ -1,0 +1,203 @@
+"""`load_channels`, and the forms in which a grid, a command or a function is given channels."""
+
+import contextlib
+import hashlib
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jdtfl.data.channels import advice
+from jdtfl.data.channels.channels import Channels
+from jdtfl.data.channels.columns import Column, columns_in
+from jdtfl.data.channels.grouping import grouped
+from jdtfl.data.channels.names import (
+    CHANNELS,
+    CONDITIONS,
+    IGNORE,
+    NEEDS,
+    NUMBERS,
+    OF_CLIENTS,
+    meaning_of,
+)
+from jdtfl.data.channels.values import NOISE, checked_values, linear_gain
+from jdtfl.data.tables.naming import as_array, as_columns, column_name, position_of
+from jdtfl.data.tables.opening import is_path, open_table
+from jdtfl.data.tables.table import ARRAY, Body, Table
+from jdtfl.settings import SPECS, InputError, located, unknown_name
+from jdtfl.settings.conversion import written
+from jdtfl.settings.notes import each_note_once, note
+from jdtfl.settings.spec import checked_number
+
+_ENTRIES = ("file", "columns", "sheet")
+
+
+def _conditions(entries: Mapping[str, Any]) -> dict[str, float]:
+    """Each in the unit of its own name. It may be given in any, as a column may."""
+    stated = {}
+    for entry, value in entries.items():
+        meaning = meaning_of(entry) or meaning_of(f"{entry}_dbm") or meaning_of(f"{entry}_hz")
+        name = NOISE if entry.lower() == NOISE else meaning.name if meaning else None
+        if name not in (*CONDITIONS, NOISE):
+            if entry in SPECS:
+                raise InputError(f"{entry} is a setting: name it with the others, as under [set]")
+            raise unknown_name("entry of channels", entry, (*_ENTRIES, *CONDITIONS, NOISE))
+        given, own = written(name, str(value)), meaning_of(entry)
+        if not (given.unit or own or name == NOISE):
+            raise InputError(f"{entry} needs a unit, as in {name}")
+        given = given._replace(unit=given.unit or (own.unit if own else None))
+        limits = CONDITIONS.get(name) or (SPECS[name].low, SPECS[name].high)
+        stated[name] = checked_number(name, given.stored(name), *limits)
+    return stated
+
+
+def _checked_columns(columns: Any) -> dict[str, str]:
+    columns = {} if columns is None else columns
+    if not isinstance(columns, Mapping) or not all(isinstance(v, str) for v in columns.values()):
+        raise InputError(
+            'columns takes their names and ours, as in { loss = "path_loss_db" }. A name with a '
+            "dot or a space needs quotation marks"
+        )
+    return {str(theirs): ours for theirs, ours in columns.items()}
+
+
+def _reshaped(table: Table, columns: dict[str, str]) -> tuple[Table, dict[str, str]]:
+    """A table may be meant as one array, and an array as a table."""
+    if table.shapes:
+        is_table = len(table.header) == 1 and any(name.isdigit() for name in columns)
+        return as_columns(table) if is_table else table, columns
+    if ARRAY not in columns or ARRAY in map(column_name, table.header):
+        return table, columns
+    others = {theirs: ours for theirs, ours in columns.items() if theirs != ARRAY}
+    if any(column_name(ours) != IGNORE for ours in others.values()):
+        raise InputError(f"beside {ARRAY}, other columns can only be set to {IGNORE}")
+    left_out = [position_of(table, name) for name in others]
+    if known := [h for at, h in enumerate(table.header) if at not in left_out and meaning_of(h)]:
+        raise InputError(f"{known[0]!r} is no client: add {advice.option(known[0], IGNORE)}")
+    return as_array(table, left_out), {ARRAY: columns[ARRAY]}
+
+
+def _numbers(
+    table: Table, body: Body, read: Mapping[str, Column], digest: Any
+) -> dict[str, np.ndarray]:
+    names = {column.position: name for name, column in read.items()}
+    in_decibels = [column.position for column in read.values() if column.meaning.unit.decibels]
+    values = {}
+    for column, given in zip(read.values(), body.numbers(names, in_decibels), strict=True):
+        name, unit = column.meaning
+        values[name] = checked_values(given, column, body, advice.key_of(table, column.position))
+        # Before any conversion, whose last digit may differ from one machine to the next.
+        digest.update(f"{name} {unit.symbol}".encode() + given.tobytes())
+    return values
+
+
+def _channels(
+    table: Table, read: Mapping[str, Column], stated: Mapping[str, float], source: dict[str, Any]
+) -> Channels:
+    channel, body = next(iter(read)), table.read([column.position for column in read.values()])
+    digest = hashlib.sha256(repr(sorted(stated.items())).encode())
+    needed = [channel, *(name for name in NUMBERS if name in read and name not in CHANNELS)]
+    values = _numbers(table, body, {name: read[name] for name in needed}, digest)
+    if "distance_m" in read and channel != "distance_m":
+        with contextlib.suppress(InputError):  # a fading that needs it says so
+            values |= _numbers(table, body, {"distance_m": read["distance_m"]}, digest)
+    links = (
+        {}
+        if channel == "distance_m"
+        else {"gain": linear_gain(channel, {**stated, **values}, body)}
+    )
+    kept = (name for name in ("distance_m", *OF_CLIENTS) if name in values)
+    links |= {name: values[name] for name in kept if not np.isnan(values[name]).all()}
+    clients = body.texts(read["client"].position) if "client" in read else None
+    names = sizes = rows = None
+    if "cell" in read:
+        names, sizes, rows = grouped(body.texts(read["cell"].position), body.place)
+        links = {name: own[rows] for name, own in links.items()}
+        clients = clients and [clients[row] for row in rows.tolist()]
+    elif body.width:
+        sizes = np.full(len(values[channel]) // body.width, body.width)
+    for part in (sizes, rows, "\0".join(clients or ()).encode(errors="replace")):
+        digest.update(b"|" if part is None else bytes(part))
+    source = source | {
+        "values_sha256": digest.hexdigest(),
+        "columns": {table.header[column.position]: name for name, column in read.items()},
+        **stated,
+        "links": len(values[channel]),
+        "cells": None if sizes is None else len(sizes),
+    }
+    return Channels(links, sizes, source, names, clients, rows, body.place)
+
+
+def _loaded(
+    source: Any,
+    columns: Any,
+    sheet: Any,
+    entries: Mapping[str, Any],
+    folder: Path | None = None,
+) -> Channels:
+    columns, stated = _checked_columns(columns), _conditions(entries)
+    named = set(map(column_name, columns))
+
+    def score(cells: list[str]) -> int:
+        return len({cell for cell in cells[:200] if column_name(cell) in named or meaning_of(cell)})
+
+    path = folder / Path(source).expanduser() if folder and is_path(source) else source
+    table, sha256 = open_table(path, score, None if sheet is None else str(sheet), columns)
+    facts = {"file": Path(source).name, "sha256": sha256} if sha256 else {}
+    facts |= {} if sheet is None else {"sheet": str(sheet)}
+    with located(os.fspath(path) if sha256 else "channels"):
+        table, columns = _reshaped(table, columns)
+        read = columns_in(table, columns, stated)
+        channel = next(iter(read))
+        needed = (*NEEDS.get(channel, ()), *[NOISE] * (channel == "snr_db"))
+        for name in sorted(stated.keys() - needed):
+            note(f"ignoring the stated {name}: {channel} is the channel, and does not need it")
+        return _channels(table, read, {n: v for n, v in stated.items() if n in needed}, facts)
+
+
+@each_note_once()
+def load_channels(
+    source: Any,
+    columns: Mapping[str, str] | None = None,
+    *,
+    sheet: str | None = None,
+    **measured_with: float | str,
+) -> Channels:
+    """Read measured or ray-traced links.
+
+    Args:
+        source: a CSV, .xlsx, .mat, .npy, .npz or Parquet file; a data frame; arrays by name; or an
+            array of linear gains or complex amplitudes, as (links,) or (cells, N).
+        columns: their names, each with ours, as in {"loss": "path_loss_db"}.
+        sheet: of a workbook that has several.
+        measured_with: `tx_power_dbm` for a received power; and for an SNR also `bandwidth_hz` and,
+            if it was not thermal, `noise_dbm_per_hz`.
+
+    >>> load_channels({"rssi": [-97, -106]}, tx_power_dbm=14).links["gain"].round(14)
+    array([7.94e-12, 1.00e-12])
+    """
+    return _loaded(source, columns, sheet, measured_with)
+
+
+def channels_from(given: Any, columns: Any = None, folder: Path | None = None) -> Channels | None:
+    """From what `load_channels` takes or returns, or from its arguments as a grid's table has them.
+
+    `columns` add to the table's, and its file lies in `folder`.
+    """
+    table = {"file": given}
+    if isinstance(given, Mapping) and {str(key).lower() for key in given} & set(_ENTRIES):
+        table = {str(key).strip().lower(): value for key, value in given.items()}
+        if "file" not in table:
+            raise InputError('[channels] needs a file, as in file = "drive_test.csv"')
+    if isinstance(source := table["file"], Channels | None):
+        if columns or len(table) > 1:
+            cause = "but no channels are given" if source is None else "and not loaded ones"
+            raise InputError(
+                f"columns, a sheet and conditions describe a file of channels, {cause}"
+            )
+        return source
+    columns = _checked_columns(table.get("columns")) | _checked_columns(columns)
+    entries = {name: value for name, value in table.items() if name not in _ENTRIES}
+    return _loaded(source, columns, table.get("sheet"), entries, folder)

@@ -1,0 +1,99 @@
+"""The columns that a table of links may have, and the one that a heading stands for."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+from jdtfl.game.cell import RANGES
+from jdtfl.settings import SPECS
+from jdtfl.settings.conversion import UNITS, Unit, stored_unit, unit_called, units_for
+from jdtfl.settings.schema import CLIENT_LIMITS
+from jdtfl.settings.units import stem_of
+
+# A passive channel has a gain under 1. Where a file has several, the first of these counts.
+CHANNELS = {
+    "gain": (0.0, 1.0),
+    "gain_db": (-300.0, 0.0),
+    "path_loss_db": (0.0, 300.0),
+    "amplitude": (0.0, 1.0),
+    "rssi_dbm": (-300.0, 60.0),
+    "snr_db": (-200.0, 200.0),
+    "distance_m": (1.0, 1e7),
+}
+# What a received power or an SNR was measured with.
+CONDITIONS = {
+    "tx_power_dbm": (-100.0, 90.0),
+    "bandwidth_hz": (1.0, SPECS["bandwidth_hz"].high),
+}
+NEEDS = {"rssi_dbm": ("tx_power_dbm",), "snr_db": tuple(CONDITIONS)}
+OF_CLIENTS = ("samples", *CLIENT_LIMITS, "subchannel")
+NUMBERS = {**CHANNELS, **CONDITIONS, **{name: RANGES[name] for name in OF_CLIENTS}}
+LABELS = ("cell", "client")
+COLUMNS = (*NUMBERS, *LABELS)
+IGNORE = "ignore"
+
+_OTHER_STEMS = {
+    "rssi_dbm": ("rx_power", "received_power", "rss"),
+    "tx_power_dbm": ("transmit_power",),
+    "model_bits": ("model_size", "model_bits"),
+}
+_EITHER_SCALE = ("gain", "gain_db", "path_loss_db", "snr_db")
+_ALWAYS_DBM = "rssi"
+
+
+class Meaning(NamedTuple):
+    name: str
+    unit: Unit  # as the file has it
+
+
+def _words(heading: str) -> list[str]:
+    """With their letter case, which tells MB from Mb, unless they are all in capitals."""
+    text = unicodedata.normalize("NFKC", heading)
+    return re.findall(r"[^\W_]+|[%\ufffd]", text.lower() if text.isupper() else text)
+
+
+def _units_of(name: str) -> list[Unit]:
+    return [UNITS["linear"], UNITS["dB"]] if name in _EITHER_SCALE else units_for(name)
+
+
+def _in_unit(name: str, unit: Unit) -> Meaning:
+    if name in ("gain", "gain_db"):
+        name = "gain_db" if unit.decibels else "gain"
+    return Meaning(name, unit)
+
+
+def _stems() -> dict[str, str]:
+    stems = {stem_of(name): name for name in reversed(COLUMNS)}
+    stems |= {stem: name for name, others in _OTHER_STEMS.items() for stem in others}
+    return {stem.replace("_", ""): name for stem, name in stems.items()}
+
+
+_STEMS = _stems()
+_EXACT = {name.replace("_", ""): name for name in COLUMNS}
+
+
+def meaning_of(heading: str) -> Meaning | None:
+    """A known name with its unit in brackets or as a suffix, in any letter case."""
+    letters = "".join(word for word in _words(heading) if word != "in")
+    if name := _EXACT.get(letters.lower()):
+        return Meaning(name, stored_unit(name))
+    if letters.lower() == _ALWAYS_DBM:
+        return Meaning("rssi_dbm", UNITS["dBm"])
+    for stem, name in (_EXACT | _STEMS).items():
+        unit = unit_called(letters[len(stem) :]) if letters.lower().startswith(stem) else None
+        # As in "power_max_w (W)", a whole name may only repeat its unit.
+        if unit and unit in (_units_of(name) if stem in _STEMS else [stored_unit(name)]):
+            return _in_unit(name, unit)
+    return None
+
+
+def stated_unit(heading: str) -> Unit | None:
+    """The unit that ends a heading of any name."""
+    *before, last = _words(heading) or [""]
+    glued = re.search(r"(?<=[^\W_])dB[mW]?$", last)
+    return unit_called(glued[0]) if glued else unit_called(last) if before else None
+
+
+def in_stated_unit(meaning: Meaning, heading: str) -> Meaning:
+    unit = stated_unit(heading)
+    return _in_unit(meaning.name, unit) if unit and unit in _units_of(meaning.name) else meaning

@@ -1,0 +1,28 @@
+"""A copy of the links in a result folder, which can then rebuild any trial without the file."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jdtfl.data.channels.channels import Channels
+from jdtfl.data.tables.table import reading
+from jdtfl.settings import InputError, located
+
+_SIZES = "sizes"
+
+
+def name_of(source: dict[str, Any]) -> str:
+    return f"channels-{source['values_sha256'][:24]}.npz"
+
+
+def arrays_of(channels: Channels) -> dict[str, Any]:
+    return channels.links | ({} if channels.sizes is None else {_SIZES: channels.sizes})
+
+
+def restored(folder: Path, source: dict[str, Any]) -> Channels:
+    if not (path := folder / name_of(source)).exists():
+        raise InputError(f"{path} is missing: the same command writes it anew")
+    with located(path), reading("an .npz file"), path.open("rb") as file:
+        links = dict(np.load(file, allow_pickle=False))
+    return Channels(links, links.pop(_SIZES, None), source)

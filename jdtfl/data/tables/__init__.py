@@ -1,0 +1,1 @@
+"""Named columns from any file or object that holds some. Nothing is run or unpickled."""

@@ -1,0 +1,89 @@
+"""Tables whose columns have types: Parquet files, and data frames of pandas, Polars or Arrow."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jdtfl.data.tables.table import (
+    Body,
+    Table,
+    check_rows,
+    check_unpacked,
+    column_of,
+    counted,
+    reading,
+)
+from jdtfl.settings import InputError
+
+_PARQUET = "a Parquet file"
+_SAMPLE_ROWS = 200
+
+
+def _table(names: Sequence[Any], rows: int, column: Callable[[int], np.ndarray]) -> Table:
+    check_rows(rows)
+    if not rows or not len(names):
+        raise InputError("it has no rows" if len(names) else "it has no columns")
+
+    def read(positions: Sequence[int], sample: bool = False) -> Body:
+        kept = slice(_SAMPLE_ROWS if sample else None)
+        return Body({at: column_of(column(at)[kept]) for at in positions}, counted("row"))
+
+    # pandas stores an index without a name under this one.
+    header = ["" if str(name).startswith("__index_level_") else str(name) for name in names]
+    return Table(header, read)
+
+
+def _from_arrow(column: Any) -> np.ndarray:
+    import pyarrow
+
+    if pyarrow.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    return np.asarray(column.to_numpy(zero_copy_only=False))
+
+
+def is_frame(source: Any) -> bool:
+    return hasattr(source, "columns") and hasattr(source, "shape")
+
+
+def frame_table(frame: Any) -> Table:
+    if hasattr(frame, "column_names"):
+        return _table(frame.column_names, len(frame), lambda at: _from_arrow(frame.column(at)))
+    if not hasattr(frame, "iloc"):
+        return _table(frame.columns, len(frame), lambda at: frame[frame.columns[at]].to_numpy())
+    if levels := [n for n in frame.index.names if n is not None and n not in frame.columns]:
+        frame = frame.reset_index(levels)
+
+    def column(at: int) -> np.ndarray:
+        series = frame.iloc[:, at]
+        values: Any = series.to_numpy()
+        return series.to_numpy(object, na_value=None) if values.dtype == object else values
+
+    return _table(frame.columns, len(frame), column)
+
+
+def parquet_table(content: bytes) -> Table:
+    import pyarrow.parquet
+
+    with reading(_PARQUET):
+        file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(content))
+        facts, names = file.metadata, file.schema_arrow.names
+        check_unpacked(sum(facts.row_group(n).total_byte_size for n in range(facts.num_row_groups)))
+
+    def column(at: int) -> np.ndarray:
+        with reading(_PARQUET):
+            if pyarrow.types.is_nested(file.schema_arrow.field(at).type):
+                raise InputError(f"the column {names[at]!r} holds lists or records, not numbers")
+            # A long text that a dictionary holds once would be spelt out for each row.
+            packed = pyarrow.parquet.ParquetFile(
+                pyarrow.BufferReader(content), read_dictionary=[names[at]]
+            )
+            values = packed.read([names[at]]).column(0)
+            if pyarrow.types.is_dictionary(values.type):
+                longest = max(len(str(text)) for c in values.chunks for text in [*c.dictionary, ""])
+                check_unpacked(longest * len(values))
+            if len(values) != facts.num_rows:
+                raise ValueError("its columns differ in length")
+            return _from_arrow(values)
+
+    return _table(names, facts.num_rows, column)

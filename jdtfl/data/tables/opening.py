@@ -1,0 +1,102 @@
+"""Which reader a file or a Python object needs. A file's content decides, not its name."""
+
+import hashlib
+import io
+import os
+import zipfile
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+from jdtfl.data.tables.arrays import (
+    array_table,
+    npy_table,
+    npz_table,
+    variable_of,
+    variables_table,
+)
+from jdtfl.data.tables.delimited import text_table
+from jdtfl.data.tables.frames import frame_table, is_frame, parquet_table
+from jdtfl.data.tables.matlab import HDF5, matlab_table
+from jdtfl.data.tables.rows import Score
+from jdtfl.data.tables.table import MAX_MEGABYTES, Table, reading
+from jdtfl.data.tables.workbook import workbook_table
+from jdtfl.data.text import decoded, read_bytes
+from jdtfl.settings import InputError, located
+
+_PICKLE = "it is a pickle, which can run code and is never loaded. Save it as CSV, Parquet or .npz"
+_PACKED = "it is compressed. Unpack it first"
+_REFUSED = {
+    **{b"\x80" + bytes([protocol]): _PICKLE for protocol in range(2, 6)},
+    **dict.fromkeys((b"\x1f\x8b", b"\xfd7zXZ", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd"), _PACKED),
+    b"\xd0\xcf\x11\xe0": "it is an old .xls workbook, or has a password. Save it as .xlsx or CSV",
+    b"version https://git-lfs": "it only points to a file in Git LFS. Fetch that with git lfs pull",
+}
+
+
+def is_path(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def _zipped(content: bytes, sheet: str | None, score: Score) -> Table:
+    with reading("an .xlsx or .npz file"):
+        archive = zipfile.ZipFile(io.BytesIO(content))
+    members = archive.namelist()
+    if "xl/workbook.xml" in members:
+        return workbook_table(content, sheet, score)
+    if any(name.endswith(".pkl") for name in members):
+        raise InputError(_PICKLE)
+    if not any(name.endswith(".npy") for name in members):
+        raise InputError(
+            "it is neither an .xlsx workbook nor an .npz. Unpack it, or from a spreadsheet, save "
+            "it as CSV or .xlsx"
+        )
+    _refuse_sheet(sheet)
+    return npz_table(archive)
+
+
+def _refuse_sheet(sheet: str | None) -> None:
+    if sheet is not None:
+        raise InputError("only an Excel workbook has sheets. A variable is chosen as a column is")
+
+
+def content_table(
+    content: bytes, suffix: str, score: Score, sheet: str | None = None, names: Collection[str] = ()
+) -> Table:
+    """The `names` are expected in a header, and so can show the code page of a text file."""
+    for start, reason in _REFUSED.items():
+        if content.startswith(start):
+            raise InputError(reason)
+    if content.startswith(b"PK\x03\x04"):
+        return _zipped(content, sheet, score)
+    _refuse_sheet(sheet)
+    if content.startswith(b"\x93NUMPY"):
+        return npy_table(content)
+    if content.startswith(b"PAR1") and b"\0" in content:
+        return parquet_table(content)
+    is_binary = b"\0" in content[:1024]
+    if content.startswith((HDF5, b"# Created by Octave")) or (
+        is_binary and (content.startswith(b"MATLAB ") or suffix.lower() == ".mat")
+    ):
+        return matlab_table(content)
+    return text_table(decoded(content, names), score)
+
+
+def open_table(
+    source: Any, score: Score, sheet: str | None = None, names: Collection[str] = ()
+) -> tuple[Table, str | None]:
+    """With the SHA-256 of a file."""
+    if is_path(source):
+        path = Path(source).expanduser()
+        content = read_bytes(path, MAX_MEGABYTES)
+        with located(source):
+            table = content_table(content, path.suffix, score, sheet, names)
+        return table, hashlib.sha256(content).hexdigest()
+    _refuse_sheet(sheet)
+    if is_frame(source):
+        return frame_table(source), None
+    if isinstance(source, Mapping):
+        return variables_table({str(n): variable_of(str(n), v) for n, v in source.items()}), None
+    if not (isinstance(source, list | tuple) or hasattr(source, "__array__")):
+        raise InputError(f"expected a file, an array or a data frame, not {type(source).__name__}")
+    return array_table(source), None

@@ -16,7 +16,7 @@ import jax
 from jdtfl.cli.encoding import tolerate_any_text
 from jdtfl.settings import InputError
 
-_COMMANDS = ("sweep", "solve", "train", "reproduce", "benchmark", "doctor")
+_COMMANDS = ("sweep", "solve", "train", "plot", "export", "reproduce", "benchmark", "doctor")
 _RESUME = "Finished work is saved: the same command carries on."
 # The second is Ctrl-Break, on Windows.
 _STOPPING = [getattr(signal, name) for name in ("SIGTERM", "SIGBREAK") if hasattr(signal, name)]

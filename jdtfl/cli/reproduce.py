@@ -4,7 +4,8 @@ import argparse
 import collections
 
 from jdtfl.cli import options
-from jdtfl.cli.printing import print_doubts, print_table, with_interval
+from jdtfl.cli.printing import print_table
+from jdtfl.engine.shown import doubt_remarks, with_interval
 from jdtfl.settings.schema import parse_assignments
 
 
@@ -45,7 +46,8 @@ def run(given: argparse.Namespace) -> int:
             for row in rows
         ]
     )
-    print_doubts(rows, ["effect"])
+    for remark in doubt_remarks(rows, ["effect"]):
+        print(remark)
     for claim in result.claims:
         if claim.get("remark"):
             print(f"\n{claim['claim']}: {claim['remark']}")

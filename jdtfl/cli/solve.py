@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jdtfl.cli import options
-from jdtfl.cli.printing import print_table, shown
+from jdtfl.cli.printing import print_table
 from jdtfl.cost.batch import solve_many
 from jdtfl.cost.sums import has_weights
 from jdtfl.data.channels.cells import batch, draws
@@ -20,6 +20,7 @@ from jdtfl.data.channels.load import channels_from
 from jdtfl.data.text import check_decoded
 from jdtfl.engine.compilations import keeping_compilations
 from jdtfl.engine.files import without_nan
+from jdtfl.engine.shown import shown
 from jdtfl.engine.table import rows_of
 from jdtfl.engine.traces import remembered
 from jdtfl.game.cell import Cell

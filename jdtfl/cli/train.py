@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jdtfl.cli import options
-from jdtfl.cli.printing import TRAINING_COSTS
+from jdtfl.grids.display import TRAINING_COSTS
 from jdtfl.settings import Settings
 from jdtfl.settings.needs import require
 from jdtfl.settings.schema import parse_assignments

@@ -9,30 +9,14 @@ import numpy as np
 from matplotlib import ticker
 
 from jdtfl.cost.fronts import draw_fronts, weight_axis
+from jdtfl.cost.kind import COST
 from jdtfl.cost.summary import has_own_objective
 from jdtfl.engine.folder import Manifest
-from jdtfl.plotting.series import (
-    Row,
-    Series,
-    column,
-    draw_pages,
-    intervals,
-    pages,
-    plot_against,
-    x_axis,
-)
-from jdtfl.plotting.style import figure, plain_log_y, remove_figures, text
+from jdtfl.plotting.layout import figure, remove_figures
+from jdtfl.plotting.panel import plot_against
+from jdtfl.plotting.series import Row, Series, column, draw_pages, intervals, pages, x_axis
+from jdtfl.plotting.style import plain_log_y, text
 
-_PANELS = {
-    "cost": ("Total cost (s + J)", 1),
-    "outage": ("Outage (%)", 100),
-    "cost_vs_proposed": ("Paired cost above proposed", 1),
-    "energy_excess": ("Energy above baseline (%)", 100),
-    "cost_vs_baseline": ("Paired cost above baseline", 1),
-    "objective": ("Objective", 1),
-    "objective_vs_proposed": ("Paired objective above proposed", 1),
-    "objective_excess": ("Objective above baseline (%)", 100),
-}
 _TINY_OUTAGE = 1e-4
 
 
@@ -44,9 +28,10 @@ def _measures(manifest: Manifest, rows: Sequence[Row]) -> list[str]:
     return [total, "outage", f"{total}_vs_proposed"] if compared else [total, "outage"]
 
 
-def _log_outage(panel: Any, curves: Sequence[Series], x: str | None, values: Sequence[Any]) -> None:
+def _log_outage(panel: Any, curves: Sequence[Series], manifest: Manifest, x: str | None) -> None:
     panel.set_yscale("log")
-    plot_against(panel, curves, x, values, "outage", bound_zeros=True)
+    values, looks = manifest["axes"].get(x, []), manifest.get("looks")
+    plot_against(panel, curves, x, values, "outage", bound_zeros=True, looks=looks)
     panel.set_ylabel("Outage probability")
     panel.set_ylim(top=min(panel.get_ylim()[1], 1.3))
     panel.yaxis.set_major_locator(ticker.LogLocator(numticks=10))
@@ -59,16 +44,19 @@ def _calls_for_log(outages: np.ndarray) -> bool:
     return seen.min() < _TINY_OUTAGE or (seen.min() < 0.01 and seen.max() > 30 * seen.min())
 
 
-def _panel(panel: Any, curves: Sequence[Series], measure: str, manifest: Manifest) -> None:
-    x = x_axis(manifest["axes"])
+def plot_measure(
+    panel: Any, curves: Sequence[Series], measure: str, manifest: Manifest, x: str | None
+) -> None:
     rows = [row for curve in curves for row in curve.rows]
     if measure == "outage" and _calls_for_log(column(rows, "outage")):
-        _log_outage(panel, curves, x, manifest["axes"].get(x, []))
+        _log_outage(panel, curves, manifest, x)
         return
-    label, factor = _PANELS[measure]
+    label, factor = COST.labels.get(measure, (text(measure), 1))
     if measure == "energy_excess" and manifest["baseline"] == {"solver": "optimal"}:
         label = "Energy above optimum (%)"
-    plot_against(panel, curves, x, manifest["axes"].get(x, []), measure, factor)
+    plot_against(
+        panel, curves, x, manifest["axes"].get(x, []), measure, factor, looks=manifest.get("looks")
+    )
     panel.set_ylabel(label)
     means = intervals(rows, measure, factor)[0]
     sizes = np.abs(means[np.isfinite(means) & (means != 0)])
@@ -89,12 +77,13 @@ def _pages(manifest: Manifest, rows: Sequence[Row]) -> dict[str, list[Series]]:
 
 def plot_grid(panel: Any, manifest: Manifest, rows: Sequence[Row], measure: str) -> None:
     """One measure of a grid whose curves fit one panel."""
-    _panel(panel, next(iter(_pages(manifest, rows).values())), measure, manifest)
+    curves = next(iter(_pages(manifest, rows).values()))
+    plot_measure(panel, curves, measure, manifest, x_axis(manifest["axes"]))
 
 
 def draw_grid(folder: Path, manifest: Manifest, rows: Sequence[Row]) -> list[Path]:
     remove_figures(folder, "cost")
-    plot = functools.partial(_panel, manifest=manifest)
+    plot = functools.partial(plot_measure, manifest=manifest, x=x_axis(manifest["axes"]))
     files = draw_pages(folder / "cost", _pages(manifest, rows), _measures(manifest, rows), plot)
     return files + draw_fronts(folder, (manifest, rows))
 

@@ -8,16 +8,10 @@ from typing import Any
 import numpy as np
 
 from jdtfl.engine.folder import Manifest
-from jdtfl.plotting.series import (
-    Row,
-    Series,
-    column,
-    draw_pages,
-    intervals,
-    pages,
-    plot_intervals,
-)
-from jdtfl.plotting.style import COLUMN_IN, plain_log_y, remove_figures, text
+from jdtfl.plotting.layout import remove_figures
+from jdtfl.plotting.panel import plot_intervals
+from jdtfl.plotting.series import Row, Series, column, draw_pages, intervals, pages
+from jdtfl.plotting.style import COLUMN_IN, plain_log_y, text
 from jdtfl.settings.schema import WEIGHTS
 
 Grid = tuple[Manifest, Sequence[Row]]

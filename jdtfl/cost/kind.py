@@ -42,4 +42,17 @@ COST = Kind(
         "objective vs proposed": ("objective_vs_proposed", 1, 3),
         "objective vs baseline %": ("objective_excess", 100, 3),
     },
+    labels={
+        "cost": ("Total cost (s + J)", 1),
+        "energy_j": ("Energy (J)", 1),
+        "latency_s": ("Latency (s)", 1),
+        "outage": ("Outage (%)", 100),
+        "cost_vs_proposed": ("Paired cost above proposed", 1),
+        "energy_excess": ("Energy above baseline (%)", 100),
+        "energy_j_vs_baseline": ("Paired energy above baseline (J)", 1),
+        "cost_vs_baseline": ("Paired cost above baseline", 1),
+        "objective": ("Objective", 1),
+        "objective_vs_proposed": ("Paired objective above proposed", 1),
+        "objective_excess": ("Objective above baseline (%)", 100),
+    },
 )

@@ -93,6 +93,7 @@ class Kind(NamedTuple):
     summarise: Callable[[list[Any]], Row]  # a point's row, from the results of its units
     details: Mapping[str, Callable[[Mapping[Unit, Any]], Iterable[Row]]]  # its rows of other tables
     printed: Mapping[str, tuple[str, float, int]]  # by heading: a column, its factor and digits
+    labels: Mapping[str, tuple[str, float]] = {}  # by column: its label in figures, and its factor
     # A unit's result in the light of its point's settings, of which some are no part of the work.
     interpret: Callable[[Any, Mapping[str, Any]], Any] | None = None
 

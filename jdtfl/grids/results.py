@@ -1,6 +1,7 @@
 """A grid's result folder, as Python sees it."""
 
-from collections.abc import Mapping
+import json
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,15 +9,18 @@ from jdtfl.cost.kind import COST
 from jdtfl.cost.sampling import cell_of_trial
 from jdtfl.data.channels.stored import restored
 from jdtfl.engine import raw
+from jdtfl.engine.export import Sheet, as_html
 from jdtfl.engine.folder import WORK, Manifest
 from jdtfl.engine.grid import VARIANT
 from jdtfl.engine.table import Table
 from jdtfl.game.cell import Cell
 from jdtfl.game.result import Allocation
 from jdtfl.game.solve import solve
+from jdtfl.grids.display import paper_sheet, sheets_of
 from jdtfl.grids.tables import Tables, read_tables
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.settings import InputError, Settings
+from jdtfl.settings.notes import each_note_once
 from jdtfl.settings.spec import checked_count
 
 
@@ -59,15 +63,35 @@ class Results(Table):
     def __repr__(self) -> str:
         return f"<Results in {self.folder}: {len(self.rows)} rows of {', '.join(self)}>"
 
+    def _started(self) -> list["Results"]:
+        return [part for part in self.parts.values() or [self] if part.rows]
+
+    def _repr_html_(self) -> str:
+        sheets = [
+            sheet for part in self._started() for sheet in sheets_of(part.manifest, part.rows)
+        ]
+        return "\n".join(map(as_html, sheets or [Sheet(f"{self.folder} has no results yet", [])]))
+
+    def _paper_sheets(self, columns: Sequence[str] | None) -> list[Sheet]:
+        if not self.rows:
+            raise InputError(f"{self.folder} has no results yet")
+        return [paper_sheet(part.manifest, part.rows, columns) for part in self._started()]
+
+    def _variables(self) -> dict[str, Any]:
+        details = {name: table for name in ("runs", "curves") if (table := getattr(self, name))}
+        manifests = {name: part.manifest for name, part in self.parts.items()}
+        return self | details | {"manifest": json.dumps(manifests or self.manifest)}
+
     def _single(self, *kinds: str) -> None:
-        if self.parts:
+        for first in self.parts:
             raise InputError(
                 "this folder holds several grids: choose one, as in "
-                f".parts[{next(iter(self.parts))!r}]"
+                f".parts[{first!r}], or the folder {self.folder / first}"
             )
         if self.manifest["kind"] not in kinds:
             raise InputError(f"{self.folder} holds no {kinds[0]} grid")
 
+    @each_note_once()
     def plot(self) -> list[Path]:
         """Draw the figures again, without computing, and return their files."""
         from jdtfl.cost.figures import draw_grid, draw_group
@@ -83,6 +107,33 @@ class Results(Table):
         if self.manifest["kind"] == "train":
             return draw_training_grid(self.folder, self.manifest, self.rows, self._rows("curves"))
         return draw_grid(self.folder, self.manifest, self.rows)
+
+    def figure(
+        self,
+        x: str | None = None,
+        y: str | None = None,
+        by: str | Sequence[str] | None = None,
+        ax: Any = None,
+        *,
+        where: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """A matplotlib Figure of one column against another, with its 95% intervals.
+
+        Args:
+            x: an axis or another column; for training also "round", "elapsed_s" or "spent_j". By
+                default the numeric axis with the most values.
+            y: a column, such as "outage" or "energy_j". By default the cost, or the accuracy.
+            by: the axes that lead the legend. Every axis but `x` has a curve for each value.
+            ax: your own Axes to draw on.
+            where: the value, or the values, to keep of some axes.
+        """
+        from jdtfl.grids.figure import figure_of
+
+        if len(varying := [p for p in self.parts.values() if x in p.manifest["axes"]]) == 1:
+            return varying[0].figure(x, y, by, ax, where=where)
+        self._single("cost", "train")
+        tables = {name: self._rows(name) for name in ("summary", "curves")}
+        return figure_of(self.manifest, tables, x, y, by, ax, where)
 
     def settings(self, row: int, **parts: Any) -> Settings:
         """The settings of one row.

@@ -14,16 +14,10 @@ from jdtfl.paper.claims.accuracy import DATASET_NAMES, SCHEMES
 from jdtfl.paper.claims.power import FEW_ITERATIONS
 from jdtfl.paper.evidence import DEFAULTS, Curve, Evidence, Runs, matching
 from jdtfl.paper.fdma import leads_of
-from jdtfl.plotting.series import Series, plot_against, x_axis
-from jdtfl.plotting.style import (
-    COLUMN_IN,
-    DASHES,
-    MARKERS,
-    figure,
-    line_style,
-    scheme_style,
-    whole_ticks,
-)
+from jdtfl.plotting.layout import figure
+from jdtfl.plotting.panel import plot_against
+from jdtfl.plotting.series import Series, x_axis
+from jdtfl.plotting.style import COLUMN_IN, DASHES, MARKERS, line_style, scheme_style, whole_ticks
 from jdtfl.settings.labels import SCHEME_NAMES
 from jdtfl.training.accuracy_curves import plot_accuracy
 

@@ -1,19 +1,15 @@
 """One look for every figure: colour-blind-safe, legible at a column's width, and in grey."""
 
 import contextlib
-import itertools
-import math
+import textwrap
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
-from matplotlib.figure import Figure
-from matplotlib.layout_engine import ConstrainedLayoutEngine
-from matplotlib.ticker import LogLocator, MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+from rich.cells import cell_len
 
-from jdtfl.engine.files import atomic, remove
 from jdtfl.settings.labels import SCHEME_NAMES
 
 COLUMN_IN = 3.5
@@ -22,6 +18,7 @@ COLUMN_IN = 3.5
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#56B4E9", "#E69F00", "#777777")
 MARKERS = ("o", "s", "^", "D", "*", "v", "P", "X", "<", ">", "h", "p")
 DASHES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)), (0, (3, 1)))
+_FILLS = ("none", "full", "left", "right", "bottom", "top")
 
 _RC: dict[Any, Any] = {
     "font.size": 8,
@@ -53,6 +50,15 @@ def text(label: Any) -> str:
     return f" {escaped}" if escaped.startswith("_") else escaped
 
 
+def wrapped(label: str, width: int) -> str:
+    """A label from `text` in lines of about this many Latin letters."""
+    lines = []
+    for line in label.replace(r"\$", "$").split("\n"):
+        letters = max(width * len(line) // max(cell_len(line), 1), 1)
+        lines += textwrap.wrap(line, letters) if cell_len(line) > width else [line]
+    return text("\n".join(lines))
+
+
 def line_style(colour: int, dash: int) -> dict[str, Any]:
     return {
         "color": COLOURS[colour % len(COLOURS)],
@@ -61,6 +67,13 @@ def line_style(colour: int, dash: int) -> dict[str, Any]:
         "markerfacecolor": "none",
         "markeredgewidth": 0.9,
     }
+
+
+def paired_style(first: int, second: int) -> dict[str, Any]:
+    """The `second` sets the dashes and the marker's fill, which shows where there is no line."""
+    style, fill = line_style(first, second), _FILLS[second % len(_FILLS)]
+    filled = {"fillstyle": fill, "markerfacecolor": style["color"], "markerfacecoloralt": "none"}
+    return style if fill == "none" else style | filled
 
 
 def scheme_style(scheme: str) -> dict[str, Any]:
@@ -72,56 +85,27 @@ def whole_ticks(panel: Any, most: int = 5) -> None:
     panel.xaxis.set_major_locator(MaxNLocator(most, integer=True))
 
 
+def plain_log(axis: Any, multiples: tuple[int, ...]) -> None:
+    """Plain numbers on a log axis, at these multiples of each power of ten."""
+    axis.set_major_locator(LogLocator(subs=multiples))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(NullLocator())
+
+
 def plain_log_y(panel: Any, multiples: tuple[int, ...]) -> None:
-    """A log axis with plain numbers at these multiples of each power of ten."""
     panel.set_yscale("log")
-    panel.yaxis.set_major_locator(LogLocator(subs=multiples))
-    panel.yaxis.set_major_formatter("{x:g}")
-    panel.minorticks_off()
+    plain_log(panel.yaxis, multiples)
 
 
 @contextlib.contextmanager
-def figure(
-    stem: Path,
-    rows: int,
-    columns: int,
-    files: list[Path],
-    size_in: tuple[float, float] | None = None,
-) -> Iterator[Any]:
-    """The (rows, columns) axes of a figure, saved with a legend as PNG and PDF in `files`."""
-    with mpl.rc_context(_RC), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        width_in = COLUMN_IN if columns == 1 else max(2 * COLUMN_IN + 0.16, 2.3 * columns)
-        engine = ConstrainedLayoutEngine()
-        drawing = Figure(figsize=size_in or (width_in, 2.2 * rows + 0.5), layout=engine)
-        yield (axes := drawing.subplots(rows, columns, squeeze=False))
-        _legend_above(drawing, axes)
-        # Once for both files. With any engine, saving would also draw each of them twice.
-        engine.execute(drawing)
-        drawing.set_layout_engine(None)
-        for suffix, metadata in ((".png", None), (".pdf", {"CreationDate": None})):
-            files.append(stem.with_name(stem.name + suffix))
-            with atomic(files[-1]) as partial:
-                drawing.savefig(partial, metadata=metadata)
+def styled() -> Iterator[None]:
+    with mpl.rc_context(_RC), quiet_glyphs():
+        yield
 
 
-def _legend_above(drawing: Figure, axes: Any) -> None:
-    """One legend for all panels, outside them so that it hides no data."""
-    entries: dict[str, Any] = {}
-    for panel in axes.flat:
-        handles, labels = panel.get_legend_handles_labels()
-        entries.update(zip(labels, handles, strict=True))
-    if entries:
-        entry_in = 0.6 + 0.062 * max(map(len, entries))
-        rows = math.ceil(len(entries) / max(1, int(drawing.get_figwidth() / entry_in)))
-        place: Any = "outside upper center"
-        columns = math.ceil(len(entries) / rows)
-        drawing.legend(entries.values(), entries.keys(), loc=place, ncols=columns)
-        drawing.set_figheight(drawing.get_figheight() + 0.16 * (rows - 1))
-
-
-def remove_figures(folder: Path, *stems: str) -> None:
-    """Remove an earlier drawing's files, which may have been split differently."""
-    for stem, number, suffix in itertools.product(stems, ("", "-[0-9]"), (".png", ".pdf")):
-        for path in folder.glob(stem + number + suffix):
-            remove(path)
+@contextlib.contextmanager
+def quiet_glyphs() -> Iterator[None]:
+    """A missing font gets one note, and not a warning for each character."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|.* does not support .* natively")
+        yield

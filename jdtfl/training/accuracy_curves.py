@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jdtfl.plotting.series import Series, column, intervals, plot_intervals
+from jdtfl.plotting.panel import plot_intervals
+from jdtfl.plotting.series import Series, column, intervals
 from jdtfl.plotting.style import whole_ticks
 from jdtfl.training.summary import smoothing_rounds
 

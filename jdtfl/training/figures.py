@@ -10,30 +10,22 @@ import numpy as np
 from jdtfl.engine.doubts import doubts_in
 from jdtfl.engine.folder import Manifest, values_at_points
 from jdtfl.engine.stats import interval_in
-from jdtfl.plotting.series import Row, column, draw_pages, is_numeric, pages, plot_against, x_axis
-from jdtfl.plotting.style import COLOURS, figure, remove_figures, text, whole_ticks
+from jdtfl.plotting.crowding import NAMES
+from jdtfl.plotting.layout import figure, remove_figures
+from jdtfl.plotting.panel import plot_against
+from jdtfl.plotting.series import Row, Series, column, draw_pages, is_numeric, pages, x_axis
+from jdtfl.plotting.style import COLOURS, text, whole_ticks
 from jdtfl.training.accuracy_curves import ABSCISSAS, ACCURACY, plot_accuracy, plot_target
-from jdtfl.training.metrics import LATE_ROUNDS
-from jdtfl.training.milestones import LIFETIME, TARGET
+from jdtfl.training.kind import TRAINING
+from jdtfl.training.milestones import MISSED, TARGET
 
 _MOST_REPUTATION_CURVES, _MOST_TARGETS = 60, 4
-# The figures along a grid's axis: each panel's column, factor and label.
+# The figures along a grid's axis, each with its panels' columns.
 _ALONG = {
-    "final": {
-        "accuracy": (100, "Final test accuracy (%)"),
-        "late_accuracy": (100, f"Late test accuracy (%),\nmean of up to {LATE_ROUNDS} last rounds"),
-    },
-    "to_target": {
-        "rounds_to_target": (1, "Rounds to the target"),
-        "seconds_to_target": (1, "Simulated time to the target (s)"),
-        "joules_to_target": (1, "Clients' energy to the target (J)"),
-    },
-    "lifetime": {
-        "lifetime_rounds": (1, "Lifetime (rounds)"),
-        "energy_left_j": (1, "Energy left at the end (J)"),
-    },
+    "final": ("accuracy", "late_accuracy"),
+    "to_target": tuple(TARGET.columns),
+    "lifetime": ("lifetime_rounds", "energy_left_j"),
 }
-_MISSED = {name: each.missed for each in (TARGET, LIFETIME) for name in each.columns}
 
 
 def draw_run(
@@ -98,8 +90,18 @@ def _heat_map(
         legend = "  († a run diverged)" * any(row["diverged"] for row in rows)
         legend += "  (? may cover under 95%)" * any("accuracy" in doubts_in(row) for row in rows)
         panel.set(xlabel=across + legend, ylabel=down)
+        panel.yaxis.set_gid(NAMES)
         panel.grid(False)
         panel.figure.colorbar(image, label="Final test accuracy (%)")
+
+
+def plot_measure(
+    panel: Any, curves: Sequence[Series], measure: str, manifest: Manifest, x: str | None
+) -> None:
+    label, factor = TRAINING.labels.get(measure, (text(measure), 1))
+    values, looks = manifest["axes"].get(x, []), manifest.get("looks")
+    plot_against(panel, curves, x, values, measure, factor, missed=MISSED.get(measure), looks=looks)
+    panel.set_ylabel(label)
 
 
 def draw_training_grid(
@@ -121,11 +123,9 @@ def draw_training_grid(
         return files
     (series,) = sheets.values()
     for stem, panels in _ALONG.items():
-        if f"{next(iter(panels))}_mean" not in rows[0] or (is_map and stem == "final"):
+        if f"{panels[0]}_mean" not in rows[0] or (is_map and stem == "final"):
             continue
         with figure(folder / stem, 1, len(panels), files) as axes:
-            for panel, (name, (factor, label)) in zip(axes.flat, panels.items(), strict=True):
-                missed = _MISSED.get(name)
-                plot_against(panel, series, along, varied[along], name, factor, missed=missed)
-                panel.set_ylabel(label)
+            for panel, name in zip(axes.flat, panels, strict=True):
+                plot_measure(panel, series, name, manifest, along)
     return files

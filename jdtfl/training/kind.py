@@ -5,6 +5,7 @@ from jdtfl.engine.plan import Cuts
 from jdtfl.engine.stopping import Stops
 from jdtfl.settings import InputError
 from jdtfl.training import summary
+from jdtfl.training.metrics import LATE_ROUNDS
 
 _METRICS = ("accuracy", "late_accuracy", "best_accuracy", "loss", "energy_j", "latency_s")
 
@@ -36,6 +37,26 @@ TRAINING = Kind(
         "straggled %": ("straggler_rate", 100, 2),
         "energy J": ("energy_j", 1, 0),
         "time s": ("latency_s", 1, 0),
+    },
+    labels={
+        "accuracy": ("Final test accuracy (%)", 100),
+        "late_accuracy": (f"Late test accuracy (%),\nmean of up to {LATE_ROUNDS} last rounds", 100),
+        "best_accuracy": ("Best test accuracy (%)", 100),
+        "loss": ("Test loss", 1),
+        "detection_rate": ("Poisoned uploads caught (%)", 100),
+        "false_alarm_rate": ("Honest uploads rejected (%)", 100),
+        "straggler_rate": ("Stragglers (%)", 100),
+        "sat_out_rate": ("Sat out (%)", 100),
+        "selection_evenness": ("Evenness of selection (Jain)", 1),
+        "energy_j": ("Clients' energy (J)", 1),
+        "latency_s": ("Simulated time (s)", 1),
+        "upload_bits": ("Uploaded (Mbit)", 1e-6),
+        "rounds_to_target": ("Rounds to the target", 1),
+        "seconds_to_target": ("Simulated time to the target (s)", 1),
+        "joules_to_target": ("Clients' energy to the target (J)", 1),
+        "lifetime_rounds": ("Lifetime (rounds)", 1),
+        "lifetime_s": ("Lifetime (s)", 1),
+        "energy_left_j": ("Energy left at the end (J)", 1),
     },
     interpret=summary.with_target,
 )

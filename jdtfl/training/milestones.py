@@ -27,6 +27,7 @@ TARGET = Milestone(
     "missed_target",
 )
 LIFETIME = Milestone({"lifetime_rounds": "rounds", "lifetime_s": "latency_s"}, "none_flat")
+MISSED = {name: each.missed for each in (TARGET, LIFETIME) for name in each.columns}
 
 
 def to_target(curves: Mapping[str, Any], target: float | None) -> dict[str, float]:

@@ -1,5 +1,6 @@
 """The folder of one training run, as Python sees it."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,10 @@ class TrainingRun(Table):
 
     def __repr__(self) -> str:
         return f"<TrainingRun in {self.folder}: {len(self.rows)} rounds>"
+
+    def _variables(self) -> dict[str, Any]:
+        more = {"summary": self.summary, "clients": self.clients, "reputation": self.reputation}
+        return self | more | {"manifest": json.dumps(self.manifest)}
 
     def model(self) -> dict[str, Any]:
         """The final Flax "params" and any "batch_stats", beside "pixel_mean" and "pixel_std".

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from jdtfl.cli.printing import with_interval
 from jdtfl.cost.figures import plot_grid
 from jdtfl.cost.summary import outage_columns
+from jdtfl.engine.shown import with_interval
 from jdtfl.engine.stats import proportion
 
 

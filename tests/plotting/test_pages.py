@@ -9,7 +9,7 @@ AXES = {"model_bits": [1, 2], "radius_m": list(range(5)), "deadline_s": list(ran
 def test_too_many_curves_go_on_pages_and_too_many_pages_get_a_note(monkeypatch, caplog):
     rows = [dict(zip(AXES, at, strict=True)) for at in itertools.product(*AXES.values())]
     sheets = series.pages({"axes": AXES, "settings": {}}, rows, "model_bits")
-    assert list(sheets) == [f"deadline_s = {n}" for n in range(6)]
+    assert list(sheets) == [f"T = {n} s" for n in range(6)]
     assert {(len(curves), len(curves[0].rows)) for curves in sheets.values()} == {(5, 2)}
 
     monkeypatch.setattr(series, "MOST_FIGURES", 2)

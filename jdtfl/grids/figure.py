@@ -1,0 +1,135 @@
+"""`Results.figure`: any column of a grid against any other."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jdtfl.cost import figures as cost_figures
+from jdtfl.cost.summary import has_own_objective
+from jdtfl.engine.folder import Manifest
+from jdtfl.grids.choosing import axis_called, column_called, narrowed, rows_within
+from jdtfl.grids.sources import KINDS
+from jdtfl.plotting.layout import new_figure, on_panel
+from jdtfl.plotting.panel import plot_intervals
+from jdtfl.plotting.series import Row, Series, intervals, is_numeric, series_of, x_axis
+from jdtfl.plotting.style import text
+from jdtfl.settings import InputError
+from jdtfl.settings.labels import Shown
+from jdtfl.settings.notes import each_note_once
+from jdtfl.training import figures as training_figures
+from jdtfl.training.accuracy_curves import ABSCISSAS, plot_accuracy
+from jdtfl.training.milestones import MISSED
+
+MAX_CURVES = 24
+_ACCURACIES = ("accuracy", "smoothed_accuracy", "best_accuracy")
+
+
+def _numeric(name: Any, rows: Sequence[Row]) -> str:
+    column = column_called(name, rows[0])
+    if not is_numeric([row.get(column, 0) for row in rows]):
+        raise InputError(f"the column {column} does not hold numbers")
+    return column
+
+
+def _scaled(manifest: Manifest, rows: Sequence[Row], name: str) -> tuple[str, np.ndarray]:
+    """A column's label, and its means and ends."""
+    if name in manifest["axes"]:
+        shown = Shown.of(name, manifest.get("looks"))
+        return shown.label, shown.values(intervals(rows, name, 1))
+    over_rounds = {f"{column}_mean": (label, 1) for column, label in ABSCISSAS.items()}
+    labels = over_rounds | {"round": ("Round", 1), **KINDS[manifest["kind"]].labels}
+    label, factor = labels.get(name, (name, 1))
+    return label, intervals(rows, name, factor)
+
+
+def _plot_pairs(
+    panel: Any, curves: Sequence[Series], y: str, manifest: Manifest, x: str, along: str | None
+) -> None:
+    """One column against another, with a line `along` an axis that is numeric."""
+    for curve in curves:
+        rows = sorted(curve.rows, key=lambda row: row[along]) if along else curve.rows
+        (x_label, across), (y_label, up) = (_scaled(manifest, rows, name) for name in (x, y))
+        missed = [MISSED[name] for name in (x, y) if name in MISSED]
+        if any(row[name] > 0 for row in rows for name in missed):
+            raise InputError(
+                f"some runs ended first, so {x} against {y} would pass lower bounds off as means. "
+                "Draw it against an axis, which marks them"
+            )
+        line: dict[str, Any] = curve.style | {"markevery": max(1, len(rows) // 12)}
+        panel.plot(across[0], up[0], label=curve.label or None, **line)
+        plot_intervals(panel, across[0], up, line["color"])
+        panel.hlines(up[0], *across[1:], color=line["color"], linewidth=0.7)
+    panel.set(xlabel=text(x_label), ylabel=text(y_label))
+
+
+def _plan(
+    manifest: Manifest, tables: Mapping[str, Sequence[Row]], x: Any, y: Any, by: list[str]
+) -> tuple[Sequence[Row], str | None, Callable[[Any, Sequence[Series]], None]]:
+    """The rows to draw, the axis that a curve runs along, and how to draw the curves."""
+    axes, rows, is_cost = manifest["axes"], tables["summary"], manifest["kind"] == "cost"
+    free = {axis: values for axis, values in axes.items() if axis not in by}
+    varied = {axis: values for axis, values in free.items() if len(values) > 1}
+    if y is None:
+        y = ("objective" if has_own_objective(rows) else "cost") if is_cost else "accuracy"
+    y_name, x_name = (str(name).strip().lower().removesuffix("_mean") for name in (y, x))
+    if not is_cost and x is None and y_name in (("smoothed_accuracy",) if varied else _ACCURACIES):
+        x = x_name = "round"
+    if not is_cost and x_name in ABSCISSAS:
+        rows = tables["curves"]
+        if (y := _numeric(y, rows)) in _ACCURACIES:
+            return rows, None, functools.partial(plot_accuracy, x=x_name, measure=y)
+        x = _numeric(x, rows)
+        return rows, None, functools.partial(_plot_pairs, y=y, manifest=manifest, x=x, along=None)
+    y, x = _numeric(y, rows), x_axis(varied or free) if x is None else column_called(x, rows[0])
+    if x in by:
+        raise InputError(f"{x} cannot be both x and by")
+    if (x is None or x in axes) and y not in axes:
+        plot = (cost_figures if is_cost else training_figures).plot_measure
+        return rows, x, functools.partial(plot, measure=y, manifest=manifest, x=x)
+    x, numeric = (
+        _numeric(x, rows),
+        {a: values for a, values in varied.items() if is_numeric(values)},
+    )
+    along = next((name for name in (x, y) if name in numeric), x_axis(numeric))
+    return rows, along, functools.partial(_plot_pairs, y=y, manifest=manifest, x=x, along=along)
+
+
+@each_note_once()
+def figure_of(
+    manifest: Manifest,
+    tables: Mapping[str, Sequence[Row]],
+    x: Any,
+    y: Any,
+    by: Any,
+    ax: Any,
+    where: Mapping[str, Any] | None,
+) -> Any:
+    if not isinstance(ax, Axes | None):
+        raise InputError(f"ax takes one of matplotlib's Axes, not a {type(ax).__name__}")
+    axes = narrowed(manifest, where or {})
+    tables = {name: rows_within(rows, axes) for name, rows in tables.items()}
+    if not tables["summary"]:
+        raise InputError("no such point has results yet")
+    by = [axis_called(name, axes) for name in ([by] if isinstance(by, str) else by or ())]
+    manifest = manifest | {"axes": axes}
+    rows, along, plot = _plan(manifest, tables, x, y, by)
+    # An axis that is not named still gets its own curves: its points are never mixed.
+    apart = {axis: axes[axis] for axis in (*by, *axes) if axis != along}
+    if (count := math.prod(map(len, apart.values()))) > MAX_CURVES:
+        widest = max(apart, key=lambda axis: len(apart[axis]))
+        raise InputError(
+            f"that would be {count} curves, and the limit is {MAX_CURVES}. Choose some, as in "
+            f"where={{{widest!r}: {apart[widest][:2]}}}, or --where {widest}={apart[widest][0]}"
+        )
+    curves = series_of(rows, apart, manifest)
+    if ax is None:
+        with new_figure(1, 1) as ((ax,),):
+            plot(ax, curves)
+    else:
+        with on_panel(ax):
+            plot(ax, curves)
+    return ax.figure.figure  # the axes may lie in a subfigure

@@ -1,0 +1,140 @@
+"""A whole figure: its size, its legend, and its files."""
+
+import contextlib
+import io
+import itertools
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
+from rich.cells import cell_len
+
+from jdtfl.engine.files import atomic, remove
+from jdtfl.plotting.crowding import NAMES, make_room, wrap_within
+from jdtfl.plotting.fonts import choose_fonts
+from jdtfl.plotting.style import COLUMN_IN, quiet_glyphs, styled, wrapped
+
+_HANDLE_IN, _LETTER_IN, _LINE_IN = 0.6, 0.062, 0.16
+_MOST_LAYOUTS = 3
+
+
+class PaperFigure(Figure):
+    """It keeps its look wherever it is saved, and shows in a notebook without pyplot."""
+
+    def draw(self, renderer: Any) -> None:
+        with styled():
+            super().draw(renderer)
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:  # type: ignore[override]
+        with styled():
+            super().savefig(*arguments, **options)
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(picture := io.BytesIO(), format="png", dpi=160)
+        return picture.getvalue()
+
+
+def _entries(panels: Any, width_in: float) -> dict[str, Any]:
+    entries: dict[str, Any] = {}
+    for panel in panels:
+        handles, labels = panel.get_legend_handles_labels()
+        letters = max(int((width_in - _HANDLE_IN) / _LETTER_IN), 12)
+        entries.update(zip((wrapped(label, letters) for label in labels), handles, strict=True))
+    return entries
+
+
+def _legend_above(drawing: Figure, panels: Any) -> None:
+    """One legend for all panels, outside them so that it hides no data."""
+    if not (entries := _entries(panels, drawing.get_figwidth())):
+        return
+    lines = [line for label in entries for line in label.split("\n")]
+    entry_in = _HANDLE_IN + _LETTER_IN * max(map(cell_len, lines))
+    rows = math.ceil(len(entries) / max(1, int(drawing.get_figwidth() / entry_in)))
+    place: Any = "outside upper center"
+    for columns in range(math.ceil(len(entries) / rows), 0, -1):
+        legend = drawing.legend(entries.values(), entries.keys(), loc=place, ncols=columns)
+        choose_fonts(legend)
+        if columns == 1 or legend.get_window_extent().width <= drawing.bbox.width:
+            break
+        legend.remove()
+    more_lines = math.ceil(len(lines) / columns) - 1
+    drawing.set_figheight(drawing.get_figheight() + _LINE_IN * more_lines)
+
+
+def _grow_for_names(drawing: Figure, axes: Any) -> None:
+    """Names that are turned or wrapped would else squeeze the panels."""
+    for row in axes:
+        named = [panel for panel in row if panel.xaxis.get_gid() == NAMES]
+        for panel in named:
+            make_room(panel)
+        labels = (label for panel in named for label in panel.get_xticklabels())
+        height_in = (
+            max((label.get_window_extent().height for label in labels), default=0) / drawing.dpi
+        )
+        drawing.set_figheight(drawing.get_figheight() + max(height_in - _LINE_IN, 0))
+
+
+@contextlib.contextmanager
+def new_figure(
+    rows: int, columns: int, size_in: tuple[float, float] | None = None
+) -> Iterator[Any]:
+    """The (rows, columns) axes of a figure, which then gets its legend and its layout."""
+    with styled():
+        width_in = COLUMN_IN if columns == 1 else max(2 * COLUMN_IN + 0.16, 2.3 * columns)
+        engine = ConstrainedLayoutEngine()
+        drawing = PaperFigure(figsize=size_in or (width_in, 2.2 * rows + 0.5), layout=engine)
+        yield (axes := drawing.subplots(rows, columns, squeeze=False))
+        _legend_above(drawing, axes.flat)
+        choose_fonts(drawing)
+        for label in drawing.texts:
+            wrap_within(label, drawing.bbox.width)
+        _grow_for_names(drawing, axes)
+        for _ in range(_MOST_LAYOUTS):
+            engine.execute(drawing)
+            if not any([make_room(panel) for panel in axes.flat]):  # noqa: C419
+                break
+
+
+@contextlib.contextmanager
+def on_panel(panel: Any) -> Iterator[None]:
+    """Drawing on a user's own axes, which keep their style and get the legend."""
+    with quiet_glyphs():
+        yield
+        if entries := _entries([panel], panel.bbox.width / panel.figure.dpi):
+            panel.legend(entries.values(), entries.keys(), fontsize="small")
+        choose_fonts(panel)
+        make_room(panel)
+
+
+def save(drawing: Figure, path: Path) -> None:
+    with atomic(path) as partial:
+        drawing.savefig(partial, metadata={"CreationDate": None} if path.suffix == ".pdf" else None)
+
+
+@contextlib.contextmanager
+def figure(
+    stem: Path,
+    rows: int,
+    columns: int,
+    files: list[Path],
+    size_in: tuple[float, float] | None = None,
+) -> Iterator[Any]:
+    """`new_figure`, saved as PNG and PDF in `files`."""
+    with new_figure(rows, columns, size_in) as axes:
+        yield axes
+    # With any engine, saving would lay out each file anew, and draw it twice.
+    with styled():
+        (drawing := axes[0, 0].figure).set_layout_engine(None)
+    for suffix in (".png", ".pdf"):
+        files.append(stem.with_name(stem.name + suffix))
+        save(drawing, files[-1])
+
+
+def remove_figures(folder: Path, *stems: str) -> None:
+    """Remove an earlier drawing's files, which may have been split differently."""
+    for stem, number, suffix in itertools.product(stems, ("", "-[0-9]"), (".png", ".pdf")):
+        for path in folder.glob(stem + number + suffix):
+            remove(path)

@@ -18,7 +18,7 @@ ARGUMENTS = {
     "evaluate": "cell settings power_w freq_hz twin_ratio band_share",
     "kkt_sinr": "price multipliers",
     "load": "folder",
-    "load_channels": "source columns sheet measured_with",
+    "load_channels": "source columns sheet missing measured_with",
     "load_data": "dataset data label image_size",
     "reproduce": "only quick data settings seed seeds out overwrite progress",
     "run_grid": (

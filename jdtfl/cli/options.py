@@ -69,6 +69,7 @@ def add_channels(parser: argparse.ArgumentParser) -> None:
         **repeated,
     )
     group.add_argument("--sheet", metavar="NAME", help="of a workbook that has several")
+    group.add_argument("--missing", metavar="skip|blocked", help="for links without a value")
     group.add_argument(
         "--measured-with",
         metavar="NAME=VALUE",
@@ -90,10 +91,11 @@ def _pairs(flag: str, example: str, assignments: list[str]) -> dict[str, str]:
 def channels(given: argparse.Namespace) -> dict[str, Any]:
     """The keywords `channels` and `columns`."""
     table = _pairs("--measured-with", "tx_power_dbm=14", given.measured_with)
-    table |= {} if given.sheet is None else {"sheet": given.sheet}
+    table |= {n: v for n in ("sheet", "missing") if (v := getattr(given, n)) is not None}
     if table and given.channels is None:
         raise InputError(
-            "--sheet and --measured-with go with --channels. A grid file has them under [channels]"
+            "--sheet, --missing and --measured-with go with --channels. A grid file has them under "
+            "[channels]"
         )
     return {
         "channels": None if given.channels is None else table | {"file": given.channels},

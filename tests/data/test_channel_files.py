@@ -224,6 +224,21 @@ def test_a_blocked_link_has_no_gain():
     assert gains_db(read("path_loss_db;x\nInf;1\n90,5;1")) == [-np.inf, -90.5]
 
 
+def test_links_without_a_value_are_left_out_or_blocked_on_request(caplog):
+    log = "cell,RSSI,samples\na,-97,5\na,-,\nb,,7\nc,N/A,8\nc,-101,9\n"
+    with pytest.raises(InputError, match=r"line 3 \(and so in 2 more\).* --missing skip"):
+        read(log, tx_power_dbm=14)
+    left = read(log, tx_power_dbm=14, missing="Skip")
+    assert (gains_db(left), left.cell_names, left.place_of(1)) == ([-111, -115], [*"ac"], "line 6")
+    assert "3 of 5 links have no rssi_dbm, and are left out" in caplog.text
+    blocked = read("loss,x\n90,1\n,1", {"loss": "path_loss_db"}, missing="blocked")
+    assert (gains_db(blocked), blocked.source["missing"]) == ([-90, -np.inf], "blocked")
+    padded = [[1e-9, np.nan, 1e-10], [np.nan] * 3, [np.nan, 1e-11, np.nan]]
+    ragged = load_channels(padded, missing="skip")
+    assert (ragged.sizes.tolist(), ragged.cell_names) == ([2, 1], ["1", "3"])
+    assert (gains_db(ragged), ragged.client_names) == ([-90, -100, -110], ["1", "3", "2"])
+
+
 def test_a_heading_keeps_its_unit_under_our_name(caplog):
     assert read("Range (km)\n0.42", {"range": "distance_m"}).links["distance_m"] == [420]
     assert "in km" in caplog.text
@@ -243,6 +258,8 @@ def test_a_heading_keeps_its_unit_under_our_name(caplog):
         ({"Pr_dBm": "rssi_dbm"}, {"tx_power_dbm": "1 MHz"}, "unit of frequency"),
         ({"loss": "path_loss_db"}, {"fading": "rician"}, "is a setting"),
         ({"loss": "path_loss_db"}, {"sheet": "A"}, "only an Excel workbook"),
+        ({"loss": "path_loss_db"}, {"missing": "drop"}, "skip, blocked"),
+        ({"loss": "distance_m", "Pr_dBm": "ignore"}, {"missing": "blocked"}, "cannot be blocked"),
         (["loss"], {}, "takes their names and ours"),
     ],
 )

@@ -27,11 +27,12 @@ tables = st.builds(
 @given(
     st.builds(str.encode, tables, st.sampled_from(["utf-8", "utf-16", "cp1252"])) | st.binary(),
     st.dictionaries(st.sampled_from([*CELLS, "1", "2"]), st.sampled_from(COLUMNS), max_size=1),
+    st.sampled_from([None, "skip", "blocked"]),
 )
-def test_any_text_gives_sound_links_or_is_refused(content, columns):
+def test_any_text_gives_sound_links_or_is_refused(content, columns, missing):
     Path("any.csv").write_bytes(content)
     with contextlib.suppress(InputError):
-        links = load_channels("any.csv", columns, tx_power_dbm=14).links
+        links = load_channels("any.csv", columns, missing=missing, tx_power_dbm=14).links
         assert all((own[~np.isnan(own)] >= 0).all() for own in links.values())
         assert np.all(links.get("gain", 0) <= 1)
     with contextlib.suppress(InputError):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jdtfl.data.channels import advice
+from jdtfl.data.channels import advice, gaps
 from jdtfl.data.channels.channels import Channels
 from jdtfl.data.channels.columns import Column, columns_in
 from jdtfl.data.channels.grouping import grouped
@@ -17,6 +17,7 @@ from jdtfl.data.channels.names import (
     CHANNELS,
     CONDITIONS,
     IGNORE,
+    LABELS,
     NEEDS,
     NUMBERS,
     OF_CLIENTS,
@@ -31,7 +32,7 @@ from jdtfl.settings.conversion import written
 from jdtfl.settings.notes import each_note_once, note
 from jdtfl.settings.spec import checked_number
 
-_ENTRIES = ("file", "columns", "sheet")
+_ENTRIES = ("file", "columns", "sheet", "missing")
 
 
 def _conditions(entries: Mapping[str, Any]) -> dict[str, float]:
@@ -80,14 +81,15 @@ def _reshaped(table: Table, columns: dict[str, str]) -> tuple[Table, dict[str, s
 
 
 def _numbers(
-    table: Table, body: Body, read: Mapping[str, Column], digest: Any
+    table: Table, body: Body, read: Mapping[str, Column], digest: Any, missing: str | None = None
 ) -> dict[str, np.ndarray]:
     names = {column.position: name for name, column in read.items()}
     in_decibels = [column.position for column in read.values() if column.meaning.unit.decibels]
     values = {}
     for column, given in zip(read.values(), body.numbers(names, in_decibels), strict=True):
         name, unit = column.meaning
-        values[name] = checked_values(given, column, body, advice.key_of(table, column.position))
+        theirs = advice.key_of(table, column.position)
+        values[name] = checked_values(given, column, body, theirs, missing)
         # Before any conversion, whose last digit may differ from one machine to the next.
         digest.update(f"{name} {unit.symbol}".encode() + given.tobytes())
     return values
@@ -97,9 +99,12 @@ def _channels(
     table: Table, read: Mapping[str, Column], stated: Mapping[str, float], source: dict[str, Any]
 ) -> Channels:
     channel, body = next(iter(read)), table.read([column.position for column in read.values()])
+    missing = source.get("missing")
+    body, labels = gaps.remaining(body, read[channel], missing) if missing else (body, {})
+    labels |= {name: body.texts(read[name].position) for name in LABELS if name in read}
     digest = hashlib.sha256(repr(sorted(stated.items())).encode())
     needed = [channel, *(name for name in NUMBERS if name in read and name not in CHANNELS)]
-    values = _numbers(table, body, {name: read[name] for name in needed}, digest)
+    values = _numbers(table, body, {name: read[name] for name in needed}, digest, missing)
     if "distance_m" in read and channel != "distance_m":
         with contextlib.suppress(InputError):  # a fading that needs it says so
             values |= _numbers(table, body, {"distance_m": read["distance_m"]}, digest)
@@ -110,10 +115,9 @@ def _channels(
     )
     kept = (name for name in ("distance_m", *OF_CLIENTS) if name in values)
     links |= {name: values[name] for name in kept if not np.isnan(values[name]).all()}
-    clients = body.texts(read["client"].position) if "client" in read else None
-    names = sizes = rows = None
-    if "cell" in read:
-        names, sizes, rows = grouped(body.texts(read["cell"].position), body.place)
+    clients, names, sizes, rows = labels.get("client"), None, None, None
+    if "cell" in labels:
+        names, sizes, rows = grouped(labels["cell"], body.place)
         links = {name: own[rows] for name, own in links.items()}
         clients = clients and [clients[row] for row in rows.tolist()]
     elif body.width:
@@ -131,22 +135,22 @@ def _channels(
 
 
 def _loaded(
-    source: Any,
-    columns: Any,
-    sheet: Any,
-    entries: Mapping[str, Any],
-    folder: Path | None = None,
+    source: Any, columns: Any, entries: Mapping[str, Any], folder: Path | None = None
 ) -> Channels:
-    columns, stated = _checked_columns(columns), _conditions(entries)
+    """`entries` are the sheet, the choice for missing values, and the conditions."""
+    columns = _checked_columns(columns)
+    stated = _conditions({name: v for name, v in entries.items() if name not in _ENTRIES})
+    sheet = None if entries.get("sheet") is None else str(entries["sheet"])
+    chosen = {"sheet": sheet, "missing": gaps.checked_missing(entries.get("missing"))}
     named = set(map(column_name, columns))
 
     def score(cells: list[str]) -> int:
         return len({cell for cell in cells[:200] if column_name(cell) in named or meaning_of(cell)})
 
     path = folder / Path(source).expanduser() if folder and is_path(source) else source
-    table, sha256 = open_table(path, score, None if sheet is None else str(sheet), columns)
+    table, sha256 = open_table(path, score, sheet, columns)
     facts = {"file": Path(source).name, "sha256": sha256} if sha256 else {}
-    facts |= {} if sheet is None else {"sheet": str(sheet)}
+    facts |= {name: value for name, value in chosen.items() if value is not None}
     with located(os.fspath(path) if sha256 else "channels"):
         table, columns = _reshaped(table, columns)
         read = columns_in(table, columns, stated)
@@ -163,6 +167,7 @@ def load_channels(
     columns: Mapping[str, str] | None = None,
     *,
     sheet: str | None = None,
+    missing: str | None = None,
     **measured_with: float | str,
 ) -> Channels:
     """Read measured or ray-traced links.
@@ -172,13 +177,14 @@ def load_channels(
             array of linear gains or complex amplitudes, as (links,) or (cells, N).
         columns: their names, each with ours, as in {"loss": "path_loss_db"}.
         sheet: of a workbook that has several.
+        missing: "skip" or "blocked", for links without a value. By default they are refused.
         measured_with: `tx_power_dbm` for a received power; and for an SNR also `bandwidth_hz` and,
             if it was not thermal, `noise_dbm_per_hz`.
 
     >>> load_channels({"rssi": [-97, -106]}, tx_power_dbm=14).links["gain"].round(14)
     array([7.94e-12, 1.00e-12])
     """
-    return _loaded(source, columns, sheet, measured_with)
+    return _loaded(source, columns, measured_with | {"sheet": sheet, "missing": missing})
 
 
 def channels_from(given: Any, columns: Any = None, folder: Path | None = None) -> Channels | None:
@@ -194,10 +200,7 @@ def channels_from(given: Any, columns: Any = None, folder: Path | None = None) -
     if isinstance(source := table["file"], Channels | None):
         if columns or len(table) > 1:
             cause = "but no channels are given" if source is None else "and not loaded ones"
-            raise InputError(
-                f"columns, a sheet and conditions describe a file of channels, {cause}"
-            )
+            raise InputError(f"columns and the other options describe a file of channels, {cause}")
         return source
     columns = _checked_columns(table.get("columns")) | _checked_columns(columns)
-    entries = {name: value for name, value in table.items() if name not in _ENTRIES}
-    return _loaded(source, columns, table.get("sheet"), entries, folder)
+    return _loaded(source, columns, table, folder)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jdtfl.data.channels import advice
+from jdtfl.data.channels import advice, gaps
 from jdtfl.data.channels.columns import Column
 from jdtfl.data.channels.names import CHANNELS, NUMBERS
 from jdtfl.data.tables.table import Body
@@ -26,8 +26,10 @@ def _refuse(wrong: np.ndarray, body: Body, name: str, reason: str) -> None:
         raise InputError(f"{body.place(int(wrong.argmax()))}{more}, {name}: {reason}")
 
 
-def checked_values(given: np.ndarray, column: Column, body: Body, theirs: str) -> np.ndarray:
-    """In the unit of the column's name. Only a limit may be empty."""
+def checked_values(
+    given: np.ndarray, column: Column, body: Body, theirs: str, missing: str | None = None
+) -> np.ndarray:
+    """In the unit of the column's name. Only a limit stays empty."""
     name, unit = column.meaning
     if given.dtype.kind == "c":
         if name not in ("gain", "amplitude"):
@@ -35,11 +37,11 @@ def checked_values(given: np.ndarray, column: Column, body: Body, theirs: str) -
         with np.errstate(over="ignore"):
             given = abs(given) ** (2 if name == "gain" else 1)
     empty = np.isnan(given)
-    if name not in CLIENT_LIMITS:
-        # Dropping such rows would flatter the channel, if they are where the signal was lost.
-        fix = ". Remove such rows or, for a blocked link, write a gain of 0 or -inf dB"
-        _refuse(empty, body, name, "the value is missing" + fix * (name in CHANNELS))
     values, (low, high) = converted(given, unit, stored_unit(name)), NUMBERS[name]
+    if name in CHANNELS and missing == gaps.BLOCKED:
+        values = np.where(empty, _BLOCKED.get(name, 0), values)
+    elif name not in CLIENT_LIMITS:
+        _refuse(empty, body, name, "the value is missing" + f". {gaps.ADVICE}" * (name in CHANNELS))
     wrong = ~(is_within(values, low, high) | empty | (values == _BLOCKED.get(name, np.nan)))
     found = f"{given[at := wrong.argmax()]:.7g}" + f" {unit.symbol}" * (unit != stored_unit(name))
     hint = advice.on_range(name, values[at], theirs)

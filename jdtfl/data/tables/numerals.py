@@ -18,7 +18,7 @@ _UNSIGNED = r"(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?"
 _NUMBER = re.compile(rf"[+-]?{_UNSIGNED}", re.IGNORECASE | re.ASCII)
 _COMPLEX = re.compile(rf"\(?([+-]?{_UNSIGNED}(?=[+-]))?([+-]?{_UNSIGNED})[ij]\)?", re.IGNORECASE)
 _INFINITE = re.compile(r"([+-]?)(?:inf|infinity|∞|1[.,]#inf0*)", re.IGNORECASE)
-_MISSING = ("", "nan", "na")
+_MISSING = ("", "nan", "na", "n/a", "null", "none", "-", "--", "?")
 _ALIKE = str.maketrans("023456789", "1" * 9)
 
 

@@ -39,6 +39,17 @@ class Body:
             return [cell.strip() for cell in column.split(SEPARATOR)]
         return list(map(text_of, column.tolist()))
 
+    def only(self, rows: np.ndarray) -> "Body":
+        """These rows, which keep their places in messages."""
+
+        def kept(column: np.ndarray | str) -> np.ndarray | str:
+            if not isinstance(column, str):
+                return column[rows]
+            return SEPARATOR.join(map(column.split(SEPARATOR).__getitem__, rows.tolist()))
+
+        columns = {at: kept(column) for at, column in self.columns.items()}
+        return Body(columns, lambda row: self.place(int(rows[row])), self._usual_mark)
+
     def numbers(
         self, names: Mapping[int, str], small: Collection[int] = ()
     ) -> Iterator[np.ndarray]:

@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 from unittest import mock
 
 import jax
@@ -15,8 +16,10 @@ import pytest
 
 import jdtfl
 from jdtfl.engine.grid import grid_from
+from jdtfl.grids.jobs import prepare
 from jdtfl.grids.sources import KINDS
 
+FIXTURES = Path(__file__).parent / "fixtures"
 solve_batch = jax.jit(jax.vmap(jdtfl.solve, (0, None)))
 _draw_batch = jax.jit(jax.vmap(jdtfl.draw, (0, None)))
 
@@ -40,6 +43,19 @@ def sweep(out="out", chunk=None, figures=False, overwrite=False, data=None, **gr
     return jdtfl.run_grid(
         grid, out=out, chunk=chunk, figures=figures, overwrite=overwrite, data=data, progress=False
     )
+
+
+def made_up_grid(axes, folder="out", **grid):
+    """A cost grid's results, with random numbers in place of any computing."""
+    manifest = prepare(grid_of({"axes": axes, "set": {"power_min_w": 0}} | grid)).manifest
+    (model, _), rng = jdtfl.load(FIXTURES / "format_2/cost").rows, np.random.default_rng(0)
+    rows = []
+    for point in manifest["points"]:
+        factor = rng.uniform(0.7, 1.3)
+        numbers = {name: factor * v for name, v in model.items() if isinstance(v, float)}
+        rows.append(point["at"] | {n: v for n, v in model.items() if n != "scheme"} | numbers)
+    Path(folder).mkdir(exist_ok=True)
+    return jdtfl.Results(Path(folder), manifest, {"summary": rows})
 
 
 @contextlib.contextmanager

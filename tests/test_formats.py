@@ -13,9 +13,8 @@ from jdtfl.engine.folder import FORMAT_VERSION
 from jdtfl.engine.store import Store
 from jdtfl.learning.world import first_state, make_world
 from jdtfl.training import checkpoint
-from tests.helpers import sweep, toy_data
+from tests.helpers import FIXTURES, sweep, toy_data
 
-FIXTURES = Path(__file__).parent / "fixtures"
 VERSIONS = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 
 

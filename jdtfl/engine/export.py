@@ -18,7 +18,7 @@ MOST_SHOWN_ROWS = 200
 _LATEX = str.maketrans(
     {sign: "\\" + sign for sign in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "μ": r"$\mu$"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "μ": r"\textmu{}"}
     # At the start of a row, these would be read as arguments of the line break before it.
     | {"[": "{[}", "*": "{*}", "\n": " "}
 )
@@ -46,9 +46,13 @@ def as_html(sheet: Sheet) -> str:
     )
 
 
+def latex_text(text: str) -> str:
+    return text.translate(_LATEX)
+
+
 def _latex_cell(cell: str) -> str:
     if not isinstance(cell, Number):
-        return cell.translate(_LATEX)
+        return latex_text(cell)
     maths = re.sub(r"e([+-]\d+)", lambda power: rf" \times 10^{{{int(power[1])}}}", cell)
     for plain, sign in (("±", r"\pm"), (">=", r"\geq"), ("inf", r"\infty"), (",", "{,}")):
         maths = maths.replace(plain, sign)

@@ -40,9 +40,9 @@ def with_interval(
     if digits is None or not (mean == 0 or 1e-3 <= abs(mean) < 1e7):
         styles = ".2e", ".1e"
     else:
-        # An interval must not look as if it had no width.
+        # An interval must not look as if it had no width, unless that is only rounding.
         needed = -math.floor(math.log10(half)) if 0 < half < math.inf else 0
-        styles = (f".{max(digits, min(needed, digits + _MOST_EXTRA_DIGITS))}f",) * 2
+        styles = (f".{needed if 0 < needed - digits <= _MOST_EXTRA_DIGITS else digits}f",) * 2
     spread = "" if math.isnan(half) else f" ± {half:{styles[1]}}{mark}"
     return Number(f"{mean:{styles[0]}}{spread}")
 

@@ -9,6 +9,7 @@ from jdtfl.data.channels.uses import caveat_of
 from jdtfl.engine.export import MOST_SHOWN_ROWS, Sheet
 from jdtfl.engine.folder import Manifest, values_at_points
 from jdtfl.engine.shown import Number, doubt_remarks, shown, with_interval
+from jdtfl.engine.stats import interval_in
 from jdtfl.grids.choosing import column_called
 from jdtfl.grids.sources import KINDS
 from jdtfl.settings.labels import SCHEME_NAMES, Shown
@@ -113,11 +114,18 @@ def sheets_of(manifest: Manifest, every_row: Sequence[Row]) -> list[Sheet]:
     return [*sheets[:-1], sheets[-1]._replace(remarks=remarks)]
 
 
+def _says_something(row: Row, name: str) -> bool:
+    """Not if it is empty, or compares a point with itself."""
+    mean = interval_in(row, name).mean
+    return not math.isnan(mean) and (mean != 0 or "_vs_" not in name)
+
+
 def paper_sheet(manifest: Manifest, rows: Sequence[Row], columns: Sequence[str] | None) -> Sheet:
     """Every row, with the axes and these columns under the labels that figures give them."""
     printed = {name: own for name, *own in _printed(manifest, rows).values()}
     reached = (own for missed, own in _MILESTONES.items() if missed in rows[0])
     usual = [*printed, *(name for own in reached for name in own.values())]
+    usual = [name for name in usual if any(_says_something(row, name) for row in rows)]
     names = usual if columns is None else [column_called(name, rows[0]) for name in columns]
 
     def cell(row: Row, name: str) -> tuple[str, str]:

@@ -13,7 +13,8 @@ from jdtfl.cost.summary import has_own_objective
 from jdtfl.engine.folder import Manifest
 from jdtfl.grids.choosing import axis_called, column_called, narrowed, rows_within
 from jdtfl.grids.sources import KINDS
-from jdtfl.plotting.layout import new_figure, on_panel
+from jdtfl.plotting.guest import draw_on
+from jdtfl.plotting.layout import new_figure
 from jdtfl.plotting.panel import plot_intervals
 from jdtfl.plotting.series import Row, Series, intervals, is_numeric, series_of, x_axis
 from jdtfl.plotting.style import text
@@ -130,6 +131,5 @@ def figure_of(
         with new_figure(1, 1) as ((ax,),):
             plot(ax, curves)
     else:
-        with on_panel(ax):
-            plot(ax, curves)
+        draw_on(ax, plot, curves, manifest["name"])
     return ax.figure.figure  # the axes may lie in a subfigure

@@ -133,7 +133,8 @@ class Results(Table):
             return varying[0].figure(x, y, by, ax, where=where)
         self._single("cost", "train")
         tables = {name: self._rows(name) for name in ("summary", "curves")}
-        return figure_of(self.manifest, tables, x, y, by, ax, where)
+        named = self.manifest | {"name": self.folder.name}
+        return figure_of(named, tables, x, y, by, ax, where)
 
     def settings(self, row: int, **parts: Any) -> Settings:
         """The settings of one row.

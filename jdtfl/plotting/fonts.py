@@ -4,10 +4,9 @@ import contextlib
 import functools
 import os
 import re
-from collections.abc import Iterable
 from typing import Any
 
-from matplotlib import font_manager
+from matplotlib import font_manager, patheffects
 from matplotlib.ft2font import FT2Font
 from matplotlib.text import Text
 
@@ -29,9 +28,14 @@ def _characters(path: str) -> frozenset[int]:
         return frozenset()
 
 
-def _lacking(characters: Iterable[int], family: str) -> set[int]:
-    found = font_manager.findfont(font_manager.FontProperties(family=[family]))
-    return set(characters) - _characters(os.fspath(found))
+def _file_of(family: str) -> str:
+    return os.fspath(font_manager.findfont(font_manager.FontProperties(family=[family])))
+
+
+def _is_truetype(family: str) -> bool:
+    """The other kind of OpenType font has version 0.5 of this table."""
+    table = FT2Font(_file_of(family)).get_sfnt_table("maxp")
+    return table is not None and table["version"][0] > 0
 
 
 def _add_new_fonts() -> None:
@@ -76,9 +80,12 @@ def choose_fonts(artist: Any) -> None:
     for label in artist.findobj(Text):
         missing = {ord(c) for c in label.get_text() if not c.isascii() and c.isprintable()}
         for family in label.get_fontfamily() if missing else ():
-            missing = _lacking(missing, family)
+            missing -= _characters(_file_of(family))
         if missing:
             lacking[label] = missing
     families = _families_for(set().union(*lacking.values())) if lacking else []
     for label in lacking:
         label.set_fontfamily([*label.get_fontfamily(), *families])
+        # matplotlib would embed it in a PDF as if it were TrueType, which some viewers reject.
+        if not all(map(_is_truetype, families)):
+            label.set_path_effects([patheffects.Normal()])  # as outlines

@@ -15,7 +15,7 @@ from rich.cells import cell_len
 from jdtfl.engine.files import atomic, remove
 from jdtfl.plotting.crowding import NAMES, make_room, wrap_within
 from jdtfl.plotting.fonts import choose_fonts
-from jdtfl.plotting.style import COLUMN_IN, quiet_glyphs, styled, wrapped
+from jdtfl.plotting.style import COLUMN_IN, styled, wrapped
 
 _HANDLE_IN, _LETTER_IN, _LINE_IN = 0.6, 0.062, 0.16
 _MOST_LAYOUTS = 3
@@ -37,7 +37,7 @@ class PaperFigure(Figure):
         return picture.getvalue()
 
 
-def _entries(panels: Any, width_in: float) -> dict[str, Any]:
+def legend_entries(panels: Any, width_in: float) -> dict[str, Any]:
     entries: dict[str, Any] = {}
     for panel in panels:
         handles, labels = panel.get_legend_handles_labels()
@@ -48,7 +48,7 @@ def _entries(panels: Any, width_in: float) -> dict[str, Any]:
 
 def _legend_above(drawing: Figure, panels: Any) -> None:
     """One legend for all panels, outside them so that it hides no data."""
-    if not (entries := _entries(panels, drawing.get_figwidth())):
+    if not (entries := legend_entries(panels, drawing.get_figwidth())):
         return
     lines = [line for label in entries for line in label.split("\n")]
     entry_in = _HANDLE_IN + _LETTER_IN * max(map(cell_len, lines))
@@ -96,17 +96,6 @@ def new_figure(
             engine.execute(drawing)
             if not any([make_room(panel) for panel in axes.flat]):  # noqa: C419
                 break
-
-
-@contextlib.contextmanager
-def on_panel(panel: Any) -> Iterator[None]:
-    """Drawing on a user's own axes, which keep their style and get the legend."""
-    with quiet_glyphs():
-        yield
-        if entries := _entries([panel], panel.bbox.width / panel.figure.dpi):
-            panel.legend(entries.values(), entries.keys(), fontsize="small")
-        choose_fonts(panel)
-        make_room(panel)
 
 
 def save(drawing: Figure, path: Path) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from jdtfl.engine.folder import Manifest
 from jdtfl.engine.stats import interval_in
 from jdtfl.plotting.layout import figure
-from jdtfl.plotting.style import line_style, paired_style, text
+from jdtfl.plotting.style import MARKERS, line_style, paired_style, shifted, text
 from jdtfl.settings.labels import SCHEME_NAMES, Shown
 from jdtfl.settings.notes import note
 
@@ -42,7 +42,7 @@ def value_label(axis: str, value: Any, looks: Looks | None = None) -> str:
     if axis == "variant":
         return text(value)
     shown = Shown.of(axis, looks)
-    if not isinstance(value := shown.value(value), float):
+    if not is_numeric([value := shown.value(value)]):
         return text(f"{shown.short_title} = {value}")
     return text(f"{shown.short_title} = {value:g} {shown.symbol}".rstrip())
 
@@ -50,7 +50,7 @@ def value_label(axis: str, value: Any, looks: Looks | None = None) -> str:
 def series_of(rows: Sequence[Row], axes: Axes, manifest: Manifest) -> list[Series]:
     """A curve for each combination of `axes`, with a look of its own even in grey.
 
-    A scheme always has its own colour and marker.
+    A scheme has its own colour and marker, unless there are too many curves for that.
     """
     axes = {axis: values for axis, values in axes.items() if len(values) > 1 or axis == "scheme"}
     others = {axis: values for axis, values in axes.items() if axis != "scheme"}
@@ -76,7 +76,10 @@ def series_of(rows: Sequence[Row], axes: Axes, manifest: Manifest) -> list[Serie
             value_label(*pair, manifest.get("looks")) for pair in zip(axes, values, strict=True)
         )
         curves.append(Series(", ".join(names), style, group))
-    return curves
+    if len({(c.style["marker"], c.style["fillstyle"]) for c in curves}) == len(curves):
+        return curves
+    styles = (shifted(line_style(n, n), n // len(MARKERS)) for n in itertools.count())
+    return [curve._replace(style=style) for curve, style in zip(curves, styles, strict=False)]
 
 
 def pages(manifest: Manifest, rows: Sequence[Row], x: str | None) -> dict[str, list[Series]]:

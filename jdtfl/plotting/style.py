@@ -18,7 +18,7 @@ COLUMN_IN = 3.5
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#56B4E9", "#E69F00", "#777777")
 MARKERS = ("o", "s", "^", "D", "*", "v", "P", "X", "<", ">", "h", "p")
 DASHES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)), (0, (3, 1)))
-_FILLS = ("none", "full", "left", "right", "bottom", "top")
+FILLS = ("none", "full", "left", "right", "bottom", "top")
 
 _RC: dict[Any, Any] = {
     "font.size": 8,
@@ -64,16 +64,21 @@ def line_style(colour: int, dash: int) -> dict[str, Any]:
         "color": COLOURS[colour % len(COLOURS)],
         "marker": MARKERS[colour % len(MARKERS)],
         "linestyle": DASHES[dash % len(DASHES)],
-        "markerfacecolor": "none",
+        "fillstyle": FILLS[0],
         "markeredgewidth": 0.9,
     }
 
 
+def shifted(style: dict[str, Any], steps: int) -> dict[str, Any]:
+    """With later dashes, and a later fill of the marker, which shows where there is no line."""
+    return style | {
+        name: options[(options.index(style[name]) + steps) % len(options)]
+        for name, options in (("linestyle", DASHES), ("fillstyle", FILLS))
+    }
+
+
 def paired_style(first: int, second: int) -> dict[str, Any]:
-    """The `second` sets the dashes and the marker's fill, which shows where there is no line."""
-    style, fill = line_style(first, second), _FILLS[second % len(_FILLS)]
-    filled = {"fillstyle": fill, "markerfacecolor": style["color"], "markerfacecoloralt": "none"}
-    return style if fill == "none" else style | filled
+    return shifted(line_style(first, 0), second)
 
 
 def scheme_style(scheme: str) -> dict[str, Any]:

@@ -47,4 +47,6 @@ def test_small_numbers_are_printed_with_their_digits():
     assert with_interval(row_of(0), "outage", digits=None) == "< 3.7e-06"
     assert with_interval(row_of(400), "outage", digits=None) == "4.00e-04 ± 4.1e-05"
     assert with_interval(row_of(1500), "outage", 100, 2) == "0.150 ± 0.008"
+    rounded = {"t_mean": 120.0, "t_low": 120 - 1e-13, "t_high": 120 + 1e-13}
+    assert with_interval(rounded, "t", digits=1) == "120.0 ± 0.0"
     assert with_interval(row_of(1500) | {"warning": "few values: outage"}, "outage").endswith(" ?")

@@ -1,4 +1,5 @@
 import io
+import itertools
 import pickle
 import struct
 import zipfile
@@ -15,6 +16,7 @@ import scipy.io
 
 from jdtfl import InputError, load_channels
 from jdtfl.data.tables import table
+from jdtfl.data.tables.matlab import matlab_table
 
 RNG = np.random.default_rng(0)
 H = (RNG.normal(size=(4, 3)) + 1j * RNG.normal(size=(4, 3))) * 1e-6
@@ -182,6 +184,19 @@ def test_a_truncated_file_says_so(kind):
     path.write_bytes(path.read_bytes()[:-40])
     with pytest.raises(InputError, match="truncated"):
         load_channels(path, SOURCES[kind][1])
+
+
+def test_no_damaged_byte_of_a_mat_file_ends_the_process():
+    scipy.io.savemat(
+        whole := io.BytesIO(), {"run": {"H": H[:1], "site": "x", "n": np.array([1, "a"], object)}}
+    )
+    content, refused = whole.getvalue(), 0
+    for at, value in itertools.product(range(128, len(content)), (0, 14, 127)):
+        try:
+            matlab_table(content[:at] + bytes([value]) + content[at + 1 :])
+        except InputError:
+            refused += 1
+    assert 0 < refused < len(content) * 3
 
 
 @pytest.mark.parametrize(

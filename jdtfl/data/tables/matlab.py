@@ -2,21 +2,19 @@
 
 import functools
 import io
-import struct
 import warnings
-import zlib
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from jdtfl.data.tables.arrays import Variable, variables_table
+from jdtfl.data.tables.mat_screen import screened
 from jdtfl.data.tables.table import Table, check_unpacked, reading
 from jdtfl.settings import InputError
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
 _KIND = "a MAT-file"
-_HEADER_BYTES, _COMPRESSED = 128, 15
 _MOST_DEPTH, _MOST_VARIABLES = 4, 10_000
 _NUMERIC = ("double", "single", "int", "uint")
 
@@ -24,19 +22,6 @@ _NUMERIC = ("double", "single", "int", "uint")
 def _as_in_matlab(shape: tuple[int, ...]) -> tuple[int, ...]:
     """MATLAB has no vectors but rows and columns."""
     return (shape[0] * shape[1],) if len(shape) == 2 and 1 in shape else shape
-
-
-def _check_sizes(content: bytes) -> None:
-    """Each variable's first tag states its size, even where it is compressed."""
-    tag = struct.Struct("<II" if content[126:128] == b"IM" else ">II")
-    at, total = _HEADER_BYTES, 0
-    while at < len(content):
-        kind, size = tag.unpack_from(content, at)
-        at += tag.size
-        if kind == _COMPRESSED:
-            total += tag.unpack(zlib.decompressobj().decompress(content[at : at + 1024], 8))[1]
-        at += size
-    check_unpacked(total)
 
 
 def _within(name: str, value: Any, depth: int = 0) -> Iterator[tuple[str, Variable]]:
@@ -53,8 +38,8 @@ def _within(name: str, value: Any, depth: int = 0) -> Iterator[tuple[str, Variab
 def _classic(content: bytes) -> dict[str, Variable]:
     import scipy.io
 
-    if content.startswith(b"MATLAB"):
-        _check_sizes(content)
+    if 0 not in content[:4]:  # as SciPy tells version 5 from 4
+        content = screened(content)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         stored = scipy.io.loadmat(io.BytesIO(content))

@@ -1,6 +1,5 @@
 """A labelled data set in memory."""
 
-import collections
 import contextlib
 import hashlib
 import math
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jdtfl.data.text import spelt_twice
 from jdtfl.settings import InputError
 from jdtfl.settings.notes import note
 
@@ -183,9 +183,9 @@ def _numbered(*labels: Any) -> tuple[Names | None, list[Any]]:
     texts = [each.astype(str) for each in arrays]
     if len(names := np.union1d(*texts)) > MAX_CLASSES:
         raise InputError(f"the labels are past the limit of {MAX_CLASSES:,} classes")
-    for name, count in collections.Counter(name.strip().casefold() for name in names).items():
-        if count > 1:
-            raise InputError(f"the label {name!r} has several spellings. Spell them alike")
+    # In handwriting, a and A are two classes.
+    if pair := spelt_twice(name for name in names.tolist() if len(name) > 1):
+        raise InputError("the labels {!r} and {!r} look like one. Spell them alike".format(*pair))
     return Names(names.tolist()), [np.searchsorted(names, each) for each in texts]
 
 
@@ -195,6 +195,8 @@ def _natural_clients(ids: Any) -> dict[str, Any]:
         return {}
     numbers: dict[str, int] = {}
     owners = [numbers.setdefault(name, len(numbers)) for name in ids.tolist()]
+    if pair := spelt_twice(numbers):
+        note("{!r} and {!r} count as two clients".format(*pair))
     return {"owners": np.array(owners, np.int32), "client_names": Names(numbers)}
 
 

@@ -14,7 +14,7 @@ from jdtfl.data.tables.naming import column_name, position_of
 from jdtfl.data.tables.numerals import is_number
 from jdtfl.data.tables.opening import is_path, open_table
 from jdtfl.data.tables.table import Body, Table, listed
-from jdtfl.data.text import check_decoded
+from jdtfl.data.text import check_decoded, spelt_twice
 from jdtfl.settings import InputError, located
 from jdtfl.settings.notes import note
 
@@ -132,6 +132,8 @@ def _as_numbers(features: Mapping[str, np.ndarray]) -> np.ndarray:
             columns.append(values[:, None])
         elif len(categories := np.unique(values)) <= min(_MOST_CATEGORIES, len(values) // 2):
             flagged.append(name)
+            if pair := spelt_twice(categories.tolist()):
+                note("in the column {!r}, {!r} and {!r} count as two values".format(name, *pair))
             columns.append(values[:, None] == categories[None])
         else:
             note(f"ignoring the column {name!r}, which is text with {len(categories):,} values")

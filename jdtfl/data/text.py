@@ -2,7 +2,8 @@
 
 import codecs
 import os
-from collections.abc import Collection
+import unicodedata
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
 from jdtfl.settings.errors import InputError, located
@@ -81,3 +82,13 @@ def check_decoded(text: str, where: str) -> str:
             "Save the file as UTF-8"
         )
     return text
+
+
+def spelt_twice(names: Iterable[str]) -> tuple[str, str] | None:
+    """The first two of these distinct names that differ only as one name may by a slip."""
+    spellings: dict[str, str] = {}
+    for name in names:
+        folded = unicodedata.normalize("NFKC", name).casefold().strip().rstrip(".")
+        if (first := spellings.setdefault(folded, name)) != name:
+            return first, name
+    return None

@@ -41,6 +41,7 @@ def assert_reads_clean(channels):
         "Gain and samples per client\ngain_db,samples\n-101.5,1200\n-118.25,800\n",
         "Site,Munich\nCarrier,3.5\n\nPathLoss,Samples\n[dB],[-]\n101.5,1200\n118.25,800\n",
         'gain_db,samples,remark\n-101.5,1200,"two\nlines"\n# a 5" mast\n-118.25,800,\n',
+        "```csv\ngain_db,samples\n-,-\n－１０１．５,1200\n-118.25,800\n```\n",
         "gain_db\tsamples\n-101.500\t1200\n-118.250\t800\n",
     ],
 )
@@ -88,6 +89,7 @@ def test_files_as_pandas_and_numpy_write_them(write):
         ("gain,samples,power_min_w\n1e-12,900,0.5", "line 2: power_min_w .* is above power_max_w"),
         ("gain\n1e-12\n0.8\n1.7", "line 4, gain: .* fading alone"),
         ("gain_db\n-999\n-999\n-90", r"line 2 \(and so in 1 more\), .* write -inf"),
+        ("distance_m\n10²", "'10²' is not a number"),
         ("gain_db\ninf", "must be from -300 to 0"),
         ("gain_db\n-90+2j", "complex values are amplitudes"),
         ('gain,remark\n1e-12,"open\n1e-12,x\n', "line 2: a quotation mark is never closed"),

@@ -60,6 +60,15 @@ def test_a_tables_own_split_and_clients():
         np.testing.assert_allclose(found, frame.length[is_test], rtol=1e-5)
 
 
+def test_a_second_spelling_gets_a_note_unless_it_is_the_same_text(caplog):
+    colours, clients = ["caf\u00e9", "cafe\u0301", "red", "Red"] * 5, ["x1", "X1"] * 10
+    frame = pd.DataFrame({"colour": colours, "client": clients, "label": [*"aA"] * 10})
+    data = load_data("custom", frame)
+    assert (data.train_images.shape[1], data.label_values) == (3, ("A", "a"))
+    assert "'Red' and 'red' count as two values" in caplog.text
+    assert "count as two clients" in caplog.text
+
+
 def test_rows_of_pixels_become_images():
     images = RNG.integers(0, 256, (20, 8, 8))
     pd.DataFrame(images.reshape(20, -1)).assign(
@@ -73,11 +82,11 @@ def test_rows_of_pixels_become_images():
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("x,label\n1,a\n?,b\n", "line 3, x: '\\?' is not a number"),
-        ("x,label\n1,a\n,b\n", "line 3, x: the value is missing"),
+        ("x,label\n1,a\nfew,b\n", "line 3, x: 'few' is not a number"),
+        ("x,label\n1,a\n?,b\n", "line 3, x: the value is missing"),
         ("x,label\n1,a\n2,\n", "line 3, label: the value is missing"),
         ("x,label\n1,0.5\n2,1\n", "line 2, label: 0.5 is no class"),
-        ("x,label\n" + "1,Cat\n2,cat\n" * 5, "'cat' has several spellings"),
+        ("x,label\n" + "1,Cat\n2,cat\n" * 5, "'Cat' and 'cat' look like one"),
         ("x,label,split\n1,a,train\n2,b,holdout\n", "needs train and test"),
         ("id,label\n1,a\n", "no column of features"),
     ],

@@ -1,12 +1,11 @@
 """The cells that a column of labels makes."""
 
-import unicodedata
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jdtfl.data.text import check_decoded
+from jdtfl.data.text import check_decoded, spelt_twice
 from jdtfl.settings import InputError
 
 
@@ -18,18 +17,16 @@ class Grouping(NamedTuple):
 
 def _check_spellings(firsts: dict[str, int], place: Callable[[int], str]) -> None:
     """A slip in one label would split a cell, and so drop its interference without a word."""
-    spellings: dict[str, str] = {}
     for label, row in firsts.items():
         if not label:
             raise InputError(f"{place(row)}, cell: the value is missing")
         if not label.isascii():
             check_decoded(label, place(row))
-        folded = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
-        if (first := spellings.setdefault(folded, label)) != label:
-            raise InputError(
-                f"{place(row)}: is the cell {label!r} the same as {first!r}? Spell them alike, or "
-                "clearly apart"
-            )
+    if pair := spelt_twice(firsts):
+        raise InputError(
+            f"{place(firsts[pair[1]])}: is the cell {pair[1]!r} the same as {pair[0]!r}? Spell "
+            "them alike, or clearly apart"
+        )
 
 
 def _in_order(names: list[str]) -> list[str]:

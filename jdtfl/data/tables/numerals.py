@@ -20,6 +20,8 @@ _COMPLEX = re.compile(rf"\(?([+-]?{_UNSIGNED}(?=[+-]))?([+-]?{_UNSIGNED})[ij]\)?
 _INFINITE = re.compile(r"([+-]?)(?:inf|infinity|∞|1[.,]#inf0*)", re.IGNORECASE)
 _MISSING = ("", "nan", "na", "n/a", "null", "none", "-", "--", "?")
 _ALIKE = str.maketrans("023456789", "1" * 9)
+# The true minus sign, and the full-width forms. NFKC would also turn 10² into 102.
+_AS_ASCII = {0x2212: ord("-")} | {0xFEE0 + code: code for code in range(0x21, 0x7F)}
 
 
 class BadNumberError(InputError):
@@ -29,7 +31,7 @@ class BadNumberError(InputError):
 
 
 def _bare(text: str) -> str:
-    text = text.strip().replace("\u2212", "-").lstrip("'")
+    text = text.strip().translate(_AS_ASCII).lstrip("'")
     return re.sub(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(?!\d))", "", text)
 
 

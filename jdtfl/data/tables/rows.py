@@ -22,6 +22,7 @@ COMMENT = ("#", "%")
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 # Such as #DIV/0!, #N/A, #WERT! and the ### of a narrow column. They start as a comment does.
 _SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[^\W\d][\w/]*[!?]|#[A-ZА-Я]{1,2}/?[A-ZА-Я]|#{3,}")
+_FENCE = "```"  # ends a table that was copied from Markdown
 _NUMBERED = re.compile(r"#\d+")
 
 
@@ -54,7 +55,8 @@ def _with_units(header: Header, below: Sequence[Numbered]) -> Header:
     if not below or not header.names or any(_numbers_in(below[0][1])):
         return header
     units = [cell.strip("[]() -") for cell in below[0][1]]
-    if not any(len(unit) > 1 and unit_called(unit) for unit in units):
+    is_blank = len(units) > 1 and not any(units)
+    if not (is_blank or any(len(unit) > 1 and unit_called(unit) for unit in units)):
         return header
     pairs = itertools.zip_longest(header.names, units[: header.width], fillvalue="")
     names = [f"{name} ({unit})" if unit else name for name, unit in pairs]
@@ -108,7 +110,7 @@ def _data_rows(
     width, heading = header.width, header.names[0] if header.names else None
     for line, cells in rows:
         first = cells[0].strip() if cells else ""
-        if len(cells) == width and first and first[0] not in COMMENT and first != heading:
+        if len(cells) == width and first not in ("", heading, _FENCE) and first[0] not in COMMENT:
             yield line, cells
             continue
         cells = [cell.strip() for cell in cells]
@@ -116,7 +118,7 @@ def _data_rows(
         is_comment = first.startswith(COMMENT) and not (
             len(cells) >= width and (is_value or _SPREADSHEET_ERROR.fullmatch(first))
         )
-        if is_comment or not any(cells) or cells == header.names:
+        if is_comment or first == _FENCE or not any(cells) or cells == header.names:
             continue
         if any(cells[width:]):
             hint = ". With decimal commas, separate the columns by semicolons"

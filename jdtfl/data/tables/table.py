@@ -2,6 +2,7 @@
 
 import contextlib
 import reprlib
+import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -36,7 +37,7 @@ class Body:
 
     def texts(self, position: int) -> list[str]:
         if isinstance(column := self.columns[position], str):
-            return [cell.strip() for cell in column.split(SEPARATOR)]
+            return [cell.strip() for cell in unicodedata.normalize("NFC", column).split(SEPARATOR)]
         return list(map(text_of, column.tolist()))
 
     def only(self, rows: np.ndarray) -> "Body":

@@ -3,6 +3,7 @@
 import contextlib
 import json
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from hypothesis import HealthCheck, given, settings
@@ -10,12 +11,29 @@ from hypothesis import strategies as st
 
 from jdtfl import InputError, load_channels, load_data
 from jdtfl.data.channels.names import COLUMNS
+from jdtfl.data.tables import delimited, numerals
 from jdtfl.data.tables.numerals import SEPARATOR, parse_number, parse_numbers
 
 fuzzing = settings(max_examples=150, suppress_health_check=[HealthCheck.function_scoped_fixture])
 NUMERALS = [*"019.,+-e_ '", "123", "inf", "nan", "j", "\u2212", "٣"]
 CELLS = [*COLUMNS, "label", "split", "train", "test", "", "1e-9", "-90", "-90,5", "1.200", "7", "0"]
 CELLS += ["-inf", "1e999", "1+2j", "#N/A", "# x", '"', "Total", "(dB)", "ä", "array"]
+ODD_CELLS = [
+    "",
+    " ",
+    "a",
+    "# x",
+    "#N/A",
+    "Total",
+    '"',
+    '"q"',
+    ' "q"',
+    '"a,b;c"',
+    '"a\nb"',
+    'a"b',
+    '"a""b"c',
+]
+cells = st.sampled_from(["1", "-2.5", "x"] * 9 + ODD_CELLS)
 tables = st.builds(
     lambda rows, delimiter: "\n".join(map(delimiter.join, rows)),
     st.lists(st.lists(st.sampled_from(CELLS), max_size=3), max_size=6),
@@ -64,7 +82,30 @@ def test_the_fast_path_agrees_with_the_careful_one(cell, mark):
             return repr(complex(parse()))
 
     fast = outcome(lambda: parse_numbers(f"1{SEPARATOR}{cell}", mark)[1])
-    assert fast == outcome(lambda: parse_number(cell, mark))
+    with mock.patch.object(numerals, "_LONG_COLUMN", 0):
+        long = outcome(lambda: parse_numbers(f"1{SEPARATOR}{cell}", mark)[1])
+    assert fast == long == outcome(lambda: parse_number(cell, mark))
+
+
+@fuzzing
+@given(
+    st.lists(st.lists(cells, min_size=3, max_size=3) | st.lists(cells, max_size=4), max_size=9),
+    st.sampled_from(",;\t "),
+)
+def test_blocks_that_are_read_at_once_are_what_the_rows_give(rows, delimiter):
+    text = "\n".join(map(delimiter.join, [["a", "b", "c"], ["1", "2", "3"], *rows]))
+
+    def outcome(few_cells):
+        with mock.patch.multiple(
+            delimited, _FEW_CELLS=few_cells, BLOCK_ROWS=2 if not few_cells else 99
+        ):
+            try:
+                body = delimited.text_table(text, [*"abc"].__eq__).read([1, 2])
+            except InputError as error:
+                return str(error)
+        return body.texts(1), body.texts(2), list(map(body.place, range(len(body.texts(1)))))
+
+    assert outcome(0) == outcome(10**6)
 
 
 @fuzzing

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jdtfl.data.tables.table import (
+    SAMPLE_ROWS,
     Body,
     Table,
     check_rows,
@@ -17,7 +18,6 @@ from jdtfl.data.tables.table import (
 from jdtfl.settings import InputError
 
 _PARQUET = "a Parquet file"
-_SAMPLE_ROWS = 200
 
 
 def _table(names: Sequence[Any], rows: int, column: Callable[[int], np.ndarray]) -> Table:
@@ -26,7 +26,7 @@ def _table(names: Sequence[Any], rows: int, column: Callable[[int], np.ndarray])
         raise InputError("it has no rows" if len(names) else "it has no columns")
 
     def read(positions: Sequence[int], sample: bool = False) -> Body:
-        kept = slice(_SAMPLE_ROWS if sample else None)
+        kept = slice(SAMPLE_ROWS if sample else None)
         return Body({at: column_of(column(at)[kept]) for at in positions}, counted("row"))
 
     # pandas stores an index without a name under this one.

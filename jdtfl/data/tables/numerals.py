@@ -13,6 +13,7 @@ from jdtfl.settings import InputError
 SEPARATOR = "\0"  # between the cells of a column; no text file has it
 
 _LONGEST = 100
+_LONG_COLUMN = 50_000  # characters
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _UNSIGNED = r"(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?"
 _NUMBER = re.compile(rf"[+-]?{_UNSIGNED}", re.IGNORECASE | re.ASCII)
@@ -42,7 +43,7 @@ def _telling_cells(column: str, small: bool) -> Iterator[str]:
     for pattern in set(column.translate(_ALIKE).split(SEPARATOR)):
         yield _bare(pattern) + "1" * small
     for mark in ".,":
-        if mark in column and re.search(rf"(?<![\d.,])0[{mark}]\d{{3}}(?!\d)", column):
+        if mark in column and re.search(rf"0\{mark}(?<![\d.,]..)\d{{3}}(?!\d)", column):
             yield f"0{mark}1"
 
 
@@ -94,12 +95,22 @@ def is_number(text: str) -> bool:
     return False
 
 
+def _plain_numbers(column: str) -> np.ndarray:
+    if len(column) > _LONG_COLUMN:
+        import pyarrow.compute
+
+        with contextlib.suppress(pyarrow.ArrowInvalid):  # it takes no spaces and no empty cells
+            cells = pyarrow.compute.split_pattern(pyarrow.scalar(column), SEPARATOR).values
+            return np.array(cells.cast("float64"))
+    return np.array([float(cell or "nan") for cell in column.split(SEPARATOR)])
+
+
 def parse_numbers(column: str, mark: str | None) -> np.ndarray:
     """`parse_number` for each cell. Most columns need no more than `float`, which is far faster."""
-    others = "_" + ".,".replace(mark or "", "")
+    others = "_(" + ".,".replace(mark or "", "")
     if column.isascii() and not any(sign in column for sign in others):
         with contextlib.suppress(ValueError):
-            return np.array([float(c or "nan") for c in column.replace(",", ".").split(SEPARATOR)])
+            return _plain_numbers(column.replace(",", "."))
     parsed, values = functools.lru_cache(2**16)(parse_number), []
     try:
         for cell in column.split(SEPARATOR):

@@ -17,8 +17,8 @@ from jdtfl.data.tables.arrays import (
 )
 from jdtfl.data.tables.delimited import text_table
 from jdtfl.data.tables.frames import frame_table, is_frame, parquet_table
+from jdtfl.data.tables.header import Score
 from jdtfl.data.tables.matlab import HDF5, matlab_table
-from jdtfl.data.tables.rows import Score
 from jdtfl.data.tables.table import MAX_MEGABYTES, Table, reading
 from jdtfl.data.tables.workbook import workbook_table
 from jdtfl.data.text import decoded, read_bytes

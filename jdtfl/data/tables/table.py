@@ -16,6 +16,7 @@ MAX_VALUES = 50_000_000  # in one array
 MAX_MEGABYTES = 1024  # of a file, and of what it unpacks to
 # The name of an array that has none, and of all the columns of a table as one array.
 ARRAY = "array"
+SAMPLE_ROWS = 200
 _MOST_LISTED = 40
 
 
@@ -77,7 +78,6 @@ class Reader(Protocol):
 class Table(NamedTuple):
     header: list[str]
     read: Reader
-    header_place: str = ""
     shapes: Sequence[tuple[int, ...]] | None = None  # of variables, which are not columns
     has_names: bool = True  # or else the header only counts the columns
 

@@ -3,14 +3,15 @@
 import io
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from jdtfl.data.tables.rows import HEAD_ROWS, Numbered, Score, find_header, table_of
+from jdtfl.data.tables.header import HEAD_ROWS, Numbered, Score, find_header
+from jdtfl.data.tables.numerals import SEPARATOR
+from jdtfl.data.tables.rows import BLOCK_ROWS, Block, are_plain, row_by_row, table_of
 from jdtfl.data.tables.table import (
     MAX_VALUES,
     Table,
-    check_rows,
     check_unpacked,
     listed,
     reading,
@@ -20,19 +21,17 @@ from jdtfl.settings import InputError
 from jdtfl.settings.notes import note
 
 _KIND = "an Excel workbook"
-_LETTERS = re.compile(rb"""\sr=["']([A-Za-z]+)\d""")
-_ROW = re.compile(rb"""\sr=["'][A-Za-z]*(\d{6,})["']""")
-_SHORT_ROW = re.compile(rb"""\sr=["'](\d{1,5})["']""")
+_TWO_LETTERS = re.compile(rb"""r=(?<=\sr=)["']([A-Za-z]{2,})\d""")
 _ERROR_CELL = re.compile(rb"""\st=["']e["']""")
 
 
 def _check_extent(sheet: bytes) -> None:
     """The library fills the rectangle around all cells, so one stray cell could exhaust memory."""
-    letters = max(set(_LETTERS.findall(sheet)), key=lambda n: (len(n), n.upper()), default=b"A")
+    letters = max(set(_TWO_LETTERS.findall(sheet)), key=lambda n: (len(n), n.upper()), default=b"Z")
     columns = sum(26**n * (code - 64) for n, code in enumerate(letters.upper()[:-9:-1]))
-    numbers = set(_ROW.findall(sheet)) or set(_SHORT_ROW.findall(sheet))
+    digits = len(str(MAX_VALUES // columns))  # a row with fewer cannot be past the limit
+    numbers = set(re.findall(rb"""r=(?<=\sr=)["'][A-Za-z]*+(\d{%d,})["']""" % digits, sheet))
     rows = max((int(number[:12]) for number in numbers), default=1)
-    check_rows(rows)
     if rows * columns > MAX_VALUES:
         raise InputError(
             f"a sheet spans {rows:,} rows and {columns:,} columns, past the limit of "
@@ -95,5 +94,14 @@ def workbook_table(content: bytes, sheet: str | None, score: Score) -> Table:
         for number, row in enumerate(cells[first - above - 1 : stop], start=first):
             yield number, list(map(text_of, row))
 
+    def blocks(positions: Sequence[int], sample: bool) -> Iterator[Block]:
+        for start in range(header.body_line - above - 1, len(cells), BLOCK_ROWS):
+            own, first = cells[start : start + BLOCK_ROWS], start + above + 1
+            columns = {at: SEPARATOR.join([text_of(row[at]) for row in own]) for at in positions}
+            if len(own[0]) == header.width and are_plain(columns[0], header):
+                yield Block(range(first, first + len(own)), columns)
+            else:
+                yield from row_by_row(rows(first, start + BLOCK_ROWS), header, "row", positions)
+
     header = find_header({"": list(rows(above + 1, HEAD_ROWS))}, score)
-    return table_of(header, lambda: rows(header.body_line), "row", ".")
+    return table_of(header, blocks, "row", ".")

@@ -7,6 +7,7 @@ bound. Counts rank two versions of a program, and say nothing of speed.
 from benchmarks.device_profile import GPUS, Profile, compiled_for, gpu_profile  # isort: skip
 
 import functools
+import itertools
 import math
 import sys
 import time
@@ -65,12 +66,15 @@ def report_vmap(target, solver, clients=5, bound=ANY):
     report(name, target, costs, keys, settings.replace(selected=clients), bound=bound)
 
 
-def report_kernel(target, solver, bound=ANY, sampling="random"):
+def report_kernel(target, solver, bound=ANY, sampling="random", gains=None):
     structure, quantities = kernel.structure_of(Settings(solver=solver), None, None)
-    sampler, table = sampler_of(sampling, Settings())
+    channels = None if gains is None else jdtfl.load_channels(gains)
+    sampler, table = sampler_of(sampling, Settings(), channels=channels)
+    table = jax.device_get(table)
     arguments = kernel.Arguments(words_of(0), quantities, np.int32([5, 5]), table)
     tally = functools.partial(kernel.tally_block, structure._replace(sampler=sampler), CELLS)
     name = f"the sweep's kernel, {solver}" + f", {sampling}" * (sampling != "random")
+    name += "" if gains is None else ", pool" if gains.ndim == 1 else ", cells"
     report(name, target, tally, arguments, words_of(0), np.int32(CELLS), bound=bound)
 
 
@@ -126,6 +130,11 @@ def options():
             report(f"vmap(solve(draw)), weighted, {name}", target, costs, keys, settings)
 
 
+def channels():
+    for shape, target in itertools.product([(10**6,), (CELLS, 5)], ("a100", "v5e")):
+        report_kernel(target, "closed_form", ANY._replace(waits=0), gains=np.full(shape, 1e-12))
+
+
 def many_clients():
     for solver in BOUNDS:
         report_vmap("a100", solver, clients=64)
@@ -158,6 +167,7 @@ if __name__ == "__main__":
     for part in sys.argv[1:] or (
         "solvers",
         "options",
+        "channels",
         "many_clients",
         "training",
         "variants",

@@ -156,8 +156,8 @@ def simulate(
     `jax.vmap(simulate, (0, None, None))` runs many seeds at once. Nothing is checked or saved, so
     look at `diverged` and `invalid`. `train` does both for you.
 
-    `channels` are linear gains or complex amplitudes, as a pool or as (rounds, M). No Rayleigh
-    fading is added to them.
+    `channels` are linear gains or complex amplitudes, as a pool or as (rounds, M). The default
+    fading is not added to them: for Rayleigh fading on top, set `fading="rician"` and `rician_k=0`.
     """
     links = None
     if channels is not None:

@@ -69,6 +69,8 @@ def test_simulate_takes_amplitudes():
     np.testing.assert_array_equal(np.sort(records.selected), np.sort(GAINS.argsort(1)[:, 3:]))
     with pytest.raises(InputError, match=r"needs \(rounds, clients\) = \(5, 6\)"):
         jdtfl.simulate(jax.random.key(0), settings.replace(rounds=5), data, GAINS)
+    with pytest.raises(InputError, match="rician_k=0"):
+        jdtfl.simulate(jax.random.key(0), settings.replace(fading="rayleigh"), data, GAINS)
 
 
 @pytest.mark.parametrize(

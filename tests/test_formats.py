@@ -86,6 +86,23 @@ def test_a_sampled_grid_opens_from_its_work_and_tops_up(sampling, quick_compiles
     assert (longer["point"], longer["trials"]) == (results["point"], 150)
 
 
+def test_a_grid_on_recorded_cells_opens_without_their_file(quick_compiles):
+    results = opened(2, "channels")
+    stored = next(
+        t
+        for t in results.raw().to_table().to_pylist()
+        if t["point"] == results["point"][1] and t["cost"]
+    )
+    assert results.trial(1, stored["trial"])[1].cost == pytest.approx(stored["cost"], rel=1e-4)
+    assert results.figure().axes[0].lines[0].get_xdata().tolist() == [20, 23]
+    Path("cells.csv").write_bytes(
+        b"cell,Path loss [dB],samples\n1,112.5,900\n1,121.3,1200\n2,118,700\n2,inf,800\n"
+        b"3,104.25,1500\n3,125,600\n3,119,1000\n"
+    )
+    again = sweep("new", channels="cells.csv", set={"power_max_w": "23 dBm"})
+    assert again["point"] == results["point"][1]
+
+
 def test_work_without_a_third_moment_says_so_until_it_is_topped_up():
     old = opened(1, "cost")
     grid = {"raw": True, "axes": {"scheme": ["proposed", "oma"]}}

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import operator
 import subprocess
 import sys
 from pathlib import Path
@@ -31,6 +32,12 @@ ARGUMENTS = {
     "subgradient_step": "price multipliers bounds",
     "train": "settings data seed trial out overwrite progress figures channels columns",
 }
+METHODS = {
+    "Channels.cells": "settings seed",
+    "Results.figure": "x y by ax where",
+    "Results.to_latex": "path columns",
+    "Results.to_mat": "path",
+}
 CLASSES = {
     *("Allocation", "Attack", "Cell", "Dataset", "InputError", "Multipliers", "Reproduction"),
     *("Results", "Scheme", "Settings", "SinrBounds", "Status", "TrainingRun", "Evaluation"),
@@ -46,6 +53,12 @@ def test_nothing_is_public_by_accident():
 @pytest.mark.parametrize("name", ARGUMENTS)
 def test_a_function_keeps_its_arguments(name):
     assert list(inspect.signature(getattr(jdtfl, name)).parameters) == ARGUMENTS[name].split()
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_a_method_keeps_its_arguments(name):
+    method = operator.attrgetter(name)(jdtfl)
+    assert list(inspect.signature(method).parameters)[1:] == METHODS[name].split()
 
 
 def test_importing_changes_no_jax_setting_and_loads_nothing_heavy():

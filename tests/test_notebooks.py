@@ -19,7 +19,7 @@ SMALL = {
         "proposed − benchmark",
     ),
     "3_your_scheme": ("TRIALS = 300", "largest change in cost: 0.0\n"),
-    "4_a_learned_allocator": ("STEPS, TRIALS = 200, 300", "1.5  learned"),
+    "4_a_learned_allocator": ("STEPS, TRIALS = 200, 300", "<td>1.5</td><td>learned</td>"),
 }
 AS_IN_COLAB = """
 from unittest import mock
@@ -47,7 +47,8 @@ def test_a_notebook_runs_top_to_bottom(path, tmp_path, monkeypatch):
     client = nbclient.NotebookClient(notebook, timeout=600, kernel_name="python3")
     outputs = [output for cell in client.execute().cells for output in cell.get("outputs", ())]
     assert outputs[0].text.startswith("game: works\nfigures: works")
-    assert printed in "".join(output.get("text", "") for output in outputs)
+    texts = (each.get("text") or each.get("data", {}).get("text/html", "") for each in outputs)
+    assert printed in "".join(texts)
     on_drive = list(Path("drive/MyDrive/jdtfl/results").glob("*/work/*"))
     assert bool(on_drive) == ("USE_DRIVE" in parameters.source)
     assert any("image/png" in output.get("data", ()) for output in outputs)

@@ -134,7 +134,6 @@ def written(name: str, text: str) -> Written:
     """The number and the unit in `text`, as a value of the setting `name`."""
     plain = unicodedata.normalize("NFKC", text).replace("\u2212", "-").strip()
     found = _VALUE.fullmatch(plain) if len(plain) <= _LONGEST_VALUE else None
-    takes = f"its units are {listed_units(name)}" if units_for(name) else "it takes no unit"
     if not found or re.match(r"[\d.,]", found[2]):
         with_unit = f", or one with a unit ({listed_units(name)})" * bool(units_for(name))
         comma = ". Write a decimal point, and no thousands separator" * ("," in plain)
@@ -148,7 +147,9 @@ def written(name: str, text: str) -> Written:
     cause = f"{unit.symbol} is a unit of {unit.dimension}" if unit else "that unit is not known"
     if found[2].lower() in _BITS_OR_BYTES and not unit:
         cause = "that could be bits or bytes"
-    raise InputError(f"{name} cannot be {text!r}: {cause}, and {takes}")
+    raise InputError(
+        f"{name} cannot be {text!r}: {cause}, and {name} takes {listed_units(name) or 'no unit'}"
+    )
 
 
 def converted(values: Any, source: Unit, target: Unit) -> Any:

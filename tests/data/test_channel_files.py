@@ -90,6 +90,7 @@ def test_files_as_pandas_and_numpy_write_them(write):
         ("gain\n1e-12\n0.8\n1.7", "line 4, gain: .* fading alone"),
         ("gain_db\n-999\n-999\n-90", r"line 2 \(and so in 1 more\), .* write -inf"),
         ("distance_m\n10²", "'10²' is not a number"),
+        ("CellID,gain\n7,1e-9", "that send together.* CellID=cell.* CellID=ignore"),
         ("gain_db\ninf", "must be from -300 to 0"),
         ("gain_db\n-90+2j", "complex values are amplitudes"),
         ('gain,remark\n1e-12,"open\n1e-12,x\n', "line 2: a quotation mark is never closed"),

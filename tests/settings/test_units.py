@@ -42,7 +42,7 @@ def test_one_value_in_any_spelling_is_the_same_work(name, value, spellings):
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [
-        ("power_max_w", "23 dB", "dB is a unit of ratio, and its units are W, mW.* dBm"),
+        ("power_max_w", "23 dB", "dB is a unit of ratio, and power_max_w takes W, mW.* dBm"),
         ("bandwidth_hz", "5 ms", "ms is a unit of time"),
         ("bandwidth_hz", "500 mHz", "'500 mHz': bandwidth_hz must be from 100 .* not 0.5"),
         ("power_max_w", "1 MW", "must be from"),
@@ -54,7 +54,7 @@ def test_one_value_in_any_spelling_is_the_same_work(name, value, spellings):
         ("bandwidth_hz", "MHz", "must be a plain number.* or one with a unit"),
         ("selected", "5 W", "takes no unit"),
         ("nakagami_m", "2 m", "takes no unit"),
-        ("shadowing_db", "8 %", "its units are dB"),
+        ("shadowing_db", "8 %", "takes dB"),
     ],
 )
 def test_a_wrong_unit_is_refused(name, text, message):

@@ -10,6 +10,7 @@ from jdtfl.data.channels.names import (
     COLUMNS,
     CONDITIONS,
     IGNORE,
+    LABELS,
     NEEDS,
     Meaning,
     in_stated_unit,
@@ -25,6 +26,10 @@ from jdtfl.settings.notes import note
 
 _MOST_NOTES = 6
 _EXAMPLES = {"tx_power_dbm": 14, "bandwidth_hz": 125_000}
+_SHARING = {
+    "cell": "rows with the same value are clients that send together, and not a base station's log",
+    "client": "it names the clients",
+}
 
 
 class Column(NamedTuple):
@@ -105,6 +110,11 @@ def _check_unknown(table: Table, unknown: list[int], channel: str) -> None:
             )
         if "\ufffd" in heading and (near or channel == "distance_m"):
             raise InputError(f"{heading!r}: {advice.OLD_ENCODING}. {advice.or_ignore(table, at)}")
+        if near in LABELS:
+            raise InputError(
+                f"is the column {heading!r} the {near}? If {_SHARING[near]}, add "
+                f"{advice.option(advice.key_of(table, at), near)}. {advice.or_ignore(table, at)}"
+            )
         if near and (near not in CHANNELS or channel == "distance_m"):
             raise InputError(
                 f"unknown column {heading!r}. {suggestion(column_name(heading), near)} If you know "

@@ -48,7 +48,8 @@ def test_a_notebook_runs_top_to_bottom(path, tmp_path, monkeypatch):
     outputs = [output for cell in client.execute().cells for output in cell.get("outputs", ())]
     assert outputs[0].text.startswith("game: works\nfigures: works")
     texts = (each.get("text") or each.get("data", {}).get("text/html", "") for each in outputs)
-    assert printed in "".join(texts)
+    assert printed in (text := "".join(texts))
+    assert "ipywidgets" not in text
     on_drive = list(Path("drive/MyDrive/jdtfl/results").glob("*/work/*"))
     assert bool(on_drive) == ("USE_DRIVE" in parameters.source)
     assert any("image/png" in output.get("data", ()) for output in outputs)

@@ -1,6 +1,7 @@
 """Live progress on standard error, for terminals, notebooks and log files alike."""
 
 import contextlib
+import importlib.util
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -26,7 +27,9 @@ def watching(label: str, total: int, unit: str, shown: bool) -> Iterator[Update]
     A first update with nothing computed yet says that the work is being compiled.
     """
     console = Console(stderr=True)
-    live = console.is_terminal or console.is_jupyter
+    # Without ipywidgets, a notebook would get a warning in place of the bar.
+    has_bar = not console.is_jupyter or importlib.util.find_spec("ipywidgets") is not None
+    live = has_bar and (console.is_terminal or console.is_jupyter)
     bar = progress.Progress(
         progress.TextColumn("{task.description}"),
         progress.BarColumn(),
@@ -58,7 +61,7 @@ def watching(label: str, total: int, unit: str, shown: bool) -> Iterator[Update]
             logged = now
             say(f"{label}: {text}")
 
-    with bar if shown else contextlib.nullcontext():
+    with bar if shown and has_bar else contextlib.nullcontext():
         yield update
 
 

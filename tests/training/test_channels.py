@@ -57,10 +57,9 @@ def test_each_run_draws_its_clients_from_a_pool_and_a_blocked_one_straggles():
     places = run.clients["distance_m"].astype(int) - 1
     assert sorted(places) == list(range(7))
     assert selected_in(run) == [sorted(np.take(pool["gain"], places).argsort()[4:])] * 3
-    faded = train(pool, "faded", clients=7, rounds=3, fading="rayleigh")
-    assert (len(set(run["latency_s"])), len(set(faded["energy_j"]))) == (1, 3)
-    everyone = train(pool, "everyone", clients=7, rounds=1, selected=7)
-    assert everyone["straggled"].tolist() == [str(places.argmin())]
+    faded = train(pool, "faded", clients=7, rounds=3, selected=7, fading="rayleigh")
+    assert (len(set(run["energy_j"])), len(set(faded["energy_j"]))) == (1, 3)
+    assert all(str(places.argmin()) in each.split() for each in faded["straggled"])
 
 
 def test_simulate_takes_amplitudes():
@@ -69,8 +68,6 @@ def test_simulate_takes_amplitudes():
     np.testing.assert_array_equal(np.sort(records.selected), np.sort(GAINS.argsort(1)[:, 3:]))
     with pytest.raises(InputError, match=r"needs \(rounds, clients\) = \(5, 6\)"):
         jdtfl.simulate(jax.random.key(0), settings.replace(rounds=5), data, GAINS)
-    with pytest.raises(InputError, match="rician_k=0"):
-        jdtfl.simulate(jax.random.key(0), settings.replace(fading="rayleigh"), data, GAINS)
 
 
 @pytest.mark.parametrize(

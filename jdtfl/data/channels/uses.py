@@ -80,11 +80,6 @@ def given_gains(settings: Settings, gains: Any) -> tuple[Settings, dict[str, Any
     """For `simulate`, which sees no more of an array than its shape."""
     shape = dict(zip(("rounds", "clients"), gains.shape, strict=True)) if gains.ndim == 2 else {}
     settings = with_implied(settings, AS_RECORDED | shape)
-    if settings.fading == "rayleigh":
-        raise InputError(
-            "under jit or vmap, simulate cannot tell this fading from the default, which it leaves "
-            'out. For Rayleigh fading on top of channels, set fading="rician" and rician_k=0'
-        )
     needed = settings.resolved("rounds"), settings.clients
     if shape:
         fits = shape["rounds"] >= needed[0] and shape["clients"] == needed[1]

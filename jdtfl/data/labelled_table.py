@@ -13,7 +13,7 @@ from jdtfl.data.dataset import MAX_BYTES, MAX_CLASSES
 from jdtfl.data.tables.naming import column_name, position_of
 from jdtfl.data.tables.numerals import is_number
 from jdtfl.data.tables.opening import is_path, open_table
-from jdtfl.data.tables.table import Body, Table, listed
+from jdtfl.data.tables.table import SAMPLE_ROWS, Body, Table, listed
 from jdtfl.data.text import check_decoded, spelt_twice
 from jdtfl.settings import InputError, located
 from jdtfl.settings.notes import note
@@ -23,7 +23,7 @@ _LABELS = ("label", "labels", "class", "target", "y")
 _CLIENTS = ("client", "client_id")
 # A row's number would give its label away, in a table that is sorted by class.
 _ROW_NUMBERS = ("", "id", "index", "unnamed_0")
-_MOST_CATEGORIES, _CELLS_TRIED = 100, 200
+_MOST_CATEGORIES = 100
 
 
 class _Part(NamedTuple):
@@ -83,7 +83,7 @@ def _features(table: Table, body: Body, positions: list[int]) -> dict[str, np.nd
     numeric = {
         at: table.header[at]
         for at in positions
-        if any(map(is_number, sample.texts(at)[:_CELLS_TRIED]))
+        if any(map(is_number, sample.texts(at)[:SAMPLE_ROWS]))
     }
     found = dict(zip(numeric, body.numbers(numeric), strict=True))
     for at, values in found.items():

@@ -83,7 +83,8 @@ class Results(Table):
         return self | details | {"manifest": json.dumps(manifests or self.manifest)}
 
     def _single(self, *kinds: str) -> None:
-        for first in self.parts:
+        if self.parts:
+            first = next(iter(self.parts))
             raise InputError(
                 "this folder holds several grids: choose one, as in "
                 f".parts[{first!r}], or the folder {self.folder / first}"

@@ -84,8 +84,9 @@ def choose_fonts(artist: Any) -> None:
         if missing:
             lacking[label] = missing
     families = _families_for(set().union(*lacking.values())) if lacking else []
+    # matplotlib would embed any font in a PDF as if it were TrueType, which some viewers reject.
+    as_outlines = not all(map(_is_truetype, families))
     for label in lacking:
         label.set_fontfamily([*label.get_fontfamily(), *families])
-        # matplotlib would embed it in a PDF as if it were TrueType, which some viewers reject.
-        if not all(map(_is_truetype, families)):
-            label.set_path_effects([patheffects.Normal()])  # as outlines
+        if as_outlines:
+            label.set_path_effects([patheffects.Normal()])

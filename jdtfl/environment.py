@@ -41,6 +41,7 @@ def _raw() -> None:
 def _training() -> None:
     jax, nn, optax = map(importlib.import_module, ("jax", "flax.linen", "optax"))
     importlib.import_module("chex")
+    nnx = importlib.import_module("flax.nnx")
 
     def step() -> object:
         layer, inputs, optimiser = nn.Dense(1), jax.numpy.ones((1, 1)), optax.sgd(0.1)
@@ -48,7 +49,11 @@ def _training() -> None:
         slopes = jax.grad(lambda weights: layer.apply(weights, inputs).sum())(weights)
         return optimiser.update(slopes, optimiser.init(weights), weights)
 
+    def nnx_weights() -> object:
+        return nnx.to_pure_dict(nnx.split(nnx.Linear(1, 1, rngs=nnx.Rngs(0)))[1])
+
     jax.eval_shape(step)
+    jax.eval_shape(nnx_weights)
 
 
 def _downloads() -> None:

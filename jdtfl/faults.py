@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from jdtfl.engine.folder import values_at_points
-from jdtfl.numerics.fences import MISCOMPILING_JAXLIB
+from jdtfl.numerics.paths import MISCOMPILING_JAXLIB
 from jdtfl.settings import SPECS, Settings
 
 Values = Mapping[str, Any]  # settings by name, or a manifest, as JSON holds them

@@ -2,13 +2,16 @@
 
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 import jdtfl
 from jdtfl import environment
 from jdtfl.settings.needs import require
+from tests.helpers import FIXTURES, TOY, toy_data
 
 
 def install(name, version, **modules):
@@ -88,3 +91,32 @@ def test_the_package_names_a_clash_before_it_works(monkeypatch, need, work):
     monkeypatch.setitem(environment.NEEDS, need, (lambda: 1 / 0, "flax"))
     with pytest.raises(jdtfl.InputError, match=f"flax .* does not work .* doctor --mend {need}"):
         work()
+
+
+def test_training_does_not_work_without_nnx(monkeypatch):
+    monkeypatch.setitem(sys.modules, "flax.nnx", None)
+    assert "flax.nnx" in environment.clash_in("training").error
+
+
+@pytest.mark.parametrize(
+    "work",
+    [
+        lambda: jdtfl.solve(jdtfl.Cell([1e-12] * 13, 900), jdtfl.Settings()),
+        lambda: jdtfl.solve_many(jdtfl.Cell([[1e-12] * 13], 900), jdtfl.Settings()),
+        lambda: jdtfl.draw(jax.random.key(0), jdtfl.Settings(selected=13)),
+        lambda: jdtfl.run_grid({"trials": 10}),
+        lambda: jdtfl.train(jdtfl.Settings(**TOY | {"clients": 13}), toy_data()),
+    ],
+)
+def test_nothing_is_computed_on_a_cpu_with_the_jaxlib_that_miscompiles(monkeypatch, work):
+    monkeypatch.setattr("jaxlib.__version__", "0.10.2")
+    with pytest.raises(jdtfl.InputError, match='pip install "jax!=0.10.2"'):
+        work()
+    assert not Path("results").exists()
+
+
+def test_with_that_jaxlib_doctor_says_so_and_folders_still_open(monkeypatch, cli):
+    monkeypatch.setattr("jaxlib.__version__", "0.10.2")
+    code, output, _ = cli("doctor", "raw")
+    assert (code, "jaxlib 0.10.2 computes some sums wrongly" in output) == (1, True)
+    assert len(jdtfl.load(FIXTURES / "format_2/cost").rows) == 2

@@ -3,7 +3,8 @@
 import argparse
 
 from jdtfl.environment import NEEDS, examine
-from jdtfl.settings import unknown_name
+from jdtfl.numerics.paths import check_compiler
+from jdtfl.settings import InputError, unknown_name
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,4 +23,10 @@ def run(given: argparse.Namespace) -> int:
     for need in needs:
         if need not in NEEDS:
             raise unknown_name("need", need, NEEDS)
-    return 0 if examine(needs or list(NEEDS), given.mend) else 1
+    healthy = examine(needs or list(NEEDS), given.mend)
+    try:
+        check_compiler()
+    except InputError as error:
+        print(error)
+        return 1
+    return 0 if healthy else 1

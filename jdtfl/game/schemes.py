@@ -11,7 +11,6 @@ from jdtfl.game.leader import algorithm_2
 from jdtfl.game.optimal.solver import optimum
 from jdtfl.game.problem import Access, problem_of
 from jdtfl.game.result import Allocation, Decision
-from jdtfl.numerics.paths import tuned
 from jdtfl.numerics.streams import client_uniforms
 from jdtfl.settings import InputError, Settings, unknown_name
 from jdtfl.settings.notes import note
@@ -47,13 +46,11 @@ class Scheme:
             del limits["model_bits"]  # or a scheme that solves for another size could not
         if not self.twin:
             limits["twin_max_ratio"] = jnp.zeros_like(cell.gain)
-        # Fenced here too, so that the id of a scheme's work tells whether it has fences.
         move, later = self._own_move(for_users(cell.replace(**limits)), settings, memory or {})
         if memory:
             memory.update(later)
         return Decision(**move)
 
-    @tuned
     def _own_move(
         self, cell: Cell, settings: Settings, memory: Memory
     ) -> tuple[dict[str, Any], Memory]:

@@ -14,6 +14,7 @@ from jdtfl.engine.identity import forget_traces
 from jdtfl.engine.stopping import StopRule
 from jdtfl.engine.task import Task
 from jdtfl.faults import CORRECTED, why_redone
+from jdtfl.numerics.paths import check_compiler
 from jdtfl.settings import Settings
 from jdtfl.settings.needs import require
 from jdtfl.settings.plain import plain_settings, plain_value, plain_values
@@ -66,6 +67,7 @@ def _with_task(grid: Grid, data: Any, chunk: int | None) -> tuple[Grid, list[Poi
 
 
 def prepare(grid: Grid, data: Any = None, chunk: int | None = None) -> Job:
+    check_compiler()
     grid, points, task = _with_task(grid, data, chunk)
     # Not Settings(**grid.fixed): those may be valid only together with an axis's values.
     shared = plain_settings(Settings(), grid.task)

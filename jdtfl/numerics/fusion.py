@@ -36,7 +36,7 @@ _INSTRUCTIONS = (
     | dict.fromkeys(("eq", "ne", "lt", "le", "gt", "ge", "is_finite", "select_n"), 1)
     | dict.fromkeys(("and", "or", "xor", "not", "convert_element_type"), 1)
     | dict.fromkeys(("shift_left", "shift_right_logical", "shift_right_arithmetic"), 1)
-    | dict.fromkeys(("max", "min", "clamp", "reduce_precision"), 3)
+    | dict.fromkeys(("max", "min", "clamp"), 3)
     | dict.fromkeys(_KEPT_BY_XLA, _STORING)
 )
 

@@ -14,17 +14,18 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
+import jaxlib
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from jdtfl.numerics import rewrites
 from jdtfl.numerics.blocks import cells_in_cache, in_blocks, spread_over_cores
-from jdtfl.numerics.fences import with_fences
 from jdtfl.numerics.lanes import for_lanes
 from jdtfl.numerics.programs import Equation, Flat, rewritten
-from jdtfl.settings.errors import unknown_name
+from jdtfl.settings.errors import InputError, unknown_name
 
 PATHS = ("cpu", "gpu", "tpu")
+MISCOMPILING_JAXLIB = "0.10.2"
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -52,10 +53,23 @@ def path_for(platform: str) -> str:
     return name or (platform if platform in PATHS else "gpu")
 
 
+def _default_platform() -> str:
+    device = jax.default_device.value or jax.default_backend()
+    return getattr(device, "platform", device)
+
+
 def path_here() -> str:
     """The path of the device that JAX computes on by default."""
-    device = jax.default_device.value or jax.default_backend()
-    return path_for(getattr(device, "platform", device))
+    return path_for(_default_platform())
+
+
+def check_compiler() -> None:
+    """Refuse the jaxlib that gets sums of broadcast products wrong at some batch sizes."""
+    if jaxlib.__version__ == MISCOMPILING_JAXLIB and _default_platform() == "cpu":
+        raise InputError(
+            f"jaxlib {MISCOMPILING_JAXLIB} computes some sums wrongly on a CPU. Install another "
+            f'version: pip install "jax!={MISCOMPILING_JAXLIB}" "jaxlib!={MISCOMPILING_JAXLIB}"'
+        )
 
 
 @contextlib.contextmanager
@@ -72,8 +86,6 @@ def _function_on(path: str, operands: Any, program: Any, ways: _Ways) -> Flat:
     if other := (ways.blocked if path == "cpu" else ways.accelerated):
         with on_path(path):  # and as a new function, since JAX would remember another path's trace
             program = jax.make_jaxpr(functools.partial(other))(*operands)
-        # Only an accelerator's form has sums that are new.
-        program = program if path == "cpu" else with_fences(program)
     if path == "cpu" and ways.room:
         return core.jaxpr_as_fun(for_lanes(program, as_call, ways.batched and not ways.blocked))
     return core.jaxpr_as_fun(rewritten(program, lambda e: rewrites.for_path(path, e, as_call)))
@@ -168,15 +180,16 @@ for _platform in ("cpu", "tpu"):
 def tuned(
     function: Callable[Arguments, Result], cells: bool = False
 ) -> Callable[Arguments, Result]:
-    """`function`, which returns arrays, on each platform's path and with its sums fenced."""
+    """`function`, which returns arrays, on each platform's path."""
 
     @functools.wraps(function)
     def on_each_path(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
+        check_compiler()
         if jax.config.values["jax_disable_jit"]:  # nothing is merged, and values stay concrete
             return function(*arguments, **named)
         traced, shapes = jax.make_jaxpr(lambda: function(*arguments, **named), return_shape=True)()
         # All that the function uses becomes an operand, whether it is passed or captured.
-        steps = functools.partial(jax.core.eval_jaxpr, with_fences(traced).jaxpr)
+        steps = functools.partial(jax.core.eval_jaxpr, traced.jaxpr)
         program = jax.make_jaxpr(steps)(list(traced.consts))
         ways = _Ways(room=cells_in_cache(program) if cells else 0)
         results = _tuned_p.bind(*traced.consts, call_jaxpr=program, ways=ways)

@@ -2,6 +2,7 @@ import io
 import itertools
 import pickle
 import struct
+import warnings
 import zipfile
 import zlib
 from pathlib import Path
@@ -216,3 +217,18 @@ def test_no_damaged_byte_of_a_mat_file_ends_the_process():
 def test_bad_arrays_name_their_cause(source, message):
     with pytest.raises(InputError, match=message):
         load_channels(source)
+
+
+@pytest.mark.parametrize(
+    ("stand_in", "error"),
+    [
+        (lambda _: warnings.warn("old", DeprecationWarning, stacklevel=1), DeprecationWarning),
+        (lambda _: bytearray(2**62), MemoryError),
+        (lambda: None, TypeError),
+    ],
+)
+def test_a_sound_file_is_not_blamed_for_another_error(monkeypatch, stand_in, error):
+    save_workbook("sound.xlsx", links=[["gain"], [1e-10]])
+    monkeypatch.setattr("python_calamine.load_workbook", stand_in)
+    with pytest.raises(error):
+        load_channels("sound.xlsx")

@@ -12,7 +12,6 @@ import pytest
 import jdtfl
 from jdtfl import Multipliers, Settings, SinrBounds
 from jdtfl.game.convergence import convergence
-from jdtfl.numerics.paths import tuned
 from tests.helpers import draw_cells, sweep
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
@@ -65,20 +64,13 @@ def keys():
     return jax.random.split(jax.random.key(0), max(SIZES))
 
 
-@pytest.mark.parametrize(
-    "function",
-    [
-        damped,
-        lambda x: jax.lax.fori_loop(0, 2, lambda _, x: jax.jit(damped)(x), x),
-        lambda x: jax.lax.cond(x[0] > 0.5, damped, lambda x: x / (x @ x), x),
-        jax.grad(lambda x: jnp.log1p((LATER * x[None]).sum(1)).sum() + (x**3).sum()),
-    ],
-)
-def test_fences_hold_in_loops_calls_and_gradients(function):
-    x = np.random.default_rng(0).uniform(size=(max(SIZES), 5)).astype(np.float32)
-    assert_same_at_any_size(tuned(function), x, rtol=1e-5)
-    found = jax.jit(jax.vmap(tuned(damped)))(x[:20_000])
-    np.testing.assert_allclose(found, (x / (1 + x**2 @ LATER.T))[:20_000], rtol=1e-5)
+def test_a_users_own_formula_after_solve(cells):
+    def sinr(cell):
+        received = jdtfl.solve(cell, FAST).power_w * cell.gain / 4e-15
+        return received, received / (1 + (LATER * received[None]).sum(1))
+
+    received, found = map(np.asarray, jax.jit(jax.vmap(sinr))(head(cells, 20_000)))
+    np.testing.assert_allclose(found, received / (1 + received @ LATER.T), rtol=1e-5)
 
 
 @pytest.mark.parametrize("fading", ["rician", own_fading])

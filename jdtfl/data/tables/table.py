@@ -2,6 +2,7 @@
 
 import contextlib
 import reprlib
+import traceback
 import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -18,6 +19,8 @@ MAX_MEGABYTES = 1024  # of a file, and of what it unpacks to
 ARRAY = "array"
 SAMPLE_ROWS = 200
 _MOST_LISTED = 40
+_NOT_FROM_FILES = (InputError, ImportError, KeyboardInterrupt, SystemExit, MemoryError, Warning)
+_WRONG_CALLS = (TypeError, AttributeError, NameError)  # as when a library changes its interface
 
 
 class Body:
@@ -128,14 +131,25 @@ def check_unpacked(size: int) -> None:
         raise InputError(f"it unpacks to more than the limit of {MAX_MEGABYTES:,} MB")
 
 
+def _comes_from_file(error: BaseException) -> bool:
+    """Libraries raise all sorts of errors on a damaged file, and Rust's are no Exception."""
+    if isinstance(error, _NOT_FROM_FILES):
+        return False
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    is_raised_here = frame.f_globals["__name__"].startswith("jdtfl.")
+    return not (is_raised_here and isinstance(error, _WRONG_CALLS))
+
+
 @contextlib.contextmanager
 def reading(kind: str) -> Iterator[None]:
-    """Libraries raise all sorts of errors on a damaged file, and Rust's are no Exception."""
+    """Turn the errors of a damaged file into an InputError, and let all others pass."""
     try:
         yield
-    except (InputError, ImportError, KeyboardInterrupt, SystemExit):
-        raise
+    except PermissionError as error:
+        raise InputError(f"it cannot be read: {error.strerror}") from None
     except BaseException as error:
+        if not _comes_from_file(error):
+            raise
         said = reprlib.Repr()
         said.maxstring = 120
         raise InputError(

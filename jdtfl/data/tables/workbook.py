@@ -67,8 +67,8 @@ def _chosen(workbook: Any, sheet: str | None) -> Any:
         alike = (name for name in names if name.strip().casefold() == sheet.strip().casefold())
         if (name := next(alike, None)) is None:
             raise InputError(f"it has no sheet {sheet!r}, but {listed(names)}")
-        return workbook.get_sheet_by_name(name)
-    sheets = (workbook.get_sheet_by_name(name) for name in names)
+        return workbook.get_sheet_by_name(name, load_merged_cells=False)
+    sheets = (workbook.get_sheet_by_name(name, load_merged_cells=False) for name in names)
     filled = {each.name: each for each in sheets if each.height}
     if len(filled) > 1:
         first = next(iter(filled))

@@ -110,7 +110,7 @@ def test_training_does_not_work_without_nnx(monkeypatch):
 )
 def test_nothing_is_computed_on_a_cpu_with_the_jaxlib_that_miscompiles(monkeypatch, work):
     monkeypatch.setattr("jaxlib.__version__", "0.10.2")
-    with pytest.raises(jdtfl.InputError, match='pip install "jax!=0.10.2"'):
+    with pytest.raises(jdtfl.InputError, match=r'pip install "jax!=0\.10\.2"'):
         work()
     assert not Path("results").exists()
 

@@ -24,6 +24,7 @@ SMALL = {
 AS_IN_COLAB = """
 from unittest import mock
 sys.modules["google.colab"] = mock.Mock()
+sys.modules["google.colab"].drive.flush_and_unmount = lambda: print("Drive is flushed.")
 """
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
@@ -36,6 +37,8 @@ def test_a_notebook_runs_top_to_bottom(path, tmp_path, monkeypatch):
     if os.name == "nt":
         pytest.skip("this plays Colab, which links a folder to its drive")
     save_toy_data("toy.npz")
+    Path("results").mkdir()
+    Path("results/earlier.txt").touch()
     notebook, (small, printed) = nbformat.read(path, 4), SMALL[path.stem]
     assert not any(cell.get("outputs") for cell in notebook.cells)
     (parameters,) = (
@@ -51,7 +54,8 @@ def test_a_notebook_runs_top_to_bottom(path, tmp_path, monkeypatch):
     assert printed in (text := "".join(texts))
     assert "ipywidgets" not in text
     on_drive = list(Path("drive/MyDrive/jdtfl/results").glob("*/work/*"))
-    assert bool(on_drive) == ("USE_DRIVE" in parameters.source)
+    assert bool(on_drive) == ("USE_DRIVE" in parameters.source) == ("Drive is flushed" in text)
+    assert list(Path().rglob("earlier.txt"))
     assert any("image/png" in output.get("data", ()) for output in outputs)
 
 

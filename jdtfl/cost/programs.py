@@ -1,6 +1,6 @@
 """The compiled programs of cost grids, which all grids of a process share."""
 
-import collections
+import dataclasses
 import functools
 import threading
 from collections.abc import Callable
@@ -12,18 +12,35 @@ from jdtfl.engine.traces import remembered
 from jdtfl.numerics.paths import path_here
 from jdtfl.numerics.platforms import tuned_jit
 
-_executables: dict[Any, Any] = {}
-_compiling: dict[Any, threading.Lock] = collections.defaultdict(threading.Lock)
+# A program holds some hundred memory mappings, and Linux ends a process at 65,530.
+MOST_KEPT = 64
+
+
+@dataclasses.dataclass
+class _Slot:
+    compiling: threading.Lock = dataclasses.field(default_factory=threading.Lock)
+    program: Any = None
+
+
+_executables: dict[Any, _Slot] = {}  # the most recently used last
+_lock = threading.Lock()
+
+
+def _slot_for(key: Any) -> _Slot:
+    with _lock:
+        slot = _executables[key] = _executables.pop(key, None) or _Slot()
+        while len(_executables) > MOST_KEPT:
+            del _executables[next(iter(_executables))]
+    return slot
 
 
 def executable(function: Callable[..., Any], form: Any, block: int, *like: Any) -> Any:
     """`function(form, block, ...)` on every device. The `form` must decide all shapes."""
-    key = (function, form, block, path_here())
-    with _compiling[key]:
-        if key not in _executables:
+    slot = _slot_for((function, form, block, path_here()))
+    with slot.compiling:
+        if slot.program is None:
             sharded = devices.on_every_device(functools.partial(function, form, block))
             name = None if form.code else (function.__name__, form, block, list(MEASURES))
-            _executables[key] = (
-                tuned_jit(remembered(sharded, name), one_core=True).lower(*like).compile()
-            )
-    return _executables[key]
+            jitted = tuned_jit(remembered(sharded, name), one_core=True)
+            slot.program = jitted.lower(*like).compile()
+    return slot.program

@@ -149,7 +149,8 @@ class CostTask:
 
     def preparations(self, points: Sequence[str]) -> list[Callable[[], object]]:
         one_each = {self._jobs[point].structure: point for point in points}.values()
-        return list({k: v for point in one_each for k, v in self._programs(point).items()}.values())
+        jobs = {k: v for point in one_each for k, v in self._programs(point).items()}
+        return list(jobs.values())[: programs.MOST_KEPT]  # others would be dropped before use
 
     def programs(self, point: str) -> set[Any]:
         raw_trials = [(kernel.raw_trials, self._jobs[point].structure)] * self._grid.raw
@@ -193,7 +194,7 @@ class CostTask:
             try:
                 with precision_scope(jobs[0].precision):
                     return run(units)
-            except (jax.errors.JaxRuntimeError, MemoryError) as error:
+            except Exception as error:
                 sharing = jax.local_device_count()
                 size = max(each.size_for(units[0].trials, sharing) for each in blocks.values())
                 groups = jobs[0].structure.sampler.layout.groups

@@ -10,7 +10,7 @@ from typing import Any
 from jdtfl.settings import InputError, unknown_name
 from jdtfl.settings.conversion import EXACT, Written, stored_unit, written
 from jdtfl.settings.notes import note
-from jdtfl.settings.schema import spec_of
+from jdtfl.settings.schema import SPECS, spec_of
 from jdtfl.settings.spec import checked_count
 
 # The "unit" that the user wrote and the "scale" of a range, as far as there are any.
@@ -53,6 +53,17 @@ def _rounded(name: str, values: list[float]) -> list[float]:
         shown = ", ".join(map(str, whole[:12])) + ", ..." * (len(whole) > 12)
         note(f"the axis {name} takes whole numbers, so its range is rounded to {shown}")
     return [float(value) for value in whole]
+
+
+def fewest_values(name: str, given: Any, most: int) -> int:
+    """A lower bound on an axis's length, which is quick. What is malformed counts as one."""
+    if not isinstance(given, Mapping):
+        is_list = type(given) in (list, tuple, range) or getattr(given, "ndim", 0) == 1
+        return len(given) if is_list and len(given) <= most else 1
+    count = {str(entry).strip().lower(): value for entry, value in given.items()}.get("count")
+    # Rounding merges the values of a range of whole numbers.
+    is_exact = name in SPECS and not SPECS[name].whole and isinstance(count, int | float)
+    return int(count) if is_exact and 0 < count <= most else 1
 
 
 def values_in_range(name: str, table: Mapping[str, Any], most: int) -> tuple[list[float], Look]:

@@ -46,6 +46,7 @@ def describe_devices() -> str:
 
 
 def is_out_of_memory(error: Exception) -> bool:
+    """By the message, since jaxlib raises a ValueError once a function has run before."""
     return (
         isinstance(error, MemoryError)
         or "RESOURCE_EXHAUSTED" in str(error)

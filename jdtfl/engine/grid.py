@@ -3,10 +3,10 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
-from jdtfl.engine.axes import Look, look_of_list, values_in_range
+from jdtfl.engine.axes import Look, fewest_values, look_of_list, values_in_range
 from jdtfl.engine.plan import Cuts
 from jdtfl.engine.stopping import Row, StopRule, Stops
 from jdtfl.engine.task import Unit
@@ -39,6 +39,11 @@ class Point(NamedTuple):
     baseline: Settings | None  # what this point is compared with, on the same draws
 
 
+def _check_size(lengths: Iterable[int]) -> None:
+    if (count := math.prod(lengths)) > MAX_POINTS:
+        raise InputError(f"the grid has {count:,} points or more; the limit is {MAX_POINTS:,}")
+
+
 @dataclasses.dataclass(frozen=True)
 class Grid:
     """The checked contents of a grid file. Build one with `grid_from`."""
@@ -65,8 +70,7 @@ class Grid:
     def points(self) -> list[Point]:
         """Every point, with the last axis varying fastest."""
         axes = self.all_axes
-        if (count := math.prod(map(len, axes.values()))) > MAX_POINTS:
-            raise InputError(f"the grid has {count:,} points; the limit is {MAX_POINTS:,}")
+        _check_size(map(len, axes.values()))
         products = itertools.product(*axes.values())
         return [self._point(dict(zip(axes, values, strict=True))) for values in products]
 
@@ -123,7 +127,8 @@ def checked_settings(where: str, table: Any) -> dict[str, Any]:
     return {name: _value(name, value) for name, value in values.items()}
 
 
-def _axis(name: str, values: Any) -> tuple[list[Any], Look]:
+def _listed(name: str, values: Any) -> tuple[Any, Look | None]:
+    """An axis's values, still unchecked, and the look of a range."""
     if name in _KEYS:
         raise InputError(f"{name} cannot be an axis: a grid has one, above the first [table]")
     spec_of(name)
@@ -136,14 +141,32 @@ def _axis(name: str, values: Any) -> tuple[list[Any], Look]:
     if not 0 < len(values) <= MAX_POINTS:
         problem = f"is past the limit of {MAX_POINTS:,} values" if len(values) else "is empty"
         raise InputError(f"axis {name} {problem}")
+    return values, look
+
+
+def _axis(name: str, values: Any, look: Look | None) -> tuple[list[Any], Look]:
     checked = [_value(name, value) for value in values]
     if len(set(map(str, checked))) < len(checked):
         raise InputError(f"axis {name} lists a value, or a function's name, twice")
     return checked, look or look_of_list(name, values, checked)
 
 
-def grid_from(contents: Mapping[str, Any], name: str, kinds: Mapping[str, Kind]) -> Grid:
-    """Check a grid, given as what its TOML file would hold. The first of `kinds` is the default."""
+def _axes(table: dict[str, Any], pinned: Collection[str]) -> dict[str, tuple[list[Any], Look]]:
+    """Too many points are refused first, since checking each value takes seconds."""
+    varied = [name for name in table if name not in pinned]
+    _check_size(fewest_values(name, table[name], MAX_POINTS) for name in varied)
+    listed = {name: _listed(name, values) for name, values in table.items()}
+    _check_size(len(listed[name][0]) for name in varied)
+    return {name: _axis(name, *own) for name, own in listed.items()}
+
+
+def grid_from(
+    contents: Mapping[str, Any], name: str, kinds: Mapping[str, Kind], pinned: Collection[str] = ()
+) -> Grid:
+    """Check a grid, given as what its TOML file would hold. The first of `kinds` is the default.
+
+    The `pinned` axes are about to be replaced by one value each.
+    """
     contents = _table("a grid", contents)
     for key in contents:
         if key not in _KEYS:
@@ -162,7 +185,7 @@ def grid_from(contents: Mapping[str, Any], name: str, kinds: Mapping[str, Kind])
     variants = contents.get("variants", {})
     if not isinstance(variants, Mapping):
         raise InputError("variants must be tables, as in [variants.tight]")
-    axes = {n: _axis(n, v) for n, v in _table("[axes]", contents.get("axes", {})).items()}
+    axes = _axes(_table("[axes]", contents.get("axes", {})), pinned)
     grid = Grid(
         name=name,
         task=task,

@@ -5,10 +5,14 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from jdtfl.engine.files import atomic, remove
+from jdtfl.engine.files import atomic, remove, replace
+from jdtfl.engine.folder import WORK
 from jdtfl.engine.task import Unit
 
 FOLDER = "raw"
+
+_UNCOUNTED = Path(WORK, FOLDER)
+_FILES = "*-*-*.parquet"
 
 
 def path_of(folder: Path, unit: Unit) -> Path:
@@ -39,8 +43,24 @@ def is_intact(folder: Path, unit: Unit, rows: int) -> bool:
         return False
 
 
-def keep_only(folder: Path, units: Iterable[Unit]) -> None:
-    """Remove files that the summary does not count, so that no trial is read twice."""
+def _move(path: Path, folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    replace(path, folder / path.name)
+
+
+def keep_only(folder: Path, units: Iterable[Unit], delete: bool) -> None:
+    """Leave only the files that the summary counts, so that no trial is read twice.
+
+    Unless the user has asked to `delete` them, the others are set aside for a later top-up.
+    """
     counted = {path_of(folder, unit) for unit in units}
-    for path in set((folder / FOLDER).glob("*-*-*.parquet")) - counted:
-        remove(path)
+    for path in set((folder / FOLDER).glob(_FILES)) - counted:
+        if delete:
+            remove(path)
+        else:
+            _move(path, folder / _UNCOUNTED)
+
+
+def restore_uncounted(folder: Path) -> None:
+    for path in list((folder / _UNCOUNTED).glob(_FILES)):
+        _move(path, folder / FOLDER)

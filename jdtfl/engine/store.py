@@ -2,11 +2,12 @@
 
 import collections
 import hashlib
+import itertools
 import json
 import threading
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Generic, Self
+from typing import Any, Generic, Self
 
 from jdtfl.engine.files import discard, write_bytes
 from jdtfl.engine.task import Result, Unit
@@ -14,8 +15,11 @@ from jdtfl.settings.notes import note
 
 # Work reaches the disk at once, or with its neighbours within this time.
 _GATHER_S = 0.25
-_MOST_FILES = 200
-_RECORDS_PER_MERGED_FILE = 2000
+# Network drives slow down or fail with thousands of files in a folder, so small ones are merged.
+_MOST_SMALL_FILES = 64
+_SMALL_BYTES = 2**22
+
+_Record = tuple[Unit, Any]
 
 
 def _name_of(content: bytes) -> str:
@@ -28,26 +32,35 @@ class Store(Generic[Result]):
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._results: dict[str, dict[Unit, Result]] = collections.defaultdict(dict)
-        self._files: dict[Path, list[Unit]] = {}
+        self._small_files: dict[Path, list[_Record]] = {}
         self._damaged: list[Path] = []
-        self._unwritten: collections.deque[Unit] = collections.deque()
+        self._unwritten: collections.deque[_Record] = collections.deque()
         self._wake, self._closing = threading.Event(), threading.Event()
         self._failure: BaseException | None = None
         self._writer = threading.Thread(target=self._keep_writing, daemon=True)
-        for path in sorted(folder.glob("[!.]*.json")):
-            self._read(path)
+        seen: set[Path] = set()
+        while paths := sorted(set(folder.glob("[!.]*.json")) - seen):
+            seen.update(paths)
+            # A running sweep may have merged a file into one that the next listing shows.
+            if all(list(map(self._read, paths))):
+                break
 
-    def _read(self, path: Path) -> None:
-        content = path.read_bytes()
+    def _read(self, path: Path) -> bool:
+        """Take in a file's results, and return whether it was still there."""
+        try:
+            content = path.read_bytes()
+        except FileNotFoundError:
+            return False
         if _name_of(content) != path.name:
             note(f"{path} is damaged: its work counts as not done")
             self._damaged.append(path)
-            return
-        self._files[path] = []
-        for *fields, result in json.loads(content):
-            unit = Unit(*fields)
-            self._files[path].append(unit)
+            return True
+        records = [(Unit(*fields), result) for *fields, result in json.loads(content)]
+        for unit, result in records:
             self._results[unit.point][unit] = result
+        if len(content) < _SMALL_BYTES:
+            self._small_files[path] = records
+        return True
 
     def of_point(self, point: str) -> dict[Unit, Result]:
         return self._results[point]
@@ -56,16 +69,18 @@ class Store(Generic[Result]):
         if self._failure:
             raise self._failure
         self._results[unit.point][unit] = result
-        self._unwritten.append(unit)
+        self._unwritten.append((unit, result))
         self._wake.set()
 
-    def _write(self, units: list[Unit]) -> Path:
-        content = json.dumps([[*unit, self._results[unit.point][unit]] for unit in units]).encode()
+    def _write(self, records: list[_Record]) -> Path:
+        content = json.dumps([[*unit, result] for unit, result in records]).encode()
         path = self._folder / _name_of(content)
         write_bytes(path, content)
+        if len(content) < _SMALL_BYTES:
+            self._small_files[path] = records
         return path
 
-    def _drain(self) -> Iterator[Unit]:
+    def _drain(self) -> Iterator[_Record]:
         while self._unwritten:
             yield self._unwritten.popleft()
 
@@ -75,21 +90,20 @@ class Store(Generic[Result]):
                 if not self._closing.is_set():
                     self._wake.wait()
                 self._wake.clear()
-                if units := list(self._drain()):
-                    self._write(units)
+                if records := list(self._drain()):
+                    self._write(records)
+                    self._merge_small_files()
                 self._closing.wait(_GATHER_S)
         except OSError as error:
             self._failure = error
 
     def _merge_small_files(self) -> None:
-        """Keep resuming quick on slow drives. The old files go only once the new are safe."""
-        small = [p for p, units in self._files.items() if len(units) < _RECORDS_PER_MERGED_FILE]
-        if len(small) <= _MOST_FILES:
+        """The old files go only once the new one is safe."""
+        if len(self._small_files) <= _MOST_SMALL_FILES:
             return
-        units = sorted({unit for path in small for unit in self._files[path]})
-        starts = range(0, len(units), _RECORDS_PER_MERGED_FILE)
-        merged = {self._write(units[at : at + _RECORDS_PER_MERGED_FILE]) for at in starts}
-        for path in set(small) - merged:
+        small, self._small_files = self._small_files, {}
+        merged = self._write(list(dict(itertools.chain(*small.values())).items()))
+        for path in small.keys() - {merged}:
             discard(path)
 
     def __enter__(self) -> Self:

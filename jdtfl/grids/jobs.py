@@ -1,6 +1,7 @@
 """A checked grid with its task and its manifest, and what it would lose of earlier results."""
 
 import dataclasses
+from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 from jdtfl.cost.task import CostTask
@@ -8,7 +9,13 @@ from jdtfl.data.channels.channels import Channels
 from jdtfl.data.channels.checks import check_trials, check_use
 from jdtfl.data.channels.uses import implied_by
 from jdtfl.engine.devices import Pace
-from jdtfl.engine.folder import Manifest, lost_points, new_manifest
+from jdtfl.engine.folder import (
+    DamagedManifestError,
+    Manifest,
+    lost_points,
+    new_manifest,
+    read_manifest,
+)
 from jdtfl.engine.grid import Grid, Point
 from jdtfl.engine.identity import forget_traces
 from jdtfl.engine.stopping import StopRule
@@ -19,6 +26,8 @@ from jdtfl.settings import Settings
 from jdtfl.settings.needs import require
 from jdtfl.settings.plain import plain_settings, plain_value, plain_values
 from jdtfl.training.implied import implied_in_training
+
+_LAST_FINISHED = "last_finished"
 
 
 class GridTask(Task[Any], Protocol):
@@ -103,16 +112,31 @@ def prepare(grid: Grid, data: Any = None, chunk: int | None = None) -> Job:
     return Job(grid.name, task, manifest, points, grid.channels)
 
 
+def _last_finished(manifest: Manifest) -> dict[str, Any] | None:
+    if manifest["complete"]:
+        return {name: manifest[name] for name in ("trials", "stop")}
+    return manifest.get(_LAST_FINISHED)
+
+
+def last_finished_in(folder: Path, new: Manifest) -> Manifest:
+    """The entry by which an interrupted top-up remembers the finished run that it extends."""
+    try:
+        old = read_manifest(folder)
+        extends = old and old["kind"] == new["kind"] and not lost(old, new)
+        return {_LAST_FINISHED: _last_finished(old)} if old and extends else {}
+    except (DamagedManifestError, KeyError, TypeError):
+        return {}
+
+
 def lost(old: Manifest, new: Manifest) -> str | None:
     """What the old results of a grid or a group of them hold that the new would not."""
     if old["kind"] == "group":
         return None if set(old["grids"]) <= set(new["grids"]) else "other grids"
     if reason := lost_points(old, new, why_redone):
         return reason
-    if old["complete"] and old["trials"] > new["trials"]:
-        return f"it has {old['trials']:,} trials a point"
-    if old["complete"] and not StopRule(**new["stop"]).stops_no_sooner_than(
-        StopRule(**old["stop"])
-    ):
-        return "it has a stricter stop rule"
+    if finished := _last_finished(old):
+        if finished["trials"] > new["trials"]:
+            return f"it has {finished['trials']:,} trials a point"
+        if not StopRule(**new["stop"]).stops_no_sooner_than(StopRule(**finished["stop"])):
+            return "it has a stricter stop rule"
     return "it has raw trials" if old["raw"] and not new["raw"] else None

@@ -20,7 +20,7 @@ from jdtfl.engine.watch import watching
 from jdtfl.faults import CORRECTED
 from jdtfl.grids.drawn import draw_if_stale
 from jdtfl.grids.idle import note_idle_entries
-from jdtfl.grids.jobs import Job, lost, prepare
+from jdtfl.grids.jobs import Job, last_finished_in, lost, prepare
 from jdtfl.grids.results import Results
 from jdtfl.grids.sources import KINDS, GridSource, load_grids
 from jdtfl.grids.tables import new_tracks, tables_of
@@ -36,20 +36,24 @@ def _keep_channels(job: Job, work: Path) -> None:
             np.savez(partial, **stored.arrays_of(job.channels))
 
 
-def run_job(job: Job, folder: Path, remote: Sequence[Worker[Any]], progress: bool) -> Results:
+def run_job(
+    job: Job, folder: Path, remote: Sequence[Worker[Any]], progress: bool, overwrite: bool = False
+) -> Results:
     """Compute what `folder` lacks and write its tables. The caller has claimed it."""
     manifest, tracks = job.manifest, new_tracks(job.manifest)
-    write_json(folder / MANIFEST, manifest)
+    write_json(folder / MANIFEST, manifest | last_finished_in(folder, manifest))
     _keep_channels(job, folder / WORK)
+    raw.restore_uncounted(folder)
     called = KINDS[manifest["kind"]].trials_called
     with watching(job.name, len(tracks) * manifest["trials"], called, progress) as update:
         execute(job.task, list(tracks.values()), folder, remote, update)
     counted = [unit for track in tracks.values() for unit in track.results]
     if manifest["raw"] and not all(raw.path_of(folder, unit).exists() for unit in counted):
         raise InputError("raw trials from several hosts need a folder that all of them share")
-    raw.keep_only(folder, counted if manifest["raw"] else [])
+    raw.keep_only(folder, counted if manifest["raw"] else [], delete=overwrite)
+    finished_runs = {f"{unit.point}-{unit.start}" for unit in counted}
     for checkpoint in (folder / WORK).glob("*.npz"):
-        if checkpoint.stem.partition("-")[0] in tracks:
+        if checkpoint.stem in finished_runs:
             discard(checkpoint)
     tables = tables_of(manifest, tracks)
     for name, rows in tables.items():
@@ -78,11 +82,12 @@ def _lead(
 
     with result_folder(out, name, conflict_in, overwrite, progress, inner) as root:
         if len(jobs) == 1:
-            results = run_job(jobs[0], root, team.workers, progress)
+            results = run_job(jobs[0], root, team.workers, progress, overwrite)
         else:
             write_json(root / MANIFEST, group)
             parts = {
-                job.name: run_job(job, root / job.name, team.workers, progress) for job in jobs
+                job.name: run_job(job, root / job.name, team.workers, progress, overwrite)
+                for job in jobs
             }
             results = Results(root, group | {"complete": True}, {}, parts)
             write_json(root / MANIFEST, results.manifest)

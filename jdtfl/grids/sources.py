@@ -92,10 +92,10 @@ def load_grids(
         path = _locate(os.fspath(source))
         paths = sorted(path.glob("*.toml")) if path.is_dir() else [path]
         title, files = path.stem, {p.stem: (p, _read(p)) for p in paths}
-    grids = {}
+    grids, pinned = {}, [str(name).strip().lower() for name in settings]
     for name, (path, contents) in files.items():
         with located(path), importable(path.parent) if path else contextlib.nullcontext():
-            grids[name] = grid_from(contents, name, KINDS)
+            grids[name] = grid_from(contents, name, KINDS, pinned)
     values = checked_settings("the settings", settings)
     everywhere = set.intersection(*(set(grid.axes) for grid in grids.values()))
     changed, given = [], None if channels is None else channels_from(channels, columns)

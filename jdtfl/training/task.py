@@ -163,7 +163,7 @@ class TrainTask:
             return [result for results in each for result in results]
         try:
             return self._together(units, site, data)
-        except (jax.errors.JaxRuntimeError, MemoryError) as error:
+        except Exception as error:
             if len(units) == 1 or not devices.is_out_of_memory(error):
                 raise
         note(f"out of memory with {len(units)} runs at once: halving them")

@@ -131,14 +131,13 @@ def test_trials_past_32_bits_are_new_ones():
 
 
 @pytest.mark.parametrize("axes", [{}, {"model_bits": [1e6, 2e6]}], ids=["lone", "sharing"])
-def test_the_chunk_shrinks_after_running_out_of_memory(monkeypatch, caplog, axes):
+@pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError])
+def test_the_chunk_shrinks_after_running_out_of_memory(monkeypatch, caplog, axes, error):
     expected, executable = sweep(out="a", trials=9000, axes=axes), programs.executable
 
     def small_device(function, form, block, *like):
         if block > 4096:
-            raise jax.errors.JaxRuntimeError(
-                "RESOURCE_EXHAUSTED: Out of memory while trying to allocate"
-            )
+            raise error("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
         return executable(function, form, block, *like)
 
     monkeypatch.setattr(programs, "executable", small_device)

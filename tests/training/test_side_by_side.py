@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 
@@ -32,7 +31,7 @@ def test_each_keeps_its_id_checkpoint_and_result(tune_for, monkeypatch, caplog):
     def small_device(rounds):
         at = [int(state.round) for state in rounds.states()]
         if len(at) > 3:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+            raise ValueError("RESOURCE_EXHAUSTED: Out of memory")
         if len(played) == 8 and interrupts:
             raise interrupts.pop()
         played.append(at)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
@@ -14,12 +14,13 @@ from jdtfl.engine.traces import remembered
 from jdtfl.game.cell import Cell
 from jdtfl.game.result import PER_CLIENT_RESULTS, Allocation, type_of
 from jdtfl.game.schemes import solver_in_use
-from jdtfl.game.solve import solve
+from jdtfl.game.solve import own_scheme, solve
 from jdtfl.game.support import check_subchannels
 from jdtfl.numerics.blocks import in_blocks
 from jdtfl.numerics.paths import tuned_for_cells
 from jdtfl.numerics.platforms import accelerated, tuned_jit
 from jdtfl.numerics.precision import precision_scope
+from jdtfl.numerics.retracing import version_of
 from jdtfl.numerics.streams import is_key
 from jdtfl.settings import InputError, Settings, unknown_name
 from jdtfl.settings.notes import each_note_once
@@ -44,9 +45,12 @@ def _cells_per_call(count: int, block: int) -> int:
 
 @functools.lru_cache(maxsize=64)
 def _kernel(
-    fields: tuple[str, ...], block: int, form: Any, shapes: tuple[Any, ...], plugged: bool
+    fields: tuple[str, ...], block: int, form: Any, shapes: tuple[Any, ...], version: Hashable
 ) -> Any:
-    """It takes the leaves of settings of this `form` in one array, which is quick to pass."""
+    """It takes the leaves of settings of this `form` in one array, which is quick to pass.
+
+    The `version` is that of the user's parts, or False if there are none.
+    """
 
     def solve_cells(cells: Cell, quantities: Any) -> list[Any]:
         """With the batch last, as the solver has it. The caller gets transposed views."""
@@ -66,7 +70,7 @@ def _kernel(
         looped = in_blocks(solve_one, [0] * len(arrays), len(cells.gain), block, out_axis=-1)
         return list(tuned_for_cells(looped)(*arrays))
 
-    name = None if plugged else ("solve_many", fields, block, form, shapes)
+    name = None if version else ("solve_many", fields, block, form, shapes)
     return tuned_jit(remembered(solve_cells, name), one_core=True)
 
 
@@ -93,7 +97,11 @@ def solve_many(
     solver = solver_in_use(settings, coupled=cells.coupling is not None)
     block = fitting_chunk(clients, solver, quantities.itemsize)
     shapes = tuple(leaf.shape for leaf in leaves)
-    kernel = _kernel(tuple(fields), block, form, shapes, has_plugins(settings))
+    with precision_scope(precision):
+        one = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[1:], array.dtype), cells)
+        trace = own_scheme(one, settings)
+        version = version_of(trace) if trace else has_plugins(settings)
+    kernel = _kernel(tuple(fields), block, form, shapes, version)
     step = _cells_per_call(count, block)
     if (key := cells.key) is not None and is_key(key):
         cells = jax.tree.map(lambda a: jax.random.key_data(a) if a is key else a, cells)

@@ -53,10 +53,10 @@ def with_values(settings: Settings, values: Mapping[str, Any]) -> Settings:
 
 def bare(settings: Settings, padded_to: int | None) -> Settings:
     """With the same results, and as little as possible that sets them apart from others."""
-    # A user's part may read the carrier, so it gets the settings as they were given.
-    law = {} if has_plugins(settings) else as_free_space(settings)
+    if has_plugins(settings):  # a user's part may read any setting
+        return settings
     size = {"selected": padded_to} if padded_to else {}
-    return with_values(settings, _TRAINING_DEFAULTS | law | size)
+    return with_values(settings, _TRAINING_DEFAULTS | as_free_space(settings) | size)
 
 
 def structure_of(

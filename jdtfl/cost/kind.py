@@ -1,16 +1,28 @@
 """What `task = "cost"` means in a grid."""
 
+import itertools
+from collections.abc import Collection
+
 from jdtfl.cost import summary
 from jdtfl.cost.sampling import SAMPLINGS
 from jdtfl.engine.grid import Grid, Kind
 from jdtfl.engine.plan import Cuts
 from jdtfl.engine.stopping import Stops
 from jdtfl.settings import SPECS, InputError
+from jdtfl.settings.parts import Plugin
+
+
+def check_axes(grid: Grid, read: Collection[str]) -> None:
+    """Refuse an axis that is meant for training, unless the user's parts have `read` it."""
+    if idle := [name for name in grid.axes if SPECS[name].training_only and name not in read]:
+        raise InputError(f'{idle[0]} has no effect on a cost grid. Did you mean task = "train"?')
 
 
 def _check(grid: Grid) -> None:
-    if idle := [name for name in grid.axes if SPECS[name].training_only]:
-        raise InputError(f'{idle[0]} has no effect on a cost grid. Did you mean task = "train"?')
+    tables = (grid.fixed, grid.baseline, *grid.variants.values())
+    values = itertools.chain(*grid.axes.values(), *(table.values() for table in tables))
+    if Plugin not in map(type, values):  # or else only tracing shows what is read
+        check_axes(grid, read=())
     if "precision" in grid.baseline:
         raise InputError("[baseline] cannot change precision")
 

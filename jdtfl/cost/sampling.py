@@ -16,12 +16,13 @@ from jdtfl.cost.recorded import Recording, cell_at, on_devices
 from jdtfl.cost.sums import Layout
 from jdtfl.cost.tilt import tilted
 from jdtfl.data.channels.channels import Channels
-from jdtfl.game.cell import Cell, cell_from
+from jdtfl.game.cell import Cell, cell_from, own_channel
 from jdtfl.numerics import sobol
 from jdtfl.numerics.batching import each
 from jdtfl.numerics.elementary import power
 from jdtfl.numerics.paths import tuned_for_cells
 from jdtfl.numerics.precision import dtype_of
+from jdtfl.numerics.retracing import jit_with_parts
 from jdtfl.numerics.streams import trial_key, trial_words, uniform_of, words_of
 from jdtfl.radio import rice
 from jdtfl.radio.fading import reads_phase, scatter_of
@@ -178,7 +179,7 @@ def sampled_cell(
     return cell_from(key, luck, settings), weight
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit_with_parts(lambda sampler, words, settings, table: own_channel(settings), static_argnums=0)
 @tuned_for_cells
 def _one_cell(sampler: Sampler, words: tuple[Any, Any], settings: Settings, table: Any) -> Cell:
     return sampled_cell(sampler, Trial.at(*words), settings, table)[0]

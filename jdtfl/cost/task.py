@@ -13,7 +13,7 @@ import numpy as np
 from jdtfl.cost import chunks, kernel, programs, stages, sums
 from jdtfl.cost.chunks import Blocks
 from jdtfl.cost.extremes import Leap, leaps_of
-from jdtfl.cost.kind import COST
+from jdtfl.cost.kind import COST, check_axes
 from jdtfl.cost.raw import cost_tables
 from jdtfl.cost.sampling import sampler_of
 from jdtfl.cost.sharing import Kinship, sharing_batches
@@ -32,6 +32,7 @@ from jdtfl.numerics.precision import precision_scope
 from jdtfl.numerics.streams import words_of
 from jdtfl.settings.notes import note
 from jdtfl.settings.plain import has_plugins
+from jdtfl.settings.watched import read_by_parts
 
 _TELLING_UNITS = 64
 # Solving this many padding clients takes a fair part of one compilation's time.
@@ -71,6 +72,7 @@ class CostTask:
         self._blocks: dict[kernel.Structure, Blocks] = {}
         self._codes: dict[kernel.Structure, str | None] = {}
         self.ids = list(map(self._add, points, _padded_sizes(points)))
+        check_axes(grid, set().union(*(read_by_parts(s) for p in points for s in p[1:] if s)))
         # Stages pass their values through memory, which pays only if points share some.
         drawings = {job.plays["own"].drawing for job in self._jobs.values() if job.plays}
         self._staged = 0 < len(drawings) < len(self._jobs)

@@ -25,6 +25,7 @@ WORK = "work"
 Manifest = dict[str, Any]
 
 _TABLES = ("summary.csv", "rounds.csv")
+_OTHER_CODE = "a plugged-in part has changed or has a callback, or jdtfl or JAX has changed"
 _OUTDATED = "they predate a correction"
 
 
@@ -99,7 +100,7 @@ def lost_points(
         names = (own.get("file", "an array") if own else "drawn" for own in (before, after))
         changed.insert(0, "the channels differ: they were {}, and are {}".format(*names))
     reasons = [*filter(None, [outdated(corrections(old, new))]), *changed[:3]]
-    return "; ".join(reasons) or "a plugged-in part has changed, or the jdtfl or JAX it runs in"
+    return "; ".join(reasons) or _OTHER_CODE
 
 
 def conflict(

@@ -27,8 +27,8 @@ JobOf = Callable[[Path, list[Unit]], tuple[Task[Any] | None, Path]]
 
 _POLL_MS = 60_000
 _HEARTBEAT_S = 30
-# Every host makes the same calls in the same order, so this names one exchange on all of them.
-_exchanges = itertools.count()
+# Every host makes the same calls in the same order, so these name the same on all of them.
+_exchanges, _values = itertools.count(), itertools.count()
 
 
 def join(
@@ -76,6 +76,25 @@ def _client() -> Any:
     return global_state.client
 
 
+def _waited_for(key: str) -> str:
+    while True:
+        try:
+            return _client().blocking_key_value_get(key, _POLL_MS)
+        except jax.errors.JaxRuntimeError as error:
+            if "DEADLINE_EXCEEDED" not in str(error):
+                raise
+
+
+def leaders_value(own: str) -> str:
+    """Return what the leader has passed to its matching call."""
+    if jax.process_count() == 1:
+        return own
+    key = f"jdtfl/value/{next(_values)}"
+    if is_leader():
+        _client().key_value_set(key, own)
+    return interruptible(lambda: _waited_for(key))
+
+
 class _Channel:
     """Ordered messages between the leader and one thread of another host."""
 
@@ -91,15 +110,9 @@ class _Channel:
 
     def receive(self) -> Any:
         key = f"{self._prefix}/{self._in}/{next(self._received)}"
-        while True:
-            try:
-                message = _client().blocking_key_value_get(key, _POLL_MS)
-            except jax.errors.JaxRuntimeError as error:
-                if "DEADLINE_EXCEEDED" not in str(error):
-                    raise
-            else:
-                _client().key_value_delete(key)
-                return json.loads(message)
+        message = _waited_for(key)
+        _client().key_value_delete(key)
+        return json.loads(message)
 
     def __call__(self, units: list[Unit], site: Site) -> Any:
         self.send([site.folder.as_posix(), units])

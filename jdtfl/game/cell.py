@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, Real
 from jdtfl.numerics.batching import each
 from jdtfl.numerics.paths import tuned_for_cells
 from jdtfl.numerics.precision import cast, dtype_of, precision_scope
+from jdtfl.numerics.retracing import Trace, jit_with_parts
 from jdtfl.numerics.streams import Purpose, client_uniforms, subkey
 from jdtfl.radio.fading import Links, fading_of
 from jdtfl.radio.luck import Luck, is_shadowed, random_luck
@@ -223,7 +224,28 @@ def cell_from(key: PRNGKeyArray, luck: Luck, settings: Settings) -> Cell:
     return for_users(faded_cell(key, luck, distance_m, mean_gain, samples, settings))
 
 
-@jax.jit
+def own_channel(settings: Settings) -> Trace | None:
+    """Trace the path loss and the fading alone, if either is a user's."""
+    if Plugin not in (type(settings.path_loss), type(settings.fading)):
+        return None
+
+    def gains(key: PRNGKeyArray, values: Float[Array, "N"], settings: Settings) -> Any:
+        settings = cast(fitted(settings, settings.selected, DRAWING), values.dtype)
+        mean_gain = large_scale_gain(values, None, settings)
+        return fading_of(key, Links(values, values, values), mean_gain, settings), mean_gain
+
+    def trace() -> Any:
+        values = jax.ShapeDtypeStruct((settings.selected,), dtype_of(settings))
+        return jax.make_jaxpr(gains)(_any_key(), values, settings)
+
+    return trace
+
+
+def _any_key() -> Any:
+    return jax.eval_shape(jax.random.key, 0)
+
+
+@jit_with_parts(lambda key, settings: own_channel(settings))
 @tuned_for_cells
 def draw(key: PRNGKeyArray, settings: Settings) -> Cell:
     """A random cell of `settings.selected` clients, in `settings.precision`.
@@ -239,5 +261,4 @@ def draws_coupling(settings: Settings) -> bool:
     if not isinstance(settings.fading, Plugin):
         return False
     with precision_scope(settings.precision):
-        key = jax.eval_shape(jax.random.key, 0)
-        return jax.eval_shape(draw, key, settings).coupling is not None
+        return jax.eval_shape(draw, _any_key(), settings).coupling is not None

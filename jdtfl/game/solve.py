@@ -9,15 +9,17 @@ from jdtfl.game.costs import settle
 from jdtfl.game.feasibility import straggler_causes
 from jdtfl.game.ordering import in_decoding_order
 from jdtfl.game.problem import problem_of
-from jdtfl.game.result import PER_CLIENT_RESULTS, Allocation
+from jdtfl.game.result import PER_CLIENT_RESULTS, Allocation, Decision
 from jdtfl.game.schemes import scheme_of
 from jdtfl.game.support import checking_subchannels, note_other_solver, note_unused
 from jdtfl.numerics.batching import max_clients
 from jdtfl.numerics.derivatives import nan_tangent
 from jdtfl.numerics.paths import tuned_for_cells
 from jdtfl.numerics.precision import cast
+from jdtfl.numerics.retracing import Trace, jit_with_parts
 from jdtfl.radio.order import to_callers_order
 from jdtfl.settings import Settings
+from jdtfl.settings.parts import Plugin
 from jdtfl.settings.stateful import Memory
 
 _TOTALS = ("energy_j", "latency_s", "objective")
@@ -42,8 +44,27 @@ def play(ordered: CellArrays, settings: Settings, memory: Memory | None = None) 
     )
 
 
-@checking_subchannels
 @jax.jit
+def _given_to_scheme(
+    cell: CellArrays, settings: Settings, key: PRNGKeyArray | None
+) -> tuple[CellArrays, Settings]:
+    ordered, settings, _ = in_decoding_order(cell, settings)
+    return ordered if key is None else ordered.replace(key=key), cast(settings, ordered.gain.dtype)
+
+
+def own_scheme(cell: Cell, settings: Settings, key: PRNGKeyArray | None = None) -> Trace | None:
+    """Trace a user's scheme alone, which takes a small part of the time to trace `solve`."""
+    if not isinstance(settings.scheme, Plugin):
+        return None
+
+    def move(cell: CellArrays, settings: Settings) -> Decision:
+        return scheme_of(settings)(cell, settings)
+
+    return lambda: jax.make_jaxpr(move)(*_given_to_scheme.eval_shape(cell, settings, key))
+
+
+@checking_subchannels
+@jit_with_parts(own_scheme)
 @tuned_for_cells
 def solve(cell: Cell, settings: Settings, key: PRNGKeyArray | None = None) -> Allocation:
     """Play the game in one cell, in the precision of `cell.gain`.

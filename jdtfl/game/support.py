@@ -9,6 +9,7 @@ import numpy as np
 
 from jdtfl.game.cell import CellArrays
 from jdtfl.game.schemes import scheme_of
+from jdtfl.numerics.retracing import with_methods_of
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.notes import note
 from jdtfl.settings.watched import read_by_parts
@@ -37,9 +38,7 @@ def checking_subchannels(jitted: Function) -> Function:
         check_subchannels(cell, settings)
         return jitted(cell, settings, *more, **named)
 
-    for name in ("lower", "trace", "eval_shape", "clear_cache", "_cache_size"):
-        setattr(checked, name, getattr(jitted, name, None))
-    return checked  # type: ignore[return-value]
+    return with_methods_of(jitted, checked)
 
 
 def note_unused_coupling(cell: CellArrays, settings: Settings) -> None:

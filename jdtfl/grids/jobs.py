@@ -24,7 +24,7 @@ from jdtfl.faults import CORRECTED, why_redone
 from jdtfl.numerics.paths import check_compiler
 from jdtfl.settings import Settings
 from jdtfl.settings.needs import require
-from jdtfl.settings.plain import plain_settings, plain_value, plain_values
+from jdtfl.settings.plain import has_plugins, plain_settings, plain_value, plain_values
 from jdtfl.training.implied import implied_in_training
 
 _LAST_FINISHED = "last_finished"
@@ -80,10 +80,11 @@ def prepare(grid: Grid, data: Any = None, chunk: int | None = None) -> Job:
     grid, points, task = _with_task(grid, data, chunk)
     # Not Settings(**grid.fixed): those may be valid only together with an axis's values.
     shared = plain_settings(Settings(), grid.task)
+    is_plugged = any(has_plugins(*point[1:]) for point in points)  # a part may read any setting
     shared |= {
         name: value
         for name, value in plain_values(grid.implied | grid.fixed).items()
-        if name in shared
+        if name in shared or is_plugged
     }
     manifest = new_manifest(
         grid.task,

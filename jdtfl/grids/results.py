@@ -21,6 +21,7 @@ from jdtfl.grids.tables import Tables, read_tables
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.notes import each_note_once
+from jdtfl.settings.parts import Plugin
 from jdtfl.settings.spec import checked_count
 
 
@@ -37,7 +38,10 @@ class Results(Table):
         manifest: Manifest,
         tables: Tables | None = None,
         parts: Mapping[str, "Results"] | None = None,
+        imported: Mapping[str, Plugin] | None = None,
     ) -> None:
+        """`imported` holds what each "module:name" meant when the grid ran, if that is known."""
+        self._imported = imported or {}
         self.folder, self.manifest, self.parts = folder, manifest, dict(parts or {})
         self._tables = read_tables(folder, manifest) if tables is None else tables
         super().__init__(self._rows("summary"))
@@ -146,8 +150,10 @@ class Results(Table):
         self._single("cost", "train")
         at = {axis: self.rows[row][axis] for axis in self.manifest["axes"]}
         variant = self.manifest["variants"].get(at.pop(VARIANT, None), {})
+        values = {**self.manifest["settings"], **at, **variant}
+        values = {name: self._imported.get(value, value) for name, value in values.items()}
         try:
-            return Settings(**{**self.manifest["settings"], **at, **variant, **parts})
+            return Settings(**values | parts)
         except InputError as error:
             raise InputError(
                 f"{error} If that is your own part, pass it again by keyword"

@@ -26,6 +26,7 @@ from jdtfl.grids.sources import KINDS, GridSource, load_grids
 from jdtfl.grids.tables import new_tracks, tables_of
 from jdtfl.settings import InputError
 from jdtfl.settings.notes import each_note_once, note
+from jdtfl.settings.parts import Plugin
 from jdtfl.settings.spec import checked_count
 
 
@@ -61,7 +62,9 @@ def run_job(
     digests = {name: file_digest(folder / f"{name}.csv") for name in tables}
     manifest = manifest | {"complete": True, "tables": digests}
     write_json(folder / MANIFEST, manifest)
-    return Results(folder, manifest, tables)
+    values = (value for point in job.points for value in vars(point.settings).values())
+    imported = {v.label: v for v in values if isinstance(v, Plugin) and ":" in v.label}
+    return Results(folder, manifest, tables, imported=imported)
 
 
 def _lead(

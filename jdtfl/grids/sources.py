@@ -14,8 +14,8 @@ from jdtfl.data.text import check_decoded, read_text
 from jdtfl.engine.grid import Grid, checked_settings, grid_from
 from jdtfl.settings import InputError, located, unknown_name
 from jdtfl.settings.notes import note
-from jdtfl.settings.parts import importable
 from jdtfl.settings.places import shipped
+from jdtfl.settings.user_modules import beside
 from jdtfl.training.kind import TRAINING
 
 GridSource = str | os.PathLike[str] | Mapping[str, Any]
@@ -94,7 +94,7 @@ def load_grids(
         title, files = path.stem, {p.stem: (p, _read(p)) for p in paths}
     grids, pinned = {}, [str(name).strip().lower() for name in settings]
     for name, (path, contents) in files.items():
-        with located(path), importable(path.parent) if path else contextlib.nullcontext():
+        with located(path), beside(path.parent) if path else contextlib.nullcontext():
             grids[name] = grid_from(contents, name, KINDS, pinned)
     values = checked_settings("the settings", settings)
     everywhere = set.intersection(*(set(grid.axes) for grid in grids.values()))

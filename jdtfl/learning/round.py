@@ -1,5 +1,7 @@
 """One round of the paper's whole system, and a whole run of them."""
 
+import functools
+import inspect
 from typing import Any
 
 import jax
@@ -23,10 +25,12 @@ from jdtfl.learning.uplink import schedule
 from jdtfl.learning.workload import Workload, guessed_workload
 from jdtfl.learning.world import State, World, first_state, make_world, recorded_now, round_key
 from jdtfl.numerics.paths import tuned
+from jdtfl.numerics.retracing import Trace, jit_with_parts
 from jdtfl.numerics.streams import Purpose
 from jdtfl.radio.fading import evolved_links, fading_of
 from jdtfl.settings import SPECS, Settings
 from jdtfl.settings.per_client import fitted
+from jdtfl.settings.plain import has_plugins
 
 # Cross-entropy starts near log(classes). No run comes back from this.
 _DIVERGED_LOSS = 1e6
@@ -145,7 +149,17 @@ def run_round(
     ), record
 
 
-@jax.jit
+def _own_parts(
+    key: PRNGKeyArray, settings: Settings, data: Dataset, channels: Any = None
+) -> Trace | None:
+    """Trace the whole run, if a user's part is in it."""
+    if not has_plugins(settings):
+        return None
+    run = functools.partial(inspect.unwrap(simulate))  # as a new function, which JAX traces anew
+    return lambda: jax.make_jaxpr(run)(key, settings, data, channels)
+
+
+@jit_with_parts(_own_parts)
 @tuned
 def simulate(
     key: PRNGKeyArray, settings: Settings, data: Dataset, channels: Any = None

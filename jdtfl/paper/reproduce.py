@@ -82,10 +82,10 @@ def _announce(jobs: Mapping[Path, Job]) -> None:
     say("You can stop at any time: the same command carries on.")
 
 
-def _run(jobs: Mapping[Path, Job], progress: bool) -> None:
+def _run(jobs: Mapping[Path, Job], progress: bool, overwrite: bool) -> None:
     def finish(folder: Path, shown: bool) -> None:
         with claimed(folder):
-            run_job(jobs[folder], folder, [], shown)
+            run_job(jobs[folder], folder, [], shown, overwrite)
 
     # These are many and short, so they share one bar.
     short = [folder for folder, job in jobs.items() if job.name.startswith(ASSUMPTIONS_FOLDER)]
@@ -169,7 +169,7 @@ def reproduce(
         folders = {root / GRIDS / name: job for name, job in jobs.items()}
         if progress:
             _announce(folders)
-        _run(folders, progress)
+        _run(folders, progress, overwrite)
         manifest = _report(root, manifest, figures, request)
         write_json(root / MANIFEST, manifest)
     return Reproduction(root, manifest)

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import importlib
 import inspect
 import os
 import reprlib
@@ -20,6 +19,7 @@ from jax import Array
 from jdtfl.settings.client_ids import ClientIds, is_sequence
 from jdtfl.settings.errors import InputError, unknown_name
 from jdtfl.settings.stateful import REMEMBERING, Memory, Stateful, next_state, stateful_in
+from jdtfl.settings.user_modules import import_part_module
 
 # Equal plug-ins share their traces, and so what those have shown.
 _reads = weakref.WeakValueDictionary[int, set[str]]()
@@ -57,25 +57,13 @@ def _failure(error: BaseException) -> str:
     return f"{type(error).__name__}{place}: {first_line}"
 
 
-@contextlib.contextmanager
-def importable(folder: Path) -> Iterator[None]:
-    """Look for modules in `folder` too, after the installed ones."""
-    sys.path.append(str(folder.absolute()))
-    importlib.invalidate_caches()
-    try:
-        yield
-    finally:
-        sys.path.pop(-1 - sys.path[::-1].index(str(folder.absolute())))
-
-
 def _imported(setting: str, reference: str) -> Any:
     module_name, _, name = reference.rpartition(":")
     if module_name.endswith(".py") or {"/", "\\"} & set(module_name):
         stem = PureWindowsPath(module_name).stem
         raise InputError(f"{setting}: name a module, not a file, as in {stem}:{name}")
     try:
-        with importable(Path.cwd()):
-            module = importlib.import_module(module_name)
+        module = import_part_module(module_name)
     except Exception as error:
         raise InputError(f"{setting}: cannot import {module_name!r}. {_failure(error)}") from error
     if not hasattr(module, name):

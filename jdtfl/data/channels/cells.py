@@ -7,21 +7,27 @@ import numpy as np
 
 from jdtfl.data.channels.channels import AS_RECORDED, Channels
 from jdtfl.data.channels.checks import check_as_cells
-from jdtfl.game.cell import Cell
+from jdtfl.game.cell import Cell, own_channel
 from jdtfl.game.recorded import recorded_cell
 from jdtfl.numerics.paths import tuned_for_cells
 from jdtfl.numerics.precision import cast, precision_scope
+from jdtfl.numerics.retracing import Trace, jit_with_parts
 from jdtfl.numerics.streams import trial_key, words_of
 from jdtfl.radio.path_loss import mean_gain
 from jdtfl.settings import Settings
 from jdtfl.settings.implied import with_implied
 from jdtfl.settings.notes import each_note_once
 from jdtfl.settings.parts import Plugin
-from jdtfl.settings.schema import CLIENT_LIMITS
+from jdtfl.settings.schema import CLIENT_LIMITS, DEFAULTS
 from jdtfl.settings.spec import checked_seed
 
 
-@jax.jit
+def _own_fading(seed_words: Any, numbers: Any, links: Any, settings: Settings) -> Trace | None:
+    """A user's path loss has been applied already."""
+    return own_channel(settings.replace(path_loss=DEFAULTS["path_loss"]))
+
+
+@jit_with_parts(_own_fading)
 @tuned_for_cells
 def _cells(seed_words: Any, numbers: Any, links: dict[str, Any], settings: Settings) -> Cell:
     def cell(number: Any, own: dict[str, Any]) -> Cell:

@@ -1,7 +1,8 @@
 """How often the 95% intervals hold the truth: python -m benchmarks.coverage [CASE ...]
 
-The truth is a quadrature for one client, and otherwise all repeats of a case together. Exits with 1
-if an interval without a warning covers less than 93%.
+The truth is a quadrature for one client, and otherwise all repeats of a case together. For pools of
+links it is the law that they are drawn from. Exits with 1 if an interval
+without a warning covers less than 93%.
 """
 
 import multiprocessing
@@ -9,6 +10,8 @@ import sys
 import tempfile
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jdtfl
@@ -16,10 +19,10 @@ from benchmarks.repeats import Repeats
 from benchmarks.timing import print_machine
 from jdtfl.cost.kind import COST
 from jdtfl.cost.sampling import SAMPLINGS
-from jdtfl.cost.summary import summarise
 from jdtfl.engine.doubts import doubts_in
 from jdtfl.engine.stats import interval_in
 from jdtfl.engine.stopping import StopRule
+from jdtfl.radio.path_loss import gain_at_1m_of
 from jdtfl.threads import cores
 from jdtfl.training import summary as training
 from tests.cost import one_client
@@ -37,9 +40,34 @@ class Case(NamedTuple):
     sizes: tuple = SHORT
     baseline: dict | None = None
     samplings: tuple = SAMPLINGS
+    rivals: tuple = ()
+
+
+def full_power(key, cell, settings):
+    return cell.power_max_w, None, cell.twin_max_ratio
+
+
+def sometimes_silent(key, cell, settings):
+    """Its outages have nothing to do with the channel, so no tilt can find them."""
+    is_silent = jax.random.uniform(key) < 2e-5
+    return jnp.where(is_silent, 0, cell.power_max_w), None, cell.twin_max_ratio
+
+
+def blocked_when_strong(key, links, settings):
+    """Its deep fades come from the scatter's peaks, which the tilt makes rarer."""
+    return jnp.where(links.scatter_power > 12, 1e-12, links.scatter_power)
+
+
+def leaking(key, links, settings):
+    """A coupling, under which a client fails beside a far stronger one."""
+    others = 1 - np.eye(settings.selected, dtype=np.float32)
+    return links.scatter_power, 1e-7 * links.scatter_power[None] * others
 
 
 TINY = {"radius_m": 20, "min_distance_m": 1, "power_min_w": 0, "power_max_w": 1}
+# Five clients at one power then fail where their gains are nearly equal.
+CROWDED = {"model_bits": 3.2e6, **TINY}
+RARE = {"sizes": LONG, "samplings": ("rare",)}
 STEADY = {"radius_m": 50, "power_min_w": 0}
 CASES = {
     "one_client": Case({"selected": 1}, LONG),
@@ -55,12 +83,29 @@ CASES = {
     "many_clients": Case({"scheme": "no_twin", "selected": 20, "radius_m": 300}),
     "random_scheme": Case({"scheme": "random"}),
     "rician_shadowed": Case({"fading": "rician", "rician_k": 10, "shadowing_db": 4}),
+    "common_cells": Case({"deadline_s": 3}, rivals=("oma",)),
+    "unserved": Case({"server_freq_hz": 5e8, "freq_max_hz": 1.2e9}),
+    "full_power": Case({"scheme": full_power, **CROWDED}, **RARE),
+    "full_power_no_fading": Case({"scheme": full_power, "fading": "none", **CROWDED}, **RARE),
+    "fixed_power": Case(CROWDED | {"power_min_w": 1}, **RARE),
+    "sometimes_silent": Case({"scheme": sometimes_silent, **TINY}, **RARE),
+    "own_fading": Case({"fading": blocked_when_strong, **TINY}, **RARE),
+    "coupling": Case(
+        {"scheme": full_power, "fading": leaking, "solver": "optimal", "selected": 2, **TINY},
+        samplings=("rare",),
+    ),
     # Outages near 1e-7 that take bad luck for all clients at once.
     "joint_outage": Case(
         {"fading": "none", "bandwidth_hz": 1e5, "noise_dbm_per_hz": -139.6, **STEADY},
-        LONG,
-        samplings=("rare",),
+        **RARE,
     ),
+}
+# The links in each pool, and the settings that are added to them.
+POOLS = {
+    "pool_of_30": (30, {}),
+    "pool_of_300": (300, {}),
+    "pool_of_3000": (3000, {"scheme": "oma"}),
+    "faded_pool_of_300": (300, {"fading": "rayleigh"}),
 }
 TRAINING = {
     "clean": {},
@@ -106,12 +151,12 @@ def cost_coverage(name, case):
     rows, wholes = {}, []
     for sampling in case.samplings:
         settings = {"solver": "closed_form", **case.settings}
-        point = Repeats(sampling, settings, case.baseline, chunk=1024)
+        point = Repeats(sampling, settings, case.baseline, chunk=1024, rivals=case.rivals)
         tallies = [point.tallies(repeat, *case.sizes) for repeat in range(REPEATS)]
         rows[sampling] = [
-            [summarise(own[: n + 1]) for own in tallies] for n in range(len(case.sizes))
+            [point.row(own[: n + 1]) for own in tallies] for n in range(len(case.sizes))
         ]
-        wholes.append(summarise([tally for own in tallies for tally in own]))
+        wholes.append(point.row([tally for own in tallies for tally in own]))
     truth = {
         column: min((interval_in(row, column) for row in wholes), key=lambda i: i.half).mean
         for column in columns_of(wholes[0])
@@ -119,7 +164,7 @@ def cost_coverage(name, case):
     if point.settings.selected == 1:
         truth |= one_client.means(point.settings) | {"outage": one_client.outage(point.settings)}
     if point.settings.scheme == "proposed":
-        del truth["cost_vs_proposed"]
+        truth = {name: value for name, value in truth.items() if "vs_proposed" not in name}
     for sampling, by_size in rows.items():
         for column, value in truth.items():
             kind = f"{sampling}, {'outage' if column == 'outage' else 'means'}"
@@ -128,6 +173,31 @@ def cost_coverage(name, case):
             if case.sizes == LONG and column in COST.stops.metrics:
                 own = stopped(by_size[-3:], column)
                 yield Coverage(kind, name, column, "stopped", *coverage(own, column, value))
+
+
+def pool_coverage(name, links, settings):
+    """Each repeat has a pool of its own. One that is faded later is drawn without fading."""
+    settings, rng = {"solver": "closed_form", **settings}, np.random.default_rng(0)
+    law, usual = Repeats("random", settings), jdtfl.Settings()
+    truth, rows = law.row(law.tallies(0, 2**24)), []
+    for repeat in range(REPEATS):
+        squared_m2 = rng.uniform(usual.min_distance_m**2, usual.radius_m**2, links)
+        gain = gain_at_1m_of(usual.carrier_hz) * squared_m2 ** (-usual.path_loss_exponent / 2)
+        gain *= 1 if "fading" in settings else rng.exponential(size=links)
+        point = Repeats("random", settings, chunk=1024, pool=jdtfl.load_channels(gain))
+        rows.append(point.row(point.tallies(repeat, SHORT[-1])))
+    for column in (
+        "outage",
+        "energy_j",
+        "latency_s",
+        "cost",
+        *["cost_vs_proposed"] * ("scheme" in settings),
+    ):
+        means, low, high = np.array([interval_in(row, column) for row in rows]).T
+        needed = np.ptp(np.nanquantile(means, [0.025, 0.975]))
+        print(f"{name}, {column}: {np.nanmedian(high - low) / needed:.1f} times as wide as needed")
+        found = coverage(rows, column, interval_in(truth, column).mean)
+        yield Coverage("pools", name, column, f"{links} links", *found)
 
 
 def training_coverage():
@@ -171,11 +241,13 @@ def report(found):
 
 
 def coverage_of(name):
+    if name in POOLS:
+        return list(pool_coverage(name, *POOLS[name]))
     return list(training_coverage() if name == "training" else cost_coverage(name, CASES[name]))
 
 
 if __name__ == "__main__":
     print_machine()
     with multiprocessing.get_context("spawn").Pool(cores()) as pool:
-        results = pool.imap(coverage_of, sys.argv[1:] or ("training", *CASES))
+        results = pool.imap(coverage_of, sys.argv[1:] or ("training", *CASES, *POOLS))
         sys.exit(not report([each for found in results for each in found]))

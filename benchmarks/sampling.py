@@ -14,7 +14,6 @@ from benchmarks.repeats import Repeats
 from benchmarks.timing import print_machine, race, report_time, timed
 from jdtfl.cost.intervals import estimate_of
 from jdtfl.cost.sampling import SAMPLINGS
-from jdtfl.cost.summary import summarise
 from jdtfl.cost.tally import pooled
 from jdtfl.engine.stats import interval_in
 
@@ -77,7 +76,8 @@ def with_outage(outage, settings):
     """The settings with that noise which gives this outage."""
 
     def excess(noise):
-        row = summarise(Repeats("rare", settings | {"noise_dbm_per_hz": noise}).tallies(0, 2**15))
+        point = Repeats("rare", settings | {"noise_dbm_per_hz": noise})
+        row = point.row(point.tallies(0, 2**15))
         return math.log(max(row["outage"], 1e-30) / outage)
 
     return settings | {"noise_dbm_per_hz": optimize.brentq(excess, -220, -80, xtol=0.002)}
@@ -87,19 +87,19 @@ def report_rare(changes):
     settings = CLOSED_FORM | {"radius_m": 50, "power_min_w": 0} | changes
     point = Repeats("rare", with_outage(1e-7, settings))
     repeats = 8 if changes.get("nakagami_m", 2) != 2 else REPEATS  # those cells are slow
-    rows = [summarise(point.tallies(repeat, TRIALS)) for repeat in range(1, repeats + 1)]
+    rows = [point.row(point.tallies(repeat, TRIALS)) for repeat in range(1, repeats + 1)]
     outages = np.array([row["outage"] for row in rows])
-    stated = np.median([interval_in(row, "outage").half / row["outage"] for row in rows])
+    down, up = (
+        np.median([np.divide(interval_in(r, "outage")[1:], r["outage"]) for r in rows], 0) - 1
+    )
     print(
-        f"{described(changes):42} {outages.mean():.1e}: stated ±{stated:.1%}, "
-        f"seen ±{1.96 * outages.std(ddof=1) / outages.mean():.1%}, "
-        f"{sum('outage' in row['warning'] for row in rows)} of {repeats} warned"
-        + ("" if stated <= 0.05 else "  (MISSED)")
+        f"{described(changes):42} {outages.mean():.1e}: stated {down:+.1%} to {up:+.1%}, "
+        f"seen ±{1.96 * outages.std(ddof=1) / outages.mean():.1%}"
     )
 
 
 def rare():
-    print(f"\nAn outage near 1e-7 from {TRIALS:,} trials (target ±5%)")
+    print(f"\nAn outage near 1e-7 from {TRIALS:,} trials")
     cases = [{}, {"selected": 1}, {"selected": 20}, {"shadowing_db": 8}]
     cases += [{"scheme": name} for name in ("no_twin", "oma", "tdma", half_speed)]
     cases += [{"fading": "rician", "rician_k": k} for k in (3, 10, 30, 100)]

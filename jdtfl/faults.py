@@ -10,10 +10,13 @@ from typing import Any, NamedTuple
 from jdtfl.engine.folder import values_at_points
 from jdtfl.numerics.paths import MISCOMPILING_JAXLIB
 from jdtfl.settings import SPECS, Settings
+from jdtfl.settings.schema import OPTIMAL_SCHEMES, SOLVED_SCHEMES
 
 Values = Mapping[str, Any]  # settings by name, or a manifest, as JSON holds them
 
 INTERVALS, _OWN_SUMS, _READING, _HUGE_UPLOADS = "intervals", "own_sums", "reading", "huge_uploads"
+UNSERVED, POOLS, RARE_OUTAGES = "unserved", "pool_intervals", "rare_outages"
+_MIXED_SOLVERS = "mixed_solvers"
 # Up to these, uploads on MNIST stay over ten times below the least limit on their size.
 _TAME_LEARNING_RATE, _TAME_ATTACK_SCALE = 0.5, 10
 
@@ -42,7 +45,13 @@ def _may_send_huge_uploads(values: Values) -> bool:
     return (crafted and strong) or step > _TAME_LEARNING_RATE
 
 
-_IN_TRAINING = {
+_IN_THE_GAME = {
+    "fastest_ties": _Fault(
+        "with energy_weight = 0, the energy was not the least among the fastest allocations",
+        lambda values: values.get("energy_weight") == 0,
+    ),
+}
+_IN_TRAINING = _IN_THE_GAME | {
     "twin_slice": _Fault(
         "a client's samples came in runs of one class, so its twin got a biased slice",
         _mixes_few_labels,
@@ -55,7 +64,15 @@ _IN_TRAINING = {
         lambda values: _is_own("optimiser", values["optimiser"]),
     ),
 }
-CORRECTED = (*_IN_TRAINING, INTERVALS, _OWN_SUMS, _READING)
+CORRECTED = (
+    *(*_IN_TRAINING, INTERVALS, _OWN_SUMS, _READING),
+    *(UNSERVED, POOLS, RARE_OUTAGES, _MIXED_SOLVERS),
+)
+
+
+def cost_faults(*values: Values) -> list[str]:
+    """The names that go into the id of a point with these settings, and those of its baseline."""
+    return [name for name, fault in _IN_THE_GAME.items() if any(map(fault.touches, values))]
 
 
 def training_faults(values: Values) -> list[str]:
@@ -72,15 +89,25 @@ def _has_own_parts(manifest: Values) -> bool:
     return any(_is_own(name, value) for values in tables for name, value in values.items())
 
 
+def _mixes_solvers(kind: str, points: list[dict[str, Any]]) -> bool:
+    """A cost grid also plays `proposed` at each point."""
+    has_optimum = any(values["scheme"] in OPTIMAL_SCHEMES for values in points)
+    solved = (values for values in points if kind == "cost" or values["scheme"] in SOLVED_SCHEMES)
+    return has_optimum and any(values["solver"] != "optimal" for values in solved)
+
+
 def faults_in(manifest: Values) -> list[str]:
     """What may be wrong with the results that `manifest` describes."""
+    faults = _IN_TRAINING if manifest["kind"] in ("train", "run") else _IN_THE_GAME
+    points = list(values_at_points(manifest))
+    baselines = [values | manifest["baseline"] for values in points if manifest.get("baseline")]
     reasons = [
         fault.reason
-        for name, fault in _IN_TRAINING.items()
-        if manifest["kind"] in ("train", "run")
-        and predates(manifest, name)
-        and any(map(fault.touches, values_at_points(manifest)))
+        for name, fault in faults.items()
+        if predates(manifest, name) and any(map(fault.touches, points + baselines))
     ]
+    if predates(manifest, _MIXED_SOLVERS) and _mixes_solvers(manifest["kind"], points + baselines):
+        reasons.append("TDMA or FDMA at its optimum was compared with Algorithm 2")
     if (
         predates(manifest, _OWN_SUMS)
         and manifest["versions"].get("jaxlib") == MISCOMPILING_JAXLIB
@@ -104,6 +131,11 @@ def why_redone(old: Values, new: Values) -> list[str]:
             "unless you changed the data, it was misread: from another split's files, with "
             "empty classes, or with pixels of 0 and 1 as bytes"
         )
+    is_same = all(
+        old.get(name) == new.get(name) for name in ("seed", "sampling", "settings", "axes")
+    )
+    if is_same and old.get("sampling") == "rare" and predates(old, RARE_OUTAGES):
+        reasons.append("rare sampling did not seek the outages that need no weak client")
     if not reasons and predates(old, _HUGE_UPLOADS) and was and _has_own_parts(old):
         reasons.append("plugged-in parts ran in a round that did not screen huge uploads")
     return reasons

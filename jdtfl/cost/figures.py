@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib import ticker
 
+from jdtfl.cost.comparisons import COMMON, UNPAIRED, compared, lacks_common_cells
 from jdtfl.cost.fronts import draw_fronts, weight_axis
 from jdtfl.cost.kind import COST
 from jdtfl.cost.summary import has_own_objective
@@ -22,10 +23,12 @@ _TINY_OUTAGE = 1e-4
 
 def _measures(manifest: Manifest, rows: Sequence[Row]) -> list[str]:
     total = "objective" if has_own_objective(rows) else "cost"
+    names = [total, "outage"]
     if manifest["baseline"]:
-        return [total, "outage", "energy_excess" if total == "cost" else "objective_excess"]
-    compared = np.nan_to_num(column(rows, f"{total}_vs_proposed_mean")).any()
-    return [total, "outage", f"{total}_vs_proposed"] if compared else [total, "outage"]
+        names.append("energy_excess" if total == "cost" else "objective_excess")
+    elif np.nan_to_num(column(rows, f"{total}_vs_proposed_mean")).any():
+        names.append(f"{total}_vs_proposed")
+    return [compared(name, rows[0]) for name in names]
 
 
 def _log_outage(panel: Any, curves: Sequence[Series], manifest: Manifest, x: str | None) -> None:
@@ -52,8 +55,10 @@ def plot_measure(
         _log_outage(panel, curves, manifest, x)
         return
     label, factor = COST.labels.get(measure, (text(measure), 1))
-    if measure == "energy_excess" and manifest["baseline"] == {"solver": "optimal"}:
-        label = "Energy above optimum (%)"
+    if measure.startswith("energy_excess") and manifest["baseline"] == {"solver": "optimal"}:
+        label = label.replace("baseline", "optimum")
+    if measure in UNPAIRED and (COMMON in rows[0] or lacks_common_cells(manifest)):
+        label += ",\non each one's own feasible cells"
     plot_against(
         panel, curves, x, manifest["axes"].get(x, []), measure, factor, looks=manifest.get("looks")
     )
@@ -76,9 +81,9 @@ def _pages(manifest: Manifest, rows: Sequence[Row]) -> dict[str, list[Series]]:
 
 
 def plot_grid(panel: Any, manifest: Manifest, rows: Sequence[Row], measure: str) -> None:
-    """One measure of a grid whose curves fit one panel."""
+    """One measure of a grid whose curves fit one panel, over the common cells if it has any."""
     curves = next(iter(_pages(manifest, rows).values()))
-    plot_measure(panel, curves, measure, manifest, x_axis(manifest["axes"]))
+    plot_measure(panel, curves, compared(measure, rows[0]), manifest, x_axis(manifest["axes"]))
 
 
 def draw_grid(folder: Path, manifest: Manifest, rows: Sequence[Row]) -> list[Path]:
@@ -93,7 +98,11 @@ def draw_group(folder: Path, grids: Sequence[tuple[Manifest, Sequence[Row]]]) ->
     files: list[Path] = []
     fronts = [grid for grid in grids if grid[0]["kind"] == "cost" and weight_axis(grid[0])]
     if len(fronts) == 1:
-        marks = [(m, rows) for m, rows in grids if m["kind"] == "cost" and len(rows) == 1]
+        marks = [
+            (m, rows)
+            for m, rows in grids
+            if m["kind"] == "cost" and (len(rows) == 1 or list(m["axes"]) == ["scheme"])
+        ]
         return draw_fronts(folder, fronts[0], marks)
     fitting = (m["kind"] == "cost" and len(_pages(m, rows)) == 1 for m, rows in grids)
     if not (1 < len(grids) <= 4 and all(fitting)):

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from jdtfl.cost.comparisons import compared, is_common
 from jdtfl.engine.folder import Manifest
 from jdtfl.plotting.layout import remove_figures
-from jdtfl.plotting.panel import plot_intervals
+from jdtfl.plotting.panel import explain_gaps, plot_intervals
 from jdtfl.plotting.series import Row, Series, column, draw_pages, intervals, pages
 from jdtfl.plotting.style import COLUMN_IN, plain_log_y, text
 from jdtfl.settings.schema import WEIGHTS
@@ -24,17 +25,18 @@ def weight_axis(manifest: Manifest) -> str | None:
 
 
 def _plot(panel: Any, rows: Sequence[Row], label: str, style: dict[str, Any]) -> None:
-    """Each mean is over a scheme's own feasible cells, so its label has the outage."""
-    latency_s, energy_j = (intervals(rows, name, 1) for name in ("latency_s", "energy_j"))
+    """The means leave out the cells that a scheme fails, so its label has the outage."""
+    names = (compared(name, rows[0]) for name in ("latency_s", "energy_j"))
+    latency_s, energy_j = (intervals(rows, name, 1) for name in names)
     outage = f"{column(rows, 'outage').mean():.1%} outage"
     panel.plot(latency_s[0], energy_j[0], label=f"{label} ({outage})" if label else outage, **style)
     plot_intervals(panel, latency_s[0], energy_j, style["color"])
     panel.hlines(energy_j[0], *latency_s[1:], color=style["color"], linewidth=0.7)
 
 
-def _mark_label(manifest: Manifest) -> str:
-    settings = manifest["settings"]
-    is_papers = settings["scheme"] == "proposed" and settings["solver"] != "optimal"
+def _mark_label(manifest: Manifest, row: Row) -> str:
+    values = manifest["settings"] | row
+    is_papers = values["scheme"] == "proposed" and values["solver"] != "optimal"
     return "Algorithm 2" if is_papers else text(manifest["name"])
 
 
@@ -44,16 +46,20 @@ def _panel(panel: Any, curves: Sequence[Series], weight: str, marks: Sequence[Gr
         _plot(panel, along, curve.label.replace("Proposed", "NOMA"), curve.style)
     for (manifest, rows), marker in zip(marks, _MARKS, strict=False):
         look = {"color": "black", "marker": marker, "markersize": 9, "linestyle": "none"}
-        _plot(panel, rows, _mark_label(manifest), look | {"zorder": 3})
-    panel.set(xlabel="Mean latency T (s)", ylabel="Mean energy E (J)")
-    energies_j = column([row for curve in curves for row in curve.rows], "energy_j_mean")
+        _plot(panel, rows[:1], _mark_label(manifest, rows[0]), look | {"zorder": 3})
+    rows = [row for curve in curves for row in curve.rows]
+    energy = compared("energy_j", rows[0])
+    explain_gaps(panel, curves, energy)
+    label = "Mean energy E (J)" + ",\non common cells" * is_common(energy)
+    panel.set(xlabel="Mean latency T (s)", ylabel=label)
+    energies_j = column(rows, f"{energy}_mean")
     energies_j = energies_j[energies_j > 0]
     if energies_j.size and np.ptp(np.log10(energies_j)) > 1:
         plain_log_y(panel, (1, 2, 5))
 
 
 def draw_fronts(folder: Path, grid: Grid, marks: Sequence[Grid] = ()) -> list[Path]:
-    """`marks` are grids of one point each."""
+    """Each of the `marks` is a grid whose first point is marked."""
     remove_figures(folder, "front")
     if not (weight := weight_axis(grid[0])):
         return []

@@ -1,18 +1,28 @@
 """The 95% intervals of a cost point under each sampling, and the doubts about them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jdtfl.cost.tally import Tally, are_random, are_weighted, pooled, samples_of
-from jdtfl.cost.tilt import MOST_WEIGHT
-from jdtfl.engine.doubts import FEW_OUTAGES, FEW_VALUES, NO_SKEW, Judged
+from jdtfl.cost.tally import (
+    CAUSES,
+    NOT_CONVERGED,
+    NOT_FOUND,
+    Tally,
+    are_random,
+    are_weighted,
+    pooled,
+    samples_of,
+)
+from jdtfl.cost.tilt import MOST_BROAD_WEIGHT, MOST_WEIGHT
+from jdtfl.cost.unseen import unseen_outage
+from jdtfl.engine.doubts import FEW_VALUES, NO_SKEW, Judged
+from jdtfl.engine.grid import Conditions
 from jdtfl.engine.stats import Estimate, Interval, Moments, proportion, weighted_estimate
 
-# benchmarks/coverage.py shows that intervals keep their word within these.
+# benchmarks/coverage.py shows that intervals keep their word from here on.
 LEAST_VALUES = 500
-_LEAST_RARE_TRIALS, _LEAST_OUTAGES, _MOST_OUTAGE_SKEW = 8000, 100, 0.1
 
 _NORMAL_REACH = 1.96
 _EXCESS_OF = {"energy_excess": "energy_j", "objective_excess": "objective"}
@@ -38,7 +48,7 @@ def _random_estimate(samples: list[Sequence[float]]) -> tuple[Estimate, bool]:
     return whole._replace(skew=skew), part.values >= LEAST_VALUES
 
 
-def mean_of(tallies: Sequence[Tally], name: str) -> Judged:
+def mean_of(tallies: Sequence[Tally], name: str, variance_factor: float = 1) -> Judged:
     """Hall's interval, with room for one extreme cell that the trials have missed.
 
     No moment shows such a cell. In a small cell, it holds most of the variance at any number of
@@ -53,7 +63,7 @@ def mean_of(tallies: Sequence[Tally], name: str) -> Judged:
     if not math.isfinite(estimate.skew):  # the cubes of huge values overflow float32
         estimate, skew_known = estimate._replace(skew=0), False
     values = estimate.values if are_weighted(tallies) else sum(sample[0] for sample in samples)
-    mean, low, high = estimate.interval()
+    mean, low, high = estimate.widened(variance_factor).interval()
     if math.isnan(low):
         return Interval(mean, low, high), None
     newest = next((tally for tally in reversed(tallies) if "leaps" in tally), None)
@@ -61,8 +71,8 @@ def mean_of(tallies: Sequence[Tally], name: str) -> Judged:
     if name in _EXCESS_OF and up:
         down, up = 1, up / (mean_of(tallies, _EXCESS_OF[name])[0].mean or math.inf)
     low, high = (
-        mean - math.hypot(mean - low, down / values),
-        mean + math.hypot(high - mean, up / values),
+        mean - math.hypot(mean - low, down * variance_factor / values),
+        mean + math.hypot(high - mean, up * variance_factor / values),
     )
     if newest and not (up or estimate.error):
         return Interval(mean, low, high), None  # a point against itself
@@ -75,37 +85,49 @@ def _worth(share: Estimate, variance: float) -> float:
     return share.mean * (1 - share.mean) / variance * (_NORMAL_REACH / share.reach) ** 2
 
 
+def _most_weight(tallies: Sequence[Tally]) -> float:
+    return MOST_BROAD_WEIGHT if tallies[0].get("broad") else MOST_WEIGHT
+
+
 def _share_of(tallies: Sequence[Tally], name: str, trials: int) -> Interval:
     """Clopper and Pearson's interval at the effective number of trials, after Korn and Graubard."""
     share = estimate_of(tallies, name)
     if are_weighted(tallies):
-        worth = _worth(share, share.error**2) if share.error > 0 else trials / MOST_WEIGHT
+        worth = _worth(share, share.error**2) if share.error > 0 else trials / _most_weight(tallies)
     else:
         # Scrambles may all count alike by luck, so the variance is at least that of one cell.
         worth = _worth(share, share.error**2 + trials**-2) if 0 < share.mean < 1 else trials
     return proportion(share.mean * worth, worth)._replace(mean=share.mean)
 
 
+def _outage_share(tallies: Sequence[Tally]) -> str:
+    """The stored share that is the outage. A cell that Algorithm 2 does not serve is one."""
+    return "unserved" if any(tally["counts"][NOT_FOUND] for tally in tallies) else "outage"
+
+
 def effective_sizes(tallies: Sequence[Tally]) -> dict[str, float]:
     """Kish's (Σw)² / Σw², of all trials and of the outages."""
-    once, squared, _ = samples_of(tallies, "powers", "outage")
+    once, squared, _ = samples_of(tallies, "powers", _outage_share(tallies))
     trials = once.size**2 / squared.size
     outages = trials * once.mean * (once.mean / squared.mean) if squared.mean else 0.0
     return {"effective_trials": trials, "effective_outages": outages}
 
 
-def outage_of(tallies: Sequence[Tally], outages: int, trials: int, unsolved: int) -> Judged:
-    """Unsolved trials may or may not be outages. They widen the upper end only."""
+def outage_of(
+    tallies: Sequence[Tally], counts: Mapping[str, int], conditions: Conditions
+) -> Interval:
+    """Trials that did not converge may or may not be outages. They widen the upper end only."""
+    outages, unsolved = sum(counts[name] for name in (*CAUSES, NOT_FOUND)), counts[NOT_CONVERGED]
+    trials = counts["feasible"] + outages + unsolved
     if are_random(tallies):
-        return proportion(outages, trials, unsolved), None
-    interval = _share_of(tallies, "outage", trials)
+        factor = conditions.variance_factor(trials)
+        interval = proportion(outages / factor, trials / factor, unsolved / factor)
+        return interval._replace(mean=outages / trials)
+    mean, low, high = _share_of(tallies, _outage_share(tallies), trials)
     if unsolved:
-        most = _share_of(tallies, "unserved", trials).high
-        interval = interval._replace(high=max(interval.high, most))
-    if not are_weighted(tallies) or not outages + unsolved:
-        return interval, None
-    if trials < _LEAST_RARE_TRIALS:
-        return interval, FEW_VALUES
-    effective, skew = effective_sizes(tallies), estimate_of(tallies, "outage").skew
-    few = effective["effective_outages"] < _LEAST_OUTAGES or skew > _MOST_OUTAGE_SKEW
-    return interval, FEW_OUTAGES if few else None
+        high = max(high, _share_of(tallies, "unserved", trials).high)
+    if are_weighted(tallies) and outages + unsolved:
+        known = None if tallies[0].get("broad") else conditions.values
+        unseen = unseen_outage(trials, _most_weight(tallies), known)
+        high = min(mean + math.hypot(high - mean, unseen), 1)
+    return Interval(mean, low, high)

@@ -144,6 +144,25 @@ def tally_block(
     return sums.sums_of_block(structure.sampler.layout, played, offsets < trials)
 
 
+@tuned
+def play_block(
+    structure: Structure, block: int, arguments: Arguments, first_words: Array, trials: Array
+) -> tuple[dict[str, dict[str, Array]], Array | None]:
+    """The first half of `tally_block`, for points whose tallies depend on one another's plays."""
+    offsets = jnp.arange(block, dtype=jnp.int32)
+    outcomes, weight = _play_trials(structure, arguments, first_words, offsets)
+    fields = (*sums.TALLIED, "objective")
+    return {n: {f: getattr(own, f) for f in fields} for n, own in outcomes.items()}, weight
+
+
+@tuned
+def tally_played(structure: Structure, block: int, _: None, trials: Array, played: Any) -> Sums:
+    """The second half. Of the `structure` it reads only the sampler."""
+    fields, weight = played
+    wanted = jnp.arange(block, dtype=jnp.int32) < trials
+    return sums.sums_of_block(structure.sampler.layout, (sums.outcomes_of(fields), weight), wanted)
+
+
 def raw_trials(
     structure: Structure, block: int, arguments: Arguments, first_words: Array, trials: Array
 ) -> dict[str, Array]:

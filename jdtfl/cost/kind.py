@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Collection
 
 from jdtfl.cost import summary
+from jdtfl.cost.comparisons import COMMON
 from jdtfl.cost.sampling import SAMPLINGS
 from jdtfl.engine.grid import Grid, Kind
 from jdtfl.engine.plan import Cuts
@@ -28,6 +29,18 @@ def _check(grid: Grid) -> None:
 
 
 _METRICS = dict.fromkeys(("cost", "energy_j", "latency_s", "objective"), "feasible")
+_MEANS = {
+    "cost": ("Total cost (s + J)", 1),
+    "energy_j": ("Energy (J)", 1),
+    "latency_s": ("Latency (s)", 1),
+    "cost_vs_proposed": ("Paired cost above proposed", 1),
+    "energy_excess": ("Energy above baseline (%)", 100),
+    "energy_j_vs_baseline": ("Paired energy above baseline (J)", 1),
+    "cost_vs_baseline": ("Paired cost above baseline", 1),
+    "objective": ("Objective", 1),
+    "objective_vs_proposed": ("Paired objective above proposed", 1),
+    "objective_excess": ("Objective above baseline (%)", 100),
+}
 COST = Kind(
     trials_called="trials",
     default_trials=100_000,
@@ -55,16 +68,10 @@ COST = Kind(
         "objective vs baseline %": ("objective_excess", 100, 3),
     },
     labels={
-        "cost": ("Total cost (s + J)", 1),
-        "energy_j": ("Energy (J)", 1),
-        "latency_s": ("Latency (s)", 1),
         "outage": ("Outage (%)", 100),
-        "cost_vs_proposed": ("Paired cost above proposed", 1),
-        "energy_excess": ("Energy above baseline (%)", 100),
-        "energy_j_vs_baseline": ("Paired energy above baseline (J)", 1),
-        "cost_vs_baseline": ("Paired cost above baseline", 1),
-        "objective": ("Objective", 1),
-        "objective_vs_proposed": ("Paired objective above proposed", 1),
-        "objective_excess": ("Objective above baseline (%)", 100),
+        **_MEANS,
+        **{
+            f"{n}_{COMMON}": (f"{label},\non common cells", by) for n, (label, by) in _MEANS.items()
+        },
     },
 )

@@ -7,7 +7,7 @@ the same cells. Any ladder gives right means: a poor one only widens the interva
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -97,5 +97,5 @@ def tilt_for(settings: Settings) -> np.ndarray:
     return np.append(rungs, shared).astype(settings.precision)
 
 
-def unpacked(tilt: Array) -> Tilt:
+def unpacked(tilt: Any) -> Tilt:
     return Tilt(*tilt[: 4 * PARTS].reshape(4, PARTS), *tilt[4 * PARTS :])

@@ -28,7 +28,7 @@ _lock = threading.Lock()
 
 def _slot_for(key: Any) -> _Slot:
     with _lock:
-        slot = _executables[key] = _executables.pop(key, None) or _Slot()
+        slot = _executables[key] = _executables.pop(key, _Slot())
         while len(_executables) > MOST_KEPT:
             del _executables[next(iter(_executables))]
     return slot

@@ -15,6 +15,7 @@ from jdtfl.cost import ladder
 from jdtfl.cost.recorded import Recording, cell_at, on_devices
 from jdtfl.cost.sums import Layout
 from jdtfl.cost.tilt import tilted
+from jdtfl.cost.unseen import may_fail_at_any_gain
 from jdtfl.data.channels.channels import Channels
 from jdtfl.game.cell import Cell, cell_from, own_channel
 from jdtfl.numerics import sobol
@@ -49,6 +50,7 @@ class Sampler(NamedTuple):
     rician: bool = False
     turned: bool = False  # the first Sobol dimensions take in the shadowing
     recording: Recording | None = None  # of a user's channels, which replace the model's
+    broad: bool = False  # rare sampling takes its broad mixture
 
     @property
     def layout(self) -> Layout:
@@ -73,6 +75,7 @@ def sampler_of(
     settings: Settings,
     baseline: Mapping[str, Any] | None = None,
     channels: Channels | None = None,
+    may_be_broad: bool = True,
 ) -> tuple[Sampler, Any]:
     """A point's sampler, and the table that it reads, if any."""
     if channels:
@@ -81,7 +84,8 @@ def sampler_of(
         )
     rician = settings.fading == "rician"
     if name == "rare":
-        return Sampler(name, rician), ladder.tilt_for(settings)
+        broad = may_be_broad and may_fail_at_any_gain(settings)
+        return Sampler(name, rician, broad=broad), ladder.tilt_for(settings)
     if name == "random":
         return Sampler(name), None
 
@@ -175,7 +179,8 @@ def sampled_cell(
         luck = random_luck(key, settings.selected, dtype_of(settings), is_shadowed(settings))
     weight = None
     if sampler.weighted:
-        luck, weight = tilted(key, luck, ladder.unpacked(table), sampler.rician)
+        broad_for = settings if sampler.broad else None
+        luck, weight = tilted(key, luck, ladder.unpacked(table), sampler.rician, broad_for)
     return cell_from(key, luck, settings), weight
 
 
@@ -192,7 +197,8 @@ def cell_of_trial(
     settings: Settings,
     baseline: Mapping[str, Any] | None,
     channels: Channels | None = None,
+    may_be_broad: bool = True,
 ) -> Cell:
     """The cell that a grid draws for this trial."""
-    sampler, table = sampler_of(sampling, settings, baseline, channels)
+    sampler, table = sampler_of(sampling, settings, baseline, channels, may_be_broad)
     return _one_cell(sampler, (words_of(seed), words_of(index)), settings, table)

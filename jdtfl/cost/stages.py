@@ -21,7 +21,7 @@ from jdtfl.data.channels.channels import Channels
 from jdtfl.engine import devices
 from jdtfl.engine.grid import Point
 from jdtfl.game.cell import MASKS, PER_CLIENT, CellArrays, draws_coupling
-from jdtfl.game.result import Allocation, type_of
+from jdtfl.game.result import type_of
 from jdtfl.numerics.blocks import first_blocks, power_of_two_within
 from jdtfl.numerics.paths import tuned_for_cells
 from jdtfl.numerics.streams import Purpose, subkey, words_of
@@ -32,7 +32,6 @@ from jdtfl.settings.schema import CLIENT_LIMITS, DEFAULTS, DRAWING, GAME
 # A call takes so many trials that its own cost vanishes, and so few that they stay in the cache.
 _MOST_BLOCKS, _MOST_TRIALS = 16, 70_000  # with room for 16 staggered blocks of 4,096
 _DRAWN = dict.fromkeys(PER_CLIENT, 1) | {"coupling": 2}  # with their axes of clients
-_TALLIED = ("energy_j", "latency_s", "feasible", "status", "fell_back")
 _NO_TWIN = {"scheme": "proposed", "twin_max_ratio": 0.0, "twin_size_error": 0.0}
 
 
@@ -67,6 +66,13 @@ class Stage(NamedTuple):
             table = np.frombuffer(self.table, precision)
         quantities = np.frombuffer(self.quantities, precision)
         return kernel.Arguments(seed_words, quantities, np.int32(self.selected), table)
+
+
+class Request(NamedTuple):
+    """A tally to make."""
+
+    plays: dict[str, Stage]
+    deciding: list[Stage]  # the plays that must serve a cell too, for it to count
 
 
 def _drawn(settings: Settings, sampler: Sampler) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -156,7 +162,7 @@ def _for_trials(
 def _play(trial: Trial, settings: Settings, selected: Array | None, drawn: Any) -> dict[str, Array]:
     cell = CellArrays(**drawn, key=subkey(trial.key, Purpose.SCHEME))
     outcome = kernel.play_cell(kernel.padded(cell, selected), settings)
-    return {name: getattr(outcome, name) for name in _TALLIED}
+    return {name: getattr(outcome, name) for name in sums.TALLIED}
 
 
 @tuned_for_cells
@@ -185,8 +191,7 @@ def tally_blocks(
 ) -> tuple[sums.Lanes, sums.Sums]:
     def played(number: Array) -> sums.Played:
         own, weight = jax.tree.map(lambda array: array[number], blocks)
-        outcomes = {n: Allocation._make(map(own[n].get, Allocation._fields)) for n in own}
-        return sums.judged_by(weights, outcomes), weight
+        return sums.judged_by(weights, sums.outcomes_of(own)), weight
 
     return sums.add_blocks(form.sampler.layout, lanes, trials, played)
 
@@ -211,7 +216,7 @@ def _weights(plays: dict[str, Stage]) -> np.ndarray | None:
 
 def _tally_program(plays: dict[str, Stage], block: int) -> Any:
     form = _tally_form(plays)
-    outcome = {name: _like(block, type_of(name, form.precision)) for name in _TALLIED}
+    outcome = {name: _like(block, type_of(name, form.precision)) for name in sums.TALLIED}
     weight = _like(block, form.precision) if form.sampler.weighted else None
     like = (
         _weights(plays),
@@ -234,8 +239,9 @@ def _own_drawing(plays: dict[str, Stage]) -> Stage:
 
 
 def _tally_form(plays: dict[str, Stage]) -> Form:
-    return _own_drawing(plays).form._replace(
-        settings=tuple(plays), padded=False, code=None, has_weights=bool(plays["own"].weights)
+    form, has_weights = _own_drawing(plays).form, bool(plays["own"].weights)
+    return Form(
+        tuple(plays), form.precision, False, None, Sampler(form.sampler.name), (), has_weights
     )
 
 
@@ -256,8 +262,9 @@ def programs_of(plays: dict[str, Stage]) -> dict[Any, Callable[[int], Any]]:
 
 
 def _tallies(
-    points: Sequence[dict[str, Stage]], block: int, seed_words: np.ndarray, trials: range
+    requests: Sequence[Request], block: int, seed_words: np.ndarray, trials: range
 ) -> list[sums.Sums]:
+    points = [request.plays for request in requests]
     program = functools.cache(lambda stage: _program(stage, block))
     tally = [_tally_program(plays, block) for plays in points]
     states = [(_empty_lanes(plays, block), None) for plays in points]
@@ -273,8 +280,10 @@ def _tallies(
     for first in trials[::step]:
         rows = devices.device_rows(first, min(first + step, trials.stop), groups)
         known: dict[Stage, Any] = {}
-        for n, plays in enumerate(points):
+        for n, (plays, deciding) in enumerate(requests):
             played = {name: result(play, rows, known) for name, play in plays.items()}
+            served = [result(play, rows, known)["feasible"] for play in deciding]
+            played = sums.within_common(played, served)
             weights = known[_own_drawing(plays)][1]
             states[n] = tally[n](_weights(plays), rows[1], states[n][0], (played, weights))
         jax.block_until_ready([so_far for _, so_far in states])  # or calls would pile up in memory
@@ -282,9 +291,9 @@ def _tallies(
 
 
 def run(
-    points: Sequence[dict[str, Stage]], block: int, seed_words: np.ndarray, start: int, stop: int
+    requests: Sequence[Request], block: int, seed_words: np.ndarray, start: int, stop: int
 ) -> list[tuple[sums.Sums, ...]]:
-    """For each point's plays, what the calls of `kernel.tally` give for these trials."""
+    """For each request, what the calls of `kernel.tally` give for these trials."""
     step = block * sums.MOST_BLOCKS * jax.local_device_count()
     parts = (range(first, min(first + step, stop)) for first in range(start, stop, step))
-    return list(zip(*(_tallies(points, block, seed_words, part) for part in parts), strict=True))
+    return list(zip(*(_tallies(requests, block, seed_words, part) for part in parts), strict=True))

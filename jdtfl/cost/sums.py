@@ -1,6 +1,8 @@
 """Counts and moments of blocks of trials, on the device."""
 
-from collections.abc import Callable
+import functools
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +29,7 @@ MEASURES: dict[str, tuple[str, Callable[[Allocation, Allocation], Array]]] = {
 }
 # Under the default weights these are not measured, since they equal others.
 UNWEIGHTED = {"objective": "energy_j", "objective_excess": "energy_excess"}
+TALLIED = ("energy_j", "latency_s", "feasible", "status", "fell_back")
 HITS = (*(status.name.lower() for status in Status), "fell_back")
 # A lane's running mean is float32, so the host takes over after this many values.
 MOST_BLOCKS = 2048
@@ -56,6 +59,21 @@ def measures_of(has_baseline: bool, has_weights: bool) -> list[str]:
         for name, (against, _) in MEASURES.items()
         if (has_baseline or against != "baseline") and (has_weights or "objective" not in name)
     ]
+
+
+def outcomes_of(fields: dict[str, dict[str, Array]]) -> dict[str, Allocation]:
+    """From the `TALLIED` fields of each play, by name."""
+    return {
+        name: Allocation._make(map(own.get, Allocation._fields)) for name, own in fields.items()
+    }
+
+
+def within_common(
+    fields: dict[str, dict[str, Array]], served: Sequence[Array]
+) -> dict[str, dict[str, Array]]:
+    """The same plays, of which the means count only the trials that are `served` by others too."""
+    feasible = functools.reduce(operator.and_, served, fields["own"]["feasible"])
+    return fields | {"own": fields["own"] | {"feasible": feasible}}
 
 
 def judged_by(weights: Any, outcomes: dict[str, Allocation]) -> dict[str, Allocation]:

@@ -12,9 +12,11 @@ from jdtfl.engine.stats import Moments
 from jdtfl.game.result import Status
 
 CAUSES = [s.name.lower() for s in (Status.RADIO, Status.CLIENT_CPU, Status.SERVER, Status.INVALID)]
-UNSOLVED = [s.name.lower() for s in (Status.NOT_FOUND, Status.NOT_CONVERGED)]
+# Algorithm 2 can only end as the first, and the optimal solver only as the second.
+NOT_FOUND, NOT_CONVERGED = (s.name.lower() for s in (Status.NOT_FOUND, Status.NOT_CONVERGED))
 
-_SHARES = {"outage": CAUSES, "unserved": CAUSES + UNSOLVED}
+# The first is the outage under the optimal solver, and the second under Algorithm 2.
+_SHARES = {"outage": CAUSES, "unserved": [*CAUSES, NOT_FOUND, NOT_CONVERGED]}
 
 
 class Tally(TypedDict):
@@ -26,6 +28,7 @@ class Tally(TypedDict):
     # For each measure, and for the shares of outages and of unserved cells:
     scrambles: NotRequired[dict[str, list[Any]]]  # a sample for each
     powers: NotRequired[dict[str, list[Any]]]  # samples under the weights, squared and cubed
+    broad: NotRequired[bool]  # the weights are those of the broad mixture
 
 
 def are_weighted(tallies: Sequence[Tally]) -> bool:

@@ -1,4 +1,4 @@
-"""The host's side of a cost grid: name each point's work, then run units in chunks."""
+"""The host's side of a cost grid: run the units of its points and comparisons, in chunks."""
 
 import collections
 import functools
@@ -12,53 +12,36 @@ import numpy as np
 
 from jdtfl.cost import chunks, kernel, programs, stages, sums
 from jdtfl.cost.chunks import Blocks
-from jdtfl.cost.extremes import Leap, leaps_of
+from jdtfl.cost.comparisons import comparisons_of, deciding
 from jdtfl.cost.kind import COST, check_axes
+from jdtfl.cost.points import Prepared, padded_sizes, prepare_point
 from jdtfl.cost.raw import cost_tables
-from jdtfl.cost.sampling import sampler_of
+from jdtfl.cost.sampling import Sampler
 from jdtfl.cost.sharing import Kinship, sharing_batches
-from jdtfl.cost.tally import Tally, tally_of
-from jdtfl.cost.tilt import note_if_untilted
+from jdtfl.cost.tally import tally_of
 from jdtfl.engine import devices, raw
 from jdtfl.engine.grid import Grid, Point
-from jdtfl.engine.identity import code_digest, work_id
 from jdtfl.engine.plan import cover
 from jdtfl.engine.task import Site, Unit
-from jdtfl.game.cell import draws_coupling
-from jdtfl.game.schemes import check_cost_settings, solver_in_use
 from jdtfl.numerics.blocks import staggered
 from jdtfl.numerics.platforms import accelerated
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.numerics.streams import words_of
 from jdtfl.settings.notes import note
-from jdtfl.settings.plain import has_plugins
 from jdtfl.settings.watched import read_by_parts
 
 _TELLING_UNITS = 64
-# Solving this many padding clients takes a fair part of one compilation's time.
-_PADDING_WORTH_A_COMPILATION = {"closed_form": 1e7, "dinkelbach": 5e6, "optimal": 3e5, "dense": 0}
 
 # Points that share cells go to one worker, but no more than it finishes in seconds.
 _MOST_TOGETHER = {"closed_form": 16, "dinkelbach": 16, "optimal": 4, "dense": 4}
 
 
-class _Job(NamedTuple):
-    structure: kernel.Structure
-    arguments: kernel.Arguments
-    solver: str  # the slowest
-    precision: str
-    plays: dict[str, stages.Stage]  # on a CPU
-    leaps: dict[str, Leap]
+class _Work(NamedTuple):
+    """What an id stands for: one point's tally, or a comparison's tally of each of its points."""
 
-
-def _padded_sizes(points: list[Point]) -> list[int | None]:
-    """The N of the kernel that each point could share with others."""
-    sizes = [{s.selected for s in (p.settings, p.baseline) if s} for p in points]
-    if not accelerated():
-        every = set().union(*sizes)
-        return [max(every) if len(every) > 1 else None] * len(points)
-    shared = chunks.shared_sizes(max(own) for own in sizes if len(own) == 1)
-    return [shared.get(max(own)) if len(own) == 1 else None for own in sizes]
+    points: list[Prepared]
+    deciding: list[Prepared]  # must serve a cell too, for it to count
+    comparison: str | None = None  # that it is, or is in
 
 
 class CostTask:
@@ -66,182 +49,215 @@ class CostTask:
 
     def __init__(self, grid: Grid, points: list[Point], chunk: int | None = None) -> None:
         self.threads = devices.threads()
-        self.provenance: dict[str, Any] = {}
         self._grid, self._chunk = grid, chunk
-        self._jobs: dict[str, _Job] = {}
-        self._blocks: dict[kernel.Structure, Blocks] = {}
-        self._codes: dict[kernel.Structure, str | None] = {}
-        self.ids = list(map(self._add, points, _padded_sizes(points)))
+        prepare = functools.partial(prepare_point, grid, {})
+        given = list(zip(points, padded_sizes(points), strict=True))
+        prepared = list(itertools.starmap(prepare, given))
         check_axes(grid, set().union(*(read_by_parts(s) for p in points for s in p[1:] if s)))
+        self.ids = [point.id for point in prepared]
+        self._work = {point.id: _Work([point], []) for point in prepared}
+        self._comparisons = comparisons_of(points, self.ids)
+        self.provenance = {"comparisons": self._comparisons}
+        by_id = dict(zip(self.ids, given, strict=True))
+        for comparison, members in self._comparisons.items():
+            own = {member: self._work[member].points[0] for member in members}
+            self._work |= {member: _Work([own[member]], [], comparison) for member in members}
+            broad = [member for member in members if own[member].structure.sampler.broad]
+            if len(broad) < len(members):  # all must see the same cells
+                own |= {member: prepare(*by_id[member], may_be_broad=False) for member in broad}
+            with_say = deciding({member: by_id[member][0].settings for member in members})
+            self._work[comparison] = _Work([*own.values()], [own[m] for m in with_say], comparison)
+        every = {p.structure: p for work in self._work.values() for p in work.points}
+        self._blocks = {structure: self._fitting_blocks(p) for structure, p in every.items()}
         # Stages pass their values through memory, which pays only if points share some.
-        drawings = {job.plays["own"].drawing for job in self._jobs.values() if job.plays}
-        self._staged = 0 < len(drawings) < len(self._jobs)
+        drawings = {point.plays["own"].drawing for point in prepared if point.plays}
+        self._staged = 0 < len(drawings) < len(self._work)
 
-    def _add(self, point: Point, largest: int | None) -> str:
-        """Check a point and return its id. A short sweep over N shares a larger kernel."""
-        grid, settings, baseline = self._grid, point.settings, point.baseline
-        involved = [settings, baseline] if baseline else [settings]
-        for each in involved:
-            check_cost_settings(each)
-        if settings.solver != "optimal":
-            check_cost_settings(settings.replace(scheme="proposed"))  # every scheme's partner
-        plugged = has_plugins(*involved)
-        solvers = (solver_in_use(each, draws_coupling(each)) for each in involved)
-        solver = min(solvers, key=_PADDING_WORTH_A_COMPILATION.__getitem__)
-        padding = grid.trials * ((largest or 0) - settings.selected)
-        padded_to = (
-            largest if padding <= _PADDING_WORTH_A_COMPILATION[solver] and not plugged else None
-        )
-        structure, quantities = kernel.structure_of(settings, baseline, padded_to)
-        selected = np.array([involved[0].selected, involved[-1].selected], np.int32)
-        sampler, table = sampler_of(grid.sampling, settings, vars(involved[-1]), grid.channels)
-        structure = structure._replace(sampler=sampler)
-        arguments = kernel.Arguments(words_of(grid.seed), quantities, selected, table)
-        with precision_scope(settings.precision):
-            if plugged and structure not in self._codes:
-                trial = functools.partial(kernel.play_trial, structure)
-                self._codes[structure] = code_digest(
-                    trial, devices.unplaced(arguments), words_of(0), np.int32(0)
-                )
-                if sampler.weighted:
-                    note_if_untilted(settings)
-        structure = structure._replace(code=self._codes.get(structure))
-        if structure not in self._blocks:
-            clients = padded_to or int(selected.max())
-            fitting = chunks.fitting_chunk(clients, solver, quantities.itemsize)
-            blocks = self._blocks_within(fitting, structure.padded)
-            self._blocks[structure] = blocks.in_multiples(sampler.layout.groups)
-        plays = (
-            {}
-            if accelerated()
-            else stages.plays_of(point, padded_to, structure, table, grid.channels)
-        )
-        drawn_by = {} if grid.sampling == "random" else {"sampling": grid.sampling}
-        drawn_by |= {"channels": grid.channels.identity} if grid.channels else {}
-        point_id = work_id("cost", grid.seed, settings, baseline, code=structure.code, **drawn_by)
-        leaps = leaps_of(settings, baseline, grid.channels)
-        self._jobs[point_id] = _Job(structure, arguments, solver, settings.precision, plays, leaps)
-        return point_id
-
-    def _blocks_within(self, fitting: int, padded: bool) -> Blocks:
+    def _fitting_blocks(self, point: Prepared) -> Blocks:
         trials, sharing = self._grid.trials, jax.local_device_count()
+        itemsize, groups = point.arguments.quantities.itemsize, _groups_of(point)
+        fitting = chunks.fitting_chunk(point.clients, point.solver, itemsize)
         if self._chunk or not accelerated():
             enough = 1 << max(trials // sharing - 1, 4095).bit_length()
             size = self._chunk or staggered(min(fitting, enough))
-            return Blocks(size, size)
+            return Blocks(size, size).in_multiples(groups)
         # Later units are as large as these, and fill their blocks.
         units = itertools.islice(cover([], "", 0, trials, COST.cuts), _TELLING_UNITS)
         shares = [-(-unit.trials // sharing) for unit, _ in units]
-        allowed = chunks.MOST_PADDED / (chunks.MOST_PADDED_CLIENTS if padded else 1)
-        return chunks.thrifty_blocks(shares, fitting, allowed, may_stop=bool(self._grid.stop))
+        allowed = chunks.MOST_PADDED / (chunks.MOST_PADDED_CLIENTS if point.structure.padded else 1)
+        may_stop = bool(self._grid.stop)
+        return chunks.thrifty_blocks(shares, fitting, allowed, may_stop).in_multiples(groups)
 
-    def _programs(self, point: str) -> dict[Any, Callable[[], object]]:
+    def _compared_with(self, work: str) -> list[Prepared]:
+        """The points of its comparison, or else its own."""
+        return self._work[self._work[work].comparison or work].points
+
+    def _blocks_of(self, work: str) -> Blocks:
+        """Compared points take the same blocks, so that their trials line up."""
+        points = [*self._work[work].points, *self._compared_with(work)]
+        return min(self._blocks[point.structure] for point in points)
+
+    def _programs(self, work: str) -> dict[Any, Callable[[], object]]:
         """What a point's tallies need, and how to compile each."""
-        job, unit = self._jobs[point], Unit(point, 0, 1)
+        points, unit = self._work[work].points, Unit(work, 0, 1)
         if not self._staged:
-            return {job.structure: lambda: self._shrinking(self._tallies, [unit])}
+            compiling = functools.partial(self._shrinking, self._results, [unit])
+            return dict.fromkeys((point.structure for point in points), compiling)
 
         def prepare(program: Any, _: list[Unit]) -> None:
-            program(self._blocks[job.structure].large)
+            program(self._blocks_of(work).large)
 
         return {
             key: functools.partial(self._shrinking, functools.partial(prepare, program), [unit])
-            for key, program in stages.programs_of(job.plays).items()
+            for point in points
+            for key, program in stages.programs_of(point.plays).items()
         }
 
     def preparations(self, points: Sequence[str]) -> list[Callable[[], object]]:
-        one_each = {self._jobs[point].structure: point for point in points}.values()
-        jobs = {k: v for point in one_each for k, v in self._programs(point).items()}
+        structures = {tuple(p.structure for p in self._work[w].points): w for w in points}
+        # Single points last, since each of their jobs compiles one program.
+        one_each = [structures[own] for own in sorted(structures, key=len, reverse=True)]
+        jobs = {k: v for work in one_each for k, v in self._programs(work).items()}
         return list(jobs.values())[: programs.MOST_KEPT]  # others would be dropped before use
 
     def programs(self, point: str) -> set[Any]:
-        raw_trials = [(kernel.raw_trials, self._jobs[point].structure)] * self._grid.raw
+        raw_trials = [(kernel.raw_trials, self._work[point].points[0].structure)] * self._grid.raw
         return {*self._programs(point), *raw_trials}
 
     def pace(self, point: str) -> devices.Pace:
         unit = Unit(point, 0, min(self._grid.trials, COST.cuts.first))
-        pace = devices.pace_of(lambda: self._shrinking(self._tallies, [unit]), unit.trials)
+        pace = devices.pace_of(lambda: self._shrinking(self._results, [unit]), unit.trials)
         return pace._replace(compile_s=pace.compile_s / len(self._programs(point)))
 
     def batches(self, missing: Sequence[Iterator[Unit]], workers: int) -> Iterator[list[Unit]]:
-        if not self._staged:
+        if not (self._staged or self._comparisons):
             return ([unit] for unit in itertools.chain(*missing))
         return sharing_batches(missing, workers, self._kinship)
 
-    def _kinship(self, point: str) -> Kinship:
-        job = self._jobs[point]
-        partner = job.plays.get("baseline", job.plays["proposed"])
-        return Kinship(job.plays["own"].drawing, partner, _MOST_TOGETHER[job.solver])
+    def _kinship(self, work: str) -> Kinship:
+        points, comparison = self._compared_with(work), self._work[work].comparison or work
+        if not (plays := points[0].plays):
+            return Kinship(None, None, 1, comparison)
+        most = min(_MOST_TOGETHER[point.solver] for point in points)
+        partner = plays.get("baseline", plays["proposed"])
+        return Kinship(plays["own"].drawing, partner, most, comparison)
 
-    def compute(self, units: list[Unit], site: Site) -> list[Tally]:
+    def compute(self, units: list[Unit], site: Site) -> list[Any]:
         alike = collections.defaultdict(list)
         for unit in units:
-            job = self._jobs[unit.point]
-            alike[unit.start, unit.stop, job.precision, self._blocks[job.structure]].append(unit)
-        found: dict[Unit, Tally] = {}
+            precision = self._work[unit.point].points[0].precision
+            alike[unit.start, unit.stop, precision, self._blocks_of(unit.point)].append(unit)
+        found: dict[Unit, Any] = {}
         for group in alike.values():
-            found.update(zip(group, self._shrinking(self._tallies, group), strict=True))
-        for unit in units if self._grid.raw else ():
+            found.update(zip(group, self._shrinking(self._results, group), strict=True))
+        for unit in filter(self._has_raw_trials, units):
             self._shrinking(functools.partial(self._write_raw, site.folder), [unit])
         return [found[unit] for unit in units]
 
-    def intact(self, unit: Unit, result: Tally, site: Site) -> bool:
-        return not self._grid.raw or raw.is_intact(site.folder, unit, unit.trials)
+    def _has_raw_trials(self, unit: Unit) -> bool:
+        return self._grid.raw and unit.point not in self._comparisons
+
+    def intact(self, unit: Unit, result: Any, site: Site) -> bool:
+        return not self._has_raw_trials(unit) or raw.is_intact(site.folder, unit, unit.trials)
 
     def _shrinking(self, run: Callable[[list[Unit]], Any], units: list[Unit]) -> Any:
         """`run` for units that differ only in their points, in smaller chunks if it must."""
-        jobs = [self._jobs[unit.point] for unit in units]
+        points = [point for unit in units for point in self._work[unit.point].points]
         while True:
-            blocks = {job.structure: self._blocks[job.structure] for job in jobs}
+            blocks, groups = self._blocks_of(units[0].point), _groups_of(points[0])
             try:
-                with precision_scope(jobs[0].precision):
+                with precision_scope(points[0].precision):
                     return run(units)
             except Exception as error:
-                sharing = jax.local_device_count()
-                size = max(each.size_for(units[0].trials, sharing) for each in blocks.values())
-                groups = jobs[0].structure.sampler.layout.groups
+                size = blocks.size_for(units[0].trials, jax.local_device_count())
                 if size <= groups or not devices.is_out_of_memory(error):
                     raise
                 note(f"out of memory with chunks of {size} cells: halving them")
-                self._blocks |= {s: b.halved(size).in_multiples(groups) for s, b in blocks.items()}
+                halved = blocks.halved(size).in_multiples(groups)
+                self._blocks |= {point.structure: halved for point in points}
 
-    def _calls(
-        self, unit: Unit, function: Callable[..., Any], repeats: int = 1
-    ) -> Iterator[tuple[Any, np.ndarray]]:
-        """The outputs of `function` for a unit, with the trials on each device, call by call."""
-        job, sharing = self._jobs[unit.point], jax.local_device_count()
-        blocks, groups = self._blocks[job.structure], job.structure.sampler.layout.groups
+    def _calls(self, unit: Unit, repeats: int = 1) -> Iterator[tuple[int, Any]]:
+        """The block of each call for a unit, with the first trial and the trials of each device."""
+        blocks, sharing = self._blocks_of(unit.point), jax.local_device_count()
+        start, groups = unit.start, _groups_of(self._work[unit.point].points[0])
+        while start < unit.stop:
+            block = blocks.size_for(unit.stop - start, sharing)
+            stop = min(start + block * repeats * sharing, unit.stop)
+            yield block, devices.device_rows(start, stop, groups)
+            start = stop
 
-        def sent() -> Iterator[tuple[Any, np.ndarray]]:
-            start = unit.start
-            while start < unit.stop:
-                block = blocks.size_for(unit.stop - start, sharing)
-                stop = min(start + block * repeats * sharing, unit.stop)
-                given = job.arguments, *devices.device_rows(start, stop, groups)
-                yield programs.executable(function, job.structure, block, *given)(*given), given[2]
-                start = stop
-
-        return devices.fetched(sent())
-
-    def _tallies(self, units: list[Unit]) -> list[Tally]:
-        jobs = [self._jobs[unit.point] for unit in units]
+    def _sums(self, units: list[Unit]) -> list[Sequence[sums.Sums]]:
+        """For each point of each unit, the sums of each call."""
+        works = [self._work[unit.point] for unit in units]
         if self._staged:
-            block, seed_words = self._blocks[jobs[0].structure].large, words_of(self._grid.seed)
-            outputs = stages.run([job.plays for job in jobs], block, seed_words, *units[0][1:])
-        else:
-            # A CPU loops over small blocks in one call. An accelerator's host would wait for each.
-            way = (kernel.tally_block, 1) if accelerated() else (kernel.tally, sums.MOST_BLOCKS)
-            outputs = [tuple(out for out, _ in self._calls(unit, *way)) for unit in units]
+            requests = [
+                stages.Request(point.plays, [other.plays["own"] for other in work.deciding])
+                for work in works
+                for point in work.points
+            ]
+            block, seed_words = self._blocks_of(units[0].point).large, words_of(self._grid.seed)
+            return list(stages.run(requests, block, seed_words, *units[0][1:]))
+        if self._comparisons:
+            calls = (_compared_sums(works, *call) for call in self._calls(units[0]))
+            return list(zip(*devices.fetched(calls), strict=True))
+        # A CPU loops over small blocks in one call. An accelerator's host would wait for each.
+        tally, repeats = (
+            (kernel.tally_block, 1) if accelerated() else (kernel.tally, sums.MOST_BLOCKS)
+        )
         return [
-            tally_of(own, job.structure.measures, job.leaps, units[0].start)
-            for job, own in zip(jobs, outputs, strict=True)
+            list(devices.fetched(_run(tally, point, *call) for call in self._calls(unit, repeats)))
+            for unit, work in zip(units, works, strict=True)
+            for point in work.points
         ]
+
+    def _results(self, units: list[Unit]) -> list[Any]:
+        """A tally for a point's unit, and one by each point's id for a comparison's."""
+        calls, results = iter(self._sums(units)), []
+        for unit in units:
+            tallies = [
+                tally_of(next(calls), point.structure.measures, point.leaps, unit.start)
+                | ({"broad": True} if point.structure.sampler.broad else {})  # type: ignore[operator]
+                for point in self._work[unit.point].points
+            ]
+            members = self._comparisons.get(unit.point)
+            results.append(dict(zip(members, tallies, strict=True)) if members else tallies[0])
+        return results
 
     def _write_raw(self, folder: Path, units: list[Unit]) -> None:
         (unit,) = units
+        (point,) = self._work[unit.point].points
+        calls = ((_run(kernel.raw_trials, point, *call), call[1][1]) for call in self._calls(unit))
         batches = (
             {name: rows[device, :count] for name, rows in output.items()}
-            for output, trials in self._calls(unit, kernel.raw_trials)
+            for output, trials in devices.fetched(calls)
             for device, count in enumerate(trials)
         )
         raw.write(folder, unit, cost_tables(unit, batches))
+
+
+def _groups_of(point: Prepared) -> int:
+    return point.structure.sampler.layout.groups
+
+
+def _run(
+    function: Callable[..., Any], point: Prepared, block: int, rows: Sequence[np.ndarray]
+) -> Any:
+    given = point.arguments, *rows
+    return programs.executable(function, point.structure, block, *given)(*given)
+
+
+def _compared_sums(works: list[_Work], block: int, rows: Sequence[np.ndarray]) -> list[sums.Sums]:
+    """One call's sums on an accelerator, where each point is played once for all its tallies."""
+    points = {point.id: point for work in works for point in work.points}
+    played = {key: _run(kernel.play_block, point, block, rows) for key, point in points.items()}
+
+    def sums_of(point: Prepared, with_say: list[Prepared]) -> sums.Sums:
+        fields, weight = played[point.id]
+        served = [played[other.id][0]["own"]["feasible"] for other in with_say]
+        given = None, rows[1], (sums.within_common(fields, served), weight)
+        # Points that differ in nothing else share this program.
+        sampler, shapes = Sampler(point.structure.sampler.name), (tuple(fields), point.precision)
+        form = kernel.Structure(shapes, False, point.structure.has_weights, sampler)
+        return programs.executable(kernel.tally_played, form, block, *given)(*given)
+
+    return [sums_of(point, work.deciding) for work in works for point in work.points]

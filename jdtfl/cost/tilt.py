@@ -2,29 +2,27 @@
 
 The weight is the ordinary density over that of the whole mixture, whichever part was drawn. The
 ordinary parts keep it at `MOST_WEIGHT` or below.
+
+Where outages need no weak client, a broad mixture has as many parts again. Some give the clients
+nearly equal gains, and the rest are ordinary, since only those can rule out any kind of outage.
 """
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jdtfl.cost import equal_gains
 from jdtfl.cost.ladder import AMOUNT_FLOOR, ORDINARY, PARTS, SINGLE, Tilt
-from jdtfl.game.cell import place_clients
 from jdtfl.numerics.batching import along_clients
-from jdtfl.numerics.precision import cast, dtype_of
-from jdtfl.numerics.streams import Purpose, client_uniforms, subkey, trial_key, words_of
-from jdtfl.radio.fading import Links, fading_of
-from jdtfl.radio.luck import Luck, random_luck
-from jdtfl.radio.path_loss import large_scale_gain
+from jdtfl.numerics.streams import Purpose, client_uniforms, subkey
+from jdtfl.radio.luck import Luck
 from jdtfl.settings import Settings
-from jdtfl.settings.notes import note
-from jdtfl.settings.parts import Plugin
-from jdtfl.settings.per_client import fitted
-from jdtfl.settings.schema import DRAWING
 
-MOST_WEIGHT = PARTS / ORDINARY
+_BROAD_PARTS = 2 * PARTS
+_FIRST_EQUAL = _BROAD_PARTS - len(equal_gains.WIDTHS_NATS)
+_BROAD_ORDINARY = ORDINARY + _FIRST_EQUAL - PARTS
+MOST_WEIGHT, MOST_BROAD_WEIGHT = PARTS / ORDINARY, _BROAD_PARTS / _BROAD_ORDINARY
 
 _SINGLES, _TOGETHER = range(ORDINARY, ORDINARY + SINGLE), range(ORDINARY + SINGLE, PARTS)
 
@@ -48,23 +46,37 @@ def _raised(uniform: Array, power: Array, floor: Any) -> tuple[Array, Array]:
     return jnp.clip((jnp.exp(log_x) - floor) / (1 - floor), 0, 1), log_x
 
 
-def _log_ratio(tilt: Tilt, part: int, signs: Any, clients: Any = 1) -> Array:
+def _log_ratio(tilt: Tilt, part: int, signs: Any, clients: Any = 1, xp: Any = jnp) -> Array:
     """A rung's density over the ordinary one, for so many clients with this sum of signs."""
     spread, edge, size, shade = (values[part] for values in tilt[:4])
-    at_zero = tilt.direct**2 * (1 - spread) - jnp.log(spread) - shade**2 / 2
+    at_zero = tilt.direct**2 * (1 - spread) - xp.log(spread) - shade**2 / 2
     for power, floor in ((edge, tilt.place_floor), (size, AMOUNT_FLOOR)):
-        at_zero += jnp.log(power * (1 - floor) / (1 - floor**power))
+        at_zero += xp.log(power * (1 - floor) / (1 - floor**power))
     slopes = (1 - 1 / spread, edge - 1, size - 1, -shade)
     return sum(
         (slope * sign for slope, sign in zip(slopes, signs, strict=False)), clients * at_zero
     )
 
 
-def tilted(key: Array, luck: Luck, tilt: Tilt, rician: bool) -> tuple[Luck, Array]:
-    """The luck of a cell from the mixture, and its weight if it holds all of `tilt.clients`."""
+def single_ratios(tilt: Tilt, signs: Any, xp: Any = jnp) -> Any:
+    """The sum of the ratios of the rungs that tilt one client. `xp` is jax.numpy or NumPy."""
+    return sum(xp.exp(_log_ratio(tilt, single, signs, xp=xp)) for single in _SINGLES)
+
+
+def tilted(
+    key: Array, luck: Luck, tilt: Tilt, rician: bool, broad_for: Settings | None = None
+) -> tuple[Luck, Array]:
+    """The luck of a cell from the mixture, and its weight if it holds all of `tilt.clients`.
+
+    With settings as `broad_for`, the mixture is the broad one for their channel.
+    """
     dtype = luck.place.dtype
     (which,), (whom,) = client_uniforms(subkey(key, Purpose.TILT), 1, dtype)
-    part = jnp.minimum(which * PARTS, PARTS - 1).astype(jnp.int32)
+    parts, numbers = _BROAD_PARTS if broad_for else PARTS, jnp.arange(len(luck.place), dtype=dtype)
+    part = jnp.minimum(which * parts, parts - 1).astype(jnp.int32)
+    if broad_for:
+        equalising = broad_for, part - _FIRST_EQUAL, numbers < tilt.clients
+        luck, part = equal_gains.equalised(luck, *equalising), jnp.where(part < PARTS, part, 0)
     chosen = jnp.minimum(jnp.floor(whom * tilt.clients), tilt.clients - 1)
     rung = [values[part] for values in tilt[:4]]
 
@@ -81,41 +93,15 @@ def tilted(key: Array, luck: Luck, tilt: Tilt, rician: bool) -> tuple[Luck, Arra
         amount, log_amount = _raised(client.amount, size, AMOUNT_FLOOR)
         signs = [received, log_place, log_amount]  # all that the densities depend on
         signs += [] if client.shadow is None else [client.shadow - shade]
-        ratios = sum(jnp.exp(_log_ratio(tilt, single, signs)) for single in _SINGLES)
+        ratios = single_ratios(tilt, signs)
         sums = [s + jnp.where(counts, x, 0) for s, x in zip(sums, (ratios, *signs), strict=True)]
         shadow = None if client.shadow is None else signs[3]
         return sums, Luck(place, amount, power, phase, shadow)
 
     zeros = [jnp.zeros((), dtype)] * (4 if luck.shadow is None else 5)
-    numbers = jnp.arange(len(luck.place), dtype=dtype)
     (singles, *signs), luck = along_clients(add_client, zeros, (numbers, luck))
     together = sum(jnp.exp(_log_ratio(tilt, part, signs, tilt.clients)) for part in _TOGETHER)
-    return luck, PARTS / (ORDINARY + singles / tilt.clients + together)
-
-
-@jax.jit
-def _deepening(settings: Settings) -> Array:
-    """The share of links that a fading model fades deeply if their scatter is next to nothing."""
-    dtype = dtype_of(settings)
-    settings = cast(fitted(settings, settings.selected, DRAWING), dtype)
-
-    def of_cell(number: Array) -> Array:
-        key = trial_key(words_of(0), words_of(0), number)
-        luck = random_luck(key, settings.selected, dtype, shadowed=False)
-        links = Links(place_clients(luck, settings)[0], luck.scatter_power, luck.scatter_phase)
-        faint = links._replace(scatter_power=links.scatter_power * 1e-12)
-        mean_gain = large_scale_gain(links.distance_m, None, settings)
-        deep, usual = (fading_of(key, own, mean_gain, settings)[0] for own in (faint, links))
-        return deep < 0.1 * usual
-
-    return jax.vmap(of_cell)(jnp.arange(64)).mean()
-
-
-def note_if_untilted(settings: Settings) -> None:
-    """The tilt reaches a user's fading model through `links.scatter_power` alone."""
-    if isinstance(settings.fading, Plugin) and _deepening(settings) < 0.9:
-        note(
-            f"rare sampling cannot tilt the fading {settings.fading}: its gain does not fall "
-            "towards 0 with links.scatter_power. The results stay right, but only places, data "
-            "sizes and shadowing are tilted, so rare outages may be missed"
-        )
+    if not broad_for:
+        return luck, parts / (ORDINARY + singles / tilt.clients + together)
+    equal = equal_gains.density_ratio(luck, *equalising)
+    return luck, parts / (_BROAD_ORDINARY + singles / tilt.clients + together + equal)

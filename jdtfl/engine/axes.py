@@ -61,9 +61,10 @@ def fewest_values(name: str, given: Any, most: int) -> int:
         is_list = type(given) in (list, tuple, range) or getattr(given, "ndim", 0) == 1
         return len(given) if is_list and len(given) <= most else 1
     count = {str(entry).strip().lower(): value for entry, value in given.items()}.get("count")
+    if not isinstance(count, int | float) or not 0 < count <= most:
+        return 1
     # Rounding merges the values of a range of whole numbers.
-    is_exact = name in SPECS and not SPECS[name].whole and isinstance(count, int | float)
-    return int(count) if is_exact and 0 < count <= most else 1
+    return int(count) if name in SPECS and not SPECS[name].whole else 1
 
 
 def values_in_range(name: str, table: Mapping[str, Any], most: int) -> tuple[list[float], Look]:

@@ -1,29 +1,33 @@
 """Why an interval may cover less than it claims, as a table's `warning` column says it."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jdtfl.engine.stats import Interval, Moments
+from jdtfl.engine.stats import Interval, Moments, interval_in
 
 Judged = tuple[Interval, str | None]  # with the reason to doubt it, if there is one
 
-FEW_VALUES, FEW_OUTAGES, NO_SKEW = "few values", "few effective outages", "skew unknown"
+FEW_VALUES, NO_SKEW = "few values", "skew unknown"
 # No doubt about the coverage: some values are only known to lie beyond those that were counted.
 LOWER_BOUND = "lower bound"
-ADVICE = {
-    FEW_VALUES: "run more trials",
-    FEW_OUTAGES: "the weights are uneven, so the outage may be far larger; run more trials",
-    NO_SKEW: "this work was stored without its skew; top it up with more trials",
-}
+TOO_FEW = "too few common cells"
 
 _LEAST_VALUES = 50
 
 
-def judged_mean(values: Sequence[float] | np.ndarray) -> Judged:
+def advice_on(reason: str) -> str:
+    if reason == NO_SKEW:
+        return "this work was stored without its skew; top it up with more trials"
+    return "run more trials"
+
+
+def judged_mean(values: Sequence[float] | np.ndarray, variance_factor: float = 1) -> Judged:
     """Hall's interval. From few values it is Student's, since their skew is mostly noise."""
     estimate = Moments.of(values).estimate()
+    estimate = estimate._replace(error=estimate.error * math.sqrt(variance_factor))
     if len(values) < _LEAST_VALUES:
         estimate = estimate._replace(skew=0)
     if len(values) < 2:
@@ -46,3 +50,9 @@ def doubts_in(row: Mapping[str, Any]) -> dict[str, str]:
     """What `warning_of` put into the row. Tables of format 1 have no such column."""
     parts = (part.partition(": ") for part in row.get("warning", "").split("; "))
     return {name: reason for reason, _, names in parts for name in names.split()}
+
+
+def shown_interval(row: Mapping[str, Any], name: str, factor: float = 1) -> Interval:
+    """A column's interval for a figure, which has none where too few cells are common."""
+    is_hidden = doubts_in(row).get(name) == TOO_FEW
+    return interval_in(row, name, math.nan if is_hidden else factor)

@@ -45,16 +45,24 @@ def execute(
     remote: Sequence[Worker[Result]],
     progress: Progress,
 ) -> None:
-    """Compute what `folder` lacks and store it there, until every track has stopped."""
+    """Compute what `folder` lacks and store it there, until every track has stopped.
+
+    A track that waits for another must come after it.
+    """
     site, store = Site(folder, threading.Event()), Store[Result](folder / WORK)
-    computed = settled = stopped = 0
+    weights = {track.point: track.weight for track in tracks}
+    computed = settled = stopped = 0.0
 
     def finished(unit: Unit, result: Result) -> None:
         nonlocal computed, settled
         store.add(unit, result)
-        computed += unit.trials
-        settled += unit.trials
-        progress(settled, settled - computed)
+        computed += unit.trials * weights[unit.point]
+        settled += unit.trials * weights[unit.point]
+        progress(int(settled), int(settled - computed))
+
+    def done(track: Track[Result]) -> float:
+        ahead = track.stored_ahead(store.of_point(track.point))
+        return track.weight * (track.counted + sum(unit.trials for unit in ahead))
 
     with store:
         for stored in (store.of_point(track.point) for track in tracks):
@@ -63,13 +71,10 @@ def execute(
         while True:
             for track in tracks:
                 track.advance(store.of_point(track.point))
-            stopped += sum(track.trials for track in tracks if track.stop_reason)
+            stopped += sum(track.weight * track.trials for track in tracks if track.stop_reason)
             tracks = [track for track in tracks if not track.stop_reason]
-            settled = stopped + sum(
-                t.counted + sum(unit.trials for unit in t.stored_ahead(store.of_point(t.point)))
-                for t in tracks
-            )
-            progress(settled, settled - computed)
+            settled = stopped + sum(map(done, tracks))
+            progress(int(settled), int(settled - computed))
             if not tracks:
                 return
             missing = [track.missing(store.of_point(track.point)) for track in tracks]

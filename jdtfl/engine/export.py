@@ -30,6 +30,7 @@ class Sheet(NamedTuple):
     title: str
     rows: Sequence[Mapping[str, str]]  # the cells by heading
     remarks: Sequence[str] = ()
+    footnote: str = ""  # which LaTeX typesets, unlike the remarks
 
 
 def as_html(sheet: Sheet) -> str:
@@ -69,7 +70,9 @@ def as_latex(sheet: Sheet) -> str:
     )
     comments = (f"% {' '.join(line.split())}" for line in (sheet.title, *sheet.remarks) if line)
     table = (rf"\begin{{tabular}}{{{columns}}}", r"\toprule", head, r"\midrule", *body)
-    return "\n".join([*comments, *table, r"\bottomrule", r"\end{tabular}", ""])
+    footnote = rf"\multicolumn{{{len(columns)}}}{{l}}{{{latex_text(sheet.footnote)}}} \\"
+    ending = (r"\bottomrule", *[footnote] * bool(sheet.footnote), r"\end{tabular}")
+    return "\n".join([*comments, *table, *ending, ""])
 
 
 def checked_target(path: str | os.PathLike[str]) -> Path:

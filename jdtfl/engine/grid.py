@@ -61,7 +61,9 @@ class Grid:
     stop: StopRule
     looks: dict[str, Look]  # of the axes that have one
     channels: Any = None  # only a task knows what these are
-    implied: dict[str, Any] = dataclasses.field(default_factory=dict)  # by the files, unless set
+    implied: dict[str, Any] = dataclasses.field(
+        default_factory=dict
+    )  # by files or schemes, unless set
 
     @property
     def all_axes(self) -> dict[str, list[Any]]:
@@ -84,6 +86,23 @@ class Grid:
         return Point(coordinates, settings, baseline)
 
 
+class Conditions(NamedTuple):
+    """What a point's rows depend on, beside the results of its own units."""
+
+    values: Mapping[str, Any] | None = None  # its settings, as a manifest holds them
+    # How many trials a pool of links has the clients for, with no link in two of them.
+    pool_trials: float = math.inf
+    common: list[Any] | None = None  # its results in the units of its comparison, if it is in one
+
+    def variance_factor(self, trials: int) -> float:
+        """By how much a pool's own sampling error may raise the variance of a mean.
+
+        The mean over all cells of a pool is a U-statistic, whose variance is at most that of a mean
+        over disjoint cells (W. Hoeffding, Ann. Math. Statist. 19, 1948).
+        """
+        return 1 + trials / self.pool_trials
+
+
 class Kind(NamedTuple):
     """A value of a grid's `task`: all that is known of that task without running it."""
 
@@ -94,8 +113,9 @@ class Kind(NamedTuple):
     check: Callable[[Grid], None]  # refuses what has no meaning for this task
     cuts: Cuts
     stops: Stops
-    summarise: Callable[[list[Any]], Row]  # a point's row, from the results of its units
-    details: Mapping[str, Callable[[Mapping[Unit, Any]], Iterable[Row]]]  # its rows of other tables
+    # A point's row from the results of its units, and its rows of other tables.
+    summarise: Callable[[list[Any], Conditions], Row]
+    details: Mapping[str, Callable[[Mapping[Unit, Any], Conditions], Iterable[Row]]]
     printed: Mapping[str, tuple[str, float, int]]  # by heading: a column, its factor and digits
     labels: Mapping[str, tuple[str, float]] = {}  # by column: its label in figures, and its factor
     # A unit's result in the light of its point's settings, of which some are no part of the work.

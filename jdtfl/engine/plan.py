@@ -65,8 +65,20 @@ class Track(Generic[Result]):
         trials: int,
         cuts: Cuts,
         rule: Callable[[list[Result]], str | None] | None = None,
+        not_before: "Track[Result] | None" = None,
+        weight: float = 1,
     ) -> None:
-        """From the results so far, `rule` gives the reason to stop early, if there is one."""
+        """Start with no results.
+
+        Args:
+            point: The id of the work.
+            trials: The most trials to run.
+            cuts: Where its units end.
+            rule: Gives the reason to stop early from the results so far, if there is one.
+            not_before: A track with the same cuts and a rule, which must have stopped first.
+            weight: What each trial counts in the progress that is shown.
+        """
+        self.weight, self._not_before = weight, not_before if rule else None
         self.point, self.trials = point, trials
         self.results: dict[Unit, Result] = {}
         self.counted = 0
@@ -85,10 +97,13 @@ class Track(Generic[Result]):
 
     def advance(self, stored: dict[Unit, Result]) -> None:
         """Count every stage that is wholly stored, until the point stops."""
+        other = self._not_before
         while self.stop_reason is None and all(found for _, found in self._stage(stored)):
+            if other and not other.stop_reason and other.counted < self._next_check():
+                return  # it is not yet known whether the other stops there
             self.results |= {unit: stored[unit] for unit, _ in self._stage(stored)}
             self.counted = self._next_check()
-            if self._rule:
+            if self._rule and (not other or (other.stop_reason and other.counted <= self.counted)):
                 self.stop_reason = self._rule(list(self.results.values()))
             if self.stop_reason is None and self.counted == self.trials:
                 self.stop_reason = "trials"

@@ -4,10 +4,16 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from jdtfl.engine.doubts import ADVICE, LOWER_BOUND, doubts_in
+from jdtfl.engine.doubts import LOWER_BOUND, TOO_FEW, advice_on, doubts_in
 from jdtfl.engine.stats import interval_in
 
 _MOST_EXTRA_DIGITS = 4
+_REMARKS = {
+    LOWER_BOUND: (
+        ">= A lower bound: runs that ended first count with all their rounds. Raise rounds."
+    ),
+    TOO_FEW: "Where too few cells are common, run more trials or drop the scheme that fails most.",
+}
 
 
 class Number(str):
@@ -31,12 +37,16 @@ def with_interval(
     """
     interval, doubts = interval_in(row, name, factor), doubts_in(row)
     mean, half, mark = interval.mean, interval.half, " ?" * (name in doubts)
+    if doubts.get(name) == TOO_FEW:
+        return "too few common"
     if math.isnan(mean):
         return Number("-")
     if doubts.get(name) == LOWER_BOUND:
         return Number(f">= {mean:.{digits}f}")
     if digits is None and mean == 0:
         return Number(f"< {interval.high:.1e}{mark}")
+    if digits is None and half > mean:  # ± would reach below zero, and hide the lower end
+        return Number(f"{mean:.2e} [{interval.low:.1e}, {interval.high:.1e}]{mark}")
     if digits is None or not (mean == 0 or 1e-3 <= abs(mean) < 1e7):
         styles = ".2e", ".1e"
     else:
@@ -51,8 +61,7 @@ def doubt_remarks(rows: Sequence[Mapping[str, Any]], names: Collection[str]) -> 
     """What the marks of `with_interval` mean."""
     reasons = (why for row in rows for name, why in doubts_in(row).items() if name in names)
     return [
-        ">= A lower bound: runs that ended first count with all their rounds. Raise rounds."
-        if reason == LOWER_BOUND
-        else f"? This interval may cover less than 95% ({reason}): {ADVICE[reason]}."
+        _REMARKS.get(reason)
+        or f"? This interval may cover less than 95% ({reason}): {advice_on(reason)}."
         for reason in dict.fromkeys(reasons)
     ]

@@ -38,6 +38,11 @@ class Estimate(NamedTuple):
         """Student's quantile."""
         return float(scipy.special.stdtrit(max(self.values - 1, 1), 1 - _TAIL))
 
+    def widened(self, factor: float) -> "Estimate":
+        """As from `factor` times fewer values."""
+        root = math.sqrt(factor)
+        return Estimate(self.mean, self.error * root, self.skew * root, self.values / factor)
+
     def interval(self) -> Interval:
         """Student's t interval through Hall's transformation, which removes the skew of t.
 

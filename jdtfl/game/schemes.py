@@ -126,6 +126,13 @@ def scheme_of(settings: Settings) -> Scheme:
     return scheme if isinstance(scheme, Scheme) else Scheme(scheme)
 
 
+def solver_that_runs(scheme: Any, solver: str) -> str:
+    """The solver that decides for a scheme, or "none" for `random` and a user's own."""
+    if scheme in OPTIMAL_SCHEMES:
+        return "optimal"
+    return solver if scheme in SOLVED_SCHEMES else "none"
+
+
 def solver_in_use(settings: Settings, coupled: bool = False) -> str:
     """The solver that sets the time and memory of a cell; "dense" is "optimal" without a chain."""
     imperfect = settings.solver == "optimal" and "sic_residual" in settings.nonzero

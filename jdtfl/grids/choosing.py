@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from jdtfl.cost.comparisons import compared
 from jdtfl.settings import SPECS, InputError, unknown_name
 from jdtfl.settings.labels import Shown
 from jdtfl.settings.spec import ROUNDING
@@ -20,8 +21,11 @@ def measures_in(row: Row) -> list[str]:
 
 
 def column_called(name: Any, row: Row) -> str:
-    """With "cost" for "cost_mean", which has an interval."""
-    known, wanted = measures_in(row), str(name).strip().lower()
+    """With "cost" for "cost_mean", which has an interval.
+
+    Where schemes are compared, a measure's bare name stands for its mean over the common cells.
+    """
+    known, wanted = measures_in(row), compared(str(name).strip().lower(), row)
     for spelling in (wanted.removesuffix("_mean"), wanted, f"{wanted}_mean"):
         if spelling in known:
             return spelling

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from jdtfl.cost.comparisons import COMMON, compared, is_common, lacks_common_cells
 from jdtfl.cost.summary import has_own_objective
 from jdtfl.data.channels.uses import caveat_of
 from jdtfl.engine.export import MOST_SHOWN_ROWS, Sheet
@@ -27,7 +28,20 @@ TRAINING_COSTS = {
     ),
     "actual": "With accounting=actual, time and energy count every epoch and the true upload.",
 }
+_COMMON_MEANS = "Means are over the common cells, which all that are compared serve."
+_RANDOM_MEANS = (
+    "\nrandom fails by chance, so it has no say: its means are over those that it serves."
+)
+_OWN_MEANS = (
+    "Each mean is over that row's own feasible cells, which flatters the one that fails most.\n"
+    "Run the grid again for means over common cells."
+)
+_POOL_INTERVALS = "the intervals include the sampling error of this pool of links"
 _LEAST_PERCENTAGE = 1e-3  # smaller outages are printed as probabilities
+_HEADINGS: dict[str, tuple[str, float]] = {
+    "solver_used": ("Solver used", 1),
+    COMMON: ("Common cells", 1),
+}
 _MILESTONES = {
     TARGET.missed: {name.replace("_", " "): name for name in TARGET.columns},
     LIFETIME.missed: {
@@ -45,10 +59,14 @@ def _printed(manifest: Manifest, rows: Sequence[Row]) -> Printed:
         printed = {"outage": ("outage", 1, None), **printed}
     if not has_own_objective(rows):
         printed = {heading: own for heading, own in printed.items() if "objective" not in heading}
-    return {heading: own for heading, own in printed.items() if f"{own[0]}_low" in rows[0]}
+    return {
+        heading: (compared(name, rows[0]), factor, digits)
+        for heading, (name, factor, digits) in printed.items()
+        if f"{name}_low" in rows[0]
+    }
 
 
-def _place(manifest: Manifest, row: Row) -> dict[str, str]:
+def _place(manifest: Manifest, row: Row, with_solver: bool = False) -> dict[str, str]:
     """An axis keeps its name and its stored values, unless the user wrote a unit."""
     looks, cells = manifest.get("looks", {}), {}
     for axis in manifest["axes"]:
@@ -57,7 +75,13 @@ def _place(manifest: Manifest, row: Row) -> dict[str, str]:
             cells[f"{stem_of(axis)} {scale.symbol}"] = shown(scale.value(row[axis]))
         else:
             cells[axis] = shown(row[axis])
-    return cells
+    return cells | ({"solver used": row["solver_used"]} if with_solver else {})
+
+
+def _names_solvers(manifest: Manifest, rows: Sequence[Row]) -> bool:
+    """A training grid does so only if its rows differ in that."""
+    solvers = {row.get("solver_used", "none") for row in rows} - {"none"}
+    return len(solvers) > (manifest["kind"] != "cost")
 
 
 def _title(manifest: Manifest) -> str:
@@ -67,8 +91,15 @@ def _title(manifest: Manifest) -> str:
 
 def _remarks(manifest: Manifest, rows: Sequence[Row], names: Sequence[str]) -> list[str]:
     remarks = doubt_remarks(rows, names)
+    if any(map(is_common, names)):
+        has_random = any(values["scheme"] == "random" for values in values_at_points(manifest))
+        remarks.insert(0, _COMMON_MEANS + _RANDOM_MEANS * has_random)
+    elif lacks_common_cells(manifest):
+        remarks.insert(0, _OWN_MEANS)
+    if manifest["sampling"] == "rare" and "outage" in names:
+        remarks.append("An outage's upper end allows for outages that no trial may have hit.")
     if source := manifest.get("channels"):
-        caveat = caveat_of(source, manifest["kind"])
+        caveat = caveat_of(manifest["kind"]) if source["cells"] else _POOL_INTERVALS
         remarks.append(f"With {source.get('file', 'your channels')}, {caveat}.")
     if manifest["kind"] == "train":
         remarks.append(
@@ -91,13 +122,15 @@ def sheets_of(manifest: Manifest, every_row: Sequence[Row]) -> list[Sheet]:
         effective = (name for name in ("effective_trials", "effective_outages") if name in row)
         return (
             {heading: with_interval(row, *own) for heading, own in printed.items()}
+            | ({COMMON: Number(f"{row[COMMON]:,}")} if COMMON in row else {})
             | {name.replace("effective_", "eff. "): f"{row[name]:,.0f}" for name in effective}
             | {name: shown(row[name]) for name in extra}
         )
 
     left_out = len(every_row) - len(rows)
     more = [f"... and {left_out:,} more rows in summary.csv"] * bool(left_out)
-    sheets = [Sheet(_title(manifest), [_place(manifest, row) | cells(row) for row in rows], more)]
+    named = _names_solvers(manifest, every_row)
+    sheets = [Sheet(_title(manifest), [_place(manifest, r, named) | cells(r) for r in rows], more)]
     names = [name for name, *_ in printed.values()]
     for missed, columns in _MILESTONES.items():
         table = [
@@ -122,10 +155,13 @@ def _says_something(row: Row, name: str) -> bool:
 
 def paper_sheet(manifest: Manifest, rows: Sequence[Row], columns: Sequence[str] | None) -> Sheet:
     """Every row, with the axes and these columns under the labels that figures give them."""
-    printed = {name: own for name, *own in _printed(manifest, rows).values()}
+    printed = {name: digits for name, _, digits in _printed(manifest, rows).values()}
     reached = (own for missed, own in _MILESTONES.items() if missed in rows[0])
     usual = [*printed, *(name for own in reached for name in own.values())]
     usual = [name for name in usual if any(_says_something(row, name) for row in rows)]
+    usual = (
+        ["solver_used"] * _names_solvers(manifest, rows) + usual + [COMMON] * (COMMON in rows[0])
+    )
     names = usual if columns is None else [column_called(name, rows[0]) for name in columns]
 
     def cell(row: Row, name: str) -> tuple[str, str]:
@@ -133,13 +169,16 @@ def paper_sheet(manifest: Manifest, rows: Sequence[Row], columns: Sequence[str] 
             scale, value = Shown.of(name, manifest.get("looks")), row[name]
             value = SCHEME_NAMES.get(value, value) if name == "scheme" else scale.value(value)
             return scale.label, shown(value)
-        label, factor = KINDS[manifest["kind"]].labels.get(name, (name, 1))
+        label, factor = {**_HEADINGS, **KINDS[manifest["kind"]].labels}.get(name, (name, 1))
         if f"{name}_low" not in row:
             return label, Number(f"{row[name]:,}") if type(row[name]) is int else shown(row[name])
-        if (digits := printed.get(name, (1, 3))[1]) is None:
+        if (digits := printed.get(name, 3)) is None:
             label, factor = "Outage probability", 1
-        return label.partition(",\n")[0], with_interval(row, name, factor, digits)  # type: ignore[arg-type]
+        return label.partition(",\n")[0] + "*" * is_common(name), with_interval(
+            row, name, factor, digits
+        )
 
     table = [dict(cell(row, name) for name in (*manifest["axes"], *names)) for row in rows]
     remarks = ["After ± stands the larger side of the interval.", *_remarks(manifest, rows, names)]
-    return Sheet(_title(manifest), table, remarks)
+    footnote = f"* {_COMMON_MEANS}" if any(map(is_common, names)) else ""
+    return Sheet(_title(manifest), table, remarks, footnote)

@@ -22,6 +22,10 @@ def _missing_trials(job: Job, folder: Path) -> dict[str, int]:
         point: sum(unit.trials for unit in track.missing(store.of_point(point)))
         for point, track in new_tracks(job.manifest).items()
     }
+    # A comparison plays all its points again.
+    for comparison, members in job.manifest.get("comparisons", {}).items():
+        trials = missing.pop(comparison)
+        missing |= {point: max(missing[point], trials) for point in members}
     return {point: trials for point, trials in missing.items() if trials}
 
 

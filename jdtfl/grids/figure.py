@@ -15,7 +15,7 @@ from jdtfl.grids.choosing import axis_called, column_called, narrowed, rows_with
 from jdtfl.grids.sources import KINDS
 from jdtfl.plotting.guest import draw_on
 from jdtfl.plotting.layout import new_figure
-from jdtfl.plotting.panel import plot_intervals
+from jdtfl.plotting.panel import explain_gaps, plot_intervals
 from jdtfl.plotting.series import Row, Series, intervals, is_numeric, series_of, x_axis
 from jdtfl.plotting.style import text
 from jdtfl.settings import InputError
@@ -29,10 +29,13 @@ MAX_CURVES = 24
 _ACCURACIES = ("accuracy", "smoothed_accuracy", "best_accuracy")
 
 
-def _numeric(name: Any, rows: Sequence[Row]) -> str:
-    column = column_called(name, rows[0])
+def _check_numeric(column: Any, rows: Sequence[Row]) -> None:
     if not is_numeric([row.get(column, 0) for row in rows]):
         raise InputError(f"the column {column} does not hold numbers")
+
+
+def _numeric(name: Any, rows: Sequence[Row]) -> str:
+    _check_numeric(column := column_called(name, rows[0]), rows)
     return column
 
 
@@ -64,6 +67,7 @@ def _plot_pairs(
         panel.plot(across[0], up[0], label=curve.label or None, **line)
         plot_intervals(panel, across[0], up, line["color"])
         panel.hlines(up[0], *across[1:], color=line["color"], linewidth=0.7)
+    explain_gaps(panel, curves, x, y)
     panel.set(xlabel=text(x_label), ylabel=text(y_label))
 
 
@@ -91,10 +95,8 @@ def _plan(
     if (x is None or x in axes) and y not in axes:
         plot = (cost_figures if is_cost else training_figures).plot_measure
         return rows, x, functools.partial(plot, measure=y, manifest=manifest, x=x)
-    x, numeric = (
-        _numeric(x, rows),
-        {a: values for a, values in varied.items() if is_numeric(values)},
-    )
+    _check_numeric(x, rows)
+    numeric = {axis: values for axis, values in varied.items() if is_numeric(values)}
     along = next((name for name in (x, y) if name in numeric), x_axis(numeric))
     return rows, along, functools.partial(_plot_pairs, y=y, manifest=manifest, x=x, along=along)
 

@@ -21,10 +21,13 @@ from jdtfl.engine.identity import forget_traces
 from jdtfl.engine.stopping import StopRule
 from jdtfl.engine.task import Task
 from jdtfl.faults import CORRECTED, why_redone
+from jdtfl.game.schemes import solver_that_runs
 from jdtfl.numerics.paths import check_compiler
 from jdtfl.settings import Settings
 from jdtfl.settings.needs import require
+from jdtfl.settings.notes import note
 from jdtfl.settings.plain import has_plugins, plain_settings, plain_value, plain_values
+from jdtfl.settings.schema import OPTIMAL_SCHEMES, SOLVED_SCHEMES
 from jdtfl.training.implied import implied_in_training
 
 _LAST_FINISHED = "last_finished"
@@ -59,10 +62,29 @@ def _points(grid: Grid) -> list[Point]:
     return points
 
 
+def _implied_solver(grid: Grid) -> dict[str, Any]:
+    """TDMA and FDMA have only their optimum, so unless a solver is named, all get theirs."""
+    tables = [grid.fixed, grid.baseline, *grid.variants.values()]
+    if any("solver" in table for table in (grid.axes, *tables)):
+        return {}
+    usual = grid.axes.get("scheme", [grid.fixed.get("scheme", "proposed")])
+    schemes = [own.get("scheme", s) for own in grid.variants.values() or [{}] for s in usual]
+    if grid.task == "cost":  # where `proposed` is every scheme's partner
+        schemes += ["proposed", grid.baseline.get("scheme")]
+    if not all(any(s in kind for s in schemes) for kind in (OPTIMAL_SCHEMES, SOLVED_SCHEMES)):
+        return {}
+    note(
+        f'{grid.name}: every scheme gets solver = "optimal", since TDMA and FDMA have no other. '
+        "To compare them with Algorithm 2, name its solver"
+    )
+    return {"solver": "optimal"}
+
+
 def _with_task(grid: Grid, data: Any, chunk: int | None) -> tuple[Grid, list[Point], GridTask]:
-    """The grid comes back with the settings that its files imply."""
+    """The grid comes back with the settings that its schemes and its files imply."""
+    grid = dataclasses.replace(grid, implied=_implied_solver(grid))
     if grid.task == "cost":
-        grid = dataclasses.replace(grid, implied=implied_by(grid.channels, "cost"))
+        grid = dataclasses.replace(grid, implied=grid.implied | implied_by(grid.channels, "cost"))
         if grid.channels:
             check_trials(grid.channels, grid.trials, grid.sampling)
         return grid, (points := _points(grid)), CostTask(grid, points, chunk)
@@ -71,7 +93,7 @@ def _with_task(grid: Grid, data: Any, chunk: int | None) -> tuple[Grid, list[Poi
 
     loaded = datasets_for(named := grid.points(), data)
     implied = implied_in_training(loaded.values(), [p.settings for p in named], grid.channels)
-    grid = dataclasses.replace(grid, implied=implied)
+    grid = dataclasses.replace(grid, implied=grid.implied | implied)
     return grid, (points := _points(grid)), TrainTask(grid, points, loaded)
 
 
@@ -106,7 +128,11 @@ def prepare(grid: Grid, data: Any = None, chunk: int | None = None) -> Job:
         **task.provenance,
         **({"channels": grid.channels.source} if grid.channels else {}),
         points=[
-            {"id": i, "at": plain_values(p.coordinates)}
+            {
+                "id": i,
+                "at": plain_values(p.coordinates),
+                "solver": solver_that_runs(p.settings.scheme, p.settings.solver),
+            }
             for i, p in zip(task.ids, points, strict=True)
         ],
     )

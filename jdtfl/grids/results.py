@@ -13,6 +13,7 @@ from jdtfl.engine.export import Sheet, as_html
 from jdtfl.engine.folder import WORK, Manifest
 from jdtfl.engine.grid import VARIANT
 from jdtfl.engine.table import Table
+from jdtfl.faults import RARE_OUTAGES, predates
 from jdtfl.game.cell import Cell
 from jdtfl.game.result import Allocation
 from jdtfl.game.solve import solve
@@ -169,7 +170,8 @@ class Results(Table):
         settings = self.settings(row, **parts)
         with precision_scope(settings.precision):
             sampling, seed, baseline = (self.manifest[n] for n in ("sampling", "seed", "baseline"))
-            cell = cell_of_trial(sampling, seed, index, settings, baseline, channels)
+            may_be_broad = not predates(self.manifest, RARE_OUTAGES)
+            cell = cell_of_trial(sampling, seed, index, settings, baseline, channels, may_be_broad)
             return cell, solve(cell, settings)
 
     def raw(self) -> Any:

@@ -46,9 +46,10 @@ def run_job(
     _keep_channels(job, folder / WORK)
     raw.restore_uncounted(folder)
     called = KINDS[manifest["kind"]].trials_called
-    with watching(job.name, len(tracks) * manifest["trials"], called, progress) as update:
+    points = set(job.task.ids)
+    with watching(job.name, len(points) * manifest["trials"], called, progress) as update:
         execute(job.task, list(tracks.values()), folder, remote, update)
-    counted = [unit for track in tracks.values() for unit in track.results]
+    counted = [unit for point in points for unit in tracks[point].results]
     if manifest["raw"] and not all(raw.path_of(folder, unit).exists() for unit in counted):
         raise InputError("raw trials from several hosts need a folder that all of them share")
     raw.keep_only(folder, counted if manifest["raw"] else [], delete=overwrite)
@@ -102,7 +103,7 @@ def _lead(
 def _follow(name: str, jobs: list[Job], out: Any, team: hosts.Team) -> Results:
     """Work for the leader, in the folder that it has chosen unless this host names its own."""
     root = Path(out or Path("results", name)).expanduser()
-    known = {job.name: (job.task, set(job.task.ids)) for job in jobs}
+    known = {job.name: (job.task, set(new_tracks(job.manifest))) for job in jobs}
 
     def job_of(leaders: Path, units: list[Unit]) -> tuple[Task[Any] | None, Path]:
         nonlocal root
@@ -181,6 +182,6 @@ def run_grid(
         note("ignoring chunk, which is for cost grids")
     for each, job in zip(grids, jobs, strict=True):
         note_idle_entries(each, job.points)
-        if each.channels:
-            note(caveat_of(each.channels.source, each.task))
+        if each.channels and each.channels.source["cells"]:
+            note(caveat_of(each.task))
     return run_jobs(name, jobs, out, overwrite, progress, figures)

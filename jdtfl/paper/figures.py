@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import matplotlib as mpl
 import numpy as np
 
+from jdtfl.cost.comparisons import COMMON, compared
 from jdtfl.cost.figures import plot_grid
+from jdtfl.engine.doubts import shown_interval
 from jdtfl.engine.files import write_csv
 from jdtfl.engine.stats import interval_columns, interval_in
 from jdtfl.paper.claims.accuracy import DATASET_NAMES, SCHEMES
@@ -163,14 +165,19 @@ def _fig9(evidence: Evidence) -> Iterator[_Sheet]:
         x = x_axis(manifest["axes"])
         numbers = [
             {"scheme": row["scheme"], "axis": x, "value": row[x], "measure": measure}
-            | interval_in(row, measure)._asdict()
+            | shown_interval(row, compared(measure, row))._asdict()
             for row in rows
         ]
         return _Panel("", lambda axes: plot_grid(axes, manifest, rows, measure), numbers)
 
+    cells = "each scheme serves"
+    if all(COMMON in rows[0] for _, rows in evidence.grids):
+        cells = "proposed, no twin and OMA all serve. Random's is over those of them that it serves"
     pictures = {
-        "cost": Picture("fig9", "Total cost, over the cells that each scheme serves."),
-        "outage": Picture("fig9_outage", "The cells that it fails, which the paper does not show."),
+        "cost": Picture("fig9", f"Total cost, over the cells that {cells}."),
+        "outage": Picture(
+            "fig9_outage", "The cells that each fails, which the paper does not show."
+        ),
     }
     for measure, picture in pictures.items():
         yield _Sheet(picture, [panel(*grid, measure) for grid in evidence.grids])

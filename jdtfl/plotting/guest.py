@@ -6,7 +6,7 @@ from typing import Any
 from jdtfl.engine.export import latex_text
 from jdtfl.plotting.crowding import NAMES, make_room
 from jdtfl.plotting.fonts import choose_fonts
-from jdtfl.plotting.layout import legend_entries
+from jdtfl.plotting.layout import legend_entries, legend_title
 from jdtfl.plotting.series import Series
 from jdtfl.plotting.style import FILLS, quiet_glyphs, shifted, text
 from jdtfl.settings.notes import note
@@ -63,6 +63,7 @@ def draw_on(
             if earlier and was and was != now:
                 note(f"the axes show {was!r} already, and these curves show {now!r}")
         if entries := legend_entries([panel], panel.bbox.width / panel.figure.dpi):
-            panel.legend(entries.values(), entries.keys(), fontsize="small")
+            title = {"title": legend_title([panel]), "title_fontsize": "small"}
+            panel.legend(entries.values(), entries.keys(), fontsize="small", **title)
         choose_fonts(panel)
         make_room(panel)

@@ -4,7 +4,7 @@ import contextlib
 import io
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,8 @@ from jdtfl.plotting.style import COLUMN_IN, styled, wrapped
 
 _HANDLE_IN, _LETTER_IN, _LINE_IN = 0.6, 0.062, 0.16
 _MOST_LAYOUTS = 3
+# A line's gid starts with this if its label leaves the solver to the legend's title.
+SOLVER_MARK = "Solver: "
 
 
 class PaperFigure(Figure):
@@ -37,10 +39,24 @@ class PaperFigure(Figure):
         return picture.getvalue()
 
 
-def legend_entries(panels: Any, width_in: float) -> dict[str, Any]:
+def _solver_of(line: Any) -> str | None:
+    gid = line.get_gid() or ""
+    return gid.removeprefix(SOLVER_MARK) if gid.startswith(SOLVER_MARK) else None
+
+
+def legend_title(panels: Sequence[Any]) -> str | None:
+    """It names the solver, if all curves have the same."""
+    solvers = {_solver_of(line) for panel in panels for line in panel.lines} - {None}
+    return f"{SOLVER_MARK}{solvers.pop()}" if len(solvers) == 1 else None
+
+
+def legend_entries(panels: Sequence[Any], width_in: float) -> dict[str, Any]:
     entries: dict[str, Any] = {}
+    has_title = legend_title(panels)
     for panel in panels:
         handles, labels = panel.get_legend_handles_labels()
+        solvers = (None if has_title else _solver_of(handle) for handle in handles)
+        labels = [f"{own} ({by})" if by else own for own, by in zip(labels, solvers, strict=True)]
         letters = max(int((width_in - _HANDLE_IN) / _LETTER_IN), 12)
         entries.update(zip((wrapped(label, letters) for label in labels), handles, strict=True))
     return entries
@@ -48,19 +64,24 @@ def legend_entries(panels: Any, width_in: float) -> dict[str, Any]:
 
 def _legend_above(drawing: Figure, panels: Any) -> None:
     """One legend for all panels, outside them so that it hides no data."""
+    title = legend_title(panels)
     if not (entries := legend_entries(panels, drawing.get_figwidth())):
+        if title:
+            drawing.suptitle(title, fontsize="medium")
         return
     lines = [line for label in entries for line in label.split("\n")]
     entry_in = _HANDLE_IN + _LETTER_IN * max(map(cell_len, lines))
     rows = math.ceil(len(entries) / max(1, int(drawing.get_figwidth() / entry_in)))
     place: Any = "outside upper center"
     for columns in range(math.ceil(len(entries) / rows), 0, -1):
-        legend = drawing.legend(entries.values(), entries.keys(), loc=place, ncols=columns)
+        legend = drawing.legend(
+            entries.values(), entries.keys(), loc=place, ncols=columns, title=title
+        )
         choose_fonts(legend)
         if columns == 1 or legend.get_window_extent().width <= drawing.bbox.width:
             break
         legend.remove()
-    more_lines = math.ceil(len(lines) / columns) - 1
+    more_lines = math.ceil(len(lines) / columns) - 1 + bool(title)
     drawing.set_figheight(drawing.get_figheight() + _LINE_IN * more_lines)
 
 
@@ -87,7 +108,7 @@ def new_figure(
         engine = ConstrainedLayoutEngine()
         drawing = PaperFigure(figsize=size_in or (width_in, 2.2 * rows + 0.5), layout=engine)
         yield (axes := drawing.subplots(rows, columns, squeeze=False))
-        _legend_above(drawing, axes.flat)
+        _legend_above(drawing, list(axes.flat))
         choose_fonts(drawing)
         for label in drawing.texts:
             wrap_within(label, drawing.bbox.width)

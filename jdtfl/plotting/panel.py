@@ -8,8 +8,18 @@ import numpy as np
 from matplotlib.path import Path as Outline
 from matplotlib.transforms import Affine2D
 
+from jdtfl.engine.doubts import TOO_FEW, doubts_in
 from jdtfl.plotting.crowding import COUNT, NAMES
-from jdtfl.plotting.series import Looks, Series, column, intervals, is_numeric
+from jdtfl.plotting.series import (
+    Looks,
+    Row,
+    Series,
+    column,
+    intervals,
+    is_numeric,
+    solvers_in,
+    with_solver,
+)
 from jdtfl.plotting.style import plain_log, text, whole_ticks
 from jdtfl.settings.labels import SCHEME_NAMES, Shown
 
@@ -69,6 +79,20 @@ def _plot_bounds(
         panel.margins(y=0.1)
 
 
+def explain_gaps(panel: Any, curves: Sequence[Series], *measures: str) -> None:
+    doubts = (doubts_in(row) for curve in curves for row in curve.rows)
+    if any(own.get(name) == TOO_FEW for own in doubts for name in measures):
+        panel.plot([], [], linestyle="none", label=f"No mean: {TOO_FEW}")
+
+
+def _tick_label(x: str | None, value: Any, shown: Shown, rows: Sequence[Row]) -> str:
+    """It names the solver if the curves' own labels cannot."""
+    label = text(SCHEME_NAMES.get(value, value) if x == "scheme" else shown.value(value))
+    if x is None or x == "solver" or len(solvers_in(rows)) < 2:
+        return label
+    return with_solver(label, solvers_in([row for row in rows if row[x] == value]))
+
+
 def plot_against(
     panel: Any,
     curves: Sequence[Series],
@@ -118,11 +142,13 @@ def plot_against(
             plot_intervals(panel, at, (mean, low, high), style["color"])
     _plot_bounds(panel, bounds, _ARROW_DOWN, "None seen: upper bound")
     _plot_bounds(panel, floors, _ARROW_UP, "Lower bound: so many runs ended first")
+    explain_gaps(panel, curves, measure)
     panel.set_xlabel(text(shown.label))
     if numeric:
         _scale_x(panel, shown.values(np.array(values)), shown.scale)
         return
-    names = [text(SCHEME_NAMES.get(v, v) if x == "scheme" else shown.value(v)) for v in values]
+    rows = [row for curve in curves for row in curve.rows]
+    names = [_tick_label(x, value, shown, rows) for value in values]
     panel.set_xticks(range(len(names)), names)
     panel.xaxis.set_gid(NAMES)
     panel.set_xlim(-0.5, max(len(names), 1) - 0.5)

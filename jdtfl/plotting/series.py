@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jdtfl.engine.doubts import shown_interval
 from jdtfl.engine.folder import Manifest
-from jdtfl.engine.stats import interval_in
-from jdtfl.plotting.layout import figure
+from jdtfl.plotting.layout import SOLVER_MARK, figure
 from jdtfl.plotting.style import MARKERS, line_style, paired_style, shifted, text
-from jdtfl.settings.labels import SCHEME_NAMES, Shown
+from jdtfl.settings.labels import SCHEME_NAMES, SOLVERS, Shown
 from jdtfl.settings.notes import note
 
 Row = Mapping[str, Any]
@@ -47,6 +47,19 @@ def value_label(axis: str, value: Any, looks: Looks | None = None) -> str:
     return text(f"{shown.short_title} = {value:g} {shown.symbol}".rstrip())
 
 
+def solvers_in(rows: Sequence[Row], manifest: Manifest | None = None) -> list[str]:
+    """The solvers that really ran. An axis may name another, which TDMA and FDMA do not have."""
+    by_point = {point["id"]: point.get("solver") for point in (manifest or {}).get("points", ())}
+    used = (row.get("solver_used") or by_point.get(row.get("point")) for row in rows)
+    return [SOLVERS[name] for name in dict.fromkeys(used) if name in SOLVERS]
+
+
+def with_solver(label: str, solvers: Sequence[str]) -> str:
+    if len(solvers) != 1:
+        return label
+    return f"{label} ({solvers[0]})" if label else f"Solver: {solvers[0]}"
+
+
 def series_of(rows: Sequence[Row], axes: Axes, manifest: Manifest) -> list[Series]:
     """A curve for each combination of `axes`, with a look of its own even in grey.
 
@@ -72,14 +85,19 @@ def series_of(rows: Sequence[Row], axes: Axes, manifest: Manifest) -> list[Serie
             style = paired_style(*divmod(other, len(list(others.values())[-1])))
         else:
             style = line_style(other, other)
-        names = (
-            value_label(*pair, manifest.get("looks")) for pair in zip(axes, values, strict=True)
-        )
-        curves.append(Series(", ".join(names), style, group))
-    if len({(c.style["marker"], c.style["fillstyle"]) for c in curves}) == len(curves):
+        pairs = (pair for pair in zip(axes, values, strict=True) if pair[0] != "solver")
+        label = ", ".join(value_label(*pair, manifest.get("looks")) for pair in pairs)
+        curves.append(Series(label, style, group))
+    if len({(c.style["marker"], c.style["fillstyle"]) for c in curves}) < len(curves):
+        styles = (shifted(line_style(n, n), n // len(MARKERS)) for n in itertools.count())
+        curves = [curve._replace(style=style) for curve, style in zip(curves, styles, strict=False)]
+    if "solver" in axes or len(solvers := solvers_in(rows, manifest)) > 1:
+        return [
+            c._replace(label=with_solver(c.label, solvers_in(c.rows, manifest))) for c in curves
+        ]
+    if manifest["kind"] != "cost" or not solvers:
         return curves
-    styles = (shifted(line_style(n, n), n // len(MARKERS)) for n in itertools.count())
-    return [curve._replace(style=style) for curve, style in zip(curves, styles, strict=False)]
+    return [c._replace(style=c.style | {"gid": SOLVER_MARK + solvers[0]}) for c in curves]
 
 
 def pages(manifest: Manifest, rows: Sequence[Row], x: str | None) -> dict[str, list[Series]]:
@@ -127,4 +145,4 @@ def intervals(rows: Sequence[Row], name: str, factor: float) -> np.ndarray:
     """The means, the low ends and the high ends. A count has no interval."""
     if f"{name}_low" not in rows[0]:
         return factor * column(rows, name) + np.array([[0], [np.nan], [np.nan]])
-    return np.array([interval_in(row, name, factor) for row in rows], float).T
+    return np.array([shown_interval(row, name, factor) for row in rows], float).T

@@ -18,6 +18,12 @@ SCHEME_NAMES = {
     "fdma": "FDMA",
 }
 
+SOLVERS = {
+    "dinkelbach": "Algorithm 2",
+    "closed_form": "Algorithm 2, closed form",
+    "optimal": "optimal",
+}
+
 # A setting's title, and the unit to show it in where that is not the stored one.
 _TITLES = {
     "scheme": "Scheme",

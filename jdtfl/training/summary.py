@@ -7,6 +7,7 @@ from typing import Any, NotRequired, TypedDict
 import numpy as np
 
 from jdtfl.engine.doubts import LOWER_BOUND, judged_mean, warning_of
+from jdtfl.engine.grid import Conditions
 from jdtfl.engine.stats import Interval, interval_columns
 from jdtfl.engine.task import Unit
 from jdtfl.settings import Settings
@@ -43,19 +44,22 @@ def with_target(result: RunResult, values: Mapping[str, Any]) -> RunResult:
 
 
 def _columns(
-    samples: Mapping[str, Iterable[float]], totals: Collection[str] = ()
+    samples: Mapping[str, Iterable[float]], factor: float, totals: Collection[str] = ()
 ) -> tuple[dict[str, float], dict[str, str | None]]:
-    """Each sample's mean with its interval, and any doubts. All but the `totals` are shares."""
+    """Each sample's mean with its interval, and any doubts. All but the `totals` are shares.
+
+    The variances are multiplied by `factor`.
+    """
     row: dict[str, float] = {}
     doubts = {}
     for name, values in samples.items():
-        interval, doubts[name] = judged_mean([value for value in values if math.isfinite(value)])
+        interval, doubts[name] = judged_mean(list(filter(math.isfinite, values)), factor)
         ends = np.clip(interval, 0, math.inf if name in totals else 1).tolist()
         row |= interval_columns(name, Interval(*ends))
     return row, doubts
 
 
-def summarise(results: list[RunResult]) -> dict[str, Any]:
+def summarise(results: list[RunResult], conditions: Conditions = Conditions()) -> dict[str, Any]:
     """A diverged run counts with the accuracy that it fell to, and is left out of the totals."""
     runs = [result["summary"] for result in results]
     finished = [run for run in runs if not run["diverged"]]
@@ -70,12 +74,13 @@ def summarise(results: list[RunResult]) -> dict[str, Any]:
         name: [run.get(name, math.nan) for run in (finished if name in totals else runs)]
         for name in (*_SHARES, *_BATTERY_SHARES * has_batteries, *totals)
     }
-    columns, doubts = _columns(samples, totals)
+    factor = conditions.variance_factor(len(runs))
+    columns, doubts = _columns(samples, factor, totals)
     for milestone in (TARGET, LIFETIME):
         if (first := next(iter(milestone.columns))) not in runs[0]:
             continue
         bounds = lower_bounds(milestone, runs, results[0].get("planned_rounds", 0))
-        own, own_doubts = _columns(bounds, bounds)
+        own, own_doubts = _columns(bounds, factor, bounds)
         if missed := sum(math.isinf(run[first]) for run in runs):
             own |= {f"{name}_high": math.inf for name in bounds}
             own_doubts = dict.fromkeys(bounds, LOWER_BOUND)
@@ -84,7 +89,7 @@ def summarise(results: list[RunResult]) -> dict[str, Any]:
     return {**row, **columns, "warning": warning_of(doubts)}
 
 
-def run_rows(runs: Mapping[Unit, RunResult]) -> Iterator[dict[str, float]]:
+def run_rows(runs: Mapping[Unit, RunResult], _: Conditions) -> Iterator[dict[str, float]]:
     return ({"trial": unit.start, **result["summary"]} for unit, result in runs.items())
 
 
@@ -93,7 +98,9 @@ def smoothing_rounds(rounds: int) -> int:
     return max(rounds // 20, 1)
 
 
-def curve_rows(runs: Mapping[Unit, RunResult]) -> Iterator[dict[str, Any]]:
+def curve_rows(
+    runs: Mapping[Unit, RunResult], conditions: Conditions = Conditions()
+) -> Iterator[dict[str, Any]]:
     """Round by round over the runs. After it has diverged, a run keeps its last values."""
     results: Iterable[Any] = runs.values()
     rounds = max(len(result["accuracy"]) for result in results)
@@ -106,7 +113,8 @@ def curve_rows(runs: Mapping[Unit, RunResult]) -> Iterator[dict[str, Any]]:
     for n in range(rounds):
         recent = accuracy[:, max(n + 1 - smoothing_rounds(rounds), 0) : n + 1].mean(1)
         columns, doubts = _columns(
-            {"accuracy": accuracy[:, n], "smoothed_accuracy": recent, "best_accuracy": best[:, n]}
+            {"accuracy": accuracy[:, n], "smoothed_accuracy": recent, "best_accuracy": best[:, n]},
+            conditions.variance_factor(len(runs)),
         )
         yield {
             "round": n + 1,

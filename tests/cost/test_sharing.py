@@ -71,7 +71,7 @@ def test_shared_work_gives_what_a_point_gives_alone(values, axis, baseline, quic
 
 def test_batches_hold_every_unit_once_and_keep_the_workers_busy():
     def kinship(point):
-        return Kinship(cells=int(point) % 2, partner=int(point) % 6, most=8)
+        return Kinship(cells=int(point) % 2, partner=int(point) % 6, most=8, comparison=point)
 
     units = [[Unit(str(p), t, t + 1) for t in range(p % 3, 4)] for p in range(24)] + [[]]
     for workers in (1, 2, 64):

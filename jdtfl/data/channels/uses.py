@@ -10,10 +10,6 @@ from jdtfl.data.channels.checks import AS_POOL, check_cell_size
 from jdtfl.settings import SPECS, InputError, Settings, located
 from jdtfl.settings.implied import with_implied
 
-POOL_CAVEAT = (
-    "the intervals hold for this pool of links. They leave out its own sampling error, which more "
-    "trials do not shrink"
-)
 CELLS_CAVEAT = "the intervals take the cells as independent, which a trace's neighbours may not be"
 TRACE_CAVEAT = (
     "every run has the same recorded channels, so the intervals leave out their variation"
@@ -36,8 +32,9 @@ def implied_by(channels: Channels | None, task: str) -> dict[str, Any]:
     return AS_RECORDED | {"clients": clients, "rounds": rounds}
 
 
-def caveat_of(source: dict[str, Any], task: str) -> str:
-    return POOL_CAVEAT if not source["cells"] else CELLS_CAVEAT if task == "cost" else TRACE_CAVEAT
+def caveat_of(task: str) -> str:
+    """What the intervals on recorded cells leave out."""
+    return CELLS_CAVEAT if task == "cost" else TRACE_CAVEAT
 
 
 def _aligned(channels: Channels, shape: tuple[int, int]) -> np.ndarray:

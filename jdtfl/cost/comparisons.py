@@ -1,0 +1,74 @@
+"""Points that are compared on the same cells, and their means over the cells that all serve.
+
+A mean over a scheme's own feasible cells leaves out the hard ones that it fails, and so makes the
+scheme that fails most look cheapest. A comparison is work with an id of its own, beside that of its
+points. Each of its units holds a tally of the common cells for each point.
+"""
+
+import collections
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from jdtfl.engine.doubts import TOO_FEW, doubts_in, warning_of
+from jdtfl.engine.grid import VARIANT, Point
+from jdtfl.engine.identity import digest_of
+from jdtfl.settings import Settings
+from jdtfl.settings.schema import DRAWING
+
+Row = Mapping[str, Any]
+
+# The axes that choose how a cell is served.
+COMPARED_AXES = ("scheme", "solver", "start", "timing", VARIANT)
+COMMON = "common"
+# A mean over fewer cells is not shown.
+LEAST_COMMON = 30
+UNPAIRED = ("cost", "energy_j", "latency_s", "objective")
+
+_NEARLY_ALL = 0.99
+
+
+def comparisons_of(points: Sequence[Point], ids: Sequence[str]) -> dict[str, list[str]]:
+    """The ids of the points in each comparison, by its own id. Empty if no two are compared."""
+    groups: dict[Any, set[str]] = collections.defaultdict(set)
+    for point, point_id in zip(points, ids, strict=True):
+        place = tuple(v for axis, v in point.coordinates.items() if axis not in COMPARED_AXES)
+        cells = tuple(getattr(point.settings, n) for n in (*DRAWING, "selected", "precision"))
+        groups[place, cells].add(point_id)
+    if all(len(group) == 1 for group in groups.values()):
+        return {}
+    return {digest_of([COMMON, members]): members for members in map(sorted, groups.values())}
+
+
+def deciding(members: Mapping[str, Settings]) -> list[str]:
+    """The points that must serve a cell for it to be common. `random` fails cells by chance."""
+    return [point for point, own in members.items() if own.scheme != "random"] or list(members)
+
+
+def hide_flattered(rows: Sequence[dict[str, Any]]) -> None:
+    """Among one comparison's rows, mark the means of `random` as too few if they seem to win.
+
+    It also fails hard cells more often than easy ones. If it costs the most all the same, its rank
+    is right. If not, only its paired differences say how it ranks.
+    """
+    cells = max(row[COMMON] for row in rows)
+    hidden = dict.fromkeys((f"{name}_{COMMON}" for name in UNPAIRED), TOO_FEW)
+    for total in ("cost_common_mean", "objective_common_mean"):
+        most = max(row[total] for row in rows if row[COMMON] == cells)
+        for row in rows:
+            if row[COMMON] < _NEARLY_ALL * cells and row[total] < most:
+                row["warning"] = warning_of({**doubts_in(row), **hidden})
+
+
+def is_common(measure: str) -> bool:
+    return measure.endswith(f"_{COMMON}")
+
+
+def compared(measure: str, row: Row) -> str:
+    """The measure over the common cells, if the table has that."""
+    return f"{measure}_{COMMON}" if f"{measure}_{COMMON}_mean" in row else measure
+
+
+def lacks_common_cells(manifest: Row) -> bool:
+    """Whether schemes or solvers stand side by side in a folder that has no comparisons."""
+    varied = (len(manifest["axes"].get(axis, ())) > 1 for axis in COMPARED_AXES)
+    return manifest["kind"] == "cost" and any(varied) and "comparisons" not in manifest

@@ -1,0 +1,105 @@
+"""A cost grid's points as the device gets them, and the ids of their work."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jdtfl.cost import chunks, kernel, stages
+from jdtfl.cost.extremes import Leap, leaps_of
+from jdtfl.cost.sampling import sampler_of
+from jdtfl.engine import devices
+from jdtfl.engine.grid import Grid, Point
+from jdtfl.engine.identity import code_digest, work_id
+from jdtfl.faults import cost_faults
+from jdtfl.game.cell import draws_coupling
+from jdtfl.game.schemes import check_cost_settings, solver_in_use
+from jdtfl.numerics.platforms import accelerated
+from jdtfl.numerics.precision import precision_scope
+from jdtfl.numerics.streams import words_of
+from jdtfl.settings.plain import has_plugins
+
+# Solving this many padding clients takes a fair part of one compilation's time.
+_PADDING_WORTH_A_COMPILATION = {"closed_form": 1e7, "dinkelbach": 5e6, "optimal": 3e5, "dense": 0}
+
+
+class Prepared(NamedTuple):
+    """A checked point."""
+
+    id: str
+    structure: kernel.Structure
+    arguments: kernel.Arguments
+    solver: str  # the slowest
+    clients: int  # of its kernel
+    precision: str
+    plays: dict[str, stages.Stage]  # on a CPU
+    leaps: dict[str, Leap]
+
+
+def padded_sizes(points: list[Point]) -> list[int | None]:
+    """The N of the kernel that each point could share with others."""
+    sizes = [{s.selected for s in (p.settings, p.baseline) if s} for p in points]
+    if not accelerated():
+        every = set().union(*sizes)
+        return [max(every) if len(every) > 1 else None] * len(points)
+    shared = chunks.shared_sizes(max(own) for own in sizes if len(own) == 1)
+    return [shared.get(max(own)) if len(own) == 1 else None for own in sizes]
+
+
+def prepare_point(
+    grid: Grid,
+    codes: dict[kernel.Structure, str],
+    point: Point,
+    largest: int | None,
+    may_be_broad: bool = True,
+) -> Prepared:
+    """Check a point and name its work.
+
+    Args:
+        grid: The grid that it is from.
+        codes: The digests of the users' parts that have been traced so far, which this adds to.
+        point: The point.
+        largest: The N of a larger kernel, which a short sweep over N shares.
+        may_be_broad: Whether rare sampling may choose its broad mixture.
+    """
+    settings, baseline = point.settings, point.baseline
+    involved = [settings, baseline] if baseline else [settings]
+    for each in involved:
+        check_cost_settings(each)
+    if settings.solver != "optimal":
+        check_cost_settings(settings.replace(scheme="proposed"))  # every scheme's partner
+    plugged = has_plugins(*involved)
+    solvers = (solver_in_use(each, draws_coupling(each)) for each in involved)
+    solver = min(solvers, key=_PADDING_WORTH_A_COMPILATION.__getitem__)
+    padding = grid.trials * ((largest or 0) - settings.selected)
+    padded_to = largest if padding <= _PADDING_WORTH_A_COMPILATION[solver] and not plugged else None
+    structure, quantities = kernel.structure_of(settings, baseline, padded_to)
+    selected = np.array([involved[0].selected, involved[-1].selected], np.int32)
+    sampler, table = sampler_of(
+        grid.sampling, settings, vars(involved[-1]), grid.channels, may_be_broad
+    )
+    structure = structure._replace(sampler=sampler)
+    arguments = kernel.Arguments(words_of(grid.seed), quantities, selected, table)
+    if plugged and structure not in codes:
+        trial = functools.partial(kernel.play_trial, structure)
+        with precision_scope(settings.precision):
+            like = devices.unplaced(arguments), words_of(0), np.int32(0)
+            codes[structure] = code_digest(trial, *like)
+    structure = structure._replace(code=codes.get(structure))
+    more: dict[str, Any] = {
+        "sampling": grid.sampling != "random" and grid.sampling,
+        "broad": sampler.broad,
+        "channels": grid.channels and grid.channels.identity,
+        "corrected": cost_faults(*map(vars, involved)),
+    }
+    more = {name: value for name, value in more.items() if value}
+    return Prepared(
+        work_id("cost", grid.seed, settings, baseline, code=structure.code, **more),
+        structure,
+        arguments,
+        solver,
+        padded_to or int(selected.max()),
+        settings.precision,
+        {} if accelerated() else stages.plays_of(point, padded_to, structure, table, grid.channels),
+        leaps_of(settings, baseline, grid.channels),
+    )

@@ -5,6 +5,7 @@ links it is the law that they are drawn from. Exits with 1 if an interval
 without a warning covers less than 93%.
 """
 
+import logging
 import multiprocessing
 import sys
 import tempfile
@@ -177,6 +178,7 @@ def cost_coverage(name, case):
 
 def pool_coverage(name, links, settings):
     """Each repeat has a pool of its own. One that is faded later is drawn without fading."""
+    logging.getLogger("jdtfl").setLevel(logging.ERROR)
     settings, rng = {"solver": "closed_form", **settings}, np.random.default_rng(0)
     law, usual = Repeats("random", settings), jdtfl.Settings()
     truth, rows = law.row(law.tallies(0, 2**24)), []

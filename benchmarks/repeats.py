@@ -37,7 +37,7 @@ class Repeats:
         for pair in itertools.pairwise(repeat * APART + size for size in (0, *sizes)):
             units = [Unit(work, *pair) for work in (point, *self._comparisons)]
             own, *compared = self.task.compute(units, None)
-            found.append(own | {"common": each[point] for each in compared})
+            found.append(own | {"common": compared[0][point]} if compared else own)
         return found
 
     def row(self, tallies):

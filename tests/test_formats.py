@@ -34,8 +34,12 @@ def test_a_cost_grid_opens_and_resumes(version, monkeypatch):
     stored = next(t for t in trials if t["point"] == results["point"][1] and t["cost"])
     assert results.trial(1, stored["trial"])[1].cost == pytest.approx(stored["cost"], rel=1e-5)
     assert all(path.exists() for path in results.plot())
-    monkeypatch.setattr(CostTask, "compute", None)
+    computed, compute = [], CostTask.compute
+    monkeypatch.setattr(
+        CostTask, "compute", lambda t, u, at: computed.extend(u) or compute(t, u, at)
+    )
     resumed = sweep(trials=50, raw=True, axes={"scheme": ["proposed", "oma"]})
+    assert [unit.point for unit in computed] == list(resumed.manifest["comparisons"])
     assert resumed["cost_mean"].tolist() == results["cost_mean"].tolist()
 
 

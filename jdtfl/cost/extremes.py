@@ -25,7 +25,7 @@ def _may_all_rush(settings: Settings, scheme: object, channels: Channels | None)
     medians = channels.medians if channels else {}
     decay = medians.get("distance_m", median_m) ** -values["path_loss_exponent"]
     gain = medians.get("gain", gain_at_1m_of(values["carrier_hz"]) * decay)
-    # Not `rates.noise_w`, which would call the device for each point of a grid.
+    # Not through `rates`, which would call the device for each point of a grid.
     band_hz = settings.bandwidth_hz / settings.subchannels
     noise_w = 10 ** (settings.noise_dbm_per_hz / 10 - 3) * band_hz
     bits_per_s = band_hz * math.log2(1 + settings.power_min_w * gain / noise_w)

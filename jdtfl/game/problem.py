@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 from jdtfl.game.cell import CellArrays
 from jdtfl.numerics.batching import sums_before
 from jdtfl.numerics.matrices import times
-from jdtfl.radio.rates import noise_w, upload_time_s
+from jdtfl.radio.rates import noise_powers_per_w, upload_time_s
 from jdtfl.settings import Settings
 from jdtfl.settings.spec import ROUNDING
 
@@ -204,7 +204,7 @@ def problem_of(cell: CellArrays, settings: Settings, access: Access, twin: bool)
     if access == "oma":
         parts = jnp.maximum(cell.selected.sum(dtype=band_hz.dtype), 1)
     band_hz = band_hz / parts
-    per_noise = 1 / noise_w(settings.noise_dbm_per_hz, band_hz)
+    per_noise = noise_powers_per_w(settings.noise_dbm_per_hz, band_hz)
     # Not `cell.limit`: a shared value is cheaper as a scalar.
     own_cycles, own_bits = cell.cycles_per_sample, cell.model_bits
     per_sample = (settings.cycles_per_sample if own_cycles is None else own_cycles) / GIGA

@@ -41,7 +41,6 @@ class Decision(NamedTuple):
     fell_back: Any = False
     iterations: Any = 0
     gap_j: Any = float("inf")
-    tangent: Scalar | None = None  # zero, with the derivative of the least objective
     band_share: Float[Array, "N"] | None = None  # under FDMA; None for equal shares
     end_s: Scalar | None = None  # what None for the frequencies meets, if not the deadline
 

@@ -13,7 +13,6 @@ from jdtfl.game.result import PER_CLIENT_RESULTS, Allocation, Decision
 from jdtfl.game.schemes import scheme_of
 from jdtfl.game.support import checking_subchannels, note_other_solver, note_unused
 from jdtfl.numerics.batching import max_clients
-from jdtfl.numerics.derivatives import nan_tangent
 from jdtfl.numerics.paths import tuned_for_cells
 from jdtfl.numerics.precision import cast
 from jdtfl.numerics.retracing import Trace, jit_with_parts
@@ -30,18 +29,7 @@ def play(ordered: CellArrays, settings: Settings, memory: Memory | None = None) 
     settings = cast(settings, ordered.gain.dtype)
     scheme = scheme_of(settings)
     decision = scheme(ordered, settings, memory)
-    problem = problem_of(ordered, settings, scheme.access, scheme.twin)
-    if decision.tangent is None:
-        return settle(problem, decision)
-    outcome = settle(*jax.lax.stop_gradient((problem, decision)))
-    unknown = nan_tangent(decision.tangent)
-    # The solver gives the derivative of what it minimised, under weights that are held still.
-    slope = decision.tangent * (1 if problem.timed else problem.energy_weight)
-    return outcome._replace(
-        objective=problem.objective(outcome.energy_j, outcome.latency_s) + slope,
-        energy_j=outcome.energy_j + (unknown if problem.timed else decision.tangent),
-        **{name: getattr(outcome, name) + unknown for name in (*PER_CLIENT_RESULTS, "latency_s")},
-    )
+    return settle(problem_of(ordered, settings, scheme.access, scheme.twin), decision)
 
 
 @jax.jit

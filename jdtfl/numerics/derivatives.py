@@ -11,12 +11,27 @@ Result = TypeVar("Result")
 
 
 @jax.custom_jvp
-def nan_tangent(zero: Array) -> Array:
-    """Marks what has no derivative here, which would otherwise pass for a derivative of zero."""
-    return zero
+def with_slope_of(smooth: Array, value: Array) -> Array:
+    """`value`, with the derivative of `smooth`, from which it differs only by a tolerance."""
+    return value + 0 * jnp.nan_to_num(smooth)
 
 
-nan_tangent.defjvps(lambda tangent, *_: tangent * jnp.nan)
+with_slope_of.defjvps(lambda tangent, *_: tangent, None)
+
+
+def differentiable_if(condition: Array, tree: Result) -> Result:
+    """`tree`, whose derivatives are zero unless `condition` holds.
+
+    What is computed from it may then have slopes that are not finite. None reaches a gradient, not
+    even as 0 × NaN.
+    """
+
+    def masked(leaf: Array) -> Array:
+        if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+            return leaf
+        return jnp.where(condition, leaf, jax.lax.stop_gradient(leaf))
+
+    return jax.tree.map(masked, tree)
 
 
 @jax.custom_jvp

@@ -20,8 +20,9 @@ _MIN_NATS = 1e-18
 _FAINT_NATS = 1e-9
 
 
-def noise_w(noise_dbm_per_hz: ArrayLike, band_hz: ArrayLike) -> Array:
-    return jnp.exp((noise_dbm_per_hz - 30) * (math.log(10) / 10)) * band_hz
+def noise_powers_per_w(noise_dbm_per_hz: ArrayLike, band_hz: ArrayLike) -> Array:
+    """One over the noise power. Dividing by that would square it in the slope, and underflow."""
+    return jnp.exp((30 - noise_dbm_per_hz) * (math.log(10) / 10)) / band_hz
 
 
 @jax.custom_jvp

@@ -10,14 +10,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jdtfl
-from jdtfl.cost import chunks, programs
+from jdtfl.cost import chunks, kernel, programs
 from jdtfl.cost.kind import COST
-from jdtfl.cost.sums import HITS
+from jdtfl.cost.sums import HITS, measures_of
 from jdtfl.engine import devices
 from jdtfl.engine.plan import cover
 from jdtfl.engine.task import Site
 from jdtfl.grids.jobs import prepare
 from jdtfl.grids.sources import load_grids
+from jdtfl.grids.tables import new_tracks
 from tests.cost.test_sweep import assert_same_summary
 from tests.helpers import draw_cells, solve_batch, sweep
 
@@ -46,10 +47,11 @@ def test_fig_9_wastes_at_most_a_quarter(tune_for, monkeypatch, trials, sharing):
     computed = []
 
     def recording(function, structure, block, arguments, *_):
-        computed.append(
-            sharing * block * structure.settings.unflatten(arguments.quantities)[0].selected
-        )
-        sample = [np.zeros((1, len(structure.measures), 1))] * 4
+        if function is kernel.play_block:
+            clients = structure.settings.unflatten(arguments.quantities)[0].selected
+            computed.append(sharing * block * clients)
+            return lambda *_: ({"own": {"feasible": True}}, None)
+        sample = [np.zeros((1, len(measures_of(False, False)), 1))] * 4
         return lambda *_: [(np.zeros((1, len(HITS), 1), int), sample)]
 
     tune_for("gpu")
@@ -58,8 +60,9 @@ def test_fig_9_wastes_at_most_a_quarter(tune_for, monkeypatch, trials, sharing):
     for grid in load_grids("fig9", {}, {"trials": trials})[1]:
         computed.clear()
         job = prepare(grid)
-        for point in job.task.ids:
-            job.task.compute(units_of(point, trials), Site(Path(), threading.Event()))
+        missing = [iter(units_of(work, trials)) for work in new_tracks(job.manifest)]
+        for units in job.task.batches(missing, 2):
+            job.task.compute(units, Site(Path(), threading.Event()))
         needed = trials * sum(point.settings.selected for point in job.points)
         assert needed <= sum(computed) <= 1.25 * needed
         assert len(computed) <= 32 * len(job.points)

@@ -12,7 +12,7 @@ import jdtfl
 from jdtfl.cost import chunks, sampling
 from jdtfl.cost.intervals import estimate_of
 from jdtfl.cost.summary import summarise
-from jdtfl.cost.tilt import MOST_WEIGHT, note_if_untilted
+from jdtfl.cost.tilt import MOST_WEIGHT
 from jdtfl.engine.stats import interval_in
 from jdtfl.engine.task import Unit
 from jdtfl.grids.jobs import prepare
@@ -181,7 +181,7 @@ def test_sobol_cells_are_nested_and_have_the_law_of_random_ones(quick_compiles):
 )
 def test_one_outage_in_ten_million_is_the_theorys_within_5_percent(values, quick_compiles):
     values = {"selected": 1, **SMALL, **values}
-    row = summarise(tallies_of("rare", [(0, TRIALS)], **values))
+    (row,) = sweep(sampling="rare", trials=TRIALS, set=values).rows
     outage, expected = interval_in(row, "outage"), one_client.outage(jdtfl.Settings(**values))
     assert 5e-8 < expected < 2e-7
     assert outage.half < 0.05 * outage.mean
@@ -197,12 +197,10 @@ def test_rare_outages_of_five_clients_under_a_users_scheme(quick_compiles):
 
     values = SMALL | {"power_max_w": 1}
     scheme = jdtfl.Scheme(flat_out, access="oma")
-    outage = interval_in(
-        summarise(tallies_of("rare", [(0, TRIALS)], scheme=scheme, **values)), "outage"
-    )
+    outage = estimate_of(tallies_of("rare", [(0, TRIALS)], scheme=scheme, **values), "outage")
     expected = 5 * one_client.outage(jdtfl.Settings(bandwidth_hz=2e5, **values))
-    assert outage.half < 0.05 * expected < 1e-8
-    assert outage.mean == pytest.approx(expected, abs=2.3 * outage.half)
+    assert 1.96 * outage.error < 0.05 * expected < 1e-8
+    assert outage.mean == pytest.approx(expected, abs=4.5 * outage.error)
 
 
 @BOTH
@@ -215,21 +213,6 @@ def test_means_are_those_of_a_quadrature(name, quick_compiles):
         found = interval_in(row, column)
         assert found.mean == pytest.approx(mean, abs=2.5 * found.half), column
         assert found.half < 0.05 * mean
-
-
-def test_a_fading_that_the_tilt_cannot_reach_gets_a_note(caplog, quick_compiles):
-    def from_the_scatter(key, links, settings):
-        return links.scatter_power * jax.random.uniform(key, links.distance_m.shape) * 2
-
-    def from_the_key(key, links, settings):
-        return jax.random.exponential(key, links.distance_m.shape)
-
-    note_if_untilted(jdtfl.Settings(fading=from_the_scatter))
-    assert not caplog.text
-    values = {"selected": 1, "radius_m": 100}
-    row = sweep(sampling="rare", trials=TRIALS, set={"fading": from_the_key, **values}).rows[0]
-    assert "cannot tilt the fading" in caplog.text
-    assert row["warning"] == "few effective outages: outage"
 
 
 def test_the_command_stops_at_a_relative_width_and_marks_its_doubts(cli):

@@ -16,7 +16,7 @@ AXES = {"model_bits": [5e5, 1e6, 2e6, 4e6], "scheme": ["proposed", "no_twin", "o
 
 
 def all_units(task, trials=5000):
-    return [Unit(point, 0, trials) for point in task.ids]
+    return [Unit(work, 0, trials) for work in (*task.ids, *task.provenance["comparisons"])]
 
 
 def test_cells_are_drawn_once_and_each_play_is_made_once(monkeypatch):
@@ -30,8 +30,8 @@ def test_cells_are_drawn_once_and_each_play_is_made_once(monkeypatch):
     monkeypatch.setattr(programs, "executable", counted)
     task = prepare(grid_of({"set": FAST, "axes": AXES, "baseline": {"model_bits": 3e6}})).task
     task.compute(all_units(task), None)
-    # Each scheme has one baseline.
-    assert calls == {"draw_blocks": 1, "play_blocks": 12 + 3, "tally_blocks": 12}
+    # Each scheme has one baseline, and each point is tallied on its own and on the common cells.
+    assert calls == {"draw_blocks": 1, "play_blocks": 12 + 3, "tally_blocks": 2 * 12}
 
 
 def test_a_points_result_has_the_same_bits_in_any_company():
@@ -64,7 +64,7 @@ def test_shared_work_gives_what_a_point_gives_alone(values, axis, baseline, quic
     together = sweep(out="together", trials=3000, set=values, axes=axis, baseline=baseline).rows[-1]
     last = {name: values[-1] for name, values in axis.items()}
     (alone,) = sweep(out="alone", trials=3000, set=values | last, baseline=baseline).rows
-    for text in ("point", "stop_reason", "warning"):
+    for text in ("point", "solver_used", "stop_reason", "warning"):
         assert alone.pop(text) == together[text]
     assert alone == pytest.approx({name: together[name] for name in alone}, rel=2e-5, abs=1e-6)
 

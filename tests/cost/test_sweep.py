@@ -30,7 +30,7 @@ def cells_of(settings, start, stop, seed=0):
 
 def assert_same_summary(one, other):
     assert len(one.rows) == len(other.rows)
-    for name in one.keys() - {"point", "stop_reason", "scheme", "warning"}:
+    for name in one.keys() - {"point", "stop_reason", "scheme", "solver_used", "warning"}:
         np.testing.assert_allclose(one[name], other[name], rtol=2e-5, atol=2e-6, err_msg=name)
 
 

@@ -171,17 +171,26 @@ def test_gradients_match_finite_differences(x64, values, coupled):
         )
 
 
-def test_infeasible_cells_do_not_spoil_a_batchs_gradient_and_other_fields_have_none():
+def test_infeasible_cells_do_not_spoil_a_batchs_gradient():
     cells = draw_cells(64, OPTIMAL)
     assert not solve_batch(cells, OPTIMAL).feasible.all()
 
-    def slope(field, solver="optimal"):
-        settings = Settings(solver=solver)
-        return float(
-            jax.grad(
-                lambda b: getattr(solve_batch(cells, settings.replace(bandwidth_hz=b)), field).sum()
-            )(1e6)
-        )
+    def slope(solver):
+        def energy_j(bandwidth_hz):
+            settings = Settings(solver=solver, bandwidth_hz=bandwidth_hz)
+            return solve_batch(cells, settings).energy_j.sum()
 
-    assert slope("energy_j") == pytest.approx(slope("energy_j", "closed_form"), rel=0.1)
-    assert np.isnan(slope("latency_s"))
+        return float(jax.grad(energy_j)(1e6))
+
+    assert slope("optimal") == pytest.approx(slope("closed_form"), rel=0.1)
+
+
+def test_without_a_weight_on_energy_the_cheapest_of_the_fastest_is_taken():
+    cell = {"gain": [1e-12, 3e-11, 5e-14, 4e-12], "samples": [800, 1200, 1500, 900]}
+    settings = OPTIMAL.replace(energy_weight=0, latency_weight=1)
+    found = jdtfl.solve(Cell(**cell), settings)
+    fastest_s = ipopt.optimum(cell, settings).latency_s
+    assert 0 <= found.latency_s - fastest_s * (1 - 1e-6) <= found.gap_j + 2e-6 < 3e-4 * fastest_s
+    as_fast = ipopt.optimum(cell, OPTIMAL.replace(deadline_s=float(found.latency_s)))
+    assert float(found.energy_j) == pytest.approx(as_fast.energy_j, rel=1e-3)
+    assert float(found.energy_j) == pytest.approx(189.1, rel=2e-3)

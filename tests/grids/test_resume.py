@@ -324,7 +324,7 @@ def test_three_devices_give_one_devices_summary():
     )
     results = jdtfl.load("out")
     assert results.manifest["device"].startswith("3 × cpu")
-    for name in results.keys() - {"point", "stop_reason", "warning"}:
+    for name in results.keys() - {"point", "solver_used", "stop_reason", "warning"}:
         np.testing.assert_allclose(results[name], expected[name], rtol=1e-6, err_msg=name)
     np.testing.assert_allclose(
         *(r.raw().to_table()["cost"].to_numpy() for r in (results, expected)), rtol=1e-5

@@ -95,7 +95,6 @@ def test_the_simulator_works_out_a_schemes_cost_itself(access):
             cell.freq_max_hz / 4,
             cell.twin_max_ratio,
             gap_j=0,
-            tangent=-1.0,
         )
 
     allocation = judged(boasting, access=access)

@@ -11,10 +11,10 @@ from jdtfl.game.optimal.certificate import certify
 from jdtfl.game.optimal.iterate import Constraints, Iterate, uplink_of
 from jdtfl.game.optimal.newton import linearise
 from jdtfl.game.optimal.packing import packed, unpacked
-from jdtfl.game.optimal.program import Limits, PerCell, PerClient, Program, program_of
+from jdtfl.game.optimal.program import Limits, PerCell, Program, program_of
 from jdtfl.game.optimal.start import first_iterate, per_cell
 from jdtfl.game.result import Status, first_cause
-from jdtfl.numerics.batching import max_clients, sum_clients
+from jdtfl.numerics.batching import max_clients, spread, sum_clients
 from jdtfl.numerics.iteration import Iteration, Keep, until_settled
 
 MAX_ITERATIONS = 100
@@ -26,11 +26,12 @@ TOLERANCES = {"float32": (1e-4, 5e-4), "float64": (1e-9, 1e-7)}
 # To leave such a cell out would lower a mean, since it is among the costliest.
 _MOST_ROUNDING = 40
 _TO_BOUNDARY = 0.99
+# For a derivative the products go this much lower. In float32, far lower ones would spoil it.
+_SHARPENING_STEPS, _SHARPER = 6, 0.1
 
 
 class Solution(NamedTuple):
     iterate: Iterate
-    gradient_x: PerClient
     gap: PerCell
     iterations: Int[Array, "*batch"]
     status: Int[Array, "*batch"]
@@ -63,6 +64,51 @@ def _mean_product(slack: Constraints, price: Constraints) -> PerCell:
     return _over_constraints(jnp.add, sum_clients, jax.tree.map(jnp.multiply, slack, price)) / count
 
 
+def _least_product(objective: PerCell, iterate: Iterate) -> PerCell:
+    """Pushing the products far below what the tolerance needs only spoils the conditioning."""
+    aim = objective.dtype.type(TOLERANCES[objective.dtype.name][0])
+    return aim * objective / (70 * len(iterate.slack.deadline))
+
+
+def _stepped(
+    iterate: Iterate, direction: Any, target: PerCell, moving: Array, keep: Keep
+) -> tuple[Iterate, PerCell]:
+    """One step towards products of `target`, and the share of its products to aim for next."""
+    slack, price, _ = iterate
+    steps = direction(jax.tree.map(lambda s: per_cell(target, s), slack), keep)
+    primal, dual = _longest_step(slack, steps.slack), _longest_step(price, steps.price)
+    primal, dual = jnp.where(moving, primal, 0), jnp.where(moving, dual, 0)
+    later = Iterate(
+        _moved(slack, steps.slack, primal),
+        _moved(price, steps.price, dual),
+        _moved(iterate.start_s, steps.start_s, primal),
+    )
+    # A short step means that the iterate is off the central path: aim lower more gently.
+    return later, jnp.clip((1 - jnp.minimum(primal, dual)) ** 2, 0.05, 0.5)
+
+
+def sharpened(radio: Any, program: Program, solution: Iterate) -> Iterate:
+    """The solution after some more steps, which show which constraints hold with equality.
+
+    A certificate needs less of that than a derivative does.
+    """
+    program, solution = spread((program, solution), solution.start_s.ndim)
+    uplink = uplink_of(program, radio, solution.slack.lower)
+    slopes, _ = linearise(program, radio, solution, uplink)
+    floor = _SHARPER * _least_product(
+        certify(program, solution, uplink, slopes).objective, solution
+    )
+
+    def step(_: Array, state: tuple[Iterate, PerCell]) -> tuple[Iterate, PerCell]:
+        iterate, centring = state
+        uplink = uplink_of(program, radio, iterate.slack.lower)
+        target = jnp.maximum(_mean_product(iterate.slack, iterate.price) * centring, floor)
+        direction = linearise(program, radio, iterate, uplink)[1]
+        return _stepped(iterate, direction, target, target > 0, lambda kept: kept)
+
+    return jax.lax.fori_loop(0, _SHARPENING_STEPS, step, (solution, jnp.full_like(floor, 0.2)))[0]
+
+
 def minimise(radio: Any, common: bool, limits: Limits, wanted: Array) -> Solution:
     """Iterate until every `wanted` cell has a certificate, or is out of iterations."""
     program, dtype = program_of(limits), limits.deadline_s.dtype
@@ -93,30 +139,18 @@ def minimise(radio: Any, common: bool, limits: Limits, wanted: Array) -> Solutio
         moving = going(last) & (status == unsettled)
 
         mean = _mean_product(slack, price)
-        # Pushing the products far below what the tolerance needs only spoils the conditioning.
-        floor = aim * bounds.objective / (70 * len(slack.deadline))
-        target = keep(jnp.maximum(mean * last.centring, floor))
-        steps = direction(jax.tree.map(lambda s: per_cell(target, s), slack), keep)
-        primal, dual = _longest_step(slack, steps.slack), _longest_step(price, steps.price)
-        primal, dual = jnp.where(moving, primal, 0), jnp.where(moving, dual, 0)
-        iterate = Iterate(
-            _moved(slack, steps.slack, primal),
-            _moved(price, steps.price, dual),
-            _moved(iterate.start_s, steps.start_s, primal),
-        )
-        # A short step means that the iterate is off the central path: aim lower more gently.
-        centring = jnp.clip((1 - jnp.minimum(primal, dual)) ** 2, 0.05, 0.5)
+        target = keep(jnp.maximum(mean * last.centring, _least_product(bounds.objective, iterate)))
+        iterate, centring = _stepped(iterate, direction, target, moving, keep)
         gap, end_s = jax.tree.map(
             functools.partial(jnp.where, going(last)),
             (bounds.gap, bounds.end_s),
             (last.gap, last.end_s),
         )
         iterations = last.iterations + moving.astype(jnp.int32)
-        return Solution(iterate, gradient_x, gap, iterations, status, centring, end_s)
+        return Solution(iterate, gap, iterations, status, centring, end_s)
 
     first = Solution(
         first_iterate(program, radio, common),
-        gradient_x=jnp.zeros_like(program.uploading),
         gap=jnp.full_like(program.deadline_s, jnp.inf),
         iterations=jnp.zeros(wanted.shape, jnp.int32),
         status=first_cause((wanted, Status.NOT_CONVERGED)),

@@ -25,6 +25,7 @@ def within_reach(problem: Problem) -> tuple[Problem, Scalar]:
     No optimum ends later than any allocation's objective over the latency's weight. That holds
     for a late allocation too, whose quotient is beyond the deadline anyway.
     """
+    given, problem = problem, jax.lax.stop_gradient(problem)
     clients, weight = problem.clients, problem.latency_weight
     time_price = weight / jnp.maximum(clients.uploading.sum(dtype=weight.dtype), 1)
     cube = time_price / jnp.maximum(2 * problem.energy_weight * problem.energy_coefficient, 1e-30)
@@ -35,7 +36,8 @@ def within_reach(problem: Problem) -> tuple[Problem, Scalar]:
     )
     deadline_s = jnp.fmin(problem.deadline_s, 2 * plain.objective / weight)
     guess_s = jnp.fmin(1.2 * plain.latency_s, 0.95 * deadline_s)
-    return dataclasses.replace(problem, deadline_s=deadline_s), guess_s
+    deadline_s = jnp.where(deadline_s < problem.deadline_s, deadline_s, given.deadline_s)
+    return dataclasses.replace(given, deadline_s=deadline_s), guess_s
 
 
 def _first_shares(program: Program) -> Array:

@@ -14,7 +14,7 @@ from jdtfl.settings import reference
 from tests.helpers import grid_of
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 WITH_DOCTESTS = [
     path.relative_to(ROOT)
     for path in sorted((ROOT / "jdtfl").rglob("*.py"))

@@ -78,6 +78,20 @@ def report_kernel(target, solver, bound=ANY, sampling="random", gains=None):
     report(name, target, tally, arguments, words_of(0), np.int32(CELLS), bound=bound)
 
 
+def report_compared(target, solver):
+    """A compared point is played once, and then tallied on its own cells and on the common ones."""
+    structure, quantities = kernel.structure_of(Settings(solver=solver), None, None)
+    given = (
+        kernel.Arguments(words_of(0), quantities, np.int32([5, 5])),
+        words_of(0),
+        np.int32(CELLS),
+    )
+    play = functools.partial(kernel.play_block, structure, CELLS)
+    report(f"a compared point's play, {solver}", target, play, *given, bound=ANY)
+    tally = functools.partial(kernel.tally_played, structure, CELLS, None)
+    report("one of its tallies", target, tally, given[2], jax.eval_shape(play, *given), bound=ANY)
+
+
 def report_round(target, runs=1, **values):
     """On data of MNIST's shape, or of CIFAR-10's for the CNN."""
     shape = (32, 32, 3) if values.get("model") == "cnn" else (28, 28, 1)
@@ -111,6 +125,7 @@ def solvers():
         for target in GPUS:
             report_vmap(target, solver, bound=bound)
             report_kernel(target, solver, Profile(*map(sum, zip(bound, REDUCTIONS, strict=True))))
+    report_compared(GPUS[0], "dinkelbach")
 
 
 def options():

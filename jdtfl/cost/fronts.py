@@ -11,7 +11,7 @@ from jdtfl.cost.comparisons import compared, is_common
 from jdtfl.engine.folder import Manifest
 from jdtfl.plotting.layout import remove_figures
 from jdtfl.plotting.panel import explain_gaps, plot_intervals
-from jdtfl.plotting.series import Row, Series, column, draw_pages, intervals, pages
+from jdtfl.plotting.series import Row, Series, column, draw_pages, intervals, pages, solvers_in
 from jdtfl.plotting.style import COLUMN_IN, plain_log_y, text
 from jdtfl.settings.schema import WEIGHTS
 
@@ -43,7 +43,10 @@ def _mark_label(manifest: Manifest, row: Row) -> str:
 def _panel(panel: Any, curves: Sequence[Series], weight: str, marks: Sequence[Grid]) -> None:
     for curve in curves:
         along = sorted(curve.rows, key=lambda row: row[weight])
-        _plot(panel, along, curve.label.replace("Proposed", "NOMA"), curve.style)
+        label, style = curve.label.replace("Proposed", "NOMA"), dict(curve.style)
+        if marks and style.pop("gid", None):  # a mark may have another solver than the curves
+            label = ", ".join(filter(None, [label, *solvers_in(along)]))
+        _plot(panel, along, label, style)
     for (manifest, rows), marker in zip(marks, _MARKS, strict=False):
         look = {"color": "black", "marker": marker, "markersize": 9, "linestyle": "none"}
         _plot(panel, rows[:1], _mark_label(manifest, rows[0]), look | {"zorder": 3})

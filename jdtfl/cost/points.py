@@ -15,7 +15,7 @@ from jdtfl.faults import cost_faults
 from jdtfl.game.cell import draws_coupling
 from jdtfl.game.schemes import check_cost_settings, solver_in_use
 from jdtfl.numerics.platforms import accelerated
-from jdtfl.numerics.precision import precision_scope
+from jdtfl.numerics.precision import check_precision, precision_scope
 from jdtfl.numerics.streams import words_of
 from jdtfl.settings.plain import has_plugins
 
@@ -63,6 +63,7 @@ def prepare_point(
         may_be_broad: Whether rare sampling may choose its broad mixture.
     """
     settings, baseline = point.settings, point.baseline
+    check_precision(settings.precision)
     involved = [settings, baseline] if baseline else [settings]
     for each in involved:
         check_cost_settings(each)

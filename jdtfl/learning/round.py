@@ -149,9 +149,7 @@ def run_round(
     ), record
 
 
-def _own_parts(
-    key: PRNGKeyArray, settings: Settings, data: Dataset, channels: Any = None
-) -> Trace | None:
+def _own_parts(key: Any, settings: Settings, data: Dataset, channels: Any = None) -> Trace | None:
     """Trace the whole run, if a user's part is in it."""
     if not has_plugins(settings):
         return None

@@ -95,7 +95,7 @@ def series_of(rows: Sequence[Row], axes: Axes, manifest: Manifest) -> list[Serie
         return [
             c._replace(label=with_solver(c.label, solvers_in(c.rows, manifest))) for c in curves
         ]
-    if manifest["kind"] != "cost" or not solvers:
+    if not solvers or manifest["kind"] != "cost":
         return curves
     return [c._replace(style=c.style | {"gid": SOLVER_MARK + solvers[0]}) for c in curves]
 

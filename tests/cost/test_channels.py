@@ -84,9 +84,9 @@ def test_a_pools_mean_is_that_of_all_its_cells(cli):
         'trials = 40000\n[channels]\nfile = "drive.csv"\ncolumns = { loss = "path_loss_db" }\n'
         '[set]\nsolver = "closed_form"\nradius_m = 100\n[axes]\nselected = [2, 3]'
     )
-    code, _, notes = cli("sweep", "--grid", "grids/my.toml", "--out", "out", "--quiet")
+    code, output, notes = cli("sweep", "--grid", "grids/my.toml", "--out", "out", "--quiet")
     assert code == 0
-    assert "leave out its own sampling error" in notes
+    assert "include the sampling error of this pool" in output
     assert "radius_m cannot affect the results" in notes
     results = jdtfl.load("out")
     for row, size in zip(results.rows, (2, 3), strict=True):

@@ -9,6 +9,7 @@ import pytest
 import jdtfl
 from jdtfl.cost import chunks
 from jdtfl.cost.task import CostTask
+from jdtfl.engine.doubts import doubts_in
 from jdtfl.engine.stats import interval_in
 from jdtfl.grids.display import sheets_of
 from jdtfl.grids.jobs import prepare
@@ -51,7 +52,7 @@ def test_the_scheme_that_fails_most_no_longer_looks_cheaper(values, paired):
     assert oma - proposed == pytest.approx(paired, rel=0.005)
     assert (results["cost_mean"][1] < results["cost_mean"][0]) == bool(values)
     # With slow CPUs, `random` serves only the easiest cells, and its mean would be the lowest.
-    hidden = "too few common cells: cost_common" in results["warning"][2]
+    hidden = doubts_in(results.rows[2]).get("cost_common") == "too few common cells"
     assert hidden == (results["cost_common_mean"][2] < oma) == ("freq_max_hz" in values)
 
 

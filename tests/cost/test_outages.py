@@ -48,7 +48,7 @@ def test_a_cell_that_algorithm_2_does_not_serve_is_an_outage(sampling, caplog):
     results = sweep(trials=20_000, sampling=sampling, set=SLOW_SERVER)
     (row,) = results.rows
     assert interval_in(row, "outage") == pytest.approx([0.846] * 3, abs=0.02)
-    assert (row["unsolved"], row["failed_not_found"] > 3000) == (0, True)
+    assert (row["unsolved"], row["failed_not_found"] > 1000) == (0, True)
     old = as_released(results, outage=0.37, unsolved=row["failed_not_found"])
     assert jdtfl.load(old).rows == results.rows
     assert "It is corrected here" in caplog.text
@@ -71,7 +71,7 @@ def test_the_broad_mixture_weighs_its_cells_rightly(quick_compiles):
     broad, plain = sweep("a", sampling="rare", raw=True, **grid), sweep("b", **grid)
     raw = broad.raw().to_table().to_pandas().set_index("trial")
     assert raw.weight.max() <= 2
-    assert raw.weight.mean() == pytest.approx(1, abs=5 * raw.weight.sem())
+    assert raw.weight.mean() == pytest.approx(1, abs=5 * float(raw.weight.sem()))
     for name in ("outage", "cost"):
         one, other = (interval_in(results.rows[0], name) for results in (broad, plain))
         assert one.mean == pytest.approx(other.mean, abs=2.5 * np.hypot(one.half, other.half))

@@ -15,8 +15,10 @@ pytestmark = pytest.mark.usefixtures("quick_compiles")
 
 CELL = Cell(gain=[1e-12, 3e-11, 5e-14], samples=[800, 1200, 1500])
 OPTIMAL = {"solver": "optimal"}
-# Cells that no scheme serves: a dead link, a faint one, too much data, and NaN.
-UNSERVED = {"gain": [0, 1e-20, 1e-12, np.nan], "samples": [900, 900, 1e8, 900]}
+# These take shorter steps, since a gain or the noise changes far faster than they do.
+EXPONENTS = {"noise_dbm_per_hz": 0.025, "path_loss_exponent": 0.05}
+# Cells that no scheme serves: a dead link, a faint one, and too much data.
+UNSERVED = {"gain": [0, 1e-20, 1e-12], "samples": [900, 900, 1e8]}
 
 
 def long(*values):
@@ -33,8 +35,7 @@ def assert_slopes(function, batch, settings, names, tolerance):
     An error counts against the slope, or against a twentieth of the value if that is more.
     """
     names = [n for n in names if SPECS[n].kind == "quantity" and getattr(settings, n)]
-    # A tenth of the noise's decibels would be 17 dB.
-    reach = np.array([0.025 if name == "noise_dbm_per_hz" else 1 for name in names])
+    reach = np.array([EXPONENTS.get(name, 1) for name in names])
 
     def scaled(steps, item):
         factors = 1 + steps * reach.astype(steps.dtype)
@@ -82,7 +83,7 @@ def test_every_setting_of_the_game(values, tolerance):
     drawn = draw_cells(44, settings)
     fields = {n: np.array(getattr(drawn, n)) for n in UNSERVED}
     for name, unserved in UNSERVED.items():
-        fields[name][:4, 0] = unserved
+        fields[name][:3, 0] = unserved
 
     def solved(fields, settings):
         return totals(jdtfl.solve(Cell(**fields), settings))

@@ -186,11 +186,13 @@ def test_infeasible_cells_do_not_spoil_a_batchs_gradient():
 
 
 def test_without_a_weight_on_energy_the_cheapest_of_the_fastest_is_taken():
-    cell = {"gain": [1e-12, 3e-11, 5e-14, 4e-12], "samples": [800, 1200, 1500, 900]}
+    """Another allocation that is as fast takes 277 J."""
+    drawn = jdtfl.draw(jax.random.key(2), OPTIMAL)
+    cell = {"gain": drawn.gain.tolist(), "samples": drawn.samples.tolist()}
     settings = OPTIMAL.replace(energy_weight=0, latency_weight=1)
     found = jdtfl.solve(Cell(**cell), settings)
     fastest_s = ipopt.optimum(cell, settings).latency_s
     assert 0 <= found.latency_s - fastest_s * (1 - 1e-6) <= found.gap_j + 2e-6 < 3e-4 * fastest_s
     as_fast = ipopt.optimum(cell, OPTIMAL.replace(deadline_s=float(found.latency_s)))
     assert float(found.energy_j) == pytest.approx(as_fast.energy_j, rel=1e-3)
-    assert float(found.energy_j) == pytest.approx(189.1, rel=2e-3)
+    assert float(found.energy_j) == pytest.approx(237.4, rel=2e-3)

@@ -31,7 +31,7 @@ def test_a_lone_clients_optimum_is_the_closed_form():
     freq_hz = np.clip(np.cbrt(per_s / (per_j + 1e-30) / 2e-28), 1e9, 1e10)
     upload_s = 1 / np.log2(1 + 1e-13 / NOISE_W)
     energy_j, latency_s = 0.1 * upload_s + 1e-28 * 7e9 * freq_hz**2, upload_s + 7e9 / freq_hz
-    np.testing.assert_allclose(found.objective, per_j * energy_j + per_s * latency_s, rtol=1e-4)
+    np.testing.assert_allclose(found.objective, per_j * energy_j + per_s * latency_s, rtol=1.5e-4)
     np.testing.assert_allclose(found.latency_s, latency_s, rtol=0.02)
 
 

@@ -125,7 +125,7 @@ def solvers():
         for target in GPUS:
             report_vmap(target, solver, bound=bound)
             report_kernel(target, solver, Profile(*map(sum, zip(bound, REDUCTIONS, strict=True))))
-    report_compared(GPUS[0], "dinkelbach")
+    report_compared("t4", "dinkelbach")
 
 
 def options():

@@ -56,7 +56,14 @@ def test_the_scheme_that_fails_most_no_longer_looks_cheaper(values, paired):
     assert hidden == (results["cost_common_mean"][2] < oma) == ("freq_max_hz" in values)
 
 
-@pytest.mark.parametrize("sampling", ["random", "sobol", "rare"])
+@pytest.mark.parametrize(
+    "sampling",
+    [
+        "random",
+        pytest.param("sobol", marks=pytest.mark.long),
+        pytest.param("rare", marks=pytest.mark.long),
+    ],
+)
 def test_common_means_are_what_numpy_makes_of_the_raw_trials(sampling, quick_compiles):
     grid = {"sampling": sampling, "raw": True, "axes": SCHEMES, "baseline": {"deadline_s": 8}}
     sweep(trials=1013, set={"energy_weight": 2}, **grid)
@@ -77,7 +84,7 @@ def test_variants_and_solvers_are_compared_where_they_have_the_same_cells(quick_
     assert "common" not in sweep("alone", trials=100, axes={"model_bits": [1e6, 2e6]})
 
 
-@pytest.mark.parametrize("sampling", ["random", "rare"])
+@pytest.mark.parametrize("sampling", ["random", pytest.param("rare", marks=pytest.mark.long)])
 def test_an_accelerator_gives_the_same(sampling, tune_for, monkeypatch, quick_compiles):
     def full_power(key, cell, settings):
         return cell.power_max_w, None, cell.twin_max_ratio
@@ -130,9 +137,8 @@ def test_points_that_count_outages_stop_each_on_its_own():
 
 @pytest.mark.long
 def test_several_hosts_give_one_hosts_table():
-    Path("g.toml").write_text(
-        'trials = 300_000\nset = { solver = "closed_form" }\naxes = { scheme = ["proposed", "oma"] }'
-    )
+    grid = 'trials = 300_000\nset.solver = "closed_form"\naxes.scheme = ["proposed", "oma"]'
+    Path("g.toml").write_text(grid)
     finish_on_hosts(2, "sweep", "--grid", "g.toml", "--out", "out")
     assert jdtfl.load("out").rows == jdtfl.run_grid("g.toml", progress=False, figures=False).rows
 

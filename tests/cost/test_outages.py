@@ -66,6 +66,7 @@ def test_outages_from_equal_gains_are_found_and_covered(values, quick_compiles):
     assert high > 3.68 * 2 / 2**20
 
 
+@pytest.mark.long
 def test_the_broad_mixture_weighs_its_cells_rightly(quick_compiles):
     grid = {"trials": 2**16, "set": {"scheme": full_power, "shadowing_db": 4, "selected": 3}}
     broad, plain = sweep("a", sampling="rare", raw=True, **grid), sweep("b", **grid)
@@ -151,6 +152,7 @@ def test_a_pool_widens_the_intervals_alone_and_holds_up_no_stop():
     assert jdtfl.load("out")["cost_low"] == row["cost_mean"]
 
 
+@pytest.mark.long
 def test_training_runs_on_a_pool_allow_for_it_too(quick_compiles):
     grid = {"task": "train", "trials": 3, "set": TOY | {"rounds": 2}, "data": toy_data()}
     results = sweep(**grid, channels=pool_of(24, 0))

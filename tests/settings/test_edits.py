@@ -182,6 +182,7 @@ def test_drawing_again_sees_a_changed_global(values):
     np.testing.assert_allclose(gains(), before / 2, rtol=1e-6)
 
 
+@pytest.mark.long
 def test_simulating_again_sees_a_changed_global():
     def selection(key, candidates, settings):
         return (USERS.share - 0.7) * jnp.arange(settings.clients)

@@ -88,7 +88,8 @@ def _cheapest_of_the_fastest(problem: Problem) -> Decision:
 
     def trip(best: Decision, is_second: Scalar) -> tuple[Decision, None]:
         is_tied = is_second & (problem.energy_weight == 0) & (best.status == int(Status.FEASIBLE))
-        end_s = jnp.minimum(best.end_s * room, problem.deadline_s)  # type: ignore[operator]
+        assert best.end_s is not None
+        end_s = jnp.minimum(best.end_s * room, problem.deadline_s)
         second = {"deadline_s": end_s, "energy_weight": 1, "latency_weight": 0}
         own = {n: jnp.where(is_tied, value, getattr(problem, n)) for n, value in second.items()}
         found = _minimum(dataclasses.replace(problem, **own), is_tied | ~is_second)

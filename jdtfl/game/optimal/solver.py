@@ -90,7 +90,7 @@ def _cheapest_of_the_fastest(problem: Problem) -> Decision:
         is_tied = is_second & (problem.energy_weight == 0) & (best.status == int(Status.FEASIBLE))
         assert best.end_s is not None
         end_s = jnp.minimum(best.end_s * room, problem.deadline_s)
-        second = {"deadline_s": end_s, "energy_weight": 1, "latency_weight": 0}
+        second: dict[str, Any] = {"deadline_s": end_s, "energy_weight": 1, "latency_weight": 0}
         own = {n: jnp.where(is_tied, value, getattr(problem, n)) for n, value in second.items()}
         found = _minimum(dataclasses.replace(problem, **own), is_tied | ~is_second)
         later_s = jax.lax.stop_gradient(problem.latency_weight * (end_s - best.end_s))

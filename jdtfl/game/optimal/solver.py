@@ -91,7 +91,9 @@ def _cheapest_of_the_fastest(problem: Problem) -> Decision:
         assert best.end_s is not None
         end_s = jnp.minimum(best.end_s * room, problem.deadline_s)
         second: dict[str, Any] = {"deadline_s": end_s, "energy_weight": 1, "latency_weight": 0}
-        own = {n: jnp.where(is_tied, value, getattr(problem, n)) for n, value in second.items()}
+        own: Any = {
+            n: jnp.where(is_tied, value, getattr(problem, n)) for n, value in second.items()
+        }
         found = _minimum(dataclasses.replace(problem, **own), is_tied | ~is_second)
         later_s = jax.lax.stop_gradient(problem.latency_weight * (end_s - best.end_s))
         found = found._replace(

@@ -7,6 +7,7 @@ bound. Counts rank two versions of a program, and say nothing of speed.
 from benchmarks.device_profile import GPUS, Profile, compiled_for, gpu_profile  # isort: skip
 
 import functools
+import importlib.util
 import itertools
 import math
 import sys
@@ -41,6 +42,9 @@ broken = []
 
 
 def report(name, target, function, *arguments, bound=ANY, is_round=False):
+    if target not in GPUS and not importlib.util.find_spec("libtpu"):
+        print(f"{name:44}{target:6}not compiled, since libtpu is missing")
+        return None
     began = time.perf_counter()
     compiled = compiled_for(target, function, *arguments)
     line = f"{name:44}{target:6}{time.perf_counter() - began:9.0f}"
@@ -111,7 +115,7 @@ def report_round(target, runs=1, **values):
     name = ", ".join([f"a round of {runs} run{'s' * (runs > 1)}", *map(str, values.values())])
     bound = ANY._replace(waits=MOST_WAITS_A_ROUND + BATTERY_WAITS * ("battery_j" in values))
     compiled = report(name, target, function, *arguments, data, bound=bound, is_round=True)
-    if runs > 1:
+    if runs > 1 and compiled is not None:
         memory = compiled.memory_analysis()
         needed = (memory.temp_size_in_bytes + 2 * memory.output_size_in_bytes) / runs
         allowed = bytes_per_run(trainer, data)

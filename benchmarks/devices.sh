@@ -20,8 +20,9 @@ offline=(unshare -n)
 jaxlib=$(python -c 'from importlib.metadata import version; print(version("jaxlib"))')
 libtpu=$(python -c 'from importlib.metadata import requires
 print(next(r for r in requires("jax") if r.startswith("libtpu")).partition(";")[0])')
-python -m pip install -q --no-deps --target "$compilers" \
-  "jax-cuda13-pjrt==$jaxlib" "jax-cuda13-plugin==$jaxlib" "$libtpu" ||
-  unavailable "the compilers do not install"
+install() { python -m pip install -q --no-deps --target "$compilers" "$@"; }
+install "jax-cuda13-pjrt==$jaxlib" "jax-cuda13-plugin==$jaxlib" ||
+  unavailable "the GPU's compiler does not install"
+install "$libtpu" || echo "Going on without the TPU's compiler, which does not install." >&2
 
 PYTHONPATH="$compilers" TF_CPP_MIN_LOG_LEVEL=3 "${offline[@]}" python -m benchmarks.devices "$@"

@@ -1,6 +1,7 @@
 """Keeping compiled programs between runs, in JAX's persistent cache."""
 
 import contextlib
+import logging
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,6 +19,7 @@ from jdtfl.settings.places import cache_folder
 
 _FOLDER = "jax_compilation_cache_dir"
 _LEAST_S = "jax_persistent_cache_min_compile_time_secs"
+_LOG_LEVEL = "jax_logging_level"
 _JAX_LEAST_S, _OUR_LEAST_S = 1.0, 0.1
 
 
@@ -33,10 +35,7 @@ def our_folder() -> Path | None:
 def _our_options() -> dict[str, Any]:
     """Those that the user has left open."""
     chosen = jax.config.values
-    # JAX 0.8 prints pages of false alarms about the CPU for each program that it reads back.
-    # 0.10 is the next version known not to.
-    noisy = on_cpu() and (0, 8) <= jax.__version_info__ < (0, 10)
-    if noisy or chosen[_FOLDER] is not None or not chosen["jax_enable_compilation_cache"]:
+    if chosen[_FOLDER] is not None or not chosen["jax_enable_compilation_cache"]:
         return {}
     folder = _folder()
     with contextlib.suppress(OSError):
@@ -52,6 +51,34 @@ def _configure(options: dict[str, Any]) -> None:
         jax.config.update(name, value)
     if options:
         compilation_cache.reset_cache()
+
+
+def _set_xla_log_level(level: str) -> None:
+    """JAX's option sets Python's loggers too, and unsetting it leaves XLA's level as it is."""
+    levels = {logger: logger.level for logger in map(logging.getLogger, ("jax", "jaxlib"))}
+    for value in (level, jax.config.values[_LOG_LEVEL]):
+        jax.config.update(_LOG_LEVEL, value)
+    for logger, before in levels.items():
+        logger.setLevel(before)
+
+
+@contextlib.contextmanager
+def _without_false_alarms() -> Iterator[None]:
+    """Keep XLA's log to fatal errors in the versions that fill it, unless the user has set a level.
+
+    For each program that they read back on a CPU with AVX-512, they take two of LLVM's tuning hints
+    for instructions that the CPU lacks, and log pages of errors. The program runs rightly.
+    """
+    is_noisy = on_cpu() and (0, 8) <= jax.__version_info__ < (0, 10, 2)
+    is_default = os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "1"  # as importing JAX leaves it
+    if not (is_noisy and is_default and jax.config.values[_LOG_LEVEL] in (None, "NOTSET")):
+        yield
+        return
+    _set_xla_log_level("CRITICAL")
+    try:
+        yield
+    finally:
+        _set_xla_log_level("WARNING")
 
 
 @contextlib.contextmanager
@@ -87,7 +114,7 @@ def keeping_compilations() -> Iterator[None]:
     before = {name: jax.config.values[name] for name in ours}
     _configure(ours)
     try:
-        with _mending():
+        with _mending(), _without_false_alarms() if ours else contextlib.nullcontext():
             yield
     finally:
         _configure(before)

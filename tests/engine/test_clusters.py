@@ -120,3 +120,14 @@ def test_a_cut_entry_of_the_cache_is_written_anew(configure, caplog, kept_share)
     compile_anew()
     compile_anew()
     assert (caplog.text.count("compiling it anew"), entry.exists()) == (1, True)
+
+
+def test_a_program_is_read_back_without_a_word(configure, capfd, caplog):
+    """JAX 0.10.1 would warn of illegal instructions, on the very CPU that compiled it."""
+    configure({LEAST_S: 0.0})
+    caplog.set_level("DEBUG", "jax")
+    for _ in range(2):
+        with keeping_compilations():
+            assert jax.jit(lambda x: x * 5 + 1)(np.float32(2)) == 11
+    assert "compilation cache hit" in caplog.text
+    assert not capfd.readouterr().err

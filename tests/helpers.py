@@ -24,6 +24,11 @@ solve_batch = jax.jit(jax.vmap(jdtfl.solve, (0, None)))
 _draw_batch = jax.jit(jax.vmap(jdtfl.draw, (0, None)))
 
 
+def long(*case):
+    """A case of a parametrised test that only `pytest -m long` and CI run."""
+    return pytest.param(*case, marks=pytest.mark.long)
+
+
 def draw_cells(count, settings, seed=0):
     return _draw_batch(jax.random.split(jax.random.key(seed), count), settings)
 

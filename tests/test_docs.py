@@ -11,7 +11,7 @@ from jdtfl.engine.files import read_csv
 from jdtfl.paper.claims import CLAIMS
 from jdtfl.paper.evidence import MAIN_CASES
 from jdtfl.settings import reference
-from tests.helpers import grid_of
+from tests.helpers import grid_of, long
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
@@ -58,6 +58,8 @@ def blocks(page, language):
 
 def pages_with(language):
     found = [page for page in PAGES if blocks(page, language)]
+    if language == "python":  # each page of the manual is a whole workflow
+        found = [page if page.parent == ROOT else long(page) for page in found]
     return pytest.mark.parametrize("page", found, ids=lambda page: page.name)
 
 

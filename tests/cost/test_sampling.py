@@ -20,7 +20,7 @@ from jdtfl.numerics.streams import words_of
 from jdtfl.radio import rice
 from tests.cost import one_client
 from tests.cost.test_sweep import assert_same_summary
-from tests.helpers import finish_on_hosts, grid_of, sweep
+from tests.helpers import finish_on_hosts, grid_of, long, sweep
 
 BOTH = pytest.mark.parametrize("name", ["sobol", "rare"])
 SCHEMES = {"scheme": ["proposed", "oma"]}
@@ -66,7 +66,7 @@ def test_a_topped_up_grid_is_what_numpy_makes_of_its_raw_trials(name):
         assert raw.weight.mean() == pytest.approx(1, abs=5 * float(raw.weight.sem()))
 
 
-@BOTH
+@pytest.mark.parametrize("name", [long("sobol"), "rare"])
 def test_an_accelerator_gets_the_cpus_summary(name, tune_for, monkeypatch, quick_compiles):
     grid = {"sampling": name, "trials": 3001, "set": {"selected": 2}}
     expected = sweep("cpu", chunk=100, **grid)
@@ -105,7 +105,9 @@ def test_each_sampling_is_other_work():
         sweep(trials=5000, sampling="Sobol")
 
 
-@pytest.mark.parametrize("values", [{}, {"fading": "rician"}, {"shadowing_db": 4}], ids=str)
+@pytest.mark.parametrize(
+    "values", [{}, long({"fading": "rician"}), long({"shadowing_db": 4})], ids=str
+)
 def test_sobol_is_worth_six_times_the_trials_for_outage(values, quick_compiles):
     outage = estimate_of(tallies_of("sobol", [(0, TRIALS)], **values), "outage")
     assert outage.mean * (1 - outage.mean) / TRIALS > 6 * outage.error**2

@@ -9,7 +9,7 @@ import jdtfl
 from jdtfl import Cell, Settings
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.settings.schema import DRAWING, GAME, SPECS
-from tests.helpers import draw_cells
+from tests.helpers import draw_cells, long
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -19,10 +19,6 @@ OPTIMAL = {"solver": "optimal"}
 EXPONENTS = {"noise_dbm_per_hz": 0.025, "path_loss_exponent": 0.05}
 # Cells that no scheme serves: a dead link, a faint one, and too much data.
 UNSERVED = {"gain": [0, 1e-20, 1e-12], "samples": [900, 900, 1e8]}
-
-
-def long(*values):
-    return pytest.param(*values, marks=pytest.mark.long)
 
 
 def totals(outcome):

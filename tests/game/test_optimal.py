@@ -11,15 +11,11 @@ from jdtfl.game.optimal import interior
 from tests import reference
 from tests.game import ipopt
 from tests.game.hard_cells import compare_with_ipopt, hard_cells, solve_all
-from tests.helpers import draw_cells, solve_batch, sweep
+from tests.helpers import draw_cells, long, solve_batch, sweep
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
 OPTIMAL = Settings(solver="optimal")
-
-
-def long(*case):
-    return pytest.param(*case, marks=pytest.mark.long)
 
 
 @pytest.mark.parametrize(
@@ -29,7 +25,7 @@ def long(*case):
         (24, 8, {"subchannels": 3}, "weights model_bits subchannel"),
         (5, 40, {"scheme": "fdma"}, "weights model_bits coupling"),
         (3, 40, {"scheme": "tdma", "timing": "common"}, "weights"),
-        (9, 24, {}, "coupling"),
+        long(9, 24, {}, "coupling"),
         long(3, 40, {"sic_residual": 1e-3, "timing": "common"}, ""),
         long(1, 24, {}, "weights"),
         long(4, 40, {"scheme": "oma"}, "model_bits coupling"),
@@ -133,7 +129,7 @@ def test_a_cell_that_does_not_converge_is_counted_apart(monkeypatch):
     ("values", "coupled"),
     [
         ({"sic_residual": 0.002, "subchannels": 2, "energy_weight": 3}, False),
-        ({"scheme": "tdma", "timing": "common", "latency_weight": 0.7}, False),
+        long({"scheme": "tdma", "timing": "common", "latency_weight": 0.7}, False),
         ({"scheme": "fdma", "energy_weight": 2, "latency_weight": 6}, True),
         long({"energy_weight": 0.01, "latency_weight": 1}, True),
     ],

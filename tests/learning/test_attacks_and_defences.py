@@ -16,7 +16,7 @@ from jdtfl import Settings
 from jdtfl.learning.attacks import attack_of
 from jdtfl.learning.defences import defend
 from jdtfl.learning.uploads import Server, Uploads
-from tests.helpers import TOY, toy_data
+from tests.helpers import TOY, long, toy_data
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -179,7 +179,7 @@ def sending_huge(key, uploads, poisoned, settings):
     return jnp.full_like(uploads.updates, jnp.array(HUGE)[settings.attack_scale.astype(int)])
 
 
-@pytest.mark.parametrize("defence", ["roni", "class_check", "multi_krum"])
+@pytest.mark.parametrize("defence", ["roni", long("class_check"), long("multi_krum")])
 def test_a_huge_upload_counts_as_if_it_were_not_there(defence):
     """The round screens these for every defence. The rules' own tests have absent uploads."""
     settings = Settings(**TOY, defence=defence, attack=sending_huge, selection="round_robin")

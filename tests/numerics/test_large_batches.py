@@ -12,7 +12,7 @@ import pytest
 import jdtfl
 from jdtfl import Multipliers, Settings, SinrBounds
 from jdtfl.game.convergence import convergence
-from tests.helpers import draw_cells, sweep
+from tests.helpers import draw_cells, long, sweep
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -101,7 +101,7 @@ def test_a_users_scheme_under_a_bare_vmap_and_through_solve_many(cells):
 
 
 @pytest.mark.parametrize(
-    "values", [{"sic_residual": 0.01, "subchannels": 2}, {"scheme": "tdma"}], ids=str
+    "values", [{"sic_residual": 0.01, "subchannels": 2}, long({"scheme": "tdma"})], ids=str
 )
 def test_the_optimum_and_its_gradient(cells, values):
     settings = Settings(solver="optimal", **values)
@@ -159,6 +159,7 @@ class Linear(nn.Module):
         return nn.Dense(self.classes)(jax.vmap(damped)(images.reshape(len(images), -1)))
 
 
+@pytest.mark.long
 def test_simulate(keys):
     rng = np.random.default_rng(0)
     x, y = rng.uniform(size=(48, 5)), np.arange(48) % 2

@@ -15,6 +15,7 @@ from jdtfl import InputError, Settings
 from jdtfl.numerics import gamma, loops, polynomials
 from jdtfl.numerics.paths import on_path, tuned_for_cells
 from tests import reference
+from tests.helpers import long
 from tests.numerics.rough_maths import rough_maths
 
 KEYS = jax.random.split(jax.random.key(0), 4096)
@@ -87,7 +88,7 @@ def test_a_path_gives_the_cpus_and_numpys_answers(path, solver, quick_compiles):
     "values",
     [
         {"scheme": "fdma", "timing": "common"},
-        pytest.param({"subchannels": 2}, marks=pytest.mark.long),
+        long({"subchannels": 2}),
     ],
     ids=str,
 )

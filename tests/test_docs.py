@@ -57,13 +57,15 @@ def blocks(page, language):
 
 
 def pages_with(language):
-    found = [page for page in PAGES if blocks(page, language)]
-    if language == "python":  # each page of the manual is a whole workflow
-        found = [page if page.parent == ROOT else long(page) for page in found]
-    return pytest.mark.parametrize("page", found, ids=lambda page: page.name)
+    return [page for page in PAGES if blocks(page, language)]
 
 
-@pages_with("python")
+@pytest.mark.parametrize(
+    "page",
+    # Each page of the manual is a whole workflow.
+    [page if page.parent == ROOT else long(page) for page in pages_with("python")],
+    ids=lambda page: page.name,
+)
 def test_a_pages_python_runs_in_order(page, toy_mnist, quick_compiles, capsys):
     names = {"__name__": "__main__"}
     for block in blocks(page, "python"):
@@ -73,7 +75,7 @@ def test_a_pages_python_runs_in_order(page, toy_mnist, quick_compiles, capsys):
     assert not re.search(r"\bnan\b", printed)
 
 
-@pages_with("toml")
+@pytest.mark.parametrize("page", pages_with("toml"), ids=lambda page: page.name)
 def test_a_pages_grids_are_valid(page):
     assert all(grid_of(tomllib.loads(block)).points() for block in blocks(page, "toml"))
 

@@ -63,7 +63,7 @@ def _set_xla_log_level(level: str) -> None:
 
 
 @contextlib.contextmanager
-def _without_false_alarms() -> Iterator[None]:
+def _without_cpu_feature_errors() -> Iterator[None]:
     """Keep XLA's log to fatal errors in the versions that fill it, unless the user has set a level.
 
     For each program that they read back on a CPU with AVX-512, they take two of LLVM's tuning hints
@@ -114,7 +114,7 @@ def keeping_compilations() -> Iterator[None]:
     before = {name: jax.config.values[name] for name in ours}
     _configure(ours)
     try:
-        with _mending(), _without_false_alarms() if ours else contextlib.nullcontext():
+        with _mending(), _without_cpu_feature_errors() if ours else contextlib.nullcontext():
             yield
     finally:
         _configure(before)

@@ -14,7 +14,7 @@ from jdtfl.engine.stats import interval_in
 from jdtfl.grids.display import sheets_of
 from jdtfl.grids.jobs import prepare
 from tests.cost.test_sweep import assert_same_summary
-from tests.helpers import FIXTURES, finish_on_hosts, grid_of, sweep
+from tests.helpers import FIXTURES, finish_on_hosts, grid_of, long, sweep
 
 SCHEMES = {"scheme": ["proposed", "oma", "random"]}
 
@@ -60,8 +60,8 @@ def test_the_scheme_that_fails_most_no_longer_looks_cheaper(values, paired):
     "sampling",
     [
         "random",
-        pytest.param("sobol", marks=pytest.mark.long),
-        pytest.param("rare", marks=pytest.mark.long),
+        long("sobol"),
+        long("rare"),
     ],
 )
 def test_common_means_are_what_numpy_makes_of_the_raw_trials(sampling, quick_compiles):
@@ -84,7 +84,7 @@ def test_variants_and_solvers_are_compared_where_they_have_the_same_cells(quick_
     assert "common" not in sweep("alone", trials=100, axes={"model_bits": [1e6, 2e6]})
 
 
-@pytest.mark.parametrize("sampling", ["random", pytest.param("rare", marks=pytest.mark.long)])
+@pytest.mark.parametrize("sampling", ["random", long("rare")])
 def test_an_accelerator_gives_the_same(sampling, tune_for, monkeypatch, quick_compiles):
     def full_power(key, cell, settings):
         return cell.power_max_w, None, cell.twin_max_ratio

@@ -132,7 +132,7 @@ def test_the_table_of_rician_quantiles_is_that_of_a_quadrature(rician_k):
     "baseline",
     [
         {"deadline_s": 12},
-        pytest.param({"rician_k": 0.5, "shadowing_db": 1}, marks=pytest.mark.long),
+        long({"rician_k": 0.5, "shadowing_db": 1}),
     ],
     ids=["the same channel", "another channel"],
 )

@@ -16,7 +16,7 @@ from jdtfl.game.result import Decision
 from jdtfl.settings.parts import Plugin
 from jdtfl.settings.places import shipped
 from tests import reference
-from tests.helpers import TOY, sweep, toy_data
+from tests.helpers import TOY, long, sweep, toy_data
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -48,7 +48,7 @@ def test_an_example_of_a_sweep_runs(example):
 
 @pytest.mark.parametrize(
     "group",
-    [TOGETHER[0], pytest.param(TOGETHER[1], marks=pytest.mark.long)],
+    [TOGETHER[0], long(TOGETHER[1])],
     ids=["plain", "stateful"],
 )
 def test_the_examples_of_training_run_with_all_their_parts_at_once(group, toy_mnist, monkeypatch):

@@ -15,19 +15,25 @@ DATA = load_data("custom", toy_data())
 worlds = jax.jit(jax.vmap(make_world, (0, None, None)))
 
 
-def label_counts(seeds, **values):
+def with_labels(labels):
+    """The toy images, and so the same compiled programs where the classes are as many."""
+    images, _, test_images, test_labels = toy_data()
+    return load_data("custom", (images, labels, test_images, test_labels % (max(labels) + 1)))
+
+
+def label_counts(seeds, data=DATA, **values):
     """(seeds, clients, classes), once each partition has been checked."""
     settings = Settings(**TOY | values)
-    made = jax.device_get(worlds(jax.random.split(jax.random.key(0), seeds), settings, DATA))
+    made = jax.device_get(worlds(jax.random.split(jax.random.key(0), seeds), settings, data))
     counts = []
     for order, first, sizes, validation, shortfall in zip(*made.partition, strict=True):
         held = [order[a : a + n] for a, n in zip(first, sizes, strict=True)]
         used = np.concatenate([*held, validation])
         assert shortfall == 0
-        assert len(set(used)) == len(used) == sizes.sum() + 200
+        assert len(set(used)) == len(used) == sizes.sum() + settings.validation_samples
         assert used.max() < len(DATA.train_labels)
-        assert settings.samples_min <= sizes.min() < sizes.max() <= settings.samples_max
-        counts.append([np.bincount(DATA.train_labels[own], minlength=10) for own in held])
+        assert settings.samples_min <= sizes.min() <= sizes.max() <= settings.samples_max
+        counts.append([np.bincount(data.train_labels[own], minlength=10) for own in held])
     return np.array(counts)
 
 
@@ -55,6 +61,35 @@ def test_dirichlet_fills_every_client_when_classes_run_out():
         5, partition="dirichlet", dirichlet_alpha=1e-9, clients=4, samples_min=300, samples_max=450
     )
     assert counts.sum(2).min() >= 300
+
+
+def test_dirichlet_draws_around_the_datas_own_shares_whatever_a_clients_number():
+    data = with_labels((np.arange(2000) % 10 == 0).astype(int))
+    values = {"partition": "dirichlet", "clients": 10, "samples_min": 150, "samples_max": 150}
+    alike = label_counts(300, data, dirichlet_alpha=1e6, **values)[..., 1] / 150
+    np.testing.assert_allclose(alike, 0.1, atol=0.02)
+    # Here the positives often run out. The standard error of a client's mean share is 0.009.
+    skewed = label_counts(300, data, dirichlet_alpha=0.5, **values)[..., 1] / 150
+    assert skewed.std() > 0.1
+    np.testing.assert_allclose(skewed.mean(0), skewed.mean(), atol=0.045)
+
+
+def test_non_iid_passes_over_classes_that_are_too_rare():
+    data = with_labels(np.repeat(range(10), [900, 700, 379, *[3] * 7]))
+    counts = label_counts(5, data, partition="non_iid", labels_per_client=1, clients=10)
+    assert ((counts > 0).sum(2) == 1).all()
+    assert ((counts > 0).sum(1)[:, :3] >= 2).all()
+
+
+@pytest.mark.parametrize("labels", [1, 2])
+def test_non_iid_can_deal_out_every_sample(labels):
+    """As in MNIST's 200 × 300 and 100 × 600, where the classes are no multiples of a part."""
+    whole = {"clients": 100 // labels, "samples_min": 20 * labels, "samples_max": 20 * labels}
+    counts = label_counts(
+        5, partition="non_iid", labels_per_client=labels, validation_samples=0, **whole
+    )
+    assert (counts.sum(1) == DATA.class_counts).all()
+    assert ((counts > 0).sum(2) > labels).sum(1).max() < 10
 
 
 @pytest.mark.parametrize(("share", "expected"), [(0, 0), (0.3, 2), (0.45, 4), (1, 8)])

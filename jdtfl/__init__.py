@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from jdtfl.grids.results import Results
     from jdtfl.grids.run import run_grid
     from jdtfl.learning.attacks import Attack
+    from jdtfl.learning.defences import Defence
     from jdtfl.learning.round import simulate
     from jdtfl.loading import load
     from jdtfl.paper.reproduce import reproduce
@@ -39,6 +40,7 @@ __all__ = [
     "Cell",
     "Channels",
     "Dataset",
+    "Defence",
     "Evaluation",
     "InputError",
     "Multipliers",
@@ -71,6 +73,7 @@ _LAZY = {
     "Attack": "jdtfl.learning.attacks",
     "Channels": "jdtfl.data.channels.channels",
     "Dataset": "jdtfl.data.dataset",
+    "Defence": "jdtfl.learning.defences",
     "Reproduction": "jdtfl.paper.reproduction",
     "Results": "jdtfl.grids.results",
     "TrainingRun": "jdtfl.training.run",

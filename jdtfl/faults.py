@@ -16,7 +16,7 @@ Values = Mapping[str, Any]  # settings by name, or a manifest, as JSON holds the
 
 INTERVALS, _OWN_SUMS, _READING, _HUGE_UPLOADS = "intervals", "own_sums", "reading", "huge_uploads"
 UNSERVED, POOLS, RARE_OUTAGES = "unserved", "pool_intervals", "rare_outages"
-_MIXED_SOLVERS = "mixed_solvers"
+_MIXED_SOLVERS, _CLIENT_NAMES = "mixed_solvers", "client_names"
 # Up to these, uploads on MNIST stay over ten times below the least limit on their size.
 _TAME_LEARNING_RATE, _TAME_ATTACK_SCALE = 0.5, 10
 
@@ -29,6 +29,18 @@ class _Fault(NamedTuple):
 def _is_own(name: str, value: Any) -> bool:
     spec = SPECS.get(name)
     return bool(spec and spec.kind == "part" and value is not None and value not in spec.choices)
+
+
+def _with_own(name: str) -> Callable[[Values], bool]:
+    return lambda values: _is_own(name, values.get(name))
+
+
+def _has_twin(values: Values) -> bool:
+    return values["scheme"] not in ("no_twin", "ideal")
+
+
+def _is_actual(values: Values) -> bool:
+    return values.get("accounting") == "actual"
 
 
 def _mixes_few_labels(values: Values) -> bool:
@@ -61,12 +73,50 @@ _IN_TRAINING = _IN_THE_GAME | {
     ),
     "schedules": _Fault(
         "a schedule or noise in your own optimiser started again in every round",
-        lambda values: _is_own("optimiser", values["optimiser"]),
+        _with_own("optimiser"),
+    ),
+    "class_shares": _Fault(
+        "dirichlet ignored the data's class shares, and served the first clients first",
+        lambda values: values["partition"] == "dirichlet",
+    ),
+    "twin_in_rule": _Fault(
+        "the twin's update bypassed the robust rule",
+        lambda values: (
+            values["defence"] in ("median", "trimmed_mean", "geometric_median")
+            and _has_twin(values)
+        ),
+    ),
+    "compressed_size": _Fault(
+        "under the paper's accounting a compressor saved nothing",
+        lambda values: values.get("compressor", "none") != "none" and not _is_actual(values),
+    ),
+    "server_energy": _Fault(
+        "the joules to a target left out the server's",
+        lambda values: _is_actual(values) and _has_twin(values),
+    ),
+    "least_lifetime": _Fault(
+        "a lifetime or its lower bound could be too long",
+        lambda values: values.get("battery_j") is not None,
+    ),
+    "planned_size": _Fault(
+        "your compressor's uploads were planned at their size for white noise",
+        lambda values: _is_own("compressor", values.get("compressor")) and _is_actual(values),
+    ),
+    "excluded_clients": _Fault(
+        "any clients that your policy scored -inf could take part", _with_own("selection")
+    ),
+    "lone_update": _Fault(
+        "if your defence accepted nobody, its update was dropped", _with_own("defence")
+    ),
+    "sown_losses": _Fault("any loss that your model sows was ignored", _with_own("model")),
+    "accumulation": _Fault(
+        "any gradients that your optimiser held at a round's end were dropped",
+        _with_own("optimiser"),
     ),
 }
 CORRECTED = (
     *(*_IN_TRAINING, INTERVALS, _OWN_SUMS, _READING),
-    *(UNSERVED, POOLS, RARE_OUTAGES, _MIXED_SOLVERS),
+    *(UNSERVED, POOLS, RARE_OUTAGES, _MIXED_SOLVERS, _CLIENT_NAMES),
 )
 
 
@@ -96,6 +146,12 @@ def _mixes_solvers(kind: str, points: list[dict[str, Any]]) -> bool:
     return has_optimum and any(values["solver"] != "optimal" for values in solved)
 
 
+def _names_clients_twice(manifest: Values, points: list[dict[str, Any]]) -> bool:
+    partitions = (values.get("partition") for values in points)
+    in_data = any(each == "natural" or _is_own("partition", each) for each in partitions)
+    return in_data and "client" in manifest.get("channels", {}).get("columns", {}).values()
+
+
 def faults_in(manifest: Values) -> list[str]:
     """What may be wrong with the results that `manifest` describes."""
     faults = _IN_TRAINING if manifest["kind"] in ("train", "run") else _IN_THE_GAME
@@ -108,6 +164,8 @@ def faults_in(manifest: Values) -> list[str]:
     ]
     if predates(manifest, _MIXED_SOLVERS) and _mixes_solvers(manifest["kind"], points + baselines):
         reasons.append("TDMA or FDMA at its optimum was compared with Algorithm 2")
+    if predates(manifest, _CLIENT_NAMES) and _names_clients_twice(manifest, points):
+        reasons.append("the data's clients got their channels by position, and not by name")
     if (
         predates(manifest, _OWN_SUMS)
         and manifest["versions"].get("jaxlib") == MISCOMPILING_JAXLIB

@@ -135,6 +135,7 @@ def trace_the_game(jdtfl):
 
 
 def trace_training(jdtfl):
+    import optax
     from flax import nnx
 
     from jdtfl.game.recorded import recorded_cell
@@ -167,7 +168,7 @@ def trace_training(jdtfl):
         for name in compression.COMPRESSORS:
             compression.compress(key, sent, settings.replace(compressor=name))
         for name in defences.DEFENCES:
-            defences.defend(key, sent, server, settings.replace(defence=name))
+            defences.defence_of(settings.replace(defence=name))(key, sent, server, settings)
         for name in attacks.ATTACKS:
             attacks.attack_of(settings.replace(attack=name))(key, sent, four, settings)
         gain, sizes = fixed.mean_gain, fixed.partition.sizes
@@ -182,11 +183,13 @@ def trace_training(jdtfl):
     jax.eval_shape(recorded_cell, key, jax.tree.map(lambda v: jnp.array(v[:4]), pool), banded)
     own = {"partition": np.arange(2000) % 8, "compressor": compression.top_k}
     own["model"] = lambda rngs: nnx.Sequential(lambda x: x[:, 0, 0], nnx.Linear(1, 10, rngs=rngs))
-    options = {"accounting": "actual", "error_feedback": True, "battery_j": 9, "defence": "none"}
+    own["optimiser"], own["defence"] = optax.MultiSteps(optax.sgd(0.1), 2), "median"
+    options = {"accounting": "actual", "error_feedback": True, "battery_j": 9}
     jax.eval_shape(jdtfl.simulate, key, settings.replace(**own, **options), data)
     jax.eval_shape(
         lambda k: world.first_state(world.make_world(k, settings, data), settings, data), key
     )
+    jax.eval_shape(jdtfl.simulate, key, settings.replace(model="mlp", defence="none"), data)
     jax.eval_shape(every_part, key, settings.replace(model="mlp", partition="non_iid"))
 
 

@@ -97,7 +97,13 @@ def test_data_that_is_now_read_differently_is_explained():
         ({"poisoners": 0.3, "attack": "gaussian", "attack_scale": 1e4}, ["huge_uploads"]),
         ({"poisoners": 0.3, "attack": lambda *_: 0}, ["huge_uploads"]),
         ({"learning_rate": 3}, ["huge_uploads"]),
-        ({"optimiser": "optax:sgd"}, ["schedules"]),
+        ({"optimiser": "optax:sgd"}, ["schedules", "accumulation"]),
+        ({"partition": "dirichlet"}, ["twin_slice", "class_shares"]),
+        ({"defence": "median"}, ["twin_in_rule"]),
+        ({"defence": "median", "scheme": "no_twin", "accounting": "actual"}, []),
+        ({"compressor": "top_k"}, ["compressed_size"]),
+        ({"compressor": "top_k", "accounting": "actual"}, ["server_energy"]),
+        ({"battery_j": 3}, ["least_lifetime"]),
     ],
 )
 def test_which_settings_a_fault_touched(values, faults):

@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 
 import jdtfl
@@ -69,6 +70,13 @@ def test_a_run_and_its_checkpoint_open(version, kind):
     )
     state, records = checkpoint.restore(next(Path("out/work").glob("*.npz")), like)
     assert (state.round, records["accuracy"].tolist()) == (3, run["accuracy"].tolist())
+    if state.ledger is not None:
+        ages = np.ones(settings.clients, int)
+        for row in run.rows:
+            ages += 1
+            silent = {*row["straggled"].split(), *row["sat_out"].split()}
+            ages[[int(client) for client in row["selected"].split() if client not in silent]] = 1
+        assert state.ledger.age.tolist() == ages.tolist()
 
 
 @VERSIONS

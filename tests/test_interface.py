@@ -41,7 +41,7 @@ METHODS = {
 CLASSES = {
     *("Allocation", "Attack", "Cell", "Dataset", "InputError", "Multipliers", "Reproduction"),
     *("Results", "Scheme", "Settings", "SinrBounds", "Status", "TrainingRun", "Evaluation"),
-    *("Stateful", "Channels"),
+    *("Stateful", "Channels", "Defence"),
 }
 
 

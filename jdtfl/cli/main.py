@@ -2,13 +2,16 @@
 
 import argparse
 import atexit
+import contextlib
 import gc
 import importlib
 import logging
 import os
 import signal
+import socket
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 import jax
@@ -20,6 +23,7 @@ _COMMANDS = ("sweep", "solve", "train", "plot", "export", "reproduce", "benchmar
 _RESUME = "Finished work is saved: the same command carries on."
 # The second is Ctrl-Break, on Windows.
 _STOPPING = [getattr(signal, name) for name in ("SIGTERM", "SIGBREAK") if hasattr(signal, name)]
+_GRACE_S = 10  # to save a checkpoint
 
 
 class _Terminated(KeyboardInterrupt):
@@ -28,6 +32,35 @@ class _Terminated(KeyboardInterrupt):
 
 def _terminate(*_: Any) -> NoReturn:
     raise _Terminated
+
+
+@contextlib.contextmanager
+def _ending_on_signals() -> Iterator[None]:
+    """Turn a request to stop into an exception, and exit anyway if that takes too long.
+
+    Python raises it only between calls into compiled code, and such a call may never return.
+    """
+    receiver, sender = socket.socketpair()
+    sender.setblocking(False)
+
+    def watch() -> None:
+        with receiver:
+            while received := receiver.recv(1):
+                if received[0] in (signal.SIGINT, *_STOPPING) and not over.wait(_GRACE_S):
+                    _leave(f"stopped. {_RESUME}", 130 if received[0] == signal.SIGINT else 143)
+
+    over = threading.Event()
+    threading.Thread(target=watch, daemon=True).start()
+    handlers = {number: signal.signal(number, _terminate) for number in _STOPPING}
+    descriptor = signal.set_wakeup_fd(sender.fileno())
+    try:
+        yield
+    finally:
+        over.set()
+        signal.set_wakeup_fd(descriptor)
+        sender.close()
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
 
 
 def _parser(named: str | None = None) -> argparse.ArgumentParser:
@@ -62,13 +95,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     handler.setFormatter(logging.Formatter("jdtfl: %(message)s"))
     logging.getLogger("jdtfl").handlers = [handler]
     logging.getLogger("jdtfl").propagate = False
-    previous = {number: signal.signal(number, _terminate) for number in _STOPPING}
     thresholds = gc.get_threshold()
     # Tracing and drawing make objects by the million, and each full collection walks all of JAX's.
     gc.set_threshold(50_000, 20, 100)
     atexit.register(gc.freeze)  # so do those on the way out
     try:
-        return options.run(options)
+        with _ending_on_signals():
+            return options.run(options)
     except InputError as error:
         if jax.distributed.is_initialized():
             _leave(f"error: {error}", 2)
@@ -82,7 +115,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _leave(f"error: {error}. {_RESUME}", 1)
     finally:
         gc.set_threshold(*thresholds)
-        for number, handling in previous.items():
-            signal.signal(number, handling)
         logging.getLogger("jdtfl").handlers = []
         logging.getLogger("jdtfl").propagate = True

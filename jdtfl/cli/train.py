@@ -25,8 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_channels(parser)
 
 
-def _percent(share: float) -> str:
-    return "none sent" if math.isnan(share) else f"{share:.2%}"
+def _percent(share: float, otherwise: str = "none sent") -> str:
+    return otherwise if math.isnan(share) else f"{share:.2%}"
 
 
 def _milestones(summary: Mapping[str, Any], settings: Settings) -> dict[str, str]:
@@ -39,13 +39,12 @@ def _milestones(summary: Mapping[str, Any], settings: Settings) -> dict[str, str
             else f"{rounds} rounds, {seconds:,.1f} s, {joules:,.1f} J"
         )
     if settings.battery_j is not None:
-        rounds, seconds = (summary[name] for name in LIFETIME.columns)
         lines["sat out"] = _percent(summary["sat_out_rate"])
         lines["energy left"] = f"{summary['energy_left_j']:,.1f} J"
+        least_rounds, least_s = (summary[name] for name in LIFETIME.columns.values())
         lines["lifetime"] = (
-            f"no client went flat in {summary['rounds']} rounds"
-            if math.isinf(rounds)
-            else f"{rounds} rounds, {seconds:,.1f} s; {summary['flat_clients']} clients ended flat"
+            f"{'at least ' * math.isinf(summary['lifetime_rounds'])}{least_rounds} rounds, "
+            f"{least_s:,.1f} s; {summary['flat_clients']} clients ended flat"
         )
     return lines
 
@@ -63,6 +62,8 @@ def run(given: argparse.Namespace) -> int:
         "test loss": f"{summary['loss']:.4g}",
         "simulated time": f"{summary['latency_s']:,.1f} s",
         "clients' energy": f"{summary['energy_j']:,.1f} J",
+        "server's energy": f"{summary['server_energy_j']:,.1f} J",
+        "twins' share of weight": _percent(summary["twin_share"], "no aggregate"),
         "straggled": _percent(summary["straggler_rate"]),
         "poisoned uploads caught": _percent(summary["detection_rate"]),
         "honest uploads rejected": _percent(summary["false_alarm_rate"]),

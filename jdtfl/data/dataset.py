@@ -3,13 +3,16 @@
 import contextlib
 import hashlib
 import math
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jdtfl.data.text import spelt_twice
-from jdtfl.settings import InputError
+from jdtfl.settings import SPECS, InputError, Settings
+from jdtfl.settings.client_ids import ClientIds
+from jdtfl.settings.implied import is_named
 from jdtfl.settings.notes import note
 
 MAX_SAMPLES = 2**22
@@ -251,3 +254,20 @@ def describe(data: Dataset) -> dict[str, Any]:
         "sha256": digest.hexdigest(),
         **mapping,
     }
+
+
+def implied_by_data(datasets: Collection[Dataset], every: Collection[Settings]) -> dict[str, Any]:
+    """Data that names its clients is dealt out to them, unless the user names another partition."""
+    counts = [len(data.client_names or ()) for data in datasets]
+    is_natural = any(s.partition == "natural" or not is_named(s, "partition") for s in every)
+    if not (all(counts) and is_natural):
+        return {}
+    note(f"the data names {min(counts):,} clients, which partition natural keeps")
+    return {"partition": "natural", "clients": min(*counts, int(SPECS["clients"].high))}
+
+
+def client_names_of(settings: Settings, data: Dataset) -> Sequence[str] | None:
+    """Return the names that the partition gives the clients, if it gives any."""
+    if isinstance(given := getattr(settings.partition, "part", None), ClientIds):
+        return list(map(str, given.ids.tolist()))
+    return data.client_names if settings.partition == "natural" else None

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from jdtfl.game.follower import best_response
-from jdtfl.game.problem import GIGA, Clients, Problem
+from jdtfl.game.problem import GIGA, Clients, Each, Problem
 from jdtfl.game.result import Allocation, Decision, Status, first_cause
 from jdtfl.numerics.batching import along_clients
 from jdtfl.numerics.derivatives import positive_part
@@ -22,17 +22,20 @@ def constraint_tolerance(dtype: Any) -> float:
     return 1e-8 if dtype == jnp.float64 else 2e-5
 
 
-def lowest_freq_ghz(client: Clients, local_gigacycles: Scalar, compute_s: Scalar) -> Scalar:
+def lowest_freq_ghz(client: Clients, local_gigacycles: Each, compute_s: Each) -> Each:
     """The cheapest frequency that finishes within `compute_s`, or f_max if none does."""
     wanted = local_gigacycles / jnp.maximum(compute_s, 1e-9)
     return jnp.clip(wanted, client.freq_min_ghz, client.freq_max_ghz)
 
 
+def twin_gigacycles(problem: Problem, twin_ratio: Float[Array, "N"]) -> Float[Array, "N"]:
+    """Return the server's work for each client's twin."""
+    return problem.clients.gigacycles * twin_ratio + problem.clients.fixed_twin_gigacycles
+
+
 def twins_s(problem: Problem, twin_ratio: Float[Array, "N"]) -> Scalar:
     """How long the twins take on all of the server's CPU."""
-    clients = problem.clients
-    gigacycles = clients.gigacycles * twin_ratio + clients.fixed_twin_gigacycles
-    return gigacycles.sum() / problem.server_ghz
+    return twin_gigacycles(problem, twin_ratio).sum() / problem.server_ghz
 
 
 def upload_starts_s(
@@ -127,14 +130,14 @@ def settle(problem: Problem, decision: Decision) -> Allocation:
         freq_hz = problem.if_uploading(client, freq_ghz * GIGA, 0)
         return totals, (freq_hz, ratio, twin, compute_s, upload_s)
 
-    totals, (freq_hz, ratio, twin_gigacycles, compute_s, upload_s) = along_clients(
+    totals, (freq_hz, ratio, twins, compute_s, upload_s) = along_clients(
         add_client,
         _Totals(zero + 1, zero, zero, zero, zero),
         (clients, uploads, *decision[:3]),
         reverse=True,
     )
     clients_s = jnp.where(clients.uploading.any(), totals.slowest_finish_s, problem.deadline_s)
-    share, latency_s = best_response(twin_gigacycles, problem.server_ghz, clients_s)
+    share, latency_s = best_response(twins, problem.server_ghz, clients_s)
     latest_s = problem.deadline_s * slack
     late = totals.slowest_finish_s > latest_s
     invalid = problem.invalid | (totals.beyond_limits > 0) | ~jnp.isfinite(totals.energy_j)

@@ -6,7 +6,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jdtfl.game.cell import CellArrays
-from jdtfl.game.costs import constraint_tolerance, twins_s, upload_starts_s
+from jdtfl.game.costs import (
+    constraint_tolerance,
+    lowest_freq_ghz,
+    twin_gigacycles,
+    twins_s,
+    upload_starts_s,
+)
 from jdtfl.game.feasibility import straggler_causes
 from jdtfl.game.ordering import in_decoding_order
 from jdtfl.game.problem import GIGA, Problem, problem_of
@@ -34,6 +40,7 @@ class Service(NamedTuple):
 
     arrived: Bool[Array, "N"]  # the upload met the deadline
     twin_ratio: Float[Array, "N"]
+    twin_cycles: Float[Array, "N"]  # on the server
     client_energy_j: Float[Array, "N"]
     energy_j: Scalar
     latency_s: Scalar
@@ -75,12 +82,29 @@ def plan_round(cell: CellArrays, settings: Settings, memory: Memory) -> Plan:
     return Plan(problem_of(ordered, settings, scheme.access, scheme.twin), outcome, rank, own)
 
 
+def _hastened(problem: Problem, outcome: Allocation, upload_s: Float[Array, "N"]) -> Allocation:
+    """Raise each CPU frequency, within its limit, as far as these longer uploads require."""
+    planned_s, needed_s = problem.busy_s(outcome.upload_s), problem.busy_s(upload_s)
+    if problem.common:
+        planned_s, needed_s = planned_s.max(), needed_s.max()
+    # A client that was going to be late anyway makes up for the longer upload only.
+    end_s = jnp.maximum(problem.deadline_s, outcome.compute_s + planned_s)
+    gigacycles = outcome.compute_s * outcome.freq_hz / GIGA
+    freq_hz = GIGA * lowest_freq_ghz(problem.clients, gigacycles, end_s - needed_s)
+    is_raised = problem.clients.uploading & (needed_s > planned_s) & (freq_hz > outcome.freq_hz)
+    return outcome._replace(
+        freq_hz=jnp.where(is_raised, freq_hz, outcome.freq_hz),
+        compute_s=jnp.where(is_raised, GIGA * gigacycles / freq_hz, outcome.compute_s),
+        upload_s=upload_s,
+    )
+
+
 def carry_out(plan: Plan, stretch: Float[Array, "N"] | None = None) -> Service:
     """Compute and send until the deadline. `stretch` is each upload's size over the planned one."""
     problem, outcome, rank, _ = plan
-    deadline_s, clients, upload_s = problem.deadline_s, problem.clients, outcome.upload_s
     if stretch is not None:
-        upload_s *= to_decoding_order(stretch, rank)
+        outcome = _hastened(problem, outcome, outcome.upload_s * to_decoding_order(stretch, rank))
+    deadline_s, clients, upload_s = problem.deadline_s, problem.clients, outcome.upload_s
     starts_s = upload_starts_s(problem, _ready_s(problem, outcome), upload_s)
     ends_s = jnp.where(clients.uploading, starts_s + upload_s, 0)
     latest_s = deadline_s * (1 + constraint_tolerance(deadline_s.dtype))
@@ -91,10 +115,13 @@ def carry_out(plan: Plan, stretch: Float[Array, "N"] | None = None) -> Service:
         clients.uploading.any(), jnp.minimum(ends_s.max(), deadline_s), deadline_s
     )
     arrived = clients.uploading & (ends_s <= latest_s)
-    arrived, ratio, own_j = to_callers_order((arrived, outcome.twin_ratio, energy_j), rank)
+    twin_cycles = GIGA * twin_gigacycles(problem, outcome.twin_ratio)
+    each = arrived, outcome.twin_ratio, twin_cycles, energy_j
+    arrived, ratio, twin_cycles, own_j = to_callers_order(each, rank)
     return Service(
         arrived,
         ratio,
+        twin_cycles,
         own_j,
         energy_j=energy_j.sum(),
         latency_s=jnp.maximum(clients_s, twins_s(problem, outcome.twin_ratio)),
@@ -105,4 +132,4 @@ def carry_out(plan: Plan, stretch: Float[Array, "N"] | None = None) -> Service:
 def free_service(cell: CellArrays) -> Service:
     """The ideal scheme's."""
     nothing, zero = jnp.zeros_like(cell.gain), jnp.zeros((), cell.gain.dtype)
-    return Service(cell.selected, nothing, nothing, zero, zero, jnp.array(False))
+    return Service(cell.selected, nothing, nothing, nothing, zero, zero, jnp.array(False))

@@ -24,9 +24,13 @@ Printed = dict[str, tuple[str, float, int | None]]  # by heading: a column, its 
 TRAINING_COSTS = {
     "paper": (
         "With accounting=paper, time and energy count one pass over the samples and an upload of\n"
-        "model_bits: neither local_epochs nor the model's true size. accounting=actual counts both."
+        "model_bits, and joules to a target are the clients' alone. accounting=actual counts\n"
+        "every epoch, the model's true size and the server's joules."
     ),
-    "actual": "With accounting=actual, time and energy count every epoch and the true upload.",
+    "actual": (
+        "With accounting=actual, time and energy count every epoch and the true upload, and\n"
+        "joules to a target include the server's."
+    ),
 }
 _COMMON_MEANS = "Means are over the common cells, which all that are compared serve."
 _RANDOM_MEANS = (

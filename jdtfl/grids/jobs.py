@@ -8,6 +8,7 @@ from jdtfl.cost.task import CostTask
 from jdtfl.data.channels.channels import Channels
 from jdtfl.data.channels.checks import check_trials, check_use
 from jdtfl.data.channels.uses import implied_by
+from jdtfl.data.dataset import implied_by_data
 from jdtfl.engine.devices import Pace
 from jdtfl.engine.folder import (
     DamagedManifestError,
@@ -28,7 +29,6 @@ from jdtfl.settings.needs import require
 from jdtfl.settings.notes import note
 from jdtfl.settings.plain import has_plugins, plain_settings, plain_value, plain_values
 from jdtfl.settings.schema import OPTIMAL_SCHEMES, SOLVED_SCHEMES
-from jdtfl.training.implied import implied_in_training
 
 _LAST_FINISHED = "last_finished"
 
@@ -92,7 +92,8 @@ def _with_task(grid: Grid, data: Any, chunk: int | None) -> tuple[Grid, list[Poi
     from jdtfl.training.task import TrainTask, datasets_for  # Flax takes a second to import
 
     loaded = datasets_for(named := grid.points(), data)
-    implied = implied_in_training(loaded.values(), [p.settings for p in named], grid.channels)
+    implied = implied_by_data(loaded.values(), [point.settings for point in named])
+    implied |= implied_by(grid.channels, "train")
     grid = dataclasses.replace(grid, implied=grid.implied | implied)
     return grid, (points := _points(grid)), TrainTask(grid, points, loaded)
 

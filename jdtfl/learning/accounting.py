@@ -1,22 +1,21 @@
 """The cycles and bits that a round is charged for: the paper's, or those that training takes."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Scalar
 
 from jdtfl.game.cell import upload_sizes
 from jdtfl.game.recorded import own_limits
-from jdtfl.learning.compression import FLOAT_BITS, planned_bits
+from jdtfl.learning.compression import FLOAT_BITS
 from jdtfl.learning.network import value_count
-from jdtfl.learning.world import State, World, recorded_now, round_key
+from jdtfl.learning.world import State, World, recorded_now
 from jdtfl.numerics.precision import cast
-from jdtfl.numerics.streams import Purpose
 from jdtfl.settings import Settings
-from jdtfl.settings.per_client import rearranged
+
+Bits = Float[Array, "N"] | Scalar
 
 
-def statistics_bits(state: State) -> float:
-    """Batch statistics go with every upload, and are never compressed."""
-    return float(FLOAT_BITS * value_count(state.statistics))
+def _uncompressed_bits(state: State) -> float:
+    return float(FLOAT_BITS * value_count((state.parameters, state.statistics)))
 
 
 def charged(state: State, world: World, settings: Settings) -> Settings:
@@ -29,20 +28,25 @@ def charged(state: State, world: World, settings: Settings) -> Settings:
     if settings.accounting == "actual":
         settings = settings.replace(
             cycles_per_sample=settings.cycles_per_sample * settings.local_epochs,
-            model_bits=FLOAT_BITS * value_count(state.parameters) + statistics_bits(state),
+            model_bits=_uncompressed_bits(state),
         )
     return cast(settings, world.mean_gain.dtype)
 
 
-def of_selected(
-    selected: Int[Array, "N"], state: State, world: World, settings: Settings
-) -> Settings:
-    """`charged` settings with the selected clients' own values, and the size of their uploads."""
-    sizes, is_actual = world.partition.sizes, settings.accounting == "actual"
-    settings = rearranged(settings, len(sizes), lambda values: values[selected])
-    if not is_actual or settings.compressor == "none":
-        return settings
-    key, length = round_key(world, state, Purpose.COMPRESSION), value_count(state.parameters)
-    samples = sizes[selected].astype(world.mean_gain.dtype)
-    bits = planned_bits(key, selected, samples, length, settings, state.memory)
-    return settings.replace(model_bits=jnp.maximum(bits + statistics_bits(state), 1))
+def charged_bits(compressed: Bits, state: State, settings: Settings) -> Bits:
+    """Return the size of uploads whose parameters are `compressed` to so many bits.
+
+    Batch statistics go with every upload, and are never compressed. Under the paper's accounting,
+    `model_bits` shrinks by the same ratio as the true size.
+    """
+    bits = compressed + float(FLOAT_BITS * value_count(state.statistics))
+    if settings.accounting == "paper":
+        bits = settings.model_bits * (bits / _uncompressed_bits(state))
+    return jnp.maximum(bits, 1)
+
+
+def server_energy_j(twin_cycles: Float[Array, "N"], settings: Settings) -> Scalar:
+    """Return the server's energy for the twins. By default a cycle takes τ·f_min²/2 joules."""
+    if (per_cycle_j := settings.server_energy_per_cycle_j) is None:
+        per_cycle_j = settings.capacitance * settings.freq_min_hz * settings.freq_min_hz / 2
+    return (per_cycle_j * twin_cycles).sum()

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
+from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from jdtfl.learning.uploads import Uploads
 from jdtfl.numerics.ranking import among_largest
@@ -59,20 +59,3 @@ def compress(
         shaped(f"what the server receives from {what}", received, updates.shape, updates.dtype),
         shaped(f"the bits of {what}", bits, each, updates.dtype),
     )
-
-
-def planned_bits(
-    key: PRNGKeyArray,
-    clients: Int[Array, "N"],
-    samples: Float[Array, "N"],
-    length: int,
-    settings: Settings,
-    memory: Memory,
-) -> Float[Array, "N"] | Scalar:
-    """The game is played before there is an update, so it plans for one of white noise.
-
-    Where the size does not depend on the update this is exact, and the compiler drops the noise.
-    """
-    noise = jax.random.normal(jax.random.fold_in(key, 2**31), (len(clients), length), samples.dtype)
-    probe = Uploads(noise, samples, jnp.ones(len(clients), bool), clients)
-    return compress(key, probe, settings, dict(memory))[1]

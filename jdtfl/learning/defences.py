@@ -1,5 +1,9 @@
 """Defences: each says which uploads to accept, and may say how to combine them."""
 
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -9,12 +13,48 @@ from jdtfl.learning.class_check import class_check
 from jdtfl.learning.uploads import Server, Uploads
 from jdtfl.numerics.batching import each
 from jdtfl.settings import InputError, Settings
-from jdtfl.settings.parts import shaped
-from jdtfl.settings.stateful import Memory
-from jdtfl.settings.watched import call_part
+from jdtfl.settings.parts import call_remembering, chosen, shaped
+from jdtfl.settings.stateful import Memory, Stateful
+from jdtfl.settings.watched import shown_to
 
 # An average with larger entries rounds the honest updates away, and its loss tells nothing.
 _LARGEST_JUDGED_ENTRY = 1e3
+
+
+@dataclasses.dataclass(frozen=True)
+class Defence:
+    """A defence with its options. A plain function stands for `judge`.
+
+    Attributes:
+        judge: (key, uploads, server, settings) → `accepted`, or `(accepted, update)`. It may be
+            `Stateful`.
+        sees_twin: whether the twin's update is a last row of the uploads. Otherwise the twin
+            trains afterwards, without the rejected clients' samples, and is averaged in.
+    """
+
+    judge: Callable[..., Any] | Stateful
+    sees_twin: bool = False
+
+    def __call__(
+        self,
+        key: PRNGKeyArray,
+        uploads: Uploads,
+        server: Server,
+        settings: Settings,
+        memory: Memory | None = None,
+    ) -> tuple[Bool[Array, "N"], Float[Array, "P"] | None]:
+        """Return the accepted uploads, and the update if that is not their weighted mean."""
+        what, shown = f"defence {settings.defence}", shown_to(settings.defence, settings)
+        arguments = {"key": key, "uploads": uploads, "server": server, "settings": shown}
+        verdict = call_remembering(memory, "defence", what, self.judge, **arguments)
+        if isinstance(verdict, tuple) and len(verdict) != 2:
+            raise InputError(f"{what} must return accepted, or (accepted, update)")
+        accepted, update = verdict if isinstance(verdict, tuple) else (verdict, None)
+        accepted = shaped(f"what {what} accepts", accepted, uploads.present.shape, bool)
+        if update is not None:
+            rows = uploads.updates
+            update = shaped(f"the update of {what}", update, rows.shape[1:], rows.dtype)
+        return uploads.present & accepted, update
 
 
 def roni(
@@ -50,34 +90,15 @@ DEFENCES = {
     "none": none,
     "oracle": none,  # the round itself withholds the poisoners' uploads: no defence sees the truth
     "class_check": class_check,
-    "median": robust.median,
-    "trimmed_mean": robust.trimmed_mean,
     "multi_krum": robust.multi_krum,
-    "geometric_median": robust.geometric_median,
     "fltrust": robust.fltrust,
+    # These reject nobody, so a poisoner's labels reach the twin, which must pass the rule too.
+    "median": Defence(robust.median, sees_twin=True),
+    "trimmed_mean": Defence(robust.trimmed_mean, sees_twin=True),
+    "geometric_median": Defence(robust.geometric_median, sees_twin=True),
 }
 
 
-def defend(
-    key: PRNGKeyArray,
-    uploads: Uploads,
-    server: Server,
-    settings: Settings,
-    memory: Memory | None = None,
-) -> tuple[Bool[Array, "N"], Float[Array, "P"]]:
-    """Which uploads are accepted, and the update that stands for them."""
-    what = f"defence {settings.defence}"
-    verdict = call_part(
-        "defence", DEFENCES, settings, memory, key=key, uploads=uploads, server=server
-    )
-    if isinstance(verdict, tuple) and len(verdict) != 2:
-        raise InputError(f"{what} must return accepted, or (accepted, update)")
-    accepted, update = verdict if isinstance(verdict, tuple) else (verdict, None)
-    accepted = uploads.present & shaped(
-        f"what {what} accepts", accepted, uploads.present.shape, bool
-    )
-    if update is None:
-        return accepted, uploads.mean(accepted)
-    return accepted, shaped(
-        f"the update of {what}", update, uploads.updates.shape[1:], uploads.updates.dtype
-    )
+def defence_of(settings: Settings) -> Defence:
+    defence = chosen(settings.defence, DEFENCES)
+    return defence if isinstance(defence, Defence) else Defence(defence)

@@ -21,11 +21,13 @@ class Ledger(NamedTuple):
     uploads: Int[Array, "M"]  # that reached the server
     loss: Float[Array, "M"]  # these two are of the last such upload
     update_norm: Float[Array, "M"]
+    age: Int[Array, "M"]  # rounds since that upload, from 1
 
     @classmethod
     def first(cls, clients: int, dtype: Any) -> "Ledger":
         zeros = jnp.zeros(clients, dtype)
-        return cls(zeros, zeros + jnp.inf, zeros > 0, zeros.astype(jnp.int32), zeros, zeros)
+        counts = jnp.zeros(clients, jnp.int32)
+        return cls(zeros, zeros + jnp.inf, zeros > 0, counts, zeros, zeros, counts + 1)
 
     def left_j(self, battery_j: Float[Array, "M"] | None) -> Float[Array, "M"]:
         return jnp.maximum((jnp.inf if battery_j is None else battery_j) - self.spent_j, 0)
@@ -67,4 +69,5 @@ class Ledger(NamedTuple):
             uploads=self.uploads.at[selected].add(heard.astype(jnp.int32)),
             loss=renewed(self.loss, loss),
             update_norm=renewed(self.update_norm, update_norm),
+            age=renewed(self.age, jnp.int32(0)) + 1,
         )

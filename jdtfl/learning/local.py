@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
+from jdtfl.learning.accumulation import with_accumulated_applied
 from jdtfl.learning.network import Network
 from jdtfl.learning.optimisers import optimiser_of, started
 from jdtfl.learning.world import State
@@ -55,11 +56,8 @@ def cross_entropy(logits: Float[Array, "S C"], labels: Int[Array, "S"]) -> Float
     return optax.softmax_cross_entropy_with_integer_labels(logits, labels)
 
 
-def mean_loss(
-    logits: Float[Array, "S C"], labels: Int[Array, "S"], real: Bool[Array, "S"]
-) -> Scalar:
+def mean_loss(losses: Float[Array, "S"], real: Bool[Array, "S"]) -> Scalar:
     """Of the samples that are `real`, and not padding."""
-    losses = cross_entropy(logits, labels)
     return jnp.where(real, losses, 0).sum() / jnp.maximum(real.sum(dtype=losses.dtype), 1)
 
 
@@ -94,8 +92,8 @@ def fit(
 
         def loss_of(parameters: Any) -> tuple[Scalar, Any]:
             variables = state.variables(parameters, last.statistics)
-            logits, statistics = network.logits(variables, pixels, step_key)
-            return mean_loss(logits, labels, real), statistics
+            logits, statistics, sown = network.apply(variables, pixels, step_key)
+            return mean_loss(sum(sown, cross_entropy(logits, labels)), real), statistics
 
         (loss, statistics), gradient = jax.value_and_grad(loss_of, has_aux=True)(last.parameters)
         if "proximal_weight" in settings.nonzero:
@@ -110,7 +108,7 @@ def fit(
 
     memory = started(optimiser.init(state.parameters), state.clocks, subkey(key, Purpose.DROPOUT))
     no_loss = None if state.ledger is None else jnp.zeros((), network.dtype)
-    return in_epochs(
+    end = in_epochs(
         settings.local_epochs,
         begin,
         step,
@@ -118,3 +116,5 @@ def fit(
         Expected(*(-(-samples // size) for samples in expected)),
         Fitted(state.parameters, state.statistics, memory, no_loss),
     )
+    parameters, memory = with_accumulated_applied(optimiser, end.parameters, end.optimiser)
+    return end._replace(parameters=parameters, optimiser=memory)

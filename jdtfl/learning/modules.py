@@ -7,10 +7,12 @@ import sys
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
+import flax.core
 import flax.errors
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+from flax.traverse_util import flatten_dict
 from jaxtyping import Array, PRNGKeyArray
 
 from jdtfl.numerics.streams import is_key
@@ -31,10 +33,31 @@ _MODES = {
 _CLASSES = ("classes", "num_classes", "n_classes")
 
 
+class Output(NamedTuple):
+    logits: Array
+    statistics: Any  # the next batch statistics
+    sown_losses: list[Array]
+
+
 class Pure(NamedTuple):
     init: Callable[[PRNGKeyArray, Array], Variables]  # from a key and some inputs
-    # From the inputs to logits and the next batch statistics. A key means training.
-    apply: Callable[[Variables, Array, PRNGKeyArray | None], tuple[Array, Any]]
+    apply: Callable[[Variables, Array, PRNGKeyArray | None], Output]  # a key means training
+
+
+def _is_loss(*names: object) -> bool:
+    return any("loss" in str(name).lower() for name in names)
+
+
+def _losses_in(collection: str, variables: Any) -> list[Any]:
+    """Return a linen collection's values that it, or their own name, calls a loss."""
+    named = flatten_dict(variables).items()
+    return [value for path, value in named if _is_loss(collection, path[-1])]
+
+
+def _has_sown_loss(collection: str, variables: Any) -> bool:
+    """Unlike a variable that merely has such a name, what is sown stands in a tuple."""
+    losses = _losses_in(collection, variables)
+    return _is_loss(collection) or any(isinstance(value, tuple) for value in losses)
 
 
 def _arguments_of(function: Any) -> dict[str, inspect.Parameter]:
@@ -56,10 +79,12 @@ def _from_linen(what: str, module: nn.Module) -> Pure:
         return module.clone(**changes) if (changes := _mode(fields, training)) else module
 
     def init(key: PRNGKeyArray, inputs: Array) -> Variables:
-        return dict(in_mode(False).init(key, inputs, **_mode(arguments, False)))
+        variables = in_mode(False).init(key, inputs, **_mode(arguments, False))
+        # A loss that was kept from here would be added to that of every step.
+        return {name: own for name, own in variables.items() if not _has_sown_loss(name, own)}
 
-    def apply(variables: Variables, inputs: Array, key: PRNGKeyArray | None) -> tuple[Array, Any]:
-        training = key is not None
+    def apply(variables: Variables, inputs: Array, key: PRNGKeyArray | None) -> Output:
+        training, fixed = key is not None, [name for name in variables if name != STATISTICS]
         # Any other stream, such as "dropout", falls back on "params".
         logits, changed = _explaining_modes(
             what,
@@ -67,11 +92,12 @@ def _from_linen(what: str, module: nn.Module) -> Pure:
                 variables,
                 inputs,
                 rngs={PARAMETERS: key} if key is not None else None,
-                mutable=[STATISTICS] if training else [],
+                mutable=flax.core.DenyList(fixed) if training else [],
                 **_mode(arguments, training),
             ),
         )
-        return logits, changed.get(STATISTICS)
+        sown = [_losses_in(name, own) for name, own in changed.items() if name != STATISTICS]
+        return Output(logits, changed.get(STATISTICS), jax.tree.leaves(sown))
 
     return Pure(init, apply)
 
@@ -110,9 +136,10 @@ def _from_nnx(what: str, module: Any, build: Callable[[PRNGKeyArray], Any]) -> P
         return {name: nnx.to_pure_dict(state) for name, state in states if jax.tree.leaves(state)}
 
     graph, streams, states = split(module)
+    first_paths = {path for path, _ in nnx.to_flat_state(states["constants"])}
     arguments = _arguments_of(module.__call__)
 
-    def apply(variables: Variables, inputs: Array, key: PRNGKeyArray | None) -> tuple[Array, Any]:
+    def apply(variables: Variables, inputs: Array, key: PRNGKeyArray | None) -> Output:
         training, key = key is not None, jax.random.key(0) if key is None else key
         held_key, passed_key = jax.random.split(key)
         filled = (
@@ -123,11 +150,14 @@ def _from_nnx(what: str, module: Any, build: Callable[[PRNGKeyArray], Any]) -> P
         (live.train if training else live.eval)()
         passed = {"rngs": nnx.Rngs(passed_key)} if "rngs" in arguments else {}
         logits = live(inputs, **_mode(arguments, training), **passed)
-        after = variables_of(live)
-        kept = set(map(id, jax.tree.leaves(after.get("constants"))))
-        if not kept.issuperset(map(id, jax.tree.leaves(variables.get("constants")))):
-            note(f"{what} changes a variable that is no Param or BatchStat. That change is dropped")
-        return logits, after.get(STATISTICS) if training else None
+        before, losses = set(map(id, jax.tree.leaves(variables.get("constants")))), []
+        for path, variable in nnx.to_flat_state(split(live)[2]["constants"]):
+            new = [leaf for leaf in jax.tree.leaves(variable) if id(leaf) not in before]
+            if _is_loss(path[-1], getattr(variable, "type", type(variable)).__name__):
+                losses += new
+            elif new and path in first_paths:
+                note(f"{what} changes a variable that is no Param or BatchStat. That is dropped")
+        return Output(logits, variables_of(live).get(STATISTICS) if training else None, losses)
 
     return Pure(lambda key, inputs: variables_of(build(key)), apply)
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, Real
 
 from jdtfl.data.dataset import Dataset
 from jdtfl.learning.models import MODELS
-from jdtfl.learning.modules import PARAMETERS, Pure, Variables, pure_functions
+from jdtfl.learning.modules import PARAMETERS, Output, Pure, Variables, pure_functions
 from jdtfl.numerics.convolutions import convolves, convolving_fast
 from jdtfl.numerics.images import in_batches
 from jdtfl.settings import InputError, Settings
@@ -35,14 +35,22 @@ class Network(NamedTuple):
     def is_own(self) -> bool:
         return isinstance(self.model, Plugin)
 
-    def _apply(self, variables: Variables, inputs: Array, key: Any) -> tuple[Array, Any]:
+    def _apply(self, variables: Variables, inputs: Array, key: Any) -> Output:
         what, count = f"model {self.model}", len(inputs)
         inputs = inputs.reshape(count, *self.input_shape)
         with explained(f"{what}, on inputs of shape {inputs.shape},"):
-            logits, statistics = self.pure.apply(variables, inputs, key)
+            logits, statistics, losses = self.pure.apply(variables, inputs, key)
         shape = count, len(self.data.class_counts)
         logits = shaped(f"the logits of {what} for {count} samples", logits, shape, self.dtype)
-        return logits, jax.tree.map(lambda values: values.astype(self.dtype), statistics)
+        statistics = jax.tree.map(lambda values: values.astype(self.dtype), statistics)
+        losses = [jnp.asarray(loss, self.dtype) for loss in losses]
+        for loss in losses:
+            if loss.size != 1 and loss.shape not in ((count,), (count, 1)):
+                raise InputError(
+                    f"{what} sows a loss of shape {loss.shape}. Sow one number, or one for each of "
+                    f"the {count} samples"
+                )
+        return Output(logits, statistics, [loss.ravel() for loss in losses])
 
     def first_variables(self, key: PRNGKeyArray) -> Variables:
         inputs = jnp.zeros((2, *self.input_shape), self.dtype)
@@ -57,10 +65,10 @@ class Network(NamedTuple):
         self._apply(variables, inputs, None)
         return variables
 
-    def logits(
+    def apply(
         self, variables: Variables, pixels: Float[Array, "S _ _ _"], key: PRNGKeyArray | None = None
-    ) -> tuple[Float[Array, "S C"], Any]:
-        """With a key the model is in training mode, and the next batch statistics follow."""
+    ) -> Output:
+        """With a key the model is in training mode."""
         scaling = self.data.pixel_mean, self.data.pixel_std
         mean, std = (jnp.asarray(a, pixels.dtype)[None, None, None] for a in scaling)
         run = convolving_fast if self.is_own else operator.call
@@ -73,7 +81,7 @@ class Network(NamedTuple):
             some = pixels_of(images[:2], self.dtype)
             has_convolutions = convolves(self._apply, variables, some, None)
         return in_batches(
-            lambda batch: self.logits(variables, pixels_of(batch, self.dtype))[0],
+            lambda batch: self.apply(variables, pixels_of(batch, self.dtype)).logits,
             images,
             has_convolutions,
         )

@@ -10,7 +10,6 @@ import optax
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
 from jdtfl.settings import InputError, Settings
-from jdtfl.settings.notes import note
 from jdtfl.settings.parts import Plugin, call, chosen, explained
 
 OPTIMISERS = {
@@ -79,8 +78,6 @@ def _roles(state: Any) -> Any:
     def of_node(node: Any) -> Any:
         if not is_record(node):
             return ""
-        if isinstance(node, optax.MultiStepsState):
-            note("MultiSteps drops the gradients that it is still gathering when a round ends")
         alone = node._fields == ("count",)
         clock = "count" if alone else _CLOCKS.get(type(node).__name__)
         named = {clock: "clock", "rng_key": "key"}

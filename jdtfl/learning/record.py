@@ -12,7 +12,7 @@ class Record(NamedTuple):
     loss: Float[Array, "*rounds"]
     latency_s: Float[Array, "*rounds"]
     energy_j: Float[Array, "*rounds"]
-    selected: Int[Array, "*rounds N"]  # client numbers
+    selected: Int[Array, "*rounds N"]  # client numbers, and −1 for a place that nobody took
     straggled: Bool[Array, "*rounds N"]
     rejected: Bool[Array, "*rounds N"]
     poisoned: Bool[Array, "*rounds N"]  # the client was attacking
@@ -25,3 +25,7 @@ class Record(NamedTuple):
     sat_out: Bool[Array, "*rounds N"] | None = None
     flat: Bool[Array, "*rounds N"] | None = None  # after the round, as is the next
     energy_left_j: Float[Array, "*rounds"] | None = None  # in all M batteries
+    # These are never None. They come last so that the others keep their places.
+    server_energy_j: Float[Array, "*rounds"] | None = None  # for the twins
+    twin_share: Float[Array, "*rounds"] | None = None  # their part of the aggregate's weight
+    aggregated: Bool[Array, "*rounds"] | None = None  # there was an aggregate

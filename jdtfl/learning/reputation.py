@@ -28,13 +28,14 @@ class History(NamedTuple):
     def after(
         self,
         selected: Int[Array, "N"],
+        took_part: Bool[Array, "N"],
         accepted: Bool[Array, "N"],
         rejected: Bool[Array, "N"],
         forgiveness: Any,
     ) -> "History":
         """One round on. A straggler is neither accepted nor rejected, but is no longer stale."""
         return History(
-            (self.staleness + 1).at[selected].set(1),
+            self.staleness.at[selected].multiply((~took_part).astype(jnp.int32)) + 1,
             self.positive.at[selected].add(accepted.astype(jnp.int32)),
             (self.negative * (1 - jnp.float32(forgiveness)))
             .at[selected]

@@ -6,22 +6,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jdtfl.data.channels.uses import given_gains
-from jdtfl.data.dataset import Dataset
+from jdtfl.data.dataset import Dataset, implied_by_data
 from jdtfl.game.cell import CellArrays
 from jdtfl.game.recorded import own_subchannels
-from jdtfl.learning.accounting import charged, of_selected
+from jdtfl.learning.accounting import charged, server_energy_j
 from jdtfl.learning.aggregation import aggregate
+from jdtfl.learning.allocation import Participants, allocate_and_train
 from jdtfl.learning.local import cross_entropy
 from jdtfl.learning.network import network_of
 from jdtfl.learning.record import Record
 from jdtfl.learning.reputation import reputation
 from jdtfl.learning.selection import Candidates, select
 from jdtfl.learning.sending import send
-from jdtfl.learning.trainers import Shares, Trainers
-from jdtfl.learning.uplink import schedule
+from jdtfl.learning.trainers import Trainers
 from jdtfl.learning.workload import Workload, guessed_workload
 from jdtfl.learning.world import State, World, first_state, make_world, recorded_now, round_key
 from jdtfl.numerics.paths import tuned
@@ -29,7 +29,8 @@ from jdtfl.numerics.retracing import Trace, jit_with_parts
 from jdtfl.numerics.streams import Purpose
 from jdtfl.radio.fading import evolved_links, fading_of
 from jdtfl.settings import SPECS, Settings
-from jdtfl.settings.per_client import fitted
+from jdtfl.settings.implied import with_implied
+from jdtfl.settings.per_client import fitted, rearranged
 from jdtfl.settings.plain import has_plugins
 
 # Cross-entropy starts near log(classes). No run comes back from this.
@@ -50,12 +51,14 @@ def _candidates(
         energy_spent_j=ledger.spent_j,
         energy_left_j=ledger.left_j(world.battery_j),
         uploads=ledger.uploads,
+        age=ledger.age,
     )
 
 
 def _cell(
     key: PRNGKeyArray,
     selected: Int[Array, "N"],
+    active: Bool[Array, "N"] | None,
     candidates: Candidates,
     coupling: Float[Array, "M M"] | None,
 ) -> CellArrays:
@@ -63,6 +66,7 @@ def _cell(
     return CellArrays(
         own.gain,
         own.samples.astype(own.gain.dtype),
+        active=active,
         key=key,
         coupling=None if coupling is None else coupling[selected][:, selected],
         clients=selected,
@@ -89,27 +93,26 @@ def run_round(
     fading, coupling = fading_of(key(Purpose.FADING), placed, mean_gain, settings, memory)
     candidates = _candidates(state, world, mean_gain * fading, settings)
     flat = None if ledger is None or world.battery_j is None else ledger.flat
-    selected = select(key(Purpose.SELECTION), candidates, settings, memory, flat)
+    selected, active = select(key(Purpose.SELECTION), candidates, settings, memory, flat)
 
     # From here on, a setting's values for each client are those of the selected ones.
-    forgiveness, settings = settings.forgiveness, of_selected(selected, state, world, settings)
-    cell = _cell(key(Purpose.SCHEME), selected, candidates, coupling)
+    forgiveness = settings.forgiveness
+    settings = rearranged(settings, len(world.poisoner), lambda values: values[selected])
+    cell = _cell(key(Purpose.SCHEME), selected, active, candidates, coupling)
     if (subchannel := own_subchannels(recorded, settings)) is not None:
         cell = cell.replace(subchannel=subchannel[selected])
-    planned = schedule(cell, None if flat is None else flat[selected], settings, memory)
-    memory |= planned.plan.memory if planned.plan else {}
-    mapped = jnp.round(planned.service.twin_ratio * cell.samples)
-    mapped = jnp.clip(mapped, 0, cell.samples).astype(jnp.int32)
-    poisoned = world.poisoner[selected]
+    poisoned = world.poisoner[selected] & cell.selected
     poisoned &= (state.round + 1).astype(dtype) >= settings.attack_start_round
-    shares = Shares(selected, mapped, candidates.samples[selected] - mapped, poisoned)
+    participants = Participants(cell, poisoned, None if flat is None else flat[selected])
 
     trainers = Trainers(state, world, network_of(settings, data, dtype), settings, workload)
-    trained = trainers.clients(shares, planned.service.arrived)
-    received = send(trainers, trained, shares, planned, cell.energy_left_j, memory)
+    planned, _, shares, trained = prepared = allocate_and_train(trainers, participants, memory)
+    memory |= planned.plan.memory if planned.plan else {}
+    received = send(trainers, prepared, cell.energy_left_j, memory)
     uploads, service = received.uploads, received.service
-    straggled = ~service.arrived & ~planned.sat_out
-    learnt, accepted = aggregate(trainers, trained, shares, uploads, straggled, memory)
+    straggled = cell.selected & ~service.arrived & ~planned.sat_out
+    learnt, combined = aggregate(trainers, trained, shares, uploads, straggled, memory)
+    accepted = combined.accepted[:-1]
 
     logits = trainers.network.predict(learnt.variables(), data.test_images)
     loss, rejected = cross_entropy(logits, data.test_labels).mean(), service.arrived & ~accepted
@@ -118,7 +121,7 @@ def run_round(
         loss=loss,
         latency_s=service.latency_s,
         energy_j=service.energy_j,
-        selected=selected,
+        selected=jnp.where(cell.selected, selected, -1),
         straggled=straggled,
         rejected=rejected,
         poisoned=poisoned,
@@ -127,6 +130,9 @@ def run_round(
         invalid=service.invalid | (world.partition.shortfall > 0),
         client_energy_j=service.client_energy_j,
         upload_bits=jnp.where(service.arrived, received.bits, 0).sum(),
+        server_energy_j=server_energy_j(service.twin_cycles, settings),
+        twin_share=combined.twin_share,
+        aggregated=combined.exists,
     )
     if ledger is not None and trained.loss is not None:
         left_j = ledger.left_j(world.battery_j)[selected]
@@ -136,12 +142,12 @@ def run_round(
         if world.battery_j is not None:
             record = record._replace(
                 sat_out=planned.sat_out,
-                flat=ledger.flat[selected],
+                flat=ledger.flat[selected] & cell.selected,
                 energy_left_j=ledger.left_j(world.battery_j).sum(),
             )
     return learnt._replace(
         round=state.round + 1,
-        history=state.history.after(selected, accepted, rejected, forgiveness),
+        history=state.history.after(selected, cell.selected, accepted, rejected, forgiveness),
         links=links,
         residuals=received.residuals,
         ledger=ledger,
@@ -168,12 +174,13 @@ def simulate(
     `jax.vmap(simulate, (0, None, None))` runs many seeds at once. Nothing is checked or saved, so
     look at `diverged` and `invalid`. `train` does both for you.
 
-    `channels` are linear gains or complex amplitudes, as a pool or as (rounds, M). The default
-    fading is not added to them: for Rayleigh fading on top, set `fading="rician"` and `rician_k=0`.
+    `channels` are linear gains or complex amplitudes, as a pool or as (rounds, M). As in `train`,
+    they get no fading unless the settings name one.
     """
     links = None
     if channels is not None:
         settings, links = given_gains(settings, jnp.asarray(channels))
+    settings = with_implied(settings, implied_by_data([data], [settings]))
     settings = fitted(settings, settings.clients, SPECS)
     world = make_world(key, settings, data, links)
     state, records = jax.lax.scan(

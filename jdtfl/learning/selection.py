@@ -27,6 +27,7 @@ class Candidates(NamedTuple):
     energy_spent_j: Float[Array, "M"] | None = None
     energy_left_j: Float[Array, "M"] | None = None
     uploads: Int[Array, "M"] | None = None  # how many have reached the server
+    age: Int[Array, "M"] | None = None  # rounds since one last did, from 1
 
 
 def by_reputation(
@@ -64,15 +65,18 @@ def select(
     settings: Settings,
     memory: Memory | None = None,
     flat: Bool[Array, "M"] | None = None,
-) -> Int[Array, "N"]:
-    """The selected clients. Ties go to the staler one, then to the lower index.
+) -> tuple[Int[Array, "N"], Bool[Array, "N"] | None]:
+    """Return the first N clients, and which of them take part, or None if all always do.
 
-    Whatever their scores, `flat` clients come after the others, and those without samples last.
+    Ties go to the staler client, then to the lower index. Whatever their scores, `flat` clients
+    come after the others. A client that scores −inf, or has no samples, never takes part.
     """
     what = f"selection {settings.selection}"
     scores = call_part("selection", SELECTIONS, settings, memory, key=key, candidates=candidates)
     scores = shaped(f"the scores of {what}", scores, candidates.gain.shape, candidates.gain.dtype)
-    empty = candidates.samples == 0 if isinstance(settings.partition, Plugin) else None
-    unable = [mask for mask in (flat, empty) if mask is not None]
-    order = jnp.lexsort((-candidates.staleness, -scores, *unable))
-    return order[: settings.resolved("selected")].astype(jnp.int32)
+    excluded = (scores == -jnp.inf) | (candidates.samples == 0)
+    last = [excluded] if flat is None else [flat, excluded]
+    order = jnp.lexsort((-candidates.staleness, -scores, *last))
+    selected = order[: settings.resolved("selected")].astype(jnp.int32)
+    # A run is refused if fewer than N clients have samples, so only a user's scores leave a gap.
+    return selected, ~excluded[selected] if isinstance(settings.selection, Plugin) else None

@@ -18,7 +18,7 @@ from jdtfl.numerics.images import flat_rows
 from jdtfl.numerics.loops import Expected
 from jdtfl.numerics.platforms import across_clients
 from jdtfl.numerics.streams import Purpose, sample_noise, subkey
-from jdtfl.settings import Settings
+from jdtfl.settings import InputError, Settings
 
 
 class Shares(NamedTuple):
@@ -50,6 +50,13 @@ def in_form_of(tree: Any, flat: Array) -> Any:
 def moved(tree: Any, change: Array) -> Any:
     flat, unravel = ravel_pytree(tree)
     return unravel(flat + change)
+
+
+def no_validation_set(settings: Settings) -> InputError:
+    return InputError(
+        f"defence {settings.defence} needs the server's validation set, but validation_samples is "
+        "0. Raise that, or choose a defence that needs none, such as none or median"
+    )
 
 
 class Trainers(NamedTuple):
@@ -124,14 +131,20 @@ class Trainers(NamedTuple):
         state, network, validation = self.state, self.network, self.world.partition.validation
         images, labels = (array[validation] for array in network.data[:2])
 
+        def check_validation_set() -> None:
+            if not len(validation):
+                raise no_validation_set(self.settings)
+
         def logits(
             update: Float[Array, "P"], among: Bool[Array, "N"] | None = None
         ) -> Float[Array, "V C"]:
+            check_validation_set()
             averaged = statistics and moved(state.statistics, statistics.mean(among))
             variables = state.variables(moved(state.parameters, update), averaged)
             return network.predict(variables, images)
 
         def own_update() -> Float[Array, "P"]:
+            check_validation_set()
             return self._train(
                 self._key(Purpose.SERVER_BATCHES),
                 lambda places: self._samples(validation[places], False),
@@ -140,6 +153,7 @@ class Trainers(NamedTuple):
             ).update
 
         def class_gradients(label: Scalar) -> Float[Array, "C P"]:
+            check_validation_set()
             classes = len(network.data.class_counts)
 
             def of_class(true_class: Array) -> Array:
@@ -149,8 +163,8 @@ class Trainers(NamedTuple):
 
                 def loss(parameters: Any) -> Scalar:
                     pixels = pixels_of(images[own], network.dtype)
-                    found, _ = network.logits(state.variables(parameters), pixels)
-                    return mean_loss(found, jnp.full(len(own), label), own >= 0)
+                    found = network.apply(state.variables(parameters), pixels).logits
+                    return mean_loss(cross_entropy(found, jnp.full(len(own), label)), own >= 0)
 
                 return ravel_pytree(jax.grad(loss)(state.parameters))[0]
 

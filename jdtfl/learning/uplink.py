@@ -40,7 +40,7 @@ def _within_batteries(
 
     def step(progress: tuple[Schedule, Scalar]) -> tuple[Schedule, Scalar]:
         _, _, sat_out, refused_j = progress[0]
-        plan = plan_round(cell.replace(active=~sat_out), settings, memory)
+        plan = plan_round(cell.replace(active=cell.selected & ~sat_out), settings, memory)
         service = carry_out(plan)
         energy_j, left_j = service.client_energy_j, jnp.asarray(cell.energy_left_j)
         short = ~sat_out & (energy_j > left_j)
@@ -49,7 +49,8 @@ def _within_batteries(
         refused_j = jnp.where(leaves, energy_j, refused_j)
         return Schedule(plan, service, sat_out | leaves, refused_j), ~short.any()
 
-    first = Schedule(None, free_service(cell), flat, jnp.zeros_like(cell.gain)), jnp.array(False)
+    sat_out, nothing = flat & cell.selected, jnp.zeros_like(cell.gain)
+    first = Schedule(None, free_service(cell), sat_out, nothing), jnp.array(False)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, first)[0].plan)
     return until(lambda progress: progress[1], step, (first[0]._replace(plan=blank), first[1]))[0]
 

@@ -28,6 +28,7 @@ _CHANNEL = (
     "fading_correlation",
 )
 _BATTERY = ("battery_j", "battery_spread")
+_SERVER_ENERGY = "server_energy_per_cycle_j"
 _NEVER_REJECTING = ("none", "median", "trimmed_mean", "geometric_median")
 
 
@@ -114,7 +115,7 @@ _TRAINING_RULES = (
         _IDEAL,
         lambda s: s.scheme == "ideal",
     ),
-    _Rule(["accounting", *_BATTERY], _IDEAL, lambda s: s.scheme == "ideal"),
+    _Rule(["accounting", _SERVER_ENERGY, *_BATTERY], _IDEAL, lambda s: s.scheme == "ideal"),
     _Rule(
         ["model_bits", "model_bits_spread"],
         "under actual accounting the model and the compressor give an upload's size",
@@ -137,7 +138,7 @@ _TRAINING_RULES = (
     ),
     _Rule(["energy_weight"], "latency_weight is 0", lambda s: s.latency_weight == 0),
     _Rule(["fading_correlation"], "fading is none", lambda s: s.fading == "none"),
-    _Rule(_TWIN_NOISE, _NO_TWIN, lambda s: not _has_twin(s)),
+    _Rule([*_TWIN_NOISE, _SERVER_ENERGY], _NO_TWIN, lambda s: not _has_twin(s)),
     _Rule(_TWIN_NOISE, "twin_max_ratio is 0", lambda s: s.twin_max_ratio == 0),
     _Rule(["twin_noise_draw"], "twin_noise is 0", lambda s: s.twin_noise == 0),
     _Rule(

@@ -8,8 +8,7 @@ from jdtfl.settings.schema import DEFAULTS, Settings
 
 
 def is_named(settings: Settings, name: str) -> bool:
-    """A copy by JAX has forgotten which were named, and shows only what is not the default."""
-    return name in getattr(settings, "named", ()) or getattr(settings, name) != DEFAULTS[name]
+    return name in settings.named or getattr(settings, name) != DEFAULTS[name]
 
 
 def with_implied(settings: Settings, implied: Mapping[str, Any]) -> Settings:

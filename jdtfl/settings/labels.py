@@ -59,6 +59,7 @@ _TITLES = {
     "kept_share": "Share of entries kept",
     "quantiser_bits": "Size of an entry",
     "battery_j": "Battery",
+    "server_energy_per_cycle_j": "Server's energy per cycle; pJ",
     "target_accuracy": "Target accuracy; %",
 }
 

@@ -45,6 +45,8 @@ PARTITIONING = (
     *("dataset", "partition", "labels_per_client", "clients"),
     *("samples_min", "samples_max", "validation_samples"),
 )
+# Given channels or data replace these defaults, unless the user has named them.
+_REPLACEABLE = ("fading", "clients", "partition")
 REPUTATION = (
     *("weight_accuracy", "weight_staleness", "weight_interaction"),
     *("weibull_ceiling", "weibull_scale", "weibull_rate"),
@@ -76,7 +78,7 @@ class Settings:
     # Which of _SWITCHES may be above zero. That changes the computation, so it is static.
     __slots__ = ("__dict__", "__weakref__", "named", "nonzero")
     nonzero: ClassVar[frozenset[str]]
-    # Those that were given. A user's files may imply the others. This is no part of the pytree.
+    # Those that were given. A user's files may imply the others.
     named: ClassVar[frozenset[str]]
 
     clients: int = size(20, 1, 100_000, "M, the clients to select from", **_PAPER_TRAINING)
@@ -141,7 +143,7 @@ class Settings:
         0.5, 1e-9, 1e6, "for dirichlet; smaller is more skewed", **_TRAINING
     )
     validation_samples: int = size(
-        1000, 1, 100_000, "held by the server, from the training set", **_TRAINING
+        1000, 0, 100_000, "held by the server, from the training set", **_TRAINING
     )
 
     model: Any = part(None, "mlp cnn", "None is cnn on CIFAR-10, else mlp", **_TRAINING)
@@ -180,6 +182,9 @@ class Settings:
         "paper actual",
         "actual pays for every epoch and the true upload",
         **_PAPER_TRAINING,
+    )
+    server_energy_per_cycle_j: Any = quantity(
+        None, 0, 1, "for the twins; None is what their clients pay at freq_min_hz", **_TRAINING
     )
     compressor: Any = part(
         "none", "none top_k quantise", "what an upload goes through", **_TRAINING
@@ -247,7 +252,7 @@ class Settings:
         """A copy with some settings changed, and checked."""
         changed = object.__new__(type(self))
         changed._assign(vars(self), changes, self.nonzero)
-        changed._fill({"named": frozenset({*getattr(self, "named", ()), *changes})})
+        changed._fill({"named": frozenset({*self.named, *changes})})
         return changed
 
     def resolved(self, name: str) -> Any:
@@ -278,7 +283,7 @@ class Settings:
 
     def __reduce__(self) -> tuple[Any, ...]:
         leaves, static = flatten(self)
-        return unflatten, (static, leaves), {"named": getattr(self, "named", frozenset())}
+        return unflatten, (static, leaves), {"named": self.named}
 
     def __setstate__(self, state: Mapping[str, Any]) -> None:
         self._fill(state)
@@ -355,7 +360,9 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
 
 def flatten(settings: Settings) -> tuple[list[Any], tuple[Any, ...]]:
     values = vars(settings)
-    static = (*(values[name] for name in _STATIC), settings.nonzero)
+    # A named default acts otherwise in `simulate`, so `jit` and `vmap` must keep it apart.
+    named = frozenset(n for n in _REPLACEABLE if n in settings.named and values[n] == DEFAULTS[n])
+    static = (*(values[name] for name in _STATIC), settings.nonzero, named)
     return [values[name] for name in _LEAVES], static
 
 
@@ -369,7 +376,7 @@ def unflatten(
 ) -> Settings:
     # No checks here: JAX puts gradients, axis numbers and placeholders into the leaves.
     settings = object.__new__(kind)
-    names = (*_LEAVES, *_STATIC, "nonzero")
+    names = (*_LEAVES, *_STATIC, "nonzero", "named")
     settings._fill(DEFAULTS | dict(zip(names, (*leaves, *static), strict=True)))
     return settings
 

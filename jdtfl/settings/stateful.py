@@ -37,7 +37,7 @@ class Stateful:
             raise InputError(f"Stateful takes a plain step. Wrap it as {outer}(Stateful(...))")
 
 
-_WRAPPED = ("allocate", "craft")  # where a `Scheme` and an `Attack` hold their function
+_WRAPPED = ("allocate", "craft", "judge")  # the functions of a `Scheme`, `Attack` and `Defence`
 
 
 def stateful_in(part: Any) -> Stateful | None:

@@ -10,7 +10,7 @@ from jdtfl.plotting.series import Series, column, intervals
 from jdtfl.plotting.style import whole_ticks
 from jdtfl.training.summary import smoothing_rounds
 
-ABSCISSAS = {"round": "Round", "elapsed_s": "Simulated time (s)", "spent_j": "Clients' energy (J)"}
+ABSCISSAS = {"round": "Round", "elapsed_s": "Simulated time (s)", "spent_j": "Energy (J)"}
 ACCURACY = "Test accuracy (%)"
 
 

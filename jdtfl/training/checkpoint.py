@@ -15,6 +15,7 @@ from jdtfl.settings.notes import note
 
 Records = dict[str, np.ndarray]
 
+_AGE = "state/ledger/age"
 _UNREADABLE = (OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile)
 
 
@@ -48,12 +49,16 @@ def restore(path: Path, like: Any) -> tuple[Any, Records] | None:
     """The state, in the structure of `like`, and the records; None if there are none to trust."""
     try:
         with path.open("rb") as opened, np.load(opened, allow_pickle=False) as file:
-            leaves = [_as_written(file[n], a) for n, a in named_arrays(like, "state/").items()]
-            records = {
-                name.removeprefix("records/"): file[name]
-                for name in file
-                if name.startswith("records/")
-            }
+            stored = dict(file)
+        records = {
+            name.removeprefix("records/"): values
+            for name, values in stored.items()
+            if name.startswith("records/")
+        }
+        wanted = named_arrays(like, "state/")
+        if _AGE in wanted and _AGE not in stored:
+            stored[_AGE] = _ages(records)
+        leaves = [_as_written(stored[name], leaf) for name, leaf in wanted.items()]
         state = jax.tree.unflatten(jax.tree.structure(like), leaves)
         chex.assert_trees_all_equal_shapes(state, like)
     except FileNotFoundError:
@@ -64,10 +69,20 @@ def restore(path: Path, like: Any) -> tuple[Any, Records] | None:
     return state, _with_later_fields(records)
 
 
+def _ages(records: Records) -> np.ndarray:
+    """Return the rounds since each client's last upload, which an older checkpoint lacks."""
+    arrived = ~(records["straggled"] | records.get("sat_out", False))
+    last = np.full(records["reputation"].shape[1], -1)
+    np.maximum.at(last, records["selected"][arrived], np.nonzero(arrived)[0])
+    return (len(arrived) - last).astype(np.int32)
+
+
 def _with_later_fields(records: Records) -> Records:
-    """An older checkpoint may lack each client's energy, and the bits. They stay unknown."""
-    if "selected" not in records or "upload_bits" in records:
+    """What an older checkpoint did not record stays unknown."""
+    if "selected" not in records:
         return records
-    shapes = {"client_energy_j": records["selected"].shape, "upload_bits": len(records["selected"])}
-    dtype = records["energy_j"].dtype
-    return records | {name: np.full(shape, np.nan, dtype) for name, shape in shapes.items()}
+    selected, dtype = records["selected"], records["energy_j"].dtype
+    shapes = dict.fromkeys(("upload_bits", "server_energy_j", "twin_share"), selected.shape[:1])
+    shapes["client_energy_j"] = selected.shape
+    unknown = {name: np.full(shape, np.nan, dtype) for name, shape in shapes.items()}
+    return unknown | {"aggregated": np.ones(len(selected), bool)} | records

@@ -7,9 +7,11 @@ import numpy as np
 
 from jdtfl.data.channels.channels import Channels
 from jdtfl.data.dataset import Dataset
+from jdtfl.data.tables.table import listed
 from jdtfl.game.schemes import check_cost_settings
 from jdtfl.learning.network import value_count
 from jdtfl.learning.partition import Partition
+from jdtfl.learning.trainers import no_validation_set
 from jdtfl.numerics.precision import check_precision
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.idle import has_fixed_rate
@@ -19,6 +21,7 @@ from jdtfl.settings.parts import Plugin
 
 MAX_REPUTATIONS = 50_000_000
 MAX_UPLOAD_VALUES = 2**31
+_VALIDATING = ("roni", "class_check", "fltrust")
 
 
 def check_training_settings(settings: Settings, counted: bool = True) -> None:
@@ -30,11 +33,8 @@ def check_training_settings(settings: Settings, counted: bool = True) -> None:
         raise InputError(f"rounds × clients is past the limit of {MAX_REPUTATIONS:,}")
     if settings.scheme != "ideal":
         check_cost_settings(settings)
-        if settings.compressor != "none" and settings.accounting == "paper":
-            note(
-                "under the paper's accounting every upload costs model_bits, so a compressor saves "
-                "nothing: set accounting=actual"
-            )
+    if not settings.validation_samples and settings.defence in _VALIDATING:
+        raise no_validation_set(settings)
 
 
 def check_rates(points: Iterable[Settings]) -> None:
@@ -73,7 +73,7 @@ def _check_natural(settings: Settings, data: Dataset) -> None:
 
 
 def check_data(settings: Settings, data: Dataset, channels: Channels | None = None) -> None:
-    available, classes = len(data.train_labels), len(data.class_counts)
+    available = len(data.train_labels)
     needed = settings.validation_samples + settings.clients * settings.samples_min
     if channels:
         _check_recorded(settings, channels)
@@ -87,8 +87,32 @@ def check_data(settings: Settings, data: Dataset, channels: Channels | None = No
             )
     elif needed > available:
         raise _too_few_samples(settings, data, needed - available)
-    if settings.partition == "non_iid" and settings.resolved("labels_per_client") > classes:
-        raise InputError(f"labels_per_client is above the data set's {classes} classes")
+    if settings.partition == "non_iid":
+        _check_classes(settings, data)
+
+
+def _check_classes(settings: Settings, data: Dataset) -> None:
+    counts, labels_each = np.asarray(data.class_counts), settings.resolved("labels_per_client")
+    if labels_each > len(counts):
+        raise InputError(f"labels_per_client is above the data set's {len(counts)} classes")
+    if (rare := counts < (part := settings.samples_min // labels_each)).any():
+        labels = np.arange(len(counts)) if data.label_values is None else data.label_values
+        note(
+            f"under non_iid a client takes at least {part:,.0f} samples of a class, so others "
+            f"stand in for the rare classes {listed(np.asarray(labels, str)[rare].tolist())}"
+        )
+
+
+def note_surplus_labels(settings: Settings, data: Dataset, partition: Partition) -> None:
+    """Say so if `non_iid` had to fill a client from the remainders of several classes."""
+    owners = np.repeat(np.arange(len(partition.sizes)), partition.sizes)
+    labels = np.asarray(data.train_labels)[partition.order[: len(owners)]]
+    classes, labels_each = len(data.class_counts), settings.resolved("labels_per_client")
+    if np.bincount(np.unique(owners * classes + labels) // classes).max() > labels_each:
+        note(
+            "the classes do not divide into such large parts, so under non_iid a few clients get "
+            f"their remainders, and hold more than labels_per_client = {labels_each} classes"
+        )
 
 
 def check_model_size(settings: Settings, parameters: object) -> None:
@@ -124,6 +148,8 @@ def _too_few_samples(
     names = "clients, samples_min or samples_max"
     if is_recorded:
         sizes, names = "the channels' samples", "those, or set that column to ignore"
+    if shortfall <= settings.validation_samples:
+        names += ". validation_samples may be 0 under a defence that needs none, such as none"
     return InputError(
         f"too few samples for the {settings.partition} partition: the {len(data.train_labels):,} "
         f"training samples fall at least {shortfall:,.0f} short of {settings.clients:,} clients "
@@ -134,7 +160,7 @@ def _too_few_samples(
 def broken_limit(settings: Settings, number: int) -> InputError:
     """For a round whose record is `invalid`."""
     causes = [f"scheme {settings.scheme} broke a limit on power, frequency or twin ratio"]
-    if isinstance(settings.compressor, Plugin) and settings.accounting == "actual":
+    if isinstance(settings.compressor, Plugin):
         causes *= isinstance(settings.scheme, Plugin)
         causes.append(f"compressor {settings.compressor} gave a negative size, NaN or infinity")
     return InputError(f"{', or '.join(causes)} in round {number}")

@@ -21,8 +21,9 @@ _SHARES = (
     "false_alarm_rate",
     "straggler_rate",
     "selection_evenness",
+    "twin_share",
 )
-_TOTALS = ("loss", "latency_s", "energy_j", "upload_bits")
+_TOTALS = ("loss", "latency_s", "energy_j", "upload_bits", "server_energy_j")
 _BATTERY_SHARES, _BATTERY_TOTALS = ("sat_out_rate",), ("energy_left_j", "flat_clients")
 
 
@@ -61,7 +62,7 @@ def _columns(
 
 def summarise(results: list[RunResult], conditions: Conditions = Conditions()) -> dict[str, Any]:
     """A diverged run counts with the accuracy that it fell to, and is left out of the totals."""
-    runs = [result["summary"] for result in results]
+    runs = [result["summary"] | {"spent_j": result["spent_j"][-1]} for result in results]
     finished = [run for run in runs if not run["diverged"]]
     row: dict[str, float] = {
         "trials": len(runs),

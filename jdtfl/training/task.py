@@ -21,9 +21,9 @@ from jdtfl.engine.task import Site, Unit
 from jdtfl.numerics.platforms import accelerated
 from jdtfl.settings.implied import is_named
 from jdtfl.settings.notes import note
-from jdtfl.training.checkpoint import Records
 from jdtfl.training.checks import check_rates, check_training_settings
 from jdtfl.training.loop import Run, play
+from jdtfl.training.memory import explaining_memory, free_memory, least_bytes
 from jdtfl.training.metrics import running_totals, summary_of
 from jdtfl.training.rounds import Rounds, fitting_runs
 from jdtfl.training.summary import RunResult
@@ -40,8 +40,9 @@ def _raw_tables(unit: Unit, result: RunResult) -> Iterator[Any]:
     yield pa.table(labels | {"round": rounds} | curves)
 
 
-def _result_of(records: Records) -> RunResult:
-    totals = running_totals(records)
+def _result_of(run: Run) -> RunResult:
+    records = run.records()
+    totals = running_totals(records, run.trainer.settings.accounting)
     return {
         "summary": summary_of(records),
         "accuracy": records["accuracy"].astype(float).round(7).tolist(),
@@ -65,12 +66,7 @@ class TrainTask:
         for point in points:
             check_training_settings(point.settings)
         local, self._raw = jax.local_devices(), grid.raw
-        # One run cannot keep a CPU's cores busy. On an accelerator, one batch fills the memory.
-        self.threads = len(local) if accelerated() else max(devices.threads(), len(local))
         self._fitting: dict[Any, int] = {}
-        self._free = queue.SimpleQueue[Any]()
-        for slot in range(self.threads):
-            self._free.put(local[slot % len(local)])
 
         described = {name: describe(dataset) for name, dataset in loaded.items()}
         if len({facts["sha256"] for facts in described.values()}) < len(described):
@@ -90,6 +86,13 @@ class TrainTask:
             )
             for s in (point.settings for point in points)
         ]
+        # One run cannot keep a CPU's cores busy. On an accelerator, one batch fills the memory.
+        largest = max(least_bytes(trainer.settings, trainer.shapes[0]) for trainer in trainers)
+        at_once = min(devices.threads(), free_memory()[0] // largest)
+        self.threads = len(local) if accelerated() else max(at_once, len(local))
+        self._free = queue.SimpleQueue[Any]()
+        for slot in range(self.threads):
+            self._free.put(local[slot % len(local)])
         self.ids = [digest_of([trainer.id, trainer.rounds]) for trainer in trainers]
         self._trainers = dict(zip(self.ids, trainers, strict=True))
         # Whether the samples suffice depends on each trial's draws.
@@ -150,7 +153,8 @@ class TrainTask:
         device = self._free.get()
         try:
             data = self._data[self._trainers[units[0].point].settings.dataset, device]
-            results = self._in_fitting_parts(units, site, data)
+            with explaining_memory(self._trainers[units[0].point].shapes[0]):
+                results = self._in_fitting_parts(units, site, data)
         finally:
             self._free.put(device)
         for unit, result in zip(units, results, strict=True) if self._raw else ():
@@ -177,4 +181,4 @@ class TrainTask:
             for point, trial, _ in units
         ]
         play(runs, data, site.cancelled)
-        return [_result_of(run.records()) for run in runs]
+        return list(map(_result_of, runs))

@@ -11,7 +11,8 @@ import numpy as np
 
 from jdtfl.data.channels.checks import check_use
 from jdtfl.data.channels.load import channels_from
-from jdtfl.data.dataset import describe
+from jdtfl.data.channels.uses import implied_by
+from jdtfl.data.dataset import describe, implied_by_data
 from jdtfl.data.load import load_data
 from jdtfl.engine.compilations import keeping_compilations
 from jdtfl.engine.files import write_csv, write_json
@@ -29,7 +30,6 @@ from jdtfl.engine.table import rows_of
 from jdtfl.engine.watch import watching
 from jdtfl.faults import CORRECTED, why_redone
 from jdtfl.settings import InputError, Settings
-from jdtfl.settings.client_ids import ClientIds
 from jdtfl.settings.idle import note_idle_settings
 from jdtfl.settings.implied import is_named, with_implied
 from jdtfl.settings.notes import each_note_once
@@ -37,35 +37,33 @@ from jdtfl.settings.plain import plain_settings
 from jdtfl.settings.spec import checked_count, checked_seed
 from jdtfl.training.checkpoint import Records, named_arrays, write_arrays
 from jdtfl.training.checks import check_training_settings
-from jdtfl.training.implied import implied_in_training
 from jdtfl.training.kind import TRAINING
 from jdtfl.training.loop import Run, play
+from jdtfl.training.memory import explaining_memory
 from jdtfl.training.metrics import running_totals, summary_of
 from jdtfl.training.milestones import to_target
 from jdtfl.training.run import CLIENT_LISTS, TrainingRun
 from jdtfl.training.trainer import Trainer
 
 
-def _round_columns(records: Records) -> dict[str, Any]:
-    selected = records["selected"]
-    groups = {"selected": selected} | {
-        name: map(np.compress, records[name], selected)
-        for name in CLIENT_LISTS[1:]
-        if name in records
-    }
+def _round_columns(records: Records, accounting: str) -> dict[str, Any]:
+    selected, totals = records["selected"], running_totals(records, accounting)
+    marks = records | {"selected": selected >= 0}
+    groups = {n: map(np.compress, marks[n], selected) for n in CLIENT_LISTS if n in marks}
+    later = ("upload_bits", "energy_left_j", "server_energy_j", "twin_share")
     return {
         "round": range(1, len(selected) + 1),
         **{name: records[name].tolist() for name in ("accuracy", "loss", "latency_s", "energy_j")},
-        **{name: totals.tolist() for name, totals in running_totals(records).items()},
+        **{name: values.tolist() for name, values in totals.items()},
         **{name: [" ".join(map(str, each)) for each in group] for name, group in groups.items()},
-        **{n: records[n].tolist() for n in ("upload_bits", "energy_left_j") if n in records},
+        **{name: records[name].tolist() for name in later if name in records},
     }
 
 
-def _client_columns(finished: Run, records: Records, data: Any) -> dict[str, Any]:
+def _client_columns(finished: Run, records: Records) -> dict[str, Any]:
     world, ledger = finished.world, finished.state.ledger
     selected, count = records["selected"], len(world.poisoner)
-    groups = {"selected": selected.ravel()}
+    groups = {"selected": selected[selected >= 0]}
     groups |= {name: selected[records[name]] for name in ("straggled", "rejected")}
     columns = {
         "client": range(count),
@@ -74,7 +72,7 @@ def _client_columns(finished: Run, records: Records, data: Any) -> dict[str, Any
         "distance_m": world.distance_m.tolist(),
         **{name: np.bincount(group, minlength=count).tolist() for name, group in groups.items()},
         "energy_j": np.bincount(
-            groups["selected"], records["client_energy_j"].ravel(), count
+            groups["selected"], records["client_energy_j"][selected >= 0], count
         ).tolist(),
     }
     if ledger is not None and world.battery_j is not None:
@@ -84,17 +82,15 @@ def _client_columns(finished: Run, records: Records, data: Any) -> dict[str, Any
             "sat_out": np.bincount(selected[records["sat_out"]], minlength=count).tolist(),
             "flat": np.asarray(ledger.flat, int).tolist(),
         }
-    if isinstance(given := getattr(finished.trainer.settings.partition, "part", None), ClientIds):
-        columns["id"] = given.ids.tolist()
-    elif finished.trainer.settings.partition == "natural":
-        columns["id"] = data.client_names[:count]
+    if names := finished.trainer.client_names:
+        columns["id"] = names[:count]
     return columns
 
 
 def _write(folder: Path, finished: Run, data: Any) -> None:
-    records = finished.records()
-    write_csv(folder / "rounds.csv", rows_of(_round_columns(records)))
-    write_csv(folder / "clients.csv", rows_of(_client_columns(finished, records, data)))
+    records, accounting = finished.records(), finished.trainer.settings.accounting
+    write_csv(folder / "rounds.csv", rows_of(_round_columns(records, accounting)))
+    write_csv(folder / "clients.csv", rows_of(_client_columns(finished, records)))
     reputations = enumerate(records["reputation"], start=1)
     write_csv(
         folder / "reputation.csv",
@@ -156,7 +152,8 @@ def train(
     check_training_settings(settings, counted=is_named(settings, "clients"))
     forget_traces([settings])
     loaded = load_data(settings.dataset, data)
-    settings = with_implied(settings, implied_in_training([loaded], [settings], channels))
+    implied = implied_by_data([loaded], [settings]) | implied_by(channels, "train")
+    settings = with_implied(settings, implied)
     check_training_settings(settings)
     if channels:
         check_use(channels, [settings], "train")
@@ -182,7 +179,10 @@ def train(
     with result_folder(out, "train", clash, overwrite, progress) as folder:
         (folder / WORK).mkdir(exist_ok=True)
         write_json(folder / MANIFEST, manifest)
-        with watching("train", trainer.rounds, "rounds", progress) as update:
+        with (
+            watching("train", trainer.rounds, "rounds", progress) as update,
+            explaining_memory(trainer.shapes[0]),
+        ):
             update(0)
             finished = Run(trainer, trial, folder / WORK / f"{run_id}.npz", on_device)
 
@@ -193,7 +193,7 @@ def train(
             play([finished], on_device, after_round=report)
             report()
         records = finished.records()
-        curves = records | running_totals(records)
+        curves = records | running_totals(records, settings.accounting)
         summary = summary_of(records) | to_target(curves, settings.target_accuracy)
         _write(folder, finished, loaded)
         write_csv(folder / "summary.csv", [summary])

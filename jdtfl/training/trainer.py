@@ -5,8 +5,8 @@ from typing import Any
 import jax
 
 from jdtfl.data.channels.channels import Channels
-from jdtfl.data.channels.uses import for_training
-from jdtfl.data.dataset import Dataset
+from jdtfl.data.channels.traces import first_names, for_training, links_of_clients
+from jdtfl.data.dataset import Dataset, client_names_of
 from jdtfl.engine.identity import code_digest, work_id
 from jdtfl.faults import training_faults
 from jdtfl.learning.round import run_round
@@ -18,7 +18,8 @@ from jdtfl.settings import Settings
 from jdtfl.settings.implied import gives_sizes
 from jdtfl.settings.plain import has_plugins, plain_settings
 from jdtfl.settings.schema import PARTITIONING
-from jdtfl.training.checks import check_data, check_model_size, misfit
+from jdtfl.training.checks import check_data, check_model_size, misfit, note_surplus_labels
+from jdtfl.training.memory import check_memory
 
 _make_world, _first_state = jax.jit(tuned(make_world)), jax.jit(tuned(first_state))
 
@@ -76,7 +77,12 @@ class Trainer:
     ) -> None:
         """`data` is on a device, and `digest` is its checksum."""
         check_data(settings, data, channels)
-        self._links = for_training(channels) if channels else None
+        self._links, order = None, None
+        self.client_names = client_names_of(settings, data)
+        if channels:
+            order = links_of_clients(channels, self.client_names, settings.clients)
+            self._links = for_training(channels, order)
+            self.client_names = self.client_names or first_names(channels)
         # The target is only read off the results: it is no part of the work or of its id.
         settings = settings.replace(target_accuracy=None)
         self.settings, self.rounds = settings, settings.resolved("rounds")
@@ -86,6 +92,7 @@ class Trainer:
             world = _make_world.eval_shape(self._key(0), _for_setup(settings), data, self._links)
             state = _first_state.eval_shape(world, _for_setup(settings), data)
             check_model_size(settings, state.parameters)
+            check_memory(settings, state)
             self.shapes = state, world
             code = None
             if has_plugins(settings):
@@ -94,6 +101,7 @@ class Trainer:
                 code += code_digest(run_round, state, world, settings, data)
         defining: dict[str, Any] = {"data": digest, "code": code, "streams": _stream_probe()}
         defining |= {"channels": channels.identity} if channels else {}
+        defining |= {"clients": order} if order else {}
         if faults := training_faults(plain_settings(settings, "train")):
             defining["corrected"] = faults
         # Without the number of rounds, so that a run can be carried further.
@@ -110,11 +118,14 @@ class Trainer:
         if world.partition.shortfall:
             is_recorded = "samples" in (self._links or ())
             raise misfit(self.settings, self._data, jax.device_get(world.partition), is_recorded)
+        if self.settings.partition == "non_iid":
+            note_surplus_labels(self.settings, self._data, jax.device_get(world.partition))
         return world
 
     def first_state(self, world: World, data: Dataset) -> State:
         with precision_scope(self.settings.precision):
-            return _first_state(world, _for_setup(self.settings), data)
+            # A round would wait for ever for a state that had run out of memory unnoticed.
+            return jax.block_until_ready(_first_state(world, _for_setup(self.settings), data))
 
     @property
     def partitioning(self) -> Any:

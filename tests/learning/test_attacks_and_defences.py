@@ -14,7 +14,7 @@ from scipy import optimize, stats
 import jdtfl
 from jdtfl import Settings
 from jdtfl.learning.attacks import attack_of
-from jdtfl.learning.defences import defend
+from jdtfl.learning.defences import defence_of
 from jdtfl.learning.uploads import Server, Uploads
 from tests.helpers import TOY, long, toy_data
 
@@ -41,9 +41,9 @@ def bowl(update, among=None):
 @functools.partial(jax.jit, static_argnums=0)
 def verdict(defence, uploads):
     server = Server(None, None, bowl, lambda: jnp.asarray(OWN_UPDATE), None)
-    return defend(
-        jax.random.key(0), uploads, server, Settings(defence=defence, assumed_poisoners=0.25)
-    )
+    settings = Settings(defence=defence, assumed_poisoners=0.25)
+    accepted, update = defence_of(settings)(jax.random.key(0), uploads, server, settings)
+    return accepted, uploads.mean(accepted) if update is None else update
 
 
 def median(x, _):
@@ -210,7 +210,7 @@ def test_roni_sets_aside_uploads_that_overflow_a_deep_model():
 
     def accepted(uploads):
         server = Server(None, None, lambda u, _: bowl(u) + 0 * (u**30).sum(), None, None)
-        return defend(jax.random.key(0), uploads, server, Settings())[0].tolist()
+        return defence_of(Settings())(jax.random.key(0), uploads, server, Settings())[0].tolist()
 
     others = np.isin(np.arange(8), [2, 5], invert=True)
     expected = accepted(

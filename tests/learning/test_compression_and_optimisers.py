@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 from jdtfl import Settings
 from jdtfl.learning import optimisers
+from jdtfl.learning.accumulation import with_accumulated_applied
 from jdtfl.learning.compression import compress
 from jdtfl.learning.uploads import Uploads
 from tests import reference
@@ -143,11 +144,11 @@ def test_the_server_steps_with_momentum_but_not_in_a_silent_round(values, rate, 
         np.testing.assert_allclose(ours, theirs, rtol=1e-5)
 
 
-def test_a_schedule_inside_multisteps_counts_on_across_rounds(x64, caplog):
-    """Four passes of one batch each are two updates, at the rates 0.5, 0.25, 0.125 ..."""
+def test_multisteps_applies_what_is_left_and_its_schedule_counts_on_across_rounds(x64):
+    """Three passes of one batch each are two updates, at the rates 0.5, 0.25, 0.125 ..."""
     halving = optax.MultiSteps(optax.sgd(lambda count: 0.5 ** (count + 1.0)), 2)
     settings = ONE_STEP.replace(
-        optimiser=halving, local_epochs=4, selected=1, scheme="ideal", defence="none"
+        optimiser=halving, local_epochs=3, selected=1, scheme="ideal", defence="none"
     )
     world, state = start(settings)
     weights = flat(state.parameters)
@@ -157,7 +158,26 @@ def test_a_schedule_inside_multisteps_counts_on_across_rounds(x64, caplog):
             gradient = loss_and_gradient(weights, *samples_of(world, int(record.selected[0])))[1]
             weights = weights - 0.5 ** (count + 1) * gradient
         np.testing.assert_allclose(flat(state.parameters), weights, atol=1e-7)
-    assert "MultiSteps drops" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("optimiser", "step"),
+    [
+        (optax.MultiSteps(optax.sgd(1), 4), -3),
+        (optax.MultiSteps(optax.sgd(1), 3), -3),
+        (optax.MultiSteps(optax.sgd(1), 7, use_grad_mean=False), -9),
+        (optax.chain(optax.clip(3), optax.MultiSteps(optax.sgd(1), 9), optax.scale(2)), -4),
+        (optax.chain(optax.sgd(1), optax.apply_every(5)), -9),
+    ],
+)
+def test_accumulated_gradients_are_applied_wherever_they_are_held(optimiser, step):
+    weights = jnp.zeros(2)
+    state, update = optimiser.init(weights), jax.jit(optimiser.update)
+    for gradient in (1.0, 2.0, 6.0):
+        change, state = update(jnp.full(2, gradient, jnp.float32), state, weights)
+        weights += change
+    weights, _ = with_accumulated_applied(optimiser, weights, state)
+    np.testing.assert_allclose(weights, step, rtol=1e-5)
 
 
 @pytest.mark.parametrize("injected", [False, True])

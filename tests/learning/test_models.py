@@ -11,7 +11,10 @@ from flax import linen, nnx
 
 import jdtfl
 from jdtfl import Settings
+from jdtfl.learning.local import fit
 from jdtfl.learning.network import network_of
+from jdtfl.learning.world import first_state, make_world
+from jdtfl.numerics.loops import Expected
 from jdtfl.settings.places import shipped
 from tests.helpers import TOY, toy_data
 from tests.learning.by_hand import DATA, ONE_STEP, one_round, samples_of, start
@@ -76,8 +79,8 @@ def test_dropout_follows_the_key_and_rests_in_tests(model, caplog):
         network = network_of(Settings(model=given), DATA, jnp.float32)
         variables, pixels = network.first_variables(key), jnp.float32(DATA.test_images[:9]) / 255
         keys = [jax.random.key(1), jax.random.key(1), jax.random.key(2), None]
-        logits = [network.logits(variables, pixels, each)[0] for each in keys]
-        return *logits, network.logits(variables, pixels[:2])[0]
+        logits = [network.apply(variables, pixels, each)[0] for each in keys]
+        return *logits, network.apply(variables, pixels[:2])[0]
 
     once, again, other, tested, of_two = observed(jax.random.key(0))
     np.testing.assert_array_equal(once, again)
@@ -116,3 +119,50 @@ def test_a_model_gets_features_in_the_form_that_it_takes(takes, shape):
     data = jdtfl.load_data("custom", (x.reshape(-1, 36), y, test_x.reshape(-1, 36), test_y))
     settings = Settings(model=linen.Dense(10) if takes == "vectors" else AsImages())
     assert network_of(settings, data, jnp.float32).input_shape == shape
+
+
+class Sowing(linen.Module):
+    """It sows 3·Σw² in two collections, and two values that are no loss."""
+
+    @linen.compact
+    def __call__(self, images):
+        w = self.param("w", linen.initializers.ones, (10,))
+        weight = self.variable("constants", "loss_weight", lambda: jnp.float32(2)).value
+        self.sow("losses", "penalty", weight * (w**2).sum())
+        self.sow("intermediates", "aux_loss", jnp.full(len(images), (w**2).sum()))
+        self.sow("intermediates", "activations", 7 * w)
+        return jnp.zeros((len(images), 10))
+
+
+class Loss(nnx.Variable):
+    pass
+
+
+class SowingNnx(nnx.Module):
+    def __init__(self, rngs):
+        self.w, self.loss_weight = nnx.Param(jnp.ones(10)), nnx.Variable(jnp.float32(2))
+        self.penalty = Loss(jnp.float32(100))
+
+    def __call__(self, images):
+        w = self.w[...]
+        self.penalty[...] = self.loss_weight[...] * (w**2).sum()
+        self.sow(nnx.Intermediate, "aux_loss", (w**2).sum())
+        self.sow(nnx.Intermediate, "activations", 7 * w)
+        return jnp.zeros((len(images), 10))
+
+
+@pytest.mark.filterwarnings("ignore:Using .Module.sow... outside of .nnx.capture")
+@pytest.mark.parametrize("model", [Sowing(), SowingNnx], ids=["linen", "nnx"])
+def test_a_sown_loss_is_added_to_the_loss(model, caplog):
+    settings = Settings(**TOY, model=model, local_epochs=1, battery_j=1)
+
+    @jax.jit
+    def one_step(key):
+        state = first_state(make_world(key, settings, DATA), settings, DATA)
+        batch = jnp.zeros((16, 6, 6, 1)), jnp.zeros(16, jnp.int32)
+        network = network_of(settings, DATA, jnp.float32)
+        return fit(key, state, lambda _: batch, jnp.int32(9), Expected(9, 9), network, settings)
+
+    end = one_step(jax.random.key(0))
+    np.testing.assert_allclose(end.parameters["w"], 1 - 0.05 * 6, rtol=1e-6)
+    assert (end.summed_loss / 9, caplog.text) == (pytest.approx(np.log(10) + 30), "")

@@ -7,6 +7,7 @@ import pytest
 import jdtfl
 from jdtfl import Settings
 from jdtfl.game.cell import upload_sizes
+from jdtfl.learning.accounting import server_energy_j
 from jdtfl.learning.reputation import History, reputation
 from jdtfl.learning.selection import Candidates, select
 from tests import reference
@@ -31,6 +32,7 @@ def test_a_round_is_a_step_of_centralised_gradient_descent(x64):
     world, state = start(settings)
     later, record = one_round(state, world, settings, DATA)
     assert not record.straggled.any()
+    assert record.twin_share == pytest.approx(0.3, abs=0.01)
     expected = descended(
         flat(state.parameters), [samples_of(world, client) for client in record.selected]
     )
@@ -181,7 +183,11 @@ def test_when_all_straggle_only_trusted_twins_train(x64):
     world, state = start(settings)
     later, record = one_round(state, world, settings, DATA)
     assert record.straggled.all()
-    assert (record.energy_j, record.latency_s) == (0, 10)
+    assert (record.energy_j, record.latency_s, record.twin_share) == (0, 10, 1)
+    cycles = 1e7 * world.partition.sizes[record.selected].sum()
+    assert record.server_energy_j == pytest.approx(cycles * 2e-28 * 1e9**2 / 2)
+    priced = settings.replace(server_energy_per_cycle_j="3 nJ")
+    assert server_energy_j(jnp.array([cycles]), priced) == pytest.approx(cycles * 3e-9)
     np.testing.assert_array_equal(later.history[1:], state.history[1:])
     expected = descended(
         flat(state.parameters), [samples_of(world, client) for client in record.selected]
@@ -202,6 +208,60 @@ def test_when_all_are_rejected_the_model_stays(x64):
     np.testing.assert_array_equal(flat(later.parameters), flat(state.parameters))
 
 
+def test_a_client_that_scores_minus_infinity_takes_no_part(x64):
+    """The policy admits clients 5 and 6 in the first round, and nobody afterwards."""
+
+    def policy(_, key, candidates, settings):
+        is_admitted = jnp.isin(jnp.arange(8), jnp.array([5, 6])) & (candidates.round == 0)
+        return candidates.age, jnp.where(is_admitted, 0.0, -jnp.inf)
+
+    selection = jdtfl.Stateful(lambda settings: jnp.zeros(8, jnp.int32), policy)
+    settings = ONE_STEP.replace(selection=selection, scheme="oma", defence="none")
+    world, state = start(settings)
+    later, record = one_round(state, world, settings, DATA)
+    assert (record.selected.tolist(), record.straggled.any()) == ([5, 6, -1, -1], False)
+    expected = descended(flat(state.parameters), [samples_of(world, m) for m in (5, 6)])
+    np.testing.assert_allclose(flat(later.parameters), expected, atol=1e-12)
+    cell = {"gain": world.mean_gain[5:7], "samples": world.partition.sizes[5:7]}
+    halves = [
+        reference.algorithm_2(
+            {n: np.array(v)[[m]] for n, v in cell.items()}, ONE_STEP.replace(bandwidth_hz=5e5)
+        )
+        for m in range(2)
+    ]
+    assert record.energy_j == pytest.approx(sum(half.energy_j for half in halves))
+
+    last, record = one_round(later, world, settings, DATA)
+    assert (record.selected.max(), record.energy_j, record.server_energy_j) == (-1, 0, 0)
+    np.testing.assert_array_equal(flat(last.parameters), flat(later.parameters))
+    assert last.history.staleness.tolist() == [3, 3, 3, 3, 3, 2, 2, 3]
+    assert last.memory["selection"].tolist() == [2, 2, 2, 2, 2, 1, 1, 2]
+
+
+def test_the_update_of_a_defence_that_accepts_nobody_is_applied(x64):
+    def own_way(key, uploads, server, settings):
+        return uploads.present & False, jnp.full(uploads.updates.shape[1], 0.25)
+
+    settings = ONE_STEP.replace(defence=own_way, validation_samples=0)
+    world, state = start(settings)
+    later, record = one_round(state, world, settings, DATA)
+    np.testing.assert_allclose(flat(later.parameters) - flat(state.parameters), 0.25)
+    assert (record.rejected.all(), record.twin_share) == (True, 0)
+
+
+def test_the_median_has_the_twin_among_its_inputs(x64):
+    settings = ONE_STEP.replace(defence="median", poisoners=0.5, twin_max_ratio=0.25001)
+    world, state = start(settings)
+    later, record = one_round(state, world, settings, DATA)
+    held = [samples_of(world, client) for client in record.selected]
+    cuts = [round(0.25001 * len(labels)) for _, labels in held]
+    parts = [[(x[cut:], y[cut:])] for (x, y), cut in zip(held, cuts, strict=True)]
+    parts.append([(x[:cut], y[:cut]) for (x, y), cut in zip(held, cuts, strict=True)])
+    expected = np.median([descended(flat(state.parameters), own) for own in parts], 0)
+    np.testing.assert_allclose(flat(later.parameters), expected, atol=1e-12)
+    assert record.twin_share == pytest.approx(1 / 5)
+
+
 def test_vmapped_and_mapped_clients_agree():
     settings = Settings(**TOY, model="cnn", defence="none")
     world, state = start(settings)
@@ -214,7 +274,7 @@ def test_vmapped_and_mapped_clients_agree():
 
 def test_reputation_on_a_worked_example():
     history = History.first(3).after(
-        jnp.array([0, 1]), jnp.array([True, False]), jnp.array([False, True]), 0
+        jnp.array([0, 1]), jnp.ones(2, bool), jnp.array([True, False]), jnp.array([False, True]), 0
     )
     # Staleness 1, 1 and 2 of 4; PI 2/2, 1/2 and 1/1; AC = 1 − e^−1, 1 − e^−2 and 1 − e^−5.
     expected = [
@@ -227,7 +287,7 @@ def test_reputation_on_a_worked_example():
         expected,
         rtol=1e-5,
     )
-    forgiven = history.after(jnp.array([2]), jnp.array([False]), jnp.array([False]), 0.75)
+    forgiven = history.after(jnp.array([2]), *jnp.array([[True], [False], [False]]), 0.75)
     np.testing.assert_allclose(forgiven.positive_share(), [1, 0.8, 1])
     assert forgiven.staleness.tolist() == [2, 2, 1]
 
@@ -242,7 +302,7 @@ def test_selection_policies():
             jax.random.key(seed),
             candidates,
             Settings(clients=5, selected=3, selection=selection, **more),
-        ).tolist()
+        )[0].tolist()
 
     assert picks("reputation") == [1, 3, 2]
     assert picks("reputation", scheme="oma", oma_channels=2) == [1, 3]

@@ -119,5 +119,5 @@ def test_only_an_accelerator_trains_a_users_model_with_its_own_convolutions(path
     network, pixels = network_of(own, data, jnp.float32), np.float32(data.train_images[:4])
     weights = jax.eval_shape(network.first_variables, jax.random.key(0))
     with on_path(path):
-        lowered = jax.jit(jax.grad(lambda w: network.logits(w, pixels)[0].sum())).lower(weights)
+        lowered = jax.jit(jax.grad(lambda w: network.apply(w, pixels)[0].sum())).lower(weights)
     assert ("stablehlo.convolution" in lowered.as_text()) == kept

@@ -72,11 +72,8 @@ def test_settings_are_frozen_and_survive_copying():
     settings = Settings(sic_residual=0.1, solver="optimal")
     with pytest.raises(dataclasses.FrozenInstanceError):
         settings.deadline_s = 1
-    for clone in (
-        copy.deepcopy(settings),
-        jax.tree.map(lambda leaf: leaf, settings),
-        dataclasses.replace(settings),
-    ):
+    assert dataclasses.replace(settings) == settings
+    for clone in (copy.deepcopy(settings), jax.tree.map(lambda leaf: leaf, settings)):
         assert clone == settings
         chex.assert_trees_all_equal_structs(clone, settings)
 

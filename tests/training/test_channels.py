@@ -1,4 +1,5 @@
 import copy
+from unittest import mock
 
 import jax
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 
 import jdtfl
 from jdtfl import InputError, Settings
+from jdtfl.data.dataset import dataset_from
 from tests import reference
 from tests.helpers import TOY, interrupted_after, sweep, toy_data
 
@@ -60,6 +62,56 @@ def test_each_run_draws_its_clients_from_a_pool_and_a_blocked_one_straggles():
     faded = train(pool, "faded", clients=7, rounds=3, selected=7, fading="rayleigh")
     assert (len(set(run["energy_j"])), len(set(faded["energy_j"]))) == (1, 3)
     assert all(str(places.argmin()) in each.split() for each in faded["straggled"])
+
+
+def test_the_datas_clients_get_the_channels_of_their_names():
+    """Whatever order the channels list them in, it is east whose link is blocked."""
+    names = ["north", "south", "east", "west", "up", "down"]
+    images, labels, *test_set = toy_data()
+    data = dataset_from(images[:600], labels[:600], *test_set, np.repeat(names, 100))
+    listed = ["East", "north", "down", "south", "up", "west"]
+    pool = pd.DataFrame({"client": listed, "gain": [0, *[1e-10] * 5]})
+    trace = pd.concat([pool.assign(cell=1), pool[::-1].assign(cell=2)])
+    settings = Settings(**VALUES | {"selected": 6, "rounds": 2})
+
+    def train(channels, out):
+        return jdtfl.train(
+            settings, data, out=out, figures=False, progress=False, channels=channels
+        )
+
+    for out, channels in {"trace": trace, "pool": pool}.items():
+        clients = train(channels, out).clients
+        assert (clients["id"].tolist(), clients["straggled"].tolist()) == (
+            names,
+            [0, 0, 2, 0, 0, 0],
+        )
+    with pytest.raises(InputError, match="it lacks up, and the data lacks top"):
+        train(trace.replace("up", "top"), "other")
+    with pytest.raises(InputError, match="several links for"):
+        train(trace.drop(columns="cell"), "other")
+
+
+def test_simulate_adds_a_fading_that_is_named_and_keeps_natural_clients():
+    def traced(settings, data=None):
+        arguments = (
+            jax.random.key(0),
+            settings,
+            jdtfl.load_data("custom", data or toy_data()),
+            GAINS,
+        )
+        return jax.make_jaxpr(jdtfl.simulate)(*arguments)
+
+    with mock.patch("jdtfl.learning.round.make_world", side_effect=LookupError) as make_world:
+        for values in ({}, {"fading": "rayleigh"}):
+            with pytest.raises(LookupError):
+                traced(Settings(**VALUES, **values))
+        images, labels, *test_set = toy_data()
+        with pytest.raises(LookupError):
+            traced(Settings(**VALUES), dataset_from(images, labels, *test_set, (labels % 6).astype(str)))
+    given = [(call.args[1].fading, call.args[1].partition) for call in make_world.call_args_list]
+    assert given == [("none", "iid"), ("rayleigh", "iid"), ("none", "natural")]
+    with pytest.raises(InputError, match=r"needs \(rounds, clients\) = \(4, 20\)"):
+        traced(Settings(**VALUES, clients=20))
 
 
 def test_simulate_takes_amplitudes():

@@ -1,15 +1,19 @@
 """The way to the target accuracy, and the batteries' lifetime."""
 
+import itertools
 import math
 from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 
 import jdtfl
 from jdtfl.grids.tables import _alike
 from jdtfl.training import summary
+from jdtfl.training.metrics import running_totals
 from jdtfl.training.milestones import lifetime, to_target
 from jdtfl.training.task import TrainTask
 from tests.helpers import TOY, save_toy_data
@@ -59,9 +63,37 @@ def test_the_lifetime_ends_where_a_client_sits_out_for_good():
     out = np.array([[0, 0], [1, 0], [0, 1], [0, 1]], bool)
     records = {"selected": np.tile([0, 1], (4, 1)), "sat_out": out, "client_energy_j": 1.0 * ~out}
     records |= {"latency_s": np.array([10.0, 7, 10, 10]), "flat": np.zeros((4, 2), bool)}
-    assert lifetime(records) == {"lifetime_rounds": math.inf, "lifetime_s": math.inf}
     records["flat"][3, 1] = True
-    assert lifetime(records) == {"lifetime_rounds": 2, "lifetime_s": 17}
+    assert list(lifetime(records).values()) == [2, 17, 2, 17]
+
+
+@given(st.integers(0, 2**32), st.floats(0.1, 30))
+def test_later_rounds_never_contradict_a_lifetime_or_its_bound(seed, battery_j):
+    """Three of six clients a round are asked for random energies, under the manual's rules."""
+    rng, rows = np.random.default_rng(seed), []
+    left_j, cheapest_j, flat = np.full(6, battery_j), np.full(6, np.inf), np.zeros(6, bool)
+    for _ in range(25):
+        own, asked_j = rng.permutation(6)[:3], rng.lognormal(0, 1, 3)
+        out = flat[own] | (asked_j > left_j[own])
+        flat[own] |= out & (left_j[own] < cheapest_j[own]) & np.isfinite(cheapest_j[own])
+        cheapest_j[own] = np.minimum(cheapest_j[own], asked_j)
+        left_j[own] -= asked_j * ~out
+        rows.append((own, out, asked_j * ~out, flat[own], 10.0))
+    names = "selected", "sat_out", "client_energy_j", "flat", "latency_s"
+    records = dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
+    found = [lifetime({name: v[:n] for name, v in records.items()}) for n in range(1, 26)]
+    for earlier, later in itertools.pairwise(found):
+        assert earlier["least_lifetime_rounds"] <= later["least_lifetime_rounds"]
+        assert earlier["lifetime_rounds"] in (math.inf, later["lifetime_rounds"])
+        assert later["lifetime_rounds"] in (math.inf, later["least_lifetime_rounds"])
+
+
+def test_under_actual_accounting_the_joules_to_the_target_include_the_servers():
+    records = {"accuracy": [0.5, 0.9], "latency_s": [10, 10], "energy_j": [0, 1]}
+    records["server_energy_j"] = [2, 4]
+    for accounting, joules in (("paper", 1), ("actual", 7)):
+        curves = records | running_totals(records, accounting)
+        assert to_target(curves, 0.9)["joules_to_target"] == joules
 
 
 def test_the_commands_show_both_and_a_new_target_needs_no_training(cli, monkeypatch):
@@ -77,6 +109,7 @@ def test_the_commands_show_both_and_a_new_target_needs_no_training(cli, monkeypa
     assert results["missed_target"].tolist() == results["none_flat"].tolist()[::-1] == [2, 0]
     assert results.runs["rounds_to_target"][:2].tolist() == [math.inf] * 2
     assert results.runs["lifetime_rounds"].tolist() == [0, 0, math.inf, math.inf]
+    assert all(heading in output for heading in ("server J", "twin share %"))
     assert {"to_target.png", "lifetime.png", "final.png"} <= {
         p.name for p in results.folder.iterdir()
     }
@@ -85,5 +118,5 @@ def test_the_commands_show_both_and_a_new_target_needs_no_training(cli, monkeypa
     run, same = jdtfl.load("results/train"), results.runs.rows[3]
     at = np.argmax(run["accuracy"] >= 0.9)
     assert f"{at + 1} rounds, {run['elapsed_s'][at]:.1f} s, {run['spent_j'][at]:.1f} J" in output
-    assert "no client went flat in 6 rounds" in output
+    assert "at least 6 rounds" in output
     assert run.summary["joules_to_target"] == pytest.approx(same["joules_to_target"], abs=1e-5)

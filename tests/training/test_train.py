@@ -1,7 +1,11 @@
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 
 import jdtfl
@@ -48,7 +52,7 @@ def test_the_command_trains_and_leaves_a_whole_folder(cli, toy_file):
     assert code == 0
     assert "6/6 rounds" in errors
     assert "poisoned uploads caught" in output
-    assert "neither local_epochs nor the model's true size" in output
+    assert all(words in output for words in ("server's energy", "twins' share", "one pass over"))
     run = jdtfl.load("results/train")
     assert {"accuracy.png", "accuracy.pdf", "reputation.png", "model.npz"} <= {
         path.name for path in run.folder.iterdir()
@@ -72,24 +76,28 @@ def test_a_run_on_labels_from_1_is_that_on_labels_from_0_with_its_mapping():
 
 
 def test_the_summary_on_a_worked_example():
+    """Nobody takes the third place of a round."""
     records = {
-        "selected": [[0, 1], [0, 2], [0, 1]],
-        "poisoned": [[False, True], [False, True], [False, True]],
-        "straggled": [[False, False], [True, False], [False, True]],
-        "rejected": [[True, True], [False, False], [False, False]],
+        "selected": [[0, 1, -1], [0, 2, -1], [0, 1, -1]],
+        "poisoned": np.array([[0, 1, 0]] * 3, bool),
+        "straggled": np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0]], bool),
+        "rejected": np.array([[1, 1, 0], [0, 0, 0], [0, 0, 0]], bool),
         "reputation": np.zeros((3, 4)),
         "diverged": [False] * 3,
-        **dict.fromkeys(
-            ("accuracy", "loss", "latency_s", "energy_j", "upload_bits"), (0.25, 0.75, 0.5)
-        ),
+        "aggregated": [False, True, True],
+        **dict.fromkeys(("accuracy", "loss", "latency_s", "energy_j"), (0.25, 0.75, 0.5)),
+        **dict.fromkeys(("upload_bits", "server_energy_j", "twin_share"), (0, 0.75, 0.25)),
     }
     summary = summary_of({name: np.array(values) for name, values in records.items()})
     expected = {
         "detection_rate": 0.5,
         "false_alarm_rate": 0.5,
+        "straggler_rate": 1 / 3,
         "selection_evenness": 36 / 56,
         "best_accuracy": 0.75,
         "energy_j": 1.5,
+        "server_energy_j": 1,
+        "twin_share": 0.5,
     }
     assert {name: summary[name] for name in expected} == expected
 
@@ -142,10 +150,8 @@ def test_a_diverged_run_is_reported(cli, toy_file):
     ("assignments", "message"),
     [
         (["clients=100"], "too few samples for the iid partition"),
-        (
-            ["partition=non_iid", "samples_min=200", "samples_max=220"],
-            "too few samples for the non_iid partition",
-        ),
+        (["samples_min=250", "samples_max=250"], "validation_samples may be 0"),
+        (["validation_samples=0"], "defence roni needs the server's validation set"),
         (["selected=9"], "selected (9) is above clients (8)"),
         (["clients=100000", "rounds=100000"], "past the limit"),
         (["defence=rony"], "Did you mean 'roni'"),
@@ -214,3 +220,50 @@ def test_features_of_any_scale_train_on_their_natural_clients():
     inputs = (test_rows - saved["pixel_mean"]) / saved["pixel_std"]
     predicted = np.argmax(MLP(10).apply({"params": saved["params"]}, inputs), 1)
     assert np.mean(predicted == test_y) == pytest.approx(run.summary["accuracy"])
+
+
+def test_a_users_defence_cannot_read_a_validation_set_that_is_not_there():
+    def by_loss(key, uploads, server, settings):
+        return uploads.present & (server.loss(uploads.mean()) < 3)
+
+    with pytest.raises(InputError, match="by_loss needs the server's validation set"):
+        train(SETTINGS.replace(defence=by_loss, validation_samples=0))
+    assert not Path("out").exists()
+
+
+@pytest.mark.skipif(not psutil.LINUX, reason="only Linux enforces a limit on address space")
+def test_a_run_that_does_not_fit_is_refused_with_its_size(monkeypatch):
+    limit = psutil.Process().memory_info().vms + 2**26
+    monkeypatch.setattr(psutil.Process, "rlimit", lambda *_: (limit, limit))
+    many = {"clients": 1500, "samples_min": 1, "samples_max": 1}
+    # Three times 1,500 × 6,026 values of four bytes.
+    with pytest.raises(InputError, match=r"at least 104 MB .* address space.* Turn it off"):
+        train(SETTINGS.replace(compressor="top_k", error_feedback=True, **many))
+    assert not Path("out").exists()
+
+
+def test_running_out_of_memory_later_is_explained_too(monkeypatch):
+    monkeypatch.setattr(Rounds, "following", lambda _: bytearray(2**62))
+    with pytest.raises(InputError, match=r"does not fit into memory.* smaller model"):
+        train()
+
+
+@pytest.mark.skipif(not psutil.POSIX, reason="on Windows, terminate sends no signal")
+def test_sigterm_ends_a_command_that_is_stuck_in_compiled_code():
+    """Key derivation, like JAX, leaves Python no chance to run a handler."""
+    stuck = (
+        "import hashlib, jdtfl.cli.main as main, jdtfl.cli.doctor as doctor\n"
+        "def run(_):\n"
+        "    print(flush=True)\n"
+        "    hashlib.pbkdf2_hmac('sha512', b'', b'', 2**31 - 1)\n"
+        "doctor.run, main._GRACE_S = run, 0.1\n"
+        "main.main(['doctor'])"
+    )
+    with subprocess.Popen([sys.executable, "-c", stuck], stdout=subprocess.PIPE) as process:
+        try:
+            process.stdout.readline()
+            time.sleep(0.2)  # for it to enter that call
+            process.terminate()
+            assert process.wait(60) == 143
+        finally:
+            process.kill()

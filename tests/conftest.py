@@ -31,6 +31,7 @@ import pytest  # noqa: E402
 
 from jdtfl.cli.main import main  # noqa: E402
 from jdtfl.cost import programs  # noqa: E402
+from jdtfl.data import load  # noqa: E402
 from jdtfl.engine.compilations import keeping_compilations  # noqa: E402
 from jdtfl.numerics.precision import precision_scope  # noqa: E402
 from tests.helpers import toy_data  # noqa: E402
@@ -73,7 +74,13 @@ def quick_compiles(monkeypatch):
 
 
 @pytest.fixture
-def toy_mnist(monkeypatch):
+def toy_shapes(monkeypatch):
+    """Let the toy images pass under the built-in data sets' names."""
+    monkeypatch.setattr(load, "_SHAPES", dict.fromkeys(load._SHAPES, (6, 6, 1)))
+
+
+@pytest.fixture
+def toy_mnist(monkeypatch, toy_shapes):
     """Enough toy images for the default settings, where examples look for MNIST."""
     images, labels, test_images, test_labels = toy_data()
     picks = np.random.default_rng(0).integers(0, len(labels), 32_000)

@@ -19,8 +19,8 @@ ARGUMENTS = {
     "evaluate": "cell settings power_w freq_hz twin_ratio band_share",
     "kkt_sinr": "price multipliers",
     "load": "folder",
-    "load_channels": "source columns sheet missing measured_with",
-    "load_data": "dataset data label image_size",
+    "load_channels": "source columns sheet missing missing_values measured_with",
+    "load_data": "dataset data label image_size columns test",
     "reproduce": "only quick data settings seed seeds out overwrite progress",
     "run_grid": (
         "grid settings trials seed stop raw out overwrite data chunk progress figures sampling "

@@ -51,6 +51,15 @@ def add_data(parser: argparse.ArgumentParser) -> None:
 def add_own_data(parser: argparse.ArgumentParser) -> None:
     add_data(parser)
     parser.add_argument("--label", metavar="COLUMN", help="of the labels, if the data is a table")
+    parser.add_argument("--test-data", metavar="FILE", help="the test set, if the data is a table")
+    parser.add_argument(
+        "--data-column",
+        action="append",
+        default=[],
+        metavar="THEIRS=OURS",
+        help="what a column of the data is: label, client, split, feature, category or ignore. "
+        "Without channels, --column does the same",
+    )
     add_number(parser, "--image-size", "PIXELS", "to scale to, if the data is a folder of images")
 
 
@@ -71,6 +80,12 @@ def add_channels(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--sheet", metavar="NAME", help="of a workbook that has several")
     group.add_argument("--missing", metavar="skip|blocked", help="for links without a value")
     group.add_argument(
+        "--missing-values",
+        metavar="MARK,...",
+        help="what stands for no value, as in NP,100",
+        **repeated,
+    )
+    group.add_argument(
         "--measured-with",
         metavar="NAME=VALUE",
         help="tx_power_dbm for a received power or an SNR, and bandwidth_hz for an SNR",
@@ -90,12 +105,14 @@ def _pairs(flag: str, example: str, assignments: list[str]) -> dict[str, str]:
 
 def channels(given: argparse.Namespace) -> dict[str, Any]:
     """The keywords `channels` and `columns`."""
-    table = _pairs("--measured-with", "tx_power_dbm=14", given.measured_with)
+    table: dict[str, Any] = _pairs("--measured-with", "tx_power_dbm=14", given.measured_with)
     table |= {n: v for n in ("sheet", "missing") if (v := getattr(given, n)) is not None}
+    if given.missing_values:
+        table["missing_values"] = ",".join(given.missing_values).split(",")
     if table and given.channels is None:
         raise InputError(
-            "--sheet, --missing and --measured-with go with --channels. A grid file has them under "
-            "[channels]"
+            "--sheet, --missing, --missing-values and --measured-with go with --channels. A grid "
+            "file has them under [channels]"
         )
     return {
         "channels": None if given.channels is None else table | {"file": given.channels},
@@ -113,9 +130,12 @@ def add_hosts(parser: argparse.ArgumentParser) -> None:
 
 def shared(given: argparse.Namespace) -> dict[str, Any]:
     """The keywords that `run_grid`, `train` and `reproduce` have in common."""
-    from jdtfl.data.load import Described, Options
-
     names = ("data", "seed", "out", "overwrite")
     keywords = {name: getattr(given, name) for name in names} | {"progress": not given.quiet}
-    options = Options(*(getattr(given, name, None) for name in Options._fields))
-    return keywords | ({} if options == Options() else {"data": Described(given.data, options)})
+    columns = _pairs("--data-column", "kind=ignore", getattr(given, "data_column", []))
+    label, side, test = (getattr(given, n, None) for n in ("label", "image_size", "test_data"))
+    if columns or any(option is not None for option in (label, side, test)):
+        from jdtfl.data.load import Described, Options  # it imports pyarrow
+
+        keywords["data"] = Described(given.data, Options(label, side, columns or None, test))
+    return keywords

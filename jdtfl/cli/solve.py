@@ -17,7 +17,6 @@ from jdtfl.data.channels.cells import batch, draws
 from jdtfl.data.channels.channels import AS_RECORDED, Channels
 from jdtfl.data.channels.checks import check_as_cells
 from jdtfl.data.channels.load import channels_from
-from jdtfl.data.text import check_decoded
 from jdtfl.engine.compilations import keeping_compilations
 from jdtfl.engine.files import without_nan
 from jdtfl.engine.shown import shown
@@ -167,9 +166,6 @@ def _checked_channels(given: argparse.Namespace, settings: Settings) -> Channels
     keywords = options.channels(given)
     if not (channels := channels_from(keywords["channels"], keywords["columns"])):
         raise InputError("name a file of clients. For one to start from: jdtfl solve --example")
-    for link, name in enumerate(channels.client_names or ()):
-        if not name.isascii():
-            check_decoded(name, f"{channels.called}: {channels.place_of(link)}")
     check_as_cells(channels, settings)
     return channels
 

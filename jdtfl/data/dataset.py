@@ -45,6 +45,7 @@ class Dataset(NamedTuple):
     feature_std: Any = None
     owners: Any = None  # (samples,) each training sample's natural client, counted from 0
     client_names: Names | None = None
+    feature_names: Names | None = None  # from a table's columns
 
 
 def _samples(part: str, images: Any) -> np.ndarray:
@@ -204,7 +205,12 @@ def _natural_clients(ids: Any) -> dict[str, Any]:
 
 
 def dataset_from(
-    train_images: Any, train_labels: Any, test_images: Any, test_labels: Any, clients: Any = None
+    train_images: Any,
+    train_labels: Any,
+    test_images: Any,
+    test_labels: Any,
+    clients: Any = None,
+    feature_names: Sequence[str] | None = None,
 ) -> Dataset:
     """Check plain arrays, and bring them into one form. `clients` names each training sample's."""
     samples = _scaled(train_images, test_images) | _natural_clients(clients)
@@ -231,6 +237,7 @@ def dataset_from(
         test_labels=test_labels,
         class_counts=counts,
         label_values=(names or values) if relabelled else None,
+        feature_names=None if feature_names is None else Names(feature_names),
     )
 
 
@@ -248,6 +255,8 @@ def describe(data: Dataset) -> dict[str, Any]:
         mapping["clients"] = len(data.client_names)
     if data.feature_mean is not None:
         mapping["features"] = len(data.feature_mean)
+    if data.feature_names is not None:
+        mapping["feature_names"] = list(data.feature_names)
     return {
         "train_samples": len(data.train_labels),
         "test_samples": len(data.test_labels),

@@ -29,6 +29,13 @@ def catalogue(dataset: str) -> dict[str, Any]:
     return dict(registered.imported_builder_cls(dataset).url_infos)
 
 
+def is_cached(dataset: str, cache: Path) -> bool:
+    """Judge by the files' sizes. `download` checks their content."""
+    require("downloads")
+    sizes = {path.stat().st_size for path in cache.rglob("*") if path.is_file()}
+    return bool(sizes) and all(int(file.size) in sizes for file in catalogue(dataset).values())
+
+
 @contextlib.contextmanager
 def _impatient() -> Iterator[None]:
     """TFDS tries ten times, which takes minutes without a network, and sets no timeout."""

@@ -9,7 +9,6 @@ import math
 import re
 import struct
 import tarfile
-import zipfile
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -18,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jdtfl.data.dataset import MAX_BYTES
+from jdtfl.data.tables.npz import npz_variables
 from jdtfl.settings import InputError
 from jdtfl.settings.needs import require
 
@@ -32,6 +32,7 @@ _NPZ_NAMES = (
     ("x_test", "test_images", "test_x"),
     ("y_test", "test_labels", "test_y"),
 )
+_NPZ_MEGABYTES = 2 * MAX_BYTES // 2**20  # for the training and the test set
 _BROKEN = (
     OSError,
     EOFError,
@@ -42,7 +43,6 @@ _BROKEN = (
     zlib.error,
     lzma.LZMAError,
     tarfile.TarError,
-    zipfile.BadZipFile,
 )
 
 
@@ -160,41 +160,25 @@ def read_cifar_archive(path: Path) -> Arrays:
         return _cifar_arrays(batches)
 
 
-def _npz_members(archive: zipfile.ZipFile) -> dict[str, str]:
-    return {name.lower().removesuffix(".npy"): name for name in archive.namelist()}
-
-
 def is_other_npz(path: Path) -> bool:
     """Whether this is a sound .npz without a data set's arrays, such as a saved model."""
     try:
-        with zipfile.ZipFile(path) as archive:
-            return not all(_npz_members(archive).keys() & names for names in _NPZ_NAMES)
-    except _BROKEN:
+        with path.open("rb") as file:
+            stored = set(map(str.lower, npz_variables(file, _NPZ_MEGABYTES)))
+    except (InputError, OSError):
         return False
+    return not all(stored.intersection(names) for names in _NPZ_NAMES)
 
 
 def read_npz(path: Path) -> Arrays:
-    with _reading(path), zipfile.ZipFile(path) as archive:
-        if sum(member.file_size for member in archive.infolist()) > 2 * MAX_BYTES:
-            raise InputError("it unpacks to more than the limit of 8 GB for each of its sets")
-        stored = _npz_members(archive)
-        arrays = []
-        for names in _NPZ_NAMES:
-            name = next((stored[name] for name in names if name in stored), None)
-            if name is None:
-                raise InputError(
-                    f"it needs x_train, y_train, x_test and y_test, and has {', '.join(stored)}"
-                )
-            try:
-                with archive.open(name) as member:
-                    arrays.append(np.lib.format.read_array(member, allow_pickle=False))
-            except ValueError as error:
-                if "allow_pickle" not in str(error):
-                    raise
-                raise InputError(
-                    f"{name} holds Python objects, which are never loaded. Save plain arrays"
-                ) from None
-        return arrays
+    with _reading(path), path.open("rb") as file:
+        stored = {name.lower(): own for name, own in npz_variables(file, _NPZ_MEGABYTES).items()}
+        found = [next((stored[n] for n in names if n in stored), None) for names in _NPZ_NAMES]
+        if not all(found):
+            raise InputError(
+                f"it needs x_train, y_train, x_test and y_test, and has {', '.join(stored)}"
+            )
+        return [variable.load() for variable in filter(None, found)]
 
 
 def prepared_name(folder: Path) -> str | None:

@@ -10,17 +10,22 @@ import numpy as np
 
 from jdtfl.data import splits
 from jdtfl.data.dataset import MAX_BYTES, MAX_CLASSES
-from jdtfl.data.tables.naming import column_name, position_of
+from jdtfl.data.tables.body import Body
+from jdtfl.data.tables.naming import checked_columns, column_name, position_of
 from jdtfl.data.tables.numerals import is_number
 from jdtfl.data.tables.opening import is_path, open_table
-from jdtfl.data.tables.table import SAMPLE_ROWS, Body, Table, listed
-from jdtfl.data.text import check_decoded, spelt_twice
-from jdtfl.settings import InputError, located
+from jdtfl.data.tables.table import Table, listed
+from jdtfl.data.text import spelt_twice
+from jdtfl.settings import InputError, located, unknown_name
 from jdtfl.settings.notes import note
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".data", ".xlsx", ".parquet")
-_LABELS = ("label", "labels", "class", "target", "y")
-_CLIENTS = ("client", "client_id")
+_USUAL_NAMES = {
+    "label": ("label", "labels", "class", "target", "y"),
+    "client": ("client", "client_id"),
+    "split": ("split",),
+}
+_ROLES = (*_USUAL_NAMES, "feature", "category", "ignore")
 # A row's number would give its label away, in a table that is sorted by class.
 _ROW_NUMBERS = ("", "id", "index", "unnamed_0")
 _MOST_CATEGORIES = 100
@@ -33,34 +38,58 @@ class _Part(NamedTuple):
     splits: np.ndarray | None
 
 
-def _named(table: Table, names: tuple[str, ...]) -> int | None:
-    header = list(map(column_name, table.header))
-    return next((header.index(name) for name in names if name in header), None)
+def _asked(label: str | None, columns: Any) -> dict[str, str]:
+    """Return the role that the user gives each column."""
+    asked = {theirs: ours.strip().lower() for theirs, ours in checked_columns(columns).items()}
+    for theirs, ours in asked.items():
+        if ours not in _ROLES:
+            raise InputError(f"for {theirs!r}: {unknown_name('column of data', ours, _ROLES)}")
+    if label is not None and asked.setdefault(str(label), "label") != "label":
+        raise InputError(f"the column {label!r} is given two meanings")
+    return asked
 
 
-def _label_position(table: Table, label: str | None) -> int:
-    if label is not None:
-        return position_of(table, str(label))
-    if (at := _named(table, _LABELS)) is not None:
-        if column_name(table.header[at]) not in _LABELS[:2]:
-            note(f"the labels are the column {table.header[at]!r}")
-        return at
-    found = f"no column is called label. It has {table.listed()}"
-    last = table.header[-1] if "\ufffd" not in table.header[-1] else str(len(table.header))
-    raise InputError(
+def _no_labels(table: Table) -> InputError:
+    found, last = f"no column is called label. It has {table.listed()}", table.header[-1]
+    return InputError(
         f"{found if table.has_names else 'it has no header'}. Name the labels' column or give its "
         f"number, as in --label {shlex.quote(last)}, or load_data(..., label={last!r})"
     )
 
 
+def _roles(table: Table, asked: Mapping[str, str], is_test: bool) -> dict[int, str]:
+    """Return each column's role: as the user names it, or else by its usual name."""
+    roles: dict[int, str] = {}
+    for theirs, ours in asked.items():
+        try:
+            at = position_of(table, theirs)
+        except InputError:
+            if is_test and ours in ("client", "ignore"):
+                continue
+            raise
+        if at in roles or (ours in _USUAL_NAMES and ours in roles.values()):
+            raise InputError(f"{theirs!r} cannot be {ours}: that column or role is named already")
+        roles[at] = ours
+    free = {at: column_name(h) for at, h in enumerate(table.header) if at not in roles}
+    for role in (role for role in _USUAL_NAMES if role not in roles.values()):
+        for at in [at for name in _USUAL_NAMES[role] for at in free if free[at] == name][:1]:
+            roles[at] = role
+            if role == "label" and not free[at].startswith("label"):
+                note(f"the labels are the column {table.header[at]!r}")
+    if "label" not in roles.values():
+        raise _no_labels(table)
+    numbering = [at for at, name in free.items() if name in _ROW_NUMBERS]
+    if named := [table.header[at] for at in numbering if table.header[at]]:
+        note(f"ignoring the column {listed(named)}, which only names the rows")
+    every = dict.fromkeys(range(len(table.header)), "feature")
+    return every | dict.fromkeys(numbering, "ignore") | roles
+
+
 def _texts(body: Body, at: int, name: str) -> np.ndarray:
-    texts = body.texts(at)
-    for text in dict.fromkeys(texts):
-        if not text or "\ufffd" in text:
-            place = f"{body.place(texts.index(text))}, {name}"
-            check_decoded(text, place)
-            raise InputError(f"{place}: the value is missing")
-    return np.array(texts)
+    labels = body.labels(at)
+    if "" in labels.names:
+        raise InputError(f"{body.place(labels.first_row(''))}, {name}: the value is missing")
+    return np.array(labels.names)[labels.codes]
 
 
 def _labels(body: Body, at: int, name: str) -> np.ndarray:
@@ -78,72 +107,77 @@ def _labels(body: Body, at: int, name: str) -> np.ndarray:
     return numbers.real
 
 
-def _features(table: Table, body: Body, positions: list[int]) -> dict[str, np.ndarray]:
-    sample = table.read(positions, sample=True)
-    numeric = {
-        at: table.header[at]
-        for at in positions
-        if any(map(is_number, sample.texts(at)[:SAMPLE_ROWS]))
-    }
-    found = dict(zip(numeric, body.numbers(numeric), strict=True))
-    for at, values in found.items():
-        if values.dtype.kind == "c" or not np.isfinite(values).all():
-            row = int(np.argmax(~np.isfinite(values) | np.iscomplex(values)))
-            raise InputError(
-                f"{body.place(row)}, {numeric[at]}: the value is missing, or no finite real number"
-            )
-    if len({table.header[at] for at in positions}) < len(positions):
+def _features(table: Table, body: Body, roles: Mapping[int, str]) -> dict[str, np.ndarray]:
+    """A column that has a number anywhere must be all numbers, unless it is a category."""
+    names = {at: table.header[at] for at, role in roles.items() if role in ("feature", "category")}
+    if not names:
+        raise InputError("it has no column of features beside the labels")
+    if len(set(names.values())) < len(names):
         raise InputError("two columns have the same name")
-    return {
-        table.header[at]: found[at] if at in found else np.array(body.texts(at)) for at in positions
-    }
+    numeric = {at: n for at, n in names.items() if roles[at] == "feature" and body.has_numbers(at)}
+    try:
+        found = dict(zip(numeric, body.numbers(numeric), strict=True))
+        for at, values in found.items():
+            for row in np.flatnonzero(~np.isfinite(values) | np.iscomplex(values))[:1].tolist():
+                raise InputError(
+                    f"{body.place(row)}, {names[at]}: the value is missing, infinite or complex"
+                )
+    except InputError as error:
+        raise InputError(
+            f"{error}. To read a column as text or to leave it out, add --data-column "
+            "NAME=category or NAME=ignore, or pass that in columns"
+        ) from None
+    for at in names.keys() - found.keys():
+        texts, codes = body.labels(at)
+        found[at] = np.array(texts)[codes]
+        if roles[at] == "category" and len(texts) > min(_MOST_CATEGORIES, len(codes) // 2):
+            raise InputError(f"{names[at]} has {len(texts):,} values, too many for a category")
+    return {name: found[at].real for at, name in names.items()}
 
 
-def _part(source: Any, label: str | None) -> _Part:
-    wanted = [column_name(str(label))] if label is not None else _LABELS[:-1]
+def _part(source: Any, asked: Mapping[str, str], is_test: bool) -> _Part:
+    wanted = [column_name(theirs) for theirs in asked]
+    wanted += _USUAL_NAMES["label"][:-1] * ("label" not in asked.values())
 
     def score(cells: list[str]) -> int:
         return any(column_name(cell) in wanted and not cell.isdigit() for cell in cells)
 
-    table, _ = open_table(source, score, names=[str(label)])
+    table, _ = open_table(source, score, names=asked)
     with located(os.fspath(source) if is_path(source) else "data"):
-        at = _label_position(table, label)
-        client, split = (_named(table, names) for names in (_CLIENTS, ("split",)))
-        others = [n for n in range(len(table.header)) if n not in (at, client, split)]
-        kept = [n for n in others if column_name(table.header[n]) not in _ROW_NUMBERS]
-        if numbering := [table.header[n] for n in others if n not in kept and table.header[n]]:
-            note(f"ignoring the column {listed(numbering)}, which only names the rows")
-        if not kept:
-            raise InputError("it has no column of features beside the labels")
-        body = table.read([n for n in (at, client, split, *kept) if n is not None])
+        roles = _roles(table, asked, is_test)
+        at = {role: position for position, role in roles.items()}
+        others = (n for n, role in roles.items() if role not in ("label", "ignore"))
+        body = table.read([at["label"], *others])
         return _Part(
-            _features(table, body, kept),
-            _labels(body, at, table.header[at]),
-            None if client in (None, at) else _texts(body, client or 0, "client"),
-            None if split in (None, at) else _texts(body, split or 0, "split"),
+            _features(table, body, roles),
+            _labels(body, at["label"], table.header[at["label"]]),
+            _texts(body, at["client"], "client") if "client" in at and not is_test else None,
+            _texts(body, at["split"], "split") if "split" in at else None,
         )
 
 
-def _as_numbers(features: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Text becomes a flag for each of its values."""
-    columns, flagged = [], []
+def _as_numbers(features: Mapping[str, np.ndarray]) -> tuple[np.ndarray, list[str]]:
+    """Return the samples and their features' names. Text becomes a flag for each of its values."""
+    columns, names, used = [], [], []
     for name, values in features.items():
         if values.dtype.kind != "U":
             columns.append(values[:, None])
+            names.append(name)
+            used.append(name)
         elif len(categories := np.unique(values)) <= min(_MOST_CATEGORIES, len(values) // 2):
-            flagged.append(name)
             if pair := spelt_twice(categories.tolist()):
                 note("in the column {!r}, {!r} and {!r} count as two values".format(name, *pair))
             columns.append(values[:, None] == categories[None])
+            names += [f"{name}={category}" for category in categories]
+            used.append(f"{name} (a flag for each of {len(categories)} values)")
         else:
             note(f"ignoring the column {name!r}, which is text with {len(categories):,} values")
-        if columns and 8 * len(values) * sum(c.shape[1] for c in columns) > MAX_BYTES:
+        if 8 * len(values) * len(names) > MAX_BYTES:
             raise InputError("the features are past the limit of 8 GB")
-    if flagged:
-        note(f"each value of the text columns {listed(flagged)} becomes a feature of 0 or 1")
     if not columns:
         raise InputError("it has no column of numbers or categories beside the labels")
-    return np.hstack(columns, dtype=float)
+    note(f"the features are {listed(used)}")
+    return np.hstack(columns, dtype=float), names
 
 
 def _is_test(part: _Part) -> tuple[np.ndarray, np.ndarray]:
@@ -177,25 +211,37 @@ def _joined(train: _Part, test: _Part) -> _Part:
     )
 
 
+def tables_in(folder: Path) -> list[Path]:
+    return [p for p in splits.visible(folder) if p.suffix.lower() in SUFFIXES and p.is_file()]
+
+
 def files_in(folder: Path) -> list[Path]:
-    """A folder's only table, or its training and its test file."""
-    tables = [p for p in splits.visible(folder) if p.suffix.lower() in SUFFIXES and p.is_file()]
-    tables = [path for path in tables if path.suffix.lower() != ".txt"]
-    named = [splits.split_named(path.stem) for path in tables]
-    test = splits.TEST if splits.TEST in named else splits.VALIDATION
-    if named.count(splits.TRAIN) == named.count(test) == 1:
-        return [tables[named.index(split)] for split in (splits.TRAIN, test)]
-    return tables if len(tables) == 1 else []
+    """A folder's only table, or its training and its test file. A .txt may be a mere README."""
+    every = tables_in(folder)
+    others = [path for path in every if path.suffix.lower() != ".txt"]
+    for tables in (others, every):
+        named = [splits.split_named(path.stem) for path in tables]
+        test = splits.TEST if splits.TEST in named else splits.VALIDATION
+        if named.count(splits.TRAIN) == named.count(test) == 1:
+            return [tables[named.index(split)] for split in (splits.TRAIN, test)]
+        if len(tables) == len(others) == 1:
+            return tables
+    return []
 
 
-def read_labelled(sources: list[Any], label: str | None) -> list[Any]:
-    """From one table, or from a training and a test one."""
-    parts = [_part(source, label) for source in sources]
+def read_labelled(sources: list[Any], label: str | None, columns: Any, test: Any) -> list[Any]:
+    """Return the arguments of `dataset_from`, from one table or from a training and a test one."""
+    if test is not None and len(sources) > 1:
+        raise InputError("the folder has a test file already: name the training file as the data")
+    sources, asked = sources if test is None else [*sources, test], _asked(label, columns)
+    parts = [_part(source, asked, is_test=at > 0) for at, source in enumerate(sources)]
     with located(os.fspath(sources[0]) if is_path(sources[0]) else "data"):
+        if test is not None and parts[0].splits is not None:
+            raise InputError("its column split gives a test set already: set that to ignore")
         part = parts[0] if len(parts) == 1 else _joined(*parts)
         is_test, used = _is_test(part)
-        samples, labels = _as_numbers(part.features)[used], part.labels[used]
+        (samples, names), labels = _as_numbers(part.features), part.labels[used]
     if labels.dtype.kind == "f" and not 0 <= labels.min() <= labels.max() < MAX_CLASSES:
         labels = np.char.mod("%d", labels)
     clients = None if part.clients is None else part.clients[used]
-    return splits.as_sets(samples, labels, is_test[used], clients)
+    return [*splits.as_sets(samples[used], labels, is_test[used], clients), names]

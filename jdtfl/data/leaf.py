@@ -9,7 +9,7 @@ import numpy as np
 
 from jdtfl.data import splits
 from jdtfl.data.dataset import MAX_BYTES
-from jdtfl.data.text import read_text
+from jdtfl.data.text import read_bytes
 from jdtfl.settings import InputError, located
 
 MAX_MEGABYTES = 2048
@@ -59,10 +59,10 @@ def _packed(entry: dict[str, Any]) -> dict[str, Any]:
 
 
 def _users(path: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    text = read_text(path, MAX_MEGABYTES)
+    raw = read_bytes(path, MAX_MEGABYTES)
     with located(path):
         try:
-            content = json.loads(text, object_hook=_packed)
+            content = json.loads(raw, object_hook=_packed)
         except InputError:
             raise
         except (ValueError, RecursionError) as error:

@@ -2,17 +2,19 @@
 
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jdtfl.data.dataset import Dataset, dataset_from
-from jdtfl.data.download import download
+from jdtfl.data.download import download, is_cached
 from jdtfl.data.image_folders import MAX_SIDE
 from jdtfl.data.labelled_table import read_labelled
-from jdtfl.data.locate import Options, Source, listed, locate
+from jdtfl.data.locate import IMAGES, TABLE, Options, Source, listed, locate
 from jdtfl.data.tables.frames import is_frame
+from jdtfl.data.tables.naming import checked_columns
 from jdtfl.settings import SPECS, InputError, located
 from jdtfl.settings.notes import note
 from jdtfl.settings.places import cache_folder
@@ -31,31 +33,36 @@ class Described(NamedTuple):
     options: Options
 
 
-def _difference(data: Dataset, dataset: str, subset: bool = False) -> str | None:
-    """How `data` differs from the data set of that name, or from any `subset` of its classes."""
-    shape, classes = data.train_images.shape[1:], len(data.class_counts)
+def with_columns(data: Any, columns: Any) -> Any:
+    """Return `data` with these `columns` added to its description."""
+    if not (columns := checked_columns(columns)):
+        return data
+    data, options = data if isinstance(data, Described) else (data, Options())
+    return Described(data, options._replace(columns=checked_columns(options.columns) | columns))
+
+
+def _check_likeness(data: Dataset, dataset: str, path: Path | None = None) -> None:
+    """Results carry the data set's name, so data under a built-in one must have its form."""
     if dataset not in _SHAPES:
-        return None
-    if shape != _SHAPES[dataset]:
-        return f"images of shape {shape}, where {dataset} has {_SHAPES[dataset]}"
+        return
+    shape, classes = data.train_images.shape[1:], len(data.class_counts)
     is_counted = data.label_values is None or isinstance(data.label_values, tuple)
     last_label = classes - 1 if is_counted else data.label_values[-1]
-    if classes == _CLASSES or (subset and last_label < _CLASSES):
-        return None
-    return f"{classes} classes, where {dataset} has {_CLASSES}"
+    is_subset = last_label < _CLASSES and not (path and _RELATIVE.search(path.name.lower()))
+    if shape != _SHAPES[dataset]:
+        difference = f"images of shape {shape}, where {dataset} has {_SHAPES[dataset]}"
+    elif classes != _CLASSES and not is_subset:
+        difference = f"{classes} classes, where {dataset} has {_CLASSES}"
+    else:
+        return
+    raise InputError(f"{path or 'the data'} has {difference}. For other data, --set dataset=custom")
 
 
 def _read(source: Source, dataset: str) -> Dataset:
     found = source.read()
     with located(source.path):
         loaded = dataset_from(*found)
-    # A file with a name of the user's own passes, with a note, like plain arrays.
-    if source.dataset or source.unpacked:
-        subset = not _RELATIVE.search(source.path.name.lower())
-        if difference := _difference(loaded, dataset, subset):
-            raise InputError(
-                f"{source.path} has {difference}. For other data, --set dataset=custom"
-            )
+    _check_likeness(loaded, dataset, source.path)
     return loaded
 
 
@@ -65,16 +72,18 @@ def _contents(data: Dataset) -> list[Any]:
     return [data.class_counts.tolist(), len(data.test_labels), *sums]
 
 
-def _check_options(options: Options, taken: str | None) -> None:
-    for name, what in (("label", "a table"), ("image_size", "a folder of images")):
-        if getattr(options, name) is not None and name != taken:
-            raise InputError(f"{name} is for {what}, which the data is not")
+def _check_options(options: Options, kind: str | None) -> None:
+    for name, value in options._asdict().items():
+        wanted = IMAGES if name == "image_size" else TABLE
+        if value is not None and kind != wanted:
+            hint = ", and no channels are given" * (name == "columns")
+            raise InputError(f"{name} is for {wanted}, which the data is not{hint}")
 
 
 def _from_path(path: Path, dataset: str, options: Options) -> Dataset:
     """Of several sources under one name, those that fit it must agree."""
     sources = locate(path, dataset, options)
-    _check_options(options, sources[0].option)
+    _check_options(options, sources[0].kind)
     fitting: list[tuple[Source, Dataset]] = []
     errors = []
     for source in sources:
@@ -105,9 +114,9 @@ def _loaded(dataset: str, data: Any, options: Options) -> Dataset:
         path := data or os.environ.get("JDTFL_DATA")
     ):
         return _from_path(Path(path).expanduser(), dataset, options)
-    _check_options(options, "label" if is_frame(data) else None)
+    _check_options(options, TABLE if is_frame(data) else None)
     if is_frame(data):
-        return dataset_from(*read_labelled([data], options.label))
+        return dataset_from(*read_labelled([data], options.label, options.columns, options.test))
     if isinstance(data, Dataset):
         return data
     if isinstance(data, tuple | list):
@@ -132,23 +141,34 @@ def load_data(
     *,
     label: str | None = None,
     image_size: int | None = None,
+    columns: Mapping[str, str] | None = None,
+    test: Any = None,
 ) -> Dataset:
     """Read or download a data set.
 
-    `data` is a path, a data frame, or the arrays (train_images, train_labels, test_images,
-    test_labels), flat or as two pairs. Without it, $JDTFL_DATA is the path; without that, the set
-    is downloaded. `label` names a table's column of labels, and `image_size` is the side in pixels
-    that a folder's images are scaled to.
+    Args:
+        dataset: a built-in set's name, or "custom".
+        data: a path, a data frame, or the arrays (train_images, train_labels, test_images,
+            test_labels), flat or as two pairs. By default $JDTFL_DATA, or else a download.
+        label: a table's column of labels.
+        image_size: the side in pixels that a folder's images are scaled to.
+        columns: a table's columns, each with its role: "label", "client", "split", "feature",
+            "category" or "ignore".
+        test: a second table, as a path or a data frame, which is the test set.
     """
     dataset = SPECS["dataset"].checked("dataset", dataset)
     if isinstance(data, Described):
-        data, (label, image_size) = data
+        data, (label, image_size, columns, test) = data
     if image_size is not None:
         image_size = checked_count("image_size", image_size, 1, MAX_SIDE)
-    loaded = _loaded(dataset, data, Options(label, image_size))
-    if difference := _difference(loaded, dataset):
-        note(
-            f"the data has {difference}, but the results will call it {dataset}. For other data, "
-            "set dataset to custom"
-        )
+    loaded = _loaded(dataset, data, Options(label, image_size, columns or None, test))
+    _check_likeness(loaded, dataset)
+    if dataset in _SHAPES and (classes := len(loaded.class_counts)) < _CLASSES:
+        note(f"the data has {classes} of {dataset}'s {_CLASSES} classes")
     return loaded
+
+
+def needs_download(dataset: str, data: Any) -> bool:
+    """Return whether `load_data` would have to wait for the network."""
+    is_given = data is not None or os.environ.get("JDTFL_DATA")
+    return not (is_given or is_cached(dataset, cache_folder() / "data"))

@@ -7,11 +7,13 @@ import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jdtfl.data import formats, image_folders, labelled_table, leaf
+from jdtfl.data.tables.table import listed as listed_names
 from jdtfl.settings import InputError
 
+TABLE, IMAGES = "a table", "a folder of images"
 _MOST_DEPTH = 4
 _MOST_FOLDERS = 2000
 _MOST_LISTED = 20
@@ -24,12 +26,14 @@ class Source(NamedTuple):
     read: Callable[[], formats.Arrays]
     unpacked: bool = True  # a folder's files, and not an archive or .npz
     usable: bool = True  # not incomplete, a pickle or something else, which can only be refused
-    option: str | None = None  # the one of `Options` that it takes
+    kind: str | None = None  # TABLE or IMAGES, which take `Options`
 
 
 class Options(NamedTuple):
     label: str | None = None  # the column of a table
     image_size: int | None = None  # the side to scale a folder's images to
+    columns: Any = None  # a table's, each with its role
+    test: Any = None  # a table with the test set
 
 
 def _own_source(path: Path, options: Options) -> Source | None:
@@ -39,11 +43,12 @@ def _own_source(path: Path, options: Options) -> Source | None:
         return Source(path, None, functools.partial(leaf.read_leaf, files), False)
     if is_folder and (folders := image_folders.folders_in(path)):
         read = functools.partial(image_folders.read_images, folders, options.image_size)
-        return Source(path, name, read, False, option="image_size")
+        return Source(path, name, read, False, kind=IMAGES)
     is_table = not is_folder and suffix in labelled_table.SUFFIXES
     if tables := [path] if is_table else labelled_table.files_in(path):
-        read = functools.partial(labelled_table.read_labelled, tables, options.label)
-        return Source(path, _named(tables[0].name) or name, read, False, option="label")
+        given = options.label, options.columns, options.test
+        read = functools.partial(labelled_table.read_labelled, tables, *given)
+        return Source(path, _named(tables[0].name) or name, read, False, kind=TABLE)
     return None
 
 
@@ -192,6 +197,12 @@ def locate(path: Path, dataset: str, options: Options) -> list[Source]:
     if next(folders, None):
         raise InputError(
             f"{path} has over {_MOST_FOLDERS:,} folders: point --data closer to the data"
+        )
+    if not sources and (tables := labelled_table.tables_in(path)):
+        raise InputError(
+            f"{path} holds {listed_names([table.name for table in tables])}, which are not one "
+            "training and one test table. Name them with --data FILE and --test-data FILE, or "
+            "with test= in load_data"
         )
     if not sources:
         raise InputError(

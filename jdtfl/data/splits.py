@@ -20,8 +20,9 @@ _EVERY = 5
 
 
 def split_named(name: str) -> str | None:
-    """The split that a name such as "mnist_train" or "Testing" speaks of."""
-    found = {_WORDS[word] for word in re.findall("[a-z]+", name.lower()) if word in _WORDS}
+    """The split that a name such as "mnist_train", "KDDTrain+" or "Testing" speaks of."""
+    words = map(str.lower, re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name))
+    found = {_WORDS[word] for word in words if word in _WORDS}
     return found.pop() if len(found) == 1 else None
 
 

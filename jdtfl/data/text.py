@@ -1,6 +1,5 @@
 """Reading users' text files as they are really saved."""
 
-import codecs
 import os
 import unicodedata
 from collections.abc import Collection, Iterable
@@ -8,28 +7,7 @@ from pathlib import Path
 
 from jdtfl.settings.errors import InputError, located
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_CODE_PAGES = (
-    *("utf-8-sig", "cp1252", "cp1250", "cp1251", "gb18030", "cp932", "cp950", "cp949"),
-    *("cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874", "mac_roman"),
-)
-_HEAD_BYTES = 2**16
-
-
-def _encoding_of(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return encoding
-    # UTF-16 without a mark: these formats are mostly ASCII, so every other byte is zero.
-    head = raw[:400]
-    if head[1::2].count(0) > len(head) / 3:
-        return "utf-16-le"
-    return "utf-16-be" if head[::2].count(0) > len(head) / 3 else "utf-8-sig"
+_HEAD_CHARACTERS = 2**16
 
 
 def read_bytes(path: Path, max_megabytes: int) -> bytes:
@@ -45,26 +23,20 @@ def read_bytes(path: Path, max_megabytes: int) -> bytes:
     return raw
 
 
-def _code_page(raw: bytes, names: Collection[str]) -> str | None:
-    """The first in which the start of the file has all the `names` that are not ASCII."""
-    telling = [name.casefold() for name in names if not name.isascii()]
-    for page in _CODE_PAGES if telling else ():
-        head = raw[:_HEAD_BYTES].decode(page, errors="replace").casefold()
-        if all(name in head for name in telling):
-            return page
-    return None
-
-
 def decoded(raw: bytes, names: Collection[str] = ()) -> str:
-    """The text, with plain newlines.
+    """Return the text, with plain newlines.
 
-    Bytes of a legacy code page become U+FFFD, unless `names` that the text has show the page. That
-    is harmless in a comment or a title; callers refuse it wherever the text matters.
+    A table of numbers can be read in many code pages. Of those that the library offers, one that
+    has the expected `names` comes first, and then UTF-8.
     """
-    if (encoding := _encoding_of(raw)) == "utf-8-sig":
-        encoding = _code_page(raw, names) or encoding
-    text = raw.decode(encoding, errors="replace")
-    if "\0" in text:
+    import charset_normalizer
+
+    def rank(reading: charset_normalizer.CharsetMatch) -> tuple[int, bool]:
+        head = str(reading)[:_HEAD_CHARACTERS].casefold()
+        return sum(name.casefold() in head for name in names), reading.encoding == "utf_8"
+
+    reading = max(charset_normalizer.from_bytes(raw), key=rank, default=None)
+    if reading is None or "\0" in (text := str(reading)):
         raise InputError("it is not a text file. From a spreadsheet, save it as CSV")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 
@@ -73,15 +45,6 @@ def read_text(path: Path, max_megabytes: int) -> str:
     raw = read_bytes(path, max_megabytes)
     with located(path):
         return decoded(raw)
-
-
-def check_decoded(text: str, where: str) -> str:
-    if "\ufffd" in text:
-        raise InputError(
-            f"{where}: {text!r} is in an old encoding, such as a Windows code page. "
-            "Save the file as UTF-8"
-        )
-    return text
 
 
 def spelt_twice(names: Iterable[str]) -> tuple[str, str] | None:

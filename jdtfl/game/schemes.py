@@ -13,7 +13,6 @@ from jdtfl.game.problem import Access, problem_of
 from jdtfl.game.result import Allocation, Decision
 from jdtfl.numerics.streams import client_uniforms
 from jdtfl.settings import InputError, Settings, unknown_name
-from jdtfl.settings.notes import note
 from jdtfl.settings.parts import Plugin, call_remembering, chosen, shaped
 from jdtfl.settings.schema import CLIENT_LIMITS, OPTIMAL_SCHEMES, SOLVED_SCHEMES
 from jdtfl.settings.stateful import Memory
@@ -62,14 +61,13 @@ class Scheme:
         if not isinstance(answer, tuple | list) or len(answer) < 3:
             raise InputError(f"{what} must return (power_w, freq_hz, twin_ratio)")
         names = Decision._fields[:3] + ("band_share",) * (self.access == "fdma")
-        if isinstance(answer, Allocation) and self.access == "fdma":
-            answer = (*answer[:3], answer.band_share)
+        if isinstance(answer, Allocation):
+            answer = [getattr(answer, name) for name in names]
         if len(answer) > len(names):
-            count = "four" if self.access == "fdma" else "three"
             hint = ". For shares of the band, pass Scheme(..., access='fdma')" * (len(answer) == 4)
-            note(
-                f"{what} returns {len(answer)} values. Only the first {count} are read, as "
-                f"({', '.join(names)}): the simulator works out all else itself{hint}"
+            raise InputError(
+                f"{what} returns {len(answer)} values, but must return ({', '.join(names)}): the "
+                f"simulator works out all else itself{hint}"
             )
 
         def checked(name: str, value: Any) -> Array | None:

@@ -15,6 +15,7 @@ from jdtfl.engine.compilations import keeping_compilations
 from jdtfl.engine.execute import Worker, execute
 from jdtfl.engine.files import atomic, discard, file_digest, write_csv, write_json
 from jdtfl.engine.folder import MANIFEST, WORK, conflict, new_manifest, result_folder
+from jdtfl.engine.grid import Grid
 from jdtfl.engine.task import Task, Unit
 from jdtfl.engine.watch import watching
 from jdtfl.faults import CORRECTED
@@ -130,6 +131,14 @@ def run_jobs(
         team.dismiss()
 
 
+def _with_columns(data: Any, columns: Any, grid: Grid) -> Any:
+    if grid.task != "train" or grid.channels:
+        return data
+    from jdtfl.data.load import with_columns  # it imports pyarrow
+
+    return with_columns(data, columns)
+
+
 @each_note_once()
 def run_grid(
     grid: GridSource = "fig9",
@@ -163,7 +172,7 @@ def run_grid(
         figures: draw the figures.
         sampling: "random", "sobol" or "rare". It replaces the grid's.
         channels: what `load_channels` takes or returns. They replace the grid's [channels].
-        columns: their names in the channels, each with ours.
+        columns: their names in the channels, each with ours. Without channels, those in the data.
 
     Under `jax.distributed`, call this on every host. Process 0 gets the results, the others an
     empty table.
@@ -174,10 +183,13 @@ def run_grid(
     )
     if chunk is not None:
         chunk = checked_count("chunk", chunk, 1, MAX_CHUNK)
-    jobs = [prepare(each, data, chunk) for each in grids]
     tasks = {each.task for each in grids}
     if data is not None and "train" not in tasks:
-        note('ignoring data, which is for task = "train": a cost grid draws its clients')
+        raise InputError(
+            'data is for task = "train", but a cost grid draws its clients. For measured links, '
+            "use --channels, or channels="
+        )
+    jobs = [prepare(each, _with_columns(data, columns, each), chunk) for each in grids]
     if chunk is not None and "cost" not in tasks:
         note("ignoring chunk, which is for cost grids")
     for each, job in zip(grids, jobs, strict=True):

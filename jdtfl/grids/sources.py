@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from jdtfl.cost.kind import COST
-from jdtfl.data.channels.load import channels_from
-from jdtfl.data.text import check_decoded, read_text
+from jdtfl.data.channels.channels import Channels
+from jdtfl.data.text import read_text
 from jdtfl.engine.grid import Grid, checked_settings, grid_from
 from jdtfl.settings import InputError, located, unknown_name
 from jdtfl.settings.notes import note
@@ -36,8 +36,6 @@ def _read(path: Path) -> dict[str, Any]:
         contents = tomllib.loads(read_text(path, MAX_GRID_MEGABYTES).replace("\u00a0", " "))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
-    for name in variants if isinstance(variants := contents.get("variants"), dict) else ():
-        check_decoded(name, str(path))
     if not contents:
         raise InputError(f"{path} is empty. A grid needs at least one entry, such as [axes]")
     return contents
@@ -72,6 +70,14 @@ def _pinned(grid: Grid, values: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _channels_from(given: Any, columns: Any, folder: Path | None = None) -> Channels | None:
+    if given is None and not columns:
+        return None
+    from jdtfl.data.channels.load import channels_from  # it imports pyarrow
+
+    return channels_from(given, columns, folder)
+
+
 def load_grids(
     source: GridSource,
     settings: Mapping[str, Any],
@@ -83,7 +89,7 @@ def load_grids(
 
     A setting that is an axis of every grid is pinned to the given value. One that only some of a
     preset's grids vary stays their axis, and changes in the others. `channels` replace a grid's
-    own, and `columns` add to either.
+    own, and `columns` add to either. A training grid without channels leaves them to its data.
     """
     files: dict[str, tuple[Any, Mapping[str, Any]]]
     if isinstance(source, Mapping):
@@ -98,7 +104,7 @@ def load_grids(
             grids[name] = grid_from(contents, name, KINDS, pinned)
     values = checked_settings("the settings", settings)
     everywhere = set.intersection(*(set(grid.axes) for grid in grids.values()))
-    changed, given = [], None if channels is None else channels_from(channels, columns)
+    changed, given = [], None if channels is None else _channels_from(channels, columns)
     for name, grid in grids.items():
         kept = sorted(values.keys() & grid.axes.keys() - everywhere)
         for axis in kept:
@@ -107,7 +113,11 @@ def load_grids(
         contents |= _pinned(grid, {n: v for n, v in values.items() if n not in kept})
         contents["baseline"] = grid.baseline
         with located(path := files[name][0]):
-            own = given or channels_from(contents.get("channels"), columns, path and path.parent)
+            named = contents.get("channels")
+            are_for_data = named is None and grid.task == "train"
+            own = given or _channels_from(
+                named, None if are_for_data else columns, path and path.parent
+            )
         if own and own.sizes is not None and grid.task == "cost":
             contents.setdefault("trials", len(own.sizes))
         overridden = grid_from(contents | dict(entries), name, KINDS)

@@ -2,13 +2,13 @@
 
 import functools
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
 
-from jdtfl.data.load import load_data
+from jdtfl.data.load import load_data, needs_download
 from jdtfl.engine.compilations import keeping_compilations
 from jdtfl.engine.files import write_json
 from jdtfl.engine.folder import MANIFEST, Manifest, claimed, new_manifest, result_folder
@@ -29,45 +29,48 @@ from jdtfl.settings.idle import asks_for_something, note_idle
 from jdtfl.settings.notes import each_note_once
 from jdtfl.settings.plain import plain_settings, plain_values
 from jdtfl.settings.spec import checked_count, checked_seed
+from jdtfl.training.checks import check_before_data
 from jdtfl.training.kind import TRAINING
 
 _WORK_NAMES = {"cost": "cells", "mnist": "MNIST runs", "cifar10": "CIFAR-10 runs"}
 
 
-def _prepared(grids: Mapping[str, Grid], data: Any) -> dict[str, Job]:
-    names = sorted({grid.fixed["dataset"] for grid in grids.values() if grid.task == "train"})
+def _dataset_of(grid: Grid) -> str | None:
+    return grid.fixed["dataset"] if grid.task == "train" else None
+
+
+def _on(grids: Mapping[str, Grid], datasets: Collection[str | None]) -> dict[str, Grid]:
+    return {name: grid for name, grid in grids.items() if _dataset_of(grid) in datasets}
+
+
+def _sources(grids: Mapping[str, Grid], data: Any) -> dict[str, Any]:
+    """Return what `load_data` gets for each data set that is needed, the smaller one first."""
+    needed = set(map(_dataset_of, grids.values()))
     if not isinstance(data, Mapping | str | os.PathLike | None):
         raise InputError('data must be a path, or a dictionary with "mnist" and "cifar10"')
-    sources = data if isinstance(data, Mapping) else dict.fromkeys(names, data)
-    if missing := [name for name in names if name not in sources]:
+    names = [name for name in ("mnist", "cifar10") if name in needed]
+    given = data if isinstance(data, Mapping) else dict.fromkeys(names, data)
+    if missing := [name for name in names if name not in given]:
         raise InputError(f"data has no entry for {missing[0]!r}")
+    return {name: given[name] for name in names}
+
+
+def _prepared(grids: Mapping[str, Grid], sources: Mapping[str, Any]) -> dict[str, Job]:
     # On the device once, for all the grids that use it.
-    loaded = {name: jax.device_put(load_data(name, sources[name])) for name in names}
-    if len(names) > 1 and data is not None and _same_samples(*loaded.values()):
-        raise InputError(
-            "the figures need both MNIST and CIFAR-10: point --data at a folder of both"
-        )
+    loaded = {name: jax.device_put(load_data(name, source)) for name, source in sources.items()}
     return {
-        name: prepare(grid, loaded.get(grid.fixed.get("dataset", "")))._replace(name=name)
+        name: prepare(grid, loaded.get(_dataset_of(grid) or ""))._replace(name=name)
         for name, grid in grids.items()
     }
 
 
-def _same_samples(first: Any, second: Any) -> bool:
-    """An unnamed .npz passes for whichever data set is asked for."""
-    images = first.test_images, second.test_images
-    return images[0].shape == images[1].shape and bool((images[0] == images[1]).all())
-
-
-def _note_idle_options(
-    request: Request, data: Any, grids: Mapping[str, Grid], jobs: Mapping[str, Job]
-) -> None:
+def _note_idle_options(request: Request, data: Any, grids: Mapping[str, Grid]) -> None:
     trains = any(grid.task == "train" for grid in grids.values())
     for option, value in {"data": data, "seeds": request.seeds}.items():
         if value is not None and not trains:
             note_idle(option, "none of these figures trains")
     for name, value in request.settings.items():
-        reasons = [why_idle_everywhere(name, grid, jobs[n].points) for n, grid in grids.items()]
+        reasons = [why_idle_everywhere(name, grid, grid.points()) for grid in grids.values()]
         if asks_for_something(name, value) and all(reasons):
             note_idle(name, str(reasons[0]))
 
@@ -82,7 +85,11 @@ def _announce(jobs: Mapping[Path, Job]) -> None:
     say("You can stop at any time: the same command carries on.")
 
 
-def _run(jobs: Mapping[Path, Job], progress: bool, overwrite: bool) -> None:
+def _run(root: Path, named: Mapping[str, Job], progress: bool, overwrite: bool) -> None:
+    jobs = {root / GRIDS / name: job for name, job in named.items()}
+    if progress and jobs:
+        _announce(jobs)
+
     def finish(folder: Path, shown: bool) -> None:
         with claimed(folder):
             run_job(jobs[folder], folder, [], shown, overwrite)
@@ -147,9 +154,15 @@ def reproduce(
         checked_settings("the settings", settings or {}),
     )
     figures = chosen_figures(only)
-    grids = {name: grid for figure in figures for name, grid in grids_of(figure, request)}
-    jobs = _prepared(grids, data)
-    _note_idle_options(request, data, grids, jobs)
+    by_figure = {figure: dict(grids_of(figure, request)) for figure in figures}
+    grids = {name: grid for own in by_figure.values() for name, grid in own.items()}
+    sources = _sources(grids, data)
+    downloads = [name for name, source in sources.items() if needs_download(name, source)]
+    for grid in _on(grids, downloads).values():
+        check_before_data(grid.points())
+    at_hand = {name: source for name, source in sources.items() if name not in downloads}
+    jobs = _prepared(_on(grids, [None, *at_hand]), at_hand)
+    _note_idle_options(request, data, grids)
     changed = plain_values(dict(sorted(request.settings.items())))
     manifest = new_manifest(
         "reproduction",
@@ -166,10 +179,18 @@ def reproduce(
         # The new figures join these only once their grids are done.
         manifest["figures"] = kept_figures(root, manifest, figures)
         write_json(root / MANIFEST, manifest)
-        folders = {root / GRIDS / name: job for name, job in jobs.items()}
-        if progress:
-            _announce(folders)
-        _run(folders, progress, overwrite)
+        _run(root, jobs, progress, overwrite)
+        for at, dataset in enumerate(downloads):
+            # A server may be slow or down, so the page shows what is finished before that wait.
+            waiting = {f for f in figures if _on(by_figure[f], downloads[at:])}
+            if (ready := set(figures) - waiting) and waiting.isdisjoint(manifest["figures"]):
+                write_json(root / MANIFEST, _report(root, manifest, ready, request))
+            if progress:
+                say(f"Downloading {dataset}. What is finished so far is in {root}.")
+            jobs = _prepared(_on(grids, [dataset]), {dataset: None})
+            if not overwrite and (reason := conflict_in(root, manifest, figures, jobs)):
+                raise InputError(f"{root} holds other results: {reason}. Pass --overwrite or --out")
+            _run(root, jobs, progress, overwrite)
         manifest = _report(root, manifest, figures, request)
         write_json(root / MANIFEST, manifest)
     return Reproduction(root, manifest)

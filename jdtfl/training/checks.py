@@ -1,13 +1,14 @@
 """What must hold before a run starts."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from jdtfl.data.channels.channels import Channels
 from jdtfl.data.dataset import Dataset
 from jdtfl.data.tables.table import listed
+from jdtfl.engine.grid import Point
 from jdtfl.game.schemes import check_cost_settings
 from jdtfl.learning.network import value_count
 from jdtfl.learning.partition import Partition
@@ -15,7 +16,7 @@ from jdtfl.learning.trainers import no_validation_set
 from jdtfl.numerics.precision import check_precision
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.idle import has_fixed_rate
-from jdtfl.settings.implied import gives_sizes
+from jdtfl.settings.implied import gives_sizes, is_named
 from jdtfl.settings.notes import note
 from jdtfl.settings.parts import Plugin
 
@@ -46,6 +47,12 @@ def check_rates(points: Iterable[Settings]) -> None:
                 f"{whose}learning_rate varies, but a ready-made optimiser has its own rate, so the "
                 "rows would be equal. Pass a function of the rate, such as optax.adam"
             )
+
+
+def check_before_data(points: Sequence[Point]) -> None:
+    check_rates(point.settings for point in points)
+    for _, settings, _ in points:
+        check_training_settings(settings, counted=is_named(settings, "clients"))
 
 
 def _check_recorded(settings: Settings, channels: Channels) -> None:

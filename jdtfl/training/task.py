@@ -19,9 +19,8 @@ from jdtfl.engine.identity import digest_of
 from jdtfl.engine.plan import even_parts
 from jdtfl.engine.task import Site, Unit
 from jdtfl.numerics.platforms import accelerated
-from jdtfl.settings.implied import is_named
 from jdtfl.settings.notes import note
-from jdtfl.training.checks import check_rates, check_training_settings
+from jdtfl.training.checks import check_before_data, check_training_settings
 from jdtfl.training.loop import Run, play
 from jdtfl.training.memory import explaining_memory, free_memory, least_bytes
 from jdtfl.training.metrics import running_totals, summary_of
@@ -53,9 +52,7 @@ def _result_of(run: Run) -> RunResult:
 
 def datasets_for(points: list[Point], data: Any) -> dict[str, Dataset]:
     """By name. What can be checked without them is checked first."""
-    check_rates(point.settings for point in points)
-    for _, settings, _ in points:
-        check_training_settings(settings, counted=is_named(settings, "clients"))
+    check_before_data(points)
     return {name: load_data(name, data) for name in sorted({p.settings.dataset for p in points})}
 
 

@@ -13,7 +13,7 @@ from jdtfl.data.channels.checks import check_use
 from jdtfl.data.channels.load import channels_from
 from jdtfl.data.channels.uses import implied_by
 from jdtfl.data.dataset import describe, implied_by_data
-from jdtfl.data.load import load_data
+from jdtfl.data.load import load_data, with_columns
 from jdtfl.engine.compilations import keeping_compilations
 from jdtfl.engine.files import write_csv, write_json
 from jdtfl.engine.folder import (
@@ -99,6 +99,8 @@ def _write(folder: Path, finished: Run, data: Any) -> None:
     scaling = {"pixel_mean": data.pixel_mean, "pixel_std": data.pixel_std}
     if data.feature_mean is not None:
         scaling = {"pixel_mean": data.feature_mean, "pixel_std": data.feature_std}
+    if data.feature_names is not None:
+        scaling["feature_names"] = np.asarray(data.feature_names)
     if data.label_values is not None:
         scaling["label_values"] = np.asarray(data.label_values)
     write_arrays(folder / "model.npz", named_arrays(finished.state.variables()) | scaling)
@@ -137,7 +139,7 @@ def train(
         figures: draw the figures.
         channels: what `load_channels` takes or returns: a pool that the clients are drawn from,
             or (rounds, M) gains, which also give `rounds` and `clients` unless you name them.
-        columns: their names in the channels, each with ours.
+        columns: their names in the channels, each with ours. Without channels, those in the data.
 
     A run that diverges stops there, and says so in `summary["diverged"]`.
     """
@@ -148,7 +150,10 @@ def train(
         raise InputError("train takes a Settings with one value for each setting")
     seed = checked_seed(seed)
     trial = checked_count("trial", trial, 0, TRAINING.max_trials)
-    channels = channels_from(channels, columns)
+    if channels is None:
+        data = with_columns(data, columns)
+    else:
+        channels = channels_from(channels, columns)
     check_training_settings(settings, counted=is_named(settings, "clients"))
     forget_traces([settings])
     loaded = load_data(settings.dataset, data)

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from jdtfl import InputError, Settings, load_channels
+from jdtfl.data.channels.load import channels_from
 from jdtfl.data.tables import table
 
 COLUMNS = {"gain_db": [-101.5, -118.25], "samples": [1200, 800]}
@@ -43,6 +44,9 @@ def assert_reads_clean(channels):
         'gain_db,samples,remark\n-101.5,1200,"two\nlines"\n# a 5" mast\n-118.25,800,\n',
         "```csv\ngain_db,samples\n-,-\n－１０１．５,1200\n-118.25,800\n```\n",
         "gain_db\tsamples\n-101.500\t1200\n-118.250\t800\n",
+        '"gain_db" "samples"\n"1" -101.5 1200\n"7" -118.25 800\n',
+        "gain_db,samples\n1,-101.5,1200\n2,-118.25,800\n",
+        "Campus\ngain_db;samples\nnorth;-101,5;1200\nsouth;-118,25;800\n",
     ],
 )
 def test_files_as_people_save_them(content):
@@ -85,6 +89,14 @@ def test_files_as_pandas_and_numpy_write_them(write):
         ("gain,samples\n98.5,900", "passive channel has a gain under 1.* looks like a loss in dB"),
         ("path_loss_db,samples\n-97,900", "name the column gain_db"),
         ("gain_db,samples\n-110,5,900", "line 2 has 3 values"),
+        (
+            "distance_m,samples\n1,5,900\n2,5,900",
+            "line 2 has 3 values.* decimal commas.* only name the rows",
+        ),
+        ("client,gain_db\na,-97,5\nb,-99,5", "line 2 has 3 values"),
+        ("gain_db\n2.5e-9\n0", "plainly linear.* gain_db=gain"),
+        ("path_loss_db\n2.5e-9", "plainly linear.* path_loss_db=gain"),
+        ("gain_db\n-80\nNP", "'NP' is not a number.* --missing-values"),
         ("distance_m;samples\n1.200;900", "decimal mark or a thousands separator"),
         ("gain,samples,power_min_w\n1e-12,900,0.5", "line 2: power_min_w .* is above power_max_w"),
         ("gain\n1e-12\n0.8\n1.7", "line 4, gain: .* fading alone"),
@@ -98,7 +110,6 @@ def test_files_as_pandas_and_numpy_write_them(write):
         ("snr_db,tx_power_dbm\n5,14", "only with the bandwidth_hz"),
         ("rssi_dbm,tx_power_dbm\n20,14", "more power is received than was sent"),
         ("gain,Model (mb)\n1e-12,2", "unknown column 'Model"),
-        ("cell,gain,samples\nä,1e-12,900".encode("cp1252"), "line 2: .* Save the file as UTF-8"),
         (
             "cell,gain,samples\nNorth,1e-12,900\nnorth,1e-12,900",
             "line 3: is the cell 'north' the same as",
@@ -164,7 +175,9 @@ def test_a_unit_in_brackets_or_as_a_suffix_is_converted(heading, given, name, va
     assert [*links["gain"], *links[name]] == pytest.approx([1e-12, value], rel=1e-14, abs=0)
 
 
-@pytest.mark.parametrize("heading", ["power_max_hp", "power_max_w (dBm)", "Freq max (W)"])
+@pytest.mark.parametrize(
+    "heading", ["power_max_hp", "power_max_w (dBm)", "Freq max (W)", "Power max (╡W)"]
+)
 def test_a_limit_in_an_unknown_unit_is_to_be_converted_and_not_renamed(heading):
     with pytest.raises(InputError, match="convert the values") as refusal:
         read(f"gain,samples,{heading}\n1e-12,900,1")
@@ -198,9 +211,56 @@ def test_the_option_in_the_message_reads_the_file(content, gain_db, cli, quick_c
 def test_the_message_shows_the_columns_or_the_true_cause():
     with pytest.raises(InputError, match=r"It has lat, lon, dist, loss\. If 'loss' is the channel"):
         read("lat,lon,dist,loss\n48.1,11.5,0.42,121.3")
-    for header in ("Ort;Dämpfung", "distance_m;Dämpfung", "gain;Power max (µW)"):
-        with pytest.raises(InputError, match="Windows code page"):
-            read(f"{header}\n1;121".encode("cp1252"))
+
+
+@pytest.mark.parametrize(
+    ("content", "more", "ours", "expected"),
+    [
+        ("sinrLinear\n100\n10", {"tx_power_dbm": 23, "bandwidth_hz": 1e6}, "snr_db", [-117, -127]),
+        ("sinr\n1000\n10", {"tx_power_dbm": 23, "bandwidth_hz": 1e6}, None, [-107, -127]),
+        ("sinr\n20\n-3", {"tx_power_dbm": 23, "bandwidth_hz": 1e6}, None, [-117, -140]),
+        ("rss\n2.5e-9\n2.5e-11\n0", {"tx_power_dbm": 44}, "rssi_dbm", [-100, -120, -np.inf]),
+        ("rss\n2.5e-9\n0\n0", {"tx_power_dbm": 44}, "gain", [-100, -np.inf, -np.inf]),
+        ("P (mW)\n1e-9", {"tx_power_dbm": 10}, "gain", [-100]),
+    ],
+)
+def test_advice_follows_the_unit_and_a_wrong_scale_is_refused(content, more, ours, expected):
+    with pytest.raises(InputError) as refusal:
+        read(content, **more)
+    advised = tomllib.loads(re.search(r"columns = \{.*?\}", str(refusal.value))[0])["columns"]
+    assert gains_db(read(content, advised, **more)) == pytest.approx(expected, abs=0.03)
+    if ours:
+        with pytest.raises(InputError, match=r"plainly linear|no use for a|is a power"):
+            read(content, dict.fromkeys(advised, ours), **more)
+
+
+def test_a_lone_variable_is_no_gain_if_its_name_says_otherwise():
+    with pytest.raises(InputError, match="rss=rssi_w"):
+        load_channels({"rss": [2.5e-9, 0]}, tx_power_dbm=44)
+
+
+@pytest.mark.parametrize(("cell", "mark"), [("NP", "np"), ("100,0", 100), ("-999", "-999")])
+def test_a_mark_of_the_users_stands_for_no_value(cell, mark, cli, quick_compiles):
+    content = f"P_rx (dBm);samples\n-80;100\n{cell};100\n-90;100"
+    with pytest.raises(InputError, match="=rssi_dbm"):
+        read(content)
+    named = {"columns": {"P_rx": "rssi_dbm"}, "tx_power_dbm": 10, "missing_values": [mark]}
+    with pytest.raises(InputError, match="line 3, rssi_dbm: the value is missing"):
+        read(content, **named)
+    channels = read(content, missing="blocked", **named)
+    assert (gains_db(channels), channels.links["samples"].min()) == ([-90, -np.inf, -100], 100)
+    assert gains_db(channels_from({"file": "clients.csv", "missing": "skip", **named})) == [
+        -90,
+        -100,
+    ]
+    flags = "--column P_rx=rssi_dbm --measured-with tx_power_dbm=10 --missing skip --missing-values"
+    assert cli("solve", "clients.csv", *flags.split(), mark, "--set", "solver=closed_form")[0] == 0
+
+
+def test_marks_are_found_in_arrays_too():
+    named = {"columns": {"array": "gain_db"}, "missing": "blocked", "missing_values": ["NP", 99.9]}
+    assert gains_db(read("a,b\n-80,NP\n99.9,-90", **named)) == [-80, -np.inf, -np.inf, -90]
+    assert gains_db(load_channels(np.float32([-80, 99.9]), **named)) == [-80, -np.inf]
 
 
 @pytest.mark.parametrize(

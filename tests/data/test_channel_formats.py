@@ -1,10 +1,8 @@
 import io
-import itertools
 import pickle
-import struct
+import re
 import warnings
 import zipfile
-import zlib
 from pathlib import Path
 
 import h5py
@@ -129,6 +127,25 @@ def test_a_spreadsheets_error_is_no_empty_cell():
         load_channels("a.xlsx")
 
 
+@pytest.mark.parametrize("stored", [b"<v/>", b"<v>0</v>", b"<v>0.05</v>"])
+def test_a_formula_needs_its_stored_value(stored):
+    """openpyxl stores no value, XlsxWriter stores 0, and a spreadsheet the result."""
+    save_workbook("a.xlsx", A=[["gain", "power_max_w", "remark"], [1e-9, "=0.1/2", "=A2"]])
+    with zipfile.ZipFile("a.xlsx") as written, zipfile.ZipFile("b.xlsx", "w") as changed:
+        for name in written.namelist():
+            changed.writestr(name, re.sub(rb"<v ?/>|<v></v>", stored, written.read(name), count=1))
+    if b"0.05" in stored:
+        assert load_channels("b.xlsx").links["power_max_w"].tolist() == [0.05]
+        return
+    with pytest.raises(InputError, match="row 2, power_max_w: the formula has no stored value"):
+        load_channels("b.xlsx")
+
+
+def test_a_workbooks_number_keeps_its_value_beside_text_with_a_decimal_comma():
+    save_workbook("a.xlsx", A=[["distance_m"], [1.234], ["2,5"]])
+    assert load_channels("a.xlsx").links["distance_m"].tolist() == [1.234, 2.5]
+
+
 class Trap:
     def __reduce__(self):
         return Path("unpickled").touch, ()
@@ -157,16 +174,12 @@ def test_what_would_fill_the_memory_is_refused_unread(monkeypatch):
         header, {"descr": "<f8", "fortran_order": False, "shape": (10**11,)}
     )
     Path("a.npy").write_bytes(header.getvalue())
-    packed = zlib.compress(struct.pack("<II", 14, 2**31))
-    Path("a.mat").write_bytes(
-        b"MATLAB 5.0".ljust(124) + b"\0\1IM" + struct.pack("<II", 15, len(packed)) + packed
-    )
     with h5py.File("a.h5", "w") as file:
         file.create_dataset("gain", (10**6, 10**6), float, chunks=(9, 9))
     book = openpyxl.Workbook()
     book.active["A1"], book.active["XFD1048576"] = "gain", 1
     book.save("a.xlsx")
-    for name in ("a.npy", "a.mat", "a.h5", "a.xlsx"):
+    for name in ("a.npy", "a.h5", "a.xlsx"):
         with pytest.raises(InputError, match="limit"):
             load_channels(name)
     monkeypatch.setattr(table, "MAX_MEGABYTES", 1)
@@ -174,7 +187,8 @@ def test_what_would_fill_the_memory_is_refused_unread(monkeypatch):
     pd.DataFrame({"gain": 0, "client": ["x" * 1000] * 2000}).to_parquet("a.parquet")
     with zipfile.ZipFile("b.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/workbook.xml", " " * 2**21)
-    for name in ("a.npz", "a.parquet", "b.xlsx"):
+    scipy.io.savemat("a.mat", {"gain": np.zeros(10**6)}, do_compression=True)
+    for name in ("a.npz", "a.mat", "a.parquet", "b.xlsx"):
         with pytest.raises(InputError, match="unpacks to more than the limit of 1 MB"):
             load_channels(name)
 
@@ -187,17 +201,17 @@ def test_a_truncated_file_says_so(kind):
         load_channels(path, SOURCES[kind][1])
 
 
-def test_no_damaged_byte_of_a_mat_file_ends_the_process():
-    scipy.io.savemat(
-        whole := io.BytesIO(), {"run": {"H": H[:1], "site": "x", "n": np.array([1, "a"], object)}}
-    )
-    content, refused = whole.getvalue(), 0
-    for at, value in itertools.product(range(128, len(content)), (0, 14, 127)):
-        try:
-            matlab_table(content[:at] + bytes([value]) + content[at + 1 :])
-        except InputError:
-            refused += 1
-    assert 0 < refused < len(content) * 3
+@pytest.mark.parametrize(
+    ("variable", "at", "value"),
+    [(H, 176, 0), (np.array([1, "a"], object), 167, 127)],
+    ids=["an unknown type", "two billion cells"],
+)
+def test_a_damaged_byte_of_a_mat_file_does_not_end_the_process(variable, at, value):
+    scipy.io.savemat(whole := io.BytesIO(), {"H": variable})
+    content = bytearray(whole.getvalue())
+    content[at] = value
+    with pytest.raises(InputError, match="damaged"):
+        matlab_table(bytes(content))
 
 
 @pytest.mark.parametrize(

@@ -248,7 +248,7 @@ def test_a_file_under_a_data_sets_name_must_be_like_it(dataset, name, arrays):
     assert_holds(load_data("custom", name), arrays)
 
 
-def test_a_subset_passes_and_other_data_without_a_name_gets_a_note(caplog):
+def test_a_subset_passes_and_other_data_without_a_name_is_refused(caplog):
     save_npz("smallmnist.npz", GREY)
     save_npz("bloodmnist.npz", COLOUR)
     assert_holds(load_data("mnist", "smallmnist.npz"), GREY)
@@ -258,9 +258,8 @@ def test_a_subset_passes_and_other_data_without_a_name_gets_a_note(caplog):
     assert load_data("mnist", "mnist_3_and_8.npz").label_values.tolist() == [3, 8]
     save_npz("mine.npz", COLOUR)
     for data in ("mine.npz", COLOUR):
-        caplog.clear()
-        assert_holds(load_data("mnist", data), COLOUR)
-        assert "the results will call it mnist" in caplog.text
+        with pytest.raises(InputError, match=r"where mnist has .* dataset=custom"):
+            load_data("mnist", data)
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.int64, bool])

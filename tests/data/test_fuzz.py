@@ -1,39 +1,25 @@
 """Whatever our own parsers are given, they read it rightly or raise an InputError."""
 
 import contextlib
+import csv
+import io
 import json
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
+import pyarrow as pa
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from jdtfl import InputError, load_channels, load_data
 from jdtfl.data.channels.names import COLUMNS
-from jdtfl.data.tables import delimited, numerals
-from jdtfl.data.tables.numerals import SEPARATOR, parse_number, parse_numbers
+from jdtfl.data.tables.delimited import text_table
+from jdtfl.data.tables.numerals import Numerals, is_number, plain_numbers
 
 fuzzing = settings(max_examples=150, suppress_health_check=[HealthCheck.function_scoped_fixture])
 NUMERALS = [*"019.,+-e_ '", "123", "inf", "nan", "j", "\u2212", "٣"]
 CELLS = [*COLUMNS, "label", "split", "train", "test", "", "1e-9", "-90", "-90,5", "1.200", "7", "0"]
 CELLS += ["-inf", "1e999", "1+2j", "#N/A", "# x", '"', "Total", "(dB)", "ä", "array"]
-ODD_CELLS = [
-    "",
-    " ",
-    "a",
-    "# x",
-    "#N/A",
-    "Total",
-    '"',
-    '"q"',
-    ' "q"',
-    '"a,b;c"',
-    '"a\nb"',
-    'a"b',
-    '"a""b"c',
-]
-cells = st.sampled_from(["1", "-2.5", "x"] * 9 + ODD_CELLS)
 tables = st.builds(
     lambda rows, delimiter: "\n".join(map(delimiter.join, rows)),
     st.lists(st.lists(st.sampled_from(CELLS), max_size=3), max_size=6),
@@ -73,39 +59,33 @@ def test_a_table_comes_back_however_it_was_saved(gains_db, marks, form, title, e
 
 
 @fuzzing
-@given(
-    st.lists(st.sampled_from(NUMERALS), max_size=5).map("".join), st.sampled_from([".", ",", None])
-)
-def test_the_fast_path_agrees_with_the_careful_one(cell, mark):
-    def outcome(parse):
-        with contextlib.suppress(InputError):
-            return repr(complex(parse()))
-
-    fast = outcome(lambda: parse_numbers(f"1{SEPARATOR}{cell}", mark)[1])
-    with mock.patch.object(numerals, "_LONG_COLUMN", 0):
-        long = outcome(lambda: parse_numbers(f"1{SEPARATOR}{cell}", mark)[1])
-    assert fast == long == outcome(lambda: parse_number(cell, mark))
+@given(st.lists(st.sampled_from(NUMERALS), max_size=5).map("".join))
+def test_a_cell_is_the_number_that_python_reads(cell):
+    found, cells = None, pa.array([cell])
+    with contextlib.suppress(InputError):
+        (found,) = Numerals.of(cells).values(".")
+    assert is_number(cell) == (found is not None and not np.isnan(found))
+    if (plain := plain_numbers(cells)) is not None:
+        np.testing.assert_array_equal(plain, [float(cell)])
+    with contextlib.suppress(ValueError):
+        assert not is_number(cell) or found == complex(cell)
 
 
 @fuzzing
 @given(
-    st.lists(st.lists(cells, min_size=3, max_size=3) | st.lists(cells, max_size=4), max_size=9),
-    st.sampled_from(",;\t "),
+    st.lists(st.lists(st.text('a1,;"\n', max_size=3), min_size=1, max_size=3), max_size=9),
+    st.sampled_from(",;\t"),
 )
-def test_blocks_that_are_read_at_once_are_what_the_rows_give(rows, delimiter):
-    text = "\n".join(map(delimiter.join, [["a", "b", "c"], ["1", "2", "3"], *rows]))
-
-    def outcome(few_cells):
-        with mock.patch.multiple(
-            delimited, _FEW_CELLS=few_cells, BLOCK_ROWS=2 if not few_cells else 99
-        ):
-            try:
-                body = delimited.text_table(text, [*"abc"].__eq__).read([1, 2])
-            except InputError as error:
-                return str(error)
-        return body.texts(1), body.texts(2), list(map(body.place, range(len(body.texts(1)))))
-
-    assert outcome(0) == outcome(10**6)
+def test_rows_of_any_width_come_back_as_python_wrote_them(rows, delimiter):
+    rows, written, lines = [["1", "2", "3"], *(["x", *row[:2]] for row in rows)], io.StringIO(), []
+    writer = csv.writer(written, delimiter=delimiter, lineterminator="\n\n")
+    for row in [["a", "b", "c"], *rows]:
+        lines.append(f"line {written.getvalue().count(chr(10)) + 1}")
+        writer.writerow(row)
+    body = text_table(written.getvalue(), [*"abc"].__eq__).read([1, 2])
+    for at in (1, 2):
+        assert body.labels(at).texts() == [[*row, ""][at].strip() for row in rows]
+    assert list(map(body.place, range(len(rows)))) == lines[1:]
 
 
 @fuzzing

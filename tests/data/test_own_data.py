@@ -8,6 +8,7 @@ from PIL import Image
 
 import jdtfl
 from jdtfl import InputError, load_data
+from jdtfl.data.dataset import describe
 from tests.helpers import TOY, sweep, toy_data
 
 RNG = np.random.default_rng(0)
@@ -36,7 +37,9 @@ def test_a_table_with_a_label_column(caplog):
     data = load_data("custom", "plants.csv", label="species")
     assert samples_of(data) == sorted(zip(FRAME.length, FRAME.Species, strict=True))
     assert (data.train_images.shape[1], data.class_counts.tolist()) == (3, [16] * 3)
-    assert all(text in caplog.text for text in ("column Id", "20% of it", "text columns colour"))
+    assert all(
+        text in caplog.text for text in ("column Id", "20% of it", "are length, colour (a flag")
+    )
 
     FRAME.drop(columns="Id").to_csv("bare.data", header=False, index=False)
     for same in (
@@ -58,6 +61,50 @@ def test_a_tables_own_split_and_clients():
         assert [data.client_names[n] for n in data.owners] == frame.client[~is_test].tolist()
         found = data.test_images[:, 0, 0, 0] * data.feature_std[0] + data.feature_mean[0]
         np.testing.assert_allclose(found, frame.length[is_test], rtol=1e-5)
+
+
+def test_columns_say_what_a_tables_columns_are(cli):
+    frame = FRAME.assign(kind=FRAME.Species, subject=[7, 8, 9] * 20, grade=[1, 2] * 30)
+    frame.to_csv("a.csv", index=False)
+    roles = {"kind": "ignore", "Subject": "client", "7": "category", "species": "Label"}
+    data = load_data("custom", "a.csv", columns=roles | {"id": "feature"})
+    assert data.feature_names == ("Id", "length", "colour=blue", "colour=red", "grade=1", "grade=2")
+    assert sorted(data.client_names) == ["7", "8", "9"]
+    with pytest.raises(InputError, match="Did you mean 'ignore'"):
+        load_data("custom", "a.csv", columns={"kind": "ignor"})
+    with pytest.raises(InputError, match="columns is for a table"):
+        load_data("custom", toy_data(), columns={"kind": "ignore"})
+
+    # Each way in reaches the reader, which lists the features before the run is refused.
+    Path("grid.toml").write_text('task = "train"')
+    given = "--set", "dataset=custom", "--data", "a.csv", "--label", "Species"
+    for command in ("train --column", "train --data-column", "sweep --grid grid.toml --column"):
+        code, _, errors = cli(*command.split(), "kind=ignore", *given)
+        assert (code, "colour (a flag for each of 2 values), subject, grade" in errors) == (2, True)
+
+
+@pytest.mark.parametrize("delimiter", ",\t")
+def test_an_address_is_text_and_says_nothing_about_the_decimal_mark(delimiter):
+    rows = ["dur,src,label", *["1.234,192.168.100.147,0", "2.5,192.168.100.150,1"] * 5]
+    Path("a.csv").write_text("\n".join(rows).replace(",", delimiter))
+    data = load_data("custom", "a.csv")
+    assert data.feature_names == ("dur", "src=192.168.100.147", "src=192.168.100.150")
+    assert data.feature_mean[0] == pytest.approx((1.234 + 2.5) / 2)
+
+
+def test_a_test_file_is_found_by_its_name_or_named():
+    frame = FRAME.rename(columns={"Species": "label"})
+    for folder, names in {"net": ("NetTrain", "NetTest"), "days": ("monday", "friday")}.items():
+        Path(folder).mkdir()
+        for name, rows in zip(names, (frame[frame.Id % 4 > 0], frame[::4]), strict=True):
+            rows.to_csv(f"{folder}/{name}.csv")
+    with pytest.raises(InputError, match=r"holds friday.csv, monday.csv.* --test-data"):
+        load_data("custom", "days")
+    found, named = (
+        load_data("custom", "net"),
+        load_data("custom", "days/monday.csv", test="days/friday.csv"),
+    )
+    assert (len(found.test_labels), describe(found)) == (15, describe(named))
 
 
 def test_a_second_spelling_gets_a_note_unless_it_is_the_same_text(caplog):
@@ -88,6 +135,8 @@ def test_rows_of_pixels_become_images():
         ("x,label\n1,0.5\n2,1\n", "line 2, label: 0.5 is no class"),
         ("x,label\n" + "1,Cat\n2,cat\n" * 5, "'Cat' and 'cat' look like one"),
         ("x,label,split\n1,a,train\n2,b,holdout\n", "needs train and test"),
+        ("x,y,label\n" + ",1,a\n" * 250 + "2,1,b\n" * 50, "line 2, x: the value is missing"),
+        ("x,y,label\n" + "2,1,b\n" * 50 + ",1,a\n" * 250, "line 52, x: the value is missing"),
         ("id,label\n1,a\n", "no column of features"),
     ],
 )

@@ -9,13 +9,14 @@ import pytest
 
 import jdtfl
 from jdtfl.cost.task import CostTask
+from jdtfl.data import load
 from jdtfl.engine.stats import Moments
 from jdtfl.paper import plan
 from jdtfl.paper.claims import CLAIMS
 from jdtfl.training.task import TrainTask
 from tests.helpers import TOY, save_toy_data, sweep, toy_data
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
+pytestmark = pytest.mark.usefixtures("quick_compiles", "toy_shapes")
 
 SMALL = {name: value for name, value in TOY.items() if name != "dataset"}
 TRAINING = {
@@ -209,6 +210,17 @@ def test_other_requests_lose_nothing_and_text_stays_text(monkeypatch, few_cells)
     }
 
 
+def test_what_needs_no_download_is_finished_before_any(monkeypatch, few_cells):
+    def unreachable(dataset, cache):
+        raise jdtfl.InputError(f"could not download {dataset}")
+
+    monkeypatch.setattr(load, "download", unreachable)
+    monkeypatch.setenv("JDTFL_CACHE", "empty")
+    with pytest.raises(jdtfl.InputError, match="could not download mnist"):
+        jdtfl.reproduce("fig4,fig6", quick=True, out="out", progress=False)
+    assert {claim["figure"] for claim in jdtfl.load("out").claims} == {"fig4"}
+
+
 def test_a_setting_that_serves_no_cell_gives_no_verdict(few_cells):
     result = jdtfl.reproduce("fig4", quick=True, settings={"deadline_s": 1e-3}, progress=False)
     assert set(result["verdict"]) == {"inconclusive"}
@@ -223,7 +235,7 @@ def test_a_setting_that_serves_no_cell_gives_no_verdict(few_cells):
         ("--set poisoners=0.2", "need fig5/a_mnist's own poisoners"),
         ("--only fig9 --set bandwith_hz=1", "Did you mean 'bandwidth_hz'"),
         ("--data nowhere", "nowhere does not exist"),
-        ("--only fig6 --data toy.npz", "both MNIST and CIFAR-10"),
+        ("--only fig6 --set selected=21 --set clients=20", "is above clients"),
         ("--only fig4 --out mine", "it has fig4.pdf"),
     ],
 )

@@ -137,12 +137,14 @@ def test_a_users_part_may_give_any_setting_a_meaning(caplog):
     assert results["outage"][0] == results["outage"][2] < results["outage"][1]
 
 
-def test_a_scheme_that_returns_too_much_and_data_on_a_cost_grid_each_get_one_note(caplog):
+def test_a_scheme_that_returns_too_much_and_data_on_a_cost_grid_are_refused():
     def talkative(key, cell, settings):
         return cell.power_max_w, None, cell.twin_max_ratio, cell.gain
 
-    assert sweep(trials=100, set={"scheme": talkative}, data=toy_data())["feasible"] > 50
-    assert [caplog.text.count(text) for text in ("returns 4 values", "ignoring data")] == [1, 1]
+    with pytest.raises(InputError, match=r"returns 4 values.* access='fdma'"):
+        sweep(trials=100, set={"scheme": talkative})
+    with pytest.raises(InputError, match="a cost grid draws its clients"):
+        sweep(trials=100, data=toy_data())
 
 
 @pytest.mark.parametrize(
@@ -160,7 +162,7 @@ def test_rates_beside_a_ready_made_optimiser_are_refused(tables, caplog):
     assert not notes_on(caplog, "train", **allowed)
 
 
-def test_training_notes_its_idle_settings_and_options(caplog):
+def test_training_notes_its_idle_settings_and_options(caplog, toy_shapes):
     settings = Settings(**TOY, dirichlet_alpha=0.1)
     jdtfl.train(settings, toy_data(), progress=False, figures=False)
     assert re.findall(r"(\w+) cannot affect", caplog.text) == ["dirichlet_alpha"]

@@ -107,7 +107,10 @@ def test_simulate_adds_a_fading_that_is_named_and_keeps_natural_clients():
                 traced(Settings(**VALUES, **values))
         images, labels, *test_set = toy_data()
         with pytest.raises(LookupError):
-            traced(Settings(**VALUES), dataset_from(images, labels, *test_set, (labels % 6).astype(str)))
+            traced(
+                Settings(**VALUES),
+                dataset_from(images, labels, *test_set, (labels % 6).astype(str)),
+            )
     given = [(call.args[1].fading, call.args[1].partition) for call in make_world.call_args_list]
     assert given == [("none", "iid"), ("rayleigh", "iid"), ("none", "natural")]
     with pytest.raises(InputError, match=r"needs \(rounds, clients\) = \(4, 20\)"):

@@ -1,6 +1,5 @@
 """What to tell a user whose table cannot be read as it is."""
 
-import contextlib
 import difflib
 import json
 import math
@@ -12,6 +11,7 @@ import numpy as np
 
 from jdtfl.data.channels.names import COLUMNS, CONDITIONS, IGNORE, NEEDS, stated_unit
 from jdtfl.data.tables.naming import column_name
+from jdtfl.data.tables.numerals import is_number
 from jdtfl.data.tables.table import ARRAY, Table
 from jdtfl.settings import InputError
 from jdtfl.settings.schema import CLIENT_LIMITS
@@ -21,11 +21,7 @@ from jdtfl.settings.units import stem_of
 PLAIN_WORDS = ("subchannel", "model_bits")
 OURS = (
     "A loss in dB is path_loss_db, a gain gain_db, a linear |h|² or a complex h gain, a real |h| "
-    "amplitude, a received power rssi_dbm, and an SNR snr_db"
-)
-OLD_ENCODING = (
-    "the header is in a Windows code page or another old encoding, which the file does not name. "
-    "Save it as UTF-8, or give --column the heading as you see it"
+    "amplitude, a received power rssi_dbm, rssi_w or rssi_mw, and an SNR snr_db or snr_linear"
 )
 
 _OTHER_LOSSES = re.compile(r"(packet|pkt|frame|train(ing)?|test|val(idation)?)_?loss")
@@ -35,7 +31,16 @@ _MEASURED = re.compile(
     r"|(^|_)(pl|pg|g|h|h2|csi|cqi|s21|dbw?)(_|\d|$)|db$"
 )
 _TRANSMITTED = re.compile(r"(^|_)(p?tx[a-z]*|transmit[a-z]*|eirp|noise)(_|$)")
-_MOST_PEEKED = 40
+_GLUED_LINEAR = re.compile(r"(?i:(?<!non)linear|watts?)$|[a-z]Lin$")
+_MOST_PEEKED, _ROWS_PEEKED = 40, 2000
+# No radio link's level in decibels is typically just above 0, and no SNR this high.
+_TINY, _HUGE_SNR_DB = 0.01, 80
+_LINEAR_NAMES = {
+    "gain_db": "gain",
+    "path_loss_db": "path_loss_linear",
+    "rssi_dbm": "rssi_w",
+    "snr_db": "snr_linear",
+}
 
 
 def looks_measured(heading: str) -> bool:
@@ -66,7 +71,7 @@ def option(theirs: str, ours: str) -> str:
 def key_of(table: Table, at: int) -> str:
     """What `columns` can call a column: its heading, or else its number."""
     heading = table.header[at]
-    is_plain = heading and "\ufffd" not in heading and table.header.count(heading) == 1
+    is_plain = heading and table.header.count(heading) == 1
     return heading if is_plain else str(at + 1)
 
 
@@ -74,24 +79,65 @@ def or_ignore(table: Table, at: int) -> str:
     return f"If it is something else, add --column {shlex.quote(f'{key_of(table, at)}={IGNORE}')}"
 
 
+def needs_conditions(heading: str) -> bool:
+    """Return whether a heading speaks of a received power or an SNR, and not of a gain."""
+    name = column_name(heading)
+    return bool(re.search(f"si?nr|{_RECEIVED}", name)) and not re.search("gain|loss", name)
+
+
+def _is_plainly_linear(heading: str, values: np.ndarray) -> bool:
+    """Judge by a word that ends the heading, or else by the values."""
+    if not stated_unit(heading) and _GLUED_LINEAR.search(heading):
+        return True
+    positive = values[np.isfinite(values) & (values > 0)]
+    return bool(positive.size and not (values < 0).any() and np.median(positive) < _TINY)
+
+
+def check_decibels(name: str, heading: str, theirs: str, values: np.ndarray) -> None:
+    """Refuse a channel that is named as decibels, but is plainly linear."""
+    if name in _LINEAR_NAMES and _is_plainly_linear(heading, values):
+        ours = (
+            "gain" if name == "path_loss_db" and np.nanmedian(values) < 1 else _LINEAR_NAMES[name]
+        )
+        raise InputError(
+            f"{heading!r} is plainly linear, and not in decibels. Name it with "
+            f"{option(theirs, ours)}, under a heading that states no decibels. {OURS}"
+        )
+
+
 def _guess(table: Table, at: int) -> str | None:
-    """What a column's first values could be."""
+    """Return what a column could be, by its heading's unit and its first values."""
     name, heading = column_name(table.header[at]), table.header[at]
-    with contextlib.suppress(InputError):
-        (values,) = table.read([at], sample=True).numbers({at: name}, small=[at])
-        if values.dtype.kind == "c":
-            return "gain"
-        if not (values := values[np.isfinite(values)]).size:
-            return None
-        if re.search("si?nr", name):
-            return "snr_db"
-        typical, unit = np.median(values), stated_unit(heading)
-        if -250 < typical < -20:
-            is_power = re.search(_RECEIVED, name) or (unit and unit.dimension == "power")
-            return "rssi_dbm" if is_power else "gain_db"
-        if 30 < typical < 250 or 0 < typical < 1e-3:
-            return "path_loss_db" if typical > 1 else "gain"
-    return None
+    try:
+        body = table.read([at])
+        body = body.only(np.arange(min(len(body.columns[at]), _ROWS_PEEKED)))
+        texts, codes = body.labels(at)
+        (values,) = body.emptied(at, ~np.array(list(map(is_number, texts)))[codes]).numbers(
+            {at: name}, small=[at]
+        )
+    except InputError:
+        return None
+    if values.dtype.kind == "c":
+        return "gain"
+    if not (values := values[np.isfinite(values) & (values != 0)]).size:
+        return None
+    unit = stated_unit(heading)
+    is_linear = not unit.decibels if unit else _is_plainly_linear(heading, values)
+    if re.search("si?nr", name):
+        is_huge = not unit and values.min() > 0 and values.max() > _HUGE_SNR_DB
+        return "snr_linear" if is_linear or is_huge else "snr_db"
+    is_power = needs_conditions(heading) or (unit and unit.dimension == "power")
+    # A mark for "not heard", such as 100, may outnumber the levels.
+    typical = np.median(values[values < -20] if (values < -20).any() else values)
+    if -250 < typical < -20:
+        return "rssi_dbm" if is_power else "gain_db"
+    if is_linear and is_power:
+        return "rssi_w"
+    if 0 < typical < 1e-3:
+        return "gain"
+    if is_linear and typical > 1 and "loss" in name:
+        return "path_loss_linear"
+    return "path_loss_db" if 30 < typical < 250 else None
 
 
 def how_to_name(table: Table, candidates: Sequence[int]) -> str:
@@ -116,8 +162,6 @@ def no_channel(table: Table, free: Sequence[int]) -> InputError:
         found = f"choose one of its variables: {table.listed()}"
     else:
         found = f"no column is named as a channel. It has {table.listed()}"
-    if any("\ufffd" in heading for heading in table.header):
-        found = f"{OLD_ENCODING}. It reads {table.listed()}"
     advice = how_to_name(table, free) if free else OURS
     if not table.shapes and len(free) > 1 and all(_guess(table, at) for at in free[:_MOST_PEEKED]):
         ours = _guess(table, free[0]) or ""

@@ -50,7 +50,7 @@ def _asked(theirs: str, ours: str) -> Meaning | None:
 def _as_headed(meaning: Meaning, heading: str) -> Meaning:
     """The unit in a heading is the file's, whichever of our names it is given."""
     unit = stated_unit(heading)
-    if meaning.unit.dimension == "ratio" and unit and unit.decibels and unit.dimension == "power":
+    if meaning.unit.dimension == "ratio" and unit and unit.dimension == "power":
         raise InputError(
             f"{heading!r} is a power, and not {meaning.name}. For a received one, use "
             f"{advice.option(heading, 'rssi_dbm')}"
@@ -108,8 +108,6 @@ def _check_unknown(table: Table, unknown: list[int], channel: str) -> None:
                 f"the column {heading!r} looks like a measured channel. It has {table.listed()}. "
                 f"{advice.how_to_name(table, [at])}. {advice.or_ignore(table, at)}"
             )
-        if "\ufffd" in heading and (near or channel == "distance_m"):
-            raise InputError(f"{heading!r}: {advice.OLD_ENCODING}. {advice.or_ignore(table, at)}")
         if near in LABELS:
             raise InputError(
                 f"is the column {heading!r} the {near}? If {_SHARING[near]}, add "
@@ -127,6 +125,11 @@ def _check_conditions(
     table: Table, found: Mapping[str, Column], channel: str, stated: Collection[str]
 ) -> None:
     heading, needed = table.header[found[channel].position], NEEDS.get(channel, ())
+    if channel == "gain" and "tx_power_dbm" in stated and advice.needs_conditions(heading):
+        raise InputError(
+            f"{heading!r} is named as a gain, which has no use for a transmit power. "
+            f"{advice.how_to_name(table, [found[channel].position])}"
+        )
     if both := [name for name in needed if name in stated and name in found]:
         at = found[both[0]].position
         raise InputError(f"{both[0]} is both stated and a column. {advice.or_ignore(table, at)}")
@@ -154,7 +157,7 @@ def _note_ignored(table: Table, ignored: list[int], channel: str) -> None:
             why += ", and only a fading of your own sees this" * (meaning.name == "distance_m")
         if heading:
             note(f"ignoring the {kind} {heading!r}{why}")
-        elif any(table.read([at], sample=True).texts(at)):
+        elif any(table.read([at]).labels(at).names):
             note(f"ignoring column {at + 1}, which has no name")
 
 
@@ -166,7 +169,8 @@ def columns_in(
     found = _by_name(table, asked)
     unknown = [n for n, h in enumerate(table.header) if n not in asked and not meaning_of(h)]
     if not (channel := _channel(table, found, asked)):
-        if not (table.shapes and len(table.header) == 1 and unknown):
+        is_alone = table.shapes and len(table.header) == 1 and unknown
+        if not is_alone or advice.needs_conditions(table.header[0]):
             raise advice.no_channel(table, [at for at in unknown if at or table.header[0]])
         meaning = _as_headed(Meaning("gain", UNITS["linear"]), table.header[0])
         channel, found, unknown = meaning.name, {meaning.name: Column(0, meaning)}, []

@@ -1,12 +1,15 @@
 """Links without a value for the channel, as where a receiver lost the signal."""
 
+import numbers
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from jdtfl.data.channels.columns import Column
 from jdtfl.data.channels.names import LABELS
-from jdtfl.data.tables.table import Body
+from jdtfl.data.tables.body import Body, Labels, text_column
+from jdtfl.data.tables.numerals import is_number
 from jdtfl.settings import InputError, unknown_name
 from jdtfl.settings.notes import note
 
@@ -17,6 +20,45 @@ ADVICE = (
     f"lost there, {BLOCKED} counts each as a blocked link"
 )
 
+ON_MARKS = (
+    ". If that marks a link without a value, name it with --missing-values MARK, or "
+    'missing_values = ["MARK"]'
+)
+
+
+def checked_marks(marks: Any) -> list[str | float] | None:
+    """Return the marks of links without a value, as numbers or as text."""
+    if marks is None:
+        return None
+    each = [marks] if isinstance(marks, str | numbers.Real) else marks
+    if not isinstance(each, Collection) or not all(isinstance(m, str | numbers.Real) for m in each):
+        raise InputError('missing_values takes a list of texts or numbers, as in ["NP", 100]')
+    return [mark.strip() if isinstance(mark, str) else float(mark) for mark in each]
+
+
+def without_texts(body: Body, at: int, marks: Collection[str | float]) -> Body:
+    """Empty the cells of a column that are one of the `marks`, in any letter case."""
+    if not (texts := {str(mark).casefold() for mark in marks}):
+        return body
+    names, codes = body.labels(at)
+    return body.emptied(at, np.array([name.casefold() in texts for name in names])[codes])
+
+
+def without_marks(body: Body, channel: Column, marks: Collection[str | float]) -> Body:
+    """Empty the `marks` in the channel's column alone. The mark 100 stands for 100.0 too."""
+    body = without_texts(body, at := channel.position, marks)
+    if numeric := list(filter(is_number, map(str, marks))):
+        (marked,) = Body({0: text_column(numeric)}, str).numbers({0: "missing_values"})
+        # The tolerance is for files in single precision.
+        is_mark = np.isclose(_values(body, channel)[:, None], marked[None], rtol=1e-7, atol=0)
+        body = body.emptied(at, is_mark.any(1))
+    return body
+
+
+def _values(body: Body, channel: Column) -> np.ndarray:
+    at, (name, unit) = channel
+    return body.numbers({at: name}, [at] * unit.decibels, ON_MARKS)[0]
+
 
 def checked_missing(missing: Any) -> str | None:
     if missing is None:
@@ -26,12 +68,12 @@ def checked_missing(missing: Any) -> str | None:
     return choice
 
 
-def remaining(body: Body, channel: Column, missing: str) -> tuple[Body, dict[str, list[str]]]:
+def remaining(body: Body, channel: Column, missing: str) -> tuple[Body, dict[str, Labels]]:
     """With labels for the entries of an array, whose places no longer tell their cells."""
-    name, unit = channel.meaning
+    name = channel.meaning.name
     if missing == BLOCKED and name == "distance_m":
         raise InputError(f"a distance cannot be {BLOCKED}: give gains, or use {SKIP}")
-    (values,) = body.numbers({channel.position: name}, [channel.position] * unit.decibels)
+    values = _values(body, channel)
     if (empty := np.isnan(values)).all():
         raise InputError(f"no link has a value for {name}")
     if count := int(empty.sum()):
@@ -40,5 +82,7 @@ def remaining(body: Body, channel: Column, missing: str) -> tuple[Body, dict[str
     if missing == BLOCKED or not count:
         return body, {}
     rows = np.flatnonzero(~empty)
-    places = zip(LABELS, np.divmod(rows, body.width), strict=True) if body.width else ()
-    return body.only(rows), {label: list(map(str, (own + 1).tolist())) for label, own in places}
+    if not body.width:
+        return body.only(rows), {}
+    places = Body(dict(enumerate(np.add(np.divmod(rows, body.width), 1))), str)
+    return body.only(rows), {label: places.labels(at) for at, label in enumerate(LABELS)}

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jdtfl.data.text import check_decoded, spelt_twice
+from jdtfl.data.tables.body import Labels
+from jdtfl.data.text import spelt_twice
 from jdtfl.settings import InputError
 
 
@@ -15,33 +16,29 @@ class Grouping(NamedTuple):
     rows: np.ndarray  # cell after cell, and within one as the table has them
 
 
-def _check_spellings(firsts: dict[str, int], place: Callable[[int], str]) -> None:
+def _check_spellings(labels: Labels, place: Callable[[int], str]) -> None:
     """A slip in one label would split a cell, and so drop its interference without a word."""
-    for label, row in firsts.items():
-        if not label:
-            raise InputError(f"{place(row)}, cell: the value is missing")
-        if not label.isascii():
-            check_decoded(label, place(row))
-    if pair := spelt_twice(firsts):
+    if "" in labels.names:
+        raise InputError(f"{place(labels.first_row(''))}, cell: the value is missing")
+    if pair := spelt_twice(labels.names):
         raise InputError(
-            f"{place(firsts[pair[1]])}: is the cell {pair[1]!r} the same as {pair[0]!r}? Spell "
-            "them alike, or clearly apart"
+            f"{place(labels.first_row(pair[1]))}: is the cell {pair[1]!r} the same as {pair[0]!r}? "
+            "Spell them alike, or clearly apart"
         )
 
 
-def _in_order(names: list[str]) -> list[str]:
+def _order(names: list[str]) -> np.ndarray:
     """Numbers count upwards. Other labels stay as they first appear."""
     try:
-        return names if np.isnan(list(map(float, names))).any() else sorted(names, key=float)
+        numbers = np.array(list(map(float, names)))
     except ValueError:
-        return names
+        return np.arange(len(names))
+    return np.arange(len(names)) if np.isnan(numbers).any() else numbers.argsort(kind="stable")
 
 
-def grouped(labels: list[str], place: Callable[[int], str]) -> Grouping:
-    firsts: dict[str, int] = {}
-    for row, label in enumerate(labels):
-        firsts.setdefault(label, row)
-    _check_spellings(firsts, place)
-    numbers = {name: number for number, name in enumerate(_in_order(list(firsts)))}
-    cells = np.fromiter(map(numbers.__getitem__, labels), np.int64, len(labels))
-    return Grouping(list(numbers), np.bincount(cells), np.argsort(cells, kind="stable"))
+def grouped(labels: Labels, place: Callable[[int], str]) -> Grouping:
+    _check_spellings(labels, place)
+    order = _order(labels.names)
+    cells = order.argsort()[labels.codes]
+    names = Labels(labels.names, order).texts()
+    return Grouping(names, np.bincount(cells), np.argsort(cells, kind="stable"))

@@ -1,9 +1,10 @@
 """`load_channels`, and the forms in which a grid, a command or a function is given channels."""
 
 import contextlib
+import functools
 import hashlib
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,15 +25,16 @@ from jdtfl.data.channels.names import (
     meaning_of,
 )
 from jdtfl.data.channels.values import NOISE, checked_values, linear_gain
-from jdtfl.data.tables.naming import as_array, as_columns, column_name, position_of
+from jdtfl.data.tables.body import Body
+from jdtfl.data.tables.naming import as_array, as_columns, checked_columns, column_name, position_of
 from jdtfl.data.tables.opening import is_path, open_table
-from jdtfl.data.tables.table import ARRAY, Body, Table
+from jdtfl.data.tables.table import ARRAY, Table
 from jdtfl.settings import SPECS, InputError, located, unknown_name
 from jdtfl.settings.conversion import written
 from jdtfl.settings.notes import each_note_once, note
 from jdtfl.settings.spec import checked_number
 
-_ENTRIES = ("file", "columns", "sheet", "missing")
+_ENTRIES = ("file", "columns", "sheet", "missing", "missing_values")
 
 
 def _conditions(entries: Mapping[str, Any]) -> dict[str, float]:
@@ -54,17 +56,7 @@ def _conditions(entries: Mapping[str, Any]) -> dict[str, float]:
     return stated
 
 
-def _checked_columns(columns: Any) -> dict[str, str]:
-    columns = {} if columns is None else columns
-    if not isinstance(columns, Mapping) or not all(isinstance(v, str) for v in columns.values()):
-        raise InputError(
-            'columns takes their names and ours, as in { loss = "path_loss_db" }. A name with a '
-            "dot or a space needs quotation marks"
-        )
-    return {str(theirs): ours for theirs, ours in columns.items()}
-
-
-def _reshaped(table: Table, columns: dict[str, str]) -> tuple[Table, dict[str, str]]:
+def _reshaped(table: Table, columns: dict[str, str], marks: Any) -> tuple[Table, dict[str, str]]:
     """A table may be meant as one array, and an array as a table."""
     if table.shapes:
         is_table = len(table.header) == 1 and any(name.isdigit() for name in columns)
@@ -77,7 +69,8 @@ def _reshaped(table: Table, columns: dict[str, str]) -> tuple[Table, dict[str, s
     left_out = [position_of(table, name) for name in others]
     if known := [h for at, h in enumerate(table.header) if at not in left_out and meaning_of(h)]:
         raise InputError(f"{known[0]!r} is no client: add {advice.option(known[0], IGNORE)}")
-    return as_array(table, left_out), {ARRAY: columns[ARRAY]}
+    marked = functools.partial(gaps.without_texts, marks=marks or ())
+    return as_array(table, left_out, marked), {ARRAY: columns[ARRAY]}
 
 
 def _numbers(
@@ -86,9 +79,12 @@ def _numbers(
     names = {column.position: name for name, column in read.items()}
     in_decibels = [column.position for column in read.values() if column.meaning.unit.decibels]
     values = {}
-    for column, given in zip(read.values(), body.numbers(names, in_decibels), strict=True):
+    numbers = body.numbers(names, in_decibels, gaps.ON_MARKS)
+    for column, given in zip(read.values(), numbers, strict=True):
         name, unit = column.meaning
         theirs = advice.key_of(table, column.position)
+        if unit.decibels and given.dtype.kind == "f":
+            advice.check_decibels(name, table.header[column.position], theirs, given)
         values[name] = checked_values(given, column, body, theirs, missing)
         # Before any conversion, whose last digit may differ from one machine to the next.
         digest.update(f"{name} {unit.symbol}".encode() + given.tobytes())
@@ -100,8 +96,10 @@ def _channels(
 ) -> Channels:
     channel, body = next(iter(read)), table.read([column.position for column in read.values()])
     missing = source.get("missing")
+    if marks := source.get("missing_values"):
+        body = gaps.without_marks(body, read[channel], marks)
     body, labels = gaps.remaining(body, read[channel], missing) if missing else (body, {})
-    labels |= {name: body.texts(read[name].position) for name in LABELS if name in read}
+    labels |= {name: body.labels(read[name].position) for name in LABELS if name in read}
     digest = hashlib.sha256(repr(sorted(stated.items())).encode())
     needed = [channel, *(name for name in NUMBERS if name in read and name not in CHANNELS)]
     values = _numbers(table, body, {name: read[name] for name in needed}, digest, missing)
@@ -115,7 +113,8 @@ def _channels(
     )
     kept = (name for name in ("distance_m", *OF_CLIENTS) if name in values)
     links |= {name: values[name] for name in kept if not np.isnan(values[name]).all()}
-    clients, names, sizes, rows = labels.get("client"), None, None, None
+    clients = labels["client"].texts() if "client" in labels else None
+    names, sizes, rows = None, None, None
     if "cell" in labels:
         names, sizes, rows = grouped(labels["cell"], body.place)
         links = {name: own[rows] for name, own in links.items()}
@@ -137,11 +136,15 @@ def _channels(
 def _loaded(
     source: Any, columns: Any, entries: Mapping[str, Any], folder: Path | None = None
 ) -> Channels:
-    """`entries` are the sheet, the choice for missing values, and the conditions."""
-    columns = _checked_columns(columns)
+    """`entries` are the sheet, the treatment of missing values, and the conditions."""
+    columns = checked_columns(columns)
     stated = _conditions({name: v for name, v in entries.items() if name not in _ENTRIES})
     sheet = None if entries.get("sheet") is None else str(entries["sheet"])
-    chosen = {"sheet": sheet, "missing": gaps.checked_missing(entries.get("missing"))}
+    chosen: dict[str, Any] = {
+        "sheet": sheet,
+        "missing": gaps.checked_missing(entries.get("missing")),
+    }
+    chosen["missing_values"] = gaps.checked_marks(entries.get("missing_values"))
     named = set(map(column_name, columns))
 
     def score(cells: list[str]) -> int:
@@ -152,7 +155,7 @@ def _loaded(
     facts = {"file": Path(source).name, "sha256": sha256} if sha256 else {}
     facts |= {name: value for name, value in chosen.items() if value is not None}
     with located(os.fspath(path) if sha256 else "channels"):
-        table, columns = _reshaped(table, columns)
+        table, columns = _reshaped(table, columns, chosen["missing_values"])
         read = columns_in(table, columns, stated)
         channel = next(iter(read))
         needed = (*NEEDS.get(channel, ()), *[NOISE] * (channel == "snr_db"))
@@ -168,6 +171,7 @@ def load_channels(
     *,
     sheet: str | None = None,
     missing: str | None = None,
+    missing_values: Sequence[str | float] | None = None,
     **measured_with: float | str,
 ) -> Channels:
     """Read measured or ray-traced links.
@@ -178,13 +182,15 @@ def load_channels(
         columns: their names, each with ours, as in {"loss": "path_loss_db"}.
         sheet: of a workbook that has several.
         missing: "skip" or "blocked", for links without a value. By default they are refused.
+        missing_values: what stands for no value in the channel's column, as in ["NP", 100].
         measured_with: `tx_power_dbm` for a received power; and for an SNR also `bandwidth_hz` and,
             if it was not thermal, `noise_dbm_per_hz`.
 
     >>> load_channels({"rssi": [-97, -106]}, tx_power_dbm=14).links["gain"].round(14)
     array([7.94e-12, 1.00e-12])
     """
-    return _loaded(source, columns, measured_with | {"sheet": sheet, "missing": missing})
+    entries = {"sheet": sheet, "missing": missing, "missing_values": missing_values}
+    return _loaded(source, columns, measured_with | entries)
 
 
 def channels_from(given: Any, columns: Any = None, folder: Path | None = None) -> Channels | None:
@@ -202,5 +208,5 @@ def channels_from(given: Any, columns: Any = None, folder: Path | None = None) -
             cause = "but no channels are given" if source is None else "and not loaded ones"
             raise InputError(f"columns and the other options describe a file of channels, {cause}")
         return source
-    columns = _checked_columns(table.get("columns")) | _checked_columns(columns)
+    columns = checked_columns(table.get("columns")) | checked_columns(columns)
     return _loaded(source, columns, table, folder)

@@ -49,7 +49,9 @@ class Meaning(NamedTuple):
 def _words(heading: str) -> list[str]:
     """With their letter case, which tells MB from Mb, unless they are all in capitals."""
     text = unicodedata.normalize("NFKC", heading)
-    return re.findall(r"[^\W_]+|[%\ufffd]", text.lower() if text.isupper() else text)
+    found = re.findall(r"[^\W_]+|%|[^\0-\x7f]", text.lower() if text.isupper() else text)
+    # A symbol counts, since in a wrongly guessed code page it may stand for the μ of μW.
+    return [word for word in found if word == "%" or unicodedata.category(word[0])[0] not in "PZC"]
 
 
 def _units_of(name: str) -> list[Unit]:

@@ -3,13 +3,12 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from jdtfl.data.channels.channels import Channels
-from jdtfl.data.tables.table import reading
+from jdtfl.data.tables.npz import npz_variables
 from jdtfl.settings import InputError, located
 
 _SIZES = "sizes"
+_MEGABYTES = 2**13  # more than all the columns of the largest array
 
 
 def name_of(source: dict[str, Any]) -> str:
@@ -23,6 +22,8 @@ def arrays_of(channels: Channels) -> dict[str, Any]:
 def restored(folder: Path, source: dict[str, Any]) -> Channels:
     if not (path := folder / name_of(source)).exists():
         raise InputError(f"{path} is missing: the same command writes it anew")
-    with located(path), reading("an .npz file"), path.open("rb") as file:
-        links = dict(np.load(file, allow_pickle=False))
+    with located(path), path.open("rb") as file:
+        links = {
+            name: variable.load() for name, variable in npz_variables(file, _MEGABYTES).items()
+        }
     return Channels(links, links.pop(_SIZES, None), source)

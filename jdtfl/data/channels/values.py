@@ -7,7 +7,7 @@ import numpy as np
 from jdtfl.data.channels import advice, gaps
 from jdtfl.data.channels.columns import Column
 from jdtfl.data.channels.names import CHANNELS, NUMBERS
-from jdtfl.data.tables.table import Body
+from jdtfl.data.tables.body import Body
 from jdtfl.settings import InputError
 from jdtfl.settings.conversion import converted, stored_unit
 from jdtfl.settings.notes import note
@@ -44,7 +44,7 @@ def checked_values(
         _refuse(empty, body, name, "the value is missing" + f". {gaps.ADVICE}" * (name in CHANNELS))
     wrong = ~(is_within(values, low, high) | empty | (values == _BLOCKED.get(name, np.nan)))
     found = f"{given[at := wrong.argmax()]:.7g}" + f" {unit.symbol}" * (unit != stored_unit(name))
-    hint = advice.on_range(name, values[at], theirs)
+    hint = advice.on_range(name, values[at], theirs) + gaps.ON_MARKS * (name in CHANNELS)
     _refuse(wrong, body, name, f"must be from {low:g} to {high:g}, not {found}{hint}")
     if name in ("samples", "subchannel"):
         wrong = ~is_nearly_whole(values)

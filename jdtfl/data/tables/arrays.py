@@ -1,30 +1,16 @@
 """Arrays by name as a table: from Python, from .npy and .npz files, or as MATLAB's variables."""
 
 import functools
-import io
 import math
-import zipfile
-from collections.abc import Callable, Mapping, Sequence
-from typing import IO, Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from jdtfl.data.tables.table import (
-    ARRAY,
-    MAX_VALUES,
-    Body,
-    Table,
-    check_unpacked,
-    column_of,
-    counted,
-    reading,
-)
+from jdtfl.data.tables.body import Body, column_of
+from jdtfl.data.tables.npz import Variable
+from jdtfl.data.tables.table import ARRAY, MAX_VALUES, Table, counted
 from jdtfl.settings import InputError
-
-
-class Variable(NamedTuple):
-    shape: tuple[int, ...]
-    load: Callable[[], np.ndarray]
 
 
 def _loaded(name: str, variable: Variable) -> np.ndarray:
@@ -49,7 +35,7 @@ def variables_table(variables: Mapping[str, Variable]) -> Table:
     if not names:
         raise InputError("it holds no array of numbers")
 
-    def read(positions: Sequence[int], sample: bool = False) -> Body:
+    def read(positions: Sequence[int]) -> Body:
         arrays = {at: _loaded(names[at], variables[names[at]]) for at in positions}
         shape, columns = arrays[positions[0]].shape or (1,), {}
         for at, values in arrays.items():
@@ -88,38 +74,3 @@ def array_table(values: Any) -> Table:
     if fields := whole.load().dtype.names:
         return variables_table({name: variable_of(name, values[name]) for name in fields})
     return variables_table({ARRAY: whole})._replace(has_names=False)
-
-
-def _npy_variable(name: str, opened: Callable[[], IO[bytes]]) -> Variable:
-    with reading("a NumPy array"), opened() as file:
-        formats = np.lib.format
-        is_first = formats.read_magic(file) == (1, 0)
-        read_header = formats.read_array_header_1_0 if is_first else formats.read_array_header_2_0
-        shape, _, dtype = read_header(file)
-
-    def load() -> np.ndarray:
-        if dtype.hasobject:
-            raise InputError(
-                f"{name} holds pickled Python objects, which are never loaded. Save plain arrays"
-            )
-        check_unpacked(math.prod(shape) * max(dtype.itemsize, 1))
-        with reading("a NumPy array"), opened() as file:
-            return np.lib.format.read_array(file, allow_pickle=False)
-
-    return Variable(shape, load)
-
-
-def npy_table(content: bytes) -> Table:
-    return array_table(_npy_variable("it", lambda: io.BytesIO(content)).load())
-
-
-def npz_table(archive: zipfile.ZipFile) -> Table:
-    check_unpacked(sum(member.file_size for member in archive.infolist()))
-    members = {name.removesuffix(".npy"): name for name in archive.namelist()}
-    return variables_table(
-        {
-            name: _npy_variable(name, functools.partial(archive.open, member))
-            for name, member in members.items()
-            if member != name
-        }
-    )

@@ -4,17 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pyarrow
 
-from jdtfl.data.tables.table import (
-    SAMPLE_ROWS,
-    Body,
-    Table,
-    check_rows,
-    check_unpacked,
-    column_of,
-    counted,
-    reading,
-)
+from jdtfl.data.tables.body import Body, column_of
+from jdtfl.data.tables.table import Table, check_rows, check_unpacked, counted, reading
 from jdtfl.settings import InputError
 
 _PARQUET = "a Parquet file"
@@ -25,9 +18,8 @@ def _table(names: Sequence[Any], rows: int, column: Callable[[int], np.ndarray])
     if not rows or not len(names):
         raise InputError("it has no rows" if len(names) else "it has no columns")
 
-    def read(positions: Sequence[int], sample: bool = False) -> Body:
-        kept = slice(SAMPLE_ROWS if sample else None)
-        return Body({at: column_of(column(at)[kept]) for at in positions}, counted("row"))
+    def read(positions: Sequence[int]) -> Body:
+        return Body({at: column_of(column(at)) for at in positions}, counted("row"))
 
     # pandas stores an index without a name under this one.
     header = ["" if str(name).startswith("__index_level_") else str(name) for name in names]
@@ -35,8 +27,6 @@ def _table(names: Sequence[Any], rows: int, column: Callable[[int], np.ndarray])
 
 
 def _from_arrow(column: Any) -> np.ndarray:
-    import pyarrow
-
     if pyarrow.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
     return np.asarray(column.to_numpy(zero_copy_only=False))

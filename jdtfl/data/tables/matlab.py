@@ -2,14 +2,17 @@
 
 import functools
 import io
-import warnings
+import os
+import subprocess
+import sys
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from jdtfl.data.tables.arrays import Variable, variables_table
-from jdtfl.data.tables.mat_screen import screened
+from jdtfl.data.tables import mat_to_npz
+from jdtfl.data.tables.arrays import variables_table
+from jdtfl.data.tables.npz import Variable, npz_variables
 from jdtfl.data.tables.table import Table, check_unpacked, reading
 from jdtfl.settings import InputError
 
@@ -24,27 +27,27 @@ def _as_in_matlab(shape: tuple[int, ...]) -> tuple[int, ...]:
     return (shape[0] * shape[1],) if len(shape) == 2 and 1 in shape else shape
 
 
-def _within(name: str, value: Any, depth: int = 0) -> Iterator[tuple[str, Variable]]:
-    if not isinstance(value, np.ndarray):
-        return
-    if value.dtype.kind in "fiuc":
-        shape = _as_in_matlab(value.shape)
-        yield name, Variable(shape, lambda: value.reshape(shape))
-    elif type(value) is np.ndarray and value.size == 1 and depth < _MOST_DEPTH:
-        for field in value.dtype.names or ():
-            yield from _within(f"{name}.{field}", value[field].item(), depth + 1)
-
-
 def _classic(content: bytes) -> dict[str, Variable]:
-    import scipy.io
+    converter = subprocess.run(
+        [sys.executable, "-P", mat_to_npz.__file__],
+        input=content,
+        capture_output=True,
+        # Each further thread would take a share of the converter's address space.
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+        check=False,
+    )
+    if converter.returncode:
+        said = converter.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        if "MemoryError" in said:
+            raise InputError("it is damaged, or unpacks to more than the limit")
+        raise ValueError(said or "SciPy's reader crashed")
 
-    if 0 not in content[:4]:  # as SciPy tells version 5 from 4
-        content = screened(content)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        stored = scipy.io.loadmat(io.BytesIO(content))
-    named = (pair for pair in stored.items() if not pair[0].startswith("__"))
-    return dict(found for pair in named for found in _within(*pair))
+    def flattened(variable: Variable) -> Variable:
+        shape = _as_in_matlab(variable.shape)
+        return Variable(shape, lambda: variable.load().reshape(shape))
+
+    variables = npz_variables(io.BytesIO(converter.stdout))
+    return {name: flattened(variable) for name, variable in variables.items()}
 
 
 def _values_of(dataset: Any, is_matlab: bool) -> np.ndarray:

@@ -1,12 +1,16 @@
 """The column that a user means by a name or a number, and all columns as one array."""
 
+import functools
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
 
 import numpy as np
 
-from jdtfl.data.tables.arrays import Variable, variables_table
+from jdtfl.data.tables.arrays import variables_table
+from jdtfl.data.tables.body import Body
+from jdtfl.data.tables.npz import Variable
 from jdtfl.data.tables.table import ARRAY, Table
 from jdtfl.settings import InputError
 
@@ -39,25 +43,37 @@ def position_of(table: Table, name: str) -> int:
     if table.shapes and not table.has_names:
         return 0
     kind = "variable" if table.shapes else "column"
-    cause = ". Its header is in an old encoding: save it as UTF-8" * ("\ufffd" in table.listed())
     found_instead = f"It has {table.listed()}" if table.has_names else "It has no header"
-    raise InputError(f"it has no {kind} {name!r}. {found_instead}{cause}")
+    raise InputError(f"it has no {kind} {name!r}. {found_instead}")
 
 
-def as_array(table: Table, left_out: Collection[int]) -> Table:
-    """The table's numbers as one variable. A first column without a name is an index."""
+def as_array(table: Table, left_out: Collection[int], tidy: Callable[[Body, int], Body]) -> Table:
+    """The table's numbers as one variable. A first column without a name is an index.
+
+    `tidy` gets each column before it is read as numbers.
+    """
     kept = [at for at, name in enumerate(table.header) if name and at not in left_out]
     if not kept:
         raise InputError("no column is left for the array")
-    body = table.read(kept)
+    body = functools.reduce(tidy, kept, table.read(kept))
     names = {at: f"column {table.header[at]}" for at in kept}
-    values = np.stack(list(body.numbers(names, small=kept)), axis=1)
+    values = np.stack(body.numbers(names, small=kept), axis=1)
     return variables_table({ARRAY: Variable(values.shape, lambda: values)})
 
 
 def as_columns(table: Table) -> Table:
     """The columns of a table's one array, by their numbers."""
     body = table.read([0])
-    values = np.reshape(next(body.numbers({0: ARRAY})), (-1, body.width or 1))
+    values = np.reshape(body.numbers({0: ARRAY})[0], (-1, body.width or 1))
     columns = {str(n): Variable(v.shape, v.copy) for n, v in enumerate(values.T, start=1)}
     return variables_table(columns)._replace(shapes=None, has_names=False)
+
+
+def checked_columns(columns: Any) -> dict[str, str]:
+    columns = {} if columns is None else columns
+    if not isinstance(columns, Mapping) or not all(isinstance(v, str) for v in columns.values()):
+        raise InputError(
+            'columns takes their names and ours, as in { note = "ignore" }. A name with a dot or a '
+            "space needs quotation marks"
+        )
+    return {str(theirs): ours for theirs, ours in columns.items()}

@@ -1,28 +1,37 @@
-"""Numbers as people write them: with either decimal mark, in groups, infinite or complex."""
+"""Numbers as people write them: with either decimal mark, in groups, infinite or complex.
+
+A column of text is brought into plain notation, which Arrow then converts.
+"""
 
 import contextlib
-import functools
-import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from jdtfl.settings import InputError
 
-SEPARATOR = "\0"  # between the cells of a column; no text file has it
-
-_LONGEST = 100
-_LONG_COLUMN = 50_000  # characters
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
-_UNSIGNED = r"(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?"
-_NUMBER = re.compile(rf"[+-]?{_UNSIGNED}", re.IGNORECASE | re.ASCII)
-_COMPLEX = re.compile(rf"\(?([+-]?{_UNSIGNED}(?=[+-]))?([+-]?{_UNSIGNED})[ij]\)?", re.IGNORECASE)
-_INFINITE = re.compile(r"([+-]?)(?:inf|infinity|∞|1[.,]#inf0*)", re.IGNORECASE)
 _MISSING = ("", "nan", "na", "n/a", "null", "none", "-", "--", "?")
-_ALIKE = str.maketrans("023456789", "1" * 9)
+_LONGEST_SHOWN = 100
 # The true minus sign, and the full-width forms. NFKC would also turn 10² into 102.
 _AS_ASCII = {0x2212: ord("-")} | {0xFEE0 + code: code for code in range(0x21, 0x7F)}
+_OTHER_MARK = {".": ",", ",": "."}
+_IP_ADDRESS = r"^\d{1,3}(\.(1\d\d|2[0-4]\d|25[0-5])){3}$"
+
+
+def _unsigned(mark: str) -> str:
+    return rf"(?:\d+(?:\{mark}\d*)?|\{mark}\d+)(?:e[+-]?\d+)?"
+
+
+def _pattern(mark: str, may_have_groups: bool = True) -> str:
+    """Return the regular expression of a number with this decimal mark."""
+    number = _unsigned(mark)
+    forms = [rf"[+-]?(?:{number}|inf)", rf"[+-]?(?:{number}[+-])?{number}j"]
+    grouped = rf"[+-]?[1-9]\d{{0,2}}(?:\{_OTHER_MARK[mark]}\d{{3}})+(?:\{mark}\d*)?"
+    return f"^(?:{'|'.join(forms + [grouped] * may_have_groups)})$"
 
 
 class BadNumberError(InputError):
@@ -31,90 +40,106 @@ class BadNumberError(InputError):
         self.row = row
 
 
-def _bare(text: str) -> str:
-    text = text.strip().translate(_AS_ASCII).lstrip("'")
-    return re.sub(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(?!\d))", "", text)
-
-
-def _telling_cells(column: str, small: bool) -> Iterator[str]:
-    """One cell of each pattern of digits, which is all that the decimal mark depends on."""
-    if "." not in column and "," not in column:
-        return
-    for pattern in set(column.translate(_ALIKE).split(SEPARATOR)):
-        yield _bare(pattern) + "1" * small
-    for mark in ".,":
-        if mark in column and re.search(rf"0\{mark}(?<![\d.,]..)\d{{3}}(?!\d)", column):
-            yield f"0{mark}1"
-
-
-def decimal_mark(columns: Iterable[tuple[str, bool]], usual: str | None) -> str | None:
-    """ "." or "," if the numbers show which is the decimal mark, and None if they disagree.
-
-    Each column comes with whether its numbers are too small to have groups of thousands.
-    """
-    marks = set()
-    for cell in (cell for column in columns for cell in _telling_cells(*column)):
-        if ("," in cell or "." in cell) and not _GROUPED.fullmatch(cell):
-            last = max(".,", key=cell.rfind)
-            is_decimal = cell.count(last) == 1 or cell.rstrip(")1").endswith(("i", "j"))
-            marks.add(last if is_decimal else ".,".replace(last, ""))
-    return marks.pop() if len(marks) == 1 else None if marks else usual
-
-
-def parse_number(text: str, mark: str | None) -> float | complex:
-    """The number in a cell, given the file's decimal mark. An empty cell is NaN."""
-    if len(text) > _LONGEST:
-        raise InputError(f"{text[:_LONGEST]!r}... is not a number")
-    bare = _bare(text)
-    if bare.lower() in _MISSING:
-        return math.nan
-    if infinite := _INFINITE.fullmatch(bare):
-        return -math.inf if infinite[1] == "-" else math.inf
-    if mark is None:
-        if _GROUPED.fullmatch(bare):
-            raise InputError(
-                f"{text!r} could have a decimal mark or a thousands separator: remove the "
-                "separators, or show another decimal digit"
-            )
-        mark = max(".,", key=bare.rfind)
-    group = ".,".replace(mark, "")
-    if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}(\{group}\d{{3}})+(\{mark}\d*)?", bare):
-        bare = bare.replace(group, "")
-    if group not in bare:
-        if _NUMBER.fullmatch(bare := bare.replace(mark, ".")):
-            return float(bare)
-        if parts := _COMPLEX.fullmatch(re.sub(r" ?([+-]) ?", r"\1", bare).replace("+-", "-")):
-            return complex(float(parts[1] or 0), float(parts[2]))
-    raise InputError(f"{text.strip()!r} is not a number")
+def _respelt(text: str) -> str | None:
+    """Return a cell in the spelling of `_pattern`, or None if it marks a missing value."""
+    text = text.strip().translate(_AS_ASCII).lstrip("'").lower()
+    if text in _MISSING:
+        return None
+    text = re.sub(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(?!\d))", "", text)
+    text = re.sub(r"(infinity|∞|1[.,]#inf0*)$", "inf", text)
+    if imaginary := re.fullmatch(r"\(?(.*\d[.,]?)[ij]\)?", text):
+        return re.sub(r" ?([+-]) ?", r"\1", imaginary[1]).replace("+-", "-") + "j"
+    return text
 
 
 def is_number(text: str) -> bool:
-    for mark in ".,":
-        with contextlib.suppress(InputError):
-            return not np.isnan(parse_number(text, mark))
-    return False
+    plain = _respelt(text) or ""
+    matches = (re.match(_pattern(mark), plain, re.ASCII) for mark in _OTHER_MARK)
+    return any(matches) and not re.match(_IP_ADDRESS, plain)
 
 
-def _plain_numbers(column: str) -> np.ndarray:
-    if len(column) > _LONG_COLUMN:
-        import pyarrow.compute
-
-        with contextlib.suppress(pyarrow.ArrowInvalid):  # it takes no spaces and no empty cells
-            cells = pyarrow.compute.split_pattern(pyarrow.scalar(column), SEPARATOR).values
-            return np.array(cells.cast("float64"))
-    return np.array([float(cell or "nan") for cell in column.split(SEPARATOR)])
+def _where(flags: Any) -> np.ndarray:
+    return flags.fill_null(False).to_numpy(zero_copy_only=False)
 
 
-def parse_numbers(column: str, mark: str | None) -> np.ndarray:
-    """`parse_number` for each cell. Most columns need no more than `float`, which is far faster."""
-    others = "_(" + ".,".replace(mark or "", "")
-    if column.isascii() and not any(sign in column for sign in others):
-        with contextlib.suppress(ValueError):
-            return _plain_numbers(column.replace(",", "."))
-    parsed, values = functools.lru_cache(2**16)(parse_number), []
-    try:
-        for cell in column.split(SEPARATOR):
-            values.append(parsed(cell, mark))
-    except InputError as error:
-        raise BadNumberError(len(values), str(error)) from None
-    return np.array(values)
+class Numerals(NamedTuple):
+    """A column's cells, with null for a missing one, and which are numbers under each mark."""
+
+    given: Any
+    cells: Any
+    with_point: np.ndarray
+    with_comma: np.ndarray
+
+    @classmethod
+    def of(cls, given: Any, is_small: bool = False) -> "Numerals":
+        """The numbers of a column that `is_small` are below 1,000, and so have no groups."""
+        cells = pc.ascii_lower(pc.utf8_trim_whitespace(given))
+        if pc.any(is_odd := pc.invert(pc.match_substring_regex(cells, r"^[-+.,e0-9]*\d$"))).as_py():
+            odd = cells.filter(is_odd).dictionary_encode()
+            respelt = pa.array(map(_respelt, odd.dictionary.to_pylist()), pa.string())
+            cells = pc.replace_with_mask(cells, is_odd, respelt.take(odd.indices))
+        with_point, with_comma = (
+            _where(pc.match_substring_regex(cells, _pattern(mark, not is_small))) for mark in ".,"
+        )
+        if (with_comma & ~with_point).any():
+            with_comma &= ~_where(pc.match_substring_regex(cells, _IP_ADDRESS))
+        return cls(given, cells, with_point, with_comma)
+
+    def _check(self, mark: str | None) -> None:
+        wrong = ~(self.with_point | self.with_comma | _where(self.cells.is_null()))
+        reason = "is not a number"
+        if mark is None and not wrong.any():
+            has_mark = _where(pc.match_substring_regex(self.cells, "[.,]"))
+            wrong = self.with_point & self.with_comma & has_mark
+            reason = (
+                "could have a decimal mark or a thousands separator: remove the separators, or "
+                "show another decimal digit"
+            )
+        for row in np.flatnonzero(wrong)[:1].tolist():
+            text = self.given[row].as_py().strip()
+            raise BadNumberError(row, f"{text[:_LONGEST_SHOWN]!r} {reason}")
+
+    def values(self, mark: str | None) -> np.ndarray:
+        """Return the numbers. The file's decimal `mark` decides a cell that fits both."""
+        self._check(mark)
+        plain = pc.replace_substring(self.cells, ",", "")
+        if (has_comma := self.with_comma & (~self.with_point | (mark == ","))).any():
+            swapped = pc.replace_substring(pc.replace_substring(self.cells, ".", ""), ",", ".")
+            plain = pc.if_else(has_comma, swapped, plain)
+        is_complex = pc.ends_with(plain, "j")
+        if not pc.any(is_complex).as_py():
+            return _floats(plain)
+        imaginary = f"(?P<part>[+-]?{_unsigned('.')})j$"
+        real = pc.replace_substring_regex(plain, imaginary, "")
+        parts = pc.if_else(is_complex, pc.struct_field(pc.extract_regex(plain, imaginary), 0), "0")
+        values = _floats(pc.if_else(pc.equal(real, ""), "0", real)).astype(complex)
+        values.imag = np.nan_to_num(_floats(parts), nan=0, posinf=np.inf, neginf=-np.inf)
+        return values
+
+
+def _floats(plain: Any) -> np.ndarray:
+    return plain.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def plain_numbers(cells: Any) -> np.ndarray | None:
+    """Return the numbers of a column that has decimal points and nothing unusual, else None."""
+    with contextlib.suppress(pa.ArrowInvalid):
+        _floats(cells[:100])  # Arrow does not stop at the first failure
+        return _floats(cells)
+    return None
+
+
+def decimal_mark(columns: Iterable[Numerals], usual: str | None) -> str | None:
+    """Return the decimal mark that the numbers show, or None if they disagree.
+
+    Against a format's `usual` mark, groups of thousands prove nothing: the other must appear.
+    """
+    marks = set()
+    for column in columns:
+        point, comma = column.with_point, column.with_comma
+        for mark, only in ((".", point & ~comma), (",", comma & ~point)):
+            if usual not in (None, mark):
+                only &= _where(pc.match_substring(column.cells, mark))
+            if only.any():
+                marks.add(mark)
+    return marks.pop() if len(marks) == 1 else None if marks else usual

@@ -8,17 +8,12 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from jdtfl.data.tables.arrays import (
-    array_table,
-    npy_table,
-    npz_table,
-    variable_of,
-    variables_table,
-)
+from jdtfl.data.tables.arrays import array_table, variable_of, variables_table
 from jdtfl.data.tables.delimited import text_table
 from jdtfl.data.tables.frames import frame_table, is_frame, parquet_table
 from jdtfl.data.tables.header import Score
 from jdtfl.data.tables.matlab import HDF5, matlab_table
+from jdtfl.data.tables.npz import npy_variable, npz_variables
 from jdtfl.data.tables.table import MAX_MEGABYTES, Table, reading
 from jdtfl.data.tables.workbook import workbook_table
 from jdtfl.data.text import decoded, read_bytes
@@ -52,7 +47,7 @@ def _zipped(content: bytes, sheet: str | None, score: Score) -> Table:
             "it as CSV or .xlsx"
         )
     _refuse_sheet(sheet)
-    return npz_table(archive)
+    return variables_table(npz_variables(io.BytesIO(content)))
 
 
 def _refuse_sheet(sheet: str | None) -> None:
@@ -71,7 +66,7 @@ def content_table(
         return _zipped(content, sheet, score)
     _refuse_sheet(sheet)
     if content.startswith(b"\x93NUMPY"):
-        return npy_table(content)
+        return array_table(npy_variable("it", lambda: io.BytesIO(content)).load())
     if content.startswith(b"PAR1") and b"\0" in content:
         return parquet_table(content)
     is_binary = b"\0" in content[:1024]

@@ -3,26 +3,42 @@
 import io
 import re
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from jdtfl.data.tables.header import HEAD_ROWS, Numbered, Score, find_header
-from jdtfl.data.tables.numerals import SEPARATOR
-from jdtfl.data.tables.rows import BLOCK_ROWS, Block, are_plain, row_by_row, table_of
-from jdtfl.data.tables.table import (
-    MAX_VALUES,
-    Table,
-    check_unpacked,
-    listed,
-    reading,
-    text_of,
-)
+import numpy as np
+import pyarrow.compute as pc
+
+from jdtfl.data.tables.body import Body, text_column, text_of
+from jdtfl.data.tables.header import HEAD_ROWS, Score, find_header
+from jdtfl.data.tables.rows import Cells, table_of
+from jdtfl.data.tables.table import MAX_VALUES, Table, check_unpacked, listed, reading
 from jdtfl.settings import InputError
 from jdtfl.settings.notes import note
 
 _KIND = "an Excel workbook"
 _TWO_LETTERS = re.compile(rb"""r=(?<=\sr=)["']([A-Za-z]{2,})\d""")
 _ERROR_CELL = re.compile(rb"""\st=["']e["']""")
+
+_FORMULA_CELL = re.compile(
+    rb"""<(?P<prefix>\w+:|)c\b(?P<attributes>[^<>]*)>\s*<(?:\w+:)?f\b[^<>]*(?:/>|>[^<]*</[^>]*>)\s*"""
+    rb"""(?:<(?:\w+:)?v\b[^<>]*(?:/>|>(?P<value>[^<]*)</[^>]*>))?\s*</(?:\w+:)?c>"""
+)
+_UNCALCULATED = "#UNCALCULATED!"
+
+
+def _with_formulas_marked(sheet: bytes, awaits_calculation: bool) -> bytes:
+    """Programs write formulas without a value, or with 0 and a request to calculate on opening."""
+
+    def marked(cell: re.Match[bytes]) -> bytes:
+        value, is_text = (cell["value"] or b"").strip(), b'"str"' in cell["attributes"]
+        if (value or is_text) and not (awaits_calculation and value in (b"", b"0")):
+            return cell[0]
+        prefix, attributes = cell["prefix"], re.sub(rb"\st=\S+", b"", cell["attributes"])
+        stored = b"<%sv>%s</%sv>" % (prefix, _UNCALCULATED.encode(), prefix)
+        return b'<%sc%s t="str">%s</%sc>' % (prefix, attributes, stored, prefix)
+
+    return _FORMULA_CELL.sub(marked, sheet) if re.search(rb"f(?<=[<:]f)[\s>/]", sheet) else sheet
 
 
 def _check_extent(sheet: bytes) -> None:
@@ -42,15 +58,18 @@ def _check_extent(sheet: bytes) -> None:
 def _screened(content: bytes) -> io.BytesIO:
     """The archive with its sizes verified, and with errors such as #DIV/0! as text.
 
-    The library would read those as empty cells, which take a setting's value.
+    So are formulas without a value. The library would read both as empty cells, which take a
+    setting's value.
     """
     plain = io.BytesIO()
     with zipfile.ZipFile(io.BytesIO(content)) as archive, zipfile.ZipFile(plain, "w") as copy:
         check_unpacked(sum(member.file_size for member in archive.infolist()))
+        awaits_calculation = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
         for name in dict.fromkeys(archive.namelist()):
             part = archive.read(name)
             if b"sheetData" in part:
                 _check_extent(part)
+                part = _with_formulas_marked(part, awaits_calculation)
                 if b't="e"' in part or b"t='e'" in part:
                     part = _ERROR_CELL.sub(b' t="str"', part)
             copy.writestr(name, part)
@@ -88,20 +107,26 @@ def workbook_table(content: bytes, sheet: str | None, score: Score) -> Table:
 
     with reading(_KIND):
         chosen = _chosen(python_calamine.load_workbook(_screened(content)), sheet)
-        cells, above = chosen.to_python(), chosen.start[0] if chosen.start else 0
+        rows, above = chosen.to_python(), chosen.start[0] if chosen.start else 0
 
-    def rows(first: int, stop: int | None = None) -> Iterator[Numbered]:
-        for number, row in enumerate(cells[first - above - 1 : stop], start=first):
-            yield number, list(map(text_of, row))
+    head = [(above + n, list(map(text_of, row))) for n, row in enumerate(rows[:HEAD_ROWS], start=1)]
+    header = find_header({"": head}, score)
+    rows = rows[header.body_line - above - 1 :]
+    header = header._replace(width=len(head[0][1]))  # all rows are equally long
+    columns = [text_column(row[at] for row in rows) for at in range(header.width)]
+    none = np.zeros(len(rows), bool)
+    table = table_of(
+        header, Cells(columns, none, none, lambda n: f"row {header.body_line + n}"), "."
+    )
 
-    def blocks(positions: Sequence[int], sample: bool) -> Iterator[Block]:
-        for start in range(header.body_line - above - 1, len(cells), BLOCK_ROWS):
-            own, first = cells[start : start + BLOCK_ROWS], start + above + 1
-            columns = {at: SEPARATOR.join([text_of(row[at]) for row in own]) for at in positions}
-            if len(own[0]) == header.width and are_plain(columns[0], header):
-                yield Block(range(first, first + len(own)), columns)
-            else:
-                yield from row_by_row(rows(first, start + BLOCK_ROWS), header, "row", positions)
+    def read(positions: Sequence[int]) -> Body:
+        body = table.read(positions)
+        for at, column in body.columns.items():
+            if (row := pc.index(column, _UNCALCULATED).as_py()) >= 0:
+                raise InputError(
+                    f"{body.place(row)}, {table.header[at]}: the formula has no stored value. Open "
+                    "the workbook in a spreadsheet program, recalculate it, and save it"
+                )
+        return body
 
-    header = find_header({"": list(rows(above + 1, HEAD_ROWS))}, score)
-    return table_of(header, blocks, "row", ".")
+    return table._replace(read=read)

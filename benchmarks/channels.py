@@ -20,12 +20,17 @@ SPANS = {"lat": (48, 49, 6), "lon": (11, 12, 6), "dist": (0, 0.5, 3), "loss": (9
 DRIVE = pd.DataFrame({n: RNG.uniform(a, b, ROWS).round(d) for n, (a, b, d) in SPANS.items()})
 ARRAYS = {name: column.to_numpy() for name, column in DRIVE.items()}
 COMMAS = {"sep": ";", "decimal": ",", "encoding": "utf-16"}
+CODE_PAGE = COMMAS | {"encoding": "cp1252"}
 # Each file's writer, and the usual way to read it for one who knows its layout.
 FILES = {
     "plain.csv": (functools.partial(DRIVE.to_csv, index=False), pd.read_csv),
     "utf16_commas.csv": (
         functools.partial(DRIVE.to_csv, **COMMAS),
         functools.partial(pd.read_csv, **COMMAS),
+    ),
+    "code_page.csv": (
+        functools.partial(DRIVE.rename(columns={"lon": "Länge"}).to_csv, **CODE_PAGE),
+        functools.partial(pd.read_csv, **CODE_PAGE),
     ),
     "cells.csv": (DRIVE.assign(cell=np.arange(ROWS) // 5, samples=900).to_csv, pd.read_csv),
     "drive.parquet": (DRIVE.to_parquet, pd.read_parquet),
@@ -38,15 +43,24 @@ FILES = {
 }
 
 
+def by_hand(read, path):
+    """What a user would write, with the links grouped by their cell if they have one."""
+    table = read(path)
+    gain = 10 ** (-np.ravel(table["loss"]) / 10)
+    if "cell" not in table:
+        return gain
+    return gain[pd.factorize(table["cell"], sort=True)[0].argsort(kind="stable")]
+
+
 def reading(folder):
     for name, (write, read) in FILES.items():
         write(path := folder / name)
         seconds, found = race(
             {
                 "ours": lambda path=path: jdtfl.load_channels(path, {"loss": "path_loss_db"}).links,
-                "theirs": lambda path=path, read=read: 10 ** (-np.ravel(read(path)["loss"]) / 10),
+                "theirs": functools.partial(by_hand, read, path),
             },
-            repeats=1 if name.endswith("xlsx") else 3,
+            repeats=1 if name.endswith("xlsx") else 7,
         )
         np.testing.assert_allclose(found["ours"]["gain"], found["theirs"], rtol=1e-12)
         report_time(f"{name} / pandas, NumPy or SciPy", *seconds.values(), "s")

@@ -35,9 +35,15 @@ def counted(count, key, candidates, settings):
     return count + 1, candidates.reputation + 0 * candidates.last_loss
 
 
+def above_threshold(key, uploads, settings):
+    kept = jnp.abs(uploads.updates) > 1e-3
+    return jnp.where(kept, uploads.updates, 0), 49 * kept.sum(1)
+
+
 OPTIONS = {
     "top_k with error feedback": {"compressor": "top_k", "error_feedback": True},
     "quantise": {"compressor": "quantise"},
+    "a compressor of your own": {"compressor": above_threshold},
     "fedadam": {"server_optimiser": "fedadam"},
     "FedProx": {"proximal_weight": 0.01},
     "batteries": {"battery_j": 100},

@@ -11,7 +11,6 @@ import numpy as np
 
 from jdtfl.data.text import spelt_twice
 from jdtfl.settings import SPECS, InputError, Settings
-from jdtfl.settings.client_ids import ClientIds
 from jdtfl.settings.implied import is_named
 from jdtfl.settings.notes import note
 
@@ -273,10 +272,3 @@ def implied_by_data(datasets: Collection[Dataset], every: Collection[Settings]) 
         return {}
     note(f"the data names {min(counts):,} clients, which partition natural keeps")
     return {"partition": "natural", "clients": min(*counts, int(SPECS["clients"].high))}
-
-
-def client_names_of(settings: Settings, data: Dataset) -> Sequence[str] | None:
-    """Return the names that the partition gives the clients, if it gives any."""
-    if isinstance(given := getattr(settings.partition, "part", None), ClientIds):
-        return list(map(str, given.ids.tolist()))
-    return data.client_names if settings.partition == "natural" else None

@@ -4,12 +4,10 @@ import contextlib
 import gzip
 import io
 import json
-import lzma
 import math
 import re
 import struct
 import tarfile
-import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,7 +16,8 @@ import numpy as np
 
 from jdtfl.data.dataset import MAX_BYTES
 from jdtfl.data.tables.npz import npz_variables
-from jdtfl.settings import InputError
+from jdtfl.data.tables.table import reading
+from jdtfl.settings import InputError, located
 from jdtfl.settings.needs import require
 
 Arrays = Sequence[Any]  # training images and labels, then test images and labels
@@ -33,29 +32,12 @@ _NPZ_NAMES = (
     ("y_test", "test_labels", "test_y"),
 )
 _NPZ_MEGABYTES = 2 * MAX_BYTES // 2**20  # for the training and the test set
-_BROKEN = (
-    OSError,
-    EOFError,
-    ValueError,
-    KeyError,
-    RuntimeError,
-    struct.error,
-    zlib.error,
-    lzma.LZMAError,
-    tarfile.TarError,
-)
 
 
 @contextlib.contextmanager
 def _reading(path: Path) -> Iterator[None]:
-    try:
+    with located(path), reading("the data set's file"):
         yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except _BROKEN as error:
-        raise InputError(
-            f"{path} is truncated, damaged or unreadable ({error}). Get a fresh copy"
-        ) from None
 
 
 class IdxName(NamedTuple):
@@ -185,7 +167,7 @@ def prepared_name(folder: Path) -> str | None:
     """The data set that TFDS prepared here. Hugging Face has a file of the same name, without."""
     try:
         return str(json.loads((folder / "dataset_info.json").read_bytes())["name"])
-    except (*_BROKEN, TypeError):
+    except (OSError, ValueError, KeyError, TypeError):
         return None
 
 

@@ -1,13 +1,14 @@
 """Reading users' text files as they are really saved."""
 
+import math
 import os
 import unicodedata
 from collections.abc import Collection, Iterable
 from pathlib import Path
 
-from jdtfl.settings.errors import InputError, located
+from jdtfl.settings.errors import InputError
 
-_HEAD_CHARACTERS = 2**16
+_HEAD_BYTES = 2**16
 
 
 def read_bytes(path: Path, max_megabytes: int) -> bytes:
@@ -23,28 +24,28 @@ def read_bytes(path: Path, max_megabytes: int) -> bytes:
     return raw
 
 
-def decoded(raw: bytes, names: Collection[str] = ()) -> str:
-    """Return the text, with plain newlines.
-
-    A table of numbers can be read in many code pages. Of those that the library offers, one that
-    has the expected `names` comes first, and then UTF-8.
-    """
+def in_utf_8(raw: bytes, names: Collection[str] = ()) -> bytes:
+    """A table of numbers can be read in many code pages. Of the readings that the library offers,
+    take UTF-8, or else one that keeps all separators and has the expected `names`."""
     import charset_normalizer
 
-    def rank(reading: charset_normalizer.CharsetMatch) -> tuple[int, bool]:
-        head = str(reading)[:_HEAD_CHARACTERS].casefold()
-        return sum(name.casefold() in head for name in names), reading.encoding == "utf_8"
+    def rank(reading: charset_normalizer.CharsetMatch) -> tuple[int, ...]:
+        text = str(reading).casefold()
+        changed = sum(abs(text.count(chr(code)) - reading.raw.count(code)) for code in b",;\t\n")
+        found = sum(name.casefold() in text for name in names)
+        return "\0" not in text, reading.encoding == "utf_8", -changed, found
 
-    reading = max(charset_normalizer.from_bytes(raw), key=rank, default=None)
-    if reading is None or "\0" in (text := str(reading)):
+    # It would take seconds over a whole large file, so it gets the start, cut between characters.
+    ends = (at for at in range(_HEAD_BYTES, len(raw), 4) if raw[at - 2 : at].isascii())
+    head = raw[: next(ends, None)]
+    # Its usual threshold is for prose, and would reject a table with many signs.
+    readings = charset_normalizer.from_bytes(head, threshold=math.inf, cp_exclusion=["ascii"])
+    reading = max(readings, key=rank, default=None)
+    if reading and not (reading.encoding == "utf_8" and raw.isascii()):
+        raw = raw.decode(reading.encoding, "backslashreplace").lstrip("\ufeff").encode()
+    if reading is None or b"\0" in raw:
         raise InputError("it is not a text file. From a spreadsheet, save it as CSV")
-    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
-
-
-def read_text(path: Path, max_megabytes: int) -> str:
-    raw = read_bytes(path, max_megabytes)
-    with located(path):
-        return decoded(raw)
+    return raw.rstrip(b"\x1a")
 
 
 def spelt_twice(names: Iterable[str]) -> tuple[str, str] | None:

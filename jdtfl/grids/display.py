@@ -6,7 +6,6 @@ from typing import Any
 
 from jdtfl.cost.comparisons import COMMON, compared, is_common, lacks_common_cells
 from jdtfl.cost.summary import has_own_objective
-from jdtfl.data.channels.uses import caveat_of
 from jdtfl.engine.export import MOST_SHOWN_ROWS, Sheet
 from jdtfl.engine.folder import Manifest, values_at_points
 from jdtfl.engine.shown import Number, doubt_remarks, shown, with_interval
@@ -40,6 +39,11 @@ _OWN_MEANS = (
     "Each mean is over that row's own feasible cells, which flatters the one that fails most.\n"
     "Run the grid again for means over common cells."
 )
+# What the intervals on recorded cells leave out, by task.
+CAVEATS = {
+    "cost": "the intervals take the cells as independent, which a trace's neighbours may not be",
+    "train": "every run has the same recorded channels, so the intervals leave out their variation",
+}
 _POOL_INTERVALS = "the intervals include the sampling error of this pool of links"
 _LEAST_PERCENTAGE = 1e-3  # smaller outages are printed as probabilities
 _HEADINGS: dict[str, tuple[str, float]] = {
@@ -103,7 +107,7 @@ def _remarks(manifest: Manifest, rows: Sequence[Row], names: Sequence[str]) -> l
     if manifest["sampling"] == "rare" and "outage" in names:
         remarks.append("An outage's upper end allows for outages that no trial may have hit.")
     if source := manifest.get("channels"):
-        caveat = caveat_of(manifest["kind"]) if source["cells"] else _POOL_INTERVALS
+        caveat = CAVEATS[manifest["kind"]] if source["cells"] else _POOL_INTERVALS
         remarks.append(f"With {source.get('file', 'your channels')}, {caveat}.")
     if manifest["kind"] == "train":
         remarks.append(

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 from jdtfl.cost.task import CostTask
 from jdtfl.data.channels.channels import Channels
-from jdtfl.data.channels.checks import check_trials, check_use
-from jdtfl.data.channels.uses import implied_by
+from jdtfl.data.channels.checks import check_trials, check_use, implied_by
 from jdtfl.data.dataset import implied_by_data
 from jdtfl.engine.devices import Pace
 from jdtfl.engine.folder import (

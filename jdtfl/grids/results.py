@@ -7,7 +7,6 @@ from typing import Any
 
 from jdtfl.cost.kind import COST
 from jdtfl.cost.sampling import cell_of_trial
-from jdtfl.data.channels.stored import restored
 from jdtfl.engine import raw
 from jdtfl.engine.export import Sheet, as_html
 from jdtfl.engine.folder import WORK, Manifest
@@ -18,6 +17,7 @@ from jdtfl.game.cell import Cell
 from jdtfl.game.result import Allocation
 from jdtfl.game.solve import solve
 from jdtfl.grids.display import paper_sheet, sheets_of
+from jdtfl.grids.stored_channels import restored
 from jdtfl.grids.tables import Tables, read_tables
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.settings import InputError, Settings

@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 
 from jdtfl.cost.chunks import MAX_CHUNK
-from jdtfl.data.channels import stored
-from jdtfl.data.channels.uses import caveat_of
 from jdtfl.engine import hosts, raw
 from jdtfl.engine.compilations import keeping_compilations
 from jdtfl.engine.execute import Worker, execute
@@ -19,6 +17,8 @@ from jdtfl.engine.grid import Grid
 from jdtfl.engine.task import Task, Unit
 from jdtfl.engine.watch import watching
 from jdtfl.faults import CORRECTED
+from jdtfl.grids import stored_channels
+from jdtfl.grids.display import CAVEATS
 from jdtfl.grids.drawn import draw_if_stale
 from jdtfl.grids.idle import note_idle_entries
 from jdtfl.grids.jobs import Job, last_finished_in, lost, prepare
@@ -34,8 +34,8 @@ from jdtfl.settings.spec import checked_count
 def _keep_channels(job: Job, work: Path) -> None:
     if job.channels and job.manifest["kind"] == "cost":
         work.mkdir(exist_ok=True)
-        with atomic(work / stored.name_of(job.channels.source)) as partial:
-            np.savez(partial, **stored.arrays_of(job.channels))
+        with atomic(work / stored_channels.name_of(job.channels.source)) as partial:
+            np.savez(partial, **stored_channels.arrays_of(job.channels))
 
 
 def run_job(
@@ -195,5 +195,5 @@ def run_grid(
     for each, job in zip(grids, jobs, strict=True):
         note_idle_entries(each, job.points)
         if each.channels and each.channels.source["cells"]:
-            note(caveat_of(each.task))
+            note(CAVEATS[each.task])
     return run_jobs(name, jobs, out, overwrite, progress, figures)

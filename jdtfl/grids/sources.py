@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import Any
 
 from jdtfl.cost.kind import COST
 from jdtfl.data.channels.channels import Channels
-from jdtfl.data.text import read_text
+from jdtfl.data.text import in_utf_8, read_bytes
 from jdtfl.engine.grid import Grid, checked_settings, grid_from
 from jdtfl.settings import InputError, located, unknown_name
 from jdtfl.settings.notes import note
@@ -32,8 +33,11 @@ def presets() -> dict[str, Path]:
 
 
 def _read(path: Path) -> dict[str, Any]:
+    raw = read_bytes(path, MAX_GRID_MEGABYTES)
+    with located(path):
+        text = re.sub("\r\n?", "\n", in_utf_8(raw).decode()).replace("\u00a0", " ")
     try:
-        contents = tomllib.loads(read_text(path, MAX_GRID_MEGABYTES).replace("\u00a0", " "))
+        contents = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
     if not contents:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jdtfl.data.channels.uses import given_gains
+from jdtfl.data.channels.checks import given_gains
 from jdtfl.data.dataset import Dataset, implied_by_data
 from jdtfl.game.cell import CellArrays
 from jdtfl.game.recorded import own_subchannels

@@ -9,9 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jdtfl.data.channels.checks import check_use
+from jdtfl.data.channels.checks import check_use, implied_by
 from jdtfl.data.channels.load import channels_from
-from jdtfl.data.channels.uses import implied_by
 from jdtfl.data.dataset import describe, implied_by_data
 from jdtfl.data.load import load_data, with_columns
 from jdtfl.engine.compilations import keeping_compilations

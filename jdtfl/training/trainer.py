@@ -5,8 +5,7 @@ from typing import Any
 import jax
 
 from jdtfl.data.channels.channels import Channels
-from jdtfl.data.channels.traces import first_names, for_training, links_of_clients
-from jdtfl.data.dataset import Dataset, client_names_of
+from jdtfl.data.dataset import Dataset
 from jdtfl.engine.identity import code_digest, work_id
 from jdtfl.faults import training_faults
 from jdtfl.learning.round import run_round
@@ -18,6 +17,7 @@ from jdtfl.settings import Settings
 from jdtfl.settings.implied import gives_sizes
 from jdtfl.settings.plain import has_plugins, plain_settings
 from jdtfl.settings.schema import PARTITIONING
+from jdtfl.training.channels import client_names_of, first_names, for_training, links_of_clients
 from jdtfl.training.checks import check_data, check_model_size, misfit, note_surplus_labels
 from jdtfl.training.memory import check_memory
 

@@ -109,6 +109,7 @@ def test_files_as_pandas_and_numpy_write_them(write):
         ("rssi_dbm\n-97", "--measured-with tx_power_dbm=14"),
         ("snr_db,tx_power_dbm\n5,14", "only with the bandwidth_hz"),
         ("rssi_dbm,tx_power_dbm\n20,14", "more power is received than was sent"),
+        ("gain,Power max (╡W)\n1e-12,2", "unknown column 'Power max"),
         ("gain,Model (mb)\n1e-12,2", "unknown column 'Model"),
         (
             "cell,gain,samples\nNorth,1e-12,900\nnorth,1e-12,900",
@@ -175,9 +176,7 @@ def test_a_unit_in_brackets_or_as_a_suffix_is_converted(heading, given, name, va
     assert [*links["gain"], *links[name]] == pytest.approx([1e-12, value], rel=1e-14, abs=0)
 
 
-@pytest.mark.parametrize(
-    "heading", ["power_max_hp", "power_max_w (dBm)", "Freq max (W)", "Power max (╡W)"]
-)
+@pytest.mark.parametrize("heading", ["power_max_hp", "power_max_w (dBm)", "Freq max (W)"])
 def test_a_limit_in_an_unknown_unit_is_to_be_converted_and_not_renamed(heading):
     with pytest.raises(InputError, match="convert the values") as refusal:
         read(f"gain,samples,{heading}\n1e-12,900,1")
@@ -269,6 +268,14 @@ def test_marks_are_found_in_arrays_too():
 def test_a_named_column_shows_the_code_page(heading, page):
     channels = read(f"cell;{heading}\n{heading};121,3".encode(page), {heading: "path_loss_db"})
     assert (gains_db(channels), channels.cell_names) == ([-121.3], [heading])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-be", "cp1252"])
+def test_names_that_differ_far_down_a_file_stay_apart(encoding):
+    names = ["a"] * 40_000 + ["Müller", "Möller"]
+    found = read(("gain_db,client\n-90," + "\n-90,".join(names)).encode(encoding)).client_names
+    assert len(set(found)) == 3
+    assert found == names or encoding == "cp1252"
 
 
 def test_a_received_power_or_an_snr_gives_the_gain(caplog):

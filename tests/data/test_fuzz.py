@@ -15,6 +15,7 @@ from jdtfl import InputError, load_channels, load_data
 from jdtfl.data.channels.names import COLUMNS
 from jdtfl.data.tables.delimited import text_table
 from jdtfl.data.tables.numerals import Numerals, is_number, plain_numbers
+from jdtfl.data.text import in_utf_8
 
 fuzzing = settings(max_examples=150, suppress_health_check=[HealthCheck.function_scoped_fixture])
 NUMERALS = [*"019.,+-e_ '", "123", "inf", "nan", "j", "\u2212", "٣"]
@@ -63,10 +64,10 @@ def test_a_table_comes_back_however_it_was_saved(gains_db, marks, form, title, e
 def test_a_cell_is_the_number_that_python_reads(cell):
     found, cells = None, pa.array([cell])
     with contextlib.suppress(InputError):
-        (found,) = Numerals.of(cells).values(".")
+        (found,) = Numerals.of(cells).values(".", lambda *_: InputError())
     assert is_number(cell) == (found is not None and not np.isnan(found))
-    if (plain := plain_numbers(cells)) is not None:
-        np.testing.assert_array_equal(plain, [float(cell)])
+    if (plain := plain_numbers(cells, ".")) is not None:
+        np.testing.assert_array_equal(plain, [float(cell or "nan")])
     with contextlib.suppress(ValueError):
         assert not is_number(cell) or found == complex(cell)
 
@@ -82,10 +83,16 @@ def test_rows_of_any_width_come_back_as_python_wrote_them(rows, delimiter):
     for row in [["a", "b", "c"], *rows]:
         lines.append(f"line {written.getvalue().count(chr(10)) + 1}")
         writer.writerow(row)
-    body = text_table(written.getvalue(), [*"abc"].__eq__).read([1, 2])
+    body = text_table(written.getvalue().encode(), [*"abc"].__eq__).read([1, 2])
     for at in (1, 2):
         assert body.labels(at).texts() == [[*row, ""][at].strip() for row in rows]
     assert list(map(body.place, range(len(rows)))) == lines[1:]
+
+
+@fuzzing
+@given(st.text("%=+#-,;\n1e(j)±µ−∞é路😀", min_size=1))
+def test_utf_8_is_never_taken_for_another_encoding(text):
+    assert in_utf_8(text.encode()).decode() == text
 
 
 @fuzzing

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jdtfl.data.channels.names import COLUMNS, CONDITIONS, IGNORE, NEEDS, stated_unit
+from jdtfl.data.tables.body import numbers_among
 from jdtfl.data.tables.naming import column_name
-from jdtfl.data.tables.numerals import is_number
 from jdtfl.data.tables.table import ARRAY, Table
 from jdtfl.settings import InputError
 from jdtfl.settings.schema import CLIENT_LIMITS
@@ -89,16 +89,15 @@ def _is_plainly_linear(heading: str, values: np.ndarray) -> bool:
     """Judge by a word that ends the heading, or else by the values."""
     if not stated_unit(heading) and _GLUED_LINEAR.search(heading):
         return True
-    positive = values[np.isfinite(values) & (values > 0)]
-    return bool(positive.size and not (values < 0).any() and np.median(positive) < _TINY)
+    is_positive = np.isfinite(values) & (values > 0)
+    return not (values < 0).any() and 2 * (is_positive & (values < _TINY)).sum() > is_positive.sum()
 
 
 def check_decibels(name: str, heading: str, theirs: str, values: np.ndarray) -> None:
     """Refuse a channel that is named as decibels, but is plainly linear."""
     if name in _LINEAR_NAMES and _is_plainly_linear(heading, values):
-        ours = (
-            "gain" if name == "path_loss_db" and np.nanmedian(values) < 1 else _LINEAR_NAMES[name]
-        )
+        is_gain = name == "path_loss_db" and np.nanmedian(values) < 1
+        ours = "gain" if is_gain else _LINEAR_NAMES[name]
         raise InputError(
             f"{heading!r} is plainly linear, and not in decibels. Name it with "
             f"{option(theirs, ours)}, under a heading that states no decibels. {OURS}"
@@ -109,12 +108,7 @@ def _guess(table: Table, at: int) -> str | None:
     """Return what a column could be, by its heading's unit and its first values."""
     name, heading = column_name(table.header[at]), table.header[at]
     try:
-        body = table.read([at])
-        body = body.only(np.arange(min(len(body.columns[at]), _ROWS_PEEKED)))
-        texts, codes = body.labels(at)
-        (values,) = body.emptied(at, ~np.array(list(map(is_number, texts)))[codes]).numbers(
-            {at: name}, small=[at]
-        )
+        values = numbers_among(table.read([at]).columns[at][:_ROWS_PEEKED].tolist())
     except InputError:
         return None
     if values.dtype.kind == "c":

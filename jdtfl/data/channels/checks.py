@@ -1,16 +1,17 @@
-"""The settings that some channels rule out, and notes on what the others add to them."""
+"""The settings that some channels imply or rule out, and notes on what the others add to them."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jdtfl.data.channels.channels import Channels
+from jdtfl.data.channels.channels import AS_RECORDED, Channels
 from jdtfl.numerics.precision import cast, precision_scope
 from jdtfl.radio.fading import fading_of, fresh_links
-from jdtfl.settings import InputError, Settings, located
-from jdtfl.settings.implied import gives_sizes
+from jdtfl.settings import SPECS, InputError, Settings, located
+from jdtfl.settings.implied import gives_sizes, with_implied
 from jdtfl.settings.notes import note
 from jdtfl.settings.parts import Plugin
 from jdtfl.settings.schema import MAX_SELECTED, ORDERED_PAIRS
@@ -127,3 +128,36 @@ def check_trials(channels: Channels, trials: int, sampling: str) -> None:
             f"trials is {trials:,}, but {channels.called} has {channels.summary}, and trial i is "
             f"cell i: set trials to {len(channels.sizes)}, or leave it out. {AS_POOL}"
         )
+
+
+def implied_by(channels: Channels | None, task: str) -> dict[str, Any]:
+    """The settings that a user need not name."""
+    if channels is None or channels.sizes is None:
+        return dict(AS_RECORDED) if channels else {}
+    clients = int(channels.sizes.max())
+    if task == "cost":
+        check_cell_size(channels)
+        return AS_RECORDED | {"selected": clients}
+    if clients > SPECS["clients"].high:
+        raise InputError(
+            f"{channels.called} has {clients:,} clients. An array is (rounds, clients)"
+        )
+    rounds = min(len(channels.sizes), int(SPECS["rounds"].high))
+    return AS_RECORDED | {"clients": clients, "rounds": rounds}
+
+
+def given_gains(settings: Settings, gains: Any) -> tuple[Settings, dict[str, Any]]:
+    """For `simulate`, which sees no more of an array than its shape."""
+    shape = dict(zip(("rounds", "clients"), gains.shape, strict=True)) if gains.ndim == 2 else {}
+    settings = with_implied(settings, AS_RECORDED | shape)
+    needed = settings.resolved("rounds"), settings.clients
+    if shape:
+        fits = shape["rounds"] >= needed[0] and shape["clients"] == needed[1]
+    else:
+        fits = gains.ndim == 1 and len(gains) >= settings.clients
+    if not fits:
+        raise InputError(
+            f"channels has shape {gains.shape}, but needs (rounds, clients) = {needed}, or a pool "
+            f"of at least {settings.clients} links"
+        )
+    return settings, {"gain": abs(gains) ** 2 if gains.dtype.kind == "c" else gains}

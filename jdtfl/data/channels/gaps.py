@@ -8,8 +8,7 @@ import numpy as np
 
 from jdtfl.data.channels.columns import Column
 from jdtfl.data.channels.names import LABELS
-from jdtfl.data.tables.body import Body, Labels, text_column
-from jdtfl.data.tables.numerals import is_number
+from jdtfl.data.tables.body import Body, Labels, numbers_among
 from jdtfl.settings import InputError, unknown_name
 from jdtfl.settings.notes import note
 
@@ -47,8 +46,7 @@ def without_texts(body: Body, at: int, marks: Collection[str | float]) -> Body:
 def without_marks(body: Body, channel: Column, marks: Collection[str | float]) -> Body:
     """Empty the `marks` in the channel's column alone. The mark 100 stands for 100.0 too."""
     body = without_texts(body, at := channel.position, marks)
-    if numeric := list(filter(is_number, map(str, marks))):
-        (marked,) = Body({0: text_column(numeric)}, str).numbers({0: "missing_values"})
+    if len(marked := numbers_among(marks)):
         # The tolerance is for files in single precision.
         is_mark = np.isclose(_values(body, channel)[:, None], marked[None], rtol=1e-7, atol=0)
         body = body.emptied(at, is_mark.any(1))

@@ -3,20 +3,18 @@
 import dataclasses
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jdtfl.data.tables.numerals import (
-    BadNumberError,
-    Numerals,
-    decimal_mark,
-    is_number,
-    plain_numbers,
-)
+from jdtfl.data.tables.numerals import Numerals, decimal_mark, flags, is_number, plain_numbers
+from jdtfl.data.tables.table import counted
 from jdtfl.settings import InputError
+
+_ROWS_TRIED = 200
 
 
 class Labels(NamedTuple):
@@ -43,10 +41,11 @@ class Body:
         if isinstance(column := self.columns[position], np.ndarray):
             values, codes = np.unique(column, return_inverse=True)
             return Labels(list(map(text_of, values.tolist())), codes)
-        encoded, numbers = pc.utf8_trim_whitespace(column).dictionary_encode(), dict[str, int]()
-        names = (unicodedata.normalize("NFC", name) for name in encoded.dictionary.to_pylist())
-        merged = np.array([numbers.setdefault(name, len(numbers)) for name in names], np.int64)
-        return Labels(list(numbers), merged[encoded.indices.to_numpy()])
+        column = pc.utf8_trim_whitespace(column)
+        if not flags(pc.string_is_ascii(column)).all():
+            column = pa.array(unicodedata.normalize("NFC", text) for text in column.to_pylist())
+        encoded = column.dictionary_encode()
+        return Labels(encoded.dictionary.to_pylist(), encoded.indices.to_numpy())
 
     def has_numbers(self, position: int) -> bool:
         """Return whether any cell of the column is a number."""
@@ -77,19 +76,19 @@ class Body:
         """
         values = {at: self.columns[at] for at in names}
         texts = {at: own for at, own in values.items() if not isinstance(own, np.ndarray)}
-        plain = {at: plain_numbers(own) for at, own in texts.items() if self.usual_mark == "."}
-        unusual = {
-            at: Numerals.of(own, at in small) for at, own in texts.items() if plain.get(at) is None
-        }
-        if decimal_mark(unusual.values(), self.usual_mark) != self.usual_mark:
-            unusual = {at: unusual.get(at) or Numerals.of(texts[at], at in small) for at in texts}
-        mark, values = decimal_mark(unusual.values(), self.usual_mark), values | plain
-        for at, numerals in unusual.items():
-            try:
-                values[at] = numerals.values(mark)
-            except BadNumberError as error:
-                more = advice * (at == next(iter(names)))
-                raise InputError(f"{self.place(error.row)}, {names[at]}: {error}{more}") from None
+
+        def error(at: int, row: int, reason: str) -> InputError:
+            more = advice * (at == next(iter(names)))
+            return InputError(f"{self.place(row)}, {names[at]}: {reason}{more}")
+
+        # Most files are plain numbers throughout, with the mark that their first rows show.
+        first = (Numerals.of(own[:_ROWS_TRIED], at in small) for at, own in texts.items())
+        mark = decimal_mark(first, self.usual_mark)
+        values |= {at: plain_numbers(own, mark) for at, own in texts.items()}
+        if any(own is None for own in values.values()):
+            whole = {at: Numerals.of(own, at in small) for at, own in texts.items()}
+            mark = decimal_mark(whole.values(), self.usual_mark)
+            values |= {at: own.values(mark, partial(error, at)) for at, own in whole.items()}
         with np.errstate(all="ignore"):
             return [v.astype(complex if v.dtype.kind == "c" else float) for v in values.values()]
 
@@ -117,3 +116,9 @@ def column_of(values: np.ndarray) -> Any:
     return text_column(
         (values.astype(str) if values.dtype.kind in "mM" else values).ravel().tolist()
     )
+
+
+def numbers_among(cells: Iterable[Any]) -> np.ndarray:
+    """Return those of a few cells that are numbers."""
+    texts = [text for text in map(text_of, cells) if is_number(text)]
+    return Body({0: pa.array(texts, "string")}, counted("entry")).numbers({0: "the values"})[0]

@@ -4,13 +4,13 @@ import collections
 import itertools
 import re
 import statistics
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
+from pyarrow import csv
 
 from jdtfl.data.tables.header import HEAD_ROWS, Header, Numbered, Score, find_header
 from jdtfl.data.tables.numerals import is_number
@@ -19,13 +19,14 @@ from jdtfl.data.tables.table import Table, check_rows
 from jdtfl.settings import InputError
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_MOST_COLUMNS = 100_000
+_MOST_COLUMNS, _LONGEST_ROW = 100_000, 2**22
+_SLOW_BYTES = 2**26  # a shorter text is parsed about as soon as its lines are counted
 # No text file has this. As a last row, it shows whether a quotation mark has stayed open.
 _END = "\0"
 
 
-def _parsed(text: str, delimiter: str, width: int) -> Iterator[tuple[np.ndarray, Any]]:
-    """Yield the rows of this `width` as a table of text, with their numbers from 0.
+def _parsed(text: bytes, delimiter: str, width: int, skipped: int = 0) -> list[tuple[Any, Any]]:
+    """Return the rows of this `width` as a table of text, after their numbers from 0.
 
     Rows of any other width, such as comments, follow in a table for each.
     """
@@ -34,56 +35,46 @@ def _parsed(text: str, delimiter: str, width: int) -> Iterator[tuple[np.ndarray,
     others: dict[int, dict[int, str]] = collections.defaultdict(dict)
 
     def set_aside(row: Any) -> str:
-        others[row.actual_columns][row.number - 1] = row.text
+        others[row.actual_columns][row.number - 1 - skipped] = row.text + "\n"
         return "skip"
 
-    content, names = f"{text}\n".encode(), list(map(str, range(width)))
-    table = pyarrow.csv.read_csv(
-        pa.BufferReader(content),
-        pyarrow.csv.ReadOptions(use_threads=False, block_size=len(content), column_names=names),
-        pyarrow.csv.ParseOptions(
-            delimiter=delimiter,
-            newlines_in_values=True,
-            ignore_empty_lines=False,
-            invalid_row_handler=set_aside,
-        ),
-        pyarrow.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, "string")),
-    )
-    skipped = [number for rows in others.values() for number in rows]
-    yield np.delete(np.arange(len(table) + len(skipped)), skipped), table
-    for own_width, rows in others.items():
-        _, own = next(_parsed("\n".join(rows.values()), delimiter, own_width))
-        yield np.array(list(rows)), own
+    names = list(map(str, range(width)))
+    lines = {"skip_rows": skipped, "block_size": _LONGEST_ROW, "use_threads": False}
+    layout = {"newlines_in_values": b'"' in text, "ignore_empty_lines": False}
+    try:
+        table = csv.read_csv(
+            pa.BufferReader(text),
+            csv.ReadOptions(column_names=names, **lines),
+            csv.ParseOptions(delimiter=delimiter, invalid_row_handler=set_aside, **layout),
+            csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, "string")),
+        )
+    except pa.ArrowInvalid:
+        raise InputError("a quotation mark is never closed, or a row is over 4 MB long") from None
+    aside = [number for rows in others.values() for number in rows]
+    return [(np.delete(np.arange(len(table) + len(aside)), aside), table)] + [
+        (list(rows), _parsed("".join(rows.values()).encode(), delimiter, own)[0][1])
+        for own, rows in others.items()
+    ]
 
 
-def _tidied(text: str, delimiter: str) -> str:
+def _without_lone_quotes(line: bytes) -> bytes:
+    return line.replace(b'"', b"") if line.count(b'"') % 2 else line
+
+
+def _tidied(text: bytes, delimiter: str) -> bytes:
     """Remove the spaces and quotation marks that would mislead the parser."""
-    text = "\n" + text
+    if delimiter == " " or b'"' in text:
+        text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if delimiter == " ":
-        text = text.replace("\t", " ")
-        while "  " in text:
-            text = text.replace("  ", " ")
-        text = text.replace("\n ", "\n").replace(" \n", "\n").removesuffix(" ")
-    if '"' in text:
-        comments = rf"\n[{''.join(COMMENT)}].*"
-        text = re.sub(comments, lambda found: _without_lone_quotes(found[0]), text)
-        if ' "' in text:
-            text = re.sub(rf'([\n{delimiter}]) +"(?![\n{delimiter}])', r'\1"', text)
-    return text[1:]
-
-
-def _without_lone_quotes(line: str) -> str:
-    return line.replace('"', "") if line.count('"') % 2 else line
-
-
-def _split(lines: Mapping[int, str], delimiter: str) -> list[Numbered]:
-    """Return the cells of a few lines, by their numbers."""
-    text = _tidied("\n".join(map(_without_lone_quotes, lines.values())), delimiter)
-    rows: dict[int, list[str]] = {}
-    for numbers, table in _parsed(text, delimiter, 1):
-        columns = (column.to_pylist() for column in table.columns)
-        rows |= dict(zip(numbers.tolist(), map(list, zip(*columns, strict=True)), strict=True))
-    return list(zip(lines, map(rows.__getitem__, sorted(rows)), strict=False))
+        text = text.replace(b"\t", b" ")
+        while b"  " in text:
+            text = text.replace(b"  ", b" ")
+        text = text.replace(b"\n ", b"\n").replace(b" \n", b"\n").strip(b" ")
+    if b'"' in text:
+        text = re.sub(rb"\n[#%].*", lambda comment: _without_lone_quotes(comment[0]), text)
+    if b'"' in text and b' "' in text:
+        text = re.sub(rf'([\n{delimiter}]) +"(?![\n{delimiter}])'.encode(), rb'\1"', text)
+    return text if text.endswith(b"\n") else text + b"\n"
 
 
 def _with_row_names(
@@ -98,7 +89,7 @@ def _with_row_names(
     names = [cells[0].strip() for _, cells in body]
     are_quoted = all(lines[number].startswith('"') for number, _ in body)
     are_names = names == [str(n + 1) for n in range(len(names))] or not any(map(is_number, names))
-    # A decimal comma would give a value too many as well.
+    # Between commas, a decimal comma would give a value too many as well.
     is_clear = delimiter != "," or any("." in lines[number] for number, _ in body)
     has_values = any(cells[-1].strip() for _, cells in body) and not any(map(is_number, header))
     if len(set(names)) == len(names) and has_values and (are_quoted or (are_names and is_clear)):
@@ -108,68 +99,61 @@ def _with_row_names(
 
 def _head(lines: Mapping[int, str], delimiter: str) -> list[Numbered]:
     """NumPy's "#" and MATLAB's "%" may stand before the header, but not before numbers."""
-    bare = {}
+    bare, rows = {}, dict[int, list[str]]()
     for number, line in lines.items():
         is_comment = line.startswith(COMMENT) and line[1:2] != delimiter.strip()
         line = line.lstrip("#% ") if is_comment else line
         if not (is_comment and line.lstrip("+-.")[:1].isdigit()):
             bare[number] = line
-    return _with_row_names(_split(bare, delimiter), bare, delimiter)
+    text = b"\n".join(_without_lone_quotes(line.encode()) for line in bare.values())
+    for numbers, table in _parsed(_tidied(text, delimiter), delimiter, 1):
+        rows |= zip(numbers, (list(row.values()) for row in table.to_pylist()), strict=True)
+    numbered = zip(bare, map(rows.__getitem__, sorted(rows)), strict=False)
+    return _with_row_names(list(numbered), bare, delimiter)
 
 
-def _first_lines(text: str) -> dict[int, str]:
-    """Return the first lines that are not blank, by their numbers from 1."""
-    numbered = enumerate((found[0] for found in re.finditer(r"(?m)^.*", text)), start=1)
-    return dict(itertools.islice((pair for pair in numbered if pair[1].strip()), HEAD_ROWS))
-
-
-def _cells(text: str, header: Header, usual_width: int) -> Cells:
-    body = "".join(text.split("\n", header.body_line - 1)[header.body_line - 1 :])
-    parts = list(
-        _parsed(f"{_tidied(body, header.delimiter)}\n{_END}", header.delimiter, usual_width)
+def _cells(text: bytes, header: Header, usual_width: int) -> Cells:
+    text, is_quoted = _tidied(text, header.delimiter), b'"' in text
+    parts = _parsed(
+        text + _END.encode() * is_quoted, header.delimiter, usual_width, header.body_line - 1
     )
-    order = np.concatenate([numbers for numbers, _ in parts]).argsort(kind="stable")
-    is_in_order = (np.diff(order) > 0).all()
-
-    def column(at: int) -> Any:
-        pieces = (
-            table[at].chunks if at < table.num_columns else [pa.repeat("", len(table))]
-            for _, table in parts
-        )
-        joined = pa.chunked_array(itertools.chain(*pieces), pa.string()).combine_chunks()
-        return joined if is_in_order else joined.take(order)
-
-    def filled(table: Any) -> np.ndarray:
-        counts = np.zeros(len(table), np.int32)
+    counts, pieces = [], []
+    for _, table in parts:
+        counts.append(np.full(len(table), min(table.num_columns, header.width), np.int32))
         for at in range(header.width, table.num_columns):
-            counts[pc.not_equal(pc.utf8_trim_whitespace(table[at]), "").to_numpy()] = at + 1
-        return counts
+            counts[-1][pc.not_equal(pc.utf8_trim_whitespace(table[at]), "").to_numpy()] = at + 1
+        padding = [pa.repeat("", len(table)) for _ in range(table.num_columns, header.width)]
+        own = [*table.columns, *padding][: header.width]
+        pieces.append(pa.table(own, list(map(str, range(header.width)))))
+    table, count = pa.concat_tables(pieces), np.concatenate(counts)
+    if len(parts) > 1:
+        order = np.concatenate([numbers for numbers, _ in parts]).argsort(kind="stable")
+        table, count = table.take(order), count[order]
 
     def place(row: int) -> str:
-        breaks = (pc.sum(pc.count_substring(own[:row], "\n"), min_count=0) for own in columns)
-        return f"line {header.body_line + row + sum(count.as_py() for count in breaks)}"
+        breaks = (pc.sum(pc.count_substring(own[:row], "\n"), min_count=0) for own in table.columns)
+        return f"line {header.body_line + row + sum(each.as_py() for each in breaks)}"
 
-    columns, last = list(map(column, range(header.width))), len(order) - 1
-    if columns[0][last].as_py() != _END:
-        raise InputError(f"{place(last)}: a quotation mark is never closed")
-    is_short = [np.full(len(table), table.num_columns < header.width) for _, table in parts]
-    return Cells(
-        [own[:last] for own in columns],
-        np.concatenate(is_short)[order[:last]],
-        np.concatenate([filled(table) for _, table in parts])[order[:last]],
-        place,
-    )
+    if is_quoted and table[0][-1].as_py() != _END:
+        raise InputError(f"{place(len(table) - 1)}: a quotation mark is never closed")
+    return Cells(table[: len(table) - is_quoted].columns, count[: len(table) - is_quoted], place)
 
 
-def text_table(text: str, score: Score) -> Table:
-    check_rows(text.count("\n") - HEAD_ROWS)
-    lines = _first_lines(text)
+def text_table(text: bytes, score: Score) -> Table:
+    """The `text` is in UTF-8."""
+    if len(text) > _SLOW_BYTES:
+        check_rows(text.count(b"\n") - HEAD_ROWS)
+    every = (line[1].decode() for line in re.finditer(rb"([^\r\n]*)(\r\n?|\n|$)", text))
+    filled = (pair for pair in enumerate(every, start=1) if pair[1].strip())
+    lines = dict(itertools.islice(filled, HEAD_ROWS))
     heads = {delimiter: _head(lines, delimiter) for delimiter in _DELIMITERS}
     header = find_header(heads, score)
     widths = {
         delimiter: statistics.mode([len(c) for n, c in head if n >= header.body_line] or [0])
         for delimiter, head in heads.items()
     }
+    if max(lines) < header.body_line and len(lines) < HEAD_ROWS:
+        raise InputError("it has no rows under the header")
     if lines[header.line].startswith(COMMENT) and widths[header.delimiter] == 1:
         # numpy.savetxt takes the header as typed, whatever separates the numbers.
         fitting = (each for each in _DELIMITERS if widths[each] == header.width)

@@ -27,9 +27,8 @@ def _table(names: Sequence[Any], rows: int, column: Callable[[int], np.ndarray])
 
 
 def _from_arrow(column: Any) -> np.ndarray:
-    if pyarrow.types.is_dictionary(column.type):
-        column = column.cast(column.type.value_type)
-    return np.asarray(column.to_numpy(zero_copy_only=False))
+    is_packed = pyarrow.types.is_dictionary(column.type)
+    return np.asarray(column.cast(column.type.value_type) if is_packed else column)
 
 
 def is_frame(source: Any) -> bool:

@@ -22,9 +22,11 @@ _MOST_DEPTH, _MOST_VARIABLES = 4, 10_000
 _NUMERIC = ("double", "single", "int", "uint")
 
 
-def _as_in_matlab(shape: tuple[int, ...]) -> tuple[int, ...]:
+def _flattened(variable: Variable) -> Variable:
     """MATLAB has no vectors but rows and columns."""
-    return (shape[0] * shape[1],) if len(shape) == 2 and 1 in shape else shape
+    if len(shape := variable.shape) == 2 and 1 in shape:
+        return Variable((shape[0] * shape[1],), lambda: variable.load().ravel())
+    return variable
 
 
 def _classic(content: bytes) -> dict[str, Variable]:
@@ -42,12 +44,8 @@ def _classic(content: bytes) -> dict[str, Variable]:
             raise InputError("it is damaged, or unpacks to more than the limit")
         raise ValueError(said or "SciPy's reader crashed")
 
-    def flattened(variable: Variable) -> Variable:
-        shape = _as_in_matlab(variable.shape)
-        return Variable(shape, lambda: variable.load().reshape(shape))
-
     variables = npz_variables(io.BytesIO(converter.stdout))
-    return {name: flattened(variable) for name, variable in variables.items()}
+    return {name: _flattened(variable) for name, variable in variables.items()}
 
 
 def _values_of(dataset: Any, is_matlab: bool) -> np.ndarray:
@@ -57,7 +55,7 @@ def _values_of(dataset: Any, is_matlab: bool) -> np.ndarray:
     if values.dtype.names:
         values = values["real"] + 1j * values["imag"]
     # MATLAB stores its arrays column by column.
-    return values.T.reshape(_as_in_matlab(values.T.shape)) if is_matlab else values
+    return values.T if is_matlab else values
 
 
 def _in_group(group: Any, prefix: str, is_matlab: bool) -> Iterator[tuple[str, Variable]]:
@@ -79,8 +77,9 @@ def _in_group(group: Any, prefix: str, is_matlab: bool) -> Iterator[tuple[str, V
             and not (item.external or item.is_virtual or item.attrs.get("MATLAB_empty"))
             and item.shape is not None
         ):
-            shape = _as_in_matlab(item.shape[::-1]) if is_matlab else item.shape
-            yield prefix + name, Variable(shape, functools.partial(_values_of, item, is_matlab))
+            load = functools.partial(_values_of, item, is_matlab)
+            variable = Variable(item.shape[::-1] if is_matlab else item.shape, load)
+            yield prefix + name, _flattened(variable) if is_matlab else variable
 
 
 def _hierarchical(content: bytes) -> dict[str, Variable]:

@@ -5,7 +5,7 @@ A column of text is brought into plain notation, which Arrow then converts.
 
 import contextlib
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,22 +22,12 @@ _OTHER_MARK = {".": ",", ",": "."}
 _IP_ADDRESS = r"^\d{1,3}(\.(1\d\d|2[0-4]\d|25[0-5])){3}$"
 
 
-def _unsigned(mark: str) -> str:
-    return rf"(?:\d+(?:\{mark}\d*)?|\{mark}\d+)(?:e[+-]?\d+)?"
-
-
 def _pattern(mark: str, may_have_groups: bool = True) -> str:
     """Return the regular expression of a number with this decimal mark."""
-    number = _unsigned(mark)
+    number = rf"(?:\d+(?:\{mark}\d*)?|\{mark}\d+)(?:e[+-]?\d+)?"
     forms = [rf"[+-]?(?:{number}|inf)", rf"[+-]?(?:{number}[+-])?{number}j"]
     grouped = rf"[+-]?[1-9]\d{{0,2}}(?:\{_OTHER_MARK[mark]}\d{{3}})+(?:\{mark}\d*)?"
     return f"^(?:{'|'.join(forms + [grouped] * may_have_groups)})$"
-
-
-class BadNumberError(InputError):
-    def __init__(self, row: int, reason: str) -> None:
-        super().__init__(reason)
-        self.row = row
 
 
 def _respelt(text: str) -> str | None:
@@ -58,8 +48,8 @@ def is_number(text: str) -> bool:
     return any(matches) and not re.match(_IP_ADDRESS, plain)
 
 
-def _where(flags: Any) -> np.ndarray:
-    return flags.fill_null(False).to_numpy(zero_copy_only=False)
+def flags(booleans: Any) -> np.ndarray:
+    return booleans.fill_null(False).to_numpy(zero_copy_only=False)
 
 
 class Numerals(NamedTuple):
@@ -79,17 +69,17 @@ class Numerals(NamedTuple):
             respelt = pa.array(map(_respelt, odd.dictionary.to_pylist()), pa.string())
             cells = pc.replace_with_mask(cells, is_odd, respelt.take(odd.indices))
         with_point, with_comma = (
-            _where(pc.match_substring_regex(cells, _pattern(mark, not is_small))) for mark in ".,"
+            flags(pc.match_substring_regex(cells, _pattern(mark, not is_small))) for mark in ".,"
         )
         if (with_comma & ~with_point).any():
-            with_comma &= ~_where(pc.match_substring_regex(cells, _IP_ADDRESS))
+            with_comma &= ~flags(pc.match_substring_regex(cells, _IP_ADDRESS))
         return cls(given, cells, with_point, with_comma)
 
-    def _check(self, mark: str | None) -> None:
-        wrong = ~(self.with_point | self.with_comma | _where(self.cells.is_null()))
+    def _check(self, mark: str | None, error: Callable[[int, str], InputError]) -> None:
+        wrong = ~(self.with_point | self.with_comma | flags(self.cells.is_null()))
         reason = "is not a number"
         if mark is None and not wrong.any():
-            has_mark = _where(pc.match_substring_regex(self.cells, "[.,]"))
+            has_mark = flags(pc.match_substring_regex(self.cells, "[.,]"))
             wrong = self.with_point & self.with_comma & has_mark
             reason = (
                 "could have a decimal mark or a thousands separator: remove the separators, or "
@@ -97,34 +87,32 @@ class Numerals(NamedTuple):
             )
         for row in np.flatnonzero(wrong)[:1].tolist():
             text = self.given[row].as_py().strip()
-            raise BadNumberError(row, f"{text[:_LONGEST_SHOWN]!r} {reason}")
+            raise error(row, f"{text[:_LONGEST_SHOWN]!r} {reason}")
 
-    def values(self, mark: str | None) -> np.ndarray:
+    def values(self, mark: str | None, error: Callable[[int, str], InputError]) -> np.ndarray:
         """Return the numbers. The file's decimal `mark` decides a cell that fits both."""
-        self._check(mark)
+        self._check(mark, error)
         plain = pc.replace_substring(self.cells, ",", "")
         if (has_comma := self.with_comma & (~self.with_point | (mark == ","))).any():
             swapped = pc.replace_substring(pc.replace_substring(self.cells, ".", ""), ",", ".")
             plain = pc.if_else(has_comma, swapped, plain)
-        is_complex = pc.ends_with(plain, "j")
-        if not pc.any(is_complex).as_py():
-            return _floats(plain)
-        imaginary = f"(?P<part>[+-]?{_unsigned('.')})j$"
-        real = pc.replace_substring_regex(plain, imaginary, "")
-        parts = pc.if_else(is_complex, pc.struct_field(pc.extract_regex(plain, imaginary), 0), "0")
-        values = _floats(pc.if_else(pc.equal(real, ""), "0", real)).astype(complex)
-        values.imag = np.nan_to_num(_floats(parts), nan=0, posinf=np.inf, neginf=-np.inf)
-        return values
+        if flags(pc.ends_with(plain, "j")).any():  # Arrow has no complex numbers
+            return np.array(list(map(complex, plain.fill_null("nan").to_pylist())))
+        return _floats(plain)
 
 
 def _floats(plain: Any) -> np.ndarray:
     return plain.cast(pa.float64()).to_numpy(zero_copy_only=False)
 
 
-def plain_numbers(cells: Any) -> np.ndarray | None:
-    """Return the numbers of a column that has decimal points and nothing unusual, else None."""
+def plain_numbers(cells: Any, mark: str | None) -> np.ndarray | None:
+    """Return a column's numbers if it has nothing but that decimal mark and empty cells."""
+    if mark != "." and flags(pc.match_substring(cells, ".")).any():
+        return None
+    cells = pc.replace_substring(cells, ",", ".") if mark == "," else cells
+    if (is_empty := flags(pc.equal(cells, ""))).any():
+        cells = pc.if_else(is_empty, None, cells)
     with contextlib.suppress(pa.ArrowInvalid):
-        _floats(cells[:100])  # Arrow does not stop at the first failure
         return _floats(cells)
     return None
 
@@ -139,7 +127,7 @@ def decimal_mark(columns: Iterable[Numerals], usual: str | None) -> str | None:
         point, comma = column.with_point, column.with_comma
         for mark, only in ((".", point & ~comma), (",", comma & ~point)):
             if usual not in (None, mark):
-                only &= _where(pc.match_substring(column.cells, mark))
+                only &= flags(pc.match_substring(column.cells, mark))
             if only.any():
                 marks.add(mark)
     return marks.pop() if len(marks) == 1 else None if marks else usual

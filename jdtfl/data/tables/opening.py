@@ -16,7 +16,7 @@ from jdtfl.data.tables.matlab import HDF5, matlab_table
 from jdtfl.data.tables.npz import npy_variable, npz_variables
 from jdtfl.data.tables.table import MAX_MEGABYTES, Table, reading
 from jdtfl.data.tables.workbook import workbook_table
-from jdtfl.data.text import decoded, read_bytes
+from jdtfl.data.text import in_utf_8, read_bytes
 from jdtfl.settings import InputError, located
 
 _PICKLE = "it is a pickle, which can run code and is never loaded. Save it as CSV, Parquet or .npz"
@@ -35,17 +35,13 @@ def is_path(source: Any) -> bool:
 
 def _zipped(content: bytes, sheet: str | None, score: Score) -> Table:
     with reading("an .xlsx or .npz file"):
-        archive = zipfile.ZipFile(io.BytesIO(content))
-    members = archive.namelist()
+        members = zipfile.ZipFile(io.BytesIO(content)).namelist()
     if "xl/workbook.xml" in members:
         return workbook_table(content, sheet, score)
     if any(name.endswith(".pkl") for name in members):
         raise InputError(_PICKLE)
     if not any(name.endswith(".npy") for name in members):
-        raise InputError(
-            "it is neither an .xlsx workbook nor an .npz. Unpack it, or from a spreadsheet, save "
-            "it as CSV or .xlsx"
-        )
+        raise InputError("it is neither .xlsx nor .npz. Unpack it, or save it as CSV or .xlsx")
     _refuse_sheet(sheet)
     return variables_table(npz_variables(io.BytesIO(content)))
 
@@ -74,7 +70,7 @@ def content_table(
         is_binary and (content.startswith(b"MATLAB ") or suffix.lower() == ".mat")
     ):
         return matlab_table(content)
-    return text_table(decoded(content, names), score)
+    return text_table(in_utf_8(content, names), score)
 
 
 def open_table(

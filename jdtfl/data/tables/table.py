@@ -78,5 +78,5 @@ def reading(kind: str) -> Iterator[None]:
         said = reprlib.Repr()
         said.maxstring = 120
         raise InputError(
-            f"it is truncated, damaged or not {kind} ({said.repr(str(error))}). Save it again"
+            f"it is truncated, damaged or not {kind} ({said.repr(str(error))}). Get a fresh copy"
         ) from None

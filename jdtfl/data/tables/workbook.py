@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from jdtfl.data.tables.body import Body, text_column, text_of
@@ -19,26 +20,12 @@ from jdtfl.settings.notes import note
 _KIND = "an Excel workbook"
 _TWO_LETTERS = re.compile(rb"""r=(?<=\sr=)["']([A-Za-z]{2,})\d""")
 _ERROR_CELL = re.compile(rb"""\st=["']e["']""")
-
-_FORMULA_CELL = re.compile(
-    rb"""<(?P<prefix>\w+:|)c\b(?P<attributes>[^<>]*)>\s*<(?:\w+:)?f\b[^<>]*(?:/>|>[^<]*</[^>]*>)\s*"""
-    rb"""(?:<(?:\w+:)?v\b[^<>]*(?:/>|>(?P<value>[^<]*)</[^>]*>))?\s*</(?:\w+:)?c>"""
+# A formula whose stored value is absent or matches %b. An empty text is a value.
+_BARE_FORMULA = (
+    rb'(<(\w+:|)c\b(?![^>]*"str")[^>]*>\s*<\2f\b(?:[^>]*/>|[^>]*>[^<]*</\2f>))'
+    rb"\s*(?:<\2v ?/>|<\2v>%b</\2v>)?\s*(?=</\2c>)"
 )
 _UNCALCULATED = "#UNCALCULATED!"
-
-
-def _with_formulas_marked(sheet: bytes, awaits_calculation: bool) -> bytes:
-    """Programs write formulas without a value, or with 0 and a request to calculate on opening."""
-
-    def marked(cell: re.Match[bytes]) -> bytes:
-        value, is_text = (cell["value"] or b"").strip(), b'"str"' in cell["attributes"]
-        if (value or is_text) and not (awaits_calculation and value in (b"", b"0")):
-            return cell[0]
-        prefix, attributes = cell["prefix"], re.sub(rb"\st=\S+", b"", cell["attributes"])
-        stored = b"<%sv>%s</%sv>" % (prefix, _UNCALCULATED.encode(), prefix)
-        return b'<%sc%s t="str">%s</%sc>' % (prefix, attributes, stored, prefix)
-
-    return _FORMULA_CELL.sub(marked, sheet) if re.search(rb"f(?<=[<:]f)[\s>/]", sheet) else sheet
 
 
 def _check_extent(sheet: bytes) -> None:
@@ -64,12 +51,15 @@ def _screened(content: bytes) -> io.BytesIO:
     plain = io.BytesIO()
     with zipfile.ZipFile(io.BytesIO(content)) as archive, zipfile.ZipFile(plain, "w") as copy:
         check_unpacked(sum(member.file_size for member in archive.infolist()))
-        awaits_calculation = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
+        # Some programs store 0 for every formula, and ask for a calculation on opening.
+        placeholder = b"0?" * (b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml"))
         for name in dict.fromkeys(archive.namelist()):
             part = archive.read(name)
             if b"sheetData" in part:
                 _check_extent(part)
-                part = _with_formulas_marked(part, awaits_calculation)
+                marked = rb"\1<\2v>%b</\2v>" % _UNCALCULATED.encode()
+                if re.search(rb"f(?<=[<:]f)\b", part):
+                    part = re.sub(_BARE_FORMULA % placeholder, marked, part)
                 if b't="e"' in part or b"t='e'" in part:
                     part = _ERROR_CELL.sub(b' t="str"', part)
             copy.writestr(name, part)
@@ -112,12 +102,9 @@ def workbook_table(content: bytes, sheet: str | None, score: Score) -> Table:
     head = [(above + n, list(map(text_of, row))) for n, row in enumerate(rows[:HEAD_ROWS], start=1)]
     header = find_header({"": head}, score)
     rows = rows[header.body_line - above - 1 :]
-    header = header._replace(width=len(head[0][1]))  # all rows are equally long
-    columns = [text_column(row[at] for row in rows) for at in range(header.width)]
-    none = np.zeros(len(rows), bool)
-    table = table_of(
-        header, Cells(columns, none, none, lambda n: f"row {header.body_line + n}"), "."
-    )
+    columns = [pa.chunked_array([text_column(own)]) for own in zip(*rows, strict=True)]
+    counts = np.full(len(rows), header.width)
+    table = table_of(header, Cells(columns, counts, lambda n: f"row {header.body_line + n}"), ".")
 
     def read(positions: Sequence[int]) -> Body:
         body = table.read(positions)

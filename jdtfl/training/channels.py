@@ -8,10 +8,19 @@ import numpy as np
 
 from jdtfl.data.channels.channels import Channels
 from jdtfl.data.channels.checks import AS_POOL
+from jdtfl.data.dataset import Dataset
 from jdtfl.data.tables.table import listed
-from jdtfl.settings import SPECS, InputError, located
+from jdtfl.settings import SPECS, InputError, Settings, located
+from jdtfl.settings.client_ids import ClientIds
 
 _UNPAIRED = "To leave the names unused, set the channels' column client to ignore"
+
+
+def client_names_of(settings: Settings, data: Dataset) -> Sequence[str] | None:
+    """Return the names that the partition gives the clients, if it gives any."""
+    if isinstance(given := getattr(settings.partition, "part", None), ClientIds):
+        return list(map(str, given.ids.tolist()))
+    return data.client_names if settings.partition == "natural" else None
 
 
 def _names(channels: Channels) -> Sequence[str] | None:

@@ -63,7 +63,7 @@ def run(given: argparse.Namespace) -> int:
         "simulated time": f"{summary['latency_s']:,.1f} s",
         "clients' energy": f"{summary['energy_j']:,.1f} J",
         "server's energy": f"{summary['server_energy_j']:,.1f} J",
-        "twins' share of weight": _percent(summary["twin_share"], "no aggregate"),
+        "twins' share of weight": _percent(summary["twin_share"], "unknown"),
         "straggled": _percent(summary["straggler_rate"]),
         "poisoned uploads caught": _percent(summary["detection_rate"]),
         "honest uploads rejected": _percent(summary["false_alarm_rate"]),

@@ -33,7 +33,8 @@ def in_utf_8(raw: bytes, names: Collection[str] = ()) -> bytes:
         text = str(reading).casefold()
         changed = sum(abs(text.count(chr(code)) - reading.raw.count(code)) for code in b",;\t\n")
         found = sum(name.casefold() in text for name in names)
-        return "\0" not in text, reading.encoding == "utf_8", -changed, found
+        is_utf_16 = text.count("\0") > len(text) / 10  # read one byte at a time
+        return not is_utf_16, reading.encoding == "utf_8", -changed, found
 
     # It would take seconds over a whole large file, so it gets the start, cut between characters.
     ends = (at for at in range(_HEAD_BYTES, len(raw), 4) if raw[at - 2 : at].isascii())

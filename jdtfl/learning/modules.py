@@ -1,5 +1,6 @@
 """Flax's two kinds of module, linen and nnx, as one pair of pure functions."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
@@ -54,12 +55,6 @@ def _losses_in(collection: str, variables: Any) -> list[Any]:
     return [value for path, value in named if _is_loss(collection, path[-1])]
 
 
-def _has_sown_loss(collection: str, variables: Any) -> bool:
-    """Unlike a variable that merely has such a name, what is sown stands in a tuple."""
-    losses = _losses_in(collection, variables)
-    return _is_loss(collection) or any(isinstance(value, tuple) for value in losses)
-
-
 def _arguments_of(function: Any) -> dict[str, inspect.Parameter]:
     try:
         return dict(inspect.signature(function).parameters)
@@ -79,9 +74,14 @@ def _from_linen(what: str, module: nn.Module) -> Pure:
         return module.clone(**changes) if (changes := _mode(fields, training)) else module
 
     def init(key: PRNGKeyArray, inputs: Array) -> Variables:
-        variables = in_mode(False).init(key, inputs, **_mode(arguments, False))
-        # A loss that was kept from here would be added to that of every step.
-        return {name: own for name, own in variables.items() if not _has_sown_loss(name, own)}
+        variables = dict(in_mode(False).init(key, inputs, **_mode(arguments, False)))
+        # A loss that is sown here must not be kept. Unlike a variable, the model runs without it.
+        for name in [name for name, own in variables.items() if _losses_in(name, own)]:
+            others = {other: own for other, own in variables.items() if other != name}
+            with contextlib.suppress(flax.errors.FlaxError):
+                jax.eval_shape(functools.partial(apply, key=None), others, inputs)
+                variables = others
+        return variables
 
     def apply(variables: Variables, inputs: Array, key: PRNGKeyArray | None) -> Output:
         training, fixed = key is not None, [name for name in variables if name != STATISTICS]

@@ -12,15 +12,24 @@ from jdtfl.data.dataset import Dataset
 from jdtfl.data.tables.table import listed
 from jdtfl.settings import SPECS, InputError, Settings, located
 from jdtfl.settings.client_ids import ClientIds
+from jdtfl.settings.parts import Plugin
 
 _UNPAIRED = "To leave the names unused, set the channels' column client to ignore"
 
 
-def client_names_of(settings: Settings, data: Dataset) -> Sequence[str] | None:
-    """Return the names that the partition gives the clients, if it gives any."""
-    if isinstance(given := getattr(settings.partition, "part", None), ClientIds):
-        return list(map(str, given.ids.tolist()))
-    return data.client_names if settings.partition == "natural" else None
+def client_names_of(
+    settings: Settings, data: Dataset, channels: Channels | None
+) -> Sequence[str] | None:
+    """Return the names that the partition gives the clients, if it gives any.
+
+    A function numbers its clients, which counts only if the channels have those numbers too.
+    """
+    if not isinstance(settings.partition, Plugin):
+        return data.client_names if settings.partition == "natural" else None
+    if isinstance(settings.partition.part, ClientIds):
+        return list(map(str, settings.partition.part.ids.tolist()))
+    numbers = list(map(str, range(settings.clients)))
+    return numbers if channels and set(_names(channels) or ()) == set(numbers) else None
 
 
 def _names(channels: Channels) -> Sequence[str] | None:

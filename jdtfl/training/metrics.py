@@ -19,7 +19,8 @@ def running_totals(records: dict[str, np.ndarray], accounting: str) -> dict[str,
     """Return the seconds and joules so far. The paper's accounting leaves out the server's."""
     spent_j = np.cumsum(records["energy_j"], dtype=float)
     if accounting == "actual":
-        spent_j += np.cumsum(records["server_energy_j"], dtype=float)
+        # A checkpoint that did not record it is resumed only if its run has no twin.
+        spent_j += np.nancumsum(records["server_energy_j"], dtype=float)
     return {"elapsed_s": np.cumsum(records["latency_s"], dtype=float), "spent_j": spent_j}
 
 

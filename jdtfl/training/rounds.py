@@ -25,6 +25,8 @@ from jdtfl.training.trainer import Trainer
 # Of a round's largest arrays, about this many are alive at once.
 _LARGEST_ALIVE = 6
 _MOST_RUNS = 1024
+# A compiled round holds up to two thousand memory mappings, and Linux ends a process at 65,530.
+_MOST_KEPT = 16
 
 
 def rounds_of_many(
@@ -35,9 +37,12 @@ def rounds_of_many(
     )
 
 
-@functools.cache
-def _program(several: bool, path: str) -> Any:
-    return tuned_jit(tuned(rounds_of_many if several else run_round), static_argnums=4)
+@functools.lru_cache(_MOST_KEPT)
+def _program(several: bool, path: str, structure: Any) -> Any:
+    """Return a function of its own for each structure, whose programs then go when it does."""
+    return tuned_jit(
+        tuned(functools.partial(rounds_of_many if several else run_round)), static_argnums=4
+    )
 
 
 def shared_workload(settings: Sequence[Settings], worlds: Sequence[World]) -> Workload | None:
@@ -73,7 +78,7 @@ class Rounds:
         self, settings: list[Settings], worlds: list[World], states: list[State], data: Dataset
     ) -> None:
         self._several, self._precision = len(states) > 1, settings[0].precision
-        self._program = _program(self._several, path_here())
+        self._program = _program(self._several, path_here(), jax.tree.structure(settings[0]))
         self._states, world, quantities = states[0], worlds[0], settings[0]
         if self._several:
             with precision_scope(self._precision):

@@ -78,7 +78,7 @@ class Trainer:
         """`data` is on a device, and `digest` is its checksum."""
         check_data(settings, data, channels)
         self._links, order = None, None
-        self.client_names = client_names_of(settings, data)
+        self.client_names = client_names_of(settings, data, channels)
         if channels:
             order = links_of_clients(channels, self.client_names, settings.clients)
             self._links = for_training(channels, order)

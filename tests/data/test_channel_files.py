@@ -117,6 +117,7 @@ def test_files_as_pandas_and_numpy_write_them(write):
         ),
         ("gain,samples\n" + "1e-12,900\n" * 1025, "up to 1024 clients"),
         (b"PK\x03\x04\x14\x00\x06\x00" + bytes(range(256)), "damaged or not an .xlsx"),
+        (b"gain_db,client\n-90,north\0\n-80,south\n", "not a text file"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "save it as CSV"),
     ],
     ids=lambda value: str(value)[:30],

@@ -19,6 +19,7 @@ from PIL import Image
 from jdtfl import InputError, load_data
 from jdtfl.data import download, locate
 from jdtfl.data.dataset import describe
+from jdtfl.data.load import needs_download
 
 RNG = np.random.default_rng(0)
 GREY = tuple(
@@ -383,8 +384,10 @@ def mirror(monkeypatch, tmp_path):
 )
 def test_the_first_use_downloads_and_the_second_does_not(mirror, capsys, dataset, arrays):
     _, requests, _ = mirror
+    assert needs_download(dataset, None)
     assert_holds(load_data(dataset), arrays)
     assert requests
+    assert not needs_download(dataset, None)
     requests.clear()
     assert_holds(load_data(dataset), arrays)
     assert (requests, capsys.readouterr().out) == ([], "")

@@ -122,13 +122,14 @@ def test_a_model_gets_features_in_the_form_that_it_takes(takes, shape):
 
 
 class Sowing(linen.Module):
-    """It sows 3·Σw² in two collections, and two values that are no loss."""
+    """It sows 3·Σw² in three collections, and two values that are no loss."""
 
     @linen.compact
     def __call__(self, images):
         w = self.param("w", linen.initializers.ones, (10,))
         weight = self.variable("constants", "loss_weight", lambda: jnp.float32(2)).value
-        self.sow("losses", "penalty", weight * (w**2).sum())
+        self.sow("losses", "penalty", weight * (w**2).sum() / 2)
+        self.sow("summed", "kl_loss", (w**2).sum(), init_fn=float, reduce_fn=jnp.add)
         self.sow("intermediates", "aux_loss", jnp.full(len(images), (w**2).sum()))
         self.sow("intermediates", "activations", 7 * w)
         return jnp.zeros((len(images), 10))

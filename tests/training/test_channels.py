@@ -9,6 +9,7 @@ import pytest
 import jdtfl
 from jdtfl import InputError, Settings
 from jdtfl.data.dataset import dataset_from
+from jdtfl.training.channels import client_names_of, links_of_clients
 from tests import reference
 from tests.helpers import TOY, interrupted_after, sweep, toy_data
 
@@ -89,6 +90,9 @@ def test_the_datas_clients_get_the_channels_of_their_names():
         train(trace.replace("up", "top"), "other")
     with pytest.raises(InputError, match="several links for"):
         train(trace.drop(columns="cell"), "other")
+    numbered = jdtfl.load_channels({"cell": [1] * 3, "client": [2, 0, 1], "gain": [0] * 3})
+    holders = client_names_of(Settings(clients=3, partition=lambda *_: 0), data, numbered)
+    assert links_of_clients(numbered, holders, 3) == (1, 2, 0)
 
 
 def test_simulate_adds_a_fading_that_is_named_and_keeps_natural_clients():

@@ -1,8 +1,11 @@
+import functools
+import gc
 import subprocess
 import sys
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import psutil
@@ -11,6 +14,7 @@ import pytest
 import jdtfl
 from jdtfl import InputError, Settings
 from jdtfl.learning.models import MLP
+from jdtfl.training import rounds
 from jdtfl.training.metrics import summary_of
 from jdtfl.training.rounds import Rounds
 from tests.helpers import (
@@ -267,3 +271,16 @@ def test_sigterm_ends_a_command_that_is_stuck_in_compiled_code():
             assert process.wait(60) == 143
         finally:
             process.kill()
+
+
+def test_compiled_rounds_are_let_go_as_others_come(monkeypatch):
+    """Each holds memory mappings, of which a process may have only so many."""
+    keeping_one = functools.lru_cache(1)(rounds._program.__wrapped__)
+    monkeypatch.setattr(rounds, "_program", keeping_one)
+    train(SETTINGS.replace(rounds=1))
+    client = jax.devices()[0].client
+    gc.collect()
+    held = len(client.live_executables())
+    keeping_one(False, "cpu", "another structure")
+    gc.collect()
+    assert len(client.live_executables()) < held

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jdtfl.data.tables.table import listed
 from jdtfl.data.text import spelt_twice
 from jdtfl.settings import SPECS, InputError, Settings
 from jdtfl.settings.implied import is_named
@@ -174,10 +175,6 @@ def _labels(part: str, labels: Any, count: int) -> np.ndarray:
     return labels.reshape(-1).astype(np.int32)
 
 
-def _listed(values: np.ndarray) -> str:
-    return ", ".join(map(str, values if len(values) <= 12 else [*values[:3], "...", values[-1]]))
-
-
 def _numbered(*labels: Any) -> tuple[Names | None, list[Any]]:
     """Labels that are text become their places in the alphabet."""
     arrays = [np.asarray(each) for each in labels]
@@ -227,9 +224,9 @@ def dataset_from(
     relabelled = names is not None or values[-1] >= len(values)
     values = values if names is None else np.array(names)
     if relabelled:
-        note(f"the labels {_listed(values)} become the classes 0 to {len(values) - 1}, in order")
+        note(f"the labels {listed(values)} become the classes 0 to {len(values) - 1}, in order")
     if not counts.all():
-        note(f"only the test set has the labels {_listed(values[counts == 0])}")
+        note(f"only the test set has the labels {listed(values[counts == 0])}")
     return Dataset(
         **samples,
         train_labels=train_labels,
@@ -245,17 +242,10 @@ def describe(data: Dataset) -> dict[str, Any]:
     digest = hashlib.sha256(str(data.train_images.shape).encode())
     for array in (*data[:4], *([] if data.owners is None else [data.owners])):
         digest.update(np.ascontiguousarray(array).data)
-    mapping = (
-        {}
-        if data.label_values is None
-        else {"label_values": np.asarray(data.label_values).tolist()}
-    )
-    if data.client_names is not None:
-        mapping["clients"] = len(data.client_names)
-    if data.feature_mean is not None:
-        mapping["features"] = len(data.feature_mean)
-    if data.feature_names is not None:
-        mapping["feature_names"] = list(data.feature_names)
+    lists = {"label_values": data.label_values, "feature_names": data.feature_names}
+    counted = {"clients": data.client_names, "features": data.feature_mean}
+    mapping = {name: np.asarray(own).tolist() for name, own in lists.items() if own is not None}
+    mapping |= {name: len(own) for name, own in counted.items() if own is not None}
     return {
         "train_samples": len(data.train_labels),
         "test_samples": len(data.test_labels),

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jdtfl.data.dataset import MAX_BYTES
-from jdtfl.data.tables.npz import npz_variables
+from jdtfl.data.tables.arrays import npz_variables
 from jdtfl.data.tables.table import reading
 from jdtfl.settings import InputError, located
 from jdtfl.settings.needs import require
@@ -32,12 +32,7 @@ _NPZ_NAMES = (
     ("y_test", "test_labels", "test_y"),
 )
 _NPZ_MEGABYTES = 2 * MAX_BYTES // 2**20  # for the training and the test set
-
-
-@contextlib.contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    with located(path), reading("the data set's file"):
-        yield
+_KIND = "a data set's file"
 
 
 class IdxName(NamedTuple):
@@ -56,7 +51,7 @@ def idx_name(name: str) -> IdxName | None:
 
 
 def _idx_array(path: Path) -> np.ndarray:
-    with _reading(path), path.open("rb") as plain:
+    with located(path), reading(_KIND), path.open("rb") as plain:
         file: Any = gzip.open(plain) if plain.peek(2)[:2] == b"\x1f\x8b" else plain  # noqa: SIM115
         zeros, kind, dimensions = struct.unpack(">HBB", file.read(4))
         if zeros or kind != 8 or not 1 <= dimensions <= 4:
@@ -110,7 +105,7 @@ def _cifar_arrays(batches: Mapping[str, bytes]) -> Arrays:
 
 
 def read_cifar_folder(folder: Path) -> Arrays:
-    with _reading(folder):
+    with located(folder), reading(_KIND):
         return _cifar_arrays(
             {n: (folder / n).read_bytes() for n in CIFAR_BATCHES if (folder / n).exists()}
         )
@@ -130,7 +125,8 @@ def read_cifar_archive(path: Path) -> Arrays:
     """Members are read into memory, never unpacked to disk."""
     batches = {}
     with (
-        _reading(path),
+        located(path),
+        reading(_KIND),
         path.open("rb") as file,
         tarfile.open(fileobj=_decompressed(file)) as archive,
     ):
@@ -153,7 +149,7 @@ def is_other_npz(path: Path) -> bool:
 
 
 def read_npz(path: Path) -> Arrays:
-    with _reading(path), path.open("rb") as file:
+    with located(path), reading(_KIND), path.open("rb") as file:
         stored = {name.lower(): own for name, own in npz_variables(file, _NPZ_MEGABYTES).items()}
         found = [next((stored[n] for n in names if n in stored), None) for names in _NPZ_NAMES]
         if not all(found):
@@ -211,7 +207,7 @@ def read_prepared(folder: Path) -> Arrays:
     from tensorflow_datasets.proto import tf_example_pb2
 
     arrays = []
-    with _reading(folder):
+    with located(folder), reading(_KIND):
         info = json.loads((folder / "dataset_info.json").read_bytes())
         file_format = info.get("fileFormat", "tfrecord")
         promised = {split["name"]: sum(map(int, split["shardLengths"])) for split in info["splits"]}

@@ -49,14 +49,6 @@ def _asked(label: str | None, columns: Any) -> dict[str, str]:
     return asked
 
 
-def _no_labels(table: Table) -> InputError:
-    found, last = f"no column is called label. It has {table.listed()}", table.header[-1]
-    return InputError(
-        f"{found if table.has_names else 'it has no header'}. Name the labels' column or give its "
-        f"number, as in --label {shlex.quote(last)}, or load_data(..., label={last!r})"
-    )
-
-
 def _roles(table: Table, asked: Mapping[str, str], is_test: bool) -> dict[int, str]:
     """Return each column's role: as the user names it, or else by its usual name."""
     roles: dict[int, str] = {}
@@ -77,7 +69,11 @@ def _roles(table: Table, asked: Mapping[str, str], is_test: bool) -> dict[int, s
             if role == "label" and not free[at].startswith("label"):
                 note(f"the labels are the column {table.header[at]!r}")
     if "label" not in roles.values():
-        raise _no_labels(table)
+        found, last = f"no column is called label. It has {table.listed()}", table.header[-1]
+        raise InputError(
+            f"{found if table.has_names else 'it has no header'}. Name the labels' column or give "
+            f"its number, as in --label {shlex.quote(last)}, or load_data(..., label={last!r})"
+        )
     numbering = [at for at, name in free.items() if name in _ROW_NUMBERS]
     if named := [table.header[at] for at in numbering if table.header[at]]:
         note(f"ignoring the column {listed(named)}, which only names the rows")
@@ -119,9 +115,8 @@ def _features(table: Table, body: Body, roles: Mapping[int, str]) -> dict[str, n
         found = dict(zip(numeric, body.numbers(numeric), strict=True))
         for at, values in found.items():
             for row in np.flatnonzero(~np.isfinite(values) | np.iscomplex(values))[:1].tolist():
-                raise InputError(
-                    f"{body.place(row)}, {names[at]}: the value is missing, infinite or complex"
-                )
+                place = f"{body.place(row)}, {names[at]}"
+                raise InputError(f"{place}: the value is missing, infinite or complex")
     except InputError as error:
         raise InputError(
             f"{error}. To read a column as text or to leave it out, add --data-column "

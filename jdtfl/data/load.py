@@ -12,7 +12,7 @@ from jdtfl.data.dataset import Dataset, dataset_from
 from jdtfl.data.download import download, is_cached
 from jdtfl.data.image_folders import MAX_SIDE
 from jdtfl.data.labelled_table import read_labelled
-from jdtfl.data.locate import IMAGES, TABLE, Options, Source, listed, locate
+from jdtfl.data.locate import IMAGES, TABLE, Options, Source, described, locate
 from jdtfl.data.tables.frames import is_frame
 from jdtfl.data.tables.naming import checked_columns
 from jdtfl.settings import SPECS, InputError, located
@@ -102,7 +102,7 @@ def _from_path(path: Path, dataset: str, options: Options) -> Dataset:
     if any(_contents(other) != _contents(loaded) for _, other in others):
         raise InputError(
             f"{path} holds different data under one name: "
-            f"{listed([source for source, _ in fitting])}. Point --data at one"
+            f"{described([source for source, _ in fitting])}. Point --data at one"
         )
     for passed_over in errors:
         note(f"using {source.path}, since {passed_over}")

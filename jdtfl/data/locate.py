@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jdtfl.data import formats, image_folders, labelled_table, leaf
-from jdtfl.data.tables.table import listed as listed_names
+from jdtfl.data.tables.table import listed
 from jdtfl.settings import InputError
 
 TABLE, IMAGES = "a table", "a folder of images"
@@ -164,7 +164,7 @@ def _folders_under(root: Path) -> Iterator[Path]:
             waiting += [(c, depth + 1) for c in children if not formats.idx_name(c.name)]
 
 
-def listed(sources: Sequence[Source]) -> str:
+def described(sources: Sequence[Source]) -> str:
     named = [f"{s.dataset or 'unnamed data'} in {s.path}" for s in sources[:_MOST_LISTED]]
     return ", ".join(named) + ", and more" * (len(sources) > _MOST_LISTED)
 
@@ -200,7 +200,7 @@ def locate(path: Path, dataset: str, options: Options) -> list[Source]:
         )
     if not sources and (tables := labelled_table.tables_in(path)):
         raise InputError(
-            f"{path} holds {listed_names([table.name for table in tables])}, which are not one "
+            f"{path} holds {listed([table.name for table in tables])}, which are not one "
             "training and one test table. Name them with --data FILE and --test-data FILE, or "
             "with test= in load_data"
         )
@@ -213,5 +213,5 @@ def locate(path: Path, dataset: str, options: Options) -> list[Source]:
     advice += ["--set dataset=NAME, where custom takes any"] * (dataset != "custom")
     raise InputError(
         f"found no single {'data set' if dataset == 'custom' else dataset} in {path}, but "
-        f"{listed(usable or sources)}. To choose, {', or '.join(advice)}"
+        f"{described(usable or sources)}. To choose, {', or '.join(advice)}"
     )

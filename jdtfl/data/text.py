@@ -6,6 +6,8 @@ import unicodedata
 from collections.abc import Collection, Iterable
 from pathlib import Path
 
+import charset_normalizer
+
 from jdtfl.settings.errors import InputError
 
 _HEAD_BYTES = 2**16
@@ -27,7 +29,6 @@ def read_bytes(path: Path, max_megabytes: int) -> bytes:
 def in_utf_8(raw: bytes, names: Collection[str] = ()) -> bytes:
     """A table of numbers can be read in many code pages. Of the readings that the library offers,
     take UTF-8, or else one that keeps all separators and has the expected `names`."""
-    import charset_normalizer
 
     def rank(reading: charset_normalizer.CharsetMatch) -> tuple[int, ...]:
         text = str(reading).casefold()

@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Any
 
 from jdtfl.data.channels.channels import Channels
-from jdtfl.data.tables.npz import npz_variables
 from jdtfl.settings import InputError, located
 
 _SIZES = "sizes"
@@ -20,6 +19,8 @@ def arrays_of(channels: Channels) -> dict[str, Any]:
 
 
 def restored(folder: Path, source: dict[str, Any]) -> Channels:
+    from jdtfl.data.tables.arrays import npz_variables  # it imports pyarrow
+
     if not (path := folder / name_of(source)).exists():
         raise InputError(f"{path} is missing: the same command writes it anew")
     with located(path), path.open("rb") as file:

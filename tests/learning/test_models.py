@@ -91,6 +91,7 @@ def test_dropout_follows_the_key_and_rests_in_tests(model, caplog):
     assert not caplog.text
 
 
+@pytest.mark.long
 def test_an_nnx_model_trains_and_loads_back_into_its_class():
     instance = nnx.Sequential(Nnx(10, nnx.Rngs(0)))
     before = jax.tree.map(np.array, nnx.state(instance, nnx.Param))

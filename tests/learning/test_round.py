@@ -148,6 +148,7 @@ def test_the_twins_noise_is_new_each_round_or_fixed(x64, draw):
     assert (np.abs(first - later).max() < 1e-12) == (draw == "once")
 
 
+@pytest.mark.long
 def test_a_round_plays_the_selected_clients_own_limits_sizes_and_couplings(x64):
     """Client 2 disturbs everyone, and client 5 drowns itself."""
     leaks = np.zeros((8, 8))

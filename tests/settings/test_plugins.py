@@ -12,7 +12,6 @@ import pytest
 import jdtfl
 from jdtfl import Cell, InputError, Settings, Status
 from jdtfl.cost import task as cost_task
-from jdtfl.game.result import Decision
 from jdtfl.settings.parts import Plugin
 from jdtfl.settings.places import shipped
 from tests import reference
@@ -89,15 +88,10 @@ def judged(allocate, **scheme):
 
 @pytest.mark.parametrize("access", ["noma", "oma", "tdma"])
 def test_the_simulator_works_out_a_schemes_cost_itself(access):
-    def boasting(key, cell, settings):
-        return Decision(
-            cell.power_max_w * cell.samples / 1200,
-            cell.freq_max_hz / 4,
-            cell.twin_max_ratio,
-            gap_j=0,
-        )
+    def scheme(key, cell, settings):
+        return cell.power_max_w * cell.samples / 1200, cell.freq_max_hz / 4, cell.twin_max_ratio
 
-    allocation = judged(boasting, access=access)
+    allocation = judged(scheme, access=access)
     model = reference.model(CELL, Settings(scheme={"noma": "proposed"}.get(access, access)))
     expected = reference.outcome(
         model, np.array(CELL["samples"]) / 12_000, np.full(3, 2.5e9), np.full(3, 0.3)

@@ -54,6 +54,7 @@ def test_a_row_is_the_channel_of_a_round():
     assert grid["energy_j_mean"][0] == pytest.approx(run.summary["energy_j"])
 
 
+@pytest.mark.long
 def test_each_run_draws_its_clients_from_a_pool_and_a_blocked_one_straggles():
     pool = {"gain": [0, *GAINS[0]], "distance_m": np.arange(1, 8)}
     run = train(pool, clients=7, rounds=3)

@@ -96,6 +96,7 @@ def test_under_actual_accounting_the_joules_to_the_target_include_the_servers():
         assert to_target(curves, 0.9)["joules_to_target"] == joules
 
 
+@pytest.mark.long
 def test_the_commands_show_both_and_a_new_target_needs_no_training(cli, monkeypatch):
     save_toy_data("toy.npz")
     flags = [flag for name, value in TOY.items() for flag in ("--set", f"{name}={value}")]

@@ -211,6 +211,7 @@ def test_a_killed_training_grid_ends_on_two_hosts_as_an_unbroken_one(toy_file, c
         assert Path("out", name).read_bytes() == Path("unbroken", name).read_bytes()
 
 
+@pytest.mark.long
 def test_features_of_any_scale_train_on_their_natural_clients():
     x, y, test_x, test_y = toy_data()
     scale, offset = np.geomspace(1e-4, 1e6, 36), np.linspace(-1e9, 1e9, 36)
@@ -253,6 +254,7 @@ def test_running_out_of_memory_later_is_explained_too(monkeypatch):
 
 
 @pytest.mark.skipif(not psutil.POSIX, reason="on Windows, terminate sends no signal")
+@pytest.mark.long
 def test_sigterm_ends_a_command_that_is_stuck_in_compiled_code():
     """Key derivation, like JAX, leaves Python no chance to run a handler."""
     stuck = (

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import hashlib
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,6 @@ import numpy as np
 from jdtfl.data.channels import advice, gaps
 from jdtfl.data.channels.channels import Channels
 from jdtfl.data.channels.columns import Column, columns_in
-from jdtfl.data.channels.grouping import grouped
 from jdtfl.data.channels.names import (
     CHANNELS,
     CONDITIONS,
@@ -25,10 +24,11 @@ from jdtfl.data.channels.names import (
     meaning_of,
 )
 from jdtfl.data.channels.values import NOISE, checked_values, linear_gain
-from jdtfl.data.tables.body import Body
+from jdtfl.data.tables.body import Body, Labels
 from jdtfl.data.tables.naming import as_array, as_columns, checked_columns, column_name, position_of
 from jdtfl.data.tables.opening import is_path, open_table
 from jdtfl.data.tables.table import ARRAY, Table
+from jdtfl.data.text import spelt_twice
 from jdtfl.settings import SPECS, InputError, located, unknown_name
 from jdtfl.settings.conversion import written
 from jdtfl.settings.notes import each_note_once, note
@@ -91,6 +91,29 @@ def _numbers(
     return values
 
 
+def _grouped(
+    labels: Labels, place: Callable[[int], str]
+) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """Return the cells' names and sizes, and the table's rows cell after cell.
+
+    Numbered cells count upwards, and others stay as they first appear.
+    """
+    if "" in labels.names:
+        raise InputError(f"{place(labels.first_row(''))}, cell: the value is missing")
+    numbers = np.full(len(labels.names), np.nan)
+    with contextlib.suppress(ValueError):
+        numbers = np.fromiter(map(float, labels.names), float)
+    order = np.arange(len(numbers)) if np.isnan(numbers).any() else numbers.argsort(kind="stable")
+    # A slip in one label would split a cell, and so drop its interference without a word.
+    if not (numbers[order][1:] > numbers[order][:-1]).all() and (pair := spelt_twice(labels.names)):
+        raise InputError(
+            f"{place(labels.first_row(pair[1]))}: is the cell {pair[1]!r} the same as {pair[0]!r}? "
+            "Spell them alike, or clearly apart"
+        )
+    cells = order.argsort()[labels.codes]
+    return Labels(labels.names, order).texts(), np.bincount(cells), cells.argsort(kind="stable")
+
+
 def _channels(
     table: Table, read: Mapping[str, Column], stated: Mapping[str, float], source: dict[str, Any]
 ) -> Channels:
@@ -116,7 +139,7 @@ def _channels(
     clients = labels["client"].texts() if "client" in labels else None
     names, sizes, rows = None, None, None
     if "cell" in labels:
-        names, sizes, rows = grouped(labels["cell"], body.place)
+        names, sizes, rows = _grouped(labels["cell"], body.place)
         links = {name: own[rows] for name, own in links.items()}
         clients = clients and [clients[row] for row in rows.tolist()]
     elif body.width:
@@ -140,11 +163,9 @@ def _loaded(
     columns = checked_columns(columns)
     stated = _conditions({name: v for name, v in entries.items() if name not in _ENTRIES})
     sheet = None if entries.get("sheet") is None else str(entries["sheet"])
-    chosen: dict[str, Any] = {
-        "sheet": sheet,
-        "missing": gaps.checked_missing(entries.get("missing")),
-    }
-    chosen["missing_values"] = gaps.checked_marks(entries.get("missing_values"))
+    marks = gaps.checked_marks(entries.get("missing_values"))
+    missing = gaps.checked_missing(entries.get("missing"))
+    chosen = {"sheet": sheet, "missing": missing, "missing_values": marks}
     named = set(map(column_name, columns))
 
     def score(cells: list[str]) -> int:
@@ -152,10 +173,10 @@ def _loaded(
 
     path = folder / Path(source).expanduser() if folder and is_path(source) else source
     table, sha256 = open_table(path, score, sheet, columns)
-    facts = {"file": Path(source).name, "sha256": sha256} if sha256 else {}
+    facts: dict[str, Any] = {"file": Path(source).name, "sha256": sha256} if sha256 else {}
     facts |= {name: value for name, value in chosen.items() if value is not None}
     with located(os.fspath(path) if sha256 else "channels"):
-        table, columns = _reshaped(table, columns, chosen["missing_values"])
+        table, columns = _reshaped(table, columns, marks)
         read = columns_in(table, columns, stated)
         channel = next(iter(read))
         needed = (*NEEDS.get(channel, ()), *[NOISE] * (channel == "snr_db"))

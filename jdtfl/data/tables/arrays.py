@@ -2,15 +2,20 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+import zipfile
+from collections.abc import Callable, Mapping, Sequence
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from jdtfl.data.tables.body import Body, column_of
-from jdtfl.data.tables.npz import Variable
-from jdtfl.data.tables.table import ARRAY, MAX_VALUES, Table, counted
+from jdtfl.data.tables.table import ARRAY, MAX_VALUES, Table, check_unpacked, counted, reading
 from jdtfl.settings import InputError
+
+
+class Variable(NamedTuple):
+    shape: tuple[int, ...]
+    load: Callable[[], np.ndarray]
 
 
 def _loaded(name: str, variable: Variable) -> np.ndarray:
@@ -74,3 +79,36 @@ def array_table(values: Any) -> Table:
     if fields := whole.load().dtype.names:
         return variables_table({name: variable_of(name, values[name]) for name in fields})
     return variables_table({ARRAY: whole})._replace(has_names=False)
+
+
+def npy_variable(
+    name: str, opened: Callable[[], IO[bytes]], most_megabytes: int | None = None
+) -> Variable:
+    with reading("a NumPy array"), opened() as file:
+        formats = np.lib.format
+        is_first = formats.read_magic(file) == (1, 0)
+        read_header = formats.read_array_header_1_0 if is_first else formats.read_array_header_2_0
+        shape, _, dtype = read_header(file)
+
+    def load() -> np.ndarray:
+        if dtype.hasobject:
+            raise InputError(
+                f"{name} holds pickled Python objects, which are never loaded. Save plain arrays"
+            )
+        check_unpacked(math.prod(shape) * max(dtype.itemsize, 1), most_megabytes)
+        with reading("a NumPy array"), opened() as file:
+            return np.lib.format.read_array(file, allow_pickle=False)
+
+    return Variable(shape, load)
+
+
+def npz_variables(file: IO[bytes], most_megabytes: int | None = None) -> dict[str, Variable]:
+    """Return the arrays by name. They can be loaded for as long as `file` is open."""
+    with reading("an .npz file"):
+        archive = zipfile.ZipFile(file)
+    check_unpacked(sum(member.file_size for member in archive.infolist()), most_megabytes)
+    members = {name[:-4]: name for name in archive.namelist() if name.lower().endswith(".npy")}
+    return {
+        name: npy_variable(name, functools.partial(archive.open, member), most_megabytes)
+        for name, member in members.items()
+    }

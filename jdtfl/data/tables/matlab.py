@@ -5,20 +5,18 @@ import io
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from jdtfl.data.tables import mat_to_npz
-from jdtfl.data.tables.arrays import variables_table
-from jdtfl.data.tables.npz import Variable, npz_variables
+from jdtfl.data.tables.arrays import Variable, npz_variables, variables_table
 from jdtfl.data.tables.table import Table, check_unpacked, reading
 from jdtfl.settings import InputError
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
 _KIND = "a MAT-file"
-_MOST_DEPTH, _MOST_VARIABLES = 4, 10_000
+_MOST_VARIABLES = 10_000
 _NUMERIC = ("double", "single", "int", "uint")
 
 
@@ -58,35 +56,30 @@ def _values_of(dataset: Any, is_matlab: bool) -> np.ndarray:
     return values.T if is_matlab else values
 
 
-def _in_group(group: Any, prefix: str, is_matlab: bool) -> Iterator[tuple[str, Variable]]:
-    """Links and data sets that lead to other files are never followed."""
+def _hierarchical(content: bytes) -> dict[str, Variable]:
+    """h5py's visit follows no links, and data sets that lie in other files are passed over."""
     import h5py
 
-    for name in group:
-        if name.startswith("#") or not isinstance(group.get(name, getlink=True), h5py.HardLink):
-            continue
-        item = group[name]
-        kind = item.attrs.get("MATLAB_class", "double" if isinstance(item, h5py.Dataset) else "")
-        kind = kind.decode() if isinstance(kind, bytes) else str(kind)
-        if isinstance(item, h5py.Group):
-            if kind in ("struct", "") and prefix.count(".") < _MOST_DEPTH:
-                yield from _in_group(item, f"{prefix}{name}.", is_matlab)
-        elif (
-            kind.startswith(_NUMERIC)
+    found, is_matlab = dict[str, Variable](), content.startswith(b"MATLAB")
+
+    def visit(path: str, item: Any) -> bool | None:
+        kind = item.attrs.get("MATLAB_class", "double")
+        if (
+            isinstance(item, h5py.Dataset)
+            and not path.startswith("#")
+            and (kind.decode() if isinstance(kind, bytes) else str(kind)).startswith(_NUMERIC)
             and (item.dtype.kind in "fiuc" or item.dtype.names == ("real", "imag"))
             and not (item.external or item.is_virtual or item.attrs.get("MATLAB_empty"))
             and item.shape is not None
+            and item.parent.attrs.get("MATLAB_sparse") is None
         ):
             load = functools.partial(_values_of, item, is_matlab)
             variable = Variable(item.shape[::-1] if is_matlab else item.shape, load)
-            yield prefix + name, _flattened(variable) if is_matlab else variable
+            found[path.replace("/", ".")] = _flattened(variable) if is_matlab else variable
+        return len(found) >= _MOST_VARIABLES or None
 
-
-def _hierarchical(content: bytes) -> dict[str, Variable]:
-    import h5py
-
-    found = _in_group(h5py.File(io.BytesIO(content)), "", content.startswith(b"MATLAB"))
-    return dict(pair for _, pair in zip(range(_MOST_VARIABLES), found, strict=False))
+    h5py.File(io.BytesIO(content)).visititems(visit)
+    return found
 
 
 def matlab_table(content: bytes) -> Table:

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jdtfl.data.tables.arrays import variables_table
+from jdtfl.data.tables.arrays import Variable, variables_table
 from jdtfl.data.tables.body import Body
-from jdtfl.data.tables.npz import Variable
 from jdtfl.data.tables.table import ARRAY, Table
 from jdtfl.settings import InputError
 

@@ -8,18 +8,24 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from jdtfl.data.tables.arrays import array_table, variable_of, variables_table
+from jdtfl.data.tables.arrays import (
+    array_table,
+    npy_variable,
+    npz_variables,
+    variable_of,
+    variables_table,
+)
 from jdtfl.data.tables.delimited import text_table
 from jdtfl.data.tables.frames import frame_table, is_frame, parquet_table
 from jdtfl.data.tables.header import Score
 from jdtfl.data.tables.matlab import HDF5, matlab_table
-from jdtfl.data.tables.npz import npy_variable, npz_variables
 from jdtfl.data.tables.table import MAX_MEGABYTES, Table, reading
 from jdtfl.data.tables.workbook import workbook_table
 from jdtfl.data.text import in_utf_8, read_bytes
 from jdtfl.settings import InputError, located
 
 _PICKLE = "it is a pickle, which can run code and is never loaded. Save it as CSV, Parquet or .npz"
+_NO_SHEETS = "only an Excel workbook has sheets. A variable is chosen as a column is"
 _PACKED = "it is compressed. Unpack it first"
 _REFUSED = {
     **{b"\x80" + bytes([protocol]): _PICKLE for protocol in range(2, 6)},
@@ -33,34 +39,26 @@ def is_path(source: Any) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
-def _zipped(content: bytes, sheet: str | None, score: Score) -> Table:
-    with reading("an .xlsx or .npz file"):
-        members = zipfile.ZipFile(io.BytesIO(content)).namelist()
-    if "xl/workbook.xml" in members:
-        return workbook_table(content, sheet, score)
-    if any(name.endswith(".pkl") for name in members):
-        raise InputError(_PICKLE)
-    if not any(name.endswith(".npy") for name in members):
-        raise InputError("it is neither .xlsx nor .npz. Unpack it, or save it as CSV or .xlsx")
-    _refuse_sheet(sheet)
-    return variables_table(npz_variables(io.BytesIO(content)))
-
-
-def _refuse_sheet(sheet: str | None) -> None:
-    if sheet is not None:
-        raise InputError("only an Excel workbook has sheets. A variable is chosen as a column is")
-
-
-def content_table(
-    content: bytes, suffix: str, score: Score, sheet: str | None = None, names: Collection[str] = ()
+def _content_table(
+    content: bytes, suffix: str, score: Score, sheet: str | None, names: Collection[str]
 ) -> Table:
     """The `names` are expected in a header, and so can show the code page of a text file."""
     for start, reason in _REFUSED.items():
         if content.startswith(start):
             raise InputError(reason)
-    if content.startswith(b"PK\x03\x04"):
-        return _zipped(content, sheet, score)
-    _refuse_sheet(sheet)
+    with reading("an .xlsx or .npz file"):
+        is_zip = content.startswith(b"PK\x03\x04")
+        members = zipfile.ZipFile(io.BytesIO(content)).namelist() if is_zip else []
+    if "xl/workbook.xml" in members:
+        return workbook_table(content, sheet, score)
+    if sheet is not None:
+        raise InputError(_NO_SHEETS)
+    if any(name.endswith(".pkl") for name in members):
+        raise InputError(_PICKLE)
+    if any(name.endswith(".npy") for name in members):
+        return variables_table(npz_variables(io.BytesIO(content)))
+    if is_zip:
+        raise InputError("it is neither .xlsx nor .npz. Unpack it, or save it as CSV or .xlsx")
     if content.startswith(b"\x93NUMPY"):
         return array_table(npy_variable("it", lambda: io.BytesIO(content)).load())
     if content.startswith(b"PAR1") and b"\0" in content:
@@ -81,9 +79,10 @@ def open_table(
         path = Path(source).expanduser()
         content = read_bytes(path, MAX_MEGABYTES)
         with located(source):
-            table = content_table(content, path.suffix, score, sheet, names)
+            table = _content_table(content, path.suffix, score, sheet, names)
         return table, hashlib.sha256(content).hexdigest()
-    _refuse_sheet(sheet)
+    if sheet is not None:
+        raise InputError(_NO_SHEETS)
     if is_frame(source):
         return frame_table(source), None
     if isinstance(source, Mapping):

@@ -4,7 +4,9 @@ import contextlib
 import reprlib
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from jdtfl.settings import InputError
 
@@ -28,16 +30,12 @@ class Table(NamedTuple):
     has_names: bool = True  # or else the header only counts the columns
 
     def listed(self) -> str:
-        entries = [
-            f"{name} {self.shapes[at]}" if self.shapes else name
-            for at, name in enumerate(self.header)
-            if name
-        ]
-        return listed(entries)
+        shapes = [f" {shape}" for shape in self.shapes] if self.shapes else [""] * len(self.header)
+        return listed([name + own for name, own in zip(self.header, shapes, strict=True) if name])
 
 
-def listed(names: Sequence[str]) -> str:
-    shown = (name if name.isprintable() else repr(name) for name in names[:_MOST_LISTED])
+def listed(names: Sequence[Any] | np.ndarray) -> str:
+    shown = (n if n.isprintable() else repr(n) for n in map(str, names[:_MOST_LISTED]))
     more = f", and {len(names) - _MOST_LISTED:,} more" * (len(names) > _MOST_LISTED)
     return ", ".join(name[:60] for name in shown) + more
 

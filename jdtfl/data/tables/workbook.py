@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import python_calamine
 
 from jdtfl.data.tables.body import Body, text_column, text_of
 from jdtfl.data.tables.header import HEAD_ROWS, Score, find_header
@@ -68,8 +69,6 @@ def _screened(content: bytes) -> io.BytesIO:
 
 
 def _chosen(workbook: Any, sheet: str | None) -> Any:
-    import python_calamine
-
     kinds = python_calamine.SheetTypeEnum
     names = [each.name for each in workbook.sheets_metadata if each.typ == kinds.WorkSheet]
     if sheet is not None:
@@ -93,8 +92,6 @@ def _chosen(workbook: Any, sheet: str | None) -> Any:
 
 
 def workbook_table(content: bytes, sheet: str | None, score: Score) -> Table:
-    import python_calamine
-
     with reading(_KIND):
         chosen = _chosen(python_calamine.load_workbook(_screened(content)), sheet)
         rows, above = chosen.to_python(), chosen.start[0] if chosen.start else 0

@@ -111,8 +111,8 @@ def solve_many(
         part = jax.tree.map(lambda array: array[start : start + step], on_host)
         with precision_scope(precision):
             solved = kernel(part, quantities)
-        for result, values in zip(results, solved, strict=True):
-            result[..., start : start + step] = np.asarray(values)
+        for result, values in zip(results, devices.on_host(solved), strict=True):
+            result[..., start : start + step] = values
 
     results = [
         np.empty(

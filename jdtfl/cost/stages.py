@@ -287,7 +287,7 @@ def _tallies(
             weights = known[_own_drawing(plays)][1]
             states[n] = tally[n](_weights(plays), rows[1], states[n][0], (played, weights))
         jax.block_until_ready([so_far for _, so_far in states])  # or calls would pile up in memory
-    return jax.device_get([so_far for _, so_far in states])
+    return devices.on_host([so_far for _, so_far in states])
 
 
 def run(

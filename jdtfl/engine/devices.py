@@ -100,6 +100,11 @@ def on_every_device(kernel: Callable[..., Any], devices: Any = None) -> Callable
     return lambda shared, *own: sharded(shared, own)
 
 
+def on_host(outputs: Any) -> Any:
+    """Fetch a program's outputs. Without the wait, that never ends if a CPU ran out of memory."""
+    return jax.device_get(jax.block_until_ready(outputs))
+
+
 def fetched(outputs: Iterable[Any]) -> Iterator[Any]:
     """Each of the lazy `outputs` on the host. An accelerator is sent the next calls meanwhile."""
     waiting: collections.deque[Any] = collections.deque()
@@ -107,8 +112,8 @@ def fetched(outputs: Iterable[Any]) -> Iterator[Any]:
     for output in outputs:
         waiting.append(jax.copy_to_host_async(output) if ahead else output)
         if len(waiting) > ahead:
-            yield jax.device_get(waiting.popleft())
-    yield from map(jax.device_get, waiting)
+            yield on_host(waiting.popleft())
+    yield from map(on_host, waiting)
 
 
 def pace_of(call: Callable[[], Any], trials: float) -> Pace:

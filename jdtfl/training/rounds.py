@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdtfl.data.dataset import Dataset
+from jdtfl.engine.devices import on_host
 from jdtfl.engine.table import rows_of
 from jdtfl.learning.record import Record
 from jdtfl.learning.round import run_round
@@ -91,7 +92,7 @@ class Rounds:
         """The next states, for `advance`, and each run's record of the round that leads there."""
         with precision_scope(self._precision):
             states, record = self._program(self._states, *self._constants)
-        columns = {n: v for n, v in jax.device_get(record)._asdict().items() if v is not None}
+        columns = {n: v for n, v in on_host(record)._asdict().items() if v is not None}
         return states, rows_of(columns) if self._several else [columns]
 
     def advance(self, states: State) -> None:
@@ -101,8 +102,8 @@ class Rounds:
         """Each run's own."""
         if not self._several:
             return [self._states]
-        on_host = jax.device_get(self._states)
-        return [jax.tree.map(operator.itemgetter(n), on_host) for n in range(len(on_host.round))]
+        stacked = on_host(self._states)
+        return [jax.tree.map(operator.itemgetter(n), stacked) for n in range(len(stacked.round))]
 
 
 def _stacked(*arrays: Any) -> Any:

@@ -6,6 +6,7 @@ import jax
 
 from jdtfl.data.channels.channels import Channels
 from jdtfl.data.dataset import Dataset
+from jdtfl.engine.devices import on_host
 from jdtfl.engine.identity import code_digest, work_id
 from jdtfl.faults import training_faults
 from jdtfl.learning.round import run_round
@@ -115,7 +116,7 @@ class Trainer:
             world = _make_world(
                 self._key(trial), _for_setup(self.settings), data or self._data, self._links
             )
-        if world.partition.shortfall:
+        if on_host(world.partition.shortfall):
             is_recorded = "samples" in (self._links or ())
             raise misfit(self.settings, self._data, jax.device_get(world.partition), is_recorded)
         if self.settings.partition == "non_iid":
@@ -124,8 +125,7 @@ class Trainer:
 
     def first_state(self, world: World, data: Dataset) -> State:
         with precision_scope(self.settings.precision):
-            # A round would wait for ever for a state that had run out of memory unnoticed.
-            return jax.block_until_ready(_first_state(world, _for_setup(self.settings), data))
+            return _first_state(world, _for_setup(self.settings), data)
 
     @property
     def partitioning(self) -> Any:

@@ -286,3 +286,17 @@ def test_compiled_rounds_are_let_go_as_others_come(monkeypatch):
     keeping_one(False, "cpu", "another structure")
     gc.collect()
     assert len(client.live_executables()) < held
+
+
+@pytest.mark.long
+@pytest.mark.skipif(not psutil.LINUX, reason="only Linux enforces a limit on address space")
+def test_fetching_an_output_that_ran_out_of_memory_raises():
+    script = (
+        "import jax, jax.numpy as jnp, psutil; from jdtfl.engine.devices import on_host\n"
+        "large, x = jax.jit(lambda x: (x.sum(), jnp.zeros(2**29) + x[0])), jnp.ones(2000)\n"
+        "large.lower(x).compile(); own = psutil.Process()\n"
+        "own.rlimit(psutil.RLIMIT_AS, (own.memory_info().vms + 2**30,) * 2)\n"
+        "on_host(large(x)[0])"
+    )
+    ended = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=120)
+    assert b"Out of memory" in ended.stderr

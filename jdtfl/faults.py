@@ -146,7 +146,7 @@ def _mixes_solvers(kind: str, points: list[dict[str, Any]]) -> bool:
     return has_optimum and any(values["solver"] != "optimal" for values in solved)
 
 
-def _names_clients_twice(manifest: Values, points: list[dict[str, Any]]) -> bool:
+def _may_pair_clients(manifest: Values, points: list[dict[str, Any]]) -> bool:
     partitions = (values.get("partition") for values in points)
     in_data = any(each == "natural" or _is_own("partition", each) for each in partitions)
     return in_data and "client" in manifest.get("channels", {}).get("columns", {}).values()
@@ -164,7 +164,7 @@ def faults_in(manifest: Values) -> list[str]:
     ]
     if predates(manifest, _MIXED_SOLVERS) and _mixes_solvers(manifest["kind"], points + baselines):
         reasons.append("TDMA or FDMA at its optimum was compared with Algorithm 2")
-    if predates(manifest, _CLIENT_NAMES) and _names_clients_twice(manifest, points):
+    if predates(manifest, _CLIENT_NAMES) and _may_pair_clients(manifest, points):
         reasons.append("the data's clients got their channels by position, and not by name")
     if (
         predates(manifest, _OWN_SUMS)

@@ -82,7 +82,9 @@ def plan_round(cell: CellArrays, settings: Settings, memory: Memory) -> Plan:
     return Plan(problem_of(ordered, settings, scheme.access, scheme.twin), outcome, rank, own)
 
 
-def _hastened(problem: Problem, outcome: Allocation, upload_s: Float[Array, "N"]) -> Allocation:
+def _with_raised_frequencies(
+    problem: Problem, outcome: Allocation, upload_s: Float[Array, "N"]
+) -> Allocation:
     """Raise each CPU frequency, within its limit, as far as these longer uploads require."""
     planned_s, needed_s = problem.busy_s(outcome.upload_s), problem.busy_s(upload_s)
     if problem.common:
@@ -103,7 +105,9 @@ def carry_out(plan: Plan, stretch: Float[Array, "N"] | None = None) -> Service:
     """Compute and send until the deadline. `stretch` is each upload's size over the planned one."""
     problem, outcome, rank, _ = plan
     if stretch is not None:
-        outcome = _hastened(problem, outcome, outcome.upload_s * to_decoding_order(stretch, rank))
+        outcome = _with_raised_frequencies(
+            problem, outcome, outcome.upload_s * to_decoding_order(stretch, rank)
+        )
     deadline_s, clients, upload_s = problem.deadline_s, problem.clients, outcome.upload_s
     starts_s = upload_starts_s(problem, _ready_s(problem, outcome), upload_s)
     ends_s = jnp.where(clients.uploading, starts_s + upload_s, 0)

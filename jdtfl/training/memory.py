@@ -16,7 +16,7 @@ from jdtfl.settings import InputError, Settings
 _STATES_HELD = 3
 
 
-def _bytes_of(tree: Any) -> int:
+def bytes_of(tree: Any) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
@@ -41,19 +41,19 @@ def free_memory() -> tuple[int, str]:
 
 def least_bytes(settings: Settings, state: State) -> int:
     """Return a lower bound on a run's memory, so that no run that fits is refused."""
-    uploads = settings.resolved("selected") * _bytes_of(state.parameters)
-    return _STATES_HELD * _bytes_of(state) + uploads
+    uploads = settings.resolved("selected") * bytes_of(state.parameters)
+    return _STATES_HELD * bytes_of(state) + uploads
 
 
 def _remedy(state: State) -> str:
     remedy = "Lower selected or batch_size, use a smaller model, or provide more memory"
     if state.residuals is not None:
         return (
-            f"error_feedback keeps {_size(_bytes_of(state.residuals))} for clients × parameters, "
+            f"error_feedback keeps {_size(bytes_of(state.residuals))} for clients × parameters, "
             f"{_STATES_HELD} times over. Turn it off, lower clients, use a smaller model, or "
             "provide more memory"
         )
-    if (remembered := _bytes_of(state.memory)) > _bytes_of(state.parameters):
+    if (remembered := bytes_of(state.memory)) > bytes_of(state.parameters):
         return f"Your Stateful parts keep {_size(remembered)}, {_STATES_HELD} times over. {remedy}"
     return remedy
 

@@ -21,6 +21,7 @@ from jdtfl.numerics.platforms import accelerated, fitting_items, tuned_jit
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.numerics.programs import equations
 from jdtfl.settings import Settings
+from jdtfl.training.memory import bytes_of
 from jdtfl.training.trainer import Trainer
 
 # Of a round's largest arrays, about this many are alive at once.
@@ -62,9 +63,8 @@ def bytes_per_run(trainer: Trainer, data: Dataset) -> int:
     shared = {data.train_images.size, data.test_images.size}
     arrays = (variable.aval for equation in equations(program) for variable in equation.outvars)
     largest = max(a.size * a.dtype.itemsize for a in arrays if a.size not in shared)
-    recorded = jax.tree.leaves(trainer.shapes[1].recorded)
     # A run keeps its own world beside the stacked one.
-    return _LARGEST_ALIVE * largest + 2 * sum(a.size * a.dtype.itemsize for a in recorded)
+    return _LARGEST_ALIVE * largest + 2 * bytes_of(trainer.shapes[1].recorded)
 
 
 def fitting_runs(trainer: Trainer, data: Dataset) -> int:

@@ -43,6 +43,7 @@ def assert_reads_clean(channels):
         "Site,Munich\nCarrier,3.5\n\nPathLoss,Samples\n[dB],[-]\n101.5,1200\n118.25,800\n",
         'gain_db,samples,remark\n-101.5,1200,"two\nlines"\n# a 5" mast\n-118.25,800,\n',
         "```csv\ngain_db,samples\n-,-\n－１０１．５,1200\n-118.25,800\n```\n",
+        "gain_db,samples\r\n-101.5,1200\r\n-118.25,800\r\n\x1a",
         "gain_db\tsamples\n-101.500\t1200\n-118.250\t800\n",
         '"gain_db" "samples"\n"1" -101.5 1200\n"7" -118.25 800\n',
         "gain_db,samples\n1,-101.5,1200\n2,-118.25,800\n",
@@ -264,16 +265,27 @@ def test_marks_are_found_in_arrays_too():
 
 
 @pytest.mark.parametrize(
-    ("heading", "page"), [("Dämpfung", "cp1252"), ("損失", "cp932"), ("Потери", "cp1251")]
+    ("header", "page"),
+    [
+        ("Höhe;Atténuation;Dämpfung", "cp1252"),
+        ("Łódź;Výška;Tłumienie", "cp1250"),
+        ("緯度;経度;損失", "cp932"),
+        ("纬度;经度;路损", "gbk"),
+        ("Широта;Высота;Потери", "cp1251"),
+    ],
+    ids=ascii,
 )
-def test_a_named_column_shows_the_code_page(heading, page):
-    channels = read(f"cell;{heading}\n{heading};121,3".encode(page), {heading: "path_loss_db"})
-    assert (gains_db(channels), channels.cell_names) == ([-121.3], [heading])
+def test_a_heading_is_found_as_its_owner_sees_it_in_any_code_page(header, page):
+    content = f"{header}\n70;80;121,3".encode(page)
+    for heading, gain_db in zip(header.split(";"), (-70, -80, -121.3), strict=True):
+        assert gains_db(read(content, {heading: "path_loss_db"})) == [gain_db]
+    with pytest.raises(InputError, match="it has no column"):
+        read(content, {"距离": "path_loss_db"})
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-be", "cp1252"])
 def test_names_that_differ_far_down_a_file_stay_apart(encoding):
-    names = ["a"] * 40_000 + ["Müller", "Möller"]
+    names = ["a"] * 50_000 + ["Müller", "Möller"]
     found = read(("gain_db,client\n-90," + "\n-90,".join(names)).encode(encoding)).client_names
     assert len(set(found)) == 3
     assert found == names or encoding == "cp1252"
@@ -288,6 +300,12 @@ def test_a_received_power_or_an_snr_gives_the_gain(caplog):
     assert 10**1.4 * gain / (10**-17.4 * 125e3) == pytest.approx(10**0.7)
     stated = {"tx_power_dbm": 14, "bandwidth_hz": "125 kHz", "noise_dbm_per_hz": -164}
     assert read("snr_db\n7", **stated).links["gain"] / gain == pytest.approx(10)
+
+
+def test_a_decimal_mark_far_down_one_column_decides_for_the_others():
+    content = "distance_m;power_max_w\n" + "1.200;1\n" * 300
+    assert set(read(content + "1.200;0,5").links["distance_m"]) == {1200}
+    assert set(read(content + "1.200;0.5").links["distance_m"]) == {1.2}
 
 
 def test_a_blocked_link_has_no_gain():

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from jdtfl import InputError, load_channels, load_data
 from jdtfl.data.channels.names import COLUMNS
 from jdtfl.data.tables.delimited import text_table
-from jdtfl.data.tables.numerals import Numerals, is_number, plain_numbers
+from jdtfl.data.tables.numerals import MISSING, TextColumn, readings_of
 from jdtfl.data.text import in_utf_8
 
 fuzzing = settings(max_examples=150, suppress_health_check=[HealthCheck.function_scoped_fixture])
@@ -62,14 +62,11 @@ def test_a_table_comes_back_however_it_was_saved(gains_db, marks, form, title, e
 @fuzzing
 @given(st.lists(st.sampled_from(NUMERALS), max_size=5).map("".join))
 def test_a_cell_is_the_number_that_python_reads(cell):
-    found, cells = None, pa.array([cell])
-    with contextlib.suppress(InputError):
-        (found,) = Numerals.of(cells).values(".", lambda *_: InputError())
-    assert is_number(cell) == (found is not None and not np.isnan(found))
-    if (plain := plain_numbers(cells, ".")) is not None:
-        np.testing.assert_array_equal(plain, [float(cell or "nan")])
+    found = readings_of(cell).get(".")
+    if (plain := TextColumn(pa.array([cell]), MISSING, True, None).plain(".")) is not None:
+        np.testing.assert_array_equal(plain, [np.nan if found is None else found])
     with contextlib.suppress(ValueError):
-        assert not is_number(cell) or found == complex(cell)
+        assert found is None or found == complex(cell)
 
 
 @fuzzing

@@ -10,8 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jdtfl.data.channels.names import COLUMNS, CONDITIONS, IGNORE, NEEDS, stated_unit
-from jdtfl.data.tables.body import numbers_among
+from jdtfl.data.tables.body import text_of
 from jdtfl.data.tables.naming import column_name
+from jdtfl.data.tables.numerals import readings_of
 from jdtfl.data.tables.table import ARRAY, Table
 from jdtfl.settings import InputError
 from jdtfl.settings.schema import CLIENT_LIMITS
@@ -108,9 +109,11 @@ def _guess(table: Table, at: int) -> str | None:
     """Return what a column could be, by its heading's unit and its first values."""
     name, heading = column_name(table.header[at]), table.header[at]
     try:
-        values = numbers_among(table.read([at]).columns[at][:_ROWS_PEEKED].tolist())
+        cells = table.read([at]).columns[at][:_ROWS_PEEKED].tolist()
     except InputError:
         return None
+    readings = filter(None, map(readings_of, map(text_of, cells)))
+    values = np.array([min(own.values(), key=abs) for own in readings])
     if values.dtype.kind == "c":
         return "gain"
     if not (values := values[np.isfinite(values) & (values != 0)]).size:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jdtfl.data.channels.columns import Column
 from jdtfl.data.channels.names import LABELS
-from jdtfl.data.tables.body import Body, Labels, numbers_among
+from jdtfl.data.tables.body import Body, Labels
 from jdtfl.settings import InputError, unknown_name
 from jdtfl.settings.notes import note
 
@@ -35,29 +35,6 @@ def checked_marks(marks: Any) -> list[str | float] | None:
     return [mark.strip() if isinstance(mark, str) else float(mark) for mark in each]
 
 
-def without_texts(body: Body, at: int, marks: Collection[str | float]) -> Body:
-    """Empty the cells of a column that are one of the `marks`, in any letter case."""
-    if not (texts := {str(mark).casefold() for mark in marks}):
-        return body
-    names, codes = body.labels(at)
-    return body.emptied(at, np.array([name.casefold() in texts for name in names])[codes])
-
-
-def without_marks(body: Body, channel: Column, marks: Collection[str | float]) -> Body:
-    """Empty the `marks` in the channel's column alone. The mark 100 stands for 100.0 too."""
-    body = without_texts(body, at := channel.position, marks)
-    if len(marked := numbers_among(marks)):
-        # The tolerance is for files in single precision.
-        is_mark = np.isclose(_values(body, channel)[:, None], marked[None], rtol=1e-7, atol=0)
-        body = body.emptied(at, is_mark.any(1))
-    return body
-
-
-def _values(body: Body, channel: Column) -> np.ndarray:
-    at, (name, unit) = channel
-    return body.numbers({at: name}, [at] * unit.decibels, ON_MARKS)[0]
-
-
 def checked_missing(missing: Any) -> str | None:
     if missing is None:
         return None
@@ -68,10 +45,10 @@ def checked_missing(missing: Any) -> str | None:
 
 def remaining(body: Body, channel: Column, missing: str) -> tuple[Body, dict[str, Labels]]:
     """With labels for the entries of an array, whose places no longer tell their cells."""
-    name = channel.meaning.name
+    at, (name, unit) = channel
     if missing == BLOCKED and name == "distance_m":
         raise InputError(f"a distance cannot be {BLOCKED}: give gains, or use {SKIP}")
-    values = _values(body, channel)
+    (values,) = body.numbers({at: name}, [at] * unit.decibels, ON_MARKS)
     if (empty := np.isnan(values)).all():
         raise InputError(f"no link has a value for {name}")
     if count := int(empty.sum()):
@@ -83,4 +60,4 @@ def remaining(body: Body, channel: Column, missing: str) -> tuple[Body, dict[str
     if not body.width:
         return body.only(rows), {}
     places = Body(dict(enumerate(np.add(np.divmod(rows, body.width), 1))), str)
-    return body.only(rows), {label: places.labels(at) for at, label in enumerate(LABELS)}
+    return body.only(rows), {label: places.labels(n) for n, label in enumerate(LABELS)}

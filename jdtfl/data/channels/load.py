@@ -1,7 +1,6 @@
 """`load_channels`, and the forms in which a grid, a command or a function is given channels."""
 
 import contextlib
-import functools
 import hashlib
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -69,8 +68,7 @@ def _reshaped(table: Table, columns: dict[str, str], marks: Any) -> tuple[Table,
     left_out = [position_of(table, name) for name in others]
     if known := [h for at, h in enumerate(table.header) if at not in left_out and meaning_of(h)]:
         raise InputError(f"{known[0]!r} is no client: add {advice.option(known[0], IGNORE)}")
-    marked = functools.partial(gaps.without_texts, marks=marks or ())
-    return as_array(table, left_out, marked), {ARRAY: columns[ARRAY]}
+    return as_array(table, left_out, marks or ()), {ARRAY: columns[ARRAY]}
 
 
 def _numbers(
@@ -119,8 +117,7 @@ def _channels(
 ) -> Channels:
     channel, body = next(iter(read)), table.read([column.position for column in read.values()])
     missing = source.get("missing")
-    if marks := source.get("missing_values"):
-        body = gaps.without_marks(body, read[channel], marks)
+    body = body.marked([read[channel].position], source.get("missing_values", ()))
     body, labels = gaps.remaining(body, read[channel], missing) if missing else (body, {})
     labels |= {name: body.labels(read[name].position) for name in LABELS if name in read}
     digest = hashlib.sha256(repr(sorted(stated.items())).encode())
@@ -172,7 +169,7 @@ def _loaded(
         return len({cell for cell in cells[:200] if column_name(cell) in named or meaning_of(cell)})
 
     path = folder / Path(source).expanduser() if folder and is_path(source) else source
-    table, sha256 = open_table(path, score, sheet, columns)
+    table, sha256 = open_table(path, score, sheet)
     facts: dict[str, Any] = {"file": Path(source).name, "sha256": sha256} if sha256 else {}
     facts |= {name: value for name, value in chosen.items() if value is not None}
     with located(os.fspath(path) if sha256 else "channels"):

@@ -10,11 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jdtfl.data.tables.numerals import Numerals, decimal_mark, flags, is_number, plain_numbers
-from jdtfl.data.tables.table import counted
+from jdtfl.data.tables.numerals import MISSING, TextColumn, is_number, numbers_of, readings_of
 from jdtfl.settings import InputError
-
-_ROWS_TRIED = 200
 
 
 class Labels(NamedTuple):
@@ -36,13 +33,15 @@ class Body:
     place: Callable[[int], str]  # names a row for a message
     usual_mark: str | None = "."  # the format's decimal mark, if it has one
     width: int | None = None  # of (rows, width) arrays, whose entries come row by row
+    # By position, the user's own marks for a cell without a value.
+    marks: Mapping[int, Collection[str | float]] = dataclasses.field(default_factory=dict)
 
     def labels(self, position: int) -> Labels:
         if isinstance(column := self.columns[position], np.ndarray):
             values, codes = np.unique(column, return_inverse=True)
             return Labels(list(map(text_of, values.tolist())), codes)
         column = pc.utf8_trim_whitespace(column)
-        if not flags(pc.string_is_ascii(column)).all():
+        if not pc.all(pc.string_is_ascii(column), min_count=0).as_py():
             column = pa.array(unicodedata.normalize("NFC", text) for text in column.to_pylist())
         encoded = column.dictionary_encode()
         return Labels(encoded.dictionary.to_pylist(), encoded.indices.to_numpy())
@@ -56,41 +55,43 @@ class Body:
     def only(self, rows: np.ndarray) -> "Body":
         """Return these rows, which keep their places in messages."""
         columns = {at: column.take(rows) for at, column in self.columns.items()}
-        return Body(columns, lambda row: self.place(int(rows[row])), self.usual_mark)
+        return Body(columns, lambda n: self.place(int(rows[n])), self.usual_mark, None, self.marks)
 
-    def emptied(self, position: int, rows: np.ndarray) -> "Body":
-        """Return the body without a value in the marked `rows` of one column."""
-        column = self.columns[position]
-        if isinstance(column, np.ndarray):
-            column = np.where(rows, np.nan, column)
-        else:
-            column = pc.if_else(rows, "", column)
-        return dataclasses.replace(self, columns={**self.columns, position: column})
+    def marked(self, positions: Iterable[int], marks: Collection[str | float]) -> "Body":
+        """Return a body in whose columns at these `positions` the `marks` stand for no value."""
+        return dataclasses.replace(self, marks=dict.fromkeys(positions, marks))
 
     def numbers(
         self, names: Mapping[int, str], small: Collection[int] = (), advice: str = ""
     ) -> list[np.ndarray]:
-        """Return the named columns, with NaN where a cell is empty.
+        """Return the named columns, with NaN where a cell has no value.
 
         The `small` ones are below 1,000. The `advice` follows an error in the first column.
         """
         values = {at: self.columns[at] for at in names}
-        texts = {at: own for at, own in values.items() if not isinstance(own, np.ndarray)}
+        marks = {at: {text_of(mark).lower() for mark in self.marks.get(at, ())} for at in names}
 
         def error(at: int, row: int, reason: str) -> InputError:
             more = advice * (at == next(iter(names)))
             return InputError(f"{self.place(row)}, {names[at]}: {reason}{more}")
 
-        # Most files are plain numbers throughout, with the mark that their first rows show.
-        first = (Numerals.of(own[:_ROWS_TRIED], at in small) for at, own in texts.items())
-        mark = decimal_mark(first, self.usual_mark)
-        values |= {at: plain_numbers(own, mark) for at, own in texts.items()}
-        if any(own is None for own in values.values()):
-            whole = {at: Numerals.of(own, at in small) for at, own in texts.items()}
-            mark = decimal_mark(whole.values(), self.usual_mark)
-            values |= {at: own.values(mark, partial(error, at)) for at, own in whole.items()}
-        with np.errstate(all="ignore"):
-            return [v.astype(complex if v.dtype.kind == "c" else float) for v in values.values()]
+        texts = {
+            at: TextColumn(cells, MISSING | marks[at], at not in small, partial(error, at))
+            for at, cells in values.items()
+            if not isinstance(cells, np.ndarray)
+        }
+        values |= numbers_of(texts, self.usual_mark)
+        return [_without(marks[at], own) for at, own in values.items()]
+
+
+def _without(marks: Collection[str], values: np.ndarray) -> np.ndarray:
+    """Return the values in double precision, with NaN for a mark. The mark 100 is 100.0 too."""
+    with np.errstate(all="ignore"):
+        values = values.astype(complex if values.dtype.kind == "c" else float)
+    for readings in filter(None, map(readings_of, marks)):
+        # The tolerance is for files in single precision.
+        values[np.isclose(values, next(iter(readings.values())), rtol=1e-7, atol=0)] = np.nan
+    return values
 
 
 def text_of(value: Any) -> str:
@@ -116,9 +117,3 @@ def column_of(values: np.ndarray) -> Any:
     return text_column(
         (values.astype(str) if values.dtype.kind in "mM" else values).ravel().tolist()
     )
-
-
-def numbers_among(cells: Iterable[Any]) -> np.ndarray:
-    """Return those of a few cells that are numbers."""
-    texts = [text for text in map(text_of, cells) if is_number(text)]
-    return Body({0: pa.array(texts, "string")}, counted("entry")).numbers({0: "the values"})[0]

@@ -1,15 +1,14 @@
 """The column that a user means by a name or a number, and all columns as one array."""
 
-import functools
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
+import chardet.registry
 import numpy as np
 
 from jdtfl.data.tables.arrays import Variable, variables_table
-from jdtfl.data.tables.body import Body
 from jdtfl.data.tables.table import ARRAY, Table
 from jdtfl.settings import InputError
 
@@ -22,6 +21,10 @@ def column_name(heading: str) -> str:
 
 def _without_brackets(heading: str) -> str:
     return column_name(re.sub(r"[(\[][^()\[\]]*[)\]]\s*$", "", heading))
+
+
+def _in_any_code_page(text: str) -> set[bytes]:
+    return {text.strip().encode(page, "backslashreplace") for page in chardet.registry.REGISTRY}
 
 
 def position_of(table: Table, name: str) -> int:
@@ -39,6 +42,10 @@ def position_of(table: Table, name: str) -> int:
             return found[0]
     if re.fullmatch(r"[0-9]{1,9}", name.strip()) and 0 < int(name) <= len(table.header):
         return int(name) - 1
+    for at, heading in enumerate(table.header):
+        # A table has too few words to show its code page, so a heading's letters may be others.
+        if not name.isascii() and _in_any_code_page(name) & _in_any_code_page(heading):
+            return at
     if table.shapes and not table.has_names:
         return 0
     kind = "variable" if table.shapes else "column"
@@ -46,15 +53,12 @@ def position_of(table: Table, name: str) -> int:
     raise InputError(f"it has no {kind} {name!r}. {found_instead}")
 
 
-def as_array(table: Table, left_out: Collection[int], tidy: Callable[[Body, int], Body]) -> Table:
-    """The table's numbers as one variable. A first column without a name is an index.
-
-    `tidy` gets each column before it is read as numbers.
-    """
+def as_array(table: Table, left_out: Collection[int], marks: Collection[str | float]) -> Table:
+    """Return the table's numbers as one variable. A first column without a name is an index."""
     kept = [at for at, name in enumerate(table.header) if name and at not in left_out]
     if not kept:
         raise InputError("no column is left for the array")
-    body = functools.reduce(tidy, kept, table.read(kept))
+    body = table.read(kept).marked(kept, marks)
     names = {at: f"column {table.header[at]}" for at in kept}
     values = np.stack(body.numbers(names, small=kept), axis=1)
     return variables_table({ARRAY: Variable(values.shape, lambda: values)})

@@ -1,133 +1,123 @@
-"""Numbers as people write them: with either decimal mark, in groups, infinite or complex.
-
-A column of text is brought into plain notation, which Arrow then converts.
-"""
+"""Numbers as people write them: with either decimal mark, in groups, infinite or complex."""
 
 import contextlib
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jdtfl.settings import InputError
+Readings = dict[str, complex]  # a cell's value under each decimal mark that fits it
 
-_MISSING = ("", "nan", "na", "n/a", "null", "none", "-", "--", "?")
-_LONGEST_SHOWN = 100
+MISSING = frozenset(("", "nan", "-nan", "na", "n/a", "null", "none", "-", "--", "?"))
+_ROWS_TRIED, _LONGEST_SHOWN = 50, 100
+_AMBIGUOUS = (
+    "could have a decimal mark or a thousands separator: remove the separators, or show another "
+    "decimal digit"
+)
 # The true minus sign, and the full-width forms. NFKC would also turn 10² into 102.
 _AS_ASCII = {0x2212: ord("-")} | {0xFEE0 + code: code for code in range(0x21, 0x7F)}
-_OTHER_MARK = {".": ",", ",": "."}
-_IP_ADDRESS = r"^\d{1,3}(\.(1\d\d|2[0-4]\d|25[0-5])){3}$"
+_AS_IN_PYTHON = {
+    re.compile(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(?!\d))"): "",
+    re.compile(r"(∞|1[.,]#inf0*)$"): "inf",
+    re.compile(r"(?<=\d) ?(?:\+ ?-|-) ?(?=.*[ij]\)?$)"): "-",
+    re.compile(r" ?\+ ?(?=.*[ij]\)?$)"): "+",
+    re.compile(r"i(?=\)?$)"): "j",
+}
+# Python reads these as numbers too: a lone j, nan, 1_000 and (1). The last is an IP address.
+_NO_NUMBER = re.compile(r"(?<![\d.,])j|nan|_|\([^j]*$|^\d{1,3}(\.(1\d\d|2[0-4]\d|25[0-5])){3}$")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(_\d{3})+(\.\d*)?")
+# Python's own separator of thousands is the underscore.
+_MARKS = {".": str.maketrans(",", "_"), ",": str.maketrans(".,", "_.")}
 
 
-def _pattern(mark: str, may_have_groups: bool = True) -> str:
-    """Return the regular expression of a number with this decimal mark."""
-    number = rf"(?:\d+(?:\{mark}\d*)?|\{mark}\d+)(?:e[+-]?\d+)?"
-    forms = [rf"[+-]?(?:{number}|inf)", rf"[+-]?(?:{number}[+-])?{number}j"]
-    grouped = rf"[+-]?[1-9]\d{{0,2}}(?:\{_OTHER_MARK[mark]}\d{{3}})+(?:\{mark}\d*)?"
-    return f"^(?:{'|'.join(forms + [grouped] * may_have_groups)})$"
+def readings_of(text: str, may_have_groups: bool = True) -> Readings:
+    """Return the numbers that a cell could be.
 
-
-def _respelt(text: str) -> str | None:
-    """Return a cell in the spelling of `_pattern`, or None if it marks a missing value."""
+    >>> readings_of("1,200"), readings_of("1,25"), readings_of("one")
+    ({'.': 1200.0, ',': 1.2}, {',': 1.25}, {})
+    """
     text = text.strip().translate(_AS_ASCII).lstrip("'").lower()
-    if text in _MISSING:
-        return None
-    text = re.sub(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(?!\d))", "", text)
-    text = re.sub(r"(infinity|∞|1[.,]#inf0*)$", "inf", text)
-    if imaginary := re.fullmatch(r"\(?(.*\d[.,]?)[ij]\)?", text):
-        return re.sub(r" ?([+-]) ?", r"\1", imaginary[1]).replace("+-", "-") + "j"
-    return text
+    for spelling, replacement in _AS_IN_PYTHON.items():
+        text = spelling.sub(replacement, text)
+    readings: Readings = {}
+    for mark in () if _NO_NUMBER.search(text) else _MARKS:
+        plain = text.translate(_MARKS[mark])
+        if "_" not in plain or (may_have_groups and _GROUPED.fullmatch(plain)):
+            with contextlib.suppress(ValueError):
+                readings[mark] = complex(plain) if "j" in plain else float(plain)
+    return readings
 
 
 def is_number(text: str) -> bool:
-    plain = _respelt(text) or ""
-    matches = (re.match(_pattern(mark), plain, re.ASCII) for mark in _OTHER_MARK)
-    return any(matches) and not re.match(_IP_ADDRESS, plain)
+    return bool(readings_of(text))
 
 
-def flags(booleans: Any) -> np.ndarray:
-    return booleans.fill_null(False).to_numpy(zero_copy_only=False)
-
-
-class Numerals(NamedTuple):
-    """A column's cells, with null for a missing one, and which are numbers under each mark."""
-
-    given: Any
-    cells: Any
-    with_point: np.ndarray
-    with_comma: np.ndarray
-
-    @classmethod
-    def of(cls, given: Any, is_small: bool = False) -> "Numerals":
-        """The numbers of a column that `is_small` are below 1,000, and so have no groups."""
-        cells = pc.ascii_lower(pc.utf8_trim_whitespace(given))
-        if pc.any(is_odd := pc.invert(pc.match_substring_regex(cells, r"^[-+.,e0-9]*\d$"))).as_py():
-            odd = cells.filter(is_odd).dictionary_encode()
-            respelt = pa.array(map(_respelt, odd.dictionary.to_pylist()), pa.string())
-            cells = pc.replace_with_mask(cells, is_odd, respelt.take(odd.indices))
-        with_point, with_comma = (
-            flags(pc.match_substring_regex(cells, _pattern(mark, not is_small))) for mark in ".,"
-        )
-        if (with_comma & ~with_point).any():
-            with_comma &= ~flags(pc.match_substring_regex(cells, _IP_ADDRESS))
-        return cls(given, cells, with_point, with_comma)
-
-    def _check(self, mark: str | None, error: Callable[[int, str], InputError]) -> None:
-        wrong = ~(self.with_point | self.with_comma | flags(self.cells.is_null()))
-        reason = "is not a number"
-        if mark is None and not wrong.any():
-            has_mark = flags(pc.match_substring_regex(self.cells, "[.,]"))
-            wrong = self.with_point & self.with_comma & has_mark
-            reason = (
-                "could have a decimal mark or a thousands separator: remove the separators, or "
-                "show another decimal digit"
-            )
-        for row in np.flatnonzero(wrong)[:1].tolist():
-            text = self.given[row].as_py().strip()
-            raise error(row, f"{text[:_LONGEST_SHOWN]!r} {reason}")
-
-    def values(self, mark: str | None, error: Callable[[int, str], InputError]) -> np.ndarray:
-        """Return the numbers. The file's decimal `mark` decides a cell that fits both."""
-        self._check(mark, error)
-        plain = pc.replace_substring(self.cells, ",", "")
-        if (has_comma := self.with_comma & (~self.with_point | (mark == ","))).any():
-            swapped = pc.replace_substring(pc.replace_substring(self.cells, ".", ""), ",", ".")
-            plain = pc.if_else(has_comma, swapped, plain)
-        if flags(pc.ends_with(plain, "j")).any():  # Arrow has no complex numbers
-            return np.array(list(map(complex, plain.fill_null("nan").to_pylist())))
-        return _floats(plain)
-
-
-def _floats(plain: Any) -> np.ndarray:
-    return plain.cast(pa.float64()).to_numpy(zero_copy_only=False)
-
-
-def plain_numbers(cells: Any, mark: str | None) -> np.ndarray | None:
-    """Return a column's numbers if it has nothing but that decimal mark and empty cells."""
-    if mark != "." and flags(pc.match_substring(cells, ".")).any():
-        return None
-    cells = pc.replace_substring(cells, ",", ".") if mark == "," else cells
-    if (is_empty := flags(pc.equal(cells, ""))).any():
-        cells = pc.if_else(is_empty, None, cells)
-    with contextlib.suppress(pa.ArrowInvalid):
-        return _floats(cells)
+def _cast(cells: Any, mark: str | None) -> np.ndarray | None:
+    if mark == "." or not pc.any(pc.match_substring(cells, ".")).as_py():
+        cells = pc.replace_substring(cells, ",", ".") if mark == "," else cells
+        with contextlib.suppress(pa.ArrowInvalid):
+            return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
     return None
 
 
-def decimal_mark(columns: Iterable[Numerals], usual: str | None) -> str | None:
-    """Return the decimal mark that the numbers show, or None if they disagree.
+class TextColumn(NamedTuple):
+    cells: Any  # an Arrow array
+    missing: frozenset[str]  # the cells that stand for no value, in lower case
+    may_have_groups: bool
+    error: Callable[[int, str], Exception]  # for a row and a reason
+
+    def readings(self, rows: int | None = None) -> dict[str, Readings]:
+        """Return the readings of each distinct cell that has a value, in the first `rows`."""
+        distinct = self.cells[:rows].unique().to_pylist()
+        filled = (text for text in distinct if text.strip().lower() not in self.missing)
+        return {text: readings_of(text, self.may_have_groups) for text in filled}
+
+    def plain(self, mark: str | None) -> np.ndarray | None:
+        """Return the numbers at Arrow's speed, or None if some cell has another form."""
+        if (values := _cast(self.cells, mark)) is not None:
+            return values
+        cells = pc.ascii_lower(pc.ascii_trim_whitespace(self.cells))
+        return _cast(pc.if_else(pc.is_in(cells, pa.array(list(self.missing))), None, cells), mark)
+
+    def chosen(self, readings: Mapping[str, Readings], mark: str | None) -> np.ndarray:
+        """Return the numbers from their `readings`. The `mark` decides a cell that has two."""
+        encoded, numbers = self.cells.dictionary_encode(), []
+        for text in encoded.dictionary.to_pylist():
+            own = readings.get(text, {".": np.nan})
+            fitting = {own[mark]} if mark in own else set(own.values())
+            if len(fitting) != 1:
+                reason = _AMBIGUOUS if fitting else "is not a number"
+                row = pc.index(self.cells, text).as_py()
+                raise self.error(row, f"{text.strip()[:_LONGEST_SHOWN]!r} {reason}")
+            numbers.append(fitting.pop())
+        return np.array(numbers)[encoded.indices.to_numpy()]
+
+
+def _decimal_mark(columns: Iterable[Mapping[str, Readings]], usual: str | None) -> str | None:
+    """Return the decimal mark that the cells show, or None if they disagree.
 
     Against a format's `usual` mark, groups of thousands prove nothing: the other must appear.
     """
-    marks = set()
-    for column in columns:
-        point, comma = column.with_point, column.with_comma
-        for mark, only in ((".", point & ~comma), (",", comma & ~point)):
-            if usual not in (None, mark):
-                only &= flags(pc.match_substring(column.cells, mark))
-            if only.any():
-                marks.add(mark)
+    clear = ((text, *own) for column in columns for text, own in column.items() if len(own) == 1)
+    marks = {mark for text, mark in clear if usual in (None, mark) or mark in text}
     return marks.pop() if len(marks) == 1 else None if marks else usual
+
+
+def numbers_of(columns: Mapping[int, TextColumn], usual_mark: str | None) -> dict[int, Any]:
+    """Return the numbers of a file's columns, which share one decimal mark.
+
+    Most columns are plain numbers, with the mark that their first rows show. The others are read
+    cell by cell, and what they show may change the mark for all.
+    """
+    readings = {at: column.readings(_ROWS_TRIED) for at, column in columns.items()}
+    plain = dict(columns)
+    while True:
+        mark = _decimal_mark(readings.values(), usual_mark)
+        values = {at: column.plain(mark) for at, column in plain.items()}
+        if not (failed := [at for at, own in values.items() if own is None]):
+            others = (at for at in columns if at not in plain)
+            return values | {at: columns[at].chosen(readings[at], mark) for at in others}
+        readings |= {at: plain.pop(at).readings() for at in failed}

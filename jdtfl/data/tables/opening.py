@@ -4,7 +4,7 @@ import hashlib
 import io
 import os
 import zipfile
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -39,10 +39,7 @@ def is_path(source: Any) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
-def _content_table(
-    content: bytes, suffix: str, score: Score, sheet: str | None, names: Collection[str]
-) -> Table:
-    """The `names` are expected in a header, and so can show the code page of a text file."""
+def _content_table(content: bytes, suffix: str, score: Score, sheet: str | None) -> Table:
     for start, reason in _REFUSED.items():
         if content.startswith(start):
             raise InputError(reason)
@@ -68,18 +65,16 @@ def _content_table(
         is_binary and (content.startswith(b"MATLAB ") or suffix.lower() == ".mat")
     ):
         return matlab_table(content)
-    return text_table(in_utf_8(content, names), score)
+    return text_table(in_utf_8(content), score)
 
 
-def open_table(
-    source: Any, score: Score, sheet: str | None = None, names: Collection[str] = ()
-) -> tuple[Table, str | None]:
-    """With the SHA-256 of a file."""
+def open_table(source: Any, score: Score, sheet: str | None = None) -> tuple[Table, str | None]:
+    """Return the table, and the SHA-256 of a file."""
     if is_path(source):
         path = Path(source).expanduser()
         content = read_bytes(path, MAX_MEGABYTES)
         with located(source):
-            table = _content_table(content, path.suffix, score, sheet, names)
+            table = _content_table(content, path.suffix, score, sheet)
         return table, hashlib.sha256(content).hexdigest()
     if sheet is not None:
         raise InputError(_NO_SHEETS)

@@ -8,7 +8,6 @@ import pyarrow.compute as pc
 
 from jdtfl.data.tables.body import Body
 from jdtfl.data.tables.header import Header
-from jdtfl.data.tables.numerals import flags
 from jdtfl.data.tables.table import Table, check_rows
 from jdtfl.settings import InputError
 from jdtfl.settings.notes import note
@@ -32,15 +31,19 @@ class Cells(NamedTuple):
     place: Callable[[int], str]
 
 
+def _flags(booleans: Any) -> np.ndarray:
+    return booleans.to_numpy(zero_copy_only=False)
+
+
 def _matching(cells: Any, pattern: str) -> np.ndarray:
-    return flags(pc.match_substring_regex(cells, pattern))
+    return _flags(pc.match_substring_regex(cells, pattern))
 
 
 def _is_data(cells: Cells, header: Header) -> np.ndarray:
     # In the order of text, these are the rows that do not start as a number does.
-    first = cells.columns[0]
-    (rows,) = np.nonzero(flags(pc.less(first, "+")) | flags(pc.greater(first, ":")))
-    first = pc.utf8_trim_whitespace(first.take(rows))
+    is_odd = pc.or_(pc.less(cells.columns[0], "+"), pc.greater(cells.columns[0], ":"))
+    first, rows = cells.columns[0].filter(is_odd), np.flatnonzero(_flags(is_odd))
+    first = pc.utf8_trim_whitespace(first)
     starts_with_label = (header.names or [""])[0].lower() in ("cell", "client")
     is_value = _matching(first, "^[#%]" if starts_with_label else _NO_COMMENT)
     is_value &= cells.counts[rows] >= header.width
@@ -50,7 +53,7 @@ def _is_data(cells: Cells, header: Header) -> np.ndarray:
         equal = rows[cells.counts[rows] <= header.width]
         for column, text in zip(cells.columns, texts, strict=False):
             if len(equal):
-                equal = equal[flags(pc.equal(pc.utf8_trim_whitespace(column.take(equal)), text))]
+                equal = equal[_flags(pc.equal(pc.utf8_trim_whitespace(column.take(equal)), text))]
         is_data[equal] = False
     totals = rows[_matching(first, _SUMMARY)]
     # A last row of totals is left out, unless other rows have such a label too.

@@ -1,7 +1,6 @@
 """What every format is read as: a header, and the columns under it that are asked for."""
 
 import contextlib
-import reprlib
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -73,8 +72,5 @@ def reading(kind: str) -> Iterator[None]:
     except BaseException as error:
         if not _comes_from_file(error):
             raise
-        said = reprlib.Repr()
-        said.maxstring = 120
-        raise InputError(
-            f"it is truncated, damaged or not {kind} ({said.repr(str(error))}). Get a fresh copy"
-        ) from None
+        said = f"it is truncated, damaged or not {kind} ({str(error)[:120]!r})"
+        raise InputError(f"{said}. Get a fresh copy") from None

@@ -20,7 +20,6 @@ from jdtfl.settings.notes import note
 
 _KIND = "an Excel workbook"
 _TWO_LETTERS = re.compile(rb"""r=(?<=\sr=)["']([A-Za-z]{2,})\d""")
-_ERROR_CELL = re.compile(rb"""\st=["']e["']""")
 # A formula whose stored value is absent or matches %b. An empty text is a value.
 _BARE_FORMULA = (
     rb'(<(\w+:|)c\b(?![^>]*"str")[^>]*>\s*<\2f\b(?:[^>]*/>|[^>]*>[^<]*</\2f>))'
@@ -44,10 +43,9 @@ def _check_extent(sheet: bytes) -> None:
 
 
 def _screened(content: bytes) -> io.BytesIO:
-    """The archive with its sizes verified, and with errors such as #DIV/0! as text.
+    """Return the archive with its sizes verified, and with each formula without a value marked.
 
-    So are formulas without a value. The library would read both as empty cells, which take a
-    setting's value.
+    The library would read those as empty cells, which take a setting's value.
     """
     plain = io.BytesIO()
     with zipfile.ZipFile(io.BytesIO(content)) as archive, zipfile.ZipFile(plain, "w") as copy:
@@ -61,8 +59,6 @@ def _screened(content: bytes) -> io.BytesIO:
                 marked = rb"\1<\2v>%b</\2v>" % _UNCALCULATED.encode()
                 if re.search(rb"f(?<=[<:]f)\b", part):
                     part = re.sub(_BARE_FORMULA % placeholder, marked, part)
-                if b't="e"' in part or b"t='e'" in part:
-                    part = _ERROR_CELL.sub(b' t="str"', part)
             copy.writestr(name, part)
     plain.seek(0)
     return plain
@@ -94,7 +90,8 @@ def _chosen(workbook: Any, sheet: str | None) -> Any:
 def workbook_table(content: bytes, sheet: str | None, score: Score) -> Table:
     with reading(_KIND):
         chosen = _chosen(python_calamine.load_workbook(_screened(content)), sheet)
-        rows, above = chosen.to_python(), chosen.start[0] if chosen.start else 0
+        rows = chosen.to_python(preserve_errors=True)
+    above = chosen.start[0] if chosen.start else 0
 
     head = [(above + n, list(map(text_of, row))) for n, row in enumerate(rows[:HEAD_ROWS], start=1)]
     header = find_header({"": head}, score)

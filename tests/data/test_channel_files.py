@@ -178,6 +178,11 @@ def test_a_unit_in_brackets_or_as_a_suffix_is_converted(heading, given, name, va
     assert [*links["gain"], *links[name]] == pytest.approx([1e-12, value], rel=1e-14, abs=0)
 
 
+def test_a_row_of_units_may_have_only_a_letter():
+    links = read("gain,Power max\n,W\n1e-12,0.2").links
+    assert links["power_max_w"].tolist() == [0.2]
+
+
 @pytest.mark.parametrize("heading", ["power_max_hp", "power_max_w (dBm)", "Freq max (W)"])
 def test_a_limit_in_an_unknown_unit_is_to_be_converted_and_not_renamed(heading):
     with pytest.raises(InputError, match="convert the values") as refusal:

@@ -63,7 +63,9 @@ def test_a_table_comes_back_however_it_was_saved(gains_db, marks, form, title, e
 @given(st.lists(st.sampled_from(NUMERALS), max_size=5).map("".join))
 def test_a_cell_is_the_number_that_python_reads(cell):
     found = readings_of(cell).get(".")
-    if (plain := TextColumn(pa.array([cell]), MISSING, True, None).plain(".")) is not None:
+    if (
+        plain := TextColumn(pa.chunked_array([[cell]]), MISSING, True, None).plain(".")
+    ) is not None:
         np.testing.assert_array_equal(plain, [np.nan if found is None else found])
     with contextlib.suppress(ValueError):
         assert found is None or found == complex(cell)

@@ -109,7 +109,7 @@ def _guess(table: Table, at: int) -> str | None:
     """Return what a column could be, by its heading's unit and its first values."""
     name, heading = column_name(table.header[at]), table.header[at]
     try:
-        cells = table.read([at]).columns[at][:_ROWS_PEEKED].tolist()
+        cells = np.asarray(table.read([at]).columns[at][:_ROWS_PEEKED]).tolist()
     except InputError:
         return None
     readings = filter(None, map(readings_of, map(text_of, cells)))

@@ -85,7 +85,8 @@ def _numbers(
             advice.check_decibels(name, table.header[column.position], theirs, given)
         values[name] = checked_values(given, column, body, theirs, missing)
         # Before any conversion, whose last digit may differ from one machine to the next.
-        digest.update(f"{name} {unit.symbol}".encode() + given.tobytes())
+        digest.update(f"{name} {unit.symbol}".encode())
+        digest.update(given.data)
     return values
 
 

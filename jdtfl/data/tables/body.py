@@ -27,7 +27,7 @@ class Labels(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Body:
-    """Columns by position. Each is a NumPy array of numbers, or an Arrow array of text."""
+    """Columns by position. Each is a NumPy array of numbers, or a chunked Arrow array of text."""
 
     columns: Mapping[int, Any]
     place: Callable[[int], str]  # names a row for a message
@@ -42,8 +42,8 @@ class Body:
             return Labels(list(map(text_of, values.tolist())), codes)
         column = pc.utf8_trim_whitespace(column)
         if not pc.all(pc.string_is_ascii(column), min_count=0).as_py():
-            column = pa.array(unicodedata.normalize("NFC", text) for text in column.to_pylist())
-        encoded = column.dictionary_encode()
+            column = text_column(unicodedata.normalize("NFC", text) for text in column.to_pylist())
+        encoded = column.combine_chunks().dictionary_encode()
         return Labels(encoded.dictionary.to_pylist(), encoded.indices.to_numpy())
 
     def has_numbers(self, position: int) -> bool:
@@ -106,7 +106,8 @@ def text_of(value: Any) -> str:
 def text_column(values: Iterable[Any]) -> Any:
     """Return cells of mixed types as text. A float gets a fourth decimal, to be no thousands."""
     pairs = ((text_of(value), isinstance(value, float)) for value in values)
-    return pa.array((text + "0" * (real and text[-4:-3] == ".") for text, real in pairs), "string")
+    texts = [text + "0" * (is_float and text[-4:-3] == ".") for text, is_float in pairs]
+    return pa.chunked_array([texts], pa.string())
 
 
 def column_of(values: np.ndarray) -> Any:

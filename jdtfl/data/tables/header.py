@@ -45,7 +45,9 @@ def _with_units(header: Header, below: Sequence[Numbered]) -> Header:
         return header
     units = [cell.strip("[]() -") for cell in below[0][1]]
     is_blank = len(units) > 1 and not any(units)
-    if not (is_blank or any(len(unit) > 1 and unit_called(unit) for unit in units)):
+    # A lone letter such as W or m could be a category, unless it stands above a number.
+    pairs = itertools.zip_longest(units, below[1][1] if len(below) > 1 else (), fillvalue="")
+    if not (is_blank or any(unit_called(u) and (len(u) > 1 or is_number(c)) for u, c in pairs)):
         return header
     pairs = itertools.zip_longest(header.names, units[: header.width], fillvalue="")
     names = [f"{name} ({unit})" if unit else name for name, unit in pairs]

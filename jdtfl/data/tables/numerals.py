@@ -64,7 +64,7 @@ def _cast(cells: Any, mark: str | None) -> np.ndarray | None:
 
 
 class TextColumn(NamedTuple):
-    cells: Any  # an Arrow array
+    cells: Any  # a chunked Arrow array
     missing: frozenset[str]  # the cells that stand for no value, in lower case
     may_have_groups: bool
     error: Callable[[int, str], Exception]  # for a row and a reason
@@ -84,7 +84,7 @@ class TextColumn(NamedTuple):
 
     def chosen(self, readings: Mapping[str, Readings], mark: str | None) -> np.ndarray:
         """Return the numbers from their `readings`. The `mark` decides a cell that has two."""
-        encoded, numbers = self.cells.dictionary_encode(), []
+        encoded, numbers = self.cells.combine_chunks().dictionary_encode(), []
         for text in encoded.dictionary.to_pylist():
             own = readings.get(text, {".": np.nan})
             fitting = {own[mark]} if mark in own else set(own.values())

@@ -5,6 +5,7 @@ import io
 import os
 import zipfile
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -73,9 +74,9 @@ def open_table(source: Any, score: Score, sheet: str | None = None) -> tuple[Tab
     if is_path(source):
         path = Path(source).expanduser()
         content = read_bytes(path, MAX_MEGABYTES)
-        with located(source):
-            table = _content_table(content, path.suffix, score, sheet)
-        return table, hashlib.sha256(content).hexdigest()
+        with located(source), ThreadPoolExecutor(1) as pool:
+            digest = pool.submit(hashlib.sha256, content)
+            return _content_table(content, path.suffix, score, sheet), digest.result().hexdigest()
     if sheet is not None:
         raise InputError(_NO_SHEETS)
     if is_frame(source):

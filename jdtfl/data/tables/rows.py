@@ -74,8 +74,7 @@ def table_of(header: Header, cells: Cells, usual_mark: str | None) -> Table:
     check_rows(int(is_data.sum()))
 
     def read(positions: Sequence[int]) -> Body:
-        columns = {at: cells.columns[at].combine_chunks() for at in positions}
-        body = Body(columns, cells.place, usual_mark)
+        body = Body({at: cells.columns[at] for at in positions}, cells.place, usual_mark)
         return body if is_data.all() else body.only(np.flatnonzero(is_data))
 
     names = header.names or [str(n + 1) for n in range(header.width)]

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 import python_calamine
 
@@ -96,7 +95,7 @@ def workbook_table(content: bytes, sheet: str | None, score: Score) -> Table:
     head = [(above + n, list(map(text_of, row))) for n, row in enumerate(rows[:HEAD_ROWS], start=1)]
     header = find_header({"": head}, score)
     rows = rows[header.body_line - above - 1 :]
-    columns = [pa.chunked_array([text_column(own)]) for own in zip(*rows, strict=True)]
+    columns = [text_column(own) for own in zip(*rows, strict=True)]
     counts = np.full(len(rows), header.width)
     table = table_of(header, Cells(columns, counts, lambda n: f"row {header.body_line + n}"), ".")
 

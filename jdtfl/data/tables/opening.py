@@ -3,9 +3,9 @@
 import hashlib
 import io
 import os
+import threading
 import zipfile
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -74,9 +74,13 @@ def open_table(source: Any, score: Score, sheet: str | None = None) -> tuple[Tab
     if is_path(source):
         path = Path(source).expanduser()
         content = read_bytes(path, MAX_MEGABYTES)
-        with located(source), ThreadPoolExecutor(1) as pool:
-            digest = pool.submit(hashlib.sha256, content)
-            return _content_table(content, path.suffix, score, sheet), digest.result().hexdigest()
+        # A second core can compute the hash while this one parses.
+        digest = hashlib.sha256()
+        (hashing := threading.Thread(target=digest.update, args=[content], daemon=True)).start()
+        with located(source):
+            table = _content_table(content, path.suffix, score, sheet)
+        hashing.join()
+        return table, digest.hexdigest()
     if sheet is not None:
         raise InputError(_NO_SHEETS)
     if is_frame(source):

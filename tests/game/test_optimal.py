@@ -22,7 +22,7 @@ OPTIMAL = Settings(solver="optimal")
     ("clients", "count", "values", "options"),
     [
         (5, 96, {}, ""),
-        (24, 8, {"subchannels": 3}, "weights model_bits subchannel"),
+        long(24, 8, {"subchannels": 3}, "weights model_bits subchannel"),
         (5, 40, {"scheme": "fdma"}, "weights model_bits coupling"),
         (3, 40, {"scheme": "tdma", "timing": "common"}, "weights"),
         long(9, 24, {}, "coupling"),
@@ -130,7 +130,7 @@ def test_a_cell_that_does_not_converge_is_counted_apart(monkeypatch):
     [
         ({"sic_residual": 0.002, "subchannels": 2, "energy_weight": 3}, False),
         long({"scheme": "tdma", "timing": "common", "latency_weight": 0.7}, False),
-        ({"scheme": "fdma", "energy_weight": 2, "latency_weight": 6}, True),
+        long({"scheme": "fdma", "energy_weight": 2, "latency_weight": 6}, True),
         long({"energy_weight": 0.01, "latency_weight": 1}, True),
     ],
 )

@@ -12,7 +12,7 @@ import pytest
 import jdtfl
 from jdtfl import Multipliers, Settings, SinrBounds
 from jdtfl.game.convergence import convergence
-from tests.helpers import draw_cells, long, sweep
+from tests.helpers import draw_cells, sweep
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -100,8 +100,9 @@ def test_a_users_scheme_under_a_bare_vmap_and_through_solve_many(cells):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
-    "values", [{"sic_residual": 0.01, "subchannels": 2}, long({"scheme": "tdma"})], ids=str
+    "values", [{"sic_residual": 0.01, "subchannels": 2}, {"scheme": "tdma"}], ids=str
 )
 def test_the_optimum_and_its_gradient(cells, values):
     settings = Settings(solver="optimal", **values)

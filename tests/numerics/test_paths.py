@@ -58,7 +58,7 @@ def is_served(cell, settings, stretch):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("path", ["gpu", "tpu"])
+@pytest.mark.parametrize("path", ["gpu", long("tpu")])
 def test_a_path_gives_the_cpus_and_numpys_answers(path, solver, quick_compiles):
     """The TPU's does so although its own logarithms and exponentials are rough."""
     for changes in CASES:
@@ -84,13 +84,9 @@ def test_a_path_gives_the_cpus_and_numpys_answers(path, solver, quick_compiles):
             assert found.energy_j[n] == pytest.approx(judged.energy_j, rel=2e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
-    "values",
-    [
-        {"scheme": "fdma", "timing": "common"},
-        long({"subchannels": 2}),
-    ],
-    ids=str,
+    "values", [{"scheme": "fdma", "timing": "common"}, {"subchannels": 2}], ids=str
 )
 def test_a_gpus_path_gives_the_cpus_weighted_optimum(values, quick_compiles):
     settings = Settings(solver="optimal", selected=3, latency_weight=3, **values)

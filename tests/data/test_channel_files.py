@@ -319,7 +319,7 @@ def test_a_blocked_link_has_no_gain():
 
 
 def test_links_without_a_value_are_left_out_or_blocked_on_request(caplog):
-    log = "cell,RSSI,samples\na,-97,5\na,-,\nb,,7\nc,N/A,8\nc,-101,9\n"
+    log = "cell,RSSI,samples\na,-97,5\na,\u2212,\nb,,7\nc,N/A,8\nc,-101,9\n"
     with pytest.raises(InputError, match=r"line 3 \(and so in 2 more\).* --missing skip"):
         read(log, tx_power_dbm=14)
     left = read(log, tx_power_dbm=14, missing="Skip")

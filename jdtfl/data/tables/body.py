@@ -10,7 +10,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jdtfl.data.tables.numerals import MISSING, TextColumn, is_number, numbers_of, readings_of
+from jdtfl.data.tables.numerals import (
+    MISSING,
+    TextColumn,
+    folded,
+    is_number,
+    numbers_of,
+    readings_of,
+)
 from jdtfl.settings import InputError
 
 
@@ -69,7 +76,7 @@ class Body:
         The `small` ones are below 1,000. The `advice` follows an error in the first column.
         """
         values = {at: self.columns[at] for at in names}
-        marks = {at: {text_of(mark).lower() for mark in self.marks.get(at, ())} for at in names}
+        marks = {at: {folded(text_of(mark)) for mark in self.marks.get(at, ())} for at in names}
 
         def error(at: int, row: int, reason: str) -> InputError:
             more = advice * (at == next(iter(names)))

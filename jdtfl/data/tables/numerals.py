@@ -19,18 +19,17 @@ _AMBIGUOUS = (
 )
 # The true minus sign, and the full-width forms. NFKC would also turn 10² into 102.
 _AS_ASCII = {0x2212: ord("-")} | {0xFEE0 + code: code for code in range(0x21, 0x7F)}
-_AS_IN_PYTHON = {
-    re.compile(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(?!\d))"): "",
-    re.compile(r"(∞|1[.,]#inf0*)$"): "inf",
-    re.compile(r"(?<=\d) ?(?:\+ ?-|-) ?(?=.*[ij]\)?$)"): "-",
-    re.compile(r" ?\+ ?(?=.*[ij]\)?$)"): "+",
-    re.compile(r"i(?=\)?$)"): "j",
-}
-# Python reads these as numbers too: a lone j, nan, 1_000 and (1). The last is an IP address.
-_NO_NUMBER = re.compile(r"(?<![\d.,])j|nan|_|\([^j]*$|^\d{1,3}(\.(1\d\d|2[0-4]\d|25[0-5])){3}$")
+_GROUP_SPACE = re.compile(r"[ \u00a0\u202f'’](?<=\d.)(?=\d{3}(?!\d))")
+_INFINITY = re.compile(r"(∞|1[.,]#inf0*)$")
+_IMAGINARY = re.compile(r"\(?(.*\d[.,]?)[ij]\)?")
+# Python reads nan and 1_000 as numbers too, and an IP address could pass for groups.
+_NO_NUMBER = re.compile(r".*(nan|_).*|\d{1,3}(\.(1\d\d|2[0-4]\d|25[0-5])){3}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(_\d{3})+(\.\d*)?")
-# Python's own separator of thousands is the underscore.
-_MARKS = {".": str.maketrans(",", "_"), ",": str.maketrans(".,", "_.")}
+
+
+def folded(text: str) -> str:
+    """Return a cell in lower case and plain signs, without a spreadsheet's leading apostrophe."""
+    return text.strip().translate(_AS_ASCII).lstrip("'").lower()
 
 
 def readings_of(text: str, may_have_groups: bool = True) -> Readings:
@@ -39,15 +38,15 @@ def readings_of(text: str, may_have_groups: bool = True) -> Readings:
     >>> readings_of("1,200"), readings_of("1,25"), readings_of("one")
     ({'.': 1200.0, ',': 1.2}, {',': 1.25}, {})
     """
-    text = text.strip().translate(_AS_ASCII).lstrip("'").lower()
-    for spelling, replacement in _AS_IN_PYTHON.items():
-        text = spelling.sub(replacement, text)
+    text = _INFINITY.sub("inf", _GROUP_SPACE.sub("", folded(text)))
+    if imaginary := _IMAGINARY.fullmatch(text):
+        text = re.sub(r" ?([+-]) ?", r"\1", imaginary[1]).replace("+-", "-")
     readings: Readings = {}
-    for mark in () if _NO_NUMBER.search(text) else _MARKS:
-        plain = text.translate(_MARKS[mark])
-        if "_" not in plain or (may_have_groups and _GROUPED.fullmatch(plain)):
+    for mark, separator in () if _NO_NUMBER.fullmatch(text) else ((".", ","), (",", ".")):
+        plain = text.replace(separator, "_").replace(mark, ".")
+        if "_" not in plain or (may_have_groups and not imaginary and _GROUPED.fullmatch(plain)):
             with contextlib.suppress(ValueError):
-                readings[mark] = complex(plain) if "j" in plain else float(plain)
+                readings[mark] = complex(f"{plain}j") if imaginary else float(plain)
     return readings
 
 
@@ -65,21 +64,30 @@ def _cast(cells: Any, mark: str | None) -> np.ndarray | None:
 
 class TextColumn(NamedTuple):
     cells: Any  # a chunked Arrow array
-    missing: frozenset[str]  # the cells that stand for no value, in lower case
+    missing: frozenset[str]  # the cells that stand for no value, `folded`
     may_have_groups: bool
     error: Callable[[int, str], Exception]  # for a row and a reason
 
-    def readings(self, rows: int | None = None) -> dict[str, Readings]:
-        """Return the readings of each distinct cell that has a value, in the first `rows`."""
-        distinct = self.cells[:rows].unique().to_pylist()
-        filled = (text for text in distinct if text.strip().lower() not in self.missing)
+    def readings(self, cells: Any) -> dict[str, Readings]:
+        """Return the readings of those `cells` of the column that have a value."""
+        distinct = cells.unique().to_pylist()
+        filled = (text for text in distinct if folded(text) not in self.missing)
         return {text: readings_of(text, self.may_have_groups) for text in filled}
+
+    def all_readings(self) -> dict[str, Readings]:
+        """Start with the cells that have other letters, and stop if one of them is no number."""
+        is_odd = pc.match_substring_regex(self.cells, r"[^-+.,eE0-9 ]")
+        odd = self.readings(self.cells.filter(is_odd))
+        if not all(odd.values()):
+            return odd
+        return odd | self.readings(self.cells.filter(pc.invert(is_odd)))
 
     def plain(self, mark: str | None) -> np.ndarray | None:
         """Return the numbers at Arrow's speed, or None if some cell has another form."""
         if (values := _cast(self.cells, mark)) is not None:
             return values
         cells = pc.ascii_lower(pc.ascii_trim_whitespace(self.cells))
+        cells = pc.replace_substring(cells, "\u2212", "-")
         return _cast(pc.if_else(pc.is_in(cells, pa.array(list(self.missing))), None, cells), mark)
 
     def chosen(self, readings: Mapping[str, Readings], mark: str | None) -> np.ndarray:
@@ -112,7 +120,7 @@ def numbers_of(columns: Mapping[int, TextColumn], usual_mark: str | None) -> dic
     Most columns are plain numbers, with the mark that their first rows show. The others are read
     cell by cell, and what they show may change the mark for all.
     """
-    readings = {at: column.readings(_ROWS_TRIED) for at, column in columns.items()}
+    readings = {at: column.readings(column.cells[:_ROWS_TRIED]) for at, column in columns.items()}
     plain = dict(columns)
     while True:
         mark = _decimal_mark(readings.values(), usual_mark)
@@ -120,4 +128,4 @@ def numbers_of(columns: Mapping[int, TextColumn], usual_mark: str | None) -> dic
         if not (failed := [at for at, own in values.items() if own is None]):
             others = (at for at in columns if at not in plain)
             return values | {at: columns[at].chosen(readings[at], mark) for at in others}
-        readings |= {at: plain.pop(at).readings() for at in failed}
+        readings |= {at: plain.pop(at).all_readings() for at in failed}

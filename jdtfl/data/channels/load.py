@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jdtfl.data.channels import advice, gaps
+from jdtfl.data.channels import advice, values
 from jdtfl.data.channels.channels import Channels
 from jdtfl.data.channels.columns import Column, columns_in
 from jdtfl.data.channels.names import (
@@ -22,7 +22,7 @@ from jdtfl.data.channels.names import (
     OF_CLIENTS,
     meaning_of,
 )
-from jdtfl.data.channels.values import NOISE, checked_values, linear_gain
+from jdtfl.data.channels.values import NOISE
 from jdtfl.data.tables.body import Body, Labels
 from jdtfl.data.tables.naming import as_array, as_columns, checked_columns, column_name, position_of
 from jdtfl.data.tables.opening import is_path, open_table
@@ -76,18 +76,18 @@ def _numbers(
 ) -> dict[str, np.ndarray]:
     names = {column.position: name for name, column in read.items()}
     in_decibels = [column.position for column in read.values() if column.meaning.unit.decibels]
-    values = {}
-    numbers = body.numbers(names, in_decibels, gaps.ON_MARKS)
+    found = {}
+    numbers = body.numbers(names, in_decibels, values.ON_MARKS)
     for column, given in zip(read.values(), numbers, strict=True):
         name, unit = column.meaning
         theirs = advice.key_of(table, column.position)
         if unit.decibels and given.dtype.kind == "f":
             advice.check_decibels(name, table.header[column.position], theirs, given)
-        values[name] = checked_values(given, column, body, theirs, missing)
+        found[name] = values.checked_values(given, column, body, theirs, missing)
         # Before any conversion, whose last digit may differ from one machine to the next.
         digest.update(f"{name} {unit.symbol}".encode())
         digest.update(given.data)
-    return values
+    return found
 
 
 def _grouped(
@@ -119,21 +119,19 @@ def _channels(
     channel, body = next(iter(read)), table.read([column.position for column in read.values()])
     missing = source.get("missing")
     body = body.marked([read[channel].position], source.get("missing_values", ()))
-    body, labels = gaps.remaining(body, read[channel], missing) if missing else (body, {})
+    body, labels = values.remaining(body, read[channel], missing) if missing else (body, {})
     labels |= {name: body.labels(read[name].position) for name in LABELS if name in read}
     digest = hashlib.sha256(repr(sorted(stated.items())).encode())
     needed = [channel, *(name for name in NUMBERS if name in read and name not in CHANNELS)]
-    values = _numbers(table, body, {name: read[name] for name in needed}, digest, missing)
+    found = _numbers(table, body, {name: read[name] for name in needed}, digest, missing)
     if "distance_m" in read and channel != "distance_m":
         with contextlib.suppress(InputError):  # a fading that needs it says so
-            values |= _numbers(table, body, {"distance_m": read["distance_m"]}, digest)
-    links = (
-        {}
-        if channel == "distance_m"
-        else {"gain": linear_gain(channel, {**stated, **values}, body)}
-    )
-    kept = (name for name in ("distance_m", *OF_CLIENTS) if name in values)
-    links |= {name: values[name] for name in kept if not np.isnan(values[name]).all()}
+            found |= _numbers(table, body, {"distance_m": read["distance_m"]}, digest)
+    links = {}
+    if channel != "distance_m":
+        links["gain"] = values.linear_gain(channel, {**stated, **found}, body)
+    kept = (name for name in ("distance_m", *OF_CLIENTS) if name in found)
+    links |= {name: found[name] for name in kept if not np.isnan(found[name]).all()}
     clients = labels["client"].texts() if "client" in labels else None
     names, sizes, rows = None, None, None
     if "cell" in labels:
@@ -141,14 +139,14 @@ def _channels(
         links = {name: own[rows] for name, own in links.items()}
         clients = clients and [clients[row] for row in rows.tolist()]
     elif body.width:
-        sizes = np.full(len(values[channel]) // body.width, body.width)
+        sizes = np.full(len(found[channel]) // body.width, body.width)
     for part in (sizes, rows, "\0".join(clients or ()).encode(errors="replace")):
         digest.update(b"|" if part is None else bytes(part))
     source = source | {
         "values_sha256": digest.hexdigest(),
         "columns": {table.header[column.position]: name for name, column in read.items()},
         **stated,
-        "links": len(values[channel]),
+        "links": len(found[channel]),
         "cells": None if sizes is None else len(sizes),
     }
     return Channels(links, sizes, source, names, clients, rows, body.place)
@@ -161,8 +159,8 @@ def _loaded(
     columns = checked_columns(columns)
     stated = _conditions({name: v for name, v in entries.items() if name not in _ENTRIES})
     sheet = None if entries.get("sheet") is None else str(entries["sheet"])
-    marks = gaps.checked_marks(entries.get("missing_values"))
-    missing = gaps.checked_missing(entries.get("missing"))
+    marks = values.checked_marks(entries.get("missing_values"))
+    missing = values.checked_missing(entries.get("missing"))
     chosen = {"sheet": sheet, "missing": missing, "missing_values": marks}
     named = set(map(column_name, columns))
 

@@ -1,23 +1,72 @@
-"""A table's numbers in our units, checked; and the linear gain that they give."""
+"""From a table's numbers to linear gains: missing values, units and ranges."""
 
-from collections.abc import Mapping
+import numbers
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 
-from jdtfl.data.channels import advice, gaps
+from jdtfl.data.channels import advice
 from jdtfl.data.channels.columns import Column
-from jdtfl.data.channels.names import CHANNELS, NUMBERS
-from jdtfl.data.tables.body import Body
-from jdtfl.settings import InputError
+from jdtfl.data.channels.names import CHANNELS, LABELS, NUMBERS
+from jdtfl.data.tables.body import Body, Labels
+from jdtfl.settings import InputError, unknown_name
 from jdtfl.settings.conversion import converted, stored_unit
 from jdtfl.settings.notes import note
 from jdtfl.settings.schema import CLIENT_LIMITS, DEFAULTS
 from jdtfl.settings.spec import is_nearly_whole, is_within
 
 NOISE = "noise_dbm_per_hz"
-
-_BLOCKED = {"gain_db": -np.inf, "path_loss_db": np.inf, "rssi_dbm": -np.inf, "snr_db": -np.inf}
+SKIP, BLOCKED = "skip", "blocked"
+# Neither is the default: skipping flatters the channel, and blocking may slander it.
+_ON_MISSING = (
+    f'To leave such links out, add --missing {SKIP}, or missing = "{SKIP}". If the signal was '
+    f"lost there, {BLOCKED} counts each as a blocked link"
+)
+ON_MARKS = (
+    ". If that marks a link without a value, name it with --missing-values MARK, or "
+    'missing_values = ["MARK"]'
+)
+_WHEN_BLOCKED = {"gain_db": -np.inf, "path_loss_db": np.inf, "rssi_dbm": -np.inf, "snr_db": -np.inf}
 _STRONGEST_TYPICAL_GAIN = 1e-3
+
+
+def checked_marks(marks: Any) -> list[str | float] | None:
+    """Return the marks of links without a value, as numbers or as text."""
+    if marks is None:
+        return None
+    each = [marks] if isinstance(marks, str | numbers.Real) else marks
+    if not isinstance(each, Collection) or not all(isinstance(m, str | numbers.Real) for m in each):
+        raise InputError('missing_values takes a list of texts or numbers, as in ["NP", 100]')
+    return [mark.strip() if isinstance(mark, str) else float(mark) for mark in each]
+
+
+def checked_missing(missing: Any) -> str | None:
+    if missing is None:
+        return None
+    if (choice := str(missing).strip().lower()) not in (SKIP, BLOCKED):
+        raise unknown_name("choice for missing", missing, (SKIP, BLOCKED))
+    return choice
+
+
+def remaining(body: Body, channel: Column, missing: str) -> tuple[Body, dict[str, Labels]]:
+    """With labels for the entries of an array, whose places no longer tell their cells."""
+    at, (name, unit) = channel
+    if missing == BLOCKED and name == "distance_m":
+        raise InputError(f"a distance cannot be {BLOCKED}: give gains, or use {SKIP}")
+    (values,) = body.numbers({at: name}, [at] * unit.decibels, ON_MARKS)
+    if (empty := np.isnan(values)).all():
+        raise InputError(f"no link has a value for {name}")
+    if count := int(empty.sum()):
+        fate = "are left out" if missing == SKIP else "count as blocked"
+        note(f"{count:,} of {len(values):,} links have no {name}, and {fate}")
+    if missing == BLOCKED or not count:
+        return body, {}
+    rows = np.flatnonzero(~empty)
+    if not body.width:
+        return body.only(rows), {}
+    places = Body(dict(enumerate(np.add(np.divmod(rows, body.width), 1))), str)
+    return body.only(rows), {label: places.labels(n) for n, label in enumerate(LABELS)}
 
 
 def _refuse(wrong: np.ndarray, body: Body, name: str, reason: str) -> None:
@@ -38,13 +87,13 @@ def checked_values(
             given = abs(given) ** (2 if name == "gain" else 1)
     empty = np.isnan(given)
     values, (low, high) = converted(given, unit, stored_unit(name)), NUMBERS[name]
-    if name in CHANNELS and missing == gaps.BLOCKED:
-        values = np.where(empty, _BLOCKED.get(name, 0), values)
+    if name in CHANNELS and missing == BLOCKED:
+        values = np.where(empty, _WHEN_BLOCKED.get(name, 0), values)
     elif name not in CLIENT_LIMITS:
-        _refuse(empty, body, name, "the value is missing" + f". {gaps.ADVICE}" * (name in CHANNELS))
-    wrong = ~(is_within(values, low, high) | empty | (values == _BLOCKED.get(name, np.nan)))
+        _refuse(empty, body, name, "the value is missing" + f". {_ON_MISSING}" * (name in CHANNELS))
+    wrong = ~(is_within(values, low, high) | empty | (values == _WHEN_BLOCKED.get(name, np.nan)))
     found = f"{given[at := wrong.argmax()]:.7g}" + f" {unit.symbol}" * (unit != stored_unit(name))
-    hint = advice.on_range(name, values[at], theirs) + gaps.ON_MARKS * (name in CHANNELS)
+    hint = advice.on_range(name, values[at], theirs) + ON_MARKS * (name in CHANNELS)
     _refuse(wrong, body, name, f"must be from {low:g} to {high:g}, not {found}{hint}")
     if name in ("samples", "subchannel"):
         wrong = ~is_nearly_whole(values)

@@ -137,7 +137,7 @@ def _part(source: Any, asked: Mapping[str, str], is_test: bool) -> _Part:
     def score(cells: list[str]) -> int:
         return any(column_name(cell) in wanted and not cell.isdigit() for cell in cells)
 
-    table, _ = open_table(source, score)
+    table, _ = open_table(source, score, names=asked)
     with located(os.fspath(source) if is_path(source) else "data"):
         roles = _roles(table, asked, is_test)
         at = {role: position for position, role in roles.items()}

@@ -2,12 +2,14 @@
 
 import os
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
-import chardet
+import chardet.registry
 
 from jdtfl.settings.errors import InputError
+
+_HEADER_BYTES = 2**16
 
 
 def read_bytes(path: Path, max_megabytes: int) -> bytes:
@@ -23,10 +25,24 @@ def read_bytes(path: Path, max_megabytes: int) -> bytes:
     return raw
 
 
-def in_utf_8(raw: bytes) -> bytes:
-    """Return a text file in UTF-8, from the encoding that chardet finds in its first 200 kB."""
+def _encodings_with(names: Collection[str], raw: bytes) -> list[str]:
+    """Return the encodings in which the start of a file has the `names` that are not ASCII."""
+    wanted = [name.strip().casefold() for name in names if not name.isascii()]
+    pages = chardet.registry.REGISTRY if wanted else ()
+    starts = {page: raw[:_HEADER_BYTES].decode(page, "replace").casefold() for page in pages}
+    return [page for page, start in starts.items() if all(name in start for name in wanted)]
+
+
+def in_utf_8(raw: bytes, names: Collection[str] = ()) -> bytes:
+    """Return a text file in UTF-8, from the encoding that chardet finds in its first 200 kB.
+
+    A table has too few words to show its code page, so the `names` that the user has given for its
+    columns narrow the choice.
+    """
     raw = raw.rstrip(b"\x1a")  # the mark with which Windows' copy ends a file
-    encoding = chardet.detect(raw, encoding_era=chardet.EncodingEra.MODERN_WEB)["encoding"]
+    pages = _encodings_with(names, raw) or None
+    era = chardet.EncodingEra.ALL if pages else chardet.EncodingEra.MODERN_WEB
+    encoding = chardet.detect(raw, encoding_era=era, include_encodings=pages)["encoding"]
     if encoding and not (encoding == "ascii" and raw.isascii()):
         text = raw.decode("utf-8" if encoding == "ascii" else encoding, "backslashreplace")
         raw = text.lstrip("\ufeff").encode()

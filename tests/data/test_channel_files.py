@@ -270,6 +270,22 @@ def test_marks_are_found_in_arrays_too():
 
 
 @pytest.mark.parametrize(
+    ("heading", "page"),
+    [
+        ("Dämpfung", "cp1252"),
+        ("Dämpfung", "mac_roman"),
+        ("Dämpfung", "utf-8-sig"),
+        ("損失", "cp932"),
+        ("损耗", "utf-16"),
+        ("Потери", "cp1251"),
+    ],
+)
+def test_a_named_column_shows_the_code_page(heading, page):
+    channels = read(f"cell;{heading}\n{heading};121,3".encode(page), {heading: "path_loss_db"})
+    assert (gains_db(channels), channels.cell_names) == ([-121.3], [heading])
+
+
+@pytest.mark.parametrize(
     ("header", "page"),
     [
         ("Höhe;Atténuation;Dämpfung", "cp1252"),

@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 
 from jdtfl import InputError, load_channels, load_data
 from jdtfl.data.channels.names import COLUMNS
+from jdtfl.data.tables.body import Body
 from jdtfl.data.tables.delimited import text_table
-from jdtfl.data.tables.numerals import MISSING, TextColumn, readings_of
+from jdtfl.data.tables.numerals import _cast, is_number, readings_of
 from jdtfl.data.text import in_utf_8
 
 fuzzing = settings(max_examples=150, suppress_health_check=[HealthCheck.function_scoped_fixture])
@@ -62,13 +63,14 @@ def test_a_table_comes_back_however_it_was_saved(gains_db, marks, form, title, e
 @fuzzing
 @given(st.lists(st.sampled_from(NUMERALS), max_size=5).map("".join))
 def test_a_cell_is_the_number_that_python_reads(cell):
-    found = readings_of(cell).get(".")
-    if (
-        plain := TextColumn(pa.chunked_array([[cell]]), MISSING, True, None).plain(".")
-    ) is not None:
-        np.testing.assert_array_equal(plain, [np.nan if found is None else found])
+    found, cells = None, pa.chunked_array([[cell]])
+    with contextlib.suppress(InputError):
+        (found,) = Body({0: cells}, str).numbers({0: "the cell"})[0]
+    assert is_number(cell) == (found is not None and not np.isnan(found))
+    if (plain := _cast(cells, ".")) is not None:
+        np.testing.assert_array_equal(plain, [float(cell or "nan")])
     with contextlib.suppress(ValueError):
-        assert found is None or found == complex(cell)
+        assert not is_number(cell) or found == complex(cell) == readings_of(cell)["."]
 
 
 @fuzzing

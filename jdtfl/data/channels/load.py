@@ -168,7 +168,7 @@ def _loaded(
         return len({cell for cell in cells[:200] if column_name(cell) in named or meaning_of(cell)})
 
     path = folder / Path(source).expanduser() if folder and is_path(source) else source
-    table, sha256 = open_table(path, score, sheet)
+    table, sha256 = open_table(path, score, sheet, columns)
     facts: dict[str, Any] = {"file": Path(source).name, "sha256": sha256} if sha256 else {}
     facts |= {name: value for name, value in chosen.items() if value is not None}
     with located(os.fspath(path) if sha256 else "channels"):

@@ -5,7 +5,6 @@ import unicodedata
 from collections.abc import Collection, Mapping
 from typing import Any
 
-import chardet.registry
 import numpy as np
 
 from jdtfl.data.tables.arrays import Variable, variables_table
@@ -23,10 +22,6 @@ def _without_brackets(heading: str) -> str:
     return column_name(re.sub(r"[(\[][^()\[\]]*[)\]]\s*$", "", heading))
 
 
-def _in_any_code_page(text: str) -> set[bytes]:
-    return {text.strip().encode(page, "backslashreplace") for page in chardet.registry.REGISTRY}
-
-
 def position_of(table: Table, name: str) -> int:
     """By its heading, which may lack its unit and its letter case, or by its number from 1."""
     for spelt in (str.strip, column_name, _without_brackets):
@@ -42,10 +37,6 @@ def position_of(table: Table, name: str) -> int:
             return found[0]
     if re.fullmatch(r"[0-9]{1,9}", name.strip()) and 0 < int(name) <= len(table.header):
         return int(name) - 1
-    for at, heading in enumerate(table.header):
-        # A table has too few words to show its code page, so a heading's letters may be others.
-        if not name.isascii() and _in_any_code_page(name) & _in_any_code_page(heading):
-            return at
     if table.shapes and not table.has_names:
         return 0
     kind = "variable" if table.shapes else "column"

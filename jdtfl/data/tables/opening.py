@@ -5,7 +5,7 @@ import io
 import os
 import threading
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +40,9 @@ def is_path(source: Any) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
-def _content_table(content: bytes, suffix: str, score: Score, sheet: str | None) -> Table:
+def _content_table(
+    content: bytes, suffix: str, score: Score, sheet: str | None, names: Collection[str]
+) -> Table:
     for start, reason in _REFUSED.items():
         if content.startswith(start):
             raise InputError(reason)
@@ -66,11 +68,13 @@ def _content_table(content: bytes, suffix: str, score: Score, sheet: str | None)
         is_binary and (content.startswith(b"MATLAB ") or suffix.lower() == ".mat")
     ):
         return matlab_table(content)
-    return text_table(in_utf_8(content), score)
+    return text_table(in_utf_8(content, names), score)
 
 
-def open_table(source: Any, score: Score, sheet: str | None = None) -> tuple[Table, str | None]:
-    """Return the table, and the SHA-256 of a file."""
+def open_table(
+    source: Any, score: Score, sheet: str | None = None, names: Collection[str] = ()
+) -> tuple[Table, str | None]:
+    """Return the table, and the SHA-256 of a file. The `names` are headings that it should have."""
     if is_path(source):
         path = Path(source).expanduser()
         content = read_bytes(path, MAX_MEGABYTES)
@@ -78,7 +82,7 @@ def open_table(source: Any, score: Score, sheet: str | None = None) -> tuple[Tab
         digest = hashlib.sha256()
         (hashing := threading.Thread(target=digest.update, args=[content], daemon=True)).start()
         with located(source):
-            table = _content_table(content, path.suffix, score, sheet)
+            table = _content_table(content, path.suffix, score, sheet, names)
         hashing.join()
         return table, digest.hexdigest()
     if sheet is not None:

@@ -118,7 +118,7 @@ def _channels(
 ) -> Channels:
     channel, body = next(iter(read)), table.read([column.position for column in read.values()])
     missing = source.get("missing")
-    body = body.marked([read[channel].position], source.get("missing_values", ()))
+    body = body.with_missing_values([read[channel].position], source.get("missing_values", ()))
     body, labels = values.remaining(body, read[channel], missing) if missing else (body, {})
     labels |= {name: body.labels(read[name].position) for name in LABELS if name in read}
     digest = hashlib.sha256(repr(sorted(stated.items())).encode())

@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 from jdtfl.data.tables.numerals import (
     MISSING,
     TextColumn,
-    folded,
     is_number,
+    normalised,
     numbers_of,
     readings_of,
 )
@@ -41,7 +41,7 @@ class Body:
     usual_mark: str | None = "."  # the format's decimal mark, if it has one
     width: int | None = None  # of (rows, width) arrays, whose entries come row by row
     # By position, the user's own marks for a cell without a value.
-    marks: Mapping[int, Collection[str | float]] = dataclasses.field(default_factory=dict)
+    missing_values: Mapping[int, Collection[str | float]] = dataclasses.field(default_factory=dict)
 
     def labels(self, position: int) -> Labels:
         if isinstance(column := self.columns[position], np.ndarray):
@@ -62,11 +62,15 @@ class Body:
     def only(self, rows: np.ndarray) -> "Body":
         """Return these rows, which keep their places in messages."""
         columns = {at: column.take(rows) for at, column in self.columns.items()}
-        return Body(columns, lambda n: self.place(int(rows[n])), self.usual_mark, None, self.marks)
+        return dataclasses.replace(
+            self, columns=columns, place=lambda row: self.place(int(rows[row])), width=None
+        )
 
-    def marked(self, positions: Iterable[int], marks: Collection[str | float]) -> "Body":
+    def with_missing_values(
+        self, positions: Iterable[int], marks: Collection[str | float]
+    ) -> "Body":
         """Return a body in whose columns at these `positions` the `marks` stand for no value."""
-        return dataclasses.replace(self, marks=dict.fromkeys(positions, marks))
+        return dataclasses.replace(self, missing_values=dict.fromkeys(positions, marks))
 
     def numbers(
         self, names: Mapping[int, str], small: Collection[int] = (), advice: str = ""
@@ -76,7 +80,10 @@ class Body:
         The `small` ones are below 1,000. The `advice` follows an error in the first column.
         """
         values = {at: self.columns[at] for at in names}
-        marks = {at: {folded(text_of(mark)) for mark in self.marks.get(at, ())} for at in names}
+        marks = {
+            at: {normalised(text_of(mark)) for mark in self.missing_values.get(at, ())}
+            for at in names
+        }
 
         def error(at: int, row: int, reason: str) -> InputError:
             more = advice * (at == next(iter(names)))
@@ -88,10 +95,10 @@ class Body:
             if not isinstance(cells, np.ndarray)
         }
         values |= numbers_of(texts, self.usual_mark)
-        return [_without(marks[at], own) for at, own in values.items()]
+        return [_marks_as_nan(marks[at], own) for at, own in values.items()]
 
 
-def _without(marks: Collection[str], values: np.ndarray) -> np.ndarray:
+def _marks_as_nan(marks: Collection[str], values: np.ndarray) -> np.ndarray:
     """Return the values in double precision, with NaN for a mark. The mark 100 is 100.0 too."""
     with np.errstate(all="ignore"):
         values = values.astype(complex if values.dtype.kind == "c" else float)

@@ -46,8 +46,8 @@ def _with_units(header: Header, below: Sequence[Numbered]) -> Header:
     units = [cell.strip("[]() -") for cell in below[0][1]]
     is_blank = len(units) > 1 and not any(units)
     # A lone letter such as W or m could be a category, unless it stands above a number.
-    pairs = itertools.zip_longest(units, below[1][1] if len(below) > 1 else (), fillvalue="")
-    if not (is_blank or any(unit_called(u) and (len(u) > 1 or is_number(c)) for u, c in pairs)):
+    above = itertools.zip_longest(units, below[1][1] if len(below) > 1 else (), fillvalue="")
+    if not (is_blank or any(unit_called(u) and (len(u) > 1 or is_number(c)) for u, c in above)):
         return header
     pairs = itertools.zip_longest(header.names, units[: header.width], fillvalue="")
     names = [f"{name} ({unit})" if unit else name for name, unit in pairs]

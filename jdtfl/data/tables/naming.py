@@ -49,7 +49,7 @@ def as_array(table: Table, left_out: Collection[int], marks: Collection[str | fl
     kept = [at for at, name in enumerate(table.header) if name and at not in left_out]
     if not kept:
         raise InputError("no column is left for the array")
-    body = table.read(kept).marked(kept, marks)
+    body = table.read(kept).with_missing_values(kept, marks)
     names = {at: f"column {table.header[at]}" for at in kept}
     values = np.stack(body.numbers(names, small=kept), axis=1)
     return variables_table({ARRAY: Variable(values.shape, lambda: values)})

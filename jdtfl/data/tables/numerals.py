@@ -27,7 +27,7 @@ _NO_NUMBER = re.compile(r".*(nan|_).*|\d{1,3}(\.(1\d\d|2[0-4]\d|25[0-5])){3}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(_\d{3})+(\.\d*)?")
 
 
-def folded(text: str) -> str:
+def normalised(text: str) -> str:
     """Return a cell in lower case and plain signs, without a spreadsheet's leading apostrophe."""
     return text.strip().translate(_AS_ASCII).lstrip("'").lower()
 
@@ -38,7 +38,7 @@ def readings_of(text: str, may_have_groups: bool = True) -> Readings:
     >>> readings_of("1,200"), readings_of("1,25"), readings_of("one")
     ({'.': 1200.0, ',': 1.2}, {',': 1.25}, {})
     """
-    text = _INFINITY.sub("inf", _GROUP_SPACE.sub("", folded(text)))
+    text = _INFINITY.sub("inf", _GROUP_SPACE.sub("", normalised(text)))
     if imaginary := _IMAGINARY.fullmatch(text):
         text = re.sub(r" ?([+-]) ?", r"\1", imaginary[1]).replace("+-", "-")
     readings: Readings = {}
@@ -64,14 +64,14 @@ def _cast(cells: Any, mark: str | None) -> np.ndarray | None:
 
 class TextColumn(NamedTuple):
     cells: Any  # a chunked Arrow array
-    missing: frozenset[str]  # the cells that stand for no value, `folded`
+    missing: frozenset[str]  # the cells that stand for no value, `normalised`
     may_have_groups: bool
     error: Callable[[int, str], Exception]  # for a row and a reason
 
     def readings(self, cells: Any) -> dict[str, Readings]:
         """Return the readings of those `cells` of the column that have a value."""
         distinct = cells.unique().to_pylist()
-        filled = (text for text in distinct if folded(text) not in self.missing)
+        filled = (text for text in distinct if normalised(text) not in self.missing)
         return {text: readings_of(text, self.may_have_groups) for text in filled}
 
     def all_readings(self) -> dict[str, Readings]:

@@ -57,7 +57,7 @@ def _training() -> None:
 
 
 def _downloads() -> None:
-    for part in ("image_classification", "core.download.downloader", "proto"):
+    for part in ("image_classification", "proto"):
         importlib.import_module(f"tensorflow_datasets.{part}")
 
 

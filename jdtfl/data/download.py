@@ -1,12 +1,11 @@
-"""First-use downloads through tensorflow-datasets' catalogue and downloader.
+"""First-use downloads, from the addresses and checksums in tensorflow-datasets' catalogue.
 
-TFDS cannot prepare these data sets without TensorFlow, so the checked files are parsed here.
+TFDS cannot prepare these data sets without TensorFlow, and its downloader can wait for ever. So the
+files are fetched, checked and parsed here.
 """
 
-import contextlib
 import functools
-import sys
-from collections.abc import Iterator
+import hashlib
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +17,7 @@ from jdtfl.threads import interruptible
 
 _RETRIES = 3
 _SILENCE_S = 30.0
+_PIECE_BYTES = 2**20
 
 
 def catalogue(dataset: str) -> dict[str, Any]:
@@ -36,43 +36,47 @@ def is_cached(dataset: str, cache: Path) -> bool:
     return bool(sizes) and all(int(file.size) in sizes for file in catalogue(dataset).values())
 
 
-@contextlib.contextmanager
-def _impatient() -> Iterator[None]:
-    """TFDS tries ten times, which takes minutes without a network, and sets no timeout."""
-    from tensorflow_datasets.core.download import downloader
+def _is_intact(path: Path, listed: Any) -> bool:
+    if not path.is_file() or path.stat().st_size != int(listed.size):
+        return False
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest() == listed.checksum
 
-    changes: dict[str, Any] = {"MAX_RETRIES": _RETRIES}
-    if hasattr(downloader, "_open_url"):
-        changes["_open_url"] = functools.partial(downloader._open_url, timeout=_SILENCE_S)
-    usual = {name: getattr(downloader, name, None) for name in changes}
-    vars(downloader).update(changes)
-    try:
-        yield
-    finally:
-        vars(downloader).update(usual)
+
+def _fetched(url: str, listed: Any, cache: Path) -> Path:
+    """Return the file in `cache` that has the listed checksum, after downloading it if need be."""
+    import requests
+    from rich.console import Console
+    from rich.progress import track
+
+    if found := next((path for path in cache.rglob("*") if _is_intact(path, listed)), None):
+        return found
+    path, pieces = cache / url.rpartition("/")[2], -(-int(listed.size) // _PIECE_BYTES)
+    with requests.Session() as session, path.open("wb") as file:
+        session.mount(url, requests.adapters.HTTPAdapter(max_retries=_RETRIES))
+        with session.get(url, stream=True, timeout=_SILENCE_S) as response:
+            response.raise_for_status()
+            content = response.iter_content(_PIECE_BYTES)
+            file.writelines(track(content, path.name, pieces, console=Console(stderr=True)))
+    if not _is_intact(path, listed):
+        path.unlink()
+        raise OSError("the file that arrived fails its checksum")
+    return path
 
 
 def download(dataset: str, cache: Path) -> formats.Arrays:
     require("downloads")
-    import tensorflow_datasets as tfds
-
     files = catalogue(dataset)
     try:
         cache.mkdir(parents=True, exist_ok=True)
-        with locked(cache, wait=True), contextlib.redirect_stdout(sys.stderr), _impatient():
-            manager = tfds.download.DownloadManager(
-                download_dir=cache,
-                dataset_name=dataset,
-                url_infos=files,
-                force_checksums_validation=True,
-            )
-            found = interruptible(lambda: manager.download({url: url for url in files}))
-            paths = {url: Path(path) for url, path in found.items()}
-    except Exception as error:
+        with locked(cache, wait=True):
+            paths = {
+                url: interruptible(functools.partial(_fetched, url, listed, cache))
+                for url, listed in files.items()
+            }
+    except OSError as error:
         reason = str(error).partition("\n")[0][:200]
-        if "checksum" in str(error).lower():
-            reason = "the file that arrived fails its checksum"
-        elif "timed out" in str(error):
+        if "timed out" in str(error):
             reason = f"the server sent nothing for {_SILENCE_S:g} s"
         raise InputError(
             f"could not download {dataset} into {cache}: {reason}. Try again, or fetch these on a "

@@ -336,7 +336,7 @@ def test_pickles_are_refused_unopened():
 
 @pytest.fixture
 def mirror(monkeypatch, tmp_path):
-    """TFDS's real catalogue and downloader, with the addresses and checksums of a local server."""
+    """TFDS's real catalogue, with the addresses and checksums of a local server."""
     from tensorflow_datasets.core.download import checksums
 
     served, requests = (
@@ -432,3 +432,14 @@ def test_features_are_scaled_one_by_one_and_flattened_images_together(caplog):
     flat = load_data("custom", [a.reshape(len(a), -1) for a in GREY])
     assert (flat.feature_mean, flat.pixel_std) == (None, load_data("custom", GREY).pixel_std)
     assert "look like flattened images" in caplog.text
+
+
+def test_a_file_that_is_in_the_cache_under_any_name_is_not_downloaded(mirror):
+    served, requests, _ = mirror
+    load_data("cifar10")
+    (path,) = Path("cache").rglob("*.tar.gz")
+    (path.parent / "cifar10").mkdir()
+    path.rename(path.parent / "cifar10/cs.toronto.edu_kriz_cifar-10-binaryODHP.tar.gz")
+    served.clear()
+    assert_holds(load_data("cifar10"), COLOUR)
+    assert len(requests) == 1

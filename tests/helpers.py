@@ -93,9 +93,12 @@ def interrupted_after(done):
 
 
 def host_flags(processes):
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{free.getsockname()[1]}"
+    address = None
+    while not address:  # the hosts need the next port too
+        with socket.socket() as free, socket.socket() as next_, contextlib.suppress(OSError):
+            free.bind(("127.0.0.1", 0))
+            next_.bind(("127.0.0.1", (port := free.getsockname()[1]) + 1))
+            address = f"127.0.0.1:{port}"
     return [
         ("--coordinator", address, "--processes", processes, "--process-id", n)
         for n in range(processes)

@@ -1,22 +1,27 @@
 """Several hosts on `jax.distributed`.
 
-Process 0 owns the result folder and hands out units; the others compute them and answer. The
-messages pass through the coordinator's key-value store. There are no collectives, so hosts may
-differ in speed and in their devices, and a restart may use any number of them.
+Process 0 owns the result folder and hands out units; the others compute them and answer. The work
+needs no collectives, so hosts may differ in speed and in their devices, and a restart may use any
+number of them.
 """
 
+import functools
 import itertools
 import json
 import os
+import socket
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
+from jdtfl.engine import messages
 from jdtfl.engine import slurm as slurm_step
 from jdtfl.engine.execute import Worker
+from jdtfl.engine.messages import Connection
 from jdtfl.engine.task import Site, Task, Unit
 from jdtfl.settings import InputError
 from jdtfl.threads import collect, interruptible
@@ -25,10 +30,46 @@ from jdtfl.threads import collect, interruptible
 # that folder as this host reaches it.
 JobOf = Callable[[Path, list[Unit]], tuple[Task[Any] | None, Path]]
 
-_POLL_MS = 60_000
 _HEARTBEAT_S = 30
-# Every host makes the same calls in the same order, so these name the same on all of them.
-_exchanges, _values = itertools.count(), itertools.count()
+# Every host makes the same calls in the same order, so this names the same on all of them.
+_exchanges = itertools.count()
+_SHARE_OF_GPU, _USUAL_SHARE = "XLA_PYTHON_CLIENT_MEM_FRACTION", 0.75
+_OTHER_MEMORY_OPTIONS = ("XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_PREALLOCATE")
+_LONGEST_ADDRESS = 512
+
+# To each of the other hosts for process 0, and to process 0 for each of those.
+_connections: list[Connection] = []
+
+
+def _connect(host: str, port: int, rank: int, size: int, bound_to: str) -> None:
+    try:
+        if rank:
+            _connections.append(messages.connected((host, port)))
+        else:
+            _connections.extend(messages.accepted(messages.listening((bound_to, port)), size - 1))
+    except OSError as error:
+        raise InputError(
+            f"the hosts cannot meet at {host}:{port}, the port after the coordinator's: {error}"
+        ) from None
+
+
+def _sharing_this_host(rank: int) -> int:
+    """Return how many processes see the same GPUs of the same host as this one does."""
+    names = (*slurm_step.VISIBLE, "JAX_LOCAL_DEVICE_IDS")
+    own = [socket.gethostname(), *map(os.environ.get, names)]
+    if rank:
+        _connections[0].send("place", own)
+        return _connections[0].receive("place")
+    places = [connection.receive("place") for connection in _connections]
+    for connection, place in zip(_connections, places, strict=True):
+        connection.send("place", [own, *places].count(place))
+    return [own, *places].count(own)
+
+
+def _share_gpu(processes: int) -> None:
+    """Divide JAX's share of a GPU's memory among so many processes, unless the user has set it."""
+    if processes > 1 and not os.environ.keys() & {_SHARE_OF_GPU, *_OTHER_MEMORY_OPTIONS}:
+        os.environ[_SHARE_OF_GPU] = f"{_USUAL_SHARE / processes:.3f}"
 
 
 def join(
@@ -42,77 +83,77 @@ def join(
     if slurm:
         slurm_step.check_step(os.environ)
         options["local_device_ids"] = slurm_step.own_gpus(os.environ)
-    if not slurm and not all(given):
+        _share_gpu(slurm_step.tasks_on_own_gpu(os.environ))
+        coordinator = coordinator or slurm_step.coordinator(os.environ)
+    elif not all(given):
         raise InputError("--coordinator, --processes and --process-id go together: give all three")
-    if processes is not None and not 0 <= (process_id or 0) < processes:
-        raise InputError(
-            f"--process-id must be from 0 to --processes − 1, not {process_id} of {processes}"
-        )
-    if coordinator is not None:
-        host, _, port = coordinator.rpartition(":")
-        if not (host and port.isdigit() and 0 < int(port) < 65536):
-            raise InputError(f"--coordinator takes HOST:PORT, not {coordinator!r}")
-        if host in ("localhost", "[::1]") or host.startswith("127."):
-            options["coordinator_bind_address"] = coordinator
+    size = int(os.environ["SLURM_NTASKS"]) if processes is None else processes
+    rank = int(os.environ["SLURM_PROCID"]) if process_id is None else process_id
+    if not 0 <= rank < size:
+        raise InputError(f"--process-id must be from 0 to --processes − 1, not {rank} of {size}")
+    host, _, port = str(coordinator).rpartition(":")
+    if not (host and port.isdigit() and 0 < int(port) < 65535):
+        raise InputError(f"--coordinator takes HOST:PORT, not {coordinator!r}")
+    is_loopback = host in ("localhost", "[::1]") or host.startswith("127.")
+    if is_loopback:
+        options["coordinator_bind_address"] = coordinator
     # Without collectives, the CPU backend need not open sockets of its own.
     jax.config.update("jax_cpu_collectives_implementation", None)
     # SIGTERM should save and leave, not wait for the other hosts.
     if "jax_enable_preemption_service" in jax.config.values:
         jax.config.update("jax_enable_preemption_service", False)
     options["heartbeat_timeout_seconds"] = _HEARTBEAT_S
-    # Both wait for the other hosts.
-    interruptible(lambda: jax.distributed.initialize(coordinator, processes, process_id, **options))
-    interruptible(jax.process_count)
+
+    def meet() -> None:
+        jax.distributed.initialize(coordinator, size, rank, **options)
+        if jax.distributed.is_initialized():
+            name = host.strip("[]")
+            _connect(name, int(port) + 1, rank, size, name if is_loopback else "")
+            if not slurm:  # which may show each task another GPU under the same number
+                _share_gpu(_sharing_this_host(rank))
+        jax.process_count()  # starts the devices
+
+    interruptible(meet)
 
 
 def is_leader() -> bool:
     return jax.process_index() == 0
 
 
-def _client() -> Any:
-    # JAX has no public name for its key-value store.
-    from jax._src.distributed import global_state
+def _connect_by_broadcast() -> None:
+    """Connect hosts that a user's program has joined, where only JAX knows the coordinator."""
+    from jax.experimental.multihost_utils import broadcast_one_to_all
 
-    return global_state.client
+    server = messages.listening(("", 0)) if is_leader() else None
+    own = json.dumps([socket.gethostname(), server and server.getsockname()[1]])
+    text = broadcast_one_to_all(np.frombuffer(own.ljust(_LONGEST_ADDRESS).encode(), np.uint8))
+    if server:
+        _connections.extend(messages.accepted(server, jax.process_count() - 1))
+    else:
+        _connections.append(messages.connected(tuple(json.loads(np.uint8(text).tobytes()))))
 
 
-def _waited_for(key: str) -> str:
-    while True:
-        try:
-            return _client().blocking_key_value_get(key, _POLL_MS)
-        except jax.errors.JaxRuntimeError as error:
-            if "DEADLINE_EXCEEDED" not in str(error):
-                raise
+def _others() -> list[Connection]:
+    if jax.process_count() > 1 and not _connections:
+        interruptible(_connect_by_broadcast)
+    return _connections
 
 
 def leaders_value(own: str) -> str:
     """Return what the leader has passed to its matching call."""
-    if jax.process_count() == 1:
-        return own
-    key = f"jdtfl/value/{next(_values)}"
-    if is_leader():
-        _client().key_value_set(key, own)
-    return interruptible(lambda: _waited_for(key))
+    if not is_leader():
+        return interruptible(lambda: _others()[0].receive("value"))
+    for connection in _others():
+        connection.send("value", own)
+    return own
 
 
 class _Channel:
     """Ordered messages between the leader and one thread of another host."""
 
-    def __init__(self, exchange: int, process: int, slot: int) -> None:
-        self._prefix = f"jdtfl/{exchange}/{process}/{slot}"
-        self._sent, self._received = itertools.count(), itertools.count()
-        self._out, self._in = ("ask", "answer") if is_leader() else ("answer", "ask")
-
-    def send(self, message: Any) -> None:
-        _client().key_value_set(
-            f"{self._prefix}/{self._out}/{next(self._sent)}", json.dumps(message)
-        )
-
-    def receive(self) -> Any:
-        key = f"{self._prefix}/{self._in}/{next(self._received)}"
-        message = _waited_for(key)
-        _client().key_value_delete(key)
-        return json.loads(message)
+    def __init__(self, connection: Connection, exchange: int, slot: int) -> None:
+        self.send = functools.partial(connection.send, f"{exchange}/{slot}")
+        self.receive = functools.partial(connection.receive, f"{exchange}/{slot}")
 
     def __call__(self, units: list[Unit], site: Site) -> Any:
         self.send([site.folder.as_posix(), units])
@@ -128,13 +169,12 @@ class Team:
     def __init__(self, threads: int) -> None:
         exchange = next(_exchanges)
         self._channels: list[_Channel] = []
-        if not is_leader():
-            _Channel(exchange, jax.process_index(), -1).send(threads)
-            self._channels = [_Channel(exchange, jax.process_index(), n) for n in range(threads)]
-            return
-        for process in range(1, jax.process_count()):
-            theirs = interruptible(_Channel(exchange, process, -1).receive)
-            self._channels += [_Channel(exchange, process, n) for n in range(theirs)]
+        for connection in _others():
+            if is_leader():
+                threads = interruptible(functools.partial(connection.receive, "threads"))
+            else:
+                connection.send("threads", threads)
+            self._channels += [_Channel(connection, exchange, slot) for slot in range(threads)]
 
     @property
     def workers(self) -> list[Worker[Any]]:

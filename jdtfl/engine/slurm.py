@@ -1,4 +1,4 @@
-"""Which of its node's GPUs a Slurm task should take.
+"""Where the tasks of a Slurm step meet, and which of its node's GPUs each should take.
 
 JAX takes the one whose number is the task's rank on the node. That is wrong where Slurm shows each
 task only its own GPUs, and leaves all others idle where a task has several.
@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from jdtfl.settings import InputError
 
 _NEEDED = ("SLURM_JOB_ID", "SLURM_STEP_NODELIST", "SLURM_NTASKS", "SLURM_PROCID", "SLURM_LOCALID")
-_VISIBLE = ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES")
+VISIBLE = ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES")
 
 
 def check_step(variables: Mapping[str, str]) -> None:
@@ -20,6 +20,13 @@ def check_step(variables: Mapping[str, str]) -> None:
             f"--slurm needs a Slurm job step, and {missing[0]} is not set: start the command "
             "with srun"
         )
+
+
+def coordinator(variables: Mapping[str, str]) -> str:
+    """Return an address on the step's first node, such as "node007" of "node[007-015],other"."""
+    first = re.sub(r"\[(\d+)[^]]*]", r"\1", variables["SLURM_STEP_NODELIST"]).partition(",")[0]
+    # Each job takes two ports of the 4,096 highest.
+    return f"{first}:{2**16 - 2**12 + 2 * (int(variables['SLURM_JOB_ID']) % 2**11)}"
 
 
 def _tasks_on_node(variables: Mapping[str, str]) -> int | None:
@@ -45,7 +52,7 @@ def own_gpus(variables: Mapping[str, str]) -> list[int] | None:
     tasks, rank = _tasks_on_node(variables), int(variables["SLURM_LOCALID"])
     if variables.get("JAX_LOCAL_DEVICE_IDS"):
         return None
-    listed = next(filter(None, map(variables.get, _VISIBLE)), None)
+    listed = next(filter(None, map(variables.get, VISIBLE)), None)
     if listed is None:
         return [] if tasks == 1 or _gpus_per_task(variables) else None
     visible = list(range(len(listed.split(","))))
@@ -55,3 +62,12 @@ def own_gpus(variables: Mapping[str, str]) -> list[int] | None:
         return visible
     # With more tasks than GPUs, some share one.
     return visible[rank % len(visible) :: tasks or len(visible)]
+
+
+def tasks_on_own_gpu(variables: Mapping[str, str]) -> int:
+    """Return the most tasks that share one of the node's GPUs."""
+    listed = next(filter(None, map(variables.get, VISIBLE)), "")
+    gpus = int(variables.get("SLURM_GPUS_ON_NODE") or len(listed.split(",")))
+    if not listed or _gpus_per_task(variables):
+        return 1
+    return math.ceil((_tasks_on_node(variables) or 1) / gpus)

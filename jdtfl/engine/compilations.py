@@ -3,14 +3,13 @@
 import contextlib
 import logging
 import os
+import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
-
-# JAX has no public way to learn which entry it could not read.
-from jax._src import compilation_cache as entries
 from jax.experimental.compilation_cache import compilation_cache
 
 from jdtfl.numerics.platforms import on_cpu
@@ -21,6 +20,7 @@ _FOLDER = "jax_compilation_cache_dir"
 _LEAST_S = "jax_persistent_cache_min_compile_time_secs"
 _LOG_LEVEL = "jax_logging_level"
 _JAX_LEAST_S, _OUR_LEAST_S = 1.0, 0.1
+_UNREADABLE = r"Error reading persistent compilation cache entry for '(\w+)'"
 
 
 def _folder() -> Path:
@@ -82,29 +82,24 @@ def _without_cpu_feature_errors() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _mending() -> Iterator[None]:
-    """Remove an entry that cannot be read. JAX writes them in place, and never over an old one."""
-    read = getattr(entries, "get_executable_and_time", None)
-    if read is None or read.__module__ == __name__:
-        yield
-        return
+def _removing_damaged() -> Iterator[None]:
+    """JAX warns of an entry that it cannot read, and would never write over it.
 
-    def read_or_remove(key: str, *rest: Any, **named: Any) -> Any:
-        try:
-            return read(key, *rest, **named)
-        except Exception:
-            path = Path(jax.config.values[_FOLDER], f"{key}-cache")
-            if jax.config.values["jax_raise_persistent_cache_errors"] or not path.exists():
-                raise
+    The warning names only the program, so all entries of that name go.
+    """
+    show = warnings.showwarning
+
+    def remove_or_show(message: Warning | str, *rest: Any, **named: Any) -> None:
+        if not (found := re.match(_UNREADABLE, str(message))):
+            return show(message, *rest, **named)
+        for path in _folder().glob(f"{found[1]}-*-cache"):
             path.unlink(missing_ok=True)
-            note(f"{path} cannot be read: compiling it anew")
-            return None, None
+        return note(f"a program in {_folder()} cannot be read: compiling it anew")
 
-    entries.get_executable_and_time = read_or_remove  # type: ignore[assignment]
-    try:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", _UNREADABLE)
+        warnings.showwarning = remove_or_show
         yield
-    finally:
-        entries.get_executable_and_time = read
 
 
 @contextlib.contextmanager
@@ -114,7 +109,10 @@ def keeping_compilations() -> Iterator[None]:
     before = {name: jax.config.values[name] for name in ours}
     _configure(ours)
     try:
-        with _mending(), _without_cpu_feature_errors() if ours else contextlib.nullcontext():
+        with contextlib.ExitStack() as stack:
+            if ours:
+                stack.enter_context(_removing_damaged())
+                stack.enter_context(_without_cpu_feature_errors())
             yield
     finally:
         _configure(before)

@@ -2,6 +2,8 @@
 
 import errno
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -10,10 +12,10 @@ import pytest
 from jax._src import clusters
 
 from jdtfl import InputError
-from jdtfl.engine import compilations, hosts
+from jdtfl.engine import compilations, hosts, slurm
 from jdtfl.engine.compilations import keeping_compilations
 from jdtfl.engine.folder import claimed
-from tests.helpers import slurm_variables
+from tests.helpers import host_flags, slurm_variables
 
 FOUR = {"CUDA_VISIBLE_DEVICES": "0,1,2,3", "SLURM_GPUS_ON_NODE": "4"}
 FOLDER, LEAST_S = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
@@ -55,6 +57,52 @@ def test_each_slurm_task_takes_its_own_gpus(monkeypatch, tasks, variables, expec
         monkeypatch.setattr(os, "environ", step | variables)
         hosts.join(None, None, None, slurm=True)
     assert taken == expected
+
+
+@pytest.mark.parametrize(
+    ("tasks", "variables", "share"),
+    [
+        ("4", FOUR, None),
+        ("8", FOUR, "0.375"),
+        ("3", {"CUDA_VISIBLE_DEVICES": "0"}, "0.250"),
+        ("4", FOUR | {"CUDA_VISIBLE_DEVICES": "0"}, None),  # each is shown its own
+        ("8", FOUR | {"XLA_PYTHON_CLIENT_MEM_FRACTION": ".1"}, ".1"),
+        ("8", {}, None),
+    ],
+)
+def test_slurm_tasks_on_one_gpu_divide_its_memory(monkeypatch, tasks, variables, share):
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **__: None)
+    monkeypatch.setattr(jax.config, "update", lambda *_: None)
+    step = slurm_variables(8, 0) | {"SLURM_STEP_TASKS_PER_NODE": tasks} | variables
+    monkeypatch.setattr(os, "environ", step)
+    hosts.join(None, None, None, slurm=True)
+    assert step.get("XLA_PYTHON_CLIENT_MEM_FRACTION") == share
+
+
+def test_processes_on_one_host_divide_its_gpu_unless_they_see_others():
+    program = (
+        "import os, sys; from jdtfl.engine import hosts; "
+        "hosts.join(sys.argv[1], 3, int(sys.argv[2]), False); "
+        "print(os.environ.get('XLA_PYTHON_CLIENT_MEM_FRACTION'), hosts.leaders_value(sys.argv[2]))"
+    )
+    address = host_flags(1)[0][1]
+
+    def started(rank, gpu):
+        command, own = (
+            [sys.executable, "-c", program, address, str(rank)],
+            {"CUDA_VISIBLE_DEVICES": gpu},
+        )
+        return subprocess.Popen(command, env=os.environ | own, stdout=subprocess.PIPE, text=True)
+
+    team = [started(rank, gpu) for rank, gpu in enumerate("010")]
+    printed = [process.communicate(timeout=120)[0].split() for process in team]
+    assert printed == [["0.375", "0"], ["None", "0"], ["0.375", "0"]]
+
+
+@pytest.mark.parametrize("nodes", ["n007", "n007,other", "n[007-015],other", "n[007,009-011]"])
+def test_slurms_coordinator_is_on_the_first_node(nodes):
+    variables = {"SLURM_STEP_NODELIST": nodes, "SLURM_JOB_ID": "4095"}
+    assert slurm.coordinator(variables) == "n007:65534"
 
 
 def test_slurm_without_srun_is_refused(monkeypatch):

@@ -1,4 +1,5 @@
 import atexit
+import contextlib
 import gc
 import importlib.metadata
 import logging
@@ -17,12 +18,15 @@ if "JDTFL_TEST_CACHE" not in os.environ:  # parallel workers inherit it, and sha
 os.environ["JDTFL_CACHE"] = os.environ["JDTFL_TEST_CACHE"]
 REAL_DATA = os.environ.setdefault("JDTFL_TEST_DATA", os.environ.pop("JDTFL_DATA", ""))
 os.environ.pop("JDTFL_DATA", None)
-# Most of the tests' time is compiling, which XLA's older code generator does in half the time.
-# Later versions abort on that flag. Splitting a program only adds work while all cores are busy.
-if importlib.metadata.version("jaxlib").startswith("0.10."):
-    os.environ.setdefault(
-        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    )
+# Most of the tests' time is compiling. That takes a fifth as long without optimisation and with
+# XLA's older code generator, on which later versions abort. `default_flags` undoes both.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+_GENERATOR = (
+    "--xla_flags_reset=true --xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters="
+)
+_HAS_OLDER_GENERATOR = importlib.metadata.version("jaxlib").startswith("0.10.")
+if _HAS_OLDER_GENERATOR:
+    os.environ["XLA_FLAGS"] = _GENERATOR + "false"
 
 import hypothesis  # noqa: E402
 import jax  # noqa: E402
@@ -47,6 +51,46 @@ hypothesis.settings.register_profile(
     "quick", derandomize=True, deadline=None, max_examples=60, database=None
 )
 hypothesis.settings.load_profile("quick")
+_generator, _optimised_programs = jax.make_user_context(None), {False: {}, True: {}}
+# Of all tests together, with those in both workers and those that JAX reads from its cache.
+MOST_COMPILATIONS = 2600
+_compilations = [0]
+
+
+def _count_compilation(event, *_, **__):
+    _compilations[0] += event.endswith("backend_compile_duration")
+
+
+jax.monitoring.register_event_duration_secs_listener(_count_compilation)
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_testnodedown(node):
+    _compilations[0] += getattr(node, "workeroutput", {}).get("compilations", 0)
+
+
+def pytest_sessionfinish(session):
+    if hasattr(session.config, "workeroutput"):
+        session.config.workeroutput["compilations"] = _compilations[0]
+    elif _compilations[0] > MOST_COMPILATIONS:
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
+def pytest_terminal_summary(terminalreporter):
+    terminalreporter.line(f"{_compilations[0]:,} compilations, of {MOST_COMPILATIONS:,} allowed")
+
+
+@pytest.fixture
+def compilations():
+    """Return the names of the programs that are compiled from here on."""
+    names = []
+
+    def record(event, _, fun_name=None, **__):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+    return names
 
 
 @pytest.fixture(autouse=True)
@@ -63,14 +107,45 @@ def _own_folder_and_loopback_only(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def quick_compiles(monkeypatch):
-    """For tests whose time goes into compiling and not into running."""
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-    # These kernels round differently, so they must not reach tests that compare bytes.
+def no_programs(monkeypatch):
+    """Start without the cost programs that other tests have compiled, and leave them none."""
     monkeypatch.setattr(programs, "_executables", {})
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@contextlib.contextmanager
+def optimising(with_default_generator=False):
+    """Compile with optimisation, here and in the processes that are started."""
+    # Without a context of its own, JAX would reuse what it has compiled for other tests.
+    with pytest.MonkeyPatch.context() as patch, _generator(with_default_generator):
+        patch.setattr(programs, "_executables", _optimised_programs[with_default_generator])
+        patch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
+        if with_default_generator and _HAS_OLDER_GENERATOR:
+            patch.setenv("XLA_FLAGS", _GENERATOR + "true")
+        jax.config.update("jax_disable_most_optimizations", False)
+        try:
+            yield
+        finally:
+            jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def optimised():
+    """For a test that computes for longer than it compiles."""
+    with optimising():
+        yield
+
+
+@pytest.fixture
+def default_flags():
+    """Compile as users do, for a comparison with an independent reference."""
+    with optimising(with_default_generator=True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def while_optimising():
+    """Return `optimising`, for a fixture that outlives a test."""
+    return optimising
 
 
 @pytest.fixture

@@ -147,7 +147,6 @@ def trace_training(jdtfl):
         selection,
         trainers,
         uploads,
-        workload,
         world,
     )
     from tests.helpers import TOY, toy_data
@@ -155,13 +154,11 @@ def trace_training(jdtfl):
     data = jax.tree.map(jnp.asarray, jdtfl.load_data("custom", toy_data()))
     settings = jdtfl.Settings(**TOY, model="cnn", partition="dirichlet")
 
-    expected = workload.workload_of(settings)
-
     def every_part(key, settings):
         fixed = world.make_world(key, settings, data)
         state, four = world.first_state(fixed, settings, data), jnp.ones(4, bool)
         model = network.network_of(settings, data, jnp.float32)
-        server = trainers.Trainers(state, fixed, model, settings, expected).server(None)
+        server = trainers.Trainers(state, fixed, model, settings).server(None)
         sent = uploads.Uploads(
             jnp.stack([server.own_update()] * 4), jnp.ones(4), four, jnp.arange(4)
         )
@@ -198,9 +195,13 @@ def main():
     sys.modules["shape_checks"] = sys.modules[__name__]
     jaxtyping.install_import_hook([room[:-1] for room in ROOMS], "shape_checks.typechecker")
     import jdtfl
+    from jdtfl.numerics.paths import on_path
 
-    trace_the_game(jdtfl)
-    trace_training(jdtfl)
+    # One path each, since tracing all three takes twice as long.
+    with on_path("gpu"):
+        trace_the_game(jdtfl)
+    with on_path("cpu"):
+        trace_training(jdtfl)
     for name in [name for name in sys.modules if name.startswith(ROOMS)]:
         for kind in filter(is_ours, vars(sys.modules[name]).values()):
             if has_shape(list(inspect.get_annotations(kind).values())):

@@ -1,16 +1,22 @@
 import doctest
 import importlib
+import itertools
 import re
 import shutil
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from jdtfl import Settings
 from jdtfl.engine.files import read_csv
 from jdtfl.paper.claims import CLAIMS
 from jdtfl.paper.evidence import MAIN_CASES
 from jdtfl.settings import reference
+from jdtfl.settings.schema import parse_assignments
+from tests import manual
+from tests.game import ipopt
 from tests.helpers import grid_of, long
 
 ROOT = Path(__file__).parents[1]
@@ -66,13 +72,12 @@ def pages_with(language):
     [page if page.parent == ROOT else long(page) for page in pages_with("python")],
     ids=lambda page: page.name,
 )
-def test_a_pages_python_runs_in_order(page, toy_mnist, quick_compiles, capsys):
+def test_a_pages_python_runs_in_order_and_is_right(page, toy_mnist, capsys):
     names = {"__name__": "__main__"}
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), names)
-    printed = capsys.readouterr().out
-    assert printed
-    assert not re.search(r"\bnan\b", printed)
+    assert not re.search(r"\bnan\b", capsys.readouterr().out)
+    getattr(manual, page.stem.lower())(**names)
 
 
 @pytest.mark.parametrize("page", pages_with("toml"), ids=lambda page: page.name)
@@ -92,23 +97,51 @@ def commands():
 
 
 @pytest.mark.parametrize("line", sorted(set(commands())))
-def test_a_command_is_accepted(line, cli, monkeypatch, quick_compiles):
-    """`solve` runs whole. The others run up to their first long step."""
+def test_a_command_does_what_its_options_say(line, cli, monkeypatch):
+    """`solve` runs whole. The others run up to their first long step, and show what they plan."""
 
-    def begin(*_, **__):
-        raise WorkBeginsError
+    def begin(planned, *_, **__):
+        raise WorkBeginsError(planned)
 
-    for step in ("grids.run.prepare", "training.train.load_data", "paper.reproduce._prepared"):
+    for step in (
+        "grids.run.prepare",
+        "training.train.check_training_settings",
+        "paper.reproduce._prepared",
+    ):
         monkeypatch.setattr(f"jdtfl.{step}", begin)
     monkeypatch.setattr("jdtfl.engine.hosts.join", lambda *_: None)
     shutil.copytree(ROOT / "docs/examples", "docs/examples")
     shutil.copy("docs/examples/clients.csv", ".")
     Path("my.toml").write_text(blocks(ROOT / "docs/sweeps.md", "toml")[0])
-    if line.startswith("solve"):
-        assert cli(*line.split())[0] == 0
-    else:
-        with pytest.raises(WorkBeginsError):
-            cli(*line.split())
+    command, *words = line.split()
+    if command == "solve":
+        campus = {
+            "gain": 10 ** (np.array([-101.5, -118.2, -131.7]) / 10),
+            "samples": [1200, 800, 1500],
+        }
+        best = ipopt.optimum(campus | {"power_max_w": [0.1, 0.1, 0.2]}, Settings())
+        code, output, _ = cli(command, *words)
+        printed = float(re.search(r"campus: energy ([\d.]+)", output)[1])
+        assert (code, printed) == (0, pytest.approx(best.energy_j, rel=1e-3))
+        return
+    with pytest.raises(WorkBeginsError) as stopped:
+        cli(command, *words)
+    (planned,), options = stopped.value.args, dict(itertools.pairwise(words))
+    if command == "reproduce":
+        figures = {re.match(r"fig\d", name)[0] for name in planned if name.startswith("fig")}
+        assert set() < figures <= set(options.get("--only", ",".join(figures)).split(","))
+        return
+    every = [point.settings for point in planned.points()] if command == "sweep" else [planned]
+    for name, value in (
+        word.split("=") for flag, word in itertools.pairwise(words) if flag == "--set"
+    ):
+        assert {getattr(each, name) for each in every} == {
+            getattr(Settings(**parse_assignments([f"{name}={value}"])), name)
+        }
+    if command == "sweep":
+        assert planned.trials == float(options.get("--trials", planned.trials))
+        assert planned.sampling == options.get("--sampling", planned.sampling)
+        assert (planned.channels is not None) == ("channels" in line)
 
 
 def test_the_verdicts_in_the_manual_are_the_recorded_ones():

@@ -15,8 +15,6 @@ from jdtfl.settings.plain import plain_settings
 from jdtfl.training.task import TrainTask
 from tests.helpers import TOY, sweep, toy_data
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
-
 RELEASED = Path(__file__).parent / "fixtures/format_1"
 GRID = {
     "task": "train",

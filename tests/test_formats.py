@@ -88,7 +88,7 @@ def test_a_reproduction_opens(version):
 
 
 @pytest.mark.parametrize("sampling", ["sobol", "rare"])
-def test_a_sampled_grid_opens_from_its_work_and_tops_up(sampling, quick_compiles):
+def test_a_sampled_grid_opens_from_its_work_and_tops_up(sampling):
     results = opened(2, sampling)
     stored = next(trial for trial in results.raw().to_table().to_pylist() if trial["cost"])
     assert results.trial(0, stored["trial"])[1].cost == pytest.approx(stored["cost"], rel=1e-4)
@@ -98,7 +98,7 @@ def test_a_sampled_grid_opens_from_its_work_and_tops_up(sampling, quick_compiles
     assert (longer["point"], longer["trials"]) == (results["point"], 150)
 
 
-def test_a_grid_on_recorded_cells_opens_without_their_file(quick_compiles):
+def test_a_grid_on_recorded_cells_opens_without_their_file():
     results = opened(2, "channels")
     stored = next(
         t

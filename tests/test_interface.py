@@ -3,6 +3,7 @@
 import inspect
 import json
 import operator
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -74,7 +75,7 @@ def test_importing_changes_no_jax_setting_and_loads_nothing_heavy():
 
 
 @pytest.mark.parametrize("part", program_8db6703.PARTS)
-def test_a_program_for_the_first_release_gets_its_numbers(part, quick_compiles):
+def test_a_program_for_the_first_release_gets_its_numbers(part):
     """The rows of its sweep hold the ids of their work too."""
 
     def by_path(tree):
@@ -90,3 +91,10 @@ def test_a_program_for_the_first_release_gets_its_numbers(part, quick_compiles):
         elif isinstance(value, float):
             value = pytest.approx(value, rel=2e-4, abs=0, nan_ok=True)
         assert now[at] == value, at
+
+
+def test_the_package_uses_only_the_public_interface_of_jax():
+    sources = [path.read_text("utf-8") for path in Path(jdtfl.__file__).parent.rglob("*.py")]
+    private = re.compile(r"jax(lib)?(\.| import )(_(?!_)|interpreters)|\bPrimitive\(")
+    assert private.search("from jax._src import clusters")
+    assert (len(sources) > 100, list(filter(private.search, sources))) == (True, [])

@@ -13,12 +13,15 @@ from tests.helpers import TOY, save_toy_data
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 SMALL = {
-    "1_the_game": ("CELLS = 2000", "2,000 cells in"),
+    "1_the_game": (
+        "CELLS = 2000",
+        r"(?s)by hand: ([\d.]+) J in ([\d.]+) s\nsolve: +\1 J in \2 s.*outage 1[0-4]\.",
+    ),
     "2_poisoning": (
         f"SETTINGS, SEEDS, DATA = {TOY | {'poisoners': 0.3}}, 2, 'toy.npz'",
-        "proposed − benchmark",
+        r"proposed − benchmark: -?[\d.]+ points \(-?[\d.]+ to -?[\d.]+\)",
     ),
-    "3_your_scheme": ("TRIALS = 300", "largest change in cost: 0.0\n"),
+    "3_your_scheme": ("TRIALS = 300", r"largest change in cost: 0\.0\n"),
     "4_a_learned_allocator": ("STEPS, TRIALS = 200, 300", "<td>1.5</td><td>learned</td>"),
 }
 AS_IN_COLAB = """
@@ -26,8 +29,6 @@ from unittest import mock
 sys.modules["google.colab"] = mock.Mock()
 sys.modules["google.colab"].drive.flush_and_unmount = lambda: print("Drive is flushed.")
 """
-
-pytestmark = pytest.mark.usefixtures("quick_compiles")
 
 
 @pytest.mark.long
@@ -51,7 +52,7 @@ def test_a_notebook_runs_top_to_bottom(path, tmp_path, monkeypatch):
     outputs = [output for cell in client.execute().cells for output in cell.get("outputs", ())]
     assert outputs[0].text.startswith("game: works\nfigures: works")
     texts = (each.get("text") or each.get("data", {}).get("text/html", "") for each in outputs)
-    assert printed in (text := "".join(texts))
+    assert re.search(printed, text := "".join(texts))
     assert "ipywidgets" not in text
     on_drive = list(Path("drive/MyDrive/jdtfl/results").glob("*/work/*"))
     assert bool(on_drive) == ("USE_DRIVE" in parameters.source) == ("Drive is flushed" in text)

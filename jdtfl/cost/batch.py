@@ -17,7 +17,6 @@ from jdtfl.game.schemes import solver_in_use
 from jdtfl.game.solve import own_scheme, solve
 from jdtfl.game.support import check_subchannels
 from jdtfl.numerics.blocks import in_blocks
-from jdtfl.numerics.paths import tuned_for_cells
 from jdtfl.numerics.platforms import accelerated, tuned_jit
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.numerics.retracing import version_of
@@ -68,7 +67,7 @@ def _kernel(
         if len(cells.gain) <= block:
             return jax.vmap(solve_one, 0, -1)(*arrays)
         looped = in_blocks(solve_one, [0] * len(arrays), len(cells.gain), block, out_axis=-1)
-        return list(tuned_for_cells(looped)(*arrays))
+        return list(looped(*arrays))
 
     name = None if version else ("solve_many", fields, block, form, shapes)
     return tuned_jit(remembered(solve_cells, name), one_core=True)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jdtfl.numerics.elementary import exp, log
 from jdtfl.radio.fading import FADING, Links, rayleigh
 from jdtfl.radio.luck import Luck
 from jdtfl.settings import Settings
@@ -33,13 +34,13 @@ def _ranges(
     first_m2 = inner_m2 + luck.place[0] * ring_m2
     links = Links(jnp.ones_like(luck.place), luck.scatter_power, luck.scatter_phase)
     fading = FADING.get(settings.fading, rayleigh)(None, links, settings)  # type: ignore[arg-type]
-    nats = jnp.log(jnp.maximum(fading, 1e-30))
+    nats = log(jnp.maximum(fading, 1e-30))
     if luck.shadow is not None:
         nats += settings.shadowing_db * (math.log(10) / 10) * luck.shadow
     per_nat = 2 / jnp.maximum(settings.path_loss_exponent, 0.1)
 
     def place(offsets_nats: Array) -> Array:
-        squared_m2 = first_m2 * jnp.exp(per_nat * ((nats - nats[0])[None] + offsets_nats[:, None]))
+        squared_m2 = first_m2 * exp(per_nat * ((nats - nats[0])[None] + offsets_nats[:, None]))
         return jnp.clip((squared_m2 - inner_m2) / ring_m2, 0, 1)
 
     low, high = place(-widths_nats), place(widths_nats)
@@ -64,4 +65,4 @@ def density_ratio(
     is_inside = ((low <= luck.place[None]) & (luck.place[None] <= high)).all(1)
     # Rounding must not put a cell outside the part that drew it, which would weigh it far too much.
     is_inside |= np.arange(len(WIDTHS_NATS)) == part
-    return jnp.where(is_inside, jnp.exp(-jnp.log(high - low).sum(1)), 0).sum()
+    return jnp.where(is_inside, exp(-log(high - low).sum(1)), 0).sum()

@@ -1,5 +1,6 @@
 """The cost sweep on the device: draw, order, solve and reduce a block of trials."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -16,7 +17,8 @@ from jdtfl.game.ordering import by_gain, by_subchannel
 from jdtfl.game.result import Allocation
 from jdtfl.game.solve import play
 from jdtfl.game.support import note_unused_coupling
-from jdtfl.numerics.paths import tuned, tuned_for_cells
+from jdtfl.numerics.batching import keeping_loops
+from jdtfl.numerics.storing import stored
 from jdtfl.radio.path_loss import as_free_space
 from jdtfl.settings import SPECS, Settings
 from jdtfl.settings.plain import has_plugins
@@ -82,11 +84,14 @@ def ordered_cell(
 ) -> tuple[CellArrays, Array | None]:
     """A trial's cell, sorted `by_gain`, and its weight."""
     cell, weight = sampled_cell(sampler, trial, settings, table)
-    return by_gain(padded(cell, selected))[0], weight
+    gain, samples = stored((cell.gain, cell.samples))
+    return by_gain(padded(cell.replace(gain=gain, samples=samples), selected))[0], weight
 
 
-def play_cell(cell: CellArrays, settings: Settings) -> Allocation:
-    return play(by_subchannel(cell, settings)[0], settings)
+def play_cell(cell: CellArrays, settings: Settings, is_padded: bool) -> Allocation:
+    """Play a cell that is sorted `by_gain`."""
+    with keeping_loops(is_padded):  # only a short sweep pads its cells
+        return play(by_subchannel(cell, settings)[0], settings)
 
 
 def play_trial(
@@ -102,24 +107,23 @@ def play_trial(
 
     cell, weight = cell_of(settings, arguments.selected[0])
     note_unused_coupling(cell, settings)
-    outcomes = {"own": play_cell(cell, settings)}
+    play_as = functools.partial(play_cell, is_padded=structure.padded)
+    outcomes = {"own": play_as(cell, settings)}
     outcomes["proposed"] = outcomes["own"]
     if settings.scheme != "proposed":
-        outcomes["proposed"] = play_cell(cell, settings.replace(scheme="proposed"))
+        outcomes["proposed"] = play_as(cell, settings.replace(scheme="proposed"))
     if baseline is not None:
-        outcomes["baseline"] = play_cell(cell_of(baseline, arguments.selected[1])[0], baseline)
+        outcomes["baseline"] = play_as(cell_of(baseline, arguments.selected[1])[0], baseline)
     weights = (settings.energy_weight, settings.latency_weight) if structure.has_weights else None
     return sums.judged_by(weights, outcomes), weight
 
 
-@tuned_for_cells
 def _play_trials(
     structure: Structure, arguments: Arguments, first_words: Array, offsets: Array
 ) -> Played:
     return jax.vmap(lambda at: play_trial(structure, arguments, first_words, at))(offsets)
 
 
-@tuned_for_cells
 def tally(
     structure: Structure, block: int, arguments: Arguments, first_words: Array, trials: Array
 ) -> Sums:
@@ -134,7 +138,6 @@ def tally(
     return sums.add_blocks(layout, jax.tree.map(jnp.zeros_like, empty), trials, played)[1]
 
 
-@tuned
 def tally_block(
     structure: Structure, block: int, arguments: Arguments, first_words: Array, trials: Array
 ) -> Sums:
@@ -142,36 +145,3 @@ def tally_block(
     offsets = jnp.arange(block, dtype=jnp.int32)
     played = _play_trials(structure, arguments, first_words, offsets)
     return sums.sums_of_block(structure.sampler.layout, played, offsets < trials)
-
-
-@tuned
-def play_block(
-    structure: Structure, block: int, arguments: Arguments, first_words: Array, trials: Array
-) -> tuple[dict[str, dict[str, Array]], Array | None]:
-    """The first half of `tally_block`, for points whose tallies depend on one another's plays."""
-    offsets = jnp.arange(block, dtype=jnp.int32)
-    outcomes, weight = _play_trials(structure, arguments, first_words, offsets)
-    fields = (*sums.TALLIED, "objective")
-    return {n: {f: getattr(own, f) for f in fields} for n, own in outcomes.items()}, weight
-
-
-@tuned
-def tally_played(structure: Structure, block: int, _: None, trials: Array, played: Any) -> Sums:
-    """The second half. Of the `structure` it reads only the sampler."""
-    fields, weight = played
-    wanted = jnp.arange(block, dtype=jnp.int32) < trials
-    return sums.sums_of_block(structure.sampler.layout, (sums.outcomes_of(fields), weight), wanted)
-
-
-def raw_trials(
-    structure: Structure, block: int, arguments: Arguments, first_words: Array, trials: Array
-) -> dict[str, Array]:
-    """The status and measures of `block` trials. NaN marks a trial that a mean leaves out."""
-    offsets = jnp.arange(block, dtype=jnp.int32)
-    outcomes, weight = _play_trials(structure, arguments, first_words, offsets)
-    columns = {
-        name: jnp.where(counted, value, jnp.nan)
-        for name, (value, counted) in sums.measured(outcomes).items()
-    }
-    weights = {} if weight is None else {"weight": weight}
-    return {"status": outcomes["own"].status, **columns, **weights}

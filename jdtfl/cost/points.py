@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jdtfl.cost import chunks, kernel, stages
+from jdtfl.cost import kernel, stages
 from jdtfl.cost.extremes import Leap, leaps_of
 from jdtfl.cost.sampling import sampler_of
 from jdtfl.engine import devices
@@ -21,6 +21,7 @@ from jdtfl.settings.plain import has_plugins
 
 # Solving this many padding clients takes a fair part of one compilation's time.
 _PADDING_WORTH_A_COMPILATION = {"closed_form": 1e7, "dinkelbach": 5e6, "optimal": 3e5, "dense": 0}
+_ACCELERATORS_SPEED_UP = 20
 
 
 class Prepared(NamedTuple):
@@ -32,18 +33,20 @@ class Prepared(NamedTuple):
     solver: str  # the slowest
     clients: int  # of its kernel
     precision: str
-    plays: dict[str, stages.Stage]  # on a CPU
+    plays: dict[str, stages.Stage]
     leaps: dict[str, Leap]
 
 
-def padded_sizes(points: list[Point]) -> list[int | None]:
-    """The N of the kernel that each point could share with others."""
-    sizes = [{s.selected for s in (p.settings, p.baseline) if s} for p in points]
-    if not accelerated():
-        every = set().union(*sizes)
-        return [max(every) if len(every) > 1 else None] * len(points)
-    shared = chunks.shared_sizes(max(own) for own in sizes if len(own) == 1)
-    return [shared.get(max(own)) if len(own) == 1 else None for own in sizes]
+def largest_size(points: list[Point]) -> int | None:
+    """Return the N of a kernel that points of several sizes could share."""
+    sizes = {s.selected for point in points for s in (point.settings, point.baseline) if s}
+    return max(sizes) if len(sizes) > 1 else None
+
+
+def _is_worth_padding(trials: int, clients: int, largest: int, solver: str) -> bool:
+    """On an accelerator all clients of a padded cell count, since its loops are not unrolled."""
+    extra_clients = largest / _ACCELERATORS_SPEED_UP if accelerated() else largest - clients
+    return trials * extra_clients <= _PADDING_WORTH_A_COMPILATION[solver]
 
 
 def prepare_point(
@@ -72,8 +75,8 @@ def prepare_point(
     plugged = has_plugins(*involved)
     solvers = (solver_in_use(each, draws_coupling(each)) for each in involved)
     solver = min(solvers, key=_PADDING_WORTH_A_COMPILATION.__getitem__)
-    padding = grid.trials * ((largest or 0) - settings.selected)
-    padded_to = largest if padding <= _PADDING_WORTH_A_COMPILATION[solver] and not plugged else None
+    is_padded = largest and _is_worth_padding(grid.trials, settings.selected, largest, solver)
+    padded_to = largest if is_padded and not plugged else None
     structure, quantities = kernel.structure_of(settings, baseline, padded_to)
     selected = np.array([involved[0].selected, involved[-1].selected], np.int32)
     sampler, table = sampler_of(
@@ -85,7 +88,7 @@ def prepare_point(
         trial = functools.partial(kernel.play_trial, structure)
         with precision_scope(settings.precision):
             like = devices.unplaced(arguments), words_of(0), np.int32(0)
-            codes[structure] = code_digest(trial, *like)
+            codes[structure] = code_digest(involved, trial, *like)
     structure = structure._replace(code=codes.get(structure))
     more: dict[str, Any] = {
         "sampling": grid.sampling != "random" and grid.sampling,
@@ -101,6 +104,6 @@ def prepare_point(
         solver,
         padded_to or int(selected.max()),
         settings.precision,
-        {} if accelerated() else stages.plays_of(point, padded_to, structure, table, grid.channels),
+        stages.plays_of(point, padded_to, structure, table, grid.channels),
         leaps_of(settings, baseline, grid.channels),
     )

@@ -11,6 +11,7 @@ from jdtfl.engine import devices
 from jdtfl.engine.traces import remembered
 from jdtfl.numerics.paths import path_here
 from jdtfl.numerics.platforms import tuned_jit
+from jdtfl.numerics.retracing import with_code
 
 # A program holds some hundred memory mappings, and Linux ends a process at 65,530.
 MOST_KEPT = 64
@@ -40,7 +41,9 @@ def executable(function: Callable[..., Any], form: Any, block: int, *like: Any) 
     with slot.compiling:
         if slot.program is None:
             sharded = devices.on_every_device(functools.partial(function, form, block))
+            sharded.__name__ = function.__name__  # which profiles and the cache's files show
             name = None if form.code else (function.__name__, form, block, list(MEASURES))
             jitted = tuned_jit(remembered(sharded, name), one_core=True)
-            slot.program = jitted.lower(*like).compile()
+            with with_code(form.code):
+                slot.program = jitted.lower(*like).compile()
     return slot.program

@@ -6,17 +6,28 @@ from typing import Any
 
 import numpy as np
 
+from jdtfl.cost.sums import Played, measured
 from jdtfl.engine.task import Unit
 from jdtfl.game.result import Status
 
-_BATCHES_PER_ROW_GROUP = 32
+_BATCHES_PER_ROW_GROUP = 4
 
 
-def cost_tables(unit: Unit, batches: Iterator[dict[str, np.ndarray]]) -> Iterator[Any]:
+def _columns(played: Played) -> dict[str, Any]:
+    """Return the trials' status and measures. NaN marks a trial that a mean leaves out."""
+    outcomes, weight = played
+    with np.errstate(all="ignore"):  # in the trials that are left out
+        values = measured(outcomes)
+    columns = {name: np.where(counted, value, np.nan) for name, (value, counted) in values.items()}
+    columns |= {} if weight is None else {"weight": np.asarray(weight)}
+    return {"status": outcomes["own"].status, **dict(sorted(columns.items()))}
+
+
+def cost_tables(unit: Unit, parts: Iterator[Played]) -> Iterator[Any]:
     """A row for each cell. A value that no mean counts is null."""
     import pyarrow as pa
 
-    start = unit.start
+    start, batches = unit.start, map(_columns, parts)
     while group := list(itertools.islice(batches, _BATCHES_PER_ROW_GROUP)):
         columns = {name: np.concatenate([batch[name] for batch in group]) for name in group[0]}
         status = columns.pop("status")

@@ -20,8 +20,7 @@ from jdtfl.data.channels.channels import Channels
 from jdtfl.game.cell import Cell, cell_from, own_channel
 from jdtfl.numerics import sobol
 from jdtfl.numerics.batching import each
-from jdtfl.numerics.elementary import power
-from jdtfl.numerics.paths import tuned_for_cells
+from jdtfl.numerics.elementary import normal_quantile, power
 from jdtfl.numerics.precision import dtype_of
 from jdtfl.numerics.retracing import jit_with_parts
 from jdtfl.numerics.streams import trial_key, trial_words, uniform_of, words_of
@@ -132,7 +131,7 @@ def _turned(strength: Array, shadow: Array, shadowing_db: Any) -> tuple[Array, A
     """
     nats = shadowing_db * (math.log(10) / 10)
     cos, sin = (side / jnp.hypot(_STRENGTH_NATS, nats) for side in (_STRENGTH_NATS, nats))
-    whole = special.ndtri(strength)
+    whole = normal_quantile(strength)
     own = cos * whole - sin * shadow
     return special.erfc(-own * math.sqrt(0.5)) / 2, sin * whole + cos * shadow
 
@@ -149,7 +148,7 @@ def _sobol_luck(sampler: Sampler, trial: Trial, settings: Settings, table: Any) 
     )
     fields = dict(zip(needed, jnp.split(drawn, len(needed)), strict=True))
     split, amount, strength = fields[0], fields[1], fields[2]
-    shadow = each(special.ndtri, fields[4]) if shadowed else None
+    shadow = each(normal_quantile, fields[4]) if shadowed else None
     if sampler.turned:
         strength, shadow = each(
             functools.partial(_turned, shadowing_db=settings.shadowing_db), strength, shadow
@@ -185,7 +184,6 @@ def sampled_cell(
 
 
 @jit_with_parts(lambda sampler, words, settings, table: own_channel(settings), static_argnums=0)
-@tuned_for_cells
 def _one_cell(sampler: Sampler, words: tuple[Any, Any], settings: Settings, table: Any) -> Cell:
     return sampled_cell(sampler, Trial.at(*words), settings, table)[0]
 

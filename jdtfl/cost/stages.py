@@ -1,12 +1,13 @@
-"""A CPU's cost sweep, as programs that draw, play and tally apart.
+"""The cost sweep as programs that draw, play and tally apart.
 
-Points that have the same cells or the same partner then share that work, and schemes share the
-programs for it. The arithmetic is that of `kernel.tally`, in the same order.
+Points that have the same cells or the same partner then share that work, and all points share the
+programs for it. The arithmetic is that of `kernel.tally` on a CPU, and of `kernel.tally_block` on
+an accelerator.
 """
 
 import functools
 import typing
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +24,7 @@ from jdtfl.engine.grid import Point
 from jdtfl.game.cell import MASKS, PER_CLIENT, CellArrays, draws_coupling
 from jdtfl.game.result import type_of
 from jdtfl.numerics.blocks import first_blocks, power_of_two_within
-from jdtfl.numerics.paths import tuned_for_cells
+from jdtfl.numerics.platforms import accelerated
 from jdtfl.numerics.streams import Purpose, subkey, words_of
 from jdtfl.settings import Settings
 from jdtfl.settings.plain import has_plugins
@@ -134,6 +135,8 @@ def plays_of(
 
 
 def blocks_per_call(block: int) -> int:
+    if accelerated():  # its block is large, and its host would wait for each trip of a loop
+        return 1
     return min(power_of_two_within(_MOST_TRIALS // block), _MOST_BLOCKS)
 
 
@@ -161,11 +164,10 @@ def _for_trials(
 
 def _play(trial: Trial, settings: Settings, selected: Array | None, drawn: Any) -> dict[str, Array]:
     cell = CellArrays(**drawn, key=subkey(trial.key, Purpose.SCHEME))
-    outcome = kernel.play_cell(kernel.padded(cell, selected), settings)
+    outcome = kernel.play_cell(kernel.padded(cell, selected), settings, selected is not None)
     return {name: getattr(outcome, name) for name in sums.TALLIED}
 
 
-@tuned_for_cells
 def draw_blocks(form: Form, block: int, arguments: kernel.Arguments, *rows: Array) -> Any:
     """The cells' fields by name, and their weights."""
 
@@ -180,19 +182,22 @@ def draw_blocks(form: Form, block: int, arguments: kernel.Arguments, *rows: Arra
     return _for_trials(draw, form, block, arguments, *rows)
 
 
-@tuned_for_cells
 def play_blocks(*arguments: Any) -> dict[str, Array]:
     return _for_trials(_play, *arguments)
 
 
-@tuned_for_cells
 def tally_blocks(
-    form: Form, block: int, weights: Any, trials: Array, lanes: sums.Lanes, blocks: Any
-) -> tuple[sums.Lanes, sums.Sums]:
-    def played(number: Array) -> sums.Played:
+    form: Form, block: int, weights: Any, trials: Array, lanes: sums.Lanes | None, blocks: Any
+) -> tuple[sums.Lanes | None, sums.Sums]:
+    """Return the running moments of the `lanes` if there are any, and the sums so far."""
+
+    def played(number: Any) -> sums.Played:
         own, weight = jax.tree.map(lambda array: array[number], blocks)
         return sums.judged_by(weights, sums.outcomes_of(own)), weight
 
+    if lanes is None:
+        wanted = jnp.arange(block, dtype=jnp.int32) < trials
+        return None, sums.sums_of_block(form.sampler.layout, played(0), wanted)
     return sums.add_blocks(form.sampler.layout, lanes, trials, played)
 
 
@@ -227,7 +232,9 @@ def _tally_program(plays: dict[str, Stage], block: int) -> Any:
     return programs.executable(tally_blocks, form, block, *like)
 
 
-def _empty_lanes(plays: dict[str, Stage], block: int) -> sums.Lanes:
+def _empty_lanes(plays: dict[str, Stage], block: int) -> sums.Lanes | None:
+    if accelerated():
+        return None
     form = _tally_form(plays)
     measures = sums.measures_of("baseline" in plays, form.has_weights)
     one = sums.empty_lanes(form.sampler.layout, len(measures), block, form.precision)
@@ -261,39 +268,62 @@ def programs_of(plays: dict[str, Stage]) -> dict[Any, Callable[[int], Any]]:
     return found | {_tally_form(plays): functools.partial(_tally_program, plays)}
 
 
-def _tallies(
-    requests: Sequence[Request], block: int, seed_words: np.ndarray, trials: range
-) -> list[sums.Sums]:
-    points = [request.plays for request in requests]
+def _calls(
+    block: int, seed_words: np.ndarray, trials: range, groups: int
+) -> Iterator[tuple[Any, Callable[[Stage], Any]]]:
+    """For each call, yield its `device_rows` and a function that runs any stage once for them."""
     program = functools.cache(lambda stage: _program(stage, block))
-    tally = [_tally_program(plays, block) for plays in points]
-    states = [(_empty_lanes(plays, block), None) for plays in points]
 
-    def result(stage: Stage, rows: Any, known: dict[Stage, Any]) -> Any:
+    def result(rows: Any, known: dict[Stage, Any], stage: Stage) -> Any:
         if stage not in known:
-            drawn = [result(stage.drawing, rows, known)[0]] if stage.drawing else []
+            drawn = [result(rows, known, stage.drawing)[0]] if stage.drawing else []
             known[stage] = program(stage)(stage.arguments(seed_words), *rows, *drawn)
         return known[stage]
 
     step = block * blocks_per_call(block) * jax.local_device_count()
-    groups = _tally_form(points[0]).sampler.layout.groups
     for first in trials[::step]:
         rows = devices.device_rows(first, min(first + step, trials.stop), groups)
-        known: dict[Stage, Any] = {}
-        for n, (plays, deciding) in enumerate(requests):
-            played = {name: result(play, rows, known) for name, play in plays.items()}
-            served = [result(play, rows, known)["feasible"] for play in deciding]
-            played = sums.within_common(played, served)
-            weights = known[_own_drawing(plays)][1]
-            states[n] = tally[n](_weights(plays), rows[1], states[n][0], (played, weights))
+        yield rows, functools.partial(result, rows, {})
+
+
+def _played(plays: dict[str, Stage], result: Callable[[Stage], Any]) -> tuple[dict[str, Any], Any]:
+    return {name: result(play) for name, play in plays.items()}, result(_own_drawing(plays))[1]
+
+
+def _tallies(
+    requests: Sequence[Request], block: int, seed_words: np.ndarray, trials: range
+) -> list[sums.Sums]:
+    points = [request.plays for request in requests]
+    tally = [_tally_program(plays, block) for plays in points]
+    states: list[tuple[Any, Any]] = [(_empty_lanes(plays, block), None) for plays in points]
+    groups = _tally_form(points[0]).sampler.layout.groups
+    for (_, counts), result in _calls(block, seed_words, trials, groups):
         jax.block_until_ready([so_far for _, so_far in states])  # or calls would pile up in memory
-    return devices.on_host([so_far for _, so_far in states])
+        for n, (plays, deciding) in enumerate(requests):
+            fields, weight = _played(plays, result)
+            fields = sums.within_common(fields, [result(play)["feasible"] for play in deciding])
+            states[n] = tally[n](_weights(plays), counts, states[n][0], (fields, weight))
+    return [so_far for _, so_far in states]
+
+
+def outcomes(
+    plays: dict[str, Stage], block: int, seed_words: np.ndarray, trials: range
+) -> Iterator[sums.Played]:
+    """Yield the outcomes of these trials in their order, as NumPy arrays."""
+    calls = _calls(block, seed_words, trials, groups=1)
+    for counts, played in devices.fetched(
+        (rows[1], _played(plays, result)) for rows, result in calls
+    ):
+        for device, count in enumerate(counts):
+            fields, weight = jax.tree.map(lambda rows: rows[device].ravel()[:count], played)  # noqa: B023
+            yield sums.judged_by(_weights(plays), sums.outcomes_of(fields)), weight
 
 
 def run(
     requests: Sequence[Request], block: int, seed_words: np.ndarray, start: int, stop: int
 ) -> list[tuple[sums.Sums, ...]]:
-    """For each request, what the calls of `kernel.tally` give for these trials."""
-    step = block * sums.MOST_BLOCKS * jax.local_device_count()
+    """Return for each request the sums of each part of these trials."""
+    step = block * (1 if accelerated() else sums.MOST_BLOCKS) * jax.local_device_count()
     parts = (range(first, min(first + step, stop)) for first in range(start, stop, step))
-    return list(zip(*(_tallies(requests, block, seed_words, part) for part in parts), strict=True))
+    found = devices.fetched(_tallies(requests, block, seed_words, part) for part in parts)
+    return list(zip(*found, strict=True))

@@ -11,12 +11,10 @@ import jax
 import numpy as np
 
 from jdtfl.cost import chunks, kernel, programs, stages, sums
-from jdtfl.cost.chunks import Blocks
 from jdtfl.cost.comparisons import comparisons_of, deciding
 from jdtfl.cost.kind import COST, check_axes
-from jdtfl.cost.points import Prepared, padded_sizes, prepare_point
+from jdtfl.cost.points import Prepared, largest_size, prepare_point
 from jdtfl.cost.raw import cost_tables
-from jdtfl.cost.sampling import Sampler
 from jdtfl.cost.sharing import Kinship, sharing_batches
 from jdtfl.cost.tally import tally_of
 from jdtfl.engine import devices, raw
@@ -30,7 +28,8 @@ from jdtfl.numerics.streams import words_of
 from jdtfl.settings.notes import note
 from jdtfl.settings.watched import read_by_parts
 
-_TELLING_UNITS = 64
+_TELLING_UNITS = 16  # later units are no larger
+_SHORT_SWEEP = 2**22  # trials
 
 # Points that share cells go to one worker, but no more than it finishes in seconds.
 _MOST_TOGETHER = {"closed_form": 16, "dinkelbach": 16, "optimal": 4, "dense": 4}
@@ -50,50 +49,46 @@ class CostTask:
     def __init__(self, grid: Grid, points: list[Point], chunk: int | None = None) -> None:
         self.threads = devices.threads()
         self._grid, self._chunk = grid, chunk
-        prepare = functools.partial(prepare_point, grid, {})
-        given = list(zip(points, padded_sizes(points), strict=True))
-        prepared = list(itertools.starmap(prepare, given))
+        prepare = functools.partial(prepare_point, grid, {}, largest=largest_size(points))
+        prepared = list(map(prepare, points))
         check_axes(grid, set().union(*(read_by_parts(s) for p in points for s in p[1:] if s)))
         self.ids = [point.id for point in prepared]
         self._work = {point.id: _Work([point], []) for point in prepared}
         self._comparisons = comparisons_of(points, self.ids)
         self.provenance = {"comparisons": self._comparisons}
-        by_id = dict(zip(self.ids, given, strict=True))
+        by_id = dict(zip(self.ids, points, strict=True))
         for comparison, members in self._comparisons.items():
             own = {member: self._work[member].points[0] for member in members}
             self._work |= {member: _Work([own[member]], [], comparison) for member in members}
             broad = [member for member in members if own[member].structure.sampler.broad]
             if len(broad) < len(members):  # all must see the same cells
-                own |= {member: prepare(*by_id[member], may_be_broad=False) for member in broad}
-            with_say = deciding({member: by_id[member][0].settings for member in members})
+                own |= {member: prepare(by_id[member], may_be_broad=False) for member in broad}
+            with_say = deciding({member: by_id[member].settings for member in members})
             self._work[comparison] = _Work([*own.values()], [own[m] for m in with_say], comparison)
         every = {p.structure: p for work in self._work.values() for p in work.points}
-        self._blocks = {structure: self._fitting_blocks(p) for structure, p in every.items()}
-        # Stages pass their values through memory, which pays only if points share some.
-        drawings = {point.plays["own"].drawing for point in prepared if point.plays}
-        self._staged = 0 < len(drawings) < len(self._work)
+        self._blocks = {structure: self._fitting_block(p) for structure, p in every.items()}
+        # Stages pass their values through memory. That pays if points share some or raw trials are
+        # kept. It also pays in a CPU's short sweep, whose stages compile side by side.
+        is_shared = len({point.plays["own"].drawing for point in prepared}) < len(self._work)
+        self._staged = is_shared or grid.raw or (grid.trials <= _SHORT_SWEEP and not accelerated())
 
-    def _fitting_blocks(self, point: Prepared) -> Blocks:
-        trials, sharing = self._grid.trials, jax.local_device_count()
-        itemsize, groups = point.arguments.quantities.itemsize, _groups_of(point)
-        fitting = chunks.fitting_chunk(point.clients, point.solver, itemsize)
-        if self._chunk or not accelerated():
-            enough = 1 << max(trials // sharing - 1, 4095).bit_length()
-            size = self._chunk or staggered(min(fitting, enough))
-            return Blocks(size, size).in_multiples(groups)
-        # Later units are as large as these, and fill their blocks.
-        units = itertools.islice(cover([], "", 0, trials, COST.cuts), _TELLING_UNITS)
-        shares = [-(-unit.trials // sharing) for unit, _ in units]
-        allowed = chunks.MOST_PADDED / (chunks.MOST_PADDED_CLIENTS if point.structure.padded else 1)
-        may_stop = bool(self._grid.stop)
-        return chunks.thrifty_blocks(shares, fitting, allowed, may_stop).in_multiples(groups)
+    def _fitting_block(self, point: Prepared) -> int:
+        """Return a size that is about a power of two, so that other budgets find its programs."""
+        units = itertools.islice(cover([], "", 0, self._grid.trials, COST.cuts), _TELLING_UNITS)
+        share = -(-max(unit.trials for unit, _ in units) // jax.local_device_count())
+        enough, itemsize = (
+            1 << max(share - 1, 4095).bit_length(),
+            point.arguments.quantities.itemsize,
+        )
+        size = min(enough, chunks.fitting_chunk(point.clients, point.solver, itemsize))
+        return _in_whole_groups(self._chunk or (size if accelerated() else staggered(size)), point)
 
     def _compared_with(self, work: str) -> list[Prepared]:
         """The points of its comparison, or else its own."""
         return self._work[self._work[work].comparison or work].points
 
-    def _blocks_of(self, work: str) -> Blocks:
-        """Compared points take the same blocks, so that their trials line up."""
+    def _block_of(self, work: str) -> int:
+        """Compared points take the same block, so that their trials line up."""
         points = [*self._work[work].points, *self._compared_with(work)]
         return min(self._blocks[point.structure] for point in points)
 
@@ -105,7 +100,7 @@ class CostTask:
             return dict.fromkeys((point.structure for point in points), compiling)
 
         def prepare(program: Any, _: list[Unit]) -> None:
-            program(self._blocks_of(work).large)
+            program(self._block_of(work))
 
         return {
             key: functools.partial(self._shrinking, functools.partial(prepare, program), [unit])
@@ -121,8 +116,13 @@ class CostTask:
         return list(jobs.values())[: programs.MOST_KEPT]  # others would be dropped before use
 
     def programs(self, point: str) -> set[Any]:
-        raw_trials = [(kernel.raw_trials, self._work[point].points[0].structure)] * self._grid.raw
-        return {*self._programs(point), *raw_trials}
+        return set(self._programs(point))
+
+    def lone_kernel(self, point: str) -> tuple[Any, int]:
+        """Return an accelerator's program for a point that shares no work, and its block."""
+        (own,), block = self._work[point].points, self._block_of(point)
+        like = own.arguments, *devices.device_rows(0, 0)
+        return programs.executable(kernel.tally_block, own.structure, block, *like), block
 
     def pace(self, point: str) -> devices.Pace:
         unit = Unit(point, 0, min(self._grid.trials, COST.cuts.first))
@@ -130,14 +130,13 @@ class CostTask:
         return pace._replace(compile_s=pace.compile_s / len(self._programs(point)))
 
     def batches(self, missing: Sequence[Iterator[Unit]], workers: int) -> Iterator[list[Unit]]:
-        if not (self._staged or self._comparisons):
+        if not self._staged:
             return ([unit] for unit in itertools.chain(*missing))
         return sharing_batches(missing, workers, self._kinship)
 
     def _kinship(self, work: str) -> Kinship:
         points, comparison = self._compared_with(work), self._work[work].comparison or work
-        if not (plays := points[0].plays):
-            return Kinship(None, None, 1, comparison)
+        plays = points[0].plays
         most = min(_MOST_TOGETHER[point.solver] for point in points)
         partner = plays.get("baseline", plays["proposed"])
         return Kinship(plays["own"].drawing, partner, most, comparison)
@@ -146,7 +145,7 @@ class CostTask:
         alike = collections.defaultdict(list)
         for unit in units:
             precision = self._work[unit.point].points[0].precision
-            alike[unit.start, unit.stop, precision, self._blocks_of(unit.point)].append(unit)
+            alike[unit.start, unit.stop, precision, self._block_of(unit.point)].append(unit)
         found: dict[Unit, Any] = {}
         for group in alike.values():
             found.update(zip(group, self._shrinking(self._results, group), strict=True))
@@ -164,27 +163,23 @@ class CostTask:
         """`run` for units that differ only in their points, in smaller chunks if it must."""
         points = [point for unit in units for point in self._work[unit.point].points]
         while True:
-            blocks, groups = self._blocks_of(units[0].point), _groups_of(points[0])
+            size = self._block_of(units[0].point)
             try:
                 with precision_scope(points[0].precision):
                     return run(units)
             except Exception as error:
-                size = blocks.size_for(units[0].trials, jax.local_device_count())
-                if size <= groups or not devices.is_out_of_memory(error):
+                if size <= _groups_of(points[0]) or not devices.is_out_of_memory(error):
                     raise
                 note(f"out of memory with chunks of {size} cells: halving them")
-                halved = blocks.halved(size).in_multiples(groups)
+                halved = _in_whole_groups(size // 2, points[0])
                 self._blocks |= {point.structure: halved for point in points}
 
     def _calls(self, unit: Unit, repeats: int = 1) -> Iterator[tuple[int, Any]]:
         """The block of each call for a unit, with the first trial and the trials of each device."""
-        blocks, sharing = self._blocks_of(unit.point), jax.local_device_count()
-        start, groups = unit.start, _groups_of(self._work[unit.point].points[0])
-        while start < unit.stop:
-            block = blocks.size_for(unit.stop - start, sharing)
-            stop = min(start + block * repeats * sharing, unit.stop)
-            yield block, devices.device_rows(start, stop, groups)
-            start = stop
+        block, groups = self._block_of(unit.point), _groups_of(self._work[unit.point].points[0])
+        step = block * repeats * jax.local_device_count()
+        for start in range(unit.start, unit.stop, step):
+            yield block, devices.device_rows(start, min(start + step, unit.stop), groups)
 
     def _sums(self, units: list[Unit]) -> list[Sequence[sums.Sums]]:
         """For each point of each unit, the sums of each call."""
@@ -195,11 +190,8 @@ class CostTask:
                 for work in works
                 for point in work.points
             ]
-            block, seed_words = self._blocks_of(units[0].point).large, words_of(self._grid.seed)
+            block, seed_words = self._block_of(units[0].point), words_of(self._grid.seed)
             return list(stages.run(requests, block, seed_words, *units[0][1:]))
-        if self._comparisons:
-            calls = (_compared_sums(works, *call) for call in self._calls(units[0]))
-            return list(zip(*devices.fetched(calls), strict=True))
         # A CPU loops over small blocks in one call. An accelerator's host would wait for each.
         tally, repeats = (
             (kernel.tally_block, 1) if accelerated() else (kernel.tally, sums.MOST_BLOCKS)
@@ -226,17 +218,17 @@ class CostTask:
     def _write_raw(self, folder: Path, units: list[Unit]) -> None:
         (unit,) = units
         (point,) = self._work[unit.point].points
-        calls = ((_run(kernel.raw_trials, point, *call), call[1][1]) for call in self._calls(unit))
-        batches = (
-            {name: rows[device, :count] for name, rows in output.items()}
-            for output, trials in devices.fetched(calls)
-            for device, count in enumerate(trials)
-        )
-        raw.write(folder, unit, cost_tables(unit, batches))
+        block, seed_words = self._block_of(unit.point), words_of(self._grid.seed)
+        parts = stages.outcomes(point.plays, block, seed_words, range(unit.start, unit.stop))
+        raw.write(folder, unit, cost_tables(unit, parts))
 
 
 def _groups_of(point: Prepared) -> int:
     return point.structure.sampler.layout.groups
+
+
+def _in_whole_groups(cells: int, point: Prepared) -> int:
+    return cells + -cells % _groups_of(point)
 
 
 def _run(
@@ -244,20 +236,3 @@ def _run(
 ) -> Any:
     given = point.arguments, *rows
     return programs.executable(function, point.structure, block, *given)(*given)
-
-
-def _compared_sums(works: list[_Work], block: int, rows: Sequence[np.ndarray]) -> list[sums.Sums]:
-    """One call's sums on an accelerator, where each point is played once for all its tallies."""
-    points = {point.id: point for work in works for point in work.points}
-    played = {key: _run(kernel.play_block, point, block, rows) for key, point in points.items()}
-
-    def sums_of(point: Prepared, with_say: list[Prepared]) -> sums.Sums:
-        fields, weight = played[point.id]
-        served = [played[other.id][0]["own"]["feasible"] for other in with_say]
-        given = None, rows[1], (sums.within_common(fields, served), weight)
-        # Points that differ in nothing else share this program.
-        sampler, shapes = Sampler(point.structure.sampler.name), (tuple(fields), point.precision)
-        form = kernel.Structure(shapes, False, point.structure.has_weights, sampler)
-        return programs.executable(kernel.tally_played, form, block, *given)(*given)
-
-    return [sums_of(point, work.deciding) for work in works for point in work.points]

@@ -9,12 +9,13 @@ nearly equal gains, and the rest are ordinary, since only those can rule out any
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jdtfl.cost import equal_gains
 from jdtfl.cost.ladder import AMOUNT_FLOOR, ORDINARY, PARTS, SINGLE, Tilt
-from jdtfl.numerics.batching import along_clients
+from jdtfl.numerics.elementary import exp, log
 from jdtfl.numerics.streams import Purpose, client_uniforms, subkey
 from jdtfl.radio.luck import Luck
 from jdtfl.settings import Settings
@@ -41,9 +42,9 @@ def _faded(client: Luck, spread: Array, direct: Array | None) -> tuple[Array, Ar
 
 def _raised(uniform: Array, power: Array, floor: Any) -> tuple[Array, Array]:
     """A draw in (0, 1) tilted by x^(power − 1), where x = floor + (1 − floor)·draw; and log x."""
-    least = jnp.exp(power * jnp.log(jnp.asarray(floor, power.dtype)))
-    log_x = jnp.log(least + (1 - least) * uniform) / power
-    return jnp.clip((jnp.exp(log_x) - floor) / (1 - floor), 0, 1), log_x
+    least = exp(power * log(jnp.asarray(floor, power.dtype)))
+    log_x = log(least + (1 - least) * uniform) / power
+    return jnp.clip((exp(log_x) - floor) / (1 - floor), 0, 1), log_x
 
 
 def _log_ratio(tilt: Tilt, part: int, signs: Any, clients: Any = 1, xp: Any = jnp) -> Array:
@@ -99,8 +100,8 @@ def tilted(
         return sums, Luck(place, amount, power, phase, shadow)
 
     zeros = [jnp.zeros((), dtype)] * (4 if luck.shadow is None else 5)
-    (singles, *signs), luck = along_clients(add_client, zeros, (numbers, luck))
-    together = sum(jnp.exp(_log_ratio(tilt, part, signs, tilt.clients)) for part in _TOGETHER)
+    (singles, *signs), luck = jax.lax.scan(add_client, zeros, (numbers, luck))
+    together = sum(exp(_log_ratio(tilt, part, signs, tilt.clients)) for part in _TOGETHER)
     if not broad_for:
         return luck, parts / (ORDINARY + singles / tilt.clients + together)
     equal = equal_gains.density_ratio(luck, *equalising)

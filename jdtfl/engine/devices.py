@@ -92,6 +92,8 @@ def on_every_device(kernel: Callable[..., Any], devices: Any = None) -> Callable
         results = kernel(shared, *jax.tree.map(lambda rows: rows[0], own))
         return jax.tree.map(lambda row: row[None], results)
 
+    if len(devices or jax.local_devices()) == 1:
+        return lambda shared, *own: one_device(shared, own)
     layout = by_rows(devices)
     mesh, rows = layout.mesh, layout.spec
     sharded = jax.shard_map(

@@ -1,20 +1,16 @@
 """The hash that names a point's work. The number of trials is left out, so a rerun tops up."""
 
-import functools
 import hashlib
 import json
 import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
-
 from jdtfl.engine import hosts
-from jdtfl.numerics.paths import on_path
-from jdtfl.numerics.programs import constants
-from jdtfl.numerics.retracing import array_digest, calls_outside_jax
+from jdtfl.numerics.fingerprints import fingerprints_of
 from jdtfl.settings import Settings
 from jdtfl.settings.notes import note
+from jdtfl.settings.parts import Plugin
 from jdtfl.settings.plain import has_plugins, plain_settings
 from jdtfl.settings.schema import DEFAULTS
 
@@ -47,30 +43,33 @@ def digest_of(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:24]
 
 
-def forget_traces(settings: Iterable[Settings | None]) -> None:
-    """JAX remembers a function by identity, and would miss an edit to a global that it reads."""
-    if has_plugins(*settings):
-        jax.clear_caches()
+def _options(settings: Settings | None) -> dict[str, Any]:
+    """Return what users' parts declare beside their functions, such as a `Scheme`'s uplink."""
+    parts = (
+        {n: v.part for n, v in vars(settings).items() if isinstance(v, Plugin)} if settings else {}
+    )
+    return {
+        f"{name}.{option}": value
+        for name, part in parts.items()
+        if type(part).__module__.startswith("jdtfl.")
+        for option, value in vars(part).items()
+        if isinstance(value, str | bool)
+    }
 
 
-def code_digest(function: Callable[..., Any], *arguments: Any) -> str:
-    """A hash of what `function` computes, as opposed to its source.
+def code_digest(
+    settings: Sequence[Settings | None], function: Callable[..., Any], *arguments: Any
+) -> str:
+    """Return a hash of what the users' parts in `settings` compute when `function` calls them.
 
     It sees through helpers, globals and captured arrays, and ignores comments. Tracing also shows
     a plug-in's mistakes before any work starts. Nothing shows what a callback computes, so a
     function that has one gets a new hash each time, and its work is never reused.
     """
-    # As a new function, since JAX would remember a lowering on another path.
-    with on_path("cpu"):
-        traced = jax.jit(functools.partial(function)).trace(*arguments)
-        if calls_outside_jax(traced.jaxpr):
-            note(
-                "your part calls code outside JAX, where an edit cannot be seen. Its points are "
-                "computed anew in every run, and cannot be resumed"
-            )
-            return hosts.leaders_value(uuid.uuid4().hex)
-        lowered = traced.lower(lowering_platforms=("cpu",))
-    if "jax.const" not in (text := lowered.as_text()):
-        return digest_of(text)
-    # Newer JAX passes large captured arrays as arguments, and so leaves them out of the text.
-    return digest_of([text, *map(array_digest, constants(traced.jaxpr))])
+    if None in (fingerprints := fingerprints_of(function, *arguments)):
+        note(
+            "your part calls code outside JAX, where an edit cannot be seen. Its points are "
+            "computed anew in every run, and cannot be resumed"
+        )
+        return hosts.leaders_value(uuid.uuid4().hex)
+    return digest_of([sorted(map(str, fingerprints)), *map(_options, settings)])

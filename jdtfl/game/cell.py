@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Real
 
 from jdtfl.numerics.batching import each
-from jdtfl.numerics.paths import tuned_for_cells
+from jdtfl.numerics.cell_functions import of_one_cell
 from jdtfl.numerics.precision import cast, dtype_of, precision_scope
 from jdtfl.numerics.retracing import Trace, jit_with_parts
 from jdtfl.numerics.streams import Purpose, client_uniforms, subkey
@@ -246,7 +246,7 @@ def _any_key() -> Any:
 
 
 @jit_with_parts(lambda key, settings: own_channel(settings))
-@tuned_for_cells
+@of_one_cell
 def draw(key: PRNGKeyArray, settings: Settings) -> Cell:
     """A random cell of `settings.selected` clients, in `settings.precision`.
 

@@ -12,7 +12,6 @@ from jdtfl.game.dinkelbach import dinkelbach_power
 from jdtfl.game.ordering import in_decoding_order
 from jdtfl.game.problem import problem_of
 from jdtfl.game.solve import play
-from jdtfl.numerics.paths import tuned
 from jdtfl.radio.rates import required_sinr, upload_time_s
 from jdtfl.settings import Settings
 
@@ -25,7 +24,6 @@ class Convergence(NamedTuple):
     best_q_per_j: Float[Array, "N"]  # at the least feasible power, without iterating
 
 
-@tuned
 def convergence(cell: Cell, settings: Settings, iterations: int) -> Convergence:
     """Each client's power problem (35) in Algorithm 2's last pass, under NOMA with the twin."""
     ordered, settings, _ = in_decoding_order(cell, settings)

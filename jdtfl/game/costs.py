@@ -11,7 +11,9 @@ from jdtfl.game.problem import GIGA, Clients, Each, Problem
 from jdtfl.game.result import Allocation, Decision, Status, first_cause
 from jdtfl.numerics.batching import along_clients
 from jdtfl.numerics.derivatives import positive_part
+from jdtfl.numerics.elementary import larger
 from jdtfl.numerics.matrices import times
+from jdtfl.numerics.storing import stored_on_cpu
 from jdtfl.radio.rates import upload_time_s
 
 _ONE_HZ = 1 / GIGA
@@ -81,7 +83,7 @@ def _uploads(
     """Upload times, and how long before the end each client must have computed."""
     upload_s = problem.upload_s(power_w, band_share if problem.access == "fdma" else None)
     busy_s = problem.busy_s(upload_s)
-    return upload_s, jnp.full_like(busy_s, busy_s.max()) if problem.common else busy_s
+    return upload_s, jnp.broadcast_to(busy_s.max(), busy_s.shape) if problem.common else busy_s
 
 
 def settle(problem: Problem, decision: Decision) -> Allocation:
@@ -122,9 +124,9 @@ def settle(problem: Problem, decision: Decision) -> Allocation:
         totals = _Totals(
             problem.after(totals.interference, client, power_w),
             totals.energy_j + energy_j,
-            jnp.maximum(totals.slowest_compute_s, compute_s),
-            jnp.maximum(totals.slowest_finish_s, compute_s + busy_s),
-            jnp.maximum(totals.beyond_limits, problem.if_uploading(client, beyond, 0)),
+            larger(totals.slowest_compute_s, compute_s),
+            larger(totals.slowest_finish_s, compute_s + busy_s),
+            larger(totals.beyond_limits, problem.if_uploading(client, beyond, 0)),
         )
         twin = client.gigacycles * ratio + client.fixed_twin_gigacycles
         freq_hz = problem.if_uploading(client, freq_ghz * GIGA, 0)
@@ -150,6 +152,7 @@ def settle(problem: Problem, decision: Decision) -> Allocation:
         (late, Status.RADIO),
         (latency_s > latest_s, Status.SERVER),
     )
+    status, latency_s = stored_on_cpu((status, latency_s))
     return Allocation(
         power_w=problem.if_uploading(clients, decision.power_w, 0),
         freq_hz=freq_hz,

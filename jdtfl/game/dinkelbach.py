@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, Scalar, ScalarLike
 from jdtfl.game.dual import Multipliers, SinrBounds, kkt_sinr, subgradient_step
 from jdtfl.numerics.derivatives import with_slopes_of
 from jdtfl.numerics.elementary import log1p
+from jdtfl.numerics.fingerprints import known_by_name
 from jdtfl.numerics.loops import until
-from jdtfl.numerics.paths import tuned
 from jdtfl.radio.rates import required_sinr
 
 # At low SINR a step halves the power, so this reaches down to 2^−60 of p_max.
@@ -81,7 +81,7 @@ class PowerResult(NamedTuple):
     q_trace: Float[Array, " steps"]  # q from its start at 0, and then `trace` steps
 
 
-@tuned
+@known_by_name
 def dinkelbach_power(
     sinr_per_w: ScalarLike,
     window_s: ScalarLike,

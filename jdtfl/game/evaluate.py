@@ -13,8 +13,9 @@ from jdtfl.game.problem import problem_of
 from jdtfl.game.result import Decision
 from jdtfl.game.schemes import scheme_of
 from jdtfl.game.support import check_subchannels, note_unused
-from jdtfl.numerics.paths import tuned_for_cells
+from jdtfl.numerics.cell_functions import of_one_cell
 from jdtfl.numerics.precision import cast
+from jdtfl.numerics.retracing import jit_with_parts
 from jdtfl.radio.order import to_callers_order, to_decoding_order
 from jdtfl.settings import InputError, Settings
 
@@ -53,8 +54,8 @@ def _for_each_client(name: str, values: Array, gain: Array) -> Array:
     return jnp.broadcast_to(values.astype(gain.dtype), gain.shape)
 
 
-@jax.jit
-@tuned_for_cells
+@jit_with_parts(lambda *_: None)  # it runs no part of a user's
+@of_one_cell
 def _evaluate(cell: Cell, settings: Settings, moves: dict[str, Any]) -> Evaluation:
     scheme = scheme_of(settings)
     if "band_share" in moves and scheme.access != "fdma":

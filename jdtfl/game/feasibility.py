@@ -22,7 +22,7 @@ def _windows_s(problem: Problem) -> tuple[Float[Array, "N"], Bool[Array, "N"]]:
     compute_s = problem.clients.fastest_compute_s
     too_slow = compute_s >= problem.deadline_s
     if problem.common:
-        compute_s = jnp.full_like(compute_s, jnp.where(too_slow, 0, compute_s).max())
+        compute_s = jnp.broadcast_to(jnp.where(too_slow, 0, compute_s).max(), compute_s.shape)
     return problem.deadline_s - compute_s, too_slow
 
 
@@ -173,5 +173,5 @@ def straggler_causes(problem: Problem) -> Int[Array, "N"]:
             return jnp.where(_fit(problem, more, window_s)[0], more, admitted), None
 
         clients, nobody = jnp.arange(len(candidates)), jnp.zeros_like(candidates)
-        admitted, _ = along_clients(consider, nobody, clients, reverse=problem.access != "tdma")
+        admitted, _ = jax.lax.scan(consider, nobody, clients, reverse=problem.access != "tdma")
     return first_cause((too_slow, Status.CLIENT_CPU), (candidates & ~admitted, Status.RADIO))

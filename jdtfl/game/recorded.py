@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jdtfl.game.cell import Cell, faded_cell, for_users, place_clients
+from jdtfl.numerics.batching import along_clients
 from jdtfl.numerics.precision import cast, dtype_of
 from jdtfl.numerics.streams import Purpose, client_choices, subkey
 from jdtfl.radio.luck import Luck, is_shadowed, random_luck
@@ -32,7 +32,7 @@ def from_pool(key: PRNGKeyArray, clients: int, links: int) -> Int[Array, "N"]:
         number, other = swap
         return jnp.where((numbers > number) & (places == other), number, places), None
 
-    return jax.lax.scan(undo, swapped, (numbers, swapped), reverse=True)[0]
+    return along_clients(undo, swapped, (numbers, swapped), reverse=True)[0]
 
 
 def large_scale(

@@ -11,6 +11,7 @@ from jdtfl.game.leader import algorithm_2
 from jdtfl.game.optimal.solver import optimum
 from jdtfl.game.problem import Access, problem_of
 from jdtfl.game.result import Allocation, Decision
+from jdtfl.numerics.storing import stored
 from jdtfl.numerics.streams import client_uniforms
 from jdtfl.settings import InputError, Settings, unknown_name
 from jdtfl.settings.parts import Plugin, call_remembering, chosen, shaped
@@ -95,6 +96,7 @@ def _random(key: PRNGKeyArray | None, cell: CellArrays, settings: Settings) -> D
         raise InputError("scheme='random' needs a key: pass solve(cell, settings, key=...)")
     power, freq = client_uniforms(key, len(cell.gain), cell.gain.dtype)
     ratio, _ = client_uniforms(key, len(cell.gain), cell.gain.dtype, pair=1)
+    power, freq, ratio = stored((power, freq, ratio))
 
     def between(least: str, most: str, uniform: Array) -> Array:
         low, high = cell.limit(least, settings), cell.limit(most, settings)

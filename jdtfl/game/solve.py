@@ -13,7 +13,7 @@ from jdtfl.game.result import PER_CLIENT_RESULTS, Allocation, Decision
 from jdtfl.game.schemes import scheme_of
 from jdtfl.game.support import checking_subchannels, note_other_solver, note_unused
 from jdtfl.numerics.batching import max_clients
-from jdtfl.numerics.paths import tuned_for_cells
+from jdtfl.numerics.cell_functions import of_one_cell
 from jdtfl.numerics.precision import cast
 from jdtfl.numerics.retracing import Trace, jit_with_parts
 from jdtfl.radio.order import to_callers_order
@@ -53,7 +53,7 @@ def own_scheme(cell: Cell, settings: Settings, key: PRNGKeyArray | None = None) 
 
 @checking_subchannels
 @jit_with_parts(own_scheme)
-@tuned_for_cells
+@of_one_cell
 def solve(cell: Cell, settings: Settings, key: PRNGKeyArray | None = None) -> Allocation:
     """Play the game in one cell, in the precision of `cell.gain`.
 
@@ -81,7 +81,6 @@ def solve(cell: Cell, settings: Settings, key: PRNGKeyArray | None = None) -> Al
     )
 
 
-@tuned_for_cells
 def client_causes(cell: Cell, settings: Settings) -> Int[Array, "N"]:
     """Why each client cannot meet the deadline at any power and frequency, as a Status."""
     ordered, settings, rank = in_decoding_order(cell, settings)

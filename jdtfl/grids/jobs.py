@@ -17,7 +17,6 @@ from jdtfl.engine.folder import (
     read_manifest,
 )
 from jdtfl.engine.grid import Grid, Point
-from jdtfl.engine.identity import forget_traces
 from jdtfl.engine.stopping import StopRule
 from jdtfl.engine.task import Task
 from jdtfl.faults import CORRECTED, why_redone
@@ -55,7 +54,6 @@ class Job(NamedTuple):
 def _points(grid: Grid) -> list[Point]:
     points = grid.points()
     every = [settings for point in points for settings in point[1:] if settings]
-    forget_traces(every)
     if grid.channels:
         check_use(grid.channels, every, grid.task)
     return points

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jdtfl.learning.uploads import Uploads, weighted_mean
 from jdtfl.settings import Settings
-from jdtfl.settings.parts import call, call_remembering, chosen, shaped
+from jdtfl.settings.parts import call_remembering, chosen, observed_call, shaped
 from jdtfl.settings.stateful import Memory, Stateful
 from jdtfl.settings.watched import shown_to
 
@@ -49,7 +49,7 @@ class Attack:
     ) -> Int[Array, "S"]:
         if self.relabel is None:
             return labels
-        changed = call("an attack's relabel", self.relabel, labels=labels, classes=classes)
+        changed = observed_call("an attack's relabel", self.relabel, labels=labels, classes=classes)
         changed = shaped("the labels of an attack", changed, labels.shape, labels.dtype)
         return jnp.where(poisoned, jnp.clip(changed, 0, classes - 1), labels)
 

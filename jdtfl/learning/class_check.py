@@ -4,11 +4,11 @@ RONI asks whether an upload helps on all classes, which an honest client with on
 This asks whether the label that an upload teaches most was learnt from that label's own images.
 """
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
 from jdtfl.learning.uploads import Server, Uploads, unit_length
-from jdtfl.numerics.batching import each
 from jdtfl.numerics.matrices import matmul, solver_in_loops
 from jdtfl.settings import Settings
 
@@ -37,5 +37,5 @@ def class_check(
     key: PRNGKeyArray, uploads: Uploads, server: Server, settings: Settings
 ) -> Bool[Array, "N"]:
     before = server.logits(jnp.zeros_like(uploads.updates[0]))
-    scores = each(lambda update: mislabelling(update, before, server), uploads.updates)
+    scores = jax.lax.map(lambda update: mislabelling(update, before, server), uploads.updates)
     return scores <= settings.class_check_threshold

@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jdtfl.learning import robust
 from jdtfl.learning.class_check import class_check
 from jdtfl.learning.uploads import Server, Uploads
-from jdtfl.numerics.batching import each
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.parts import call_remembering, chosen, shaped
 from jdtfl.settings.stateful import Memory, Stateful
@@ -70,7 +69,9 @@ def roni(
 
     def judge(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         judged = largest < state[0]
-        losses = each(lambda among: server.loss(uploads.mean(among), among), groups & judged[None])
+        losses = jax.lax.map(
+            lambda among: server.loss(uploads.mean(among), among), groups & judged[None]
+        )
         accepted = judged & (losses[-1] - losses[:-1] <= settings.roni_threshold)
         next_limit = jnp.where(judged, largest, 0).max()
         return next_limit, accepted, ~jnp.isfinite(losses).all() & (next_limit > 0)

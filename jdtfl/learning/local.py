@@ -16,7 +16,7 @@ from jdtfl.learning.accumulation import with_accumulated_applied
 from jdtfl.learning.network import Network
 from jdtfl.learning.optimisers import optimiser_of, started
 from jdtfl.learning.world import State
-from jdtfl.numerics.loops import Expected, gcd, in_epochs
+from jdtfl.numerics.loops import gcd, in_epochs
 from jdtfl.numerics.streams import Purpose, subkey
 from jdtfl.settings import Settings
 
@@ -73,7 +73,6 @@ def fit(
     state: State,
     fetch: Fetch,
     count: Scalar,
-    expected: Expected,
     network: Network,
     settings: Settings,
 ) -> Fitted:
@@ -113,7 +112,6 @@ def fit(
         begin,
         step,
         (count + size - 1) // size,
-        Expected(*(-(-samples // size) for samples in expected)),
         Fitted(state.parameters, state.statistics, memory, no_loss),
     )
     parameters, memory = with_accumulated_applied(optimiser, end.parameters, end.optimiser)

@@ -13,7 +13,7 @@ from jdtfl.learning.modules import PARAMETERS, Output, Pure, Variables, pure_fun
 from jdtfl.numerics.convolutions import convolves, convolving_fast
 from jdtfl.numerics.images import in_batches
 from jdtfl.settings import InputError, Settings
-from jdtfl.settings.parts import Plugin, chosen, explained, shaped
+from jdtfl.settings.parts import Plugin, chosen, explained, observe, shaped
 
 
 def pixels_of(images: Array, dtype: Any) -> Array:
@@ -63,7 +63,20 @@ class Network(NamedTuple):
             jax.tree.map(jnp.asarray, variables),
         )
         self._apply(variables, inputs, None)
+        if self.is_own:
+            observe("model", self._all_uses, key=key, variables=variables, inputs=inputs)
         return variables
+
+    def _all_uses(self, key: Array, variables: Variables, inputs: Array) -> Any:
+        """Return what a run takes from the model: its start, its gradient and its predictions."""
+
+        def trained(parameters: Any) -> tuple[Array, Output]:
+            output = self._apply({**variables, PARAMETERS: parameters}, inputs, key)
+            logits, _, losses = output
+            return sum((loss.sum() for loss in losses), logits.sum()), output
+
+        gradient = jax.grad(trained, has_aux=True)(variables[PARAMETERS])
+        return self.pure.init(key, inputs), gradient, self._apply(variables, inputs, None)
 
     def apply(
         self, variables: Variables, pixels: Float[Array, "S _ _ _"], key: PRNGKeyArray | None = None

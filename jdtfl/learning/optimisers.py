@@ -1,5 +1,6 @@
 """The trainers' optimiser, which starts afresh each round but for its clocks, and the server's."""
 
+import functools
 import itertools
 from collections.abc import Mapping
 from typing import Any
@@ -10,7 +11,7 @@ import optax
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
 from jdtfl.settings import InputError, Settings
-from jdtfl.settings.parts import Plugin, call, chosen, explained
+from jdtfl.settings.parts import Plugin, call, chosen, explained, observe
 
 OPTIMISERS = {
     "sgd": optax.sgd,
@@ -120,6 +121,20 @@ def server_optimiser_of(settings: Settings) -> optax.GradientTransformation | No
     }
     rate = _SERVER_RATES.get(value) if rate is None else rate
     return _checked("server_optimiser", value, built_in, rate)
+
+
+def observe_optimisers(parameters: Any, settings: Settings) -> None:
+    """Make a user's optimisers a part of the run's id, each from its making to its first step."""
+
+    def first_step(make: Any, parameters: Any, settings: Settings) -> Any:
+        optimiser = make(settings)
+        return optimiser.update(parameters, optimiser.init(parameters), parameters)
+
+    for name, make in (("optimiser", optimiser_of), ("server_optimiser", server_optimiser_of)):
+        if isinstance(getattr(settings, name), Plugin):
+            observe(
+                name, functools.partial(first_step, make), parameters=parameters, settings=settings
+            )
 
 
 def server_step(

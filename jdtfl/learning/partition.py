@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from jdtfl.data.dataset import Dataset
-from jdtfl.numerics.batching import along_clients
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.implied import gives_sizes
 from jdtfl.settings.parts import shaped
@@ -68,7 +67,7 @@ def _few_labels(
 
     # The order is random, so that a client's number does not decide what is left for it.
     queue = jax.random.permutation(jax.random.fold_in(key, 2**31), len(sizes))
-    _, counts = along_clients(take, available, (dealt[queue], sizes[queue]))
+    _, counts = jax.lax.scan(take, available, (dealt[queue], sizes[queue]))
     return jnp.zeros_like(counts).at[queue].set(counts)
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jdtfl.numerics.elementary import exp
 from jdtfl.settings import Settings
 
 
@@ -47,7 +48,7 @@ def reputation(history: History, samples: Int[Array, "M"], settings: Settings) -
     """Z of (16). Staleness is normalised over all M clients, where (14) has N."""
     dtype = jnp.result_type(settings.weibull_rate)
     data_size = samples.astype(dtype) + settings.twin_size_error
-    contribution = settings.weibull_ceiling - settings.weibull_scale * jnp.exp(
+    contribution = settings.weibull_ceiling - settings.weibull_scale * exp(
         -settings.weibull_rate * data_size
     )
     staleness = history.staleness.astype(dtype)

@@ -1,10 +1,10 @@
 """Robust aggregation rules. Each counts only the uploads that are present, all alike."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
 from jdtfl.learning.uploads import Server, Uploads, unit_length, weighted_mean
-from jdtfl.numerics.batching import each
 from jdtfl.numerics.loops import at_most
 from jdtfl.numerics.ranking import ranked_columns
 from jdtfl.settings import Settings
@@ -49,7 +49,7 @@ def multi_krum(key: PRNGKeyArray, uploads: Uploads, server: Server, settings: Se
     updates, present = uploads.updates, uploads.present
     place = jnp.arange(len(updates), dtype=jnp.int32)
     kept = jnp.maximum(present.sum(dtype=jnp.int32) - _assumed_attackers(uploads, settings), 1)
-    squares = each(lambda own: ((updates - own[None]) ** 2).sum(1), updates)
+    squares = jax.lax.map(lambda own: ((updates - own[None]) ** 2).sum(1), updates)
     squares = jnp.sort(
         jnp.where(present[None] & (place[None] != place[:, None]), squares, jnp.inf), axis=1
     )

@@ -22,9 +22,8 @@ from jdtfl.learning.reputation import reputation
 from jdtfl.learning.selection import Candidates, select
 from jdtfl.learning.sending import send
 from jdtfl.learning.trainers import Trainers
-from jdtfl.learning.workload import Workload, guessed_workload
 from jdtfl.learning.world import State, World, first_state, make_world, recorded_now, round_key
-from jdtfl.numerics.paths import tuned
+from jdtfl.numerics.batching import keeping_loops
 from jdtfl.numerics.retracing import Trace, jit_with_parts
 from jdtfl.numerics.streams import Purpose
 from jdtfl.radio.fading import evolved_links, fading_of
@@ -75,10 +74,10 @@ def _cell(
     )
 
 
+@keeping_loops()
 def run_round(
-    state: State, world: World, settings: Settings, data: Dataset, workload: Workload | None = None
+    state: State, world: World, settings: Settings, data: Dataset
 ) -> tuple[State, Record]:
-    workload = workload or guessed_workload(settings, len(data.train_labels))
     settings, data = charged(state, world, settings), jax.tree.map(jnp.asarray, data)
     ledger, memory, dtype = state.ledger, dict(state.memory), world.mean_gain.dtype
 
@@ -105,7 +104,7 @@ def run_round(
     poisoned &= (state.round + 1).astype(dtype) >= settings.attack_start_round
     participants = Participants(cell, poisoned, None if flat is None else flat[selected])
 
-    trainers = Trainers(state, world, network_of(settings, data, dtype), settings, workload)
+    trainers = Trainers(state, world, network_of(settings, data, dtype), settings)
     planned, _, shares, trained = prepared = allocate_and_train(trainers, participants, memory)
     memory |= planned.plan.memory if planned.plan else {}
     received = send(trainers, prepared, cell.energy_left_j, memory)
@@ -164,7 +163,6 @@ def _own_parts(key: Any, settings: Settings, data: Dataset, channels: Any = None
 
 
 @jit_with_parts(_own_parts)
-@tuned
 def simulate(
     key: PRNGKeyArray, settings: Settings, data: Dataset, channels: Any = None
 ) -> tuple[Any, Record]:

@@ -12,10 +12,8 @@ from jdtfl.learning.local import Fetch, cross_entropy, fit, mean_loss
 from jdtfl.learning.network import Network, pixels_of
 from jdtfl.learning.optimisers import clocks_in
 from jdtfl.learning.uploads import Server, Uploads
-from jdtfl.learning.workload import Workload
 from jdtfl.learning.world import State, World
 from jdtfl.numerics.images import flat_rows
-from jdtfl.numerics.loops import Expected
 from jdtfl.numerics.platforms import across_clients
 from jdtfl.numerics.streams import Purpose, sample_noise, subkey
 from jdtfl.settings import InputError, Settings
@@ -66,14 +64,13 @@ class Trainers(NamedTuple):
     world: World
     network: Network
     settings: Settings
-    workload: Workload
 
     def _key(self, purpose: Purpose) -> PRNGKeyArray:
         return subkey(self.world.key, purpose, self.state.round)
 
-    def _train(self, key: PRNGKeyArray, fetch: Fetch, count: Scalar, expected: Expected) -> Trained:
+    def _train(self, key: PRNGKeyArray, fetch: Fetch, count: Scalar) -> Trained:
         state = self.state
-        end = fit(key, state, fetch, count, expected, self.network, self.settings)
+        end = fit(key, state, fetch, count, self.network, self.settings)
         seen = jnp.maximum(count, 1).astype(self.network.dtype) * self.settings.local_epochs
         return Trained(
             _change(end.parameters, state.parameters),
@@ -102,7 +99,6 @@ class Trainers(NamedTuple):
                 subkey(key, client),
                 lambda places: self._samples(partition.order[first + places], poisoned),
                 count,
-                self.workload.client,
             )
 
         shares = shares._replace(local=jnp.where(sending, shares.local, 0))
@@ -124,7 +120,7 @@ class Trainers(NamedTuple):
             noise = sample_noise(noise_key, index, pixels[0].size, pixels.dtype)
             return pixels + self.settings.twin_noise * noise.reshape(pixels.shape), labels
 
-        return self._train(self._key(Purpose.TWIN_BATCHES), fetch, ends[-1], self.workload.twin)
+        return self._train(self._key(Purpose.TWIN_BATCHES), fetch, ends[-1])
 
     def server(self, statistics: Uploads | None) -> Server:
         """`statistics` has the changes of the clients' batch statistics for its updates."""
@@ -149,7 +145,6 @@ class Trainers(NamedTuple):
                 self._key(Purpose.SERVER_BATCHES),
                 lambda places: self._samples(validation[places], False),
                 jnp.int32(len(validation)),
-                Expected(len(validation), len(validation)),
             ).update
 
         def class_gradients(label: Scalar) -> Float[Array, "C P"]:

@@ -12,7 +12,12 @@ from jdtfl.game.recorded import Recorded, from_pool, large_scale
 from jdtfl.learning.ledger import Ledger, keeps_ledger
 from jdtfl.learning.modules import PARAMETERS, STATISTICS, Variables
 from jdtfl.learning.network import network_of, value_count
-from jdtfl.learning.optimisers import clocks_in, optimiser_of, server_optimiser_of
+from jdtfl.learning.optimisers import (
+    clocks_in,
+    observe_optimisers,
+    optimiser_of,
+    server_optimiser_of,
+)
 from jdtfl.learning.partition import Partition, partition
 from jdtfl.learning.reputation import History
 from jdtfl.numerics.precision import cast, dtype_of
@@ -134,6 +139,7 @@ def first_state(world: World, settings: Settings, data: Dataset) -> State:
     settings = cast(settings, dtype)
     variables = network_of(settings, data, dtype).first_variables(subkey(world.key, Purpose.MODEL))
     parameters, server = variables.pop(PARAMETERS), server_optimiser_of(settings)
+    observe_optimisers(parameters, settings)
     return State(
         round=jnp.int32(0),
         parameters=parameters,

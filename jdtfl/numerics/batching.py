@@ -1,25 +1,66 @@
-"""Control flow for code that is written for one cell and must stay fast under `vmap`.
+"""Loops and sums over the clients, for code that is written for one cell and runs under `vmap`.
 
-Loop over the clients with `lax.scan`, where `vmap` turns a client's scalar into one contiguous
-vector over the batch: a vmapped (N,) array has the clients last, and five values do not vectorise.
-Never unroll a chain by hand. A CPU's compiler then recomputes it inside every fusion, and runs up
-to twenty times slower. For an accelerator, which needs it unrolled, `rewrites` does that.
+A CPU loops over the clients with `lax.scan`, where `vmap` turns a client's scalar into one
+contiguous vector over the batch. A vmapped (N,) array would have the clients last, and five values
+do not vectorise. An unrolled chain is worse still: the compiler recomputes it in every kernel that
+reads it, and runs up to twenty times slower.
+
+An accelerator is limited by its memory, which each trip of a loop goes through. So it unrolls a
+short chain into one kernel. Use `lax.scan` or `lax.map` for a long step, since the time to compile
+grows faster than the program.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdtfl.numerics.paths import by_path, tuned
-from jdtfl.numerics.rewrites import MOST_UNROLLED_TRIPS
+from jdtfl.numerics.paths import by_path
+from jdtfl.numerics.streams import is_key
 
 State = TypeVar("State")
 
-_MOST_UNROLLED_ON_CPU = 64
+_MOST_UNROLLED, _MOST_UNROLLED_ON_CPU = 12, 64
+
+
+_keeping_loops: Any = jax.make_user_context(False)
+
+
+@contextlib.contextmanager
+def keeping_loops(is_kept: bool = True) -> Iterator[None]:
+    """Unroll no chain on any platform. That suits few cells, for which compiling takes longest."""
+    with _keeping_loops(is_kept):
+        yield
+
+
+def may_unroll(trips: int) -> bool:
+    """Return whether an accelerator should unroll a loop of this length."""
+    return trips <= _MOST_UNROLLED and not _keeping_loops.value
+
+
+def varying_alike(tree: Any) -> Any:
+    """Return `tree`, in which every array varies among the devices of a `shard_map` if any does.
+
+    A loop's state must do so from its start if it does after a step.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    arrays = (
+        jax.random.key_data(a) if is_key(a) else a for a in map(jnp.asarray, jax.tree.leaves(tree))
+    )
+    true = functools.reduce(jnp.logical_and, (jnp.ones_like(a, bool, ()) for a in arrays))
+    return jax.tree.map(lambda array: jax.lax.select(true, array, array), tree)
+
+
+def scan(
+    step: Callable[[State, Any], tuple[State, Any]], first: State, items: Any, **options: Any
+) -> tuple[State, Any]:
+    """Return `lax.scan`, for a `first` state that may hold constants under `shard_map`."""
+    return jax.lax.scan(step, *varying_alike((first, items)), **options)
 
 
 def along_clients(
@@ -29,7 +70,10 @@ def along_clients(
     reverse: bool = False,
 ) -> tuple[State, Any]:
     """Go down the clients, or up. `step(state, client)` gives the next state and a result."""
-    return jax.lax.scan(step, first, clients, reverse=reverse)
+    looped = functools.partial(scan, step, reverse=reverse)
+    if not may_unroll(len(jax.tree.leaves(clients)[0])):
+        return looped(first, clients)
+    return by_path(first, clients, cpu=looped, accelerator=functools.partial(looped, unroll=True))
 
 
 def sums_before(values: Array, start: Array, reverse: bool, hands_on: Array | None = None) -> Array:
@@ -47,13 +91,19 @@ def sums_before(values: Array, start: Array, reverse: bool, hands_on: Array | No
 
 
 def each(function: Callable[..., Any], *clients: Any) -> Any:
-    """`function` client by client. That stores what XLA would else recompute at every use."""
-    return jax.lax.map(lambda client: function(*client), clients)
+    """Apply a short `function` to every client. On a CPU that also stores its results."""
+
+    def in_turn(*clients: Any) -> Any:
+        return jax.lax.map(lambda client: function(*client), clients)
+
+    return by_path(*clients, cpu=in_turn, accelerator=jax.vmap(function))
 
 
 def total(function: Callable[[Any], Array], clients: Any, like: Array) -> Array:
     """The sum of `function` over the clients, in the type of the scalar `like`."""
-    return along_clients(lambda s, c: (s + function(c), None), jnp.zeros_like(like), clients)[0]
+    is_short = len(jax.tree.leaves(clients)[0]) <= _MOST_UNROLLED
+    zero = jnp.zeros_like(like)
+    return scan(lambda s, c: (s + function(c), None), zero, clients, unroll=is_short)[0]
 
 
 def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -71,7 +121,7 @@ def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
         def trailing(array: Array, is_batched: bool) -> Array:
             return jnp.moveaxis(array, 0, -1) if is_batched else array[..., None]
 
-        results = tuned(batched)(*jax.tree.map(trailing, list(arguments), are_batched))
+        results = batched(*jax.tree.map(trailing, list(arguments), are_batched))
         leading = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), results)
         return leading, jax.tree.map(lambda _: True, results)
 
@@ -104,7 +154,7 @@ def _over_clients(
         functools.partial(functools.reduce, combine),
         functools.partial(reduce, axis=0),
     )
-    if len(values) <= MOST_UNROLLED_TRIPS:
+    if len(values) <= _MOST_UNROLLED:
         return in_turn(values)
     if len(values) > _MOST_UNROLLED_ON_CPU:
         return at_once(values)

@@ -8,51 +8,31 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
-from jdtfl.numerics.fusion import FEWEST_LANES
-from jdtfl.numerics.programs import Flat, equations, largest
-from jdtfl.threads import cores
+Flat = Callable[..., Any]  # its arguments are arrays, and its result is a pytree of them
 
-# Long enough to hide the cost of starting a kernel, unless a cell has large arrays.
-_MOST_CELLS, _MOST_VALUES = 2**12, 2**15
 _LANES = 16
+# Fewer cells than this take less time than starting a kernel for them.
+_FEWEST_CELLS = 256
 _FEW_COLUMNS = range(1, 17)
 # Rows that lie a multiple of this many values apart compete for the same places in the cache.
 _CLASHING = 256
-# A lone call uses several cores only in kernels that are this much longer for each, up to a limit.
-_LONGER_FOR_A_CORE, _MOST_CORES = 3, 8
 
 
 def power_of_two_within(most: int) -> int:
     return 1 << max(most, 1).bit_length() - 1
 
 
-def cells_in_cache(program: Any) -> int:
-    """How many cells make a block, for the `program` of one."""
-    values = largest(variable for equation in equations(program) for variable in equation.outvars)
-    return power_of_two_within(min(_MOST_CELLS, _MOST_VALUES // max(values, 1)))
+def _zeros(kinds: Any, shape_of: Callable[[tuple[int, ...]], tuple[int, ...]] = tuple) -> Any:
+    return jax.tree.map(lambda kind: jax.lax.full(shape_of(kind.shape), 0, kind.dtype), kinds)
 
 
-def spread_over_cores(cells: int) -> int:
-    """The block for a call that has all cores to itself, from the block for one."""
-    return cells if cores() == 1 else cells * _LONGER_FOR_A_CORE * min(cores(), _MOST_CORES)
-
-
-def _apart(always: Any, function: Flat, *operands: Any) -> list[Any]:
-    """`function`, fused with nothing before or after it, and with its operands in row order."""
-    traced = jax.make_jaxpr(function)(*operands)
-
-    def computed(*flat: Any) -> list[Any]:
-        shaped = (x.reshape(kind.shape) for x, kind in zip(flat, traced.in_avals, strict=True))
-        return core.jaxpr_as_fun(traced)(*shaped)
-
-    def nothing(*_: Any) -> list[Any]:
-        return [jax.lax.full(kind.shape, 0, kind.dtype) for kind in traced.out_avals]
-
-    return jax.lax.cond(
-        always, computed, nothing, *(x.ravel() if x.ndim > 1 else x for x in operands)
-    )
+def _apart(always: Any, function: Flat, *operands: Any) -> Any:
+    """Call `function` fused with nothing before or after it, and with its operands in row order."""
+    shapes, rows = [operand.shape for operand in operands], [x.ravel() for x in operands]
+    computed = jax.jit(lambda *rows: function(*map(jnp.reshape, rows, shapes)))  # is traced once
+    kinds = computed.eval_shape(*rows)
+    return jax.lax.cond(always, computed, lambda *_: _zeros(kinds), *rows)
 
 
 def staggered(block: int) -> int:
@@ -68,7 +48,9 @@ def _block_of(size: int, most: int) -> int:
 
 
 def _has_few_columns(array: Any, axis: int, block: int) -> bool:
-    return (axis, array.ndim) == (0, 2) and array.shape[1] in _FEW_COLUMNS and block >= FEWEST_LANES
+    return (
+        (axis, array.ndim) == (0, 2) and array.shape[1] in _FEW_COLUMNS and block >= _FEWEST_CELLS
+    )
 
 
 def _cut(array: Any, axis: int, start: Any, block: int) -> Any:
@@ -85,15 +67,13 @@ def _cut(array: Any, axis: int, start: Any, block: int) -> Any:
 
 def _filled(of_block: Callable[[Any], Any], wanted: Any, whole: Any, put: Any) -> Any:
     """Zeros of the shapes `whole(shape)`, into which the first `wanted` blocks are `put`."""
-    traced, kinds = jax.make_jaxpr(of_block, return_shape=True)(jnp.int32(0))
+    computed = jax.jit(of_block)  # is traced once
 
-    def fill(number: Any, results: list[Any]) -> list[Any]:
-        pairs = zip(results, core.jaxpr_as_fun(traced)(number), strict=True)
-        return [put(*pair, number) for pair in pairs]
+    def fill(number: Any, results: Any) -> Any:
+        return jax.tree.map(lambda all_, part: put(all_, part, number), results, computed(number))
 
-    empty = [jax.lax.full(whole(kind.shape), 0, kind.dtype) for kind in traced.out_avals]
-    filled = jax.lax.fori_loop(jnp.int32(0), wanted, fill, empty)
-    return jax.tree.unflatten(jax.tree.structure(kinds), filled)
+    empty = _zeros(computed.eval_shape(jnp.int32(0)), whole)
+    return jax.lax.fori_loop(jnp.int32(0), wanted, fill, empty)
 
 
 def in_blocks(
@@ -102,11 +82,11 @@ def in_blocks(
     """`jax.vmap(function, axes, out_axis)` for a batch of `size`, in two blocks or more."""
     block = _block_of(size, most)
 
-    def on_block(*operands: Any) -> Sequence[Any]:
+    def on_block(*operands: Any) -> Any:
         if block == 1:
             pairs = zip(operands, axes, strict=True)
             one = (array if axis is None else array[..., 0] for array, axis in pairs)
-            return [result[..., None] for result in function(*one)]
+            return jax.tree.map(lambda result: result[..., None], function(*one))
         return jax.vmap(function, tuple(None if a is None else -1 for a in axes), -1)(*operands)
 
     def start_of(number: Any) -> Any:
@@ -121,14 +101,14 @@ def in_blocks(
             results, jnp.moveaxis(part, -1, out_axis), start_of(number), out_axis % part.ndim
         )
 
-    def looped(*operands: Any) -> list[Any]:
+    def looped(*operands: Any) -> Any:
         pairs = list(zip(operands, axes, strict=True))
         transposes = not out_axis or not all(
             axis is None or array.ndim == 1 or _has_few_columns(array, axis, block)
             for array, axis in pairs
         )
 
-        def of_block(number: Any) -> Sequence[Any]:
+        def of_block(number: Any) -> Any:
             start = start_of(number)
             parts = (x if axis is None else _cut(x, axis, start, block) for x, axis in pairs)
             # A kernel that also transposes would not vectorise. Any other may write in place.
@@ -148,5 +128,7 @@ def first_blocks(function: Callable[..., Any], wanted: Any, blocks: int, *stacke
 
         return function(number, *jax.tree.map(part, stacked))
 
+    if blocks == 1:
+        return jax.tree.map(lambda array: array[None], of_block(jnp.int32(0)))
     put = functools.partial(jax.lax.dynamic_update_index_in_dim, axis=0)
     return _filled(of_block, wanted, lambda shape: (blocks, *shape), put)

@@ -1,7 +1,8 @@
 """A user's convolutions and pooling, in the forms that a CPU is fast at.
 
 XLA's own gradient of a convolution takes 5 to 30 times as long as patches and a matrix product.
-The traced program is rewritten, so it does not matter which library a model is written with.
+Those steps are replaced in the model's trace, so it does not matter which library the model is
+written with. Every other step stays as it is.
 """
 
 import functools
@@ -15,14 +16,19 @@ from jax import Array
 from jax.extend import core
 
 from jdtfl.numerics.images import greatest, patches
-from jdtfl.numerics.paths import as_call, by_path
-from jdtfl.numerics.programs import Equation, equations, kinds_of, lifted, rewritten
+from jdtfl.numerics.paths import by_path
+from jdtfl.numerics.programs import Equation, equations
 
 # A matrix product with fewer columns leaves most of a vector idle.
 _FEWEST_COLUMNS = 24
 # Past these, XLA's own takes less time to compile, or far less memory.
 _MOST_WINDOW, _MOST_PATCH_VALUES = 15, 2**28
 _MOST_POOLED = 16
+_KNOWN_OPTIONS = frozenset(
+    {"window_strides", "padding", "lhs_dilation", "rhs_dilation", "dimension_numbers", "precision"}
+    | {"feature_group_count", "batch_group_count", "preferred_element_type"}
+    | {"window_dimensions", "base_dilation", "window_dilation"}
+)
 
 
 def _product(images: Array, kernel: Array, strides: Any, padding: Any) -> Array:
@@ -118,15 +124,38 @@ def _tiles(pooling: Equation) -> bool:
 _POOLING: dict[str, Any] = {"reduce_window_max": greatest, "reduce_window_sum": jnp.sum}
 
 
-def _replacement(equation: Equation) -> list[Equation] | None:
+def _has_known_options(equation: Equation) -> bool:
+    """A later JAX may add an option that changes the result."""
+    return all(name in _KNOWN_OPTIONS or value is None for name, value in equation.params.items())
+
+
+def _replacement(equation: Equation) -> Callable[..., Array] | None:
+    """Return the function to call in place of this step, unless XLA's own must stay."""
     name = equation.primitive.name
-    if name == "conv_general_dilated" and _can_multiply(equation):
-        function = functools.partial(_convolution, equation.params)
-    elif name in _POOLING and _tiles(equation):
-        function = functools.partial(_pooled, equation.params, _POOLING[name])
-    else:
-        return None
-    return [as_call(equation, jax.make_jaxpr(function)(*kinds_of(equation)))]
+    if name == "conv_general_dilated" and _has_known_options(equation) and _can_multiply(equation):
+        return functools.partial(_convolution, equation.params)
+    if name in _POOLING and _has_known_options(equation) and _tiles(equation):
+        return functools.partial(_pooled, equation.params, _POOLING[name])
+    return None
+
+
+def _with_replacements(program: Any) -> Any:
+    """Return a traced program, or any option of a step, with the replacements made inside it."""
+    if type(program) is tuple:
+        return tuple(map(_with_replacements, program))
+    if not any(map(_replacement, equations(program))):
+        return program
+    if (opened := getattr(program, "jaxpr", program)) is not program:
+        return program.replace(jaxpr=_with_replacements(opened))
+
+    def replaced(equation: Equation) -> Equation:
+        if (function := _replacement(equation)) is None:
+            options = {name: _with_replacements(value) for name, value in equation.params.items()}
+            return equation.replace(params=options)
+        (call,) = jax.make_jaxpr(jax.jit(function))(*(atom.aval for atom in equation.invars)).eqns
+        return equation.replace(primitive=call.primitive, params=call.params)
+
+    return program.replace(eqns=list(map(replaced, program.eqns)))
 
 
 def convolves(function: Callable[..., Any], *arguments: Any) -> bool:
@@ -135,16 +164,13 @@ def convolves(function: Callable[..., Any], *arguments: Any) -> bool:
 
 
 def convolving_fast(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`. An accelerator keeps its own library's convolutions."""
+    """Return `function(*arguments)`. An accelerator keeps its own library's convolutions."""
 
-    def as_it_is(function: Callable[..., Any], *arguments: Any) -> Any:
-        return function(*arguments)
-
-    def as_products(*operands: Any) -> Any:
-        program, shapes = jax.make_jaxpr(as_it_is, return_shape=True)(*operands)
-        results = core.jaxpr_as_fun(rewritten(program, _replacement))(*jax.tree.leaves(operands))
+    def as_products(*arguments: Any) -> Any:
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        results = core.jaxpr_as_fun(_with_replacements(program))(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     if not convolves(function, *arguments):
         return function(*arguments)
-    return by_path(lifted(function, *arguments), *arguments, cpu=as_products, accelerator=as_it_is)
+    return by_path(*arguments, cpu=as_products, accelerator=function)

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jdtfl.numerics.batching import varying_alike
+
 Result = TypeVar("Result")
 
 
@@ -48,10 +50,11 @@ def with_slopes_of(
 ) -> Result:
     """`iterated(argument)`, with the derivatives of `exact`, since JAX cannot run a loop of unknown
     length backwards. Neither may capture an array."""
-    function = jax.custom_jvp(iterated)
+    function = jax.custom_jvp(lambda given: varying_alike(iterated(given)))
 
     @function.defjvp
     def _(primals: Any, tangents: Any) -> tuple[Result, Result]:
-        return function(*primals), jax.jvp(exact, primals, tangents)[1]
+        _, slopes = jax.jvp(lambda given: varying_alike(exact(given)), primals, tangents)
+        return function(*primals), slopes
 
     return function(argument)

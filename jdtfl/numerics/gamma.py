@@ -1,7 +1,7 @@
 """The gamma function and the gamma distribution's tails, for shapes from 0.5 to about 100.
 
 On an accelerator JAX's own would make the host wait for every term of their series, and would take
-a TPU's rough logarithms, which `rewrites` cannot reach inside them.
+a TPU's rough logarithms.
 """
 
 import math
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
 
+from jdtfl.numerics.elementary import exp, log
 from jdtfl.numerics.paths import by_path
 
 _SHIFT = 8
@@ -22,7 +23,7 @@ def _by_stirling(shape: Array) -> Array:
     z = shape + _SHIFT
     series = sum(factor * (1 / z) ** (2 * n + 1) for n, factor in enumerate(_STIRLING))
     rising = math.prod((shape + n) / z for n in range(_SHIFT))
-    return (shape - 0.5) * jnp.log(z) - z + math.log(2 * math.pi) / 2 + series - jnp.log(rising)
+    return (shape - 0.5) * log(z) - z + math.log(2 * math.pi) / 2 + series - log(rising)
 
 
 def log_gamma(shape: Array) -> Array:
@@ -46,7 +47,7 @@ def _tail_in_fixed_terms(shape: Array, x: Array, lower: Array) -> Array:
     terms = jnp.arange(_TERMS[x.dtype.name], 0, -1, dtype=x.dtype)
     zero = jnp.zeros_like(small)
     (series, fraction), _ = jax.lax.scan(inner_term, (zero, zero), terms, unroll=8)
-    density = jnp.exp(shape * jnp.log(x) - x - _by_stirling(shape))
+    density = exp(shape * log(x) - x - _by_stirling(shape))
     tail = density * jnp.where(near, series / shape, 1 / (large + 1 - shape + fraction))
     return jnp.where(near == lower, tail, 1 - tail)
 

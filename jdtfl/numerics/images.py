@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jdtfl.numerics.fusion import stored
 from jdtfl.numerics.paths import by_path
+from jdtfl.numerics.storing import stored
 
 Pair = tuple[int, int]  # down and across
 
@@ -108,6 +108,6 @@ def in_batches(function: Callable[[Array], Array], images: Array, convolves: boo
 
     if not convolves:
         return of_size(_BATCH)
-    return jax.lax.platform_dependent(
-        cpu=lambda: of_size(_CONVOLVED_BATCH_ON_CPU), default=lambda: of_size(_BATCH)
+    return by_path(
+        cpu=lambda: of_size(_CONVOLVED_BATCH_ON_CPU), accelerator=lambda: of_size(_BATCH)
     )

@@ -6,14 +6,12 @@ from typing import Any
 
 import jax
 
-from jdtfl.numerics.batching import each
 from jdtfl.numerics.blocks import power_of_two_within
-from jdtfl.numerics.paths import by_path, path_here
-from jdtfl.numerics.programs import lifted
+from jdtfl.numerics.paths import by_path, for_this_device, path_here
 from jdtfl.threads import cores
 
 _ASSUMED_MEMORY_BYTES = 2**32
-_MOST_ITEMS = 2**20
+_MOST_ITEMS = 2**22
 _FULL_WIDTH: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 # XLA would split kernels among the cores, and order them to run at once. That costs a quarter.
 _ONE_CORE = {
@@ -48,7 +46,9 @@ def tuned_jit(function: Callable[..., Any], one_core: bool = False, **more: Any)
     """`jax.jit`, with the full vector width on a CPU. Use `one_core` if each core has a call."""
     options = _FULL_WIDTH | (_ONE_CORE if one_core else {})
     return jax.jit(
-        function, compiler_options=_accepted(*options.items()) if on_cpu() else None, **more
+        for_this_device(function),
+        compiler_options=_accepted(*options.items()) if on_cpu() else None,
+        **more,
     )
 
 
@@ -71,10 +71,10 @@ def across_clients(function: Callable[..., Any], loop: str, *clients: Any) -> An
     Under vmap every client takes as many steps as the largest, with the surplus masked.
     """
 
-    def vmapped(function: Callable[..., Any], *clients: Any) -> Any:
-        return jax.vmap(function)(*clients)
+    def in_turn(*clients: Any) -> Any:
+        return jax.lax.map(lambda client: function(*client), clients)
 
+    together = jax.vmap(function)
     if loop != "auto":
-        return (each if loop == "map" else vmapped)(function, *clients)
-    function = lifted(function, *(values[0] for values in clients))
-    return by_path(function, *clients, cpu=each, accelerator=vmapped)
+        return (in_turn if loop == "map" else together)(*clients)
+    return by_path(*clients, cpu=in_turn, accelerator=together)

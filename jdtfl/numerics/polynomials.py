@@ -1,7 +1,7 @@
-"""Logarithms and exponentials in float32, from arithmetic alone.
+"""Logarithms and exponentials in float32, from sums and products alone.
 
 JAX allows a TPU's own to be thousands of ULP off. The game takes a window to an SINR by `expm1`
-and back to a time by `log`, and such errors would make it miss the deadline that it aimed for.
+and back to a time by `log1p`, and such errors would make it miss the deadline that it aimed for.
 These are good to a few ULP. As on a TPU, subnormal numbers count as zero.
 """
 
@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 # ln 2 in two parts. The first has 9 bits, so its product with an exponent is exact.
@@ -20,8 +21,15 @@ _LN2_LOW = math.log(2) - _LN2_HIGH
 _MANTISSA_BITS, _BIAS = 23, 127
 _BITS_OF_ROOT_HALF, _BITS_OF_FOUR = 0x3F3504F3, 0x40800000
 _ROUNDING, _BITS_OF_ROUNDING = 1.5 * 2**23, 0x4B400000
-# log(1 + f) = 2·atanh(s) with s = f / (2 + f), and e^r − 1, by their Taylor series.
-_ATANH = [2 / n for n in range(3, 11, 2)]
+# (log(1 + f) − f) / f² for 1 + f between √½ and √2, interpolated at Chebyshev's points.
+_LOG1P = (
+    np.polynomial.Chebyshev.interpolate(
+        lambda f: (np.log1p(f) - f) / f**2, 7, domain=(0.5**0.5 - 1, 2**0.5 - 1)
+    )
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.tolist()
+)
+# (e^r − 1 − r) / r², by its Taylor series.
 _EXPM1 = [1 / math.factorial(n) for n in range(2, 8)]
 
 
@@ -52,21 +60,20 @@ def _twos(x: Array) -> Array:
 
 def _log(x: Array, twos: Array, f: Array) -> Array:
     """Of x = 2^twos · (1 + f)."""
-    s = f / (2 + f)
-    near_one = f - s * (f - s * s * _series(_ATANH, s * s))
+    near_one = f + f * f * _series(_LOG1P, f)
     usual = twos.astype(jnp.float32) * (math.log(2) / 2**_MANTISSA_BITS) + near_one
     tiny = jnp.finfo(jnp.float32).tiny
     odd = jnp.where(jnp.abs(x) < tiny, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
     return jnp.where((x >= tiny) & (x < jnp.inf), usual, odd)
 
 
-@jax.custom_jvp
+@jax.jit
 def log(x: Array) -> Array:
     twos = _twos(x)
     return _log(x, twos, _from_bits(_bits(x) - twos) - 1)
 
 
-@jax.custom_jvp
+@jax.jit
 def log1p(x: Array) -> Array:
     twos = _twos(1 + x)
     # Four times the power, which stays a normal number.
@@ -85,23 +92,14 @@ def _reduced(x: Array, least: float) -> tuple[Array, Array]:
     return r + r * r * _series(_EXPM1, r), exponent
 
 
-@jax.custom_jvp
+@jax.jit
 def exp(x: Array) -> Array:
     rest, exponent = _reduced(x, -100)
     return (1 + rest) * _two_to(exponent >> 1) * _two_to(exponent - (exponent >> 1))
 
 
-@jax.custom_jvp
+@jax.jit
 def expm1(x: Array) -> Array:
     rest, exponent = _reduced(x, -20)
     half = _two_to(exponent - 1)  # since 2^128 is no float32
     return 2 * (rest * half + (half - 0.5))
-
-
-log.defjvps(lambda tangent, _, x: tangent / x)
-log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
-exp.defjvps(lambda tangent, value, _: tangent * value)
-expm1.defjvps(lambda tangent, value, _: tangent * (value + 1))
-
-# By the names of the primitives that they replace.
-BY_NAME = {"log": log, "log1p": log1p, "exp": exp, "expm1": expm1}

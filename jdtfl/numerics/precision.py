@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdtfl.numerics.paths import path_here
-from jdtfl.numerics.rewrites import NO_FLOAT64
 from jdtfl.settings.errors import InputError
 from jdtfl.settings.schema import Settings
 
 
 def check_precision(precision: str) -> None:
     if path_here() == "tpu" and precision == "float64":
-        raise InputError(NO_FLOAT64)
+        raise InputError("a TPU has no float64: use precision='float32', or run on a CPU or a GPU")
 
 
 def dtype_of(settings: Settings) -> np.dtype:

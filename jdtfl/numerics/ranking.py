@@ -1,8 +1,8 @@
 """Ranking clients and entries, and reordering arrays by their ranks.
 
 XLA's sort would cost more than solving the cell, so clients are ranked by comparing every pair.
-A few clients are handled one at a time, which vectorises over a vmapped batch; many are handled
-as a whole, which vectorises over the clients.
+A few clients are then reordered by selecting, which vectorises over a vmapped batch, and many by
+gathering.
 """
 
 import functools
@@ -13,35 +13,44 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
-from jdtfl.numerics.batching import each
+from jdtfl.numerics.batching import batch_last, each
+from jdtfl.numerics.paths import by_path
+from jdtfl.numerics.storing import stored
 
 _MAX_FEW = 10
-_MAX_PAIRWISE, _MAX_PAIRWISE_IN_COLUMNS = 256, 32
+_MAX_PAIRWISE, _MAX_PAIRWISE_IN_COLUMNS = 256, 32  # the first must fit a rank into one byte
 
 
 def _places(count: int) -> Array:
     return jnp.arange(count, dtype=jnp.int32)
 
 
+def _sort_key(value: Array, selected: Array) -> Array:
+    """Positive floats order as their bits do, and on integers ≥ is > with one taken off."""
+    bits = jax.lax.bitcast_convert_type(value, jnp.int64 if value.itemsize == 8 else jnp.int32)
+    return jnp.where(selected & (value > 0), bits, 0)
+
+
+def _pairwise_rank(value: Array, selected: Array) -> Array:
+    """Any batch is in the trailing axes."""
+    keys = _sort_key(value, selected)
+    place = jnp.expand_dims(_places(len(keys)), range(1, keys.ndim))
+    ahead = (
+        _sort_key(value[j], selected[j])[None] > keys - (j < place).astype(keys.dtype)
+        for j in range(len(keys))
+    )
+    rank = functools.reduce(jnp.add, (is_ahead.astype(jnp.int32) for is_ahead in ahead))
+    # An accelerator is limited by its memory, so there a rank takes one byte.
+    return by_path(
+        rank, cpu=stored, accelerator=lambda r: stored(r.astype(jnp.uint8)).astype(r.dtype)
+    )
+
+
 def descending_rank(value: Float[Array, "N"], selected: Bool[Array, "N"]) -> Int[Array, "N"]:
     """Each client's place, from 0. Ties keep their order. Padding, zero and NaN go last."""
-
-    def sort_key(value: Array, selected: Array) -> Array:
-        # Positive floats order as their bits do, and on integers ≥ is > with one taken off.
-        bits = jax.lax.bitcast_convert_type(value, jnp.int64 if value.itemsize == 8 else jnp.int32)
-        return jnp.where(selected & (value > 0), bits, 0)
-
-    over_clients = each if len(value) <= _MAX_FEW else lambda function, *arrays: function(*arrays)
-    keys = over_clients(sort_key, value, selected)
     if len(value) > _MAX_PAIRWISE:
-        return jnp.argsort(jnp.argsort(-keys)).astype(jnp.int32)
-    others = [keys[j] for j in range(len(value))]
-
-    def rank(own: Array, n: Array) -> Array:
-        ahead = (other > own - (j < n).astype(own.dtype) for j, other in enumerate(others))
-        return functools.reduce(jnp.add, (is_ahead.astype(jnp.int32) for is_ahead in ahead))
-
-    return over_clients(rank, keys, _places(len(value)))
+        return jnp.argsort(jnp.argsort(-_sort_key(value, selected))).astype(jnp.int32)
+    return batch_last(_pairwise_rank)(value, selected)
 
 
 def ranked_columns(values: Float[Array, "N P"]) -> tuple[Float[Array, "N P"], Int[Array, "N #P"]]:

@@ -4,16 +4,15 @@ JAX knows a function by its identity, so it would miss a new value of a global t
 """
 
 import functools
-import hashlib
-import re
 from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 
-from jdtfl.numerics.programs import constants, equations
-from jdtfl.numerics.streams import is_key
+from jdtfl.numerics.fingerprints import known_by_name
+from jdtfl.numerics.paths import check_compiler, forced_path, on_path
+from jdtfl.numerics.programs import array_digest, calls_outside_jax, constants, text_of
 from jdtfl.settings.notes import without_notes
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -21,19 +20,13 @@ Trace = Callable[[], Any]  # returns a traced program
 
 # Each holds compiled programs, and a loop over a global would make them without end.
 _MOST_VERSIONS = 32
-_OUTSIDE_JAX = frozenset({"pure_callback", "io_callback", "buffer_callback", "ffi_call"})
+_code: Any = jax.make_user_context(None)
 _JIT_METHODS = ("lower", "trace", "eval_shape", "clear_cache", "_cache_size")
 
 
-def array_digest(array: Any) -> str:
-    if isinstance(array, jax.Array) and is_key(array):
-        array = jax.random.key_data(array)
-    return hashlib.sha256(np.asarray(array).tobytes()).hexdigest()
-
-
-def calls_outside_jax(program: Any) -> list[Any]:
-    """The steps of a traced program whose code JAX cannot see, such as `jax.pure_callback`."""
-    return [step for step in equations(program) if step.primitive.name in _OUTSIDE_JAX]
+def with_code(digest: str | None) -> AbstractContextManager[None]:
+    """Keep JAX's traces apart for each `digest` of what users' parts compute."""
+    return _code(digest)
 
 
 def version_of(trace: Trace) -> Hashable:
@@ -45,8 +38,7 @@ def version_of(trace: Trace) -> Hashable:
         return object()
     # A callback runs as it is at the time, so only its identity matters.
     callbacks = tuple(step.params.get("callback") for step in calls_outside_jax(program))
-    text = re.sub(r" at 0x\w+", "", str(program))  # each trace has new helper functions
-    return text, tuple(map(array_digest, values)), callbacks
+    return text_of(program), tuple(map(array_digest, values)), callbacks
 
 
 @functools.lru_cache(maxsize=_MOST_VERSIONS)
@@ -54,11 +46,33 @@ def _jitted(function: Callable[..., Any], static_argnums: Any, version: Hashable
     return jax.jit(functools.partial(function), static_argnums=static_argnums)
 
 
+class _LikeJitted:
+    """A function with the methods of a jitted one, such as `lower`.
+
+    They are not in its `__dict__`, from where `jax.vmap` would copy them onto another function.
+    """
+
+    __slots__ = ("__dict__", "__weakref__", "_function", "_jitted")
+
+    def __init__(self, jitted: Any, function: Callable[..., Any]) -> None:
+        self._jitted, self._function = jitted, function
+        functools.update_wrapper(self, function)
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        return self._function(*arguments, **named)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in _JIT_METHODS:
+            raise AttributeError(name)
+        return getattr(self._jitted, name)
+
+    def __reduce__(self) -> str:
+        return self._function.__qualname__  # pickled by name, as a function is
+
+
 def with_methods_of(jitted: Any, function: Any) -> Any:
-    """Give `function` the methods of a jitted one, such as `lower`."""
-    for name in _JIT_METHODS:
-        setattr(function, name, getattr(jitted, name, None))
-    return function
+    """Return `function` with the methods of a jitted one."""
+    return _LikeJitted(jitted, function)
 
 
 def jit_with_parts(
@@ -75,11 +89,13 @@ def jit_with_parts(
 
         @functools.wraps(function)
         def current(*arguments: Any, **named: Any) -> Any:
-            trace = parts_of(*arguments, **named)
-            if trace is None or jax.config.values["jax_disable_jit"]:
-                return built_in(*arguments, **named)
-            return _jitted(function, static_argnums, version_of(trace))(*arguments, **named)
+            check_compiler()
+            with on_path(forced_path()):  # or JAX would remember the trace of another path
+                trace = parts_of(*arguments, **named)
+                if trace is None or jax.config.values["jax_disable_jit"]:
+                    return built_in(*arguments, **named)
+                return _jitted(function, static_argnums, version_of(trace))(*arguments, **named)
 
-        return with_methods_of(built_in, current)
+        return with_methods_of(built_in, known_by_name(current))
 
     return decorate

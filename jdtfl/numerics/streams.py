@@ -6,6 +6,7 @@ streams the same in every JAX version.
 """
 
 import enum
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
-from jdtfl.numerics.fusion import stored
 from jdtfl.numerics.paths import by_path
+from jdtfl.numerics.storing import stored_on_cpu
 
 
 class Purpose(enum.IntEnum):
@@ -64,11 +65,15 @@ def is_key(array: Any) -> bool:
     return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
-def _cipher(key: PRNGKeyArray) -> Callable[[ArrayLike, ArrayLike], tuple[Array, Array]]:
+def _words(key: PRNGKeyArray) -> tuple[Array, Array]:
     words = jax.random.key_data(key)
-    pair = words[0], words[1]
     if len(words) == 4:  # wider generators, such as "rbg": mix all their words in
-        pair = threefry(pair, words[2], words[3])
+        return threefry((words[0], words[1]), words[2], words[3])
+    return words[0], words[1]
+
+
+def _cipher(key: PRNGKeyArray) -> Callable[[ArrayLike, ArrayLike], tuple[Array, Array]]:
+    pair = _words(key)
     return lambda high, low: threefry(
         pair, jnp.asarray(high, jnp.uint32), jnp.asarray(low, jnp.uint32)
     )
@@ -107,13 +112,23 @@ def client_uniforms(
     A client's draws do not depend on how many clients there are, nor, beyond rounding, on
     `dtype`. Count `pair` up for more draws from one key.
     """
-    encrypt = _cipher(key)
 
-    def of_client(client: Array) -> tuple[Array, Array]:
-        first, second = encrypt(client + np.uint32(Purpose.CLIENT), pair)
+    def of_client(words: tuple[Array, Array], client: Array) -> tuple[Array, Array]:
+        first, second = threefry(words, client + np.uint32(Purpose.CLIENT), jnp.uint32(pair))
         return uniform_of(first, dtype), uniform_of(second, dtype)
 
-    return jax.lax.map(of_client, jnp.arange(clients, dtype=jnp.uint32))
+    def in_turn(words: tuple[Array, Array], clients: Array) -> tuple[Array, Array]:
+        # A CPU's kernels have one result, so two real ones would run the cipher twice.
+        pairs = jax.lax.map(lambda client: jax.lax.complex(*of_client(words, client)), clients)
+        return pairs.real, pairs.imag
+
+    def together(words: tuple[Array, Array], clients: Array) -> tuple[Array, Array]:
+        # Zeros that XLA cannot see keep it from storing the key's schedule for each cell too.
+        words, zeros = jax.lax.optimization_barrier((words, 0 * clients))
+        return of_client((words[0] + zeros, words[1] + zeros), clients)
+
+    numbers = jnp.arange(clients, dtype=jnp.uint32)
+    return by_path(_words(key), numbers, cpu=in_turn, accelerator=together)
 
 
 def client_choices(key: PRNGKeyArray, counts: Int[ArrayLike, "N"]) -> Int[Array, "N"]:
@@ -130,7 +145,8 @@ def client_choices(key: PRNGKeyArray, counts: Int[ArrayLike, "N"]) -> Int[Array,
         return (a * c + (middle >> sixteen) + carried).astype(jnp.int32)
 
     counts = jnp.asarray(counts, jnp.uint32)
-    return jax.lax.map(of_client, (jnp.arange(len(counts), dtype=jnp.uint32), counts))
+    numbered = jnp.arange(len(counts), dtype=jnp.uint32), counts
+    return by_path(numbered, cpu=functools.partial(jax.lax.map, of_client), accelerator=of_client)
 
 
 def sample_noise(
@@ -139,7 +155,7 @@ def sample_noise(
     """Uniform draws in (−1, 1), fixed for each sample's index."""
     bits, _ = _cipher(key)(samples[:, None], jnp.arange(pixels)[None])
     # Or a CPU would run the cipher again for the gradient.
-    return by_path(2 * uniform_of(bits, dtype) - 1, cpu=stored, accelerator=lambda noise: noise)
+    return stored_on_cpu(2 * uniform_of(bits, dtype) - 1)
 
 
 def uniform_of(bits: Array, dtype: Any) -> Array:

@@ -9,10 +9,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy import special
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jdtfl.numerics.elementary import log1p
+from jdtfl.numerics.elementary import exp, expm1, log, log1p, normal_quantile
 from jdtfl.numerics.gamma import gamma_tail, log_gamma
 from jdtfl.numerics.streams import client_uniforms
 from jdtfl.settings import InputError, Settings
@@ -67,22 +66,23 @@ def rician(key: PRNGKeyArray, links: Links, settings: Settings) -> Float[Array, 
 def nakagami(key: PRNGKeyArray, links: Links, settings: Settings) -> Float[Array, "M"]:
     """The gamma quantile of the scatter's own probability, by Newton's method on a log tail."""
     power = jnp.maximum(links.scatter_power, 1e-12)
-    m, lower = jnp.full_like(power, settings.nakagami_m), power < math.log(2)
-    log_tail = jnp.where(lower, jnp.log(-jnp.expm1(-power)), -power)
-    normal = jnp.where(lower, 1.0, -1.0).astype(m.dtype) * special.ndtri(jnp.exp(log_tail))
-    wilson_hilferty = jnp.log(m) + 3 * jnp.log(
+    m = jnp.broadcast_to(jnp.asarray(settings.nakagami_m, power.dtype), power.shape)
+    lower = power < math.log(2)
+    log_tail = jnp.where(lower, log(-expm1(-power)), -power)
+    normal = jnp.where(lower, 1.0, -1.0).astype(m.dtype) * normal_quantile(exp(log_tail))
+    wilson_hilferty = log(m) + 3 * log(
         jnp.maximum(1 - 1 / (9 * m) + normal / (3 * jnp.sqrt(m)), 1e-20)
     )
     small_x = (log_tail + log_gamma(m + 1)) / m
 
     def newton(_: Array, log_x: Array) -> Array:
-        x = jnp.exp(log_x)
-        now = jnp.log(gamma_tail(m, x, lower))
-        step = (log_tail - now) * jnp.exp(now + x - m * log_x + log_gamma(m))
+        x = exp(log_x)
+        now = log(gamma_tail(m, x, lower))
+        step = (log_tail - now) * exp(now + x - m * log_x + log_gamma(m))
         return log_x + jnp.where(lower, step, -step)
 
     start = jnp.where(lower, jnp.maximum(wilson_hilferty, small_x), wilson_hilferty)
-    return jnp.exp(jax.lax.fori_loop(0, 4, newton, start)) / m
+    return exp(jax.lax.fori_loop(0, 4, newton, start)) / m
 
 
 def none(key: PRNGKeyArray, links: Links, settings: Settings) -> Float[Array, "M"]:

@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
-from jax.scipy import special
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jdtfl.numerics.elementary import normal_quantile
 from jdtfl.numerics.streams import Purpose, client_uniforms, subkey
 from jdtfl.radio.fading import scatter_of
 from jdtfl.settings import Settings
@@ -27,5 +27,5 @@ def random_luck(key: PRNGKeyArray, clients: int, dtype: Any, shadowed: bool) -> 
     scatter = scatter_of(*client_uniforms(subkey(key, Purpose.SCATTER), clients, dtype))
     shadow = None
     if shadowed:
-        shadow = special.ndtri(client_uniforms(subkey(key, Purpose.SHADOWING), clients, dtype)[0])
+        shadow = normal_quantile(client_uniforms(subkey(key, Purpose.SHADOWING), clients, dtype)[0])
     return Luck(place, amount, *scatter, shadow)

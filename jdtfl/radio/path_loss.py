@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jdtfl.numerics.elementary import power
+from jdtfl.numerics.elementary import exp, power
 from jdtfl.settings import Settings
 from jdtfl.settings.parts import shaped
 from jdtfl.settings.watched import call_part
@@ -73,4 +73,4 @@ def shadowed(
 ) -> Float[Array, "M"]:
     if shadow is None:
         return gain
-    return gain * jnp.exp(settings.shadowing_db * (math.log(10) / 10) * shadow)
+    return gain * exp(settings.shadowing_db * (math.log(10) / 10) * shadow)

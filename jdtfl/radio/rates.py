@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jdtfl.numerics.elementary import log1p
+from jdtfl.numerics.elementary import exp, expm1, log1p
 
 # exp of this fits float32 with room for a product, and no power reaches such an SINR.
 _MAX_NATS = 60.0
@@ -22,7 +22,7 @@ _FAINT_NATS = 1e-9
 
 def noise_powers_per_w(noise_dbm_per_hz: ArrayLike, band_hz: ArrayLike) -> Array:
     """One over the noise power. Dividing by that would square it in the slope, and underflow."""
-    return jnp.exp((30 - noise_dbm_per_hz) * (math.log(10) / 10)) / band_hz
+    return exp((30 - noise_dbm_per_hz) * (math.log(10) / 10)) / band_hz
 
 
 @jax.custom_jvp
@@ -42,4 +42,4 @@ def _upload_time_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def required_sinr(window_s: Float[Array, "*links"], nat_s: Array) -> Float[Array, "*links"]:
     """The least SINR that uploads within `window_s`; out of any reach if there is no window."""
-    return jnp.expm1(nat_s / jnp.maximum(window_s, nat_s / _MAX_NATS))
+    return expm1(nat_s / jnp.maximum(window_s, nat_s / _MAX_NATS))

@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jdtfl.numerics.elementary import exp, log
+
 # The logs of a Rayleigh power that one draw in 10¹⁰ falls below, and one lies above.
 _LEAST, _MOST, _PIECES = -23.2, 3.2, 128
 
@@ -32,10 +34,10 @@ def rician_scatter(rayleigh_power: Array, table: Array, rician_k: ArrayLike) -> 
 
     It is in line with the direct path, so no other fading model may be given it.
     """
-    at = jnp.clip((jnp.log(rayleigh_power) - _LEAST) * (_PIECES / (_MOST - _LEAST)), 0, _PIECES)
+    at = jnp.clip((log(rayleigh_power) - _LEAST) * (_PIECES / (_MOST - _LEAST)), 0, _PIECES)
     piece = jnp.minimum(at.astype(jnp.int32), _PIECES - 1)
     within = at - piece.astype(at.dtype)
     coefficients = (row[piece] for row in table.reshape(4, _PIECES))
     log_gain = functools.reduce(lambda sum_, next_: sum_ * within + next_, coefficients)
-    scatter = jnp.exp(log_gain / 2) * jnp.sqrt(rician_k + 1) - jnp.sqrt(rician_k)
+    scatter = exp(log_gain / 2) * jnp.sqrt(rician_k + 1) - jnp.sqrt(rician_k)
     return scatter**2, math.pi * (scatter < 0).astype(scatter.dtype)

@@ -23,6 +23,8 @@ from jdtfl.settings.user_modules import import_part_module
 
 # Equal plug-ins share their traces, and so what those have shown.
 _reads = weakref.WeakValueDictionary[int, set[str]]()
+# Holds a function that is shown each call of a user's part, while the id of some work is made.
+observer: Any = jax.make_user_context(None)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -106,18 +108,32 @@ def call(what: str, part: Callable[..., Any], **arguments: Any) -> Any:
         return part(*arguments.values())
 
 
+def observed_call(what: str, part: Callable[..., Any], **arguments: Any) -> Any:
+    """`call` a part that returns arrays, and show it to the `observer` unless it is built in."""
+    answer = call(what, part, **arguments)
+    if not (inspect.isfunction(part) and str(part.__module__).startswith("jdtfl.")):
+        observe(what, part, **arguments)
+    return answer
+
+
+def observe(what: str, function: Callable[..., Any], **arguments: Any) -> None:
+    """Make what `function` computes from these arguments a part of the work's id."""
+    if observer.value:
+        observer.value(what, function, arguments)
+
+
 def call_remembering(
     memory: Memory | None, setting: str, what: str, part: Any, **arguments: Any
 ) -> Any:
     """`call`, which for a `Stateful` part also moves its state in `memory` on."""
     if not isinstance(part, Stateful):
-        return call(what, part, **arguments)
+        return observed_call(what, part, **arguments)
     if memory is None or setting not in memory:
         raise InputError(
             f"{what} is Stateful, so it needs the rounds of a training run. Elsewhere each cell "
             "stands alone: pass a plain function"
         )
-    answer = call(what, part.step, state=memory[setting], **arguments)
+    answer = observed_call(what, part.step, state=memory[setting], **arguments)
     if not isinstance(answer, tuple) or len(answer) != 2:
         raise InputError(f"{what} is Stateful, so its step must return (state, answer)")
     memory[setting] = next_state(what, answer[0], memory[setting])

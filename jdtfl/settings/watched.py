@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jdtfl.settings.parts import Plugin, call, call_remembering, chosen
+from jdtfl.settings.parts import Plugin, call_remembering, chosen, observed_call
 from jdtfl.settings.schema import SPECS, Settings, flatten, flatten_with_keys, unflatten
 from jdtfl.settings.stateful import REMEMBERING, Memory, checked_state, stateful_in
 
@@ -37,6 +37,11 @@ def shown_to(part: Any, settings: Settings) -> Settings:
     return watched
 
 
+def unwatched(value: Any) -> Any:
+    """Return the values of settings that are `shown_to` a part by name, without reading them."""
+    return object.__getattribute__(value, "__dict__") if isinstance(value, _Watched) else value
+
+
 def call_part(
     name: str,
     built_in: Mapping[str, Any],
@@ -59,7 +64,7 @@ def first_memory(
         if isinstance(value, Plugin) and (part := stateful_in(value.part)):
             shown = shown_to(value, settings)
             object.__setattr__(shown, "parameter_count", parameter_count)
-            state = call(f"init of {name} {value}", part.init, settings=shown)
+            state = observed_call(f"init of {name} {value}", part.init, settings=shown)
             memory[name] = checked_state(f"{name} {value}", state)
     return memory
 

@@ -76,8 +76,8 @@ def play(
     """
     if not (runs := [run for run in runs if not run.over]):
         return
-    settings = [run.trainer.round_settings for run in runs]
-    rounds = Rounds(settings, [run.world for run in runs], [run.state for run in runs], data)
+    trainers = [run.trainer for run in runs]
+    rounds = Rounds(trainers, [run.world for run in runs], [run.state for run in runs], data)
 
     def save(only_ended: bool) -> None:
         due = [n for n, run in enumerate(runs) if run.unsaved and (run.over or not only_ended)]

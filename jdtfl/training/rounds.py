@@ -2,7 +2,6 @@
 
 import functools
 import operator
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -14,9 +13,8 @@ from jdtfl.engine.devices import on_host
 from jdtfl.engine.table import rows_of
 from jdtfl.learning.record import Record
 from jdtfl.learning.round import run_round
-from jdtfl.learning.workload import Workload, workload_of
 from jdtfl.learning.world import State, World
-from jdtfl.numerics.paths import path_here, tuned
+from jdtfl.numerics.paths import path_here
 from jdtfl.numerics.platforms import accelerated, fitting_items, tuned_jit
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.numerics.programs import equations
@@ -32,33 +30,21 @@ _MOST_KEPT = 16
 
 
 def rounds_of_many(
-    states: State, worlds: World, settings: Settings, data: Dataset, workload: Workload | None
+    states: State, worlds: World, settings: Settings, data: Dataset
 ) -> tuple[State, Record]:
-    return jax.vmap(functools.partial(run_round, data=data, workload=workload))(
-        states, worlds, settings
-    )
+    return jax.vmap(functools.partial(run_round, data=data))(states, worlds, settings)
 
 
 @functools.lru_cache(_MOST_KEPT)
 def _program(several: bool, path: str, structure: Any) -> Any:
     """Return a function of its own for each structure, whose programs then go when it does."""
-    return tuned_jit(
-        tuned(functools.partial(rounds_of_many if several else run_round)), static_argnums=4
-    )
-
-
-def shared_workload(settings: Sequence[Settings], worlds: Sequence[World]) -> Workload | None:
-    """A CPU needs none, and so compiles no round again for other sample counts."""
-    if not accelerated():
-        return None
-    sizes = (np.asarray(world.partition.sizes) for world in worlds)
-    return jax.tree.map(lambda *counts: max(counts), *map(workload_of, settings, sizes))
+    return tuned_jit(rounds_of_many if several else run_round)
 
 
 def bytes_per_run(trainer: Trainer, data: Dataset) -> int:
     """An estimate, from the largest array that a round makes for each run."""
     settings = trainer.round_settings.replace(client_loop="vmap")
-    with precision_scope(settings.precision):
+    with trainer.scope():
         program = jax.make_jaxpr(run_round)(*trainer.shapes, settings, data)
     shared = {data.train_images.size, data.test_images.size}
     arrays = (variable.aval for equation in equations(program) for variable in equation.outvars)
@@ -76,21 +62,22 @@ class Rounds:
     """Runs of one structure that go from round to round together, on the device of `data`."""
 
     def __init__(
-        self, settings: list[Settings], worlds: list[World], states: list[State], data: Dataset
+        self, trainers: list[Trainer], worlds: list[World], states: list[State], data: Dataset
     ) -> None:
-        self._several, self._precision = len(states) > 1, settings[0].precision
-        self._program = _program(self._several, path_here(), jax.tree.structure(settings[0]))
+        settings = [trainer.round_settings for trainer in trainers]
+        self._several, self._scope = len(states) > 1, trainers[0].scope
+        self._program = _program(self._several, path_here(), trainers[0].structure)
         self._states, world, quantities = states[0], worlds[0], settings[0]
         if self._several:
-            with precision_scope(self._precision):
-                self._states, world = (jax.tree.map(_stacked, *each) for each in (states, worlds))
-                quantities = jax.tree.map(lambda *v: np.array(v, self._precision), *settings)
+            with precision_scope(settings[0].precision):
+                self._states, world = _stacked(*zip(states, worlds, strict=True))
+                quantities = jax.tree.map(lambda *v: np.array(v, settings[0].precision), *settings)
                 quantities = jax.device_put(quantities, data.train_labels.sharding)
-        self._constants = world, quantities, data, shared_workload(settings, worlds)
+        self._constants = world, quantities, data
 
     def following(self) -> tuple[State, list[dict[str, Any]]]:
         """The next states, for `advance`, and each run's record of the round that leads there."""
-        with precision_scope(self._precision):
+        with self._scope():
             states, record = self._program(self._states, *self._constants)
         columns = {n: v for n, v in on_host(record)._asdict().items() if v is not None}
         return states, rows_of(columns) if self._several else [columns]
@@ -106,5 +93,6 @@ class Rounds:
         return [jax.tree.map(operator.itemgetter(n), stacked) for n in range(len(stacked.round))]
 
 
-def _stacked(*arrays: Any) -> Any:
-    return jnp.stack(arrays)
+@jax.jit
+def _stacked(*runs: Any) -> Any:
+    return jax.tree.map(lambda *arrays: jnp.stack(arrays), *runs)

@@ -111,7 +111,7 @@ class TrainTask:
 
         def first_round() -> Any:
             state = trainer.first_state(world, data)
-            return Rounds([trainer.round_settings], [world], [state], data).following()
+            return Rounds([trainer], [world], [state], data).following()
 
         return devices.pace_of(first_round, trials=1 / trainer.rounds)
 

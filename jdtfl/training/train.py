@@ -24,7 +24,6 @@ from jdtfl.engine.folder import (
     new_manifest,
     result_folder,
 )
-from jdtfl.engine.identity import forget_traces
 from jdtfl.engine.table import rows_of
 from jdtfl.engine.watch import watching
 from jdtfl.faults import CORRECTED, why_redone
@@ -154,7 +153,6 @@ def train(
     else:
         channels = channels_from(channels, columns)
     check_training_settings(settings, counted=is_named(settings, "clients"))
-    forget_traces([settings])
     loaded = load_data(settings.dataset, data)
     implied = implied_by_data([loaded], [settings]) | implied_by(channels, "train")
     settings = with_implied(settings, implied)

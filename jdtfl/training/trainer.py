@@ -1,8 +1,12 @@
 """The runs of one setting: their id, their worlds and their first states."""
 
+import contextlib
+import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jdtfl.data.channels.channels import Channels
 from jdtfl.data.dataset import Dataset
@@ -11,8 +15,9 @@ from jdtfl.engine.identity import code_digest, work_id
 from jdtfl.faults import training_faults
 from jdtfl.learning.round import run_round
 from jdtfl.learning.world import State, World, first_state, make_world
-from jdtfl.numerics.paths import tuned
+from jdtfl.numerics.paths import for_this_device
 from jdtfl.numerics.precision import precision_scope
+from jdtfl.numerics.retracing import with_code
 from jdtfl.numerics.streams import trial_key, words_of
 from jdtfl.settings import Settings
 from jdtfl.settings.implied import gives_sizes
@@ -22,19 +27,37 @@ from jdtfl.training.channels import client_names_of, first_names, for_training, 
 from jdtfl.training.checks import check_data, check_model_size, misfit, note_surplus_labels
 from jdtfl.training.memory import check_memory
 
-_make_world, _first_state = jax.jit(tuned(make_world)), jax.jit(tuned(first_state))
+# Their programs hold memory mappings, and Linux ends a process at 65,530.
+_MOST_SETUPS = 32
+_trial_key = jax.jit(trial_key)
+
+
+@functools.lru_cache(_MOST_SETUPS)
+def _setup(structure: Any, code: str | None) -> tuple[Any, ...]:
+    """Return `make_world` and `first_state` as functions whose programs go when they do."""
+    return tuple(jax.jit(for_this_device(each)) for each in (make_world, first_state))
+
+
+def _first_round(key: jax.Array, settings: Settings, data: Dataset, links: Any) -> Any:
+    world = make_world(key, settings, data, links)
+    return run_round(first_state(world, settings, data), world, settings, data)
+
+
+@jax.jit
+def _probing_draws() -> jax.Array:
+    key = trial_key(words_of(0), words_of(0))
+    draws = (
+        jax.random.permutation(key, 8),
+        jax.random.normal(key, (2,)),
+        jax.random.loggamma(key, 0.5),
+    )
+    return jnp.hstack(draws, jnp.float32)
 
 
 def _stream_probe() -> list[float]:
     """Training draws through `jax.random`, whose streams may change with JAX's version or flags."""
-    key = trial_key(words_of(0), words_of(0))
     with precision_scope("float32"):
-        draws = [
-            *jax.random.permutation(key, 8),
-            *jax.random.normal(key, (2,)),
-            jax.random.loggamma(key, 0.5),
-        ]
-    return [round(float(draw), 3) for draw in draws]
+        return [round(draw, 3) for draw in _probing_draws().tolist()]
 
 
 def _for_rounds(settings: Settings) -> Settings:
@@ -89,18 +112,20 @@ class Trainer:
         self.settings, self.rounds = settings, settings.resolved("rounds")
         self.round_settings = _for_rounds(settings)
         self._seed, self._data = seed, data
-        with precision_scope(settings.precision):
-            world = _make_world.eval_shape(self._key(0), _for_setup(settings), data, self._links)
-            state = _first_state.eval_shape(world, _for_setup(settings), data)
-            check_model_size(settings, state.parameters)
-            check_memory(settings, state)
-            self.shapes = state, world
-            code = None
-            if has_plugins(settings):
-                code = code_digest(_make_world, self._key(0), settings, data, self._links)
-                code += code_digest(_first_state, world, settings, data)
-                code += code_digest(run_round, state, world, settings, data)
-        defining: dict[str, Any] = {"data": digest, "code": code, "streams": _stream_probe()}
+        self._code = None
+        key = _trial_key.eval_shape(words_of(0), words_of(0))
+        if has_plugins(settings):
+            with self.scope():
+                self._code = code_digest([settings], _first_round, key, settings, data, self._links)
+        structure = jax.tree.structure(_for_setup(settings))
+        self._make_world, self._first_state = _setup(structure, self._code)
+        with self.scope():
+            world = self._make_world.eval_shape(key, _for_setup(settings), data, self._links)
+            state = self._first_state.eval_shape(world, _for_setup(settings), data)
+        check_model_size(settings, state.parameters)
+        check_memory(settings, state)
+        self.shapes = state, world
+        defining: dict[str, Any] = {"data": digest, "code": self._code, "streams": _stream_probe()}
         defining |= {"channels": channels.identity} if channels else {}
         defining |= {"clients": order} if order else {}
         if faults := training_faults(plain_settings(settings, "train")):
@@ -108,14 +133,22 @@ class Trainer:
         # Without the number of rounds, so that a run can be carried further.
         self.id = work_id("train", seed, settings.replace(rounds=None), **defining)
 
-    def _key(self, trial: int) -> jax.Array:
-        return trial_key(words_of(self._seed), words_of(trial))
+    @contextlib.contextmanager
+    def scope(self) -> Iterator[None]:
+        """Compute in this run's precision, and with its users' parts as they were at its start."""
+        with precision_scope(self.settings.precision), with_code(self._code):
+            yield
+
+    def _key(self, trial: int, data: Dataset) -> jax.Array:
+        """Return a trial's key beside the data. What is computed from it stays there too."""
+        words = jax.device_put((words_of(self._seed), words_of(trial)), data.train_labels.sharding)
+        return _trial_key(*words)
 
     def world(self, trial: int, data: Dataset | None = None) -> World:
-        with precision_scope(self.settings.precision):
-            world = _make_world(
-                self._key(trial), _for_setup(self.settings), data or self._data, self._links
-            )
+        data = data or self._data
+        key = self._key(trial, data)
+        with self.scope():
+            world = self._make_world(key, _for_setup(self.settings), data, self._links)
         if on_host(world.partition.shortfall):
             is_recorded = "samples" in (self._links or ())
             raise misfit(self.settings, self._data, jax.device_get(world.partition), is_recorded)
@@ -124,8 +157,8 @@ class Trainer:
         return world
 
     def first_state(self, world: World, data: Dataset) -> State:
-        with precision_scope(self.settings.precision):
-            return _first_state(world, _for_setup(self.settings), data)
+        with self.scope():
+            return self._first_state(world, _for_setup(self.settings), data)
 
     @property
     def partitioning(self) -> Any:
@@ -137,4 +170,4 @@ class Trainer:
     @property
     def structure(self) -> Any:
         """Trainers that agree in this, on data of one shape, share a compiled round."""
-        return jax.tree.structure(self.round_settings)
+        return jax.tree.structure(self.round_settings), self._code

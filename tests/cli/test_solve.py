@@ -9,8 +9,6 @@ import pytest
 from jdtfl import Settings
 from tests import reference
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
-
 
 def test_the_advice_on_a_measured_channel_leads_to_its_gain(cli):
     def energy_j(content):

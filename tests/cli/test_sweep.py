@@ -7,7 +7,7 @@ import jdtfl
 GRID = 'trials = 5_000\n[set]\nsolver = "closed_form"\n[axes]\nmodel_bits = [1e6, 2e6]\n'
 
 
-def test_the_bare_command_draws_fig_9(cli, quick_compiles):
+def test_the_bare_command_draws_fig_9(cli):
     code, output, errors = cli("sweep", "--grid", "--trials", "4096", "--set", "bandwidth_hz=2e6")
     assert code == 0
     assert "Device: cpu" in errors

@@ -19,7 +19,7 @@ PACKAGE = Path(files.__file__).parents[1]
 
 
 @pytest.mark.parametrize("code_page", ["cp1252", "cp437", "ascii"])
-def test_no_message_crashes_on_a_code_page(monkeypatch, quick_compiles, code_page):
+def test_no_message_crashes_on_a_code_page(monkeypatch, code_page):
     def printed(*arguments):
         stream = io.TextIOWrapper(io.BytesIO(), code_page)
         monkeypatch.setattr(sys, "stdout", stream)

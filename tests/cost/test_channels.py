@@ -17,7 +17,6 @@ from jdtfl.numerics.streams import Purpose, _cipher, client_choices
 from tests import reference
 from tests.helpers import sweep
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
 RNG = np.random.default_rng(0)
 GAINS = 10 ** RNG.uniform(-13.5, -10, (30, 3))
 

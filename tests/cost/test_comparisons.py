@@ -64,7 +64,7 @@ def test_the_scheme_that_fails_most_no_longer_looks_cheaper(values, paired):
         long("rare"),
     ],
 )
-def test_common_means_are_what_numpy_makes_of_the_raw_trials(sampling, quick_compiles):
+def test_common_means_are_what_numpy_makes_of_the_raw_trials(sampling):
     grid = {"sampling": sampling, "raw": True, "axes": SCHEMES, "baseline": {"deadline_s": 8}}
     sweep(trials=1013, set={"energy_weight": 2}, **grid)
     results = sweep(trials=5001, set={"energy_weight": 2}, **grid)
@@ -73,7 +73,7 @@ def test_common_means_are_what_numpy_makes_of_the_raw_trials(sampling, quick_com
     assert_common_means(results, measures, with_say=[0, 1])
 
 
-def test_variants_and_solvers_are_compared_where_they_have_the_same_cells(quick_compiles):
+def test_variants_and_solvers_are_compared_where_they_have_the_same_cells():
     variants = {"usual": {}, "tight": {"deadline_s": 4}, "small": {"radius_m": 200}}
     axes = {"model_bits": [1e6, 2e6], "solver": ["closed_form", "optimal"]}
     results = sweep(trials=3000, raw=True, set={"selected": 2}, axes=axes, variants=variants)
@@ -85,7 +85,7 @@ def test_variants_and_solvers_are_compared_where_they_have_the_same_cells(quick_
 
 
 @pytest.mark.parametrize("sampling", ["random", long("rare")])
-def test_an_accelerator_gives_the_same(sampling, tune_for, monkeypatch, quick_compiles):
+def test_an_accelerator_gives_the_same(sampling, tune_for, monkeypatch):
     def full_power(key, cell, settings):
         return cell.power_max_w, None, cell.twin_max_ratio
 
@@ -117,7 +117,7 @@ def test_adding_a_scheme_keeps_the_points_and_compares_anew(monkeypatch):
     assert jdtfl.load("out").rows == second.rows == sweep("fresh", trials=5000, axes=axes).rows
 
 
-def test_compared_points_stop_once_their_common_means_are_precise_too():
+def test_compared_points_stop_once_their_common_means_are_precise_too(optimised):
     grid = {"trials": 10**7, "axes": {"scheme": ["proposed", "no_twin"]}, "stop": {"width": 0.05}}
     results = sweep(**grid)
     assert set(results["stop_reason"]) == {"width"}
@@ -170,7 +170,7 @@ def test_a_released_folder_says_that_it_has_no_common_cells_until_it_is_run_agai
     assert_common_means(again, ["cost"], with_say=[0, 1])
 
 
-def test_beside_fdma_every_scheme_is_solved_optimally_unless_a_solver_is_named(quick_compiles):
+def test_beside_fdma_every_scheme_is_solved_optimally_unless_a_solver_is_named():
     grid = {"trials": 2000, "set": {"bandwidth_hz": 2e5, "selected": 3}}
     grid["axes"] = {"deadline_s": [10, 11], "scheme": ["proposed", "fdma"]}
     fair = jdtfl.run_grid(grid, progress=False, figures=False)

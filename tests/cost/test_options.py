@@ -12,8 +12,6 @@ from jdtfl import InputError, Settings
 from jdtfl.settings.places import shipped
 from tests.helpers import draw_cells, sweep
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
-
 maximum_ratio = runpy.run_path(shipped("docs/examples/my_antennas.py"))["maximum_ratio"]
 estimated = runpy.run_path(shipped("docs/examples/my_estimate.py"))["estimated"]
 

@@ -57,7 +57,7 @@ def test_a_cell_that_algorithm_2_does_not_serve_is_an_outage(sampling, caplog):
 @pytest.mark.parametrize(
     "values", [{"scheme": full_power}, long({"power_min_w": 1})], ids=["own", "ours"]
 )
-def test_outages_from_equal_gains_are_found_and_covered(values, quick_compiles):
+def test_outages_from_equal_gains_are_found_and_covered(values):
     """Counting 10⁸ random trials gives 4.05e-6, within 10%."""
     results = sweep(trials=2**20, sampling="rare", set=TINY | {"model_bits": 3.2e6} | values)
     mean, low, high = interval_in(results.rows[0], "outage")
@@ -67,7 +67,7 @@ def test_outages_from_equal_gains_are_found_and_covered(values, quick_compiles):
 
 
 @pytest.mark.long
-def test_the_broad_mixture_weighs_its_cells_rightly(quick_compiles):
+def test_the_broad_mixture_weighs_its_cells_rightly():
     grid = {"trials": 2**16, "set": {"scheme": full_power, "shadowing_db": 4, "selected": 3}}
     broad, plain = sweep("a", sampling="rare", raw=True, **grid), sweep("b", **grid)
     raw = broad.raw().to_table().to_pandas().set_index("trial")
@@ -80,7 +80,7 @@ def test_the_broad_mixture_weighs_its_cells_rightly(quick_compiles):
         assert broad.trial(0, index, scheme=full_power)[1].cost == pytest.approx(cost, rel=1e-3)
 
 
-def test_outages_that_no_tilt_can_find_are_within_the_interval(quick_compiles):
+def test_outages_that_no_tilt_can_find_are_within_the_interval():
     def sometimes_silent(key, cell, settings):
         power_w = jnp.where(jax.random.uniform(key) < 1e-5, 0, cell.power_max_w)
         return power_w, None, cell.twin_max_ratio
@@ -153,7 +153,7 @@ def test_a_pool_widens_the_intervals_alone_and_holds_up_no_stop():
 
 
 @pytest.mark.long
-def test_training_runs_on_a_pool_allow_for_it_too(quick_compiles):
+def test_training_runs_on_a_pool_allow_for_it_too():
     grid = {"task": "train", "trials": 3, "set": TOY | {"rounds": 2}, "data": toy_data()}
     results = sweep(**grid, channels=pool_of(24, 0))
     values = results.runs["accuracy"]

@@ -67,7 +67,7 @@ def test_a_topped_up_grid_is_what_numpy_makes_of_its_raw_trials(name):
 
 
 @pytest.mark.parametrize("name", [long("sobol"), "rare"])
-def test_an_accelerator_gets_the_cpus_summary(name, tune_for, monkeypatch, quick_compiles):
+def test_an_accelerator_gets_the_cpus_summary(name, tune_for, monkeypatch):
     grid = {"sampling": name, "trials": 3001, "set": {"selected": 2}}
     expected = sweep("cpu", chunk=100, **grid)
     tune_for("gpu")
@@ -89,7 +89,7 @@ def test_several_hosts_and_devices_get_the_same_summary():
 
 
 @pytest.mark.long
-def test_padding_cells_to_share_a_kernel_does_not_change_the_tilt(quick_compiles):
+def test_padding_cells_to_share_a_kernel_does_not_change_the_tilt():
     grid = {"sampling": "rare", "trials": 5000}
     together, alone = (sweep(f"{n}", axes={"selected": n}, **grid) for n in ([2, 3], [2]))
     for column in ("outage", "cost_mean", "effective_trials"):
@@ -108,7 +108,7 @@ def test_each_sampling_is_other_work():
 @pytest.mark.parametrize(
     "values", [{}, long({"fading": "rician"}), long({"shadowing_db": 4})], ids=str
 )
-def test_sobol_is_worth_six_times_the_trials_for_outage(values, quick_compiles):
+def test_sobol_is_worth_six_times_the_trials_for_outage(values):
     outage = estimate_of(tallies_of("sobol", [(0, TRIALS)], **values), "outage")
     assert outage.mean * (1 - outage.mean) / TRIALS > 6 * outage.error**2
 
@@ -136,7 +136,7 @@ def test_the_table_of_rician_quantiles_is_that_of_a_quadrature(rician_k):
     ],
     ids=["the same channel", "another channel"],
 )
-def test_sobol_keeps_the_law_and_the_pairs_of_a_shadowed_rician_client(baseline, quick_compiles):
+def test_sobol_keeps_the_law_and_the_pairs_of_a_shadowed_rician_client(baseline):
     values = {"selected": 1, "fading": "rician", "shadowing_db": 8}
     grid = {"trials": TRIALS, "set": values, "baseline": baseline}
     results, random = sweep(sampling="sobol", raw=True, **grid), sweep("random", **grid).rows[0]
@@ -150,7 +150,7 @@ def test_sobol_keeps_the_law_and_the_pairs_of_a_shadowed_rician_client(baseline,
     assert results.trial(0, index)[1].cost == pytest.approx(raw.cost[index], rel=1e-3)
 
 
-def test_sobol_cells_are_nested_and_have_the_law_of_random_ones(quick_compiles):
+def test_sobol_cells_are_nested_and_have_the_law_of_random_ones():
     def cells(name, clients):
         settings = jdtfl.Settings(selected=clients, shadowing_db=6, fading="rician")
         sampler, table = sampling.sampler_of(name, settings)
@@ -181,7 +181,7 @@ def test_sobol_cells_are_nested_and_have_the_law_of_random_ones(quick_compiles):
     ],
     ids=["rayleigh", "rician", "nakagami"],
 )
-def test_one_outage_in_ten_million_is_the_theorys_within_5_percent(values, quick_compiles):
+def test_one_outage_in_ten_million_is_the_theorys_within_5_percent(values):
     values = {"selected": 1, **SMALL, **values}
     (row,) = sweep(sampling="rare", trials=TRIALS, set=values).rows
     outage, expected = interval_in(row, "outage"), one_client.outage(jdtfl.Settings(**values))
@@ -191,7 +191,7 @@ def test_one_outage_in_ten_million_is_the_theorys_within_5_percent(values, quick
     assert row["warning"] == ""
 
 
-def test_rare_outages_of_five_clients_under_a_users_scheme(quick_compiles):
+def test_rare_outages_of_five_clients_under_a_users_scheme():
     """Under OMA at full power and speed, a client fails as it would alone on its band."""
 
     def flat_out(key, cell, settings):
@@ -206,7 +206,7 @@ def test_rare_outages_of_five_clients_under_a_users_scheme(quick_compiles):
 
 
 @BOTH
-def test_means_are_those_of_a_quadrature(name, quick_compiles):
+def test_means_are_those_of_a_quadrature(name):
     row = summarise(tallies_of(name, [(0, TRIALS)], selected=1, samples_max=520))
     settings = jdtfl.Settings(selected=1, samples_max=520)
     for column, mean in (

@@ -34,7 +34,7 @@ def test_cells_are_drawn_once_and_each_play_is_made_once(monkeypatch):
     assert calls == {"draw_blocks": 1, "play_blocks": 12 + 3, "tally_blocks": 2 * 12}
 
 
-def test_a_points_result_has_the_same_bits_in_any_company():
+def test_a_points_result_has_the_same_bits_in_any_company(optimised):
     task = prepare(grid_of({"set": FAST, "axes": AXES | {"radius_m": [300, 500]}})).task
     units = all_units(task, 70_001)
     together = task.compute(units, None)
@@ -59,7 +59,7 @@ def power_by_radius(key, cell, settings):
     ],
     ids=["no_twin", "other cells for the baseline", "own fading", "own scheme"],
 )
-def test_shared_work_gives_what_a_point_gives_alone(values, axis, baseline, quick_compiles):
+def test_shared_work_gives_what_a_point_gives_alone(values, axis, baseline):
     """A user's part reads a setting that the built-in one does not."""
     together = sweep(out="together", trials=3000, set=values, axes=axis, baseline=baseline).rows[-1]
     last = {name: values[-1] for name, values in axis.items()}

@@ -34,7 +34,7 @@ def assert_same_summary(one, other):
         np.testing.assert_allclose(one[name], other[name], rtol=2e-5, atol=2e-6, err_msg=name)
 
 
-def test_the_summary_is_what_numpy_makes_of_the_same_cells():
+def test_the_summary_is_what_numpy_makes_of_the_same_cells(default_flags):
     results = sweep(trials=40_001, seed=7, set={"scheme": "oma"}, baseline={"deadline_s": 12})
     settings, (row,) = results.settings(0), results.rows
     cells = cells_of(settings, 0, 40_001, seed=7)
@@ -67,7 +67,7 @@ def test_the_summary_is_what_numpy_makes_of_the_same_cells():
         )
 
 
-def test_the_outage_of_one_rayleigh_client_is_the_analytic_one():
+def test_the_outage_of_one_rayleigh_client_is_the_analytic_one(optimised):
     results = sweep(trials=2_000_000, set={"selected": 1}, axes={"model_bits": [1e4, 1e6, 3e7]})
     for number, outage in enumerate(results["outage"]):
         expected = one_client.outage(results.settings(number))
@@ -83,7 +83,7 @@ def test_the_outage_of_one_rayleigh_client_is_the_analytic_one():
     ],
     ids=["skewed", "with extremes that most repeats miss", "with rare fall-backs"],
 )
-def test_the_intervals_of_real_sweeps_cover(values):
+def test_the_intervals_of_real_sweeps_cover(optimised, values):
     task = prepare(grid_of({"set": {"solver": "closed_form", **values}})).task
     tallies = task.compute([Unit(task.ids[0], n * 700, (n + 1) * 700) for n in range(1500)], None)
     truth, rows = summarise(tallies), [summarise([tally]) for tally in tallies]
@@ -105,7 +105,7 @@ def test_padding_cells_to_share_a_kernel_does_not_matter():
     )
 
 
-def test_one_compilation_for_each_stage(quick_compiles):
+def test_one_compilation_for_each_stage(no_programs):
     axes = {
         "model_bits": [1e6, 2e6, 3e6],
         "samples_max": [900, 1500],
@@ -160,7 +160,7 @@ def test_the_chunk_follows_an_accelerators_memory(monkeypatch):
     assert chunks[2] == 4 * chunks[1] == 16 * chunks[0]
 
 
-def test_points_stop_by_width_or_outages_and_say_why():
+def test_points_stop_by_width_or_outages_and_say_why(optimised):
     results = sweep(
         trials=300_000,
         axes={"model_bits": [1e3, 5e5, 3e6]},
@@ -229,7 +229,7 @@ def test_solve_many_equals_vmap():
 
 
 @pytest.mark.parametrize("law", ["distance", "macro_cell"])
-def test_a_law_that_shares_the_default_kernel_keeps_its_gains(law, quick_compiles):
+def test_a_law_that_shares_the_default_kernel_keeps_its_gains(law):
     results = sweep(trials=40, raw=True, set={"path_loss": law, "path_loss_exponent": 4.5})
     stored = results.raw().to_table().to_pylist()[:10]
     rebuilt = [float(results.trial(0, row["trial"])[1].cost) for row in stored]

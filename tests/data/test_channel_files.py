@@ -204,7 +204,7 @@ def test_a_limit_in_an_unknown_unit_is_to_be_converted_and_not_renamed(heading):
     ],
     ids=ascii,
 )
-def test_the_option_in_the_message_reads_the_file(content, gain_db, cli, quick_compiles):
+def test_the_option_in_the_message_reads_the_file(content, gain_db, cli):
     with pytest.raises(InputError) as refusal:
         read(content)
     flag, entry = re.search(
@@ -246,7 +246,7 @@ def test_a_lone_variable_is_no_gain_if_its_name_says_otherwise():
 
 
 @pytest.mark.parametrize(("cell", "mark"), [("NP", "np"), ("100,0", 100), ("-999", "-999")])
-def test_a_mark_of_the_users_stands_for_no_value(cell, mark, cli, quick_compiles):
+def test_a_mark_of_the_users_stands_for_no_value(cell, mark, cli):
     content = f"P_rx (dBm);samples\n-80;100\n{cell};100\n-90;100"
     with pytest.raises(InputError, match="=rssi_dbm"):
         read(content)

@@ -19,7 +19,7 @@ def test_the_real_files(real_data):
 
 
 @pytest.mark.long
-def test_on_real_mnist_roni_holds_where_the_benchmark_falls(real_data):
+def test_on_real_mnist_roni_holds_where_the_benchmark_falls(real_data, optimised):
     variants = {
         "proposed": {},
         "benchmark": {"weight_accuracy": 0.5, "weight_interaction": 0, "defence": "none"},

@@ -87,7 +87,7 @@ def test_every_cells_energy_matches_the_closed_form():
 
 
 @pytest.mark.parametrize("megabits", [None, np.array([2, 0.5, 1.5])], ids=["shared", "own"])
-def test_fig4_converges_to_what_scipy_finds(x64, quick_compiles, megabits):
+def test_fig4_converges_to_what_scipy_finds(x64, megabits):
     settings = jdtfl.Settings()
     cell = jdtfl.Cell(gain=[1e-13, 6e-12, 2e-14], samples=[1500, 700, 1300])
     if megabits is not None:
@@ -113,7 +113,7 @@ def test_fig4_converges_to_what_scipy_finds(x64, quick_compiles, megabits):
         heard_w += float(allocation.power_w[n]) * cell.gain[n]
 
 
-def test_gradients_through_the_iteration_match_finite_differences(x64, quick_compiles):
+def test_gradients_through_the_iteration_match_finite_differences(x64):
     def energy_j(factors):
         cell = jdtfl.Cell(factors[:3] * np.array([4e-14, 3e-12, 2e-13]), [1500.0, 1800, 1450])
         settings = Settings(bandwidth_hz=5e5 * factors[3], deadline_s=10 * factors[4])

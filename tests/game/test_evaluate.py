@@ -9,8 +9,6 @@ from tests import reference
 from tests.game.hard_cells import hard_cells, stacked
 from tests.helpers import draw_cells, row, solve_batch
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
-
 CELL = Cell([1e-12, 1e-10, 1e-13], [800, 1600, 1200])
 EVERY_OPTION = ("weights", "model_bits", "subchannel", "coupling")
 

@@ -10,9 +10,7 @@ import jdtfl
 from jdtfl import Cell, InputError, Settings, Status
 from tests import reference
 from tests.game.hard_cells import hard_cells, solve_all
-from tests.helpers import draw_cells, row, solve_batch
-
-pytestmark = pytest.mark.usefixtures("quick_compiles")
+from tests.helpers import draw_cells, long, row, solve_batch
 
 CLOSED = Settings(solver="closed_form")
 SOLVERS = ["closed_form", "dinkelbach", "optimal"]
@@ -22,14 +20,14 @@ SOLVERS = ["closed_form", "dinkelbach", "optimal"]
     ("clients", "values", "options"),
     [
         (5, {"solver": "dinkelbach"}, ()),
-        (5, {"solver": "dinkelbach", "subchannels": 3}, ("subchannel", "model_bits")),
+        long(5, {"solver": "dinkelbach", "subchannels": 3}, ("subchannel", "model_bits")),
         (5, {"start": "full_speed", "scheme": "no_twin", "subchannels": 2}, ()),
         (5, {"scheme": "oma"}, ("model_bits",)),
-        (1, {}, ()),
-        (20, {}, ()),
+        long(1, {}, ()),
+        long(20, {}, ()),
     ],
 )
-def test_algorithm_2_matches_the_numpy_reference(clients, values, options):
+def test_algorithm_2_matches_the_numpy_reference(default_flags, clients, values, options):
     cases = hard_cells(0, 160, clients, CLOSED.replace(**values), options)
     double, single = solve_all(cases, np.float64), solve_all(cases, np.float32)
     assert 40 < double.feasible.sum() < 160

@@ -11,8 +11,6 @@ from jdtfl.numerics.precision import precision_scope
 from jdtfl.settings.schema import DRAWING, GAME, SPECS
 from tests.helpers import draw_cells, long
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
-
 CELL = Cell(gain=[1e-12, 3e-11, 5e-14], samples=[800, 1200, 1500])
 OPTIMAL = {"solver": "optimal"}
 # These take shorter steps, since a gain or the noise changes far faster than they do.

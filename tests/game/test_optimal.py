@@ -13,26 +13,29 @@ from tests.game import ipopt
 from tests.game.hard_cells import compare_with_ipopt, hard_cells, solve_all
 from tests.helpers import draw_cells, long, solve_batch, sweep
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
-
 OPTIMAL = Settings(solver="optimal")
 
 
 @pytest.mark.parametrize(
-    ("clients", "count", "values", "options"),
+    ("clients", "count", "values", "options", "is_optimised"),
     [
-        (5, 96, {}, ""),
-        long(24, 8, {"subchannels": 3}, "weights model_bits subchannel"),
-        (5, 40, {"scheme": "fdma"}, "weights model_bits coupling"),
-        (3, 40, {"scheme": "tdma", "timing": "common"}, "weights"),
-        long(9, 24, {}, "coupling"),
-        long(3, 40, {"sic_residual": 1e-3, "timing": "common"}, ""),
-        long(1, 24, {}, "weights"),
-        long(4, 40, {"scheme": "oma"}, "model_bits coupling"),
+        # One for each kind of Newton step takes the default flags, and half a minute to compile.
+        (5, 96, {}, "", True),
+        long(5, 40, {"scheme": "fdma"}, "weights model_bits coupling", True),
+        long(3, 40, {"scheme": "tdma", "timing": "common"}, "weights", True),
+        long(24, 8, {"subchannels": 3}, "weights model_bits subchannel", False),
+        long(9, 24, {}, "coupling", False),
+        long(3, 40, {"sic_residual": 1e-3, "timing": "common"}, "", False),
+        long(1, 24, {}, "weights", False),
+        long(4, 40, {"scheme": "oma"}, "model_bits coupling", False),
     ],
 )
-def test_against_ipopt_in_the_original_variables(clients, count, values, options):
+def test_against_ipopt_in_the_original_variables(
+    request, clients, count, values, options, is_optimised
+):
     """`python -m benchmarks.optimal accuracy` has more cells, and more combinations."""
+    if is_optimised:
+        request.getfixturevalue("default_flags")
     cases = hard_cells(0, count, clients, OPTIMAL.replace(**values), options.split())
     found = compare_with_ipopt(cases)
     for precision, energy, constraint in (("float64", 1e-6, 1e-6), ("float32", 1e-3, 1e-4)):

@@ -11,8 +11,6 @@ from jdtfl import Cell, InputError, Settings, Status
 from jdtfl.numerics.matrices import least_fixed_point
 from jdtfl.radio.bands import least_share
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
-
 CELL = Cell([1e-12, 1e-10, 1e-13, 1e-11], [800, 1400, 1200, 900])
 CLOSED, OPTIMAL = Settings(solver="closed_form"), Settings(solver="optimal")
 NOISE_W = 10**-20.4 * 1e6

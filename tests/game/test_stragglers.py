@@ -9,8 +9,6 @@ from jdtfl.game.solve import client_causes
 from jdtfl.learning.uplink import schedule
 from jdtfl.numerics.precision import cast
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
-
 
 def serve(cell, settings):
     return schedule(cell, None, settings, {}).service

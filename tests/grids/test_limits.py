@@ -34,7 +34,7 @@ def test_files_are_merged_while_the_work_goes_on_and_a_reader_misses_none(monkey
     assert sorted(result["value"] for result in seen.values()) == list(range(40))
 
 
-def test_only_the_programs_that_were_used_last_are_kept(monkeypatch, quick_compiles):
+def test_only_the_programs_that_were_used_last_are_kept(monkeypatch):
     class Form(NamedTuple):
         code: str
 

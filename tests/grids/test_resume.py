@@ -47,10 +47,11 @@ def computed(monkeypatch):
 
 
 @pytest.fixture(scope="module")
-def unbroken(tmp_path_factory):
+def unbroken(tmp_path_factory, while_optimising):
     folder = tmp_path_factory.mktemp("unbroken")
     (folder / "long.toml").write_text(LONG)
-    jdtfl.run_grid(folder / "long.toml", out=folder / "out", progress=False, figures=False)
+    with while_optimising():
+        jdtfl.run_grid(folder / "long.toml", out=folder / "out", progress=False, figures=False)
     return folder / "long.toml", (folder / "out/summary.csv").read_bytes()
 
 
@@ -176,7 +177,7 @@ def test_an_interrupted_top_up_never_leads_to_raw_trials_being_deleted(monkeypat
     assert not computed
 
 
-def test_a_full_disk_loses_nothing_that_was_written(unbroken, monkeypatch, computed):
+def test_a_full_disk_loses_nothing_that_was_written(optimised, unbroken, monkeypatch, computed):
     grid, expected = unbroken
     sync = os.fsync
 
@@ -198,7 +199,7 @@ def test_a_full_disk_loses_nothing_that_was_written(unbroken, monkeypatch, compu
 
 @with_signals
 @pytest.mark.parametrize(("kill", "code"), [("SIGINT", 130), ("SIGKILL", -9)])
-def test_the_same_command_carries_on_after_a_signal(unbroken, computed, kill, code):
+def test_the_same_command_carries_on_after_a_signal(optimised, unbroken, computed, kill, code):
     grid, expected = unbroken
     # A shell starts background jobs with Ctrl-C ignored, and children inherit that.
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -217,7 +218,7 @@ def test_the_same_command_carries_on_after_a_signal(unbroken, computed, kill, co
 
 @with_signals
 @pytest.mark.long
-def test_after_each_host_has_died_once_the_summary_is_one_hosts(unbroken):
+def test_after_each_host_has_died_once_the_summary_is_one_hosts(optimised, unbroken):
     grid, expected = unbroken
     for victim, kill, code in ((1, signal.SIGTERM, 143), (0, signal.SIGKILL, -9)):
         first, second = (
@@ -300,9 +301,7 @@ def test_the_estimate_counts_only_missing_work(monkeypatch, tmp_path):
     assert remaining({tmp_path: more}) == {"cost": (600, (300 + 2 * 9) / more.task.threads)}
 
 
-def test_work_from_before_a_column_was_added_is_kept_and_has_no_value_for_it(
-    monkeypatch, quick_compiles
-):
+def test_work_from_before_a_column_was_added_is_kept_and_has_no_value_for_it(monkeypatch):
     old = sweep(trials=5000, axes=AXES)
     monkeypatch.setattr(programs, "_executables", {})
     monkeypatch.setitem(sums.MEASURES, "double", ("own", lambda own, _: 2 * own.cost))

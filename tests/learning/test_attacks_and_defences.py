@@ -18,8 +18,6 @@ from jdtfl.learning.defences import defence_of
 from jdtfl.learning.uploads import Server, Uploads
 from tests.helpers import TOY, long, toy_data
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
-
 OWN_UPDATE = np.linspace(-1, 2, 6, dtype=np.float32)
 MASKS = st.lists(st.booleans(), min_size=8, max_size=8).map(np.array)
 

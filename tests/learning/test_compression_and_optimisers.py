@@ -26,8 +26,6 @@ from tests.learning.by_hand import (
     start,
 )
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
-
 MNIST_MLP, TOY_MLP = 101_770, 6026
 
 

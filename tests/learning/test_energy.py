@@ -13,8 +13,6 @@ from jdtfl.numerics.precision import cast
 from tests import reference
 from tests.learning.by_hand import DATA, ONE_STEP, descended, flat, one_round, samples_of, start
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
-
 ACTUAL = ONE_STEP.replace(
     accounting="actual", local_epochs=2, cycles_per_sample=1e8, defence="none", bandwidth_hz=2e5
 )

@@ -14,12 +14,9 @@ from jdtfl import Settings
 from jdtfl.learning.local import fit
 from jdtfl.learning.network import network_of
 from jdtfl.learning.world import first_state, make_world
-from jdtfl.numerics.loops import Expected
 from jdtfl.settings.places import shipped
 from tests.helpers import TOY, toy_data
 from tests.learning.by_hand import DATA, ONE_STEP, one_round, samples_of, start
-
-pytestmark = pytest.mark.usefixtures("quick_compiles")
 
 EXAMPLE = runpy.run_path(str(shipped("docs/examples") / "my_model.py"))
 Linen, Nnx = EXAMPLE["Linen"], functools.partial(EXAMPLE["Nnx"], pixels=36)
@@ -163,7 +160,7 @@ def test_a_sown_loss_is_added_to_the_loss(model, caplog):
         state = first_state(make_world(key, settings, DATA), settings, DATA)
         batch = jnp.zeros((16, 6, 6, 1)), jnp.zeros(16, jnp.int32)
         network = network_of(settings, DATA, jnp.float32)
-        return fit(key, state, lambda _: batch, jnp.int32(9), Expected(9, 9), network, settings)
+        return fit(key, state, lambda _: batch, jnp.int32(9), network, settings)
 
     end = one_step(jax.random.key(0))
     np.testing.assert_allclose(end.parameters["w"], 1 - 0.05 * 6, rtol=1e-6)

@@ -9,8 +9,6 @@ from jdtfl.learning.local import Shuffle
 from jdtfl.learning.world import make_world
 from tests.helpers import TOY, toy_data
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
-
 DATA = load_data("custom", toy_data())
 worlds = jax.jit(jax.vmap(make_world, (0, None, None)))
 

@@ -24,10 +24,8 @@ from tests.learning.by_hand import (
     start,
 )
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
 
-
-def test_a_round_is_a_step_of_centralised_gradient_descent(x64):
+def test_a_round_is_a_step_of_centralised_gradient_descent(default_flags, x64):
     settings = ONE_STEP.replace(roni_threshold=1000)
     world, state = start(settings)
     later, record = one_round(state, world, settings, DATA)

@@ -1,24 +1,23 @@
-"""A CPU takes a large `vmap` in blocks, and rewrites it for its vectors."""
+"""A CPU takes a large `vmap` in blocks."""
 
 import jax
 import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import Mesh, PartitionSpec
 
 import jdtfl
 from jdtfl import Settings
-from jdtfl.numerics import blocks, fusion, platforms
+from jdtfl.numerics import blocks, cell_functions, platforms, storing
 from jdtfl.numerics.batching import each, total
-from jdtfl.numerics.paths import tuned_for_cells
+from jdtfl.numerics.cell_functions import of_one_cell
+from jdtfl.numerics.elementary import larger
 from tests.helpers import draw_cells
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
 RANDOM = np.random.default_rng(0)
 
 
-@tuned_for_cells
+@of_one_cell
 def toy(values, scale, key=None):
     grown = each(lambda value: jnp.expm1(jnp.minimum(value, scale)), values)
     whole = total(lambda value: value * scale, grown, scale)
@@ -44,7 +43,7 @@ def assert_like_numpy(found, values, scale):
 @pytest.mark.parametrize("cores", [1, 2])
 @pytest.mark.parametrize("size", [1, 300, 8192, 70_001])
 def test_any_size_and_axis(monkeypatch, cores, size):
-    monkeypatch.setattr(blocks, "cores", lambda: cores)
+    monkeypatch.setattr(cell_functions, "cores", lambda: cores)
     values, scale, keys = uniform(3, size), uniform(size), jax.random.split(jax.random.key(0), size)
     found = jax.jit(jax.vmap(toy, (1, 0, 0)))(values, scale, keys)
     assert_like_numpy(found, values.T, scale)
@@ -79,19 +78,15 @@ def test_gradients_inside_and_outside_a_large_batch():
     np.testing.assert_allclose([inside, outside], [expected] * 2, rtol=1e-4)
 
 
-def test_under_shard_map_and_with_a_symbolic_size():
-    values, scale, rows = uniform(20_000, 3), uniform(20_000), PartitionSpec("cells")
+def test_a_captured_value_may_be_batched_or_differentiated():
+    def first(scale, values):
+        return jax.vmap(of_one_cell(lambda own: (scale * own**2).sum()))(values)
 
-    @tuned_for_cells
-    def logs(values, scale):
-        return jnp.log(jnp.maximum(values, scale))
-
-    mesh = Mesh(np.array(jax.devices()[:1]), ("cells",))
-    sharded = jax.shard_map(jax.vmap(logs), mesh=mesh, in_specs=rows, out_specs=rows)
-    kinds = jax.export.symbolic_args_specs((values, scale), ("n, 3", "n"))
-    for function in (jax.jit(sharded), jax.export.export(jax.jit(jax.vmap(logs)))(*kinds).call):
-        expected = np.log(np.maximum(values, scale[:, None]))
-        np.testing.assert_allclose(function(values, scale), expected, rtol=1e-6)
+    values = uniform(20_000, 3)
+    slope = jax.jit(jax.grad(lambda scale: first(scale, values).mean()))(2.0)
+    assert slope == pytest.approx((values**2).sum(1).mean(), rel=1e-4)
+    found = jax.jit(jax.vmap(first, (0, None)))(np.float32([1, 3]), values)
+    np.testing.assert_allclose(found, np.outer([1, 3], (values**2).sum(1)), rtol=1e-5)
 
 
 def test_a_million_cells_over_settings_need_little_memory_beside_their_results():
@@ -102,42 +97,33 @@ def test_a_million_cells_over_settings_need_little_memory_beside_their_results()
         return jdtfl.solve(cell, settings).energy_j
 
     program = jax.jit(jax.vmap(jax.vmap(energy_j, (0, None)), (None, 0))).lower(cells, settings)
-    in_one_block = blocks.spread_over_cores(4096)
+    in_one_block = cell_functions.spread_over_cores(4096)
     assert program.compile().memory_analysis().temp_size_in_bytes < 2 * 400 * in_one_block
 
 
-@pytest.mark.parametrize("name", ["maximum", "minimum"])
-def test_an_extreme_keeps_nan_from_either_side(name):
+def test_a_running_maximum_keeps_nan_from_either_side():
     odd = np.float32([np.nan, np.inf, -np.inf, 0, 1, -2])
-    one, other = np.tile(np.repeat(odd, 6), 10), np.tile(odd, 60)
-    function = tuned_for_cells(getattr(jnp, name))
-    np.testing.assert_equal(
-        np.asarray(jax.vmap(function)(one, other)), getattr(np, name)(one, other)
-    )
-    found = jax.vmap(jax.vmap(function, (0, None)), (None, 0))(one, odd)
-    np.testing.assert_equal(np.asarray(found), getattr(np, name)(one[None], odd[:, None]))
+    one, other = np.repeat(odd, 6), np.tile(odd, 6)
+    np.testing.assert_equal(np.asarray(jax.jit(larger)(one, other)), np.maximum(one, other))
+    assert jax.grad(larger, (0, 1))(1.0, 2.0) == (0, 1)
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64", "int32", "bool"])
+@pytest.mark.parametrize("dtype", ["float32", "float64", "int32"])
 def test_storing_a_value_changes_no_bit(dtype, x64):
     with np.errstate(invalid="ignore"):
         values = np.array([0, -0.0, 1, -1, -(2**31), 1e30, 1e-30, np.inf, -np.inf, np.nan], float)
         values = values.astype(dtype)
-    assert np.asarray(jax.jit(fusion.stored)(values)).tobytes() == values.tobytes()
+    assert np.asarray(jax.jit(storing.stored)(values)).tobytes() == values.tobytes()
 
 
-def test_a_long_chain_that_several_kernels_need_is_compiled_once():
+def test_a_stored_chain_that_several_kernels_need_is_compiled_once():
     def chain(x):
         for _ in range(20):
             x = x * x + 0.25
+        x = storing.stored(x)
         return x + 1, x * 3, x - 2
 
-    def products(function):
-        return (
-            jax.jit(jax.vmap(function)).lower(uniform(1024)).compile().as_text().count("multiply(")
-        )
-
-    assert products(tuned_for_cells(chain)) == 21
+    assert jax.jit(chain).lower(uniform(1024)).compile().as_text().count("multiply(") == 21
 
 
 def test_a_compiler_option_that_this_version_lacks_is_left_out(monkeypatch):

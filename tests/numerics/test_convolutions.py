@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 
 import jdtfl
 from jdtfl.learning.network import network_of
+from jdtfl.numerics import convolutions
 from jdtfl.numerics.convolutions import convolving_fast
 from jdtfl.numerics.paths import on_path
 from tests.helpers import toy_data
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
 RANDOM = np.random.default_rng(0)
 
 
@@ -121,3 +121,13 @@ def test_only_an_accelerator_trains_a_users_model_with_its_own_convolutions(path
     with on_path(path):
         lowered = jax.jit(jax.grad(lambda w: network.apply(w, pixels)[0].sum())).lower(weights)
     assert ("stablehlo.convolution" in lowered.as_text()) == kept
+
+
+def test_a_convolution_with_an_unknown_option_stays_xlas_own(monkeypatch):
+    def convolved(images, kernel):
+        return jax.checkpoint(lambda: jax.lax.conv(images, kernel, (1, 1), "SAME"))()
+
+    arrays = normal(1, 2, 4, 4), normal(3, 2, 2, 2)
+    assert_same(convolved, *arrays)
+    monkeypatch.setattr(convolutions, "_KNOWN_OPTIONS", convolutions._KNOWN_OPTIONS - {"padding"})
+    assert_same(convolved, *arrays, rewritten=False)

@@ -14,8 +14,6 @@ from jdtfl import Multipliers, Settings, SinrBounds
 from jdtfl.game.convergence import convergence
 from tests.helpers import draw_cells, sweep
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
-
 SIZES = (12_000, 20_000, 32_769)
 SMALL = 993  # divides the largest
 LATER = np.triu(np.ones((5, 5), np.float32), 1)
@@ -64,7 +62,7 @@ def keys():
     return jax.random.split(jax.random.key(0), max(SIZES))
 
 
-def test_a_users_own_formula_after_solve(cells):
+def test_a_users_own_formula_after_solve(default_flags, cells):
     def sinr(cell):
         received = jdtfl.solve(cell, FAST).power_w * cell.gain / 4e-15
         return received, received / (1 + (LATER * received[None]).sum(1))

@@ -11,9 +11,9 @@ import pytest
 from scipy import special
 
 import jdtfl
-from jdtfl import InputError, Settings
-from jdtfl.numerics import gamma, loops, polynomials
-from jdtfl.numerics.paths import on_path, tuned_for_cells
+from jdtfl import Settings
+from jdtfl.numerics import elementary, gamma, loops, polynomials
+from jdtfl.numerics.paths import on_path
 from tests import reference
 from tests.helpers import long
 from tests.numerics.rough_maths import rough_maths
@@ -59,7 +59,7 @@ def is_served(cell, settings, stretch):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("path", ["gpu", long("tpu")])
-def test_a_path_gives_the_cpus_and_numpys_answers(path, solver, quick_compiles):
+def test_a_path_gives_the_cpus_and_numpys_answers(path, solver):
     """The TPU's does so although its own logarithms and exponentials are rough."""
     for changes in CASES:
         settings = SOLVERS[solver].replace(**changes)
@@ -74,7 +74,7 @@ def test_a_path_gives_the_cpus_and_numpys_answers(path, solver, quick_compiles):
         np.testing.assert_allclose(found.energy_j[both], expected.energy_j[both], rtol=2e-4)
         # Where the least energy is flat, stopping one step later gives another latency.
         apart = ~np.isclose(found.cost[both], expected.cost[both], rtol=1e-3)
-        assert apart.sum() <= {"gpu": 20, "tpu": 1}[path] * (solver == "optimal")
+        assert apart.sum() <= (solver == "optimal")
         for n in np.flatnonzero(both)[:20]:
             decision = (found.power_w[n], found.freq_hz[n], found.twin_ratio[n])
             judged = reference.outcome(reference.model(cells[n], settings), *decision)
@@ -88,7 +88,7 @@ def test_a_path_gives_the_cpus_and_numpys_answers(path, solver, quick_compiles):
 @pytest.mark.parametrize(
     "values", [{"scheme": "fdma", "timing": "common"}, {"subchannels": 2}], ids=str
 )
-def test_a_gpus_path_gives_the_cpus_weighted_optimum(values, quick_compiles):
+def test_a_gpus_path_gives_the_cpus_weighted_optimum(values):
     settings = Settings(solver="optimal", selected=3, latency_weight=3, **values)
     expected, found = (run(path, drawn_and_solved, KEYS, settings)[2] for path in ("cpu", "gpu"))
     assert (found.status != expected.status).sum() <= 1
@@ -96,7 +96,7 @@ def test_a_gpus_path_gives_the_cpus_weighted_optimum(values, quick_compiles):
     assert (apart < 1e-5 * expected.objective)[found.feasible & expected.feasible].all()
 
 
-def test_without_polynomials_rough_maths_gives_false_outages(quick_compiles):
+def test_without_polynomials_rough_maths_gives_false_outages():
     exact, rough = (
         program("gpu", "closed_form", *rough)(KEYS, SOLVERS["closed_form"])[2].feasible.mean()
         for rough in ([], [True])
@@ -113,7 +113,7 @@ def test_a_users_own_jit_gets_the_path_of_the_platform_that_it_is_lowered_for():
     assert ["stablehlo.log" in text for text in (cpu, gpu, tpu)] == [False, True, False]
 
 
-def test_gradients_are_the_same_on_every_path(quick_compiles):
+def test_gradients_are_the_same_on_every_path():
     cell = jdtfl.Cell(gain=[1e-13, 6e-12, 2e-14], samples=[1500, 700, 1300])
 
     def slopes(settings):
@@ -125,17 +125,17 @@ def test_gradients_are_the_same_on_every_path(quick_compiles):
     np.testing.assert_allclose(on_tpu, on_cpu, rtol=1e-3)
 
 
-@pytest.mark.parametrize("name", polynomials.BY_NAME)
+@pytest.mark.parametrize("name", ["log", "log1p", "exp", "expm1"])
 def test_a_polynomial_is_good_to_a_few_ulp(name):
     sizes = np.concatenate([np.geomspace(1e-30, 3e38, 20_000), np.linspace(0.01, 90, 20_000)])
     x = np.concatenate([sizes, -sizes, [0, 1, -1, np.inf, -np.inf, np.nan]]).astype(np.float32)
     with np.errstate(all="ignore"):
         exact = getattr(np, name)(x.astype(float))
         expected = np.where(np.isinf(exact.astype(np.float32)), np.sign(exact) * np.inf, exact)
-    found = jax.jit(polynomials.BY_NAME[name])(x)
+    found = getattr(polynomials, name)(x)
     np.testing.assert_allclose(found, expected, rtol=4 * 2**-23, atol=2**-126)
     slope = float(jax.grad(getattr(jnp, name))(0.3))
-    assert jax.grad(polynomials.BY_NAME[name])(0.3) == pytest.approx(slope, rel=1e-6)
+    assert jax.grad(getattr(elementary, name))(0.3) == pytest.approx(slope, rel=1e-6)
 
 
 @pytest.mark.parametrize(("precision", "tolerance"), [("float32", 2e-4), ("float64", 1e-10)])
@@ -148,7 +148,7 @@ def test_the_gamma_tails_in_fixed_terms_are_scipys(precision, tolerance):
     np.testing.assert_allclose(found, [tail] * 2, rtol=tolerance)
 
 
-def test_a_tpu_draws_the_same_nakagami_gains(quick_compiles):
+def test_a_tpu_draws_the_same_nakagami_gains():
     def gains(settings):
         return jax.vmap(lambda key: jdtfl.draw(key, settings).gain)(KEYS)
 
@@ -169,13 +169,9 @@ def test_loops_do_what_python_does_whatever_was_expected(path):
                 lambda e: 7 * e,
                 lambda e, n, s: mixed(s, e, n),
                 count,
-                loops.Expected(4, 6),
                 count,
             ),
             loops.at_most(5, lambda s: s < 40, lambda s: 2 * s + 1, count),
-            loops.in_strides(
-                lambda s: s >= 9, lambda s: jnp.maximum(s, jnp.minimum(s + 1, 9)), count, 4
-            ),
             loops.first_accepted(lambda n: n * count, lambda r: r > 8, jnp.int32(2), jnp.int32(-1)),
             loops.gcd(count.astype(jnp.uint32) * 1134903, jnp.uint32(1836312)),
         )
@@ -187,7 +183,6 @@ def test_loops_do_what_python_does_whatever_was_expected(path):
         assert row == (
             functools.reduce(lambda state, step: mixed(state, *step), steps, count),
             next((value for value in doubled if value >= 40), doubled[-1]),
-            max(count, 9),
             2 * count if count <= 4 else -count,
             math.gcd(count * 1134903, 1836312),
         )
@@ -204,24 +199,13 @@ def test_what_a_path_cannot_do_is_refused_up_front(cli, tune_for, tmp_path, comm
     assert (code, message in errors, (tmp_path / "results").exists()) == (2, True, False)
 
 
-def test_float64_is_refused_inside_a_users_jit_for_a_tpu(x64):
-    settings = Settings(precision="float64", solver="closed_form", selected=1)
-    with pytest.raises(InputError, match="a TPU has no float64"):
-        jax.jit(drawn_and_solved).trace(KEYS, settings).lower(lowering_platforms=("tpu",))
+def test_the_variable_forces_a_path_also_after_a_first_call(tune_for):
+    def has_own_logarithm():
+        draw = functools.partial(jdtfl.draw, settings=Settings(selected=1))
+        return "stablehlo.log" in jax.jit(draw).lower(KEYS[0]).as_text()
 
-
-@pytest.mark.parametrize("path", ["cpu", "gpu"])
-def test_functions_that_jax_lowers_late_work_under_jit_vmap_and_grad(path):
-    """From JAX 0.12 on, these are primitives of their own until then."""
-
-    def part(x):
-        def step(_, total):
-            place = jnp.searchsorted(x, 1.5) + jnp.nonzero(x > 0, size=1)[0][0]
-            return total + jnp.einsum("i,i", x, x) + place
-
-        return jax.checkpoint(lambda: jax.lax.fori_loop(0, 2, step, 0.0))()
-
-    rows, ours = np.float32([[0, 1, 2], [1, 2, 3]]), tuned_for_cells(part)
-    with on_path(path):
-        values, slopes = jax.jit(lambda r: (jax.vmap(ours)(r), jax.grad(ours)(r[0])))(rows)
-    assert (values.tolist(), slopes.tolist()) == ([16, 30], [0, 4, 8])
+    found = [has_own_logarithm()]
+    for path in ("gpu", "tpu"):
+        tune_for(path)
+        found.append(has_own_logarithm())
+    assert found == [False, True, False]

@@ -16,7 +16,7 @@ from jdtfl.paper.claims import CLAIMS
 from jdtfl.training.task import TrainTask
 from tests.helpers import TOY, save_toy_data, sweep, toy_data
 
-pytestmark = pytest.mark.usefixtures("quick_compiles", "toy_shapes")
+pytestmark = pytest.mark.usefixtures("toy_shapes")
 
 SMALL = {name: value for name, value in TOY.items() if name != "dataset"}
 TRAINING = {

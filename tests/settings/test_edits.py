@@ -16,8 +16,6 @@ from jdtfl.numerics import retracing
 from jdtfl.settings import user_modules
 from tests.helpers import TOY, finish_on_hosts, sweep, toy_data
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
-
 USERS = types.SimpleNamespace(share=1.0)
 CELL = Cell(gain=[1e-10, 1e-11], samples=[800, 900])
 GRID = 'trials = 200\nset = { scheme = "mine:scheme", solver = "closed_form" }'

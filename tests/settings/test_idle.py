@@ -16,8 +16,6 @@ from jdtfl.settings.schema import _SWITCHES
 from jdtfl.training.checks import check_rates
 from tests.helpers import TOY, grid_of, sweep, toy_data
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
-
 STRUCTURES = [
     {},
     {"scheme": "ideal", "defence": "oracle", "selection": "uniform", "attack": "sign_flip"},

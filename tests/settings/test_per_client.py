@@ -7,8 +7,6 @@ from jdtfl import Cell, InputError, Settings
 from jdtfl.settings.schema import CLIENT_LIMITS, GAME, SPECS
 from tests import reference
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
-
 CLIENTS = {"gain": np.array([1e-12, 1e-10, 1e-11]), "samples": np.array([900.0, 1200, 700])}
 CELL = Cell(**CLIENTS)
 FAST = Settings(solver="closed_form")

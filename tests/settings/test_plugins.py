@@ -17,8 +17,6 @@ from jdtfl.settings.places import shipped
 from tests import reference
 from tests.helpers import TOY, long, sweep, toy_data
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
-
 EXAMPLES = shipped("docs/examples")
 SCRIPTS = {path.stem: str(path) for path in EXAMPLES.glob("my_*.py")}
 # The examples of training, in groups that can share a run.

@@ -147,7 +147,7 @@ def test_a_number_that_is_off_by_its_rounding_counts_as_meant():
         Settings(selected=8.0001)
 
 
-def test_a_least_power_one_rounding_step_above_the_greatest_is_that_power(quick_compiles):
+def test_a_least_power_one_rounding_step_above_the_greatest_is_that_power():
     above = np.nextafter(np.float32(0.1), np.float32(1))
     cell, settings = Cell([1e-11, 1e-12], [900, 900]), Settings(solver="optimal")
     exact = jdtfl.solve(cell, settings.replace(power_min_w=0.1))

@@ -13,7 +13,6 @@ from jdtfl.training.channels import client_names_of, links_of_clients
 from tests import reference
 from tests.helpers import TOY, interrupted_after, sweep, toy_data
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
 RNG = np.random.default_rng(0)
 GAINS, SAMPLES = 10 ** RNG.uniform(-12.5, -10, (4, 6)), RNG.integers(40, 90, 6)
 VALUES = {name: value for name, value in TOY.items() if name not in ("clients", "rounds")}

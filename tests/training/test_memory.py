@@ -23,8 +23,6 @@ from tests.learning.by_hand import (
     start,
 )
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
-
 
 def counting(answer):
     """A part that counts its calls, and answers by that count."""

@@ -18,8 +18,6 @@ from jdtfl.training.milestones import lifetime, to_target
 from jdtfl.training.task import TrainTask
 from tests.helpers import TOY, save_toy_data
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
-
 
 def run_of(accuracy, diverged=False):
     """Rounds of 10 s and 3 J."""

@@ -5,15 +5,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jdtfl import Settings
 from jdtfl.engine.task import Unit
 from jdtfl.grids.jobs import prepare
-from jdtfl.learning.workload import workload_of
 from jdtfl.training import checkpoint, task
 from jdtfl.training.rounds import Rounds
 from tests.helpers import TOY, grid_of, sweep, toy_data
-
-pytestmark = pytest.mark.usefixtures("quick_compiles")
 
 # Nine clients, so that no other test gets a program that was compiled for this path.
 SET = {name: value for name, value in TOY.items() if name != "learning_rate"} | {"clients": 9}
@@ -76,9 +72,3 @@ def test_batches_are_of_one_kind_fit_and_leave_no_worker_idle(tune_for, monkeypa
     monkeypatch.setattr(job.task, "_fitting", {})
     monkeypatch.setattr(task, "fitting_runs", lambda *_: 4)
     assert sizes(1) == [3, 3, 3, 3, 4, 4]
-
-
-def test_one_huge_client_does_not_set_the_steps_of_every_round():
-    sizes = np.array([100] * 19 + [50_000])
-    settings = Settings(partition=np.repeat(np.arange(20), sizes))
-    assert workload_of(settings, sizes).client.most == 128

@@ -1,5 +1,6 @@
 import functools
 import gc
+import os
 import subprocess
 import sys
 import time
@@ -27,8 +28,6 @@ from tests.helpers import (
     toy_data,
     wait_until,
 )
-
-pytestmark = pytest.mark.usefixtures("quick_compiles")
 
 SETTINGS = Settings(**TOY, poisoners=0.25)
 FLAGS = [flag for name, value in TOY.items() for flag in ("--set", f"{name}={value}")]
@@ -300,3 +299,27 @@ def test_fetching_an_output_that_ran_out_of_memory_raises():
     )
     ended = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=120)
     assert b"Out of memory" in ended.stderr
+
+
+def test_a_run_compiles_its_round_once_and_resumes_without_compiling(compilations):
+    settings = jdtfl.Settings(**TOY | {"scheme": "ideal", "defence": "none", "batch_size": 13})
+    for count in (3, 4):
+        run = jdtfl.train(settings.replace(rounds=count), toy_data(), progress=False, figures=False)
+    assert (len(run.rows), compilations.count("jit(run_round)")) == (4, 1)
+
+
+def test_a_runs_world_and_first_state_lie_beside_its_data():
+    program = """
+import jax, jdtfl
+from jdtfl.training.trainer import Trainer
+from tests.helpers import TOY, toy_data
+data = [jax.device_put(jdtfl.load_data("custom", toy_data()), d) for d in jax.devices()]
+trainer = Trainer(jdtfl.Settings(**TOY), 0, data[0], "")
+world = trainer.world(0, data[1])
+arrays = jax.tree.leaves((world, trainer.first_state(world, data[1])))
+print({(array.committed, array.device.id) for array in arrays})
+"""
+    variables = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    root = Path(__file__).parents[2]
+    found = subprocess.check_output([sys.executable, "-c", program], env=variables, cwd=root)
+    assert found.strip() == b"{(True, 1)}"

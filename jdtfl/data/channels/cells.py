@@ -9,7 +9,7 @@ from jdtfl.data.channels.channels import AS_RECORDED, Channels
 from jdtfl.data.channels.checks import check_as_cells
 from jdtfl.game.cell import Cell, own_channel
 from jdtfl.game.recorded import recorded_cell
-from jdtfl.numerics.paths import tuned_for_cells
+from jdtfl.numerics.cell_functions import of_one_cell
 from jdtfl.numerics.precision import cast, precision_scope
 from jdtfl.numerics.retracing import Trace, jit_with_parts
 from jdtfl.numerics.streams import trial_key, words_of
@@ -28,12 +28,12 @@ def _own_fading(seed_words: Any, numbers: Any, links: Any, settings: Settings) -
 
 
 @jit_with_parts(_own_fading)
-@tuned_for_cells
 def _cells(seed_words: Any, numbers: Any, links: dict[str, Any], settings: Settings) -> Cell:
-    def cell(number: Any, own: dict[str, Any]) -> Cell:
+    @of_one_cell
+    def cell(seed_words: Any, number: Any, own: dict[str, Any], settings: Settings) -> Cell:
         return recorded_cell(trial_key(seed_words, words_of(0), number), own, settings)
 
-    return jax.vmap(cell)(numbers, links)
+    return jax.vmap(cell, (None, 0, 0, None))(seed_words, numbers, links, settings)
 
 
 def draws(channels: Channels, settings: Settings) -> bool:

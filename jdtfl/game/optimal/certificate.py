@@ -1,6 +1,6 @@
 """Bounds on the optimum that hold at any iterate, however it was reached."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
@@ -18,19 +18,20 @@ from jdtfl.game.optimal.program import (
     Uplink,
 )
 from jdtfl.numerics.batching import max_clients, sum_clients
+from jdtfl.numerics.elementary import exp, log
 
 
 class Certificate(NamedTuple):
     objective: PerCell  # of the iterate's allocation, at the lowest frequencies that serve
     gap: PerCell  # inf while that allocation breaks a constraint
-    rounding: Any  # the part of the gap that no step can close
+    rounding: PerCell  # the part of the gap that no step can close
     impossible: Bool[Array, "*batch"]  # no allocation exists
     end_s: PerCell | None  # which those frequencies meet, if it is not the deadline
 
 
 def best_pace(program: Program, time_price: PerClient) -> PerClient:
     """The pace that minimises a cycle's energy plus the price of its time."""
-    free = jnp.exp(jnp.log(2 * program.energy_coefficient[None] / time_price) / 3)
+    free = exp(log(2 * program.energy_coefficient[None] / time_price) / 3)
     return jnp.clip(free, program.low[PACE], program.low[PACE] + program.width[PACE])
 
 
@@ -108,7 +109,7 @@ def certify(
     pace = best_pace(program, time_price)
     least_j = least(coefficient / pace**2 + time_price * pace)
     # Farkas: even with free computing, the bound exceeds all that radios and waiting could cost.
-    most_j = program.weighed(jnp.exp(low[POWER] + width[POWER])) * program.deadline_s[None]
+    most_j = program.weighed(exp(low[POWER] + width[POWER])) * program.deadline_s[None]
     longest = 0 if ending is None else ending.latency_weight * program.deadline_s
     impossible = least(time_price * low[PACE], most_j) > longest
     # What a breach within the tolerance could have saved counts against the allocation.

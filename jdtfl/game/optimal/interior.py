@@ -10,12 +10,11 @@ from jaxtyping import Array, Int
 from jdtfl.game.optimal.certificate import certify
 from jdtfl.game.optimal.iterate import Constraints, Iterate, uplink_of
 from jdtfl.game.optimal.newton import linearise
-from jdtfl.game.optimal.packing import packed, unpacked
 from jdtfl.game.optimal.program import Limits, PerCell, Program, program_of
 from jdtfl.game.optimal.start import first_iterate, per_cell
 from jdtfl.game.result import Status, first_cause
 from jdtfl.numerics.batching import max_clients, spread, sum_clients
-from jdtfl.numerics.iteration import Iteration, Keep, until_settled
+from jdtfl.numerics.loops import until
 
 MAX_ITERATIONS = 100
 # After this many, a gap that rounding keeps above the aim may pass the looser tolerance.
@@ -71,11 +70,11 @@ def _least_product(objective: PerCell, iterate: Iterate) -> PerCell:
 
 
 def _stepped(
-    iterate: Iterate, direction: Any, target: PerCell, moving: Array, keep: Keep
+    iterate: Iterate, direction: Any, target: PerCell, moving: Array
 ) -> tuple[Iterate, PerCell]:
     """One step towards products of `target`, and the share of its products to aim for next."""
     slack, price, _ = iterate
-    steps = direction(jax.tree.map(lambda s: per_cell(target, s), slack), keep)
+    steps = direction(jax.tree.map(lambda s: per_cell(target, s), slack))
     primal, dual = _longest_step(slack, steps.slack), _longest_step(price, steps.price)
     primal, dual = jnp.where(moving, primal, 0), jnp.where(moving, dual, 0)
     later = Iterate(
@@ -104,9 +103,25 @@ def sharpened(radio: Any, program: Program, solution: Iterate) -> Iterate:
         uplink = uplink_of(program, radio, iterate.slack.lower)
         target = jnp.maximum(_mean_product(iterate.slack, iterate.price) * centring, floor)
         direction = linearise(program, radio, iterate, uplink)[1]
-        return _stepped(iterate, direction, target, target > 0, lambda kept: kept)
+        return _stepped(iterate, direction, target, target > 0)
 
     return jax.lax.fori_loop(0, _SHARPENING_STEPS, step, (solution, jnp.full_like(floor, 0.2)))[0]
+
+
+def _packed(solution: Solution) -> Solution:
+    """A box's two slacks add up to 1, so the smaller one and a sign hold both."""
+    slack = solution.iterate.slack
+    nearer = jax.tree.map(lambda low, up: jnp.where(low < up, low, -up), slack.lower, slack.upper)
+    slack = slack._replace(lower=nearer, upper=())
+    return solution._replace(iterate=solution.iterate._replace(slack=slack))
+
+
+def _unpacked(solution: Solution) -> Solution:
+    slack = solution.iterate.slack
+    lower = tuple(jnp.where(nearer > 0, nearer, 1 + nearer) for nearer in slack.lower)
+    upper = tuple(jnp.where(nearer > 0, 1 - nearer, -nearer) for nearer in slack.lower)
+    slack = slack._replace(lower=lower, upper=upper)
+    return solution._replace(iterate=solution.iterate._replace(slack=slack))
 
 
 def minimise(radio: Any, common: bool, limits: Limits, wanted: Array) -> Solution:
@@ -119,28 +134,26 @@ def minimise(radio: Any, common: bool, limits: Limits, wanted: Array) -> Solutio
     def going(solution: Solution) -> Array:
         return (solution.status == unsettled) & (solution.iterations < MAX_ITERATIONS)
 
-    def step(program: Program, last: Solution, keep: Keep) -> Solution:
+    def step(program: Program, last: Solution) -> Solution:
         iterate, (slack, price, _) = last.iterate, last.iterate
         uplink = uplink_of(program, radio, slack.lower)
         slopes, direction = linearise(program, radio, iterate, uplink)
-        gradient_x = keep(slopes[0])
-        bounds = certify(program, iterate, uplink, (gradient_x, *slopes[1:]))
+        bounds = certify(program, iterate, uplink, slopes)
         coarsest = jnp.minimum(2 * bounds.rounding, _MOST_ROUNDING * most * bounds.objective)
         tolerance = jnp.where(
             last.iterations < _PATIENCE, aim * bounds.objective, most * bounds.objective + coarsest
         )
-        bounds, certified = keep((bounds._replace(rounding=None), bounds.gap <= tolerance))
         status = first_cause(
             (~going(last), last.status),
-            (certified, Status.FEASIBLE),
+            (bounds.gap <= tolerance, Status.FEASIBLE),
             (bounds.impossible, Status.SERVER),
             (True, Status.NOT_CONVERGED),
         )
         moving = going(last) & (status == unsettled)
 
         mean = _mean_product(slack, price)
-        target = keep(jnp.maximum(mean * last.centring, _least_product(bounds.objective, iterate)))
-        iterate, centring = _stepped(iterate, direction, target, moving, keep)
+        target = jnp.maximum(mean * last.centring, _least_product(bounds.objective, iterate))
+        iterate, centring = _stepped(iterate, direction, target, moving)
         gap, end_s = jax.tree.map(
             functools.partial(jnp.where, going(last)),
             (bounds.gap, bounds.end_s),
@@ -157,12 +170,9 @@ def minimise(radio: Any, common: bool, limits: Limits, wanted: Array) -> Solutio
         centring=jnp.full_like(program.deadline_s, 0.2),
         end_s=None if program.ending is None else program.deadline_s,
     )
-    iteration = Iteration(
-        constants=program_of,
-        step=step,
-        settled=lambda last: ~going(last),
-        pack=lambda last: last._replace(iterate=packed(last.iterate)),
-        unpack=lambda last: last._replace(iterate=unpacked(last.iterate)),
-        is_chain=program.leak_per_w is None,
-    )
-    return until_settled(iteration, len(program.uploading), limits, first)
+
+    def stored_step(last: Solution) -> Solution:
+        # Deriving the program again takes less time than reading it from memory.
+        return _packed(step(program_of(limits), _unpacked(last)))
+
+    return _unpacked(until(lambda last: ~going(last).any(), stored_step, _packed(first)))

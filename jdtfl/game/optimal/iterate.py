@@ -2,8 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-
 from jdtfl.game.optimal.program import (
     CYCLES,
     POWER,
@@ -15,7 +13,7 @@ from jdtfl.game.optimal.program import (
     Uplink,
 )
 from jdtfl.numerics.batching import sum_clients
-from jdtfl.numerics.elementary import rounded
+from jdtfl.numerics.elementary import exp, rounded
 
 
 class Constraints(NamedTuple):
@@ -59,5 +57,5 @@ def shares_of(program: Program, positions: Positions) -> PerClient | None:
 
 
 def uplink_of(program: Program, radio: Any, positions: Positions) -> Uplink:
-    power_w = jnp.exp(value_of(program, positions, POWER))
+    power_w = exp(value_of(program, positions, POWER))
     return radio.uplink(program, power_w, shares_of(program, positions))

@@ -19,7 +19,6 @@ from jdtfl.game.optimal.iterate import Constraints, Iterate, end_of, offloaded, 
 from jdtfl.game.optimal.program import CYCLES, PACE, POWER, SHARE, PerClient, Program, Uplink
 from jdtfl.numerics.batching import sum_clients
 from jdtfl.numerics.elementary import rounded
-from jdtfl.numerics.iteration import Keep
 
 
 class _Shared(NamedTuple):
@@ -65,7 +64,7 @@ def _completed(iterate: Iterate, target: Constraints, known: Constraints) -> tup
 
 def linearise(
     program: Program, radio: Any, iterate: Iterate, uplink: Uplink
-) -> tuple[tuple[PerClient, ...], Callable[[Constraints, Keep], Iterate]]:
+) -> tuple[tuple[PerClient, ...], Callable[[Constraints], Iterate]]:
     """The Lagrangian's gradient in the radio's variables, and the direction for given targets of
     slack × price."""
     slack, price, width, ending = iterate.slack, iterate.price, program.width, program.ending
@@ -108,7 +107,7 @@ def linearise(
     by_delay = answer_to(jnp.ones_like(softness)) if common or ending else None
     by_budget = None if common else answer_to(time_by_budget)
 
-    def direction(target: Constraints, keep: Keep) -> Iterate:
+    def direction(target: Constraints) -> Iterate:
         pushed = [
             gradients[v] - target.lower[v] / slack.lower[v] + target.upper[v] / slack.upper[v]
             for v in variables
@@ -170,10 +169,7 @@ def linearise(
             pairs = zip(radio_steps, units, strict=True)
             radio_steps = tuple(step + unit * amount[None] for step, unit in pairs)
             deadline_step += unit_price * amount[None]
-        radio_steps, deadline_step, ready_step, budget_step, end_step_s = keep(
-            (radio_steps, deadline_step, ready_step, budget_step, end_step_s)
-        )
-        time_step = ready_step if common else deadline_step
+        time_step = deadline_step if ready_step is None else ready_step
         moves = (
             radio_steps[0],
             -pace_inverse * (pushed[PACE] + pace_scale * time_step),
@@ -189,7 +185,6 @@ def linearise(
             budget_step,
             (end_step_s, -end_step_s) if ending else (),
         )
-        start_step_s = keep(start_step_s) if common else start_step_s
         return Iterate(*_completed(iterate, target, known), start_step_s)
 
     return slopes, direction

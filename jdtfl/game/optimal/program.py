@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jdtfl.game.feasibility import Least
 from jdtfl.game.problem import Problem
 from jdtfl.numerics.batching import spread
+from jdtfl.numerics.elementary import log
 from jdtfl.numerics.matrices import Matrix, Vector, times
 from jdtfl.radio.rates import upload_time_s
 
@@ -152,8 +153,8 @@ def program_of(limits: Limits) -> Program:
     fastest = 1 / clients.freq_max_ghz
     slowest = 2 * limits.deadline_s[None] / jnp.maximum(least_cycles, 1e-9)
     slowest = jnp.clip(slowest, fastest, 1 / clients.freq_min_ghz)
-    low = [jnp.log(clients.power_min_w), fastest, least_cycles]
-    width = [jnp.log(clients.power_max_w / clients.power_min_w), slowest - fastest, movable]
+    low = [log(clients.power_min_w), fastest, least_cycles]
+    width = [log(clients.power_max_w / clients.power_min_w), slowest - fastest, movable]
     if limits.least_share is not None:
         low.append(limits.least_share / 2)
         width.append(2 * uploading)

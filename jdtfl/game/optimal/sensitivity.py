@@ -75,7 +75,7 @@ def _newton_step(
     iterate = iterate._replace(slack=slack._replace(deadline=deadline, ready=ready))
     _, direction = linearise(program, radio, iterate, uplink_of(program, radio, slack.lower))
     products = jax.tree.map(jnp.multiply, iterate.slack, iterate.price)
-    return jax.linearize(lambda target: direction(target, lambda kept: kept), products)[1]
+    return jax.linearize(direction, products)[1]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -19,8 +19,9 @@ from jdtfl.game.optimal.sensitivity import slack_at_optimum
 from jdtfl.game.optimal.start import within_reach
 from jdtfl.game.problem import Clients, Problem
 from jdtfl.game.result import Decision, Status, first_cause
-from jdtfl.numerics.batching import batch_last
+from jdtfl.numerics.batching import batch_last, varying_alike
 from jdtfl.numerics.derivatives import differentiable_if, with_slope_of
+from jdtfl.numerics.elementary import exp
 
 
 def _radio_of(problem: Problem) -> Any:
@@ -31,7 +32,7 @@ def _radio_of(problem: Problem) -> Any:
 
 def _moves(clients: Clients, program: Program, slack: Constraints) -> Decision:
     """The powers, twin ratios and shares of the band that these slacks stand for."""
-    power_w = jnp.exp(value_of(program, slack.lower, POWER))
+    power_w = exp(value_of(program, slack.lower, POWER))
     moved = program.width[CYCLES] * slack.upper[CYCLES] / program.gigacycles
     # Near 1 a ratio is coarse, and must not leave more cycles than the certificate counts.
     kept = value_of(program, slack.lower, CYCLES) / program.gigacycles
@@ -106,7 +107,7 @@ def _cheapest_of_the_fastest(problem: Problem) -> Decision:
     zeros, zero = jnp.zeros_like(problem.clients.snr_per_w), jnp.zeros((), dtype)
     shares, count = zeros if problem.access == "fdma" else None, jnp.int32(0)
     first = Decision(zeros, None, zeros, count, jnp.array(False), count, zero, shares, zero)
-    return jax.lax.scan(trip, first, jnp.array([False, True]))[0]
+    return jax.lax.scan(trip, varying_alike((first, problem))[0], jnp.array([False, True]))[0]
 
 
 def optimum(problem: Problem) -> Decision:

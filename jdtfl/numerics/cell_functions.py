@@ -1,0 +1,94 @@
+"""Making a public function of one cell work well under a user's `vmap` and `shard_map`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax.custom_derivatives import SymbolicZero
+
+from jdtfl.numerics.batching import varying_alike
+from jdtfl.numerics.blocks import Flat, in_blocks, power_of_two_within
+from jdtfl.numerics.paths import by_path, on_path, path_here
+from jdtfl.numerics.programs import constants
+from jdtfl.settings.notes import without_notes
+from jdtfl.threads import cores
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# A block is long enough to hide the cost of starting a kernel, unless a cell has large arrays.
+_MOST_CELLS, _MOST_VALUES = 2**12, 2**15
+# A lone call uses several cores only in kernels that are this much longer for each, up to a limit.
+_LONGER_FOR_A_CORE, _MOST_CORES = 3, 8
+
+
+def spread_over_cores(cells: int) -> int:
+    """Return the block for a call that has all cores to itself, from the block for one."""
+    return cells if cores() == 1 else cells * _LONGER_FOR_A_CORE * min(cores(), _MOST_CORES)
+
+
+def _in_blocks_under_vmap(function: Flat, most: int) -> Flat:
+    """Return `function`, of which `most` calls fill the cache."""
+    batched = jax.custom_batching.custom_vmap(function)
+
+    @batched.def_vmap
+    def _(size: Any, are_batched: list[bool], *arrays: Any) -> tuple[Any, Any]:
+        axes = tuple(0 if is_batched else None for is_batched in are_batched)
+        whole = jax.vmap(function, axes)
+
+        def looped(*arrays: Any) -> Any:
+            block = 1 if most == 1 else spread_over_cores(most)
+            with on_path("cpu"), without_notes():  # the first trace has given them
+                return in_blocks(function, axes, size, block)(*arrays)
+
+        if not isinstance(size, int) or not size:  # symbolic, under `jax.export`
+            results = whole(*arrays)
+        elif size < 2 * most:  # an outer `vmap` may yet make the batch large
+            results = _in_blocks_under_vmap(whole, max(most // size, 1))(*arrays)
+        else:
+            each_way = functools.partial(by_path, cpu=looped, accelerator=whole)
+            results = _in_blocks_under_vmap(each_way, 1)(*arrays)
+        return results, jax.tree.map(lambda _: True, results)
+
+    # JAX cannot run a rule of `custom_vmap` backwards, so derivatives are the plain function's.
+    differentiable = jax.custom_jvp(lambda *arrays: batched(*arrays))
+
+    def plain_jvp(arrays: Any, steps: Any) -> tuple[Any, Any]:
+        # A step that is zero stays out, since it could turn into 0 × inf.
+        moving = {n: step for n, step in enumerate(steps) if not isinstance(step, SymbolicZero)}
+
+        def of_moving(values: dict[int, Any]) -> Any:
+            return function(*(values.get(n, array) for n, array in enumerate(arrays)))
+
+        return jax.jvp(of_moving, ({n: arrays[n] for n in moving},), (moving,))
+
+    differentiable.defjvp(plain_jvp, symbolic_zeros=True)
+    return differentiable
+
+
+def of_one_cell(function: Function) -> Function:
+    """Decorate a function of pytrees of arrays, so that a CPU takes a large `vmap` of it in blocks.
+
+    A batch stays whole if devices could share it, or if a user's part captures a traced value.
+    """
+
+    @functools.wraps(function)
+    def decorated(*arguments: Any, **named: Any) -> Any:
+        arrays, structure = jax.tree.flatten(varying_alike((arguments, named)))
+
+        def flat(*arrays: Any) -> Any:
+            arguments, named = jax.tree.unflatten(structure, arrays)
+            return function(*arguments, **named)
+
+        is_alone = jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
+        if path_here() != "cpu" or not is_alone or jax.config.values["jax_disable_jit"]:
+            return flat(*arrays)
+        jitted = jax.jit(flat)  # is traced once
+        program = jax.make_jaxpr(jitted)(*arrays)
+        if any(isinstance(value, jax.core.Tracer) for value in constants(program)):
+            return jitted(*arrays)
+        largest = max(kind.size for kind in (*program.in_avals, *program.out_avals))
+        most = power_of_two_within(min(_MOST_CELLS, _MOST_VALUES // largest))
+        return _in_blocks_under_vmap(jitted, most)(*arrays)
+
+    return decorated  # type: ignore[return-value]

@@ -1,0 +1,77 @@
+"""What the Python of each page of the manual must have computed, from the names that it leaves."""
+
+import numpy as np
+import pytest
+
+from tests import reference
+from tests.game import ipopt
+
+
+def _columns(cell):
+    return {"gain": np.asarray(cell.gain, float), "samples": np.asarray(cell.samples, float)}
+
+
+def readme(jax, jdtfl, settings, allocation, **_):
+    best = ipopt.optimum(_columns(jdtfl.draw(jax.random.key(0), settings)), settings)
+    assert float(allocation.energy_j) == pytest.approx(best.energy_j, rel=1e-3)
+
+
+def channels(jdtfl, loss_db, results, **_):
+    cells = (results.trial(0, n)[0] for n in range(200))
+    gains = zip(10 ** (-loss_db / 10), cells, strict=True)
+    served = [
+        reference.algorithm_2(_columns(cell) | {"gain": gain}, jdtfl.Settings()) is not None
+        for gain, cell in gains
+    ]
+    assert results["outage"][0] == pytest.approx(1 - np.mean(served))
+
+
+def figures(results, figure, **_):
+    outage = results["outage"][results["scheme"] == "proposed"]
+    assert (np.diff(outage) < 0).all()
+    np.testing.assert_allclose(figure.axes[0].lines[0].get_ydata(), 100 * outage)
+
+
+def optimal(cell, settings, best, by_setting, **_):
+    sooner, now, later = (
+        ipopt.optimum(_columns(cell), settings.replace(deadline_s=s)).energy_j
+        for s in (9.99, 10, 10.01)
+    )
+    assert float(best.objective) == pytest.approx(now, rel=1e-3)
+    assert float(by_setting.deadline_s) == pytest.approx((later - sooner) / 0.02, rel=0.03)
+
+
+def plugins(jdtfl, results, in_numpy, **_):
+    assert results["cost_common_mean"][0] < results["cost_common_mean"][1]
+    solved = jdtfl.solve(jdtfl.Cell([1e-12, 3e-11], 900), jdtfl.Settings(scheme=in_numpy))
+    np.testing.assert_allclose(solved.power_w, [0.1, 0.01], rtol=1e-5)
+
+
+def problems(cell, optimal, both, fastest, shared, **_):
+    for found, changes in ((both, {"latency_weight": 1}), (shared, {"scheme": "fdma"})):
+        best = ipopt.optimum(_columns(cell), optimal.replace(**changes))
+        assert float(found.objective) == pytest.approx(best.objective, rel=1e-3)
+    assert fastest.latency_s < both.latency_s
+
+
+def python(cell, settings, allocation, result, **_):
+    expected = reference.algorithm_2(_columns(cell), settings)
+    np.testing.assert_allclose(allocation.power_w, expected.power_w, rtol=1e-4)
+    # One bit for each hertz in one second needs an SINR of 1, which the least power exceeds.
+    assert float(result.q_trace[-1]) == pytest.approx(np.log2(1 + 200 * 0.01) / 0.01, rel=1e-4)
+
+
+def reproduction(result, **_):
+    assert {claim["verdict"] for claim in result.claims} <= {"holds", "fails", "inconclusive"}
+    assert "holds" in [claim["verdict"] for claim in result.claims]
+    assert result.page.exists()
+
+
+def sweeps(results, cell, allocation, **_):
+    expected = reference.algorithm_2(_columns(cell), results.settings(1))
+    assert float(allocation.energy_j) == pytest.approx(expected.energy_j if expected else 0, 1e-4)
+
+
+def training(run, records, **_):
+    assert min(run.summary["accuracy"], *records.accuracy[:, -1]) > 0.8
+    assert run.summary["detection_rate"] > 0

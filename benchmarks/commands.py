@@ -36,11 +36,16 @@ def python(*arguments, tree, scratch, cache):
     return subprocess.check_output([sys.executable, *arguments], cwd=scratch, env=variables)
 
 
-def bare_sweep(scratch, commit):
+def checked_out(commit, scratch):
     subprocess.run(["git", "archive", "-o", scratch / "old.tar", commit], cwd=HERE, check=True)
     with tarfile.open(scratch / "old.tar") as archive:
         archive.extractall(scratch / "old", filter="data")
-    trees, seconds, tables = (HERE, scratch / "old"), np.full((len(RUNS), 2), np.inf), {}
+    return scratch / "old"
+
+
+def bare_sweep(scratch, commit):
+    trees, tables = (HERE, checked_out(commit, scratch)), {}
+    seconds = np.full((len(RUNS), 2), np.inf)
     for _ in range(REPEATS + 1):  # the first also writes the byte code
         for column, tree in enumerate(trees):
             folder = Path(tempfile.mkdtemp(dir=scratch))

@@ -4,59 +4,80 @@ That installs those compilers, which need no device. This exits with 1 if a coun
 bound. Counts rank two versions of a program, and say nothing of speed.
 """
 
-from benchmarks.device_profile import GPUS, Profile, compiled_for, gpu_profile  # isort: skip
+from benchmarks.device_profile import GPUS, compiled_for  # isort: skip
 
 import functools
 import importlib.util
 import itertools
 import math
+import os
+import subprocess
 import sys
-import time
+import tempfile
+from unittest import mock
 
 import jax
 import numpy as np
 
 import jdtfl
+from benchmarks.timing import report_time
 from jdtfl import Settings
-from jdtfl.cost import kernel
+from jdtfl.benchmark.traffic import Counts, counts_of
+from jdtfl.cost import kernel, programs
 from jdtfl.cost.sampling import sampler_of
 from jdtfl.data.dataset import Dataset
+from jdtfl.engine.devices import on_every_device
+from jdtfl.grids.jobs import prepare
+from jdtfl.grids.sources import load_grids
 from jdtfl.learning.round import run_round
-from jdtfl.learning.workload import workload_of
-from jdtfl.numerics.paths import tuned
+from jdtfl.numerics.paths import on_path
 from jdtfl.numerics.streams import words_of
 from jdtfl.training.rounds import bytes_per_run, rounds_of_many
 from jdtfl.training.trainer import Trainer
 
 CELLS, RUNS = 65_536, 16
-ANY = Profile(math.inf, math.inf, math.inf)
+ANY = Counts(math.inf, math.inf, math.inf)
+# A little above what the kernels reach, so that a change for the worse shows.
 BOUNDS = {
-    "closed_form": Profile(40, 600, 4),
-    "dinkelbach": Profile(40, 600, 4),
-    "optimal": Profile(116, 3142, 4),
+    "closed_form": Counts(100, 300, 4),
+    "dinkelbach": Counts(100, 620, 4),
+    "optimal": Counts(100, 4400, 4),
 }
-# The sweep's kernel also stores four measures, and reads them for their means and their spread.
-REDUCTIONS = Profile(8, 80, 0)
 MOST_WAITS_A_ROUND, BATTERY_WAITS = 10, 2
 broken = []
+
+
+def cpu_s():
+    """Return the CPU time of this process, and of those that it has started, such as ptxas."""
+    return sum(os.times()[:4])
 
 
 def report(name, target, function, *arguments, bound=ANY, is_round=False):
     if target not in GPUS and not importlib.util.find_spec("libtpu"):
         print(f"{name:44}{target:6}not compiled, since libtpu is missing")
         return None
-    began = time.perf_counter()
+    began = cpu_s()
     compiled = compiled_for(target, function, *arguments)
-    line = f"{name:44}{target:6}{time.perf_counter() - began:9.0f}"
-    if target in GPUS:
-        launches, moved, waits = gpu_profile(compiled.as_text())
+    line = f"{name:44}{target:6}{cpu_s() - began:9.1f}"
+    if target in GPUS and (text := compiled.as_text()):  # JAX 0.7 gives none without a device
+        launches, moved, waits = counts_of(text)
         # A round's bytes would mostly be cuBLAS's workspace. Fetching its record is a wait too.
-        found = Profile(launches, 0 if is_round else round(moved / CELLS), waits + is_round)
+        found = Counts(launches, 0 if is_round else round(moved / CELLS), waits + is_round)
         line += f"{found.launches:10,}{found.bytes or '':>8}{found.waits:12}"
         if any(count > most for count, most in zip(found, bound, strict=True)):
             broken.append(f"{name} on {target}: {found} is past {bound}")
     print(line, flush=True)
     return compiled
+
+
+def on_path_of(target, function):
+    """jdtfl's own programs trace only the path of their device."""
+
+    def traced(*arguments):
+        with on_path("gpu" if target in GPUS else "tpu"):
+            return function(*arguments)
+
+    return traced
 
 
 def costs(keys, settings):
@@ -77,23 +98,10 @@ def report_kernel(target, solver, bound=ANY, sampling="random", gains=None):
     table = jax.device_get(table)
     arguments = kernel.Arguments(words_of(0), quantities, np.int32([5, 5]), table)
     tally = functools.partial(kernel.tally_block, structure._replace(sampler=sampler), CELLS)
+    tally = on_path_of(target, tally)
     name = f"the sweep's kernel, {solver}" + f", {sampling}" * (sampling != "random")
     name += "" if gains is None else ", pool" if gains.ndim == 1 else ", cells"
     report(name, target, tally, arguments, words_of(0), np.int32(CELLS), bound=bound)
-
-
-def report_compared(target, solver):
-    """A compared point is played once, and then tallied on its own cells and on the common ones."""
-    structure, quantities = kernel.structure_of(Settings(solver=solver), None, None)
-    given = (
-        kernel.Arguments(words_of(0), quantities, np.int32([5, 5])),
-        words_of(0),
-        np.int32(CELLS),
-    )
-    play = functools.partial(kernel.play_block, structure, CELLS)
-    report(f"a compared point's play, {solver}", target, play, *given, bound=ANY)
-    tally = functools.partial(kernel.tally_played, structure, CELLS, None)
-    report("one of its tallies", target, tally, given[2], jax.eval_shape(play, *given), bound=ANY)
 
 
 def report_round(target, runs=1, **values):
@@ -110,13 +118,11 @@ def report_round(target, runs=1, **values):
         arguments = jax.tree.map(
             lambda a: jax.ShapeDtypeStruct((runs, *a.shape), a.dtype), arguments
         )
-    function = tuned(rounds_of_many if runs > 1 else run_round)
-    function = functools.partial(function, workload=workload_of(trainer.settings))
+    function = on_path_of(target, rounds_of_many if runs > 1 else run_round)
     name = ", ".join([f"a round of {runs} run{'s' * (runs > 1)}", *map(str, values.values())])
     bound = ANY._replace(waits=MOST_WAITS_A_ROUND + BATTERY_WAITS * ("battery_j" in values))
     compiled = report(name, target, function, *arguments, data, bound=bound, is_round=True)
-    if runs > 1 and compiled is not None:
-        memory = compiled.memory_analysis()
+    if runs > 1 and compiled is not None and (memory := compiled.memory_analysis()):
         needed = (memory.temp_size_in_bytes + 2 * memory.output_size_in_bytes) / runs
         allowed = bytes_per_run(trainer, data)
         print(f"  needs {needed / 1e6:.0f} MB a run, and is allowed {allowed / 1e6:.0f} MB")
@@ -128,8 +134,38 @@ def solvers():
     for solver, bound in BOUNDS.items():
         for target in GPUS:
             report_vmap(target, solver, bound=bound)
-            report_kernel(target, solver, Profile(*map(sum, zip(bound, REDUCTIONS, strict=True))))
-    report_compared("t4", "dinkelbach")
+            report_kernel(target, solver, bound)
+
+
+def grid():
+    """All programs of the bare `--grid`, beside that whole command on the CPU with no cache."""
+    needed = {}
+
+    def record(function, form, block, *like):
+        needed[function, form, block] = like
+
+    with on_path("gpu"), mock.patch.object(programs, "executable", record):
+        for task in (prepare(each).task for each in load_grids("fig9", {}, {})[1]):
+            for job in task.preparations(task.ids):
+                job()
+        began = cpu_s()
+        for (function, *static), like in needed.items():
+            compiled_for("t4", on_every_device(functools.partial(function, *static)), *like)
+    compile_s, began = cpu_s() - began, cpu_s()
+    with tempfile.TemporaryDirectory() as scratch:
+        command = [
+            sys.executable,
+            "-m",
+            "jdtfl.sweep",
+            "--grid",
+            "--quiet",
+            "--out",
+            f"{scratch}/out",
+        ]
+        variables = {"JDTFL_CACHE": scratch, "PYTHONPATH": "", "XLA_FLAGS": ""}
+        subprocess.run(command, env=os.environ | variables, stdout=subprocess.DEVNULL, check=True)
+    name = f"--grid's {len(needed)} programs for a T4 / a cold CPU run"
+    report_time(name, compile_s, cpu_s() - began, "CPU s", 1)
 
 
 def options():
@@ -182,9 +218,11 @@ def tpu():
 
 if __name__ == "__main__":
     print(f"JAX {jax.__version__}. Bytes are for each of {CELLS:,} cells.")
-    print(f"{'':50}compile s  launches   bytes  host waits")
+    compiled_for("t4", lambda x: x + 1, np.ones(8))  # the compiler's own start does not count
+    print(f"{'':50}    CPU s  launches   bytes  host waits")
     for part in sys.argv[1:] or (
         "solvers",
+        "grid",
         "options",
         "channels",
         "many_clients",

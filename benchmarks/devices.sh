@@ -21,8 +21,9 @@ jaxlib=$(python -c 'from importlib.metadata import version; print(version("jaxli
 libtpu=$(python -c 'from importlib.metadata import requires
 print(next(r for r in requires("jax") if r.startswith("libtpu")).partition(";")[0])')
 install() { python -m pip install -q --no-deps --target "$compilers" "$@"; }
-install "jax-cuda13-pjrt==$jaxlib" "jax-cuda13-plugin==$jaxlib" ||
+cuda=${JAX_CUDA:-13}  # Colab has the plug-in for CUDA 12
+install "jax-cuda$cuda-pjrt==$jaxlib" "jax-cuda$cuda-plugin==$jaxlib" ||
   unavailable "the GPU's compiler does not install"
 install "$libtpu" || echo "Going on without the TPU's compiler, which does not install." >&2
 
-PYTHONPATH="$compilers" TF_CPP_MIN_LOG_LEVEL=3 "${offline[@]}" python -m benchmarks.devices "$@"
+PYTHONPATH="$compilers${PYTHONPATH:+:$PYTHONPATH}" TF_CPP_MIN_LOG_LEVEL=3 "${offline[@]}" python -m benchmarks.devices "$@"

@@ -73,7 +73,7 @@ def against_c():
         low, high = results["ours"][f"{name}_low"], results["ours"][f"{name}_high"]
         assert abs((low + high) / 2 - float(theirs)) < 2 * (high - low)
     cell_ns = (seconds[name] / LIMIT_TRIALS * 1e9 for name in runs)
-    report_time("closed_form, whole sweep on one core / C", *cell_ns, "ns a cell", 1.5)
+    report_time("closed_form, whole sweep on one core / C", *cell_ns, "ns a cell", 1.2)
 
 
 def limit():

@@ -21,7 +21,6 @@ from jdtfl.learning.local import Shuffle
 from jdtfl.learning.network import network_of
 from jdtfl.learning.round import run_round
 from jdtfl.learning.trainers import Shares, Trainers, moved
-from jdtfl.learning.workload import workload_of
 from jdtfl.learning.world import first_state, make_world
 from jdtfl.numerics.platforms import on_cpu, tuned_jit
 from jdtfl.numerics.streams import Purpose, subkey
@@ -160,8 +159,8 @@ def start(settings, data):
 
 
 def train_clients(run, shares):
-    state, world, data, settings, workload = run
-    trainers = Trainers(state, world, network_of(settings, data, jnp.float32), settings, workload)
+    state, world, data, settings = run
+    trainers = Trainers(state, world, network_of(settings, data, jnp.float32), settings)
     return trainers.clients(shares, shares.local > 0).update
 
 
@@ -177,7 +176,7 @@ def against_torch(name, dataset, path, target, **model):
     sizes = world.partition.sizes[record.selected]
     mapped = jnp.round(0.3 * sizes).astype(jnp.int32)
     shares = Shares(record.selected, mapped, sizes - mapped, record.poisoned)
-    run = state, world, data, settings, workload_of(settings)
+    run = state, world, data, settings
 
     order, key = np.asarray(world.partition.order), subkey(world.key, Purpose.BATCHES, 0)
     held = [

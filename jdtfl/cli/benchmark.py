@@ -3,12 +3,10 @@
 import argparse
 import platform
 
-from jdtfl.benchmark import PARTS, Measured, disagreements, measure, measure_on_cpu
-from jdtfl.engine.devices import describe_devices
+from jdtfl.benchmark.measured import Measured, disagreements
+from jdtfl.benchmark.processes import ON_CPU, PARTS, measure
 from jdtfl.engine.folder import package_versions
-from jdtfl.engine.watch import say
-from jdtfl.numerics.paths import path_here
-from jdtfl.numerics.platforms import accelerated, on_cpu
+from jdtfl.numerics.paths import forced_path
 from jdtfl.settings import unknown_name
 from jdtfl.threads import cores
 
@@ -20,16 +18,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _row(found: Measured, on_a_cpu: Measured | None) -> dict[str, str]:
+    speed = f"{found.seconds:.1f} s"
+    if found.unit:
+        speed = f"{float(f'{1 / found.seconds:.3g}'):,.10g} {found.unit}/s"
     row = {
         "work": found.work,
-        "first call": f"{found.compile_s:.1f} s",
-        "rate": f"{float(f'{found.per_s:.3g}'):,.10g} {found.unit}/s",
+        "first call": "" if found.first_s is None else f"{found.first_s:.1f} s",
+        "rate or time": speed,
     }
+    failures = [found.failure]
     if on_a_cpu:
-        differing = disagreements(found, on_a_cpu)
-        row["against the CPU"] = f"{found.per_s / on_a_cpu.per_s:,.2f}×"
-        row["answers"] = f"DIFFER: {', '.join(differing)}" if differing else "agree"
-    return row
+        row["of the bandwidth"] = f"{found.bandwidth_share:.0%}" if found.bandwidth_share else ""
+        row["speed against the CPU"] = f"{on_a_cpu.seconds / found.seconds:,.2f}×"
+        failures += [on_a_cpu.failure, *disagreements(found.answers, on_a_cpu.answers)]
+    if any(failures):
+        return row | {"answers": f"DIFFER: {', '.join(filter(None, failures))}"}
+    return row | {"answers": "agree" if on_a_cpu or found.work.startswith("resuming") else ""}
 
 
 def run(given: argparse.Namespace) -> int:
@@ -38,23 +42,16 @@ def run(given: argparse.Namespace) -> int:
     for part in parts:
         if part not in PARTS:
             raise unknown_name("part", part, PARTS)
-    device = f"{describe_devices()}, on the {path_here()} path"
-    say(f"Compiling and timing on {device}. Keep the machine otherwise idle.")
-    measured = []
-    for found in measure(parts):
-        say(f"  {found.work}")
-        measured.append(found)
-    is_compared = accelerated() or not on_cpu()
-    if is_compared:
-        say("The same on the CPU...")
-    peers = measure_on_cpu(parts) if is_compared else [None] * len(measured)
-    rows = [_row(*pair) for pair in zip(measured, peers, strict=True)]
+    forced_path()  # refuses an unknown one
+    own = measure(parts, {})
+    peers = [None] * len(own.rows) if own.is_plain_cpu else measure(parts, ON_CPU).rows
+    rows = [_row(*pair) for pair in zip(own.rows, peers, strict=True)]
 
     versions = ", ".join(f"{name} {version}" for name, version in package_versions().items())
-    print(f"Device: {device}. Host: {platform.system()} {platform.machine()}, {cores()} cores.")
+    print(f"Device: {own.device}. Host: {platform.system()} {platform.machine()}, {cores()} cores.")
     print(f"Default settings, N = 5, float32. {versions}.\n")
     for cells in (rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)):
         print(f"| {' | '.join(cells)} |")
-    if not is_compared:
+    if own.is_plain_cpu:
         print("\nJAX found no accelerator, so there is nothing to compare the CPU with.")
-    return int(any(row.get("answers", "agree") != "agree" for row in rows))
+    return int(any(row["answers"].startswith("DIFFER") for row in rows))

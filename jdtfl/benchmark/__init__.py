@@ -1,0 +1,1 @@
+"""Timing a device, and comparing its answers with a CPU's."""

@@ -1,0 +1,135 @@
+"""The rates of the compiled programs: a sweep's kernel, a user's `vmap`, and rounds of training."""
+
+import functools
+import math
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jdtfl.benchmark.measured import Measured, seconds_a_call, stopwatch
+from jdtfl.benchmark.traffic import counts_of
+from jdtfl.cost.summary import summarise
+from jdtfl.cost.task import CostTask
+from jdtfl.data.dataset import Dataset, dataset_from
+from jdtfl.engine import devices
+from jdtfl.engine.grid import grid_from
+from jdtfl.engine.task import Site, Unit
+from jdtfl.game.cell import draw
+from jdtfl.game.dinkelbach import USUAL_STEPS
+from jdtfl.game.solve import solve
+from jdtfl.grids.sources import KINDS
+from jdtfl.numerics.platforms import accelerated, on_cpu
+from jdtfl.settings import Settings
+from jdtfl.settings.needs import require
+
+RUNS = 16
+
+_CHECKED_CELLS, _CHECKED_ROUNDS = 2**16, 3
+_STREAMED_VALUES = 2**26  # far more than any cache holds
+
+
+def chunk_here() -> int | None:
+    """A CPU on an accelerator's path has no memory of its own to size its chunks by."""
+    return _CHECKED_CELLS if on_cpu() and accelerated() else None
+
+
+@functools.cache
+def _bytes_per_s() -> float:
+    """Return the bandwidth that one device reaches when it only reads an array and writes it."""
+    values = [jnp.zeros(_STREAMED_VALUES, jnp.float32)]
+    negated = jax.jit(jnp.negative, donate_argnums=0)
+
+    def stream() -> None:
+        for _ in range(8):  # or waiting for the device would count
+            values[0] = negated(values[0])
+        values[0].block_until_ready()
+
+    stream()
+    return 8 * 2 * values[0].nbytes / seconds_a_call([stream])
+
+
+def _sweep(solver: str, most_iterations: int) -> Measured:
+    cells = 2**18 if on_cpu() else 2**23 * jax.local_device_count()
+    grid = grid_from({"trials": 2**32, "set": {"solver": solver}}, "benchmark", KINDS)
+    task, site = CostTask(grid, grid.points(), chunk_here()), Site(Path(), threading.Event())
+
+    def first(trials: int) -> Any:
+        return task.compute([Unit(task.ids[0], 0, trials)], site)
+
+    first_s, tallies = stopwatch(lambda: first(_CHECKED_CELLS))
+    cell_s = seconds_a_call([lambda: first(cells)] * task.threads) / cells
+    share = None
+    if accelerated():  # a CPU works in its cache
+        passes = math.ceil((most_iterations - 1) / USUAL_STEPS)
+        program, block = task.lone_kernel(task.ids[0])
+        counts = counts_of(
+            program.as_text(), most_iterations + 1 if solver == "optimal" else passes
+        )
+        share = counts.bytes / block / cell_s / jax.local_device_count() / _bytes_per_s()
+    row = summarise(tallies)
+    answers = {name: [row[name]] for name in ("feasible", "energy_j_mean", "cost_mean")}
+    return Measured(f"sweep, {solver}", cell_s, answers, "cells", first_s, share)
+
+
+def solving(solver: str) -> Iterator[Measured]:
+    """Time a user's `jit(vmap(solve))`, and a sweep without its storing."""
+    cells = _CHECKED_CELLS if on_cpu() else 4 * _CHECKED_CELLS
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), np.arange(cells))
+    settings = Settings(solver=solver)
+
+    @jax.jit
+    def outcomes(keys: jax.Array, settings: Settings) -> tuple[dict[str, jax.Array], jax.Array]:
+        solved = jax.vmap(lambda key: solve(draw(key, settings), settings))(keys)
+        fields = {"status": solved.status, "energy_j": solved.energy_j, "cost": solved.cost}
+        return fields, solved.iterations.max()
+
+    first_s, (found, most_iterations) = stopwatch(lambda: outcomes(keys, settings))
+    cell_s = seconds_a_call([lambda: outcomes(keys, settings)]) / cells
+    answers = {name: np.asarray(values)[:_CHECKED_CELLS].tolist() for name, values in found.items()}
+    yield _sweep(solver, int(most_iterations))
+    yield Measured(f"jit(vmap(solve)), {solver}", cell_s, answers, "cells", first_s)
+
+
+@functools.cache
+def made_up_images() -> Dataset:
+    """Return ten noisy classes in MNIST's shape, so that nothing is downloaded."""
+    rng = np.random.default_rng(0)
+    labels, shapes = rng.integers(0, 10, 42_000), rng.integers(0, 16, (10, 28, 28), np.uint8)
+    images = shapes[labels] + rng.integers(0, 240, (len(labels), 28, 28), np.uint8)
+    return dataset_from(images[10_000:], labels[10_000:], images[:10_000], labels[:10_000])
+
+
+def training() -> Iterator[Measured]:
+    """Time the default run, alone and as a grid plays it. Each round starts from the last."""
+    require("training")
+    from jdtfl.training.rounds import Rounds, fitting_runs  # Flax takes a second to import
+    from jdtfl.training.trainer import Trainer
+
+    data = jax.device_put(made_up_images(), jax.local_devices()[0])
+    trainer = Trainer(Settings(), 0, data, "")
+
+    def started(runs: int) -> Rounds:
+        worlds = [trainer.world(trial) for trial in range(runs)]
+        states = [trainer.first_state(world, data) for world in worlds]
+        return Rounds([trainer] * runs, worlds, states, data)
+
+    def next_record(rounds: Rounds) -> dict[str, Any]:
+        states, records = rounds.following()
+        rounds.advance(states)
+        return records[0]
+
+    together = min(fitting_runs(trainer, data), RUNS), 1 if accelerated() else devices.threads()
+    for work, (runs, threads) in {"one run": (1, 1), "a grid of runs": together}.items():
+        calls = [functools.partial(next_record, started(runs)) for _ in range(threads)]
+        first_s, first = stopwatch(calls[0])
+        records = [first, *(calls[0]() for _ in range(_CHECKED_ROUNDS - 1))]
+        answers = {name: np.ravel(first[name]).tolist() for name in ("selected", "energy_j")}
+        answers["loss"] = [float(record["loss"]) for record in records]
+        yield Measured(
+            f"training, {work}", seconds_a_call(calls) / runs, answers, "rounds", first_s
+        )

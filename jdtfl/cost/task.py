@@ -76,10 +76,8 @@ class CostTask:
         """Return a size that is about a power of two, so that other budgets find its programs."""
         units = itertools.islice(cover([], "", 0, self._grid.trials, COST.cuts), _TELLING_UNITS)
         share = -(-max(unit.trials for unit, _ in units) // jax.local_device_count())
-        enough, itemsize = (
-            1 << max(share - 1, 4095).bit_length(),
-            point.arguments.quantities.itemsize,
-        )
+        enough = 1 << max(share - 1, 4095).bit_length()
+        itemsize = point.arguments.quantities.itemsize
         size = min(enough, chunks.fitting_chunk(point.clients, point.solver, itemsize))
         return _in_whole_groups(self._chunk or (size if accelerated() else staggered(size)), point)
 
@@ -174,7 +172,7 @@ class CostTask:
                 halved = _in_whole_groups(size // 2, points[0])
                 self._blocks |= {point.structure: halved for point in points}
 
-    def _calls(self, unit: Unit, repeats: int = 1) -> Iterator[tuple[int, Any]]:
+    def _calls(self, unit: Unit, repeats: int) -> Iterator[tuple[int, Any]]:
         """The block of each call for a unit, with the first trial and the trials of each device."""
         block, groups = self._block_of(unit.point), _groups_of(self._work[unit.point].points[0])
         step = block * repeats * jax.local_device_count()

@@ -47,15 +47,21 @@ def _gpus_per_task(variables: Mapping[str, str]) -> int:
     return sum(map(int, asked))
 
 
+def _listed_gpus(variables: Mapping[str, str]) -> int:
+    """Return how many GPUs the task is shown, or 0 if no variable lists them."""
+    listed = next(filter(None, map(variables.get, VISIBLE)), None)
+    return len(listed.split(",")) if listed else 0
+
+
 def own_gpus(variables: Mapping[str, str]) -> list[int] | None:
     """By their places among the visible ones. An empty list is all of them; None, JAX's choice."""
     tasks, rank = _tasks_on_node(variables), int(variables["SLURM_LOCALID"])
     if variables.get("JAX_LOCAL_DEVICE_IDS"):
         return None
-    listed = next(filter(None, map(variables.get, VISIBLE)), None)
-    if listed is None:
+    listed = _listed_gpus(variables)
+    if not listed:
         return [] if tasks == 1 or _gpus_per_task(variables) else None
-    visible = list(range(len(listed.split(","))))
+    visible = list(range(listed))
     on_node = int(variables.get("SLURM_GPUS_ON_NODE") or 0)
     is_bound = len(visible) * tasks <= on_node if tasks else len(visible) < on_node
     if is_bound or len(visible) <= _gpus_per_task(variables):
@@ -66,8 +72,8 @@ def own_gpus(variables: Mapping[str, str]) -> list[int] | None:
 
 def tasks_on_own_gpu(variables: Mapping[str, str]) -> int:
     """Return the most tasks that share one of the node's GPUs."""
-    listed = next(filter(None, map(variables.get, VISIBLE)), "")
-    gpus = int(variables.get("SLURM_GPUS_ON_NODE") or len(listed.split(",")))
+    listed = _listed_gpus(variables)
+    gpus = int(variables.get("SLURM_GPUS_ON_NODE") or listed)
     if not listed or _gpus_per_task(variables):
         return 1
     return math.ceil((_tasks_on_node(variables) or 1) / gpus)

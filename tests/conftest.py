@@ -27,6 +27,8 @@ _GENERATOR = (
 _HAS_OLDER_GENERATOR = importlib.metadata.version("jaxlib").startswith("0.10.")
 if _HAS_OLDER_GENERATOR:
     os.environ["XLA_FLAGS"] = _GENERATOR + "false"
+# Tracing the accelerators' paths as well takes twice as long. `every_path` undoes this.
+os.environ["JDTFL_TUNE_FOR"] = "cpu"
 
 import hypothesis  # noqa: E402
 import jax  # noqa: E402
@@ -45,13 +47,14 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 logging.getLogger("urllib3").setLevel(logging.ERROR)
 _cache = keeping_compilations()
 _cache.__enter__()  # for the whole session
-# Tracing makes objects by the million, and each full collection walks all that JAX has cached.
-gc.set_threshold(50_000, 20, 100)
+gc.set_threshold(50_000, 20, 100)  # tracing makes objects by the million
 hypothesis.settings.register_profile(
     "quick", derandomize=True, deadline=None, max_examples=60, database=None
 )
 hypothesis.settings.load_profile("quick")
-_generator, _optimised_programs = jax.make_user_context(None), {False: {}, True: {}}
+# Without contexts of their own, JAX would reuse what it has traced or compiled for other tests.
+_generator, _every_path = jax.make_user_context(None), jax.make_user_context(False)
+_optimised_programs = {False: {}, True: {}}
 # Of all tests together, with those in both workers and those that JAX reads from its cache.
 MOST_COMPILATIONS = 2600
 _compilations = [0]
@@ -62,6 +65,12 @@ def _count_compilation(event, *_, **__):
 
 
 jax.monitoring.register_event_duration_secs_listener(_count_compilation)
+
+
+def pytest_runtest_logfinish():
+    """Spare later collections the walk through all that JAX has cached, which takes seconds."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.hookimpl(optionalhook=True)
@@ -115,7 +124,6 @@ def no_programs(monkeypatch):
 @contextlib.contextmanager
 def optimising(with_default_generator=False):
     """Compile with optimisation, here and in the processes that are started."""
-    # Without a context of its own, JAX would reuse what it has compiled for other tests.
     with pytest.MonkeyPatch.context() as patch, _generator(with_default_generator):
         patch.setattr(programs, "_executables", _optimised_programs[with_default_generator])
         patch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
@@ -136,7 +144,15 @@ def optimised():
 
 
 @pytest.fixture
-def default_flags():
+def every_path(monkeypatch):
+    """Trace the paths of all platforms, as a user's own `jit` does."""
+    monkeypatch.delenv("JDTFL_TUNE_FOR")
+    with _every_path(True):
+        yield
+
+
+@pytest.fixture
+def default_flags(every_path):
     """Compile as users do, for a comparison with an independent reference."""
     with optimising(with_default_generator=True):
         yield

@@ -18,10 +18,13 @@ import jdtfl
 from jdtfl.engine.grid import grid_from
 from jdtfl.grids.jobs import prepare
 from jdtfl.grids.sources import KINDS
+from jdtfl.numerics.streams import is_key
+from jdtfl.settings.schema import DEFAULTS
 
 FIXTURES = Path(__file__).parent / "fixtures"
-solve_batch = jax.jit(jax.vmap(jdtfl.solve, (0, None)))
+_solve_batch = jax.jit(jax.vmap(jdtfl.solve, (0, None)))
 _draw_batch = jax.jit(jax.vmap(jdtfl.draw, (0, None)))
+_BATCH = 1000
 
 
 def long(*case):
@@ -29,8 +32,36 @@ def long(*case):
     return pytest.param(*case, marks=pytest.mark.long)
 
 
+def _in_batches(function, items, settings):
+    """All batches have one size, so that any number of items takes the same program."""
+    count = len(jax.tree.leaves(items)[0])
+    places = np.arange(-(-count // _BATCH) * _BATCH).reshape(-1, _BATCH) % count
+    parts = [function(_by_numpy(lambda all_, at=at: all_[at], items), settings) for at in places]
+    return _by_numpy(lambda *arrays: np.concatenate(arrays)[:count], *parts)
+
+
+def _by_numpy(function, *trees):
+    """JAX would compile a program for each shape of each array."""
+
+    def on_host(*arrays):
+        if is_key(arrays[0]):
+            return jax.random.wrap_key_data(on_host(*map(jax.random.key_data, arrays)))
+        return function(*map(np.asarray, arrays))
+
+    return jax.tree.map(on_host, *trees)
+
+
+def draw_from(keys, settings):
+    no_game = {name: DEFAULTS[name] for name in ("solver", "scheme", "start", "timing")}
+    return _in_batches(_draw_batch, keys, settings.replace(**no_game))
+
+
 def draw_cells(count, settings, seed=0):
-    return _draw_batch(jax.random.split(jax.random.key(seed), count), settings)
+    return draw_from(jax.random.split(jax.random.key(seed), count), settings)
+
+
+def solve_batch(cells, settings):
+    return _in_batches(_solve_batch, cells, settings)
 
 
 def row(tree, index):

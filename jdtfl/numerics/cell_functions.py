@@ -27,6 +27,26 @@ def spread_over_cores(cells: int) -> int:
     return cells if cores() == 1 else cells * _LONGER_FOR_A_CORE * min(cores(), _MOST_CORES)
 
 
+def _batch_first(results: Any, arrays: Any) -> Any:
+    """Return `results`, which under `vmap` of any of `arrays` all have the batch as first axis.
+
+    JAX takes the batch axes of a derivative's results to be those of the function's own.
+    """
+    same = jax.custom_batching.custom_vmap(lambda results, _: results)
+
+    @same.def_vmap
+    def _(size: Any, are_batched: Any, results: Any, arrays: Any) -> tuple[Any, Any]:
+        def whole(result: Any, is_batched: bool) -> Any:
+            return result if is_batched else jax.lax.broadcast(result, (size,))
+
+        results = _batch_first(jax.tree.map(whole, results, are_batched[0]), arrays)
+        return results, jax.tree.map(lambda _: True, results)
+
+    differentiable = jax.custom_jvp(lambda *both: same(*both))
+    differentiable.defjvp(lambda both, steps: (_batch_first(*both), steps[0]), symbolic_zeros=True)
+    return differentiable(results, arrays)
+
+
 def _in_blocks_under_vmap(function: Flat, most: int) -> Flat:
     """Return `function`, of which `most` calls fill the cache."""
     batched = jax.custom_batching.custom_vmap(function)
@@ -60,7 +80,8 @@ def _in_blocks_under_vmap(function: Flat, most: int) -> Flat:
         def of_moving(values: dict[int, Any]) -> Any:
             return function(*(values.get(n, array) for n, array in enumerate(arrays)))
 
-        return jax.jvp(of_moving, ({n: arrays[n] for n in moving},), (moving,))
+        results, slopes = jax.jvp(of_moving, ({n: arrays[n] for n in moving},), (moving,))
+        return _batch_first(results, arrays), slopes
 
     differentiable.defjvp(plain_jvp, symbolic_zeros=True)
     return differentiable

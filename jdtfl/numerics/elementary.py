@@ -79,4 +79,4 @@ def larger(so_far: Array, value: Array) -> Array:
     return jax.lax.bitcast_convert_type(bits | -jnp.isnan(so_far).astype(bits.dtype), chosen.dtype)
 
 
-larger.defjvp(lambda pair, steps: jax.jvp(jnp.maximum, pair, steps))
+larger.defjvp(lambda pair, steps: (larger(*pair), jax.jvp(jnp.maximum, pair, steps)[1]))

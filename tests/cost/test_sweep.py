@@ -18,14 +18,14 @@ from jdtfl.engine.task import Unit
 from jdtfl.grids.jobs import prepare
 from jdtfl.numerics.streams import trial_key, words_of
 from tests.cost import one_client
-from tests.helpers import draw_cells, grid_of, solve_batch, sweep
+from tests.helpers import draw_cells, draw_from, grid_of, solve_batch, sweep
+
+_trial_keys = jax.jit(jax.vmap(trial_key, (None, None, 0)))
 
 
 def cells_of(settings, start, stop, seed=0):
-    keys = jax.vmap(lambda n: trial_key(words_of(seed), words_of(start), n))(
-        np.arange(stop - start)
-    )
-    return jax.vmap(jdtfl.draw, (0, None))(keys, settings)
+    keys = _trial_keys(words_of(seed), words_of(start), np.arange(stop - start))
+    return draw_from(keys, settings)
 
 
 def assert_same_summary(one, other):

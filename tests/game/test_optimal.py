@@ -177,9 +177,9 @@ def test_infeasible_cells_do_not_spoil_a_batchs_gradient():
     def slope(solver):
         def energy_j(bandwidth_hz):
             settings = Settings(solver=solver, bandwidth_hz=bandwidth_hz)
-            return solve_batch(cells, settings).energy_j.sum()
+            return jax.vmap(jdtfl.solve, (0, None))(cells, settings).energy_j.sum()
 
-        return float(jax.grad(energy_j)(1e6))
+        return float(jax.jit(jax.grad(energy_j))(1e6))
 
     assert slope("optimal") == pytest.approx(slope("closed_form"), rel=0.1)
 

@@ -11,8 +11,9 @@ from jax.sharding import Mesh, PartitionSpec
 
 import jdtfl
 from jdtfl import Settings
-from tests.helpers import long
+from tests.helpers import draw_cells, long, solve_batch
 
+pytestmark = pytest.mark.usefixtures("every_path")
 KEYS = jax.random.split(jax.random.key(0), 8)
 SOLVERS = ["dinkelbach", long("optimal")]
 
@@ -66,6 +67,24 @@ def test_forward_and_rematerialised_slopes_are_the_finite_differences(slope_of, 
     low, high = (costs_of(solver)(KEYS, hz)[0] for hz in (0.98e6, 1.02e6))
     slope = jax.jit(slope_of(functools.partial(cost, solver, KEYS[0])))(1e6)
     np.testing.assert_allclose(slope, (high - low) / 0.04e6, rtol=0.05)
+
+
+@pytest.mark.parametrize("solver", ["closed_form", long("dinkelbach"), long("optimal")])
+def test_a_gradient_around_a_bare_vmap_leaves_the_allocations_as_they_are(solver):
+    settings = Settings(solver=solver)
+    cells = draw_cells(settings.selected, settings)  # so that swapped axes would fit
+
+    def mean_j(bandwidth_hz):
+        found = jax.vmap(jdtfl.solve, (0, None))(cells, settings.replace(bandwidth_hz=bandwidth_hz))
+        return found.energy_j.mean(), found
+
+    slope, found = jax.jit(jax.grad(mean_j, has_aux=True))(1e6)
+    low, expected, high = (
+        solve_batch(cells, settings.replace(bandwidth_hz=hz)) for hz in (0.98e6, 1e6, 1.02e6)
+    )
+    assert slope == pytest.approx((high.energy_j - low.energy_j).mean() / 0.04e6, rel=0.05)
+    assert jax.tree.map(np.shape, found) == jax.tree.map(np.shape, expected)
+    np.testing.assert_allclose(found[:3], expected[:3], rtol=1e-3)
 
 
 @pytest.mark.parametrize(

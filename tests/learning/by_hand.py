@@ -8,6 +8,7 @@ import jdtfl
 from jdtfl import Settings
 from jdtfl.learning.round import run_round
 from jdtfl.learning.world import first_state, make_world
+from jdtfl.settings.plain import has_plugins
 from tests.helpers import TOY, toy_data
 
 DATA = jdtfl.load_data("custom", toy_data())
@@ -20,12 +21,15 @@ ONE_STEP = Settings(**TOY).replace(
     learning_rate=0.5,
     precision="float64",
 )
+_OF_ROUNDS_ALONE = ("scheme", "solver", "selection", "defence", "selected", "twin_noise_draw")
 _make_world, _first_state, one_round = jax.jit(make_world), jax.jit(first_state), jax.jit(run_round)
 
 
 def start(settings, seed=0):
-    world = _make_world(jax.random.key(seed), settings, DATA)
-    return world, _first_state(world, settings, DATA)
+    """The choices that a world or a first state does not read would compile it anew."""
+    plain = settings.replace(**{name: getattr(ONE_STEP, name) for name in _OF_ROUNDS_ALONE})
+    world = _make_world(jax.random.key(seed), plain, DATA)
+    return world, _first_state(world, plain if not has_plugins(settings) else settings, DATA)
 
 
 def flat(parameters):

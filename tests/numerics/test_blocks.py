@@ -12,7 +12,6 @@ from jdtfl.numerics import blocks, cell_functions, platforms, storing
 from jdtfl.numerics.batching import each, total
 from jdtfl.numerics.cell_functions import of_one_cell
 from jdtfl.numerics.elementary import larger
-from tests.helpers import draw_cells
 
 RANDOM = np.random.default_rng(0)
 
@@ -78,6 +77,20 @@ def test_gradients_inside_and_outside_a_large_batch():
     np.testing.assert_allclose([inside, outside], [expected] * 2, rtol=1e-4)
 
 
+@pytest.mark.parametrize("compiled", [jax.jit, lambda function: function], ids=["jit", "bare"])
+def test_derivatives_around_a_batch_keep_the_axes_of_every_result(compiled):
+    """A loop puts the batch second, and the last result is alike for the whole batch."""
+    looped = jax.jit(of_one_cell(lambda own, x: (each(lambda v: v * x**3, own), x**2)))
+    values = uniform(3, 3, 3)
+    batched = compiled(lambda x: jax.vmap(jax.vmap(looped, (0, None)), (1, None))(values, x))
+    (cubes, squares), (slopes, _) = jax.jvp(batched, (2.0,), (1.0,))
+    expected = values.swapaxes(0, 1)
+    np.testing.assert_allclose([cubes, slopes], [8 * expected, 12 * expected], rtol=1e-6)
+    assert squares.tolist() == [[4] * 3] * 3
+    curvature = jax.grad(jax.grad(lambda x: batched(x)[0][0, 1, 2] ** 2))(2.0)
+    assert curvature == pytest.approx(30 * 2**4 * expected[0, 1, 2] ** 2, rel=1e-5)
+
+
 def test_a_captured_value_may_be_batched_or_differentiated():
     def first(scale, values):
         return jax.vmap(of_one_cell(lambda own: (scale * own**2).sum()))(values)
@@ -90,7 +103,9 @@ def test_a_captured_value_may_be_batched_or_differentiated():
 
 
 def test_a_million_cells_over_settings_need_little_memory_beside_their_results():
-    cells = jax.eval_shape(lambda: draw_cells(2**20, Settings()))
+    cells = jax.eval_shape(
+        jax.vmap(jdtfl.draw, (0, None)), jax.random.split(jax.random.key(0), 2**20), Settings()
+    )
     settings = jax.tree.map(lambda leaf: np.full(2, leaf), Settings(solver="closed_form"))
 
     def energy_j(cell, settings):

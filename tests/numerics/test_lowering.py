@@ -14,17 +14,19 @@ from jdtfl.cost.sampling import sampler_of
 from jdtfl.engine import devices
 from jdtfl.learning.round import run_round
 from jdtfl.learning.world import first_state, make_world
+from jdtfl.numerics.paths import on_path
 from jdtfl.numerics.streams import words_of
 from tests.helpers import TOY, toy_data
 
 
 def lowered(function, *arguments):
     """The program for each accelerator, once it is known to hold no float64 and no callback."""
-    with jax.enable_x64(True):
+    with on_path("gpu"), jax.enable_x64(True):
         # Here a stray float64 would spread. Only Python's literals may show, as scalars.
         wide = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
     assert not re.search(r"xf64|stablehlo\.(?!constant|convert).*f64", wide)
-    program = jax.jit(function).trace(*arguments).lower(lowering_platforms=("tpu",)).as_text()
+    with on_path("tpu"):
+        program = jax.jit(function).trace(*arguments).lower(lowering_platforms=("tpu",)).as_text()
     assert not re.search(r"f64|callback|infeed|outfeed|stablehlo\.(send|recv)", program)
     return wide, program
 

@@ -104,7 +104,7 @@ def test_without_polynomials_rough_maths_gives_false_outages():
     assert exact - rough > 0.2
 
 
-def test_a_users_own_jit_gets_the_path_of_the_platform_that_it_is_lowered_for():
+def test_a_users_own_jit_gets_the_path_of_the_platform_that_it_is_lowered_for(every_path):
     traced = jax.jit(drawn_and_solved).trace(KEYS, SOLVERS["closed_form"])
     cpu, gpu, tpu = (
         traced.lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "cuda", "tpu")

@@ -7,22 +7,49 @@ from pathlib import Path
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 
+import jdtfl
 from tests.helpers import TOY, save_toy_data
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+
+
+def check_the_game(text):
+    assert re.search(
+        r"(?s)by hand: ([\d.]+) J in ([\d.]+) s\nsolve: +\1 J in \2 s.*outage 1[0-4]\.", text
+    )
+
+
+def check_poisoning(text):
+    (grid,) = (jdtfl.load(path.parent) for path in Path("results").glob("*/runs.csv"))
+    proposed, benchmark = grid["late_accuracy_mean"]
+    printed = re.search(r"proposed − benchmark: (\S+) points", text)[1]
+    assert float(printed) == pytest.approx(100 * (proposed - benchmark), abs=0.051)
+    assert float(re.search(r"poisoned uploads caught +(\S+)%", text)[1]) > 50
+
+
+def check_your_scheme(text):
+    assert "largest change in cost: 0.0\n" in text
+
+
+def check_a_learned_allocator(text):
+    results = jdtfl.load("results/learned")
+    excess = results["energy_excess_mean"][results["scheme"] == "learned"]
+    assert 0 < excess.min() <= np.median(excess) < 0.05
+    assert np.diff(results["outage"])[::2].max() < 0.05
+    assert "<td>1.5</td><td>learned</td>" in text
+
+
 SMALL = {
-    "1_the_game": (
-        "CELLS = 2000",
-        r"(?s)by hand: ([\d.]+) J in ([\d.]+) s\nsolve: +\1 J in \2 s.*outage 1[0-4]\.",
-    ),
+    "1_the_game": ("CELLS = 2000", check_the_game),
     "2_poisoning": (
         f"SETTINGS, SEEDS, DATA = {TOY | {'poisoners': 0.3}}, 2, 'toy.npz'",
-        r"proposed − benchmark: -?[\d.]+ points \(-?[\d.]+ to -?[\d.]+\)",
+        check_poisoning,
     ),
-    "3_your_scheme": ("TRIALS = 300", r"largest change in cost: 0\.0\n"),
-    "4_a_learned_allocator": ("STEPS, TRIALS = 200, 300", "<td>1.5</td><td>learned</td>"),
+    "3_your_scheme": ("TRIALS = 300", check_your_scheme),
+    "4_a_learned_allocator": ("STEPS, TRIALS = 200, 300", check_a_learned_allocator),
 }
 AS_IN_COLAB = """
 from unittest import mock
@@ -40,7 +67,7 @@ def test_a_notebook_runs_top_to_bottom(path, tmp_path, monkeypatch):
     save_toy_data("toy.npz")
     Path("results").mkdir()
     Path("results/earlier.txt").touch()
-    notebook, (small, printed) = nbformat.read(path, 4), SMALL[path.stem]
+    notebook, (small, check) = nbformat.read(path, 4), SMALL[path.stem]
     assert not any(cell.get("outputs") for cell in notebook.cells)
     (parameters,) = (
         cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ())
@@ -52,7 +79,7 @@ def test_a_notebook_runs_top_to_bottom(path, tmp_path, monkeypatch):
     outputs = [output for cell in client.execute().cells for output in cell.get("outputs", ())]
     assert outputs[0].text.startswith("game: works\nfigures: works")
     texts = (each.get("text") or each.get("data", {}).get("text/html", "") for each in outputs)
-    assert re.search(printed, text := "".join(texts))
+    check(text := "".join(texts))
     assert "ipywidgets" not in text
     on_drive = list(Path("drive/MyDrive/jdtfl/results").glob("*/work/*"))
     assert bool(on_drive) == ("USE_DRIVE" in parameters.source) == ("Drive is flushed" in text)

@@ -4,7 +4,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 
+
+@pytest.mark.long
 def test_every_stated_shape_holds():
     run = subprocess.run(
         [sys.executable, "-m", "tests.shapes"],

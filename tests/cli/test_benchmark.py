@@ -39,6 +39,7 @@ def brief(monkeypatch):
     return measure
 
 
+@pytest.mark.long
 def test_it_prints_a_table_and_notices_wrong_answers(cli, tune_for, monkeypatch, brief):
     def with_a_fault(parts, variables):
         side = brief(parts, variables)
@@ -56,6 +57,7 @@ def test_it_prints_a_table_and_notices_wrong_answers(cli, tune_for, monkeypatch,
     assert sweep["of the bandwidth"].endswith("%")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("is_broken", [False, True])
 def test_it_resumes_both_kinds_of_grid_and_notices_a_wrong_state(
     cli, monkeypatch, brief, is_broken

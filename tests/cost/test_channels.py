@@ -123,6 +123,7 @@ def test_other_channels_are_other_work(monkeypatch):
         sweep(channels="b.npy")
 
 
+@pytest.mark.long
 def test_only_what_is_asked_for_is_added_to_the_gains(cli, caplog):
     results = sweep(
         channels=GAINS, variants={"as recorded": {}, "faded": {"fading": "rayleigh"}}, raw=True
@@ -150,6 +151,7 @@ def test_only_what_is_asked_for_is_added_to_the_gains(cli, caplog):
             np.testing.assert_allclose(energies, raw_energies(results, row), rtol=1e-4)
 
 
+@pytest.mark.long
 def test_an_accelerators_kernel_gives_the_same_trials(tune_for):
     grid = {"channels": {"distance_m": RNG.uniform(50, 400, 99), "subchannel": np.arange(99) % 2}}
     grid |= {"trials": 500, "axes": {"subchannels": [1, 2]}, "set": {"shadowing_db": 4}}

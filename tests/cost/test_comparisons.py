@@ -73,6 +73,7 @@ def test_common_means_are_what_numpy_makes_of_the_raw_trials(sampling):
     assert_common_means(results, measures, with_say=[0, 1])
 
 
+@pytest.mark.long
 def test_variants_and_solvers_are_compared_where_they_have_the_same_cells():
     variants = {"usual": {}, "tight": {"deadline_s": 4}, "small": {"radius_m": 200}}
     axes = {"model_bits": [1e6, 2e6], "solver": ["closed_form", "optimal"]}
@@ -170,6 +171,7 @@ def test_a_released_folder_says_that_it_has_no_common_cells_until_it_is_run_agai
     assert_common_means(again, ["cost"], with_say=[0, 1])
 
 
+@pytest.mark.long
 def test_beside_fdma_every_scheme_is_solved_optimally_unless_a_solver_is_named():
     grid = {"trials": 2000, "set": {"bandwidth_hz": 2e5, "selected": 3}}
     grid["axes"] = {"deadline_s": [10, 11], "scheme": ["proposed", "fdma"]}

@@ -66,6 +66,7 @@ def both_above(level, snr):
     return before + math.exp(-2 * turn / snr)
 
 
+@pytest.mark.long
 def test_the_objectives_columns_are_what_numpy_makes_of_the_same_cells():
     """The points share their cells, and the baseline is judged by their weights."""
     results = sweep(
@@ -105,6 +106,7 @@ def test_without_weights_the_objective_is_the_energy_and_points_may_differ_in_th
     assert "objective" in results.raw().schema.names
 
 
+@pytest.mark.long
 def test_a_grid_plays_the_couplings_sizes_and_subchannels_that_solve_does():
     """Two of the points share their cells, so all three are drawn and played apart."""
     fixed = {"selected": 3, "subchannels": 2, "model_bits": 2e6, "model_bits_spread": 0.9}

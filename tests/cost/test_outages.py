@@ -18,7 +18,7 @@ from jdtfl.engine.stats import interval_in
 from jdtfl.radio.path_loss import gain_at_1m_of
 from jdtfl.settings.plain import plain_settings
 from tests import reference
-from tests.helpers import TOY, long, sweep, toy_data
+from tests.helpers import TOY, sweep, toy_data
 
 SLOW_SERVER = {"server_freq_hz": 5e8, "freq_max_hz": 1.2e9}
 TINY = {"radius_m": 20, "min_distance_m": 1, "power_min_w": 0, "power_max_w": 1}
@@ -54,8 +54,9 @@ def test_a_cell_that_algorithm_2_does_not_serve_is_an_outage(sampling, caplog):
     assert "It is corrected here" in caplog.text
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
-    "values", [{"scheme": full_power}, long({"power_min_w": 1})], ids=["own", "ours"]
+    "values", [{"scheme": full_power}, {"power_min_w": 1}], ids=["own", "ours"]
 )
 def test_outages_from_equal_gains_are_found_and_covered(values):
     """Counting 10⁸ random trials gives 4.05e-6, within 10%."""

@@ -66,7 +66,8 @@ def test_a_topped_up_grid_is_what_numpy_makes_of_its_raw_trials(name):
         assert raw.weight.mean() == pytest.approx(1, abs=5 * float(raw.weight.sem()))
 
 
-@pytest.mark.parametrize("name", [long("sobol"), "rare"])
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["sobol", "rare"])
 def test_an_accelerator_gets_the_cpus_summary(name, tune_for, monkeypatch):
     grid = {"sampling": name, "trials": 3001, "set": {"selected": 2}}
     expected = sweep("cpu", chunk=100, **grid)
@@ -128,11 +129,12 @@ def test_the_table_of_rician_quantiles_is_that_of_a_quadrature(rician_k):
     np.testing.assert_allclose(below, -np.expm1(-rayleigh_power), rtol=3e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "baseline",
     [
         {"deadline_s": 12},
-        long({"rician_k": 0.5, "shadowing_db": 1}),
+        {"rician_k": 0.5, "shadowing_db": 1},
     ],
     ids=["the same channel", "another channel"],
 )
@@ -239,7 +241,7 @@ def test_the_command_stops_at_a_relative_width_and_marks_its_doubts(cli):
 
 
 @pytest.mark.long
-def test_the_outage_preset_reaches_1e_7_and_agrees_with_theory():
+def test_the_outage_preset_reaches_1e_7_and_agrees_with_theory(optimised):
     results = jdtfl.run_grid("outage", out="out", progress=False, figures=False)
     assert (set(results["warning"]), results["unsolved"].sum()) == ({""}, 0)
     five, one = results.parts["five_clients"], results.parts["one_client"]

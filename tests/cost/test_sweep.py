@@ -18,7 +18,7 @@ from jdtfl.engine.task import Unit
 from jdtfl.grids.jobs import prepare
 from jdtfl.numerics.streams import trial_key, words_of
 from tests.cost import one_client
-from tests.helpers import draw_cells, draw_from, grid_of, solve_batch, sweep
+from tests.helpers import draw_cells, draw_from, grid_of, long, solve_batch, sweep
 
 _trial_keys = jax.jit(jax.vmap(trial_key, (None, None, 0)))
 
@@ -78,8 +78,8 @@ def test_the_outage_of_one_rayleigh_client_is_the_analytic_one(optimised):
     "values",
     [
         {},
-        {"radius_m": 100, "samples_min": 1000, "samples_max": 1000},
-        {"radius_m": 20, "power_min_w": 0, "model_bits": 4e6},
+        long({"radius_m": 100, "samples_min": 1000, "samples_max": 1000}),
+        long({"radius_m": 20, "power_min_w": 0, "model_bits": 4e6}),
     ],
     ids=["skewed", "with extremes that most repeats miss", "with rare fall-backs"],
 )

@@ -155,6 +155,7 @@ def save_leaf(path, users):
     Path(path).write_text(json.dumps({"users": list(users), "user_data": content}))
 
 
+@pytest.mark.long
 def test_leafs_users_are_the_clients(caplog):
     images, labels, test_images, test_labels = toy_data()
     sizes = {"f09": 50, "f01": 90, "=f05": 70, "f03": 30, "f02": 60}

@@ -63,6 +63,7 @@ def test_it_stops_by_a_rule_and_tops_up(hits):
     assert sum(unit.trials for unit in darts.thrown) == DARTS
 
 
+@pytest.mark.long
 def test_it_shards_over_hosts_and_their_devices(hits):
     address = host_flags(2)[0][1]
     with contextlib.ExitStack() as stack:

@@ -79,6 +79,7 @@ def test_slurm_tasks_on_one_gpu_divide_its_memory(monkeypatch, tasks, variables,
     assert step.get("XLA_PYTHON_CLIENT_MEM_FRACTION") == share
 
 
+@pytest.mark.long
 def test_processes_on_one_host_divide_its_gpu_unless_they_see_others():
     program = (
         "import os, sys; from jdtfl.engine import hosts; "

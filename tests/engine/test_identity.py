@@ -14,7 +14,7 @@ from jdtfl.grids.jobs import prepare
 from jdtfl.learning import local
 from jdtfl.numerics import loops
 from jdtfl.training.trainer import Trainer
-from tests.helpers import TOY, grid_of, toy_data
+from tests.helpers import TOY, grid_of, long, toy_data
 
 
 def cost_id(**values):
@@ -83,9 +83,9 @@ def model_with_slope(slope):
     ("name", "made_with"),
     [
         ("model", model_with_slope),
-        ("optimiser", lambda factor: lambda rate: optax.sgd(factor * rate)),
-        ("server_optimiser", optax.sgd),
-        ("attack", lambda n: jdtfl.Attack(relabel=lambda labels, classes: labels + int(n))),
+        long("optimiser", lambda factor: lambda rate: optax.sgd(factor * rate)),
+        long("server_optimiser", optax.sgd),
+        long("attack", lambda n: jdtfl.Attack(relabel=lambda labels, classes: labels + int(n))),
     ],
 )
 def test_an_edit_to_a_part_of_training_changes_the_id(name, made_with):

@@ -47,7 +47,7 @@ def finish_s(m, expected):
         ({"scheme": "fdma"}, ("model_bits", "coupling")),
     ],
 )
-def test_costs_and_slacks_are_numpys_whether_late_or_not(x64, values, options):
+def test_costs_and_slacks_are_numpys_whether_late_or_not(default_flags, x64, values, options):
     cases = hard_cells(0, 48, 5, Settings(**values), options)
     cells, settings = stacked(cases)
     moves = any_moves(cells, np.random.default_rng(0))[: 3 + (settings.scheme == "fdma")]

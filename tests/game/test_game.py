@@ -21,8 +21,8 @@ SOLVERS = ["closed_form", "dinkelbach", "optimal"]
     [
         (5, {"solver": "dinkelbach"}, ()),
         long(5, {"solver": "dinkelbach", "subchannels": 3}, ("subchannel", "model_bits")),
-        (5, {"start": "full_speed", "scheme": "no_twin", "subchannels": 2}, ()),
-        (5, {"scheme": "oma"}, ("model_bits",)),
+        long(5, {"start": "full_speed", "scheme": "no_twin", "subchannels": 2}, ()),
+        long(5, {"scheme": "oma"}, ("model_bits",)),
         long(1, {}, ()),
         long(20, {}, ()),
     ],
@@ -180,8 +180,8 @@ def test_even_shrinking_that_misses_a_feasible_cell_does_not_call_it_infeasible(
     "values",
     [
         {"solver": "dinkelbach", "scheme": "oma"},
-        {"solver": "optimal", "subchannels": 2},
-        {"scheme": "tdma"},
+        long({"solver": "optimal", "subchannels": 2}),
+        long({"scheme": "tdma"}),
     ],
 )
 def test_padding_has_no_effect(values):

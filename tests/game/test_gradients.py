@@ -64,7 +64,7 @@ def assert_slopes(function, batch, settings, names, tolerance):
     [
         ({}, 0.005),
         ({"solver": "closed_form", "scheme": "oma", "server_freq_hz": 5e8}, 0.005),
-        (OPTIMAL | {"latency_weight": 1, "timing": "common", "sic_residual": 0.01}, 0.03),
+        long(OPTIMAL | {"latency_weight": 1, "timing": "common", "sic_residual": 0.01}, 0.03),
         long(OPTIMAL, 0.03),
         long(OPTIMAL | {"server_freq_hz": 5e8, "bandwidth_hz": 3e5}, 0.03),
         long(OPTIMAL | {"scheme": "fdma", "deadline_s": 15}, 0.03),
@@ -72,7 +72,7 @@ def assert_slopes(function, batch, settings, names, tolerance):
     ],
     ids=str,
 )
-def test_every_setting_of_the_game(values, tolerance):
+def test_every_setting_of_the_game(every_path, values, tolerance):
     settings = Settings(selected=3, twin_size_error=20, **values)
     drawn = draw_cells(44, settings)
     fields = {n: np.array(getattr(drawn, n)) for n in UNSERVED}
@@ -95,7 +95,7 @@ def test_every_setting_in_evaluate(scheme):
     assert_slopes(evaluated, draw_cells(40, settings).replace(key=None), settings, GAME, 0.005)
 
 
-@pytest.mark.parametrize("fading", ["rician", "nakagami"])
+@pytest.mark.parametrize("fading", ["rician", long("nakagami")])
 def test_every_setting_of_the_channel(fading):
     settings = Settings(selected=3, fading=fading, shadowing_db=4)
     names = [name for name in DRAWING if not SPECS[name].whole]

@@ -75,6 +75,7 @@ def test_the_problem_is_convex_after_the_change_of_variables():
     assert concave_in_power
 
 
+@pytest.mark.long
 def test_in_the_original_variables_a_full_twin_can_be_a_false_local_optimum():
     cases = [
         case for case in hard_cells(0, 400, 5, OPTIMAL) if case[0]["twin_max_ratio"].min() == 1
@@ -108,6 +109,7 @@ def test_an_fdma_cell_on_the_edge_is_served_with_the_gap_that_float32_leaves():
     )
 
 
+@pytest.mark.long
 def test_a_cell_that_does_not_converge_is_counted_apart(monkeypatch):
     monkeypatch.setattr(interior, "MAX_ITERATIONS", 5)
     # A size that no other test compiles, so that the shortened loop reaches none of them.

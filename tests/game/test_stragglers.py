@@ -8,6 +8,7 @@ from jdtfl import Cell, Settings
 from jdtfl.game.solve import client_causes
 from jdtfl.learning.uplink import schedule
 from jdtfl.numerics.precision import cast
+from tests.helpers import long
 
 
 def serve(cell, settings):
@@ -23,9 +24,9 @@ def served(gain, samples, **values):
     "values",
     [
         {},
-        {"scheme": "tdma"},
-        {"scheme": "fdma", "timing": "common", "latency_weight": 2},
-        {"solver": "optimal", "sic_residual": 0.01},
+        long({"scheme": "tdma"}),
+        long({"scheme": "fdma", "timing": "common", "latency_weight": 2}),
+        long({"solver": "optimal", "sic_residual": 0.01}),
     ],
 )
 def test_stragglers_spend_nothing_and_disturb_nobody(values):

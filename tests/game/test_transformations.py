@@ -55,14 +55,14 @@ def exported(function):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("transformed", [checked, sharded, exported])
+@pytest.mark.parametrize("transformed", [checked, long(sharded), long(exported)])
 def test_a_transformation_gives_the_same_costs(transformed, solver):
     found = transformed(lambda keys: costs_of(solver)(keys, 1e6))
     np.testing.assert_allclose(found, costs_of(solver)(KEYS, 1e6), rtol=1e-4)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("slope_of", [jax.jacfwd, lambda f: jax.grad(jax.checkpoint(f))])
+@pytest.mark.parametrize("slope_of", [jax.jacfwd, long(lambda f: jax.grad(jax.checkpoint(f)))])
 def test_forward_and_rematerialised_slopes_are_the_finite_differences(slope_of, solver):
     low, high = (costs_of(solver)(KEYS, hz)[0] for hz in (0.98e6, 1.02e6))
     slope = jax.jit(slope_of(functools.partial(cost, solver, KEYS[0])))(1e6)

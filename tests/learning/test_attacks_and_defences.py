@@ -84,9 +84,10 @@ def roni(x, weights):
 
 @pytest.mark.parametrize("definition", [median, trimmed_mean, multi_krum, fltrust, roni])
 @given(st.integers(0, 1000), MASKS)
-def test_defences(definition, seed, present):
+def test_defences(while_optimising, definition, seed, present):
     uploads = uploads_of(seed, present)
-    accepted, update = verdict(definition.__name__, uploads)
+    with while_optimising(with_default_generator=True):
+        accepted, update = verdict(definition.__name__, uploads)
     assert not (accepted & ~present).any()
     expected = (
         definition(uploads.updates[present], uploads.weights[present]) if present.any() else 0
@@ -145,6 +146,7 @@ def test_the_gaussian_attack_sends_noise():
     assert stats.kstest(noise.ravel(), stats.norm(0, 1.5).cdf).statistic < 0.01
 
 
+@pytest.mark.long
 def test_poisoners_can_behave_well_at_first_and_the_oracle_knows_when_they_stop():
     data, settings = (
         jdtfl.load_data("custom", toy_data()),
@@ -159,6 +161,7 @@ def test_poisoners_can_behave_well_at_first_and_the_oracle_knows_when_they_stop(
     np.testing.assert_array_equal(late.rejected, late.poisoned & ~late.straggled)
 
 
+@pytest.mark.long
 def test_class_check_tells_wrong_labels_from_rare_ones():
     data = jdtfl.load_data("custom", toy_data())
     settings = Settings(

@@ -114,6 +114,7 @@ def test_an_upload_above_its_planned_size_is_made_up_for_by_the_cpu(x64):
         assert service.energy_j == pytest.approx(1e-28 * 1.05e10 * freq_hz**2 + 0.1 * sending_s)
 
 
+@pytest.mark.long
 def test_under_the_papers_accounting_a_compressor_scales_model_bits(x64):
     settings = ONE_STEP.replace(compressor="quantise", quantiser_bits=4, defence="none")
     world, state = start(settings)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from jdtfl import Settings, load_data
 from jdtfl.learning.local import Shuffle
 from jdtfl.learning.world import make_world
-from tests.helpers import TOY, toy_data
+from tests.helpers import TOY, long, toy_data
 
 DATA = load_data("custom", toy_data())
 worlds = jax.jit(jax.vmap(make_world, (0, None, None)))
@@ -113,7 +113,8 @@ def test_an_epoch_visits_each_sample_once(size, seed):
 
 
 @pytest.mark.parametrize(
-    "values", [{}, {"partition": "dirichlet"}, {"partition": "non_iid", "labels_per_client": 5}]
+    "values",
+    [{}, long({"partition": "dirichlet"}), long({"partition": "non_iid", "labels_per_client": 5})],
 )
 def test_the_twins_slice_is_as_fair_as_a_random_one(values):
     settings = Settings(**TOY | {"clients": 4, "samples_min": 150, "samples_max": 200} | values)

@@ -88,7 +88,7 @@ def numpy_round(state, world, settings):
     )
 
 
-def test_rounds_match_plain_numpy(x64):
+def test_rounds_match_plain_numpy(default_flags, x64):
     settings = ONE_STEP.replace(
         poisoners=0.3, twin_size_error=7, twin_max_ratio=0.25001, model_bits=1.5e7
     )
@@ -261,6 +261,7 @@ def test_the_median_has_the_twin_among_its_inputs(x64):
     assert record.twin_share == pytest.approx(1 / 5)
 
 
+@pytest.mark.long
 def test_vmapped_and_mapped_clients_agree():
     settings = Settings(**TOY, model="cnn", defence="none")
     world, state = start(settings)

@@ -12,7 +12,7 @@ import pytest
 import jdtfl
 from jdtfl import Multipliers, Settings, SinrBounds
 from jdtfl.game.convergence import convergence
-from tests.helpers import draw_cells, sweep
+from tests.helpers import draw_cells, long, sweep
 
 SIZES = (12_000, 20_000, 32_769)
 SMALL = 993  # divides the largest
@@ -71,7 +71,7 @@ def test_a_users_own_formula_after_solve(default_flags, cells):
     np.testing.assert_allclose(found, received / (1 + received @ LATER.T), rtol=1e-5)
 
 
-@pytest.mark.parametrize("fading", ["rician", own_fading])
+@pytest.mark.parametrize("fading", [long("rician"), own_fading])
 def test_draw(keys, fading):
     settings = Settings(fading=fading, shadowing_db=8)
     assert_same_at_any_size(lambda key: jdtfl.draw(key, settings).replace(key=None), keys)
@@ -79,7 +79,7 @@ def test_draw(keys, fading):
 
 @pytest.mark.parametrize(
     "values",
-    [{"solver": "closed_form"}, {"scheme": "oma"}, {"scheme": own_scheme}],
+    [long({"solver": "closed_form"}), long({"scheme": "oma"}), {"scheme": own_scheme}],
     ids=["closed_form", "dinkelbach", "own"],
 )
 def test_solve(cells, values):
@@ -115,6 +115,7 @@ def test_the_optimum_and_its_gradient(cells, values):
     assert_same_at_any_size(outcome, cells, SIZES[1:2], rtol=5e-3)
 
 
+@pytest.mark.long
 def test_the_gradient_of_evaluate_under_a_coupling(cells):
     def outcome(cell):
         coupled = cell.replace(coupling=0.1 * cell.gain[None] * (LATER + 0.1))
@@ -128,10 +129,12 @@ def test_the_gradient_of_evaluate_under_a_coupling(cells):
     assert_same_at_any_size(outcome, cells, SIZES[1:2], rtol=1e-4)
 
 
+@pytest.mark.long
 def test_convergence(cells):
     assert_same_at_any_size(lambda cell: convergence(cell, Settings(), 6), cells, SIZES[1:2])
 
 
+@pytest.mark.long
 def test_algorithm_1_and_its_parts(cells):
     def outcome(cell):
         limits = {"power_min_w": 0.01, "power_max_w": 0.1}
@@ -184,6 +187,7 @@ def test_simulate(keys):
     assert_same_at_any_size(outcome, keys, SIZES[:1])
 
 
+@pytest.mark.long
 def test_a_sweep_with_a_users_parts_at_any_chunk():
     grid = {"trials": 20_000, "set": {"scheme": own_scheme, "fading": own_fading}}
     small, large = (sweep(f"{chunk}", chunk, **grid).rows[0] for chunk in (SMALL, 20_000))

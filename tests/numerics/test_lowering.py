@@ -16,7 +16,7 @@ from jdtfl.learning.round import run_round
 from jdtfl.learning.world import first_state, make_world
 from jdtfl.numerics.paths import on_path
 from jdtfl.numerics.streams import words_of
-from tests.helpers import TOY, toy_data
+from tests.helpers import TOY, long, toy_data
 
 
 def lowered(function, *arguments):
@@ -34,11 +34,11 @@ def lowered(function, *arguments):
 @pytest.mark.parametrize(
     ("sampling", "values"),
     [
-        (
+        long(
             "sobol",
             {"solver": "closed_form", "scheme": "random", "fading": "rician", "shadowing_db": 8},
         ),
-        ("rare", {"solver": "dinkelbach", "scheme": "oma", "fading": "rician", "selected": 16}),
+        long("rare", {"solver": "dinkelbach", "scheme": "oma", "fading": "rician", "selected": 16}),
         (
             "random",
             {"solver": "optimal", "scheme": "tdma", "timing": "common", "sic_residual": 0.01},
@@ -59,6 +59,7 @@ def test_the_sweep_kernel_has_no_float64_callback_or_matmul(sampling, values):
         )
 
 
+@pytest.mark.long
 def test_the_training_round_has_no_float64_or_callback():
     values = {"model": "cnn", "solver": "optimal", "accounting": "actual", "battery_j": 9}
     values |= {"compressor": "top_k", "error_feedback": True, "server_optimiser": "fedadam"}

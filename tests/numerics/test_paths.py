@@ -57,7 +57,7 @@ def is_served(cell, settings, stretch):
     )
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", ["closed_form", "dinkelbach", long("optimal")])
 @pytest.mark.parametrize("path", ["gpu", long("tpu")])
 def test_a_path_gives_the_cpus_and_numpys_answers(path, solver):
     """The TPU's does so although its own logarithms and exponentials are rough."""
@@ -126,7 +126,7 @@ def test_gradients_are_the_same_on_every_path():
 
 
 @pytest.mark.parametrize("name", ["log", "log1p", "exp", "expm1"])
-def test_a_polynomial_is_good_to_a_few_ulp(name):
+def test_a_polynomial_is_good_to_a_few_ulp(default_flags, name):
     sizes = np.concatenate([np.geomspace(1e-30, 3e38, 20_000), np.linspace(0.01, 90, 20_000)])
     x = np.concatenate([sizes, -sizes, [0, 1, -1, np.inf, -np.inf, np.nan]]).astype(np.float32)
     with np.errstate(all="ignore"):
@@ -139,7 +139,7 @@ def test_a_polynomial_is_good_to_a_few_ulp(name):
 
 
 @pytest.mark.parametrize(("precision", "tolerance"), [("float32", 2e-4), ("float64", 1e-10)])
-def test_the_gamma_tails_in_fixed_terms_are_scipys(precision, tolerance):
+def test_the_gamma_tails_in_fixed_terms_are_scipys(default_flags, precision, tolerance):
     shape, tail = np.meshgrid(np.geomspace(0.5, 100, 30), np.geomspace(1e-10, 0.9, 40))
     x = np.stack([special.gammaincinv(shape, tail), special.gammainccinv(shape, tail)])
     shape, lower = np.stack([shape] * 2), np.broadcast_to([[[True]], [[False]]], x.shape)

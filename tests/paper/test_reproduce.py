@@ -181,6 +181,7 @@ def flat_channel(key, links, settings):
     return 1 + 0 * links.distance_m
 
 
+@pytest.mark.long
 def test_other_requests_lose_nothing_and_text_stays_text(monkeypatch, few_cells):
     monkeypatch.setattr(flat_channel, "__name__", "<script>alert(1)</script>")
     request = {"quick": True, "settings": {"fading": flat_channel}, "progress": False}

@@ -50,7 +50,7 @@ def test_fading_and_shadowing_follow_their_distributions(values, distribution):
 
 
 @pytest.mark.parametrize("m", [0.5, 1, 7.5, 100])
-def test_nakagami_is_exact_in_both_tails(m):
+def test_nakagami_is_exact_in_both_tails(default_flags, m):
     power = np.geomspace(1e-9, 17, 200, dtype=np.float32)
     gain = fading.nakagami(
         None, fading.Links(power, jnp.asarray(power), power), Settings(nakagami_m=m)

@@ -14,7 +14,7 @@ import jdtfl
 from jdtfl import Cell, InputError, Settings
 from jdtfl.numerics import retracing
 from jdtfl.settings import user_modules
-from tests.helpers import TOY, finish_on_hosts, sweep, toy_data
+from tests.helpers import TOY, finish_on_hosts, long, sweep, toy_data
 
 USERS = types.SimpleNamespace(share=1.0)
 CELL = Cell(gain=[1e-10, 1e-11], samples=[800, 900])
@@ -105,7 +105,9 @@ def test_a_module_that_the_user_has_imported_stays_theirs(monkeypatch, tmp_path)
     assert Settings(scheme="mine:scheme").scheme.part is mine.scheme
 
 
-@pytest.mark.parametrize(("name", "values"), [("local_epochs", [2, 8]), ("twin_noise", [2.0, 8.0])])
+@pytest.mark.parametrize(
+    ("name", "values"), [("local_epochs", [2, 8]), long("twin_noise", [2.0, 8.0])]
+)
 def test_a_part_in_a_cost_grid_reads_a_setting_of_training(name, values):
     def by_setting(key, cell, settings):
         return cell.power_max_w * getattr(settings, name) / 8, None, cell.twin_max_ratio

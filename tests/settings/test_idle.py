@@ -14,12 +14,12 @@ from jdtfl.grids.sources import load_grids, presets
 from jdtfl.settings import SPECS, idle
 from jdtfl.settings.schema import _SWITCHES
 from jdtfl.training.checks import check_rates
-from tests.helpers import TOY, grid_of, sweep, toy_data
+from tests.helpers import TOY, grid_of, long, sweep, toy_data
 
 STRUCTURES = [
     {},
-    {"scheme": "ideal", "defence": "oracle", "selection": "uniform", "attack": "sign_flip"},
-    {"scheme": "no_twin", "defence": "none", "fading": "none", "path_loss": "macro_cell"},
+    long({"scheme": "ideal", "defence": "oracle", "selection": "uniform", "attack": "sign_flip"}),
+    long({"scheme": "no_twin", "defence": "none", "fading": "none", "path_loss": "macro_cell"}),
 ]
 QUANTITIES = [name for name, spec in SPECS.items() if spec.kind == "quantity" and not spec.optional]
 
@@ -41,7 +41,7 @@ def notes_on(caplog, task="cost", **tables):
     ],
     ids=str,
 )
-def test_a_setting_that_is_called_idle_changes_no_run(structure, values):
+def test_a_setting_that_is_called_idle_changes_no_run(every_path, structure, values):
     settings, data = Settings(**TOY | structure | values), jdtfl.load_data("custom", toy_data())
 
     def outcome(settings):

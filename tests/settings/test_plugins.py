@@ -15,7 +15,7 @@ from jdtfl.cost import task as cost_task
 from jdtfl.settings.parts import Plugin
 from jdtfl.settings.places import shipped
 from tests import reference
-from tests.helpers import TOY, long, sweep, toy_data
+from tests.helpers import TOY, sweep, toy_data
 
 EXAMPLES = shipped("docs/examples")
 SCRIPTS = {path.stem: str(path) for path in EXAMPLES.glob("my_*.py")}
@@ -43,11 +43,8 @@ def test_an_example_of_a_sweep_runs(example):
     assert 0 < jdtfl.load(folder)["outage"][-1] < 0.9
 
 
-@pytest.mark.parametrize(
-    "group",
-    [TOGETHER[0], long(TOGETHER[1])],
-    ids=["plain", "stateful"],
-)
+@pytest.mark.long
+@pytest.mark.parametrize("group", TOGETHER[:2], ids=["plain", "stateful"])
 def test_the_examples_of_training_run_with_all_their_parts_at_once(group, toy_mnist, monkeypatch):
     train, parts = jdtfl.train, {}
 
@@ -72,6 +69,7 @@ def test_the_energy_queue_holds_every_client_near_its_budget(toy_mnist):
     assert spent_j.max() == pytest.approx(example["BUDGET_J"], rel=0.1)
 
 
+@pytest.mark.long
 def test_a_grid_file_names_a_scheme_beside_it_and_measures_it_against_the_optimum(cli):
     code, output, _ = cli("sweep", "--grid", EXAMPLES / "my_grid.toml", "--out", "out")
     assert (code, "my_scheme:half_power" in output) == (0, True)
@@ -140,6 +138,7 @@ def test_a_plugged_in_copy_of_a_scheme_gets_the_same_draws():
     assert plugged["cost_vs_proposed_mean"] == pytest.approx(0, abs=1e-4)
 
 
+@pytest.mark.long
 def test_a_part_can_be_debugged_without_jit():
     def branching(key, cell, settings):
         return cell.power_max_w if cell.gain.sum() > 0 else None, None, cell.twin_max_ratio

@@ -65,6 +65,7 @@ def test_each_run_draws_its_clients_from_a_pool_and_a_blocked_one_straggles():
     assert all(str(places.argmin()) in each.split() for each in faded["straggled"])
 
 
+@pytest.mark.long
 def test_the_datas_clients_get_the_channels_of_their_names():
     """Whatever order the channels list them in, it is east whose link is blocked."""
     names = ["north", "south", "east", "west", "up", "down"]
@@ -121,6 +122,7 @@ def test_simulate_adds_a_fading_that_is_named_and_keeps_natural_clients():
         traced(Settings(**VALUES, clients=20))
 
 
+@pytest.mark.long
 def test_simulate_takes_amplitudes():
     settings, data = Settings(**VALUES), jdtfl.load_data("custom", toy_data())
     _, records = jdtfl.simulate(jax.random.key(0), settings, data, 1j * GAINS**0.5)

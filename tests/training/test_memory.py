@@ -61,6 +61,7 @@ EVERYTHING = {
 }
 
 
+@pytest.mark.long
 def test_every_state_moves_once_a_round_and_resumes_to_the_same_bytes(monkeypatch):
     settings, following = Settings(**TOY | EVERYTHING), Rounds.following
     monkeypatch.setattr(jax, "clear_caches", lambda: None)  # the parts stay as they are

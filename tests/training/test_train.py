@@ -308,6 +308,7 @@ def test_a_run_compiles_its_round_once_and_resumes_without_compiling(compilation
     assert (len(run.rows), compilations.count("jit(run_round)")) == (4, 1)
 
 
+@pytest.mark.long
 def test_a_runs_world_and_first_state_lie_beside_its_data():
     program = """
 import jax, jdtfl

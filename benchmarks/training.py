@@ -4,9 +4,12 @@ PyTorch gets the same model, starting weights, batches and threads, and data tha
 scaled. With a GPU, both use it.
 """
 
+import functools
+import operator
 import subprocess
 import sys
 import tempfile
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -206,8 +209,11 @@ def against_torch(name, dataset, path, target, **model):
     }
     if name == "cnn":
         theirs = settings.replace(model=SameLayers)
-        own = start(theirs, data)[1], world, data, theirs, run[-1]
+        own = start(theirs, data)[1], world, data, theirs
         runs["nn.Conv"] = lambda: updates(own, shares)
+        with mock.patch("jdtfl.learning.network.convolving_fast", operator.call):
+            by_xla = tuned_jit(functools.partial(train_clients)).lower(own, shares).compile()
+        runs["XLA"] = lambda: by_xla(own, shares)
     seconds, _ = race(runs, repeats=15 if name == "mlp" else 7)
     # Over a few steps only. Rounding flips a ReLU now and then, and a hundred let that grow.
     short = shares._replace(local=jnp.minimum(shares.local, 40))
@@ -238,6 +244,13 @@ def against_torch(name, dataset, path, target, **model):
     if name == "cnn":
         report_time(
             "the same layers with nn.Conv / built in", seconds["nn.Conv"], seconds["ours"], "s", 1.3
+        )
+        report(
+            "nn.Conv / XLA's own convolutions",
+            samples / seconds["nn.Conv"],
+            samples / seconds["XLA"],
+            "samples/s",
+            4,
         )
 
 

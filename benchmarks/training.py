@@ -211,7 +211,7 @@ def against_torch(name, dataset, path, target, **model):
         theirs = settings.replace(model=SameLayers)
         own = start(theirs, data)[1], world, data, theirs
         runs["nn.Conv"] = lambda: updates(own, shares)
-        with mock.patch("jdtfl.learning.network.convolving_fast", operator.call):
+        with mock.patch("jdtfl.learning.network.with_fast_layers", operator.call):
             by_xla = tuned_jit(functools.partial(train_clients)).lower(own, shares).compile()
         runs["XLA"] = lambda: by_xla(own, shares)
     seconds, _ = race(runs, repeats=15 if name == "mlp" else 7)

@@ -1,9 +1,14 @@
 """The built-in models."""
 
+import functools
+
 import flax.linen as nn
 from jaxtyping import Array
 
 from jdtfl.numerics.images import convolve, max_pool
+from jdtfl.numerics.layers import dense_product
+
+_Dense = functools.partial(nn.Dense, dot_general=dense_product)
 
 
 class MLP(nn.Module):
@@ -12,8 +17,8 @@ class MLP(nn.Module):
 
     @nn.compact
     def __call__(self, images: Array) -> Array:
-        features = nn.Dense(self.hidden)(images.reshape(len(images), -1))
-        return nn.Dense(self.classes)(nn.relu(features))
+        features = _Dense(self.hidden)(images.reshape(len(images), -1))
+        return _Dense(self.classes)(nn.relu(features))
 
 
 class CNN(nn.Module):
@@ -26,7 +31,7 @@ class CNN(nn.Module):
     def __call__(self, images: Array) -> Array:
         features = nn.relu(max_pool(convolve(images, nn.Dense(self.channels[0]))))
         features = nn.relu(convolve(features, nn.Dense(self.channels[1])))
-        return nn.Dense(self.classes)(features.reshape(len(features), -1))
+        return _Dense(self.classes)(features.reshape(len(features), -1))
 
 
 MODELS = {"mlp": MLP, "cnn": CNN}

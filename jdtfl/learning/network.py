@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, Real
 from jdtfl.data.dataset import Dataset
 from jdtfl.learning.models import MODELS
 from jdtfl.learning.modules import PARAMETERS, Output, Pure, Variables, pure_functions
-from jdtfl.numerics.convolutions import convolves, convolving_fast
 from jdtfl.numerics.images import in_batches
+from jdtfl.numerics.layers import convolves, with_fast_layers
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.parts import Plugin, chosen, explained, observe, shaped
 
@@ -84,7 +84,7 @@ class Network(NamedTuple):
         """With a key the model is in training mode."""
         scaling = self.data.pixel_mean, self.data.pixel_std
         mean, std = (jnp.asarray(a, pixels.dtype)[None, None, None] for a in scaling)
-        run = convolving_fast if self.is_own else operator.call
+        run = with_fast_layers if self.is_own else operator.call
         return run(self._apply, variables, (pixels - mean) * (1 / std), key)
 
     def predict(self, variables: Variables, images: Real[Array, "S _ _ _"]) -> Float[Array, "S C"]:

@@ -1,4 +1,4 @@
-"""A user's convolutions and pooling give what XLA's own do, with their gradients."""
+"""A model's convolutions, pooling and dense layers give what XLA's own do, with their gradients."""
 
 import flax.linen as nn
 import jax
@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import jdtfl
 from jdtfl.learning.network import network_of
-from jdtfl.numerics import convolutions
-from jdtfl.numerics.convolutions import convolving_fast
+from jdtfl.numerics import layers as fast_layers
+from jdtfl.numerics.layers import dense_product, with_fast_layers
 from jdtfl.numerics.paths import on_path
 from tests.helpers import toy_data
 
@@ -28,7 +28,7 @@ def assert_same(function, *arguments, rewritten=True):
         return found, pull_back(jnp.cos(jnp.arange(found.size, dtype=float)).reshape(found.shape))
 
     def fast(*arguments):
-        return with_slopes(lambda *own: convolving_fast(function, *own), *arguments)
+        return with_slopes(lambda *own: with_fast_layers(function, *own), *arguments)
 
     lowered = jax.jit(fast).lower(*arguments)
     assert ("stablehlo.convolution" not in lowered.as_text()) == rewritten
@@ -129,5 +129,25 @@ def test_a_convolution_with_an_unknown_option_stays_xlas_own(monkeypatch):
 
     arrays = normal(1, 2, 4, 4), normal(3, 2, 2, 2)
     assert_same(convolved, *arrays)
-    monkeypatch.setattr(convolutions, "_KNOWN_OPTIONS", convolutions._KNOWN_OPTIONS - {"padding"})
+    monkeypatch.setattr(fast_layers, "_KNOWN_OPTIONS", fast_layers._KNOWN_OPTIONS - {"padding"})
     assert_same(convolved, *arrays, rewritten=False)
+
+
+@pytest.mark.parametrize(
+    "product", [dense_product, lambda *both: with_fast_layers(jnp.dot, *both)], ids=["ours", "own"]
+)
+@pytest.mark.parametrize(("rows", "products"), [(1, 2), (16, 2), (17, 3)])
+def test_a_dense_layer_has_numpys_derivatives(default_flags, product, rows, products):
+    inputs, weights, pull = normal(rows, 7), normal(7, 5), normal(rows, 5)
+
+    def with_gradients(*both):
+        found, pull_back = jax.vjp(product, *both)
+        return found, *pull_back(pull)
+
+    lowered = jax.jit(with_gradients).lower(inputs, weights)
+    assert lowered.as_text().count("stablehlo.dot_general") == products
+    expected = inputs @ weights, pull @ weights.T, inputs.T @ pull
+    for found, wanted in zip(lowered.compile()(inputs, weights), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-5)
+    slope = jax.jit(lambda *both: jax.jvp(product, both, both)[1])(inputs, weights)
+    np.testing.assert_allclose(slope, 2 * expected[0], atol=1e-5)

@@ -1,7 +1,7 @@
-"""A user's convolutions and pooling, in the forms that a CPU is fast at.
+"""A model's convolutions, pooling and dense layers, in the forms that a CPU is fast at.
 
 XLA's own gradient of a convolution takes 5 to 30 times as long as patches and a matrix product.
-Those steps are replaced in the model's trace, so it does not matter which library the model is
+Such steps are replaced in a user's model's trace, so it does not matter which library the model is
 written with. Every other step stays as it is.
 """
 
@@ -23,12 +23,51 @@ from jdtfl.numerics.programs import Equation, equations
 _FEWEST_COLUMNS = 24
 # Past these, XLA's own takes less time to compile, or far less memory.
 _MOST_WINDOW, _MOST_PATCH_VALUES = 15, 2**28
-_MOST_POOLED = 16
+_MOST_POOLED, _MOST_SMALL_BATCH = 16, 16
 _KNOWN_OPTIONS = frozenset(
     {"window_strides", "padding", "lhs_dilation", "rhs_dilation", "dimension_numbers", "precision"}
     | {"feature_group_count", "batch_group_count", "preferred_element_type"}
     | {"window_dimensions", "base_dilation", "window_dilation"}
 )
+_ROWS_BY_COLUMNS = (((1,), (0,)), ((), ()))
+
+
+@jax.custom_jvp
+def _small_batch_product(inputs: Array, weights: Array) -> Array:
+    """Return `inputs @ weights`, whose gradient in the weights is a sum of outer products.
+
+    As plain arithmetic that joins the optimiser's step, which saves a quarter of a round's time.
+    """
+    return inputs @ weights
+
+
+_small_batch_product.defjvps(
+    lambda step, _, __, weights: step @ weights,
+    lambda step, _, inputs, __: jnp.stack([(row[:, None] * step).sum(0) for row in inputs]),
+)
+
+
+def _is_small_batch(inputs: Any, weights: Any) -> bool:
+    return (
+        inputs.ndim == weights.ndim == 2
+        and 0 < inputs.shape[0] <= _MOST_SMALL_BATCH
+        and inputs.dtype == weights.dtype == jnp.float32
+    )
+
+
+def dense_product(inputs: Array, weights: Array, *_: Any, **__: Any) -> Array:
+    """Return `inputs @ weights`, as the `dot_general` of a built-in dense layer."""
+    if not _is_small_batch(inputs, weights):
+        return inputs @ weights
+    return by_path(inputs, weights, cpu=_small_batch_product, accelerator=jnp.matmul)
+
+
+def _is_dense_layer(product: Equation) -> bool:
+    return (
+        product.params["dimension_numbers"] == _ROWS_BY_COLUMNS
+        and _is_small_batch(*(atom.aval for atom in product.invars))
+        and product.outvars[0].aval.dtype == jnp.float32
+    )
 
 
 def _product(images: Array, kernel: Array, strides: Any, padding: Any) -> Array:
@@ -136,6 +175,8 @@ def _replacement(equation: Equation) -> Callable[..., Array] | None:
         return functools.partial(_convolution, equation.params)
     if name in _POOLING and _has_known_options(equation) and _tiles(equation):
         return functools.partial(_pooled, equation.params, _POOLING[name])
+    if name == "dot_general" and _has_known_options(equation) and _is_dense_layer(equation):
+        return _small_batch_product
     return None
 
 
@@ -163,14 +204,14 @@ def convolves(function: Callable[..., Any], *arguments: Any) -> bool:
     return any(e.primitive.name == "conv_general_dilated" for e in equations(program))
 
 
-def convolving_fast(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Return `function(*arguments)`. An accelerator keeps its own library's convolutions."""
+def with_fast_layers(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Return `function(*arguments)`. An accelerator keeps its own library's layers."""
 
-    def as_products(*arguments: Any) -> Any:
+    def replaced(*arguments: Any) -> Any:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         results = core.jaxpr_as_fun(_with_replacements(program))(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
-    if not convolves(function, *arguments):
+    if not any(map(_replacement, equations(jax.make_jaxpr(function)(*arguments)))):
         return function(*arguments)
-    return by_path(*arguments, cpu=as_products, accelerator=function)
+    return by_path(*arguments, cpu=replaced, accelerator=function)

@@ -153,7 +153,7 @@ def _sobol_luck(sampler: Sampler, trial: Trial, settings: Settings, table: Any) 
         strength, shadow = each(
             functools.partial(_turned, shadowing_db=settings.shadowing_db), strength, shadow
         )
-    place, fade = _place_and_fade(split, strength)
+    place, fade = each(_place_and_fade, split, strength)
     scatter = scatter_of(fade, fields.get(3, jnp.zeros_like(fade)))
     if sampler.rician:
         scatter = each(lambda x: rice.rician_scatter(x, table, settings.rician_k), scatter[0])

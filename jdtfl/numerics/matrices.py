@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jdtfl.numerics.batching import batch_last, max_clients, spread, sum_clients
+from jdtfl.numerics.storing import stored_on_cpu
 
 Vector = Float[Array, "N *batch"]
 Matrix = Float[Array, "N N *batch"]
@@ -34,7 +35,8 @@ def times(matrix: Matrix, vector: Vector) -> Vector:
 def sum_of_outer(left: Matrix, right: Matrix) -> Matrix:
     """leftᵀ·right, one row at a time, so that memory stays O(N²)."""
     if len(left) <= _MOST_BY_ENTRY:
-        return sum_clients(left[:, :, None] * right[:, None])
+        pairs = zip(*stored_on_cpu((left, right)), strict=True)
+        return functools.reduce(jnp.add, (one[:, None] * other[None] for one, other in pairs))
     return jax.lax.scan(
         lambda sum_, rows: (sum_ + rows[0][:, None] * rows[1][None], None),
         jnp.zeros_like(left),
@@ -75,21 +77,24 @@ def solver_in_loops(matrix: Matrix) -> Callable[[Vector], Vector]:
 
 def _by_entry(matrix: Matrix) -> Callable[[Vector], Vector]:
     count, eps = len(matrix), jnp.finfo(matrix.dtype).eps
-    rest, inverses, factors = matrix, [], []
+    rest = matrix = stored_on_cpu(matrix)
+    inverses, factors = [], []
     for n in range(count):
         inverses.append(1 / jnp.maximum(rest[0, 0], matrix[n, n] * eps))
-        factors.append(rest[0, 1:] * inverses[n][None])
-        rest = rest[1:, 1:] - factors[n][:, None] * rest[0, 1:][None]
+        factors.append(stored_on_cpu(rest[0, 1:] * inverses[n][None]))
+        rest = stored_on_cpu(rest[1:, 1:] - factors[n][:, None] * rest[0, 1:][None])
 
     def solve(values: Vector) -> Vector:
         scaled = []
         for n in range(count):
+            values = stored_on_cpu(values)
             scaled.append(values[0] * inverses[n])
             values = values[1:] - factors[n] * values[0][None]
         found: list[Array] = []
         for n in reversed(range(count)):
-            found.insert(0, scaled[n] - sum(factors[n][j] * x for j, x in enumerate(found)))
-        return jnp.stack(found)
+            later = sum(factors[n][j] * x for j, x in enumerate(found))
+            found.insert(0, stored_on_cpu(scaled[n] - later))
+        return stored_on_cpu(jnp.stack(found))
 
     return solve
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jdtfl.numerics.batching import each
 from jdtfl.numerics.elementary import normal_quantile
 from jdtfl.numerics.streams import Purpose, client_uniforms, subkey
 from jdtfl.radio.fading import scatter_of
@@ -27,5 +28,6 @@ def random_luck(key: PRNGKeyArray, clients: int, dtype: Any, shadowed: bool) -> 
     scatter = scatter_of(*client_uniforms(subkey(key, Purpose.SCATTER), clients, dtype))
     shadow = None
     if shadowed:
-        shadow = normal_quantile(client_uniforms(subkey(key, Purpose.SHADOWING), clients, dtype)[0])
+        uniform, _ = client_uniforms(subkey(key, Purpose.SHADOWING), clients, dtype)
+        shadow = each(normal_quantile, uniform)
     return Luck(place, amount, *scatter, shadow)

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from jdtfl.game.optimal.chain import Solver
 from jdtfl.game.optimal.program import POWER, SHARE, PerClient, Program, Uplink
 from jdtfl.numerics.batching import sum_clients
+from jdtfl.numerics.storing import stored_on_cpu
 from jdtfl.radio.bands import saturation
 from jdtfl.radio.rates import upload_time_s
 
@@ -45,7 +46,7 @@ class Bands(NamedTuple):
         share, time_s, sinr = _safe(program, uplink.band_share), uplink.upload_s, uplink.sinr
         width, per_z = program.width[POWER], share / 2  # the share's box is 2 wide
         nats = program.nat_s / (share * time_s + (1 - program.uploading))
-        flat = saturation(sinr, nats)
+        flat = stored_on_cpu(saturation(sinr, nats))
         # ρ′, 1 − ρ′ and −ρ″, with no difference that could cancel.
         by_x, by_z, bend = 1 - flat, flat, sinr / (1 + sinr) - flat
         if program.own_leak_per_w is not None:
@@ -66,6 +67,7 @@ class Bands(NamedTuple):
         pull = time_s / softness * inverse
         pull_x = pull * width * (across + by_x * own_z)
         pull_z = pull * (width**2 * across + by_z * own_x)
+        xx, zz, xz, pull_x, pull_z = stored_on_cpu((xx, zz, xz, pull_x, pull_z))
         taken = program.uploading * share
         per_band = 1 / sum_clients(taken**2 * xx)
 
@@ -73,8 +75,8 @@ class Bands(NamedTuple):
             of_x, of_z = gradients[0], gradients[1] * per_z
             x = pull_x * residual_s - zz * of_x + xz * of_z
             z = pull_z * residual_s + xz * of_x - xx * of_z
-            band_price = taken * (sum_clients(taken * z) * per_band)[None]
-            x, z = x + xz * band_price, z - xx * band_price
+            band_price = taken * stored_on_cpu(sum_clients(taken * z) * per_band)[None]
+            x, z = stored_on_cpu((x + xz * band_price, z - xx * band_price))
             return (x, z * per_z), -time_s * (by_x * width * x + by_z * z)
 
         gradient_share = program.uploading * sum_clients(worth_j)[None] - worth_j / share

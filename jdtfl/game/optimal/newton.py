@@ -19,6 +19,7 @@ from jdtfl.game.optimal.iterate import Constraints, Iterate, end_of, offloaded, 
 from jdtfl.game.optimal.program import CYCLES, PACE, POWER, SHARE, PerClient, Program, Uplink
 from jdtfl.numerics.batching import sum_clients
 from jdtfl.numerics.elementary import rounded
+from jdtfl.numerics.storing import stored_on_cpu
 
 
 class _Shared(NamedTuple):
@@ -147,11 +148,12 @@ def linearise(
             if ending:
                 part = radio_side * per_start
                 shared = with_end(shared, -part * imbalance, part * start_budget, part * cpu_side)
-            budget_step, end_step_s = shared.solved()
+            budget_step, end_step_s = stored_on_cpu(shared.solved())
             delay_s = start_step_s = (imbalance + start_budget * budget_step) * per_start
             if ending:
                 start_step_s = delay_s + radio_side * per_start * end_step_s
                 delay_s -= cpu_side * per_start * end_step_s
+            delay_s, start_step_s = stored_on_cpu((delay_s, start_step_s))
             answers.append((by_delay, delay_s))
             ready_step = (
                 unready + (time_by_budget * budget_step[None] - start_step_s[None]) / time_softness
@@ -163,7 +165,7 @@ def linearise(
             )
             if by_delay:
                 shared = with_end(shared, 0, sum_clients(by_budget[2]), sum_clients(by_delay[2]))
-            budget_step, end_step_s = shared.solved()
+            budget_step, end_step_s = stored_on_cpu(shared.solved())
             answers += [(by_budget, budget_step), *([(by_delay, -end_step_s)] if by_delay else [])]
         for (units, _, unit_price), amount in answers:
             pairs = zip(radio_steps, units, strict=True)

@@ -15,6 +15,7 @@ from jdtfl.game.problem import Problem
 from jdtfl.numerics.batching import spread
 from jdtfl.numerics.elementary import log
 from jdtfl.numerics.matrices import Matrix, Vector, times
+from jdtfl.numerics.storing import stored_on_cpu
 from jdtfl.radio.rates import upload_time_s
 
 POWER, PACE, CYCLES, SHARE = range(4)
@@ -75,8 +76,9 @@ class Uplink(NamedTuple):
 
 def uplink_at(program: Program, power_w: PerClient, sinr: PerClient) -> Uplink:
     upload_s = program.uploading * upload_time_s(sinr, program.nat_s)
-    busy_s = upload_s if program.waits_for is None else times(program.waits_for, upload_s)
-    return Uplink(power_w, sinr, upload_s, busy_s)
+    if program.waits_for is None:
+        return Uplink(power_w, sinr, upload_s, upload_s)
+    return Uplink(power_w, sinr, upload_s, stored_on_cpu(times(program.waits_for, upload_s)))
 
 
 class Limits(NamedTuple):

@@ -13,6 +13,7 @@ from jdtfl.game.optimal.program import CYCLES, PACE, POWER, SHARE, Program
 from jdtfl.game.problem import GIGA, Problem
 from jdtfl.game.result import Decision
 from jdtfl.numerics.batching import max_clients, sum_clients
+from jdtfl.numerics.storing import stored_on_cpu
 
 
 def per_cell(value: Array, like: Array) -> Array:
@@ -44,16 +45,18 @@ def _first_shares(program: Program) -> Array:
     """Positions that give each client its least share, and an equal part of the rest."""
     half_least = program.low[SHARE]
     rest = (1 - 2 * sum_clients(half_least)) / sum_clients(program.uploading)
-    return jnp.where(program.uploading > 0, (half_least + rest[None]) / 2, 0.5)
+    return stored_on_cpu(jnp.where(program.uploading > 0, (half_least + rest[None]) / 2, 0.5))
 
 
 def first_iterate(program: Program, radio: Any, common: bool) -> Iterate:
-    width, ending = program.width, program.ending
+    low, width = stored_on_cpu((program.low, program.width))
+    program, ending = program._replace(low=low, width=width), program.ending
     last_s = program.deadline_s if ending is None else ending.guess_s
     end_s, spare = last_s[None], program.spare_by(last_s)
     half = jnp.full_like(width[POWER], 0.5)
     power, shares = jnp.full_like(half, 0.8), [_first_shares(program) for _ in width[SHARE:]]
     uplink = uplink_of(program, radio, (power, half, half, *shares))
+    uplink = stored_on_cpu(uplink)
     moved = jnp.clip(0.9 * spare / jnp.maximum(sum_clients(width[CYCLES]), 1e-9), 0.01, 0.5)
     cycles = program.low[CYCLES] + width[CYCLES] * (1 - moved[None])
     busy_s = jnp.minimum(max_clients(uplink.busy_s)[None] if common else uplink.busy_s, 0.8 * end_s)
@@ -79,5 +82,5 @@ def first_iterate(program: Program, radio: Any, common: bool) -> Iterate:
         program.weighed(uplink.power_w) * jnp.minimum(uplink.upload_s, end_s) + cycle_j * cycles
     )
     objective += 0 if ending is None else ending.latency_weight * last_s
-    target = 0.1 * objective / len(half)
+    target = stored_on_cpu(0.1 * objective / len(half))
     return Iterate(slack, jax.tree.map(lambda s: per_cell(target, s) / s, slack), start_s)

@@ -29,7 +29,7 @@ from jdtfl.settings.notes import note
 from jdtfl.settings.watched import read_by_parts
 
 _TELLING_UNITS = 16  # later units are no larger
-_SHORT_SWEEP = 2**22  # trials
+_SHORT_SWEEP = 2**22  # trials of all points, for each structure
 
 # Points that share cells go to one worker, but no more than it finishes in seconds.
 _MOST_TOGETHER = {"closed_form": 16, "dinkelbach": 16, "optimal": 4, "dense": 4}
@@ -70,7 +70,8 @@ class CostTask:
         # Stages pass their values through memory. That pays if points share some or raw trials are
         # kept. It also pays in a CPU's short sweep, whose stages compile side by side.
         is_shared = len({point.plays["own"].drawing for point in prepared}) < len(self._work)
-        self._staged = is_shared or grid.raw or (grid.trials <= _SHORT_SWEEP and not accelerated())
+        is_short = grid.trials * len(prepared) <= _SHORT_SWEEP * len(every)
+        self._staged = is_shared or grid.raw or (is_short and not accelerated())
 
     def _fitting_block(self, point: Prepared) -> int:
         """Return a size that is about a power of two, so that other budgets find its programs."""

@@ -7,7 +7,7 @@ from scipy import optimize
 
 import jdtfl
 from jdtfl import Cell, Settings, Status
-from jdtfl.game.optimal import interior
+from jdtfl.game.optimal import interior, newton
 from tests import reference
 from tests.game import ipopt
 from tests.game.hard_cells import compare_with_ipopt, hard_cells, solve_all
@@ -93,6 +93,22 @@ def test_default_cells_converge():
     assert (solved.status == Status.NOT_CONVERGED).sum() <= 2
     assert (solved.gap_j <= 5e-4 * solved.energy_j)[solved.feasible].all()
     assert solved.iterations[solved.feasible].min() > 0
+
+
+def test_the_step_in_the_servers_price_stays_exact_where_the_server_sets_the_end():
+    """There the budget's excess is mostly rounding, and the end's step absorbs nearly all."""
+    terms = np.float32([1e-6, 1e-5, 2e-7, 1e3, 2e3])
+    excess, budget_yield, pressure, cross, stiffness = terms.astype(float)
+    exact = np.linalg.solve([[budget_yield, cross], [cross, -stiffness]], [excess, pressure])
+    np.testing.assert_allclose(newton._Shared(*terms).solved(), exact, rtol=1e-5)
+
+
+@pytest.mark.long
+def test_a_lone_client_with_a_weight_on_latency_converges(default_flags):
+    cases = hard_cells(4, 1000, 1, OPTIMAL, ["weights"])
+    solved = solve_all(cases, np.float32)
+    assert solved.feasible.sum() > 500
+    assert not (solved.status == Status.NOT_CONVERGED).any()
 
 
 def test_an_fdma_cell_on_the_edge_is_served_with_the_gap_that_float32_leaves():

@@ -37,9 +37,12 @@ class _Shared(NamedTuple):
     def solved(self) -> tuple[Array, Any]:
         if self.pressure is None:
             return self.excess / self.budget_yield, None
+        # By Cramer's rule. Finding μ from T would cancel where the server sets the end.
         lever = self.cross / self.budget_yield
-        end_step_s = (lever * self.excess - self.pressure) / (self.stiffness + lever * self.cross)
-        return self.excess / self.budget_yield - lever * end_step_s, end_step_s
+        inverse = 1 / (self.stiffness + lever * self.cross)
+        budget_step = self.excess / self.budget_yield * (self.stiffness * inverse)
+        budget_step += lever * inverse * self.pressure
+        return budget_step, (lever * self.excess - self.pressure) * inverse
 
 
 def _partner(target: Array, known: Array, other: Array, step: Array) -> Array:

@@ -9,7 +9,7 @@ import collections
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jdtfl.engine.doubts import TOO_FEW, doubts_in, warning_of
+from jdtfl.engine.doubts import NOT_COMPARABLE, doubts_in, warning_of
 from jdtfl.engine.grid import VARIANT, Point
 from jdtfl.engine.identity import digest_of
 from jdtfl.settings import Settings
@@ -45,13 +45,13 @@ def deciding(members: Mapping[str, Settings]) -> list[str]:
 
 
 def hide_flattered(rows: Sequence[dict[str, Any]]) -> None:
-    """Among one comparison's rows, mark the means of `random` as too few if they seem to win.
+    """Among one comparison's rows, mark `random`'s means as not comparable if they seem to win.
 
     It also fails hard cells more often than easy ones. If it costs the most all the same, its rank
     is right. If not, only its paired differences say how it ranks.
     """
     cells = max(row[COMMON] for row in rows)
-    hidden = dict.fromkeys((f"{name}_{COMMON}" for name in UNPAIRED), TOO_FEW)
+    hidden = dict.fromkeys((f"{name}_{COMMON}" for name in UNPAIRED), NOT_COMPARABLE)
     for total in ("cost_common_mean", "objective_common_mean"):
         most = max(row[total] for row in rows if row[COMMON] == cells)
         for row in rows:

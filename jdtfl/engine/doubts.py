@@ -13,7 +13,8 @@ Judged = tuple[Interval, str | None]  # with the reason to doubt it, if there is
 FEW_VALUES, NO_SKEW = "few values", "skew unknown"
 # No doubt about the coverage: some values are only known to lie beyond those that were counted.
 LOWER_BOUND = "lower bound"
-TOO_FEW = "too few common cells"
+# With either of these, figures and tables leave a mean out.
+TOO_FEW, NOT_COMPARABLE = WITHOUT_MEAN = "too few common cells", "not comparable"
 
 _LEAST_VALUES = 50
 
@@ -53,6 +54,6 @@ def doubts_in(row: Mapping[str, Any]) -> dict[str, str]:
 
 
 def shown_interval(row: Mapping[str, Any], name: str, factor: float = 1) -> Interval:
-    """A column's interval for a figure, which has none where too few cells are common."""
-    is_hidden = doubts_in(row).get(name) == TOO_FEW
+    """A column's interval for a figure, which has none where its mean is left out."""
+    is_hidden = doubts_in(row).get(name) in WITHOUT_MEAN
     return interval_in(row, name, math.nan if is_hidden else factor)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from jdtfl.engine.doubts import LOWER_BOUND, TOO_FEW, advice_on, doubts_in
+from jdtfl.engine.doubts import LOWER_BOUND, NOT_COMPARABLE, TOO_FEW, advice_on, doubts_in
 from jdtfl.engine.stats import interval_in
 
 _MOST_EXTRA_DIGITS = 4
@@ -13,6 +13,10 @@ _REMARKS = {
         ">= A lower bound: runs that ended first count with all their rounds. Raise rounds."
     ),
     TOO_FEW: "Where too few cells are common, run more trials or drop the scheme that fails most.",
+    NOT_COMPARABLE: (
+        "Not comparable: random leaves out hard cells and would seem to win. "
+        "Rank it by its paired difference from proposed."
+    ),
 }
 
 
@@ -39,6 +43,8 @@ def with_interval(
     mean, half, mark = interval.mean, interval.half, " ?" * (name in doubts)
     if doubts.get(name) == TOO_FEW:
         return "too few common"
+    if doubts.get(name) == NOT_COMPARABLE:
+        return NOT_COMPARABLE
     if math.isnan(mean):
         return Number("-")
     if doubts.get(name) == LOWER_BOUND:

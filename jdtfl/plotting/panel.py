@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.path import Path as Outline
 from matplotlib.transforms import Affine2D
 
-from jdtfl.engine.doubts import TOO_FEW, doubts_in
+from jdtfl.engine.doubts import WITHOUT_MEAN, doubts_in
 from jdtfl.plotting.crowding import COUNT, NAMES
 from jdtfl.plotting.series import (
     Looks,
@@ -81,8 +81,10 @@ def _plot_bounds(
 
 def explain_gaps(panel: Any, curves: Sequence[Series], *measures: str) -> None:
     doubts = (doubts_in(row) for curve in curves for row in curve.rows)
-    if any(own.get(name) == TOO_FEW for own in doubts for name in measures):
-        panel.plot([], [], linestyle="none", label=f"No mean: {TOO_FEW}")
+    reasons = {own.get(name) for own in doubts for name in measures}
+    for reason in WITHOUT_MEAN:
+        if reason in reasons:
+            panel.plot([], [], linestyle="none", label=f"No mean: {reason}")
 
 
 def _tick_label(x: str | None, value: Any, shown: Shown, rows: Sequence[Row]) -> str:

@@ -52,8 +52,11 @@ def test_the_scheme_that_fails_most_no_longer_looks_cheaper(values, paired):
     assert oma - proposed == pytest.approx(paired, rel=0.005)
     assert (results["cost_mean"][1] < results["cost_mean"][0]) == bool(values)
     # With slow CPUs, `random` serves only the easiest cells, and its mean would be the lowest.
-    hidden = doubts_in(results.rows[2]).get("cost_common") == "too few common cells"
+    hidden = doubts_in(results.rows[2]).get("cost_common") == "not comparable"
     assert hidden == (results["cost_common_mean"][2] < oma) == ("freq_max_hz" in values)
+    table, mean = results.to_latex(), f"{results['cost_common_mean'][2]:.3f}"
+    assert ("not comparable" in table, "paired difference" in table) == (hidden, hidden)
+    assert (mean in table, "too few" in table) == (not hidden, False)
 
 
 @pytest.mark.parametrize(

@@ -23,8 +23,8 @@ from jdtfl.cost.sampling import SAMPLINGS
 from jdtfl.engine.doubts import doubts_in
 from jdtfl.engine.stats import interval_in
 from jdtfl.engine.stopping import StopRule
-from jdtfl.radio.path_loss import gain_at_1m_of
-from jdtfl.threads import cores
+from jdtfl.radio.path_loss import free_space_gain_at_1m
+from jdtfl.system.threads import core_count
 from jdtfl.training import summary as training
 from tests.cost import one_client
 from tests.helpers import TOY, toy_data
@@ -184,7 +184,9 @@ def pool_coverage(name, links, settings):
     truth, rows = law.row(law.tallies(0, 2**24)), []
     for repeat in range(REPEATS):
         squared_m2 = rng.uniform(usual.min_distance_m**2, usual.radius_m**2, links)
-        gain = gain_at_1m_of(usual.carrier_hz) * squared_m2 ** (-usual.path_loss_exponent / 2)
+        gain = free_space_gain_at_1m(usual.carrier_hz) * squared_m2 ** (
+            -usual.path_loss_exponent / 2
+        )
         gain *= 1 if "fading" in settings else rng.exponential(size=links)
         point = Repeats("random", settings, chunk=1024, pool=jdtfl.load_channels(gain))
         rows.append(point.row(point.tallies(repeat, SHORT[-1])))
@@ -250,6 +252,6 @@ def coverage_of(name):
 
 if __name__ == "__main__":
     print_machine()
-    with multiprocessing.get_context("spawn").Pool(cores()) as pool:
+    with multiprocessing.get_context("spawn").Pool(core_count()) as pool:
         results = pool.imap(coverage_of, sys.argv[1:] or ("training", *CASES, *POOLS))
         sys.exit(not report([each for found in results for each in found]))

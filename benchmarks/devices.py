@@ -30,7 +30,7 @@ from jdtfl.engine.devices import on_every_device
 from jdtfl.grids.jobs import prepare
 from jdtfl.grids.sources import load_grids
 from jdtfl.learning.round import run_round
-from jdtfl.numerics.paths import on_path
+from jdtfl.numerics.platforms import force_path
 from jdtfl.numerics.streams import words_of
 from jdtfl.training.rounds import bytes_per_run, rounds_of_many
 from jdtfl.training.trainer import Trainer
@@ -74,7 +74,7 @@ def on_path_of(target, function):
     """jdtfl's own programs trace only the path of their device."""
 
     def traced(*arguments):
-        with on_path("gpu" if target in GPUS else "tpu"):
+        with force_path("gpu" if target in GPUS else "tpu"):
             return function(*arguments)
 
     return traced
@@ -144,7 +144,7 @@ def grid():
     def record(function, form, block, *like):
         needed[function, form, block] = like
 
-    with on_path("gpu"), mock.patch.object(programs, "executable", record):
+    with force_path("gpu"), mock.patch.object(programs, "executable", record):
         for task in (prepare(each).task for each in load_grids("fig9", {}, {})[1]):
             for job in task.preparations(task.ids):
                 job()

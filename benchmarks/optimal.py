@@ -15,7 +15,7 @@ import numpy as np
 import jdtfl
 from benchmarks.game import sweep
 from benchmarks.timing import print_machine, race, report
-from jdtfl.settings.places import shipped
+from jdtfl.system.installation import shipped_folder
 from tests.game import ipopt
 from tests.game.hard_cells import OPTIONS, compare_with_ipopt, hard_cells, many_like, solve_in
 
@@ -44,7 +44,7 @@ def _typical(values, options):
     """Default cells with these options: equal weights, 0.5 to 2 Mbit, and four antennas."""
     settings, rng = OPTIMAL.replace(**values), np.random.default_rng(0)
     settings = settings.replace(latency_weight=1) if WEIGHTS in options else settings
-    antennas = runpy.run_path(shipped("docs/examples") / "my_antennas.py")["maximum_ratio"]
+    antennas = runpy.run_path(shipped_folder("docs/examples") / "my_antennas.py")["maximum_ratio"]
     drawing = settings.replace(fading=antennas if COUPLING in options else "rayleigh")
     drawn = jax.vmap(jdtfl.draw, (0, None))(jax.random.split(jax.random.key(0), CELLS), drawing)
     names = ["gain", "samples"] + [COUPLING] * (COUPLING in options)

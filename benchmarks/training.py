@@ -20,14 +20,14 @@ from torch import nn
 
 import jdtfl
 from benchmarks.timing import print_machine, race, report, report_time
-from jdtfl.learning.local import Shuffle
-from jdtfl.learning.network import network_of
+from jdtfl.learning.local_training import Shuffle
+from jdtfl.learning.network import make_network
 from jdtfl.learning.round import run_round
-from jdtfl.learning.trainers import Shares, Trainers, moved
-from jdtfl.learning.world import first_state, make_world
+from jdtfl.learning.round_context import RoundContext, SampleSplit, add_flat
+from jdtfl.learning.state import initial_state, make_scenario
 from jdtfl.numerics.platforms import on_cpu, tuned_jit
 from jdtfl.numerics.streams import Purpose, subkey
-from jdtfl.threads import cores
+from jdtfl.system.threads import core_count
 
 DEVICE = "cpu" if on_cpu() else "cuda"
 # A child's peak starts at the size of its parent, and this one holds PyTorch.
@@ -157,14 +157,14 @@ def batches_of(key, samples, settings):
 
 
 def start(settings, data):
-    world = jax.jit(make_world)(jax.random.key(0), settings, data)
-    return world, jax.jit(first_state)(world, settings, data)
+    scenario = jax.jit(make_scenario)(jax.random.key(0), settings, data)
+    return scenario, jax.jit(initial_state)(scenario, settings, data)
 
 
 def train_clients(run, shares):
-    state, world, data, settings = run
-    trainers = Trainers(state, world, network_of(settings, data, jnp.float32), settings)
-    return trainers.clients(shares, shares.local > 0).update
+    state, scenario, data, settings = run
+    context = RoundContext(state, scenario, make_network(settings, data, jnp.float32), settings)
+    return context.train_clients(shares, shares.local > 0).update
 
 
 def against_torch(name, dataset, path, target, **model):
@@ -172,19 +172,19 @@ def against_torch(name, dataset, path, target, **model):
     settings = jdtfl.Settings(dataset=dataset, fading="none", roni_threshold=1000, **model)
     loaded = jdtfl.load_data(dataset, path)
     data = jax.device_put(loaded)
-    world, state = start(settings, data)
+    scenario, state = start(settings, data)
     whole_round, updates = tuned_jit(run_round), tuned_jit(train_clients)
-    record = whole_round(state, world, settings, data)[1]
+    record = whole_round(state, scenario, settings, data)[1]
     assert not record.straggled.any()
-    sizes = world.partition.sizes[record.selected]
+    sizes = scenario.partition.sizes[record.selected]
     mapped = jnp.round(0.3 * sizes).astype(jnp.int32)
-    shares = Shares(record.selected, mapped, sizes - mapped, record.poisoned)
-    run = state, world, data, settings
+    shares = SampleSplit(record.selected, mapped, sizes - mapped, record.poisoned)
+    run = state, scenario, data, settings
 
-    order, key = np.asarray(world.partition.order), subkey(world.key, Purpose.BATCHES, 0)
+    order, key = np.asarray(scenario.partition.order), subkey(scenario.key, Purpose.BATCHES, 0)
     held = [
         order[first : first + size]
-        for first, size in zip(world.partition.first[record.selected], sizes, strict=True)
+        for first, size in zip(scenario.partition.first[record.selected], sizes, strict=True)
     ]
 
     def clients_batches(counts):
@@ -199,17 +199,17 @@ def against_torch(name, dataset, path, target, **model):
     )
     peer, validation = (
         TorchPeer(name, settings, loaded, state.parameters),
-        torch.tensor(np.array(world.partition.validation)).long(),
+        torch.tensor(np.array(scenario.partition.validation)).long(),
     )
     runs = {
         "ours": lambda: updates(run, shares),
         "torch": lambda: [[weight.cpu() for weight in peer.fit(batches)] for batches in clients],
-        "our round": lambda: whole_round(state, world, settings, data)[1].loss,
+        "our round": lambda: whole_round(state, scenario, settings, data)[1].loss,
         "torch round": lambda: peer.round(clients, twin, validation),
     }
     if name == "cnn":
         theirs = settings.replace(model=SameLayers)
-        own = start(theirs, data)[1], world, data, theirs
+        own = start(theirs, data)[1], scenario, data, theirs
         runs["nn.Conv"] = lambda: updates(own, shares)
         with mock.patch("jdtfl.learning.network.with_fast_layers", operator.call):
             by_xla = tuned_jit(functools.partial(train_clients)).lower(own, shares).compile()
@@ -221,7 +221,7 @@ def against_torch(name, dataset, path, target, **model):
         ours, theirs, before = (
             torch.cat([weight.cpu().ravel() for weight in weights])
             for weights in (
-                torch_weights(moved(state.parameters, update), peer.model),
+                torch_weights(add_flat(state.parameters, update), peer.model),
                 peer.fit(batches),
                 peer.start,
             )
@@ -258,8 +258,8 @@ def many_clients(path):
     data, step, runs = jax.device_put(jdtfl.load_data("mnist", path)), tuned_jit(run_round), {}
     for clients in (20, 2000):
         settings = jdtfl.Settings(clients=clients, samples_min=10, samples_max=30)
-        world, state = start(settings, data)
-        runs[clients] = lambda arguments=(state, world, settings, data): step(*arguments)[1].loss
+        scenario, state = start(settings, data)
+        runs[clients] = lambda arguments=(state, scenario, settings, data): step(*arguments)[1].loss
     seconds, _ = race(runs, repeats=30)
     print(
         f"\nA round with 10 to 30 samples a client: {seconds[20] * 1e3:.1f} ms at M = 20, "
@@ -286,7 +286,7 @@ def default_run(path):
 if __name__ == "__main__":
     path = sys.argv[1] if len(sys.argv) > 1 else None
     default_run(path)
-    torch.set_num_threads(cores())
+    torch.set_num_threads(core_count())
     print_machine()
     against_torch("mlp", "mnist", path, target=5)
     against_torch("cnn", "cifar10", path, target=2)

@@ -9,7 +9,7 @@ from flax import linen, nnx
 import jdtfl
 from benchmarks.timing import print_machine, race, report_time
 from jdtfl.learning.round import run_round
-from jdtfl.learning.world import first_state, make_world
+from jdtfl.learning.state import initial_state, make_scenario
 from jdtfl.numerics.platforms import tuned_jit
 from jdtfl.numerics.ranking import among_largest
 
@@ -57,8 +57,8 @@ def rounds(data):
     step, runs = tuned_jit(run_round), {}
     for name, values in {"default": {}, **OPTIONS}.items():
         settings = jdtfl.Settings(**values)
-        world = jax.jit(make_world)(jax.random.key(0), settings, data)
-        arguments = jax.jit(first_state)(world, settings, data), world, settings, data
+        scenario = jax.jit(make_scenario)(jax.random.key(0), settings, data)
+        arguments = jax.jit(initial_state)(scenario, settings, data), scenario, settings, data
         runs[name] = lambda arguments=arguments: step(*arguments)
     seconds, _ = race(runs, repeats=25)
     for name in OPTIONS:

@@ -16,11 +16,11 @@ import jdtfl
 from benchmarks.twin_pooling import shown
 from jdtfl.learning import aggregation
 from jdtfl.learning.robust import median
-from jdtfl.learning.world import make_world
+from jdtfl.learning.state import make_scenario
 
 SEEDS = 10
 SETTINGS = jdtfl.Settings(selection="uniform", rounds=20)
-pooling_all = aggregation._twin
+pooling_all = aggregation._train_twin
 
 
 def pooling_the_honest(trainers, shares, pooled):
@@ -30,7 +30,7 @@ def pooling_the_honest(trainers, shares, pooled):
 def one_large_poisoner(key, data):
     """Five clients, of whom the poisoner has 4,000 samples and the others 1,000 each."""
     settings = SETTINGS.replace(clients=5, poisoners=0.2)
-    poisoner = int(make_world(key, settings, data).poisoner.argmax())
+    poisoner = int(make_scenario(key, settings, data).poisoner.argmax())
 
     def partition(key, labels, settings):
         place = jnp.arange(len(labels)) // 1000
@@ -55,7 +55,7 @@ def late_percent(data, defence, twin=pooling_all):
 
     keys = [jax.random.key(seed) for seed in range(SEEDS)]
     jax.clear_caches()
-    with mock.patch.object(aggregation, "_twin", twin):
+    with mock.patch.object(aggregation, "_train_twin", twin):
         return np.array([[of_run(case, key) for key in keys] for case in CASES.values()])
 
 

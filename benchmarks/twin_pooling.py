@@ -15,11 +15,11 @@ import jax.numpy as jnp
 
 import jdtfl
 from jdtfl.engine.doubts import judged_mean
-from jdtfl.learning.trainers import Trainers
+from jdtfl.learning.round_context import RoundContext
 from jdtfl.learning.uploads import weighted_mean
 
 SEEDS = 5
-pooled_update = Trainers.twin
+pooled_update = RoundContext.train_twin
 
 
 def separate_updates(trainers, shares, pooled):
@@ -39,7 +39,7 @@ def late_percent(data, scheme, twin_update=pooled_update):
     jax.clear_caches()
     with (
         tempfile.TemporaryDirectory() as out,
-        mock.patch.object(Trainers, "twin", twin_update),
+        mock.patch.object(RoundContext, "train_twin", twin_update),
     ):
         results = jdtfl.run_grid(grid, data=data, out=out, progress=False, figures=False)
     return 100 * results.runs["late_accuracy"].reshape(2, SEEDS)

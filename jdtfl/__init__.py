@@ -7,16 +7,17 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jdtfl.cost.batch import solve_many
-from jdtfl.game.cell import Cell, draw
+from jdtfl.game.cell import Cell
 from jdtfl.game.dinkelbach import dinkelbach_power
+from jdtfl.game.drawing import draw
 from jdtfl.game.dual import Multipliers, SinrBounds, kkt_sinr, subgradient_step
 from jdtfl.game.evaluate import Evaluation, evaluate
 from jdtfl.game.result import Allocation, Status
 from jdtfl.game.schemes import Scheme
 from jdtfl.game.solve import solve
 from jdtfl.settings import InputError, Settings
-from jdtfl.settings.needs import require
 from jdtfl.settings.stateful import Stateful
+from jdtfl.system.installation import require_packages
 
 if TYPE_CHECKING:
     from jdtfl.data.channels.channels import Channels
@@ -27,11 +28,11 @@ if TYPE_CHECKING:
     from jdtfl.grids.run import run_grid
     from jdtfl.learning.attacks import Attack
     from jdtfl.learning.defences import Defence
-    from jdtfl.learning.round import simulate
     from jdtfl.loading import load
     from jdtfl.paper.reproduce import reproduce
     from jdtfl.paper.reproduction import Reproduction
     from jdtfl.training.run import TrainingRun
+    from jdtfl.training.simulate import simulate
     from jdtfl.training.train import train
 
 __all__ = [
@@ -82,7 +83,7 @@ _LAZY = {
     "load_data": "jdtfl.data.load",
     "reproduce": "jdtfl.paper.reproduce",
     "run_grid": "jdtfl.grids.run",
-    "simulate": "jdtfl.learning.round",
+    "simulate": "jdtfl.training.simulate",
     "train": "jdtfl.training.train",
 }
 
@@ -91,7 +92,7 @@ def __getattr__(name: str) -> Any:
     if name not in _LAZY:
         raise AttributeError(f"module 'jdtfl' has no attribute {name!r}")
     if name in ("simulate", "train"):
-        require("training")
+        require_packages("training")
     return getattr(importlib.import_module(_LAZY[name]), name)
 
 

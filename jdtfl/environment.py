@@ -1,10 +1,10 @@
-"""Whether the installed packages work together, and mending those that do not.
+"""Checks that the installed packages work together, and repairs the clashes that are known.
 
 A hosted notebook comes with hundreds of packages whose stated requirements all hold, and some of
-which fail all the same. So each need is tried out, and no version is named here.
+which fail all the same. So each feature is tried out.
 
-This file imports only the standard library and runs as a script, since a clash can also keep jdtfl
-itself from being imported.
+This file is an entry point, like `__main__.py`: a notebook's first cell runs it by its path. It
+imports only the standard library, since a clash can keep jdtfl itself from being imported.
 """
 
 import argparse
@@ -15,79 +15,75 @@ import re
 import subprocess
 import sys
 import tempfile
-import traceback
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
 
-# Built for this machine's drivers, or loaded already. Mending never replaces them.
-_HELD = re.compile(r"jax|jaxlib|jax-(cuda|rocm).*|libtpu|numpy|protobuf|tensorflow(-[cg]pu)?")
-_MOST_SUSPECTS, _MOST_STEPS_BACK = 2, 6
+# These are built for the machine's drivers, or are loaded already, so a repair never replaces them.
+_PINNED = re.compile(r"jax|jaxlib|jax-(cuda|rocm).*|libtpu|numpy|protobuf|tensorflow(-[cg]pu)?")
 
 
-def _game() -> None:
-    importlib.import_module("jdtfl.grids.run")
+def _try_game() -> None:
+    for module in ("jax", "jaxtyping", "filelock", "rich.progress"):
+        importlib.import_module(module)
 
 
-def _figures() -> None:
+def _try_figures() -> None:
     importlib.import_module("matplotlib.figure").Figure().subplots()
 
 
-def _raw() -> None:
+def _try_raw_trials() -> None:
     importlib.import_module("pyarrow.parquet")
 
 
-def _training() -> None:
+def _try_training() -> None:
     jax, nn, optax = map(importlib.import_module, ("jax", "flax.linen", "optax"))
     importlib.import_module("chex")
     nnx = importlib.import_module("flax.nnx")
 
-    def step() -> object:
+    def linen_step() -> object:
         layer, inputs, optimiser = nn.Dense(1), jax.numpy.ones((1, 1)), optax.sgd(0.1)
         weights = layer.init(jax.random.key(0), inputs)
-        slopes = jax.grad(lambda weights: layer.apply(weights, inputs).sum())(weights)
-        return optimiser.update(slopes, optimiser.init(weights), weights)
+        gradient = jax.grad(lambda weights: layer.apply(weights, inputs).sum())(weights)
+        return optimiser.update(gradient, optimiser.init(weights), weights)
 
     def nnx_weights() -> object:
         return nnx.to_pure_dict(nnx.split(nnx.Linear(1, 1, rngs=nnx.Rngs(0)))[1])
 
-    jax.eval_shape(step)
+    jax.eval_shape(linen_step)
     jax.eval_shape(nnx_weights)
 
 
-def _downloads() -> None:
+def _try_downloads() -> None:
     for part in ("image_classification", "proto"):
         importlib.import_module(f"tensorflow_datasets.{part}")
 
 
-# Each with its trial, and the package to suspect if the failure points at none.
-NEEDS = {
-    "game": (_game, "jaxtyping"),
-    "figures": (_figures, "matplotlib"),
-    "raw": (_raw, "pyarrow"),
-    "training": (_training, "flax"),
-    "downloads": (_downloads, "tensorflow-datasets"),
+FEATURES = {
+    "game": _try_game,
+    "figures": _try_figures,
+    "raw": _try_raw_trials,
+    "training": _try_training,
+    "downloads": _try_downloads,
 }
 
 
-class Clash(NamedTuple):
-    need: str
-    error: str
-    suspects: list[str]  # packages that may be replaced, the nearest to the error first
-    against: str | None  # the held package in which it failed
+class KnownClash(NamedTuple):
+    """Two packages that can break a feature, and the requirement that makes pip repair it."""
 
-    def __str__(self) -> str:
-        suspect = f"{self.suspects[0]} {_version(self.suspects[0])}"
-        where = f"with {self.against} {_version(self.against)}" if self.against else "here"
-        return f"{suspect} does not work {where}, which breaks {self.need} ({self.error})"
+    feature: str
+    package: str
+    against: str
+    repair: str
 
-    @property
-    def advice(self) -> str:
-        return (
-            "To find a version that works, and keep JAX, NumPy, protobuf and TensorFlow, run: "
-            f"python -m jdtfl doctor --mend {self.need}"
-        )
+
+KNOWN_CLASHES = (
+    # Flax uses JAX's internals. Flax 0.11.2 fails with JAX 0.11.1, and 0.12.12 works.
+    KnownClash("training", "flax", "jax", "flax"),
+    # tensorflow-metadata 1.21.0 needs a newer protobuf than 5.29.6, and 1.17.3 works.
+    KnownClash("downloads", "tensorflow-metadata", "protobuf", "tensorflow-metadata<1.18"),
+)
 
 
 def _version(package: str) -> str:
@@ -98,103 +94,92 @@ def _version(package: str) -> str:
         return "(not installed)"
 
 
-def _name(package: metadata.Distribution) -> str:
-    return re.sub(r"[-_.]+", "-", package.metadata["Name"] or "").lower()
+def _known_clashes(feature: str) -> list[KnownClash]:
+    return [clash for clash in KNOWN_CLASHES if clash.feature == feature]
 
 
-def _packages_behind(error: BaseException) -> list[str]:
-    """Those whose code led to `error`, the nearest first."""
-    files = [frame.filename for frame in reversed(traceback.extract_tb(error.__traceback__))]
-    owners: dict[str, str] = {}
-    for package in metadata.distributions():
-        listed, root = package.read_text("RECORD") or "", str(package.locate_file(""))
-        for file in files:
-            if file.startswith(root) and f"{Path(file).relative_to(root).as_posix()}," in listed:
-                owners.setdefault(file, _name(package))
-    return list(dict.fromkeys(owners[file] for file in files if file in owners))
-
-
-def clash_in(need: str) -> Clash | None:
-    """Try a need out in this process."""
-    trial, usual_suspect = NEEDS[need]
+def failure_of(feature: str) -> str | None:
+    """Try a feature in this process, and return the first line of its error if it fails."""
     try:
-        trial()
+        FEATURES[feature]()
     except Exception as error:
-        packages = _packages_behind(error)
-        suspects = [name for name in packages if name != "jdtfl" and not _HELD.fullmatch(name)]
-        against = next(filter(_HELD.fullmatch, packages), None)
-        said = f"{type(error).__name__}: {error}".strip().splitlines()[0][:200]
-        return Clash(need, said, suspects or [usual_suspect], against)
+        return f"{type(error).__name__}: {error}".strip().splitlines()[0][:200]
     return None
 
 
-def _clash_elsewhere(need: str) -> Clash | None:
-    """In a new process, which sees what pip has just changed and takes no accelerator."""
-    script = [sys.executable, "-P", __file__, "--try", need]
+def describe_failure(feature: str, failure: str) -> str:
+    """Return a message on a feature's `failure`, with its likely cause and what to do."""
+    message = f"{feature} does not work with the installed packages ({failure})."
+    if not (clashes := _known_clashes(feature)):
+        return f"{message} Upgrade the package that failed, or use a fresh virtual environment"
+    causes = (
+        f"{clash.package} {_version(clash.package)} with {clash.against} {_version(clash.against)}"
+        for clash in clashes
+    )
+    return (
+        f"{message} The likely cause is {' or '.join(causes)}. To repair it, and keep JAX, NumPy, "
+        f"protobuf and TensorFlow, run: python -m jdtfl doctor --mend {feature}"
+    )
+
+
+def _failure_in_new_process(feature: str) -> str | None:
+    """Try a feature in a new process, which sees what pip has changed and takes no accelerator."""
+    script = [sys.executable, "-P", __file__, "--try", feature]
     variables = os.environ | {"JAX_PLATFORMS": "cpu", "NO_GCE_CHECK": "true"}
     child = subprocess.run(script, capture_output=True, env=variables)
     if child.returncode:
-        return Clash(need, f"Python died with code {child.returncode}", [NEEDS[need][1]], None)
-    found = json.loads(child.stdout.splitlines()[-1])
-    return found and Clash(*found)
+        return f"Python died with code {child.returncode}"
+    return json.loads(child.stdout.splitlines()[-1])
 
 
-def _install(*requirement: str) -> str | None:
-    """Why pip failed, if it did."""
-    held = {_name(package) for package in metadata.distributions()}
+def _pip_install(requirement: str) -> None:
+    """Install the newest version that meets `requirement` and suits the pinned packages."""
+    installed = {
+        re.sub(r"[-_.]+", "-", package.metadata["Name"] or "").lower()
+        for package in metadata.distributions()
+    }
+    pins = [f"{name}=={_version(name)}" for name in installed if _PINNED.fullmatch(name)]
     with tempfile.TemporaryDirectory() as folder:
-        pins = "".join(f"{name}=={_version(name)}\n" for name in held if _HELD.fullmatch(name))
-        (constraints := Path(folder, "held.txt")).write_text(pins, "utf-8")
-        command = [sys.executable, "-m", "pip", "install", "-q", "-c", str(constraints)]
-        pip = subprocess.run([*command, *requirement], capture_output=True)
-    lines = pip.stderr.decode(errors="replace").strip().splitlines()
-    return (lines or ["pip failed"])[-1] if pip.returncode else None
+        constraints = Path(folder, "pinned.txt")
+        constraints.write_text("\n".join(pins), "utf-8")
+        command = [sys.executable, "-m", "pip", "install", "-q", "-U", "-c", str(constraints)]
+        pip = subprocess.run([*command, requirement], capture_output=True)
+    if pip.returncode:
+        print(f"  pip failed: {pip.stderr.decode(errors='replace').strip()[-300:]}", flush=True)
 
 
-def _other_versions(package: str) -> Iterator[str]:
-    """Install the newest that the held packages allow, and then ever older ones."""
-    below = first = _version(package)
-    if failure := _install("--upgrade", package):
-        print(f"  {failure}", flush=True)
-    elif _version(package) != first:
-        yield _version(package)
-    for _ in range(_MOST_STEPS_BACK):
-        if _install(f"{package}<{below}"):
-            return
-        yield (below := _version(package))
-
-
-def _mend(clash: Clash) -> bool:
-    for package in clash.suspects[:_MOST_SUSPECTS]:
-        before = _version(package)
-        for version in _other_versions(package):
-            print(f"  trying {package} {version}", flush=True)
-            if not _clash_elsewhere(clash.need):
-                print(f"  mended: {package} {version} works")
-                return True
-        if _version(package) != before:
-            _install(f"{package}=={before}")
+def _repair(clash: KnownClash) -> bool:
+    """Return whether the known repair works. If it does not, put the old version back."""
+    before = _version(clash.package)
+    _pip_install(clash.repair)
+    after = _version(clash.package)
+    if not _failure_in_new_process(clash.feature):
+        # Notebooks look for the word "mended", to ask for a restart.
+        print(f"  mended: {clash.package} {after} works")
+        return True
+    print(f"  {clash.package} {after} does not work either", flush=True)
+    if after != before:
+        _pip_install(f"{clash.package}=={before}")
     return False
 
 
-def examine(needs: Sequence[str], mend: bool) -> bool:
-    """Print the state of each need, and return whether all work."""
-    healthy = True
-    for need in needs:
-        clash = _clash_elsewhere(need)
-        print(clash or f"{need}: works", flush=True)
-        if clash and not (mend and _mend(clash)):
-            print(f"  {'no version that was tried works' if mend else clash.advice}")
-            healthy = False
-    return healthy
+def check_features(features: Sequence[str], repair: bool) -> bool:
+    """Print the state of each feature, `repair` known clashes, and return whether all work."""
+    all_work = True
+    for feature in features:
+        failure = _failure_in_new_process(feature)
+        print(describe_failure(feature, failure) if failure else f"{feature}: works", flush=True)
+        if failure and not (repair and any(map(_repair, _known_clashes(feature)))):
+            all_work = False
+    return all_work
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    parser.add_argument("needs", nargs="+", choices=NEEDS)
+    parser.add_argument("features", nargs="+", choices=FEATURES)
     parser.add_argument("--try", dest="only_try", action="store_true")
-    given = parser.parse_args()
-    if given.only_try:
-        print("\n" + json.dumps(clash_in(given.needs[0])))
+    arguments = parser.parse_args()
+    if arguments.only_try:
+        print("\n" + json.dumps(failure_of(arguments.features[0])))
     else:
-        sys.exit(not examine(given.needs, mend=True))
+        sys.exit(not check_features(arguments.features, repair=True))

@@ -8,9 +8,9 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from jdtfl.engine.folder import values_at_points
-from jdtfl.numerics.paths import MISCOMPILING_JAXLIB
+from jdtfl.numerics.platforms import MISCOMPILING_JAXLIB
 from jdtfl.settings import SPECS, Settings
-from jdtfl.settings.schema import OPTIMAL_SCHEMES, SOLVED_SCHEMES
+from jdtfl.settings.schema import ALWAYS_OPTIMAL_SCHEMES, SOLVER_SCHEMES
 
 Values = Mapping[str, Any]  # settings by name, or a manifest, as JSON holds them
 
@@ -141,8 +141,8 @@ def _has_own_parts(manifest: Values) -> bool:
 
 def _mixes_solvers(kind: str, points: list[dict[str, Any]]) -> bool:
     """A cost grid also plays `proposed` at each point."""
-    has_optimum = any(values["scheme"] in OPTIMAL_SCHEMES for values in points)
-    solved = (values for values in points if kind == "cost" or values["scheme"] in SOLVED_SCHEMES)
+    has_optimum = any(values["scheme"] in ALWAYS_OPTIMAL_SCHEMES for values in points)
+    solved = (values for values in points if kind == "cost" or values["scheme"] in SOLVER_SCHEMES)
     return has_optimum and any(values["solver"] != "optimal" for values in solved)
 
 

@@ -9,7 +9,7 @@ from jdtfl.faults import faults_in
 from jdtfl.grids.results import Results
 from jdtfl.paper.reproduction import GRIDS, Reproduction
 from jdtfl.settings import InputError
-from jdtfl.settings.notes import note
+from jdtfl.system.messages import note
 from jdtfl.training.run import TrainingRun
 
 _WRITTEN_AT_THE_END: dict[str, type[TrainingRun | Reproduction]] = {

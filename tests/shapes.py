@@ -89,12 +89,12 @@ def trace_the_game(jdtfl):
     from jdtfl.numerics import sobol
     from jdtfl.numerics.matrices import cholesky_solver
     from jdtfl.numerics.streams import trial_key, words_of
-    from jdtfl.settings.schema import CLIENT_LIMITS
+    from jdtfl.settings.schema import CLIENT_SETTINGS
 
     def play(settings, trial):
         cell = jdtfl.draw(trial_key(words_of(0), words_of(0), trial), settings)
         cell = cell.replace(
-            active=True, silent=False, **{n: getattr(settings, n) for n in CLIENT_LIMITS}
+            active=True, silent=False, **{n: getattr(settings, n) for n in CLIENT_SETTINGS}
         )
         return jax.jit(jdtfl.solve)(cell, settings), jax.jit(client_causes)(cell, settings)
 
@@ -131,7 +131,7 @@ def trace_the_game(jdtfl):
     with pytest.raises(jaxtyping.TypeCheckError):
         jdtfl.kkt_sinr(jnp.ones(()), jdtfl.Multipliers(*jnp.ones((3, 2))))
     with pytest.raises(jaxtyping.TypeCheckError):
-        jdtfl.radio.order.decoding_rank(jnp.ones(3), jnp.ones(1, bool))
+        jdtfl.numerics.ranking.descending_rank(jnp.ones(3), jnp.ones(1, bool))
 
 
 def trace_training(jdtfl):
@@ -144,21 +144,21 @@ def trace_training(jdtfl):
         compression,
         defences,
         network,
+        round_context,
         selection,
-        trainers,
         uploads,
-        world,
     )
+    from jdtfl.learning.state import initial_state, make_scenario
     from tests.helpers import TOY, toy_data
 
     data = jax.tree.map(jnp.asarray, jdtfl.load_data("custom", toy_data()))
     settings = jdtfl.Settings(**TOY, model="cnn", partition="dirichlet")
 
     def every_part(key, settings):
-        fixed = world.make_world(key, settings, data)
-        state, four = world.first_state(fixed, settings, data), jnp.ones(4, bool)
-        model = network.network_of(settings, data, jnp.float32)
-        server = trainers.Trainers(state, fixed, model, settings).server(None)
+        fixed = make_scenario(key, settings, data)
+        state, four = initial_state(fixed, settings, data), jnp.ones(4, bool)
+        model = network.make_network(settings, data, jnp.float32)
+        server = round_context.RoundContext(state, fixed, model, settings).server(None)
         sent = uploads.Uploads(
             jnp.stack([server.own_update()] * 4), jnp.ones(4), four, jnp.arange(4)
         )
@@ -171,21 +171,19 @@ def trace_training(jdtfl):
         gain, sizes = fixed.mean_gain, fixed.partition.sizes
         candidates = selection.Candidates(gain, sizes, gain, gain, sizes, state.round)
         for name in selection.SELECTIONS:
-            selection.select(key, candidates, settings.replace(selection=name))
+            selection.top_clients(key, candidates, settings.replace(selection=name))
 
     key = jax.eval_shape(jax.random.key, 0)
     pool = {"gain": np.ones(50), "subchannel": np.zeros(50)}
     banded = settings.replace(model="mlp", subchannels=2)
-    jax.eval_shape(lambda k: world.make_world(k, banded, data, pool), key)
+    jax.eval_shape(lambda k: make_scenario(k, banded, data, pool), key)
     jax.eval_shape(recorded_cell, key, jax.tree.map(lambda v: jnp.array(v[:4]), pool), banded)
     own = {"partition": np.arange(2000) % 8, "compressor": compression.top_k}
     own["model"] = lambda rngs: nnx.Sequential(lambda x: x[:, 0, 0], nnx.Linear(1, 10, rngs=rngs))
     own["optimiser"], own["defence"] = optax.MultiSteps(optax.sgd(0.1), 2), "median"
     options = {"accounting": "actual", "error_feedback": True, "battery_j": 9}
     jax.eval_shape(jdtfl.simulate, key, settings.replace(**own, **options), data)
-    jax.eval_shape(
-        lambda k: world.first_state(world.make_world(k, settings, data), settings, data), key
-    )
+    jax.eval_shape(lambda k: initial_state(make_scenario(k, settings, data), settings, data), key)
     jax.eval_shape(jdtfl.simulate, key, settings.replace(model="mlp", defence="none"), data)
     jax.eval_shape(every_part, key, settings.replace(model="mlp", partition="non_iid"))
 
@@ -195,12 +193,12 @@ def main():
     sys.modules["shape_checks"] = sys.modules[__name__]
     jaxtyping.install_import_hook([room[:-1] for room in ROOMS], "shape_checks.typechecker")
     import jdtfl
-    from jdtfl.numerics.paths import on_path
+    from jdtfl.numerics.platforms import force_path
 
     # One path each, since tracing all three takes twice as long.
-    with on_path("gpu"):
+    with force_path("gpu"):
         trace_the_game(jdtfl)
-    with on_path("cpu"):
+    with force_path("cpu"):
         trace_training(jdtfl)
     for name in [name for name in sys.modules if name.startswith(ROOMS)]:
         for kind in filter(is_ours, vars(sys.modules[name]).values()):

@@ -14,7 +14,7 @@ from jdtfl.engine.files import read_csv
 from jdtfl.paper.claims import CLAIMS
 from jdtfl.paper.evidence import MAIN_CASES
 from jdtfl.settings import reference
-from jdtfl.settings.schema import parse_assignments
+from jdtfl.settings.text import parse_assignments
 from tests import manual
 from tests.game import ipopt
 from tests.helpers import grid_of, long
@@ -53,7 +53,7 @@ def test_the_architecture_has_the_enforced_order_and_names_real_files():
 
 
 @pytest.mark.parametrize("path", WITH_DOCTESTS, ids=str)
-def test_docstring_examples(path):
+def test_docstring_examples(path, toy_mnist):
     results = doctest.testmod(importlib.import_module(".".join(path.with_suffix("").parts)))
     assert (results.failed, results.attempted > 0) == (0, True)
 

@@ -10,7 +10,7 @@ import pytest
 
 import jdtfl
 from jdtfl import environment
-from jdtfl.settings.needs import require
+from jdtfl.system.installation import require_packages
 from tests.helpers import FIXTURES, TOY, toy_data
 
 
@@ -27,28 +27,26 @@ def install(name, version, **modules):
 
 @pytest.fixture
 def index(monkeypatch, tmp_path):
-    """Versions 1 to 5 of a package that PyArrow imports. Version 4 is installed."""
+    """A made-up TFDS, and the package that it clashes through. Its version 1.21 is installed."""
     working, constraints, run = set(), [], subprocess.run
 
     def release(version):
         code = "" if version in working else "import protobuf; protobuf.refuse()"
-        install("schemas", version, __init__=code)
+        install("tensorflow_metadata", version, __init__=code)
 
     def pip(command, **options):
         if command[1:3] != ["-m", "pip"]:
             return run(command, **options)
         constraints.append(Path(command[command.index("-c") + 1]).read_text().split())
-        if command[-1].startswith("pyarrow"):
-            return subprocess.CompletedProcess(command, 1, b"", b"no such version")
-        asked = command[-1].removeprefix("schemas")
-        version = 5 if not asked else int(asked[-1]) - asked.startswith("<")
-        if version:
-            release(version)
-        return subprocess.CompletedProcess(command, int(not version), b"", b"no such version")
+        asked = command[-1].removeprefix("tensorflow-metadata")
+        release({"<1.18": "1.17", "==1.21": "1.21"}[asked])
+        return subprocess.CompletedProcess(command, 0, b"", b"")
 
-    install("pyarrow", 9, __init__="", parquet="import schemas")
+    modules = {"__init__": "", "image_classification": "", "proto": "import tensorflow_metadata"}
+    install("tensorflow_datasets", 9, **modules)
+    install("pyarrow", 9, __init__="", parquet="raise OSError('no such library')")
     install("protobuf", 7, __init__="def refuse():\n    raise TypeError('too new')")
-    release(4)
+    release("1.21")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path / "site"))
     monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
     monkeypatch.syspath_prepend(tmp_path / "site")
@@ -57,25 +55,32 @@ def index(monkeypatch, tmp_path):
 
 
 def test_a_clash_is_named_with_its_cure_and_nothing_is_changed_unasked(index, cli):
-    code, output, _ = cli("doctor", "raw")
-    assert (
-        "schemas 4 does not work with protobuf 7, which breaks raw (TypeError: too new)" in output
-    )
-    assert (code, "python -m jdtfl doctor --mend raw" in output, index[1]) == (1, True, [])
+    code, output, _ = cli("doctor", "downloads")
+    assert "downloads does not work with the installed packages (TypeError: too new)" in output
+    assert "tensorflow-metadata 1.21 with protobuf 7" in output
+    assert (code, "python -m jdtfl doctor --mend downloads" in output, index[1]) == (1, True, [])
 
 
-@pytest.mark.parametrize(("working", "ends_at"), [({5, 1}, "5"), ({2, 1}, "2"), (set(), "4")])
-def test_mending_goes_up_then_down_or_puts_the_old_version_back(index, cli, working, ends_at):
+@pytest.mark.parametrize(("working", "ends_at"), [({"1.17"}, "1.17"), (set(), "1.21")])
+def test_mending_installs_the_known_repair_or_puts_the_old_version_back(
+    index, cli, working, ends_at
+):
     index[0].update(working)
-    assert cli("doctor", "--mend", "raw")[0] == (0 if working else 1)
-    assert environment._version("schemas") == ends_at
+    assert cli("doctor", "--mend", "downloads")[0] == (0 if working else 1)
+    assert environment._version("tensorflow-metadata") == ends_at
+    assert index[1]
     for held in index[1]:
         assert {"jax", "jaxlib", "numpy", "protobuf"} <= {pin.partition("==")[0] for pin in held}
 
 
-@pytest.mark.parametrize("need", environment.NEEDS)
+def test_an_unknown_clash_is_reported_and_nothing_is_installed(index, cli):
+    code, output, _ = cli("doctor", "--mend", "raw")
+    assert (code, "(OSError: no such library). Upgrade" in output, index[1]) == (1, True, [])
+
+
+@pytest.mark.parametrize("need", environment.FEATURES)
 def test_what_is_installed_here_works(need):
-    assert environment.clash_in(need) is None
+    assert environment.failure_of(need) is None
 
 
 @pytest.mark.parametrize(
@@ -87,15 +92,15 @@ def test_what_is_installed_here_works(need):
     ],
 )
 def test_the_package_names_a_clash_before_it_works(monkeypatch, need, work):
-    require.cache_clear()
-    monkeypatch.setitem(environment.NEEDS, need, (lambda: 1 / 0, "flax"))
-    with pytest.raises(jdtfl.InputError, match=f"flax .* does not work .* doctor --mend {need}"):
+    require_packages.cache_clear()
+    monkeypatch.setitem(environment.FEATURES, need, lambda: 1 / 0)
+    with pytest.raises(jdtfl.InputError, match=f"{need} does not work .* doctor --mend {need}"):
         work()
 
 
 def test_training_does_not_work_without_nnx(monkeypatch):
     monkeypatch.setitem(sys.modules, "flax.nnx", None)
-    assert "flax.nnx" in environment.clash_in("training").error
+    assert "flax.nnx" in environment.failure_of("training")
 
 
 @pytest.mark.parametrize(

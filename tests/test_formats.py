@@ -12,7 +12,7 @@ from jdtfl.cost.summary import summarise
 from jdtfl.cost.task import CostTask
 from jdtfl.engine.folder import FORMAT_VERSION
 from jdtfl.engine.store import Store
-from jdtfl.learning.world import first_state, make_world
+from jdtfl.learning.state import initial_state, make_scenario
 from jdtfl.training import checkpoint
 from tests.helpers import FIXTURES, sweep, toy_data
 
@@ -66,7 +66,8 @@ def test_a_run_and_its_checkpoint_open(version, kind):
         jdtfl.load_data("custom", toy_data()),
     )
     like = jax.eval_shape(
-        lambda key: first_state(make_world(key, settings, data), settings, data), jax.random.key(0)
+        lambda key: initial_state(make_scenario(key, settings, data), settings, data),
+        jax.random.key(0),
     )
     state, records = checkpoint.restore(next(Path("out/work").glob("*.npz")), like)
     assert (state.round, records["accuracy"].tolist()) == (3, run["accuracy"].tolist())

@@ -19,13 +19,13 @@ from jdtfl.data.dataset import Dataset, dataset_from
 from jdtfl.engine import devices
 from jdtfl.engine.grid import grid_from
 from jdtfl.engine.task import Site, Unit
-from jdtfl.game.cell import draw
 from jdtfl.game.dinkelbach import USUAL_STEPS
+from jdtfl.game.drawing import draw
 from jdtfl.game.solve import solve
 from jdtfl.grids.sources import KINDS
-from jdtfl.numerics.platforms import accelerated, on_cpu
+from jdtfl.numerics.platforms import is_tuned_for_accelerator, on_cpu
 from jdtfl.settings import Settings
-from jdtfl.settings.needs import require
+from jdtfl.system.installation import require_packages
 
 RUNS = 16
 
@@ -35,7 +35,7 @@ _STREAMED_VALUES = 2**26  # far more than any cache holds
 
 def chunk_here() -> int | None:
     """A CPU on an accelerator's path has no memory of its own to size its chunks by."""
-    return _CHECKED_CELLS if on_cpu() and accelerated() else None
+    return _CHECKED_CELLS if on_cpu() and is_tuned_for_accelerator() else None
 
 
 @functools.cache
@@ -64,7 +64,7 @@ def _sweep(solver: str, most_iterations: int) -> Measured:
     first_s, tallies = stopwatch(lambda: first(_CHECKED_CELLS))
     cell_s = seconds_a_call([lambda: first(cells)] * task.threads) / cells
     share = None
-    if accelerated():  # a CPU works in its cache
+    if is_tuned_for_accelerator():  # a CPU works in its cache
         passes = math.ceil((most_iterations - 1) / USUAL_STEPS)
         program, block = task.lone_kernel(task.ids[0])
         counts = counts_of(
@@ -106,7 +106,7 @@ def made_up_images() -> Dataset:
 
 def training() -> Iterator[Measured]:
     """Time the default run, alone and as a grid plays it. Each round starts from the last."""
-    require("training")
+    require_packages("training")
     from jdtfl.training.rounds import Rounds, fitting_runs  # Flax takes a second to import
     from jdtfl.training.trainer import Trainer
 
@@ -114,8 +114,8 @@ def training() -> Iterator[Measured]:
     trainer = Trainer(Settings(), 0, data, "")
 
     def started(runs: int) -> Rounds:
-        worlds = [trainer.world(trial) for trial in range(runs)]
-        states = [trainer.first_state(world, data) for world in worlds]
+        worlds = [trainer.scenario(trial) for trial in range(runs)]
+        states = [trainer.first_state(scenario, data) for scenario in worlds]
         return Rounds([trainer] * runs, worlds, states, data)
 
     def next_record(rounds: Rounds) -> dict[str, Any]:
@@ -123,7 +123,10 @@ def training() -> Iterator[Measured]:
         rounds.advance(states)
         return records[0]
 
-    together = min(fitting_runs(trainer, data), RUNS), 1 if accelerated() else devices.threads()
+    together = (
+        min(fitting_runs(trainer, data), RUNS),
+        1 if is_tuned_for_accelerator() else devices.threads(),
+    )
     for work, (runs, threads) in {"one run": (1, 1), "a grid of runs": together}.items():
         calls = [functools.partial(next_record, started(runs)) for _ in range(threads)]
         first_s, first = stopwatch(calls[0])

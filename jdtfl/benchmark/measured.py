@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jdtfl.threads import for_each
+from jdtfl.system.threads import for_each_in_threads
 
 _LEAST_S, _REPEATS = 0.5, 3
 # Rounding may tip a cell on the border, or swap two clients of nearly equal gain.
@@ -47,7 +47,7 @@ def seconds_a_call(calls: Sequence[Callable[[], Any]]) -> float:
             for _ in range(times):
                 jax.block_until_ready(call())
 
-        return stopwatch(lambda: for_each(repeat, calls, len(calls)))[0]
+        return stopwatch(lambda: for_each_in_threads(repeat, calls, len(calls)))[0]
 
     times = 1
     while (took_s := repeated(times)) < _LEAST_S:

@@ -19,8 +19,7 @@ from jdtfl.benchmark.measured import Measured, stopwatch
 from jdtfl.engine.devices import describe_devices
 from jdtfl.engine.files import read_csv
 from jdtfl.engine.watch import say
-from jdtfl.numerics.paths import path_here
-from jdtfl.numerics.platforms import accelerated, on_cpu
+from jdtfl.numerics.platforms import current_path, is_tuned_for_accelerator, on_cpu
 from jdtfl.settings import InputError
 
 PARTS = ("closed_form", "dinkelbach", "optimal", "training", "long", "resume", "grid")
@@ -71,13 +70,13 @@ def measure(parts: Sequence[str], variables: Mapping[str, str]) -> Side:
 
 
 def measure_here(parts: Sequence[str]) -> Side:
-    device, rows = f"{describe_devices()}, on the {path_here()} path", []
+    device, rows = f"{describe_devices()}, on the {current_path()} path", []
     say(f"Compiling and timing on {device}. Keep the machine otherwise idle.")
     for part in parts:
         for row in _BY_NAME[part]() if part in _BY_NAME else kernels.solving(part):
             say(f"  {row.work}")
             rows.append(row)
-    return Side(device, on_cpu() and not accelerated(), rows)
+    return Side(device, on_cpu() and not is_tuned_for_accelerator(), rows)
 
 
 if __name__ == "__main__":

@@ -6,9 +6,9 @@ import platform
 from jdtfl.benchmark.measured import Measured, disagreements
 from jdtfl.benchmark.processes import ON_CPU, PARTS, measure
 from jdtfl.engine.folder import package_versions
-from jdtfl.numerics.paths import forced_path
+from jdtfl.numerics.platforms import forced_path
 from jdtfl.settings import unknown_name
-from jdtfl.threads import cores
+from jdtfl.system.threads import core_count
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,7 +48,9 @@ def run(given: argparse.Namespace) -> int:
     rows = [_row(*pair) for pair in zip(own.rows, peers, strict=True)]
 
     versions = ", ".join(f"{name} {version}" for name, version in package_versions().items())
-    print(f"Device: {own.device}. Host: {platform.system()} {platform.machine()}, {cores()} cores.")
+    print(
+        f"Device: {own.device}. Host: {platform.system()} {platform.machine()}, {core_count()} cores."
+    )
     print(f"Default settings, N = 5, float32. {versions}.\n")
     for cells in (rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)):
         print(f"| {' | '.join(cells)} |")

@@ -135,7 +135,8 @@ def shared(given: argparse.Namespace) -> dict[str, Any]:
     columns = _pairs("--data-column", "kind=ignore", getattr(given, "data_column", []))
     label, side, test = (getattr(given, n, None) for n in ("label", "image_size", "test_data"))
     if columns or any(option is not None for option in (label, side, test)):
-        from jdtfl.data.load import Described, Options  # it imports pyarrow
+        from jdtfl.data.load import Described  # It imports pyarrow, which is slow.
+        from jdtfl.data.locate import Options
 
         keywords["data"] = Described(given.data, Options(label, side, columns or None, test))
     return keywords

@@ -9,7 +9,7 @@ from jdtfl.grids.results import Results
 from jdtfl.loading import load
 from jdtfl.paper.reproduction import GRIDS, Reproduction
 from jdtfl.settings import InputError
-from jdtfl.settings.notes import each_note_once
+from jdtfl.system.messages import each_note_once
 
 _FORMATS = (".pdf", ".png", ".svg", ".eps")
 

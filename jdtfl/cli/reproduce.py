@@ -6,7 +6,7 @@ import collections
 from jdtfl.cli import options
 from jdtfl.cli.printing import print_table
 from jdtfl.engine.shown import doubt_remarks, with_interval
-from jdtfl.settings.schema import parse_assignments
+from jdtfl.settings.text import parse_assignments
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -24,17 +24,17 @@ from jdtfl.engine.table import rows_of
 from jdtfl.engine.traces import remembered
 from jdtfl.game.cell import Cell
 from jdtfl.game.result import PER_CLIENT_RESULTS, Allocation, Status
-from jdtfl.game.schemes import check_cost_settings, scheme_of
+from jdtfl.game.schemes import check_solver_supports, scheme_of
 from jdtfl.game.solve import client_causes
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.numerics.streams import trial_key, words_of
 from jdtfl.settings import InputError, Settings
-from jdtfl.settings.idle import note_idle, note_idle_settings, scheme_draws
-from jdtfl.settings.notes import each_note_once
-from jdtfl.settings.places import shipped
-from jdtfl.settings.plain import has_plugins
-from jdtfl.settings.schema import parse_assignments
 from jdtfl.settings.spec import checked_seed
+from jdtfl.settings.text import parse_assignments
+from jdtfl.settings.tracked_settings import has_plugins
+from jdtfl.settings.unused_settings import note_unused, note_unused_settings, scheme_is_random
+from jdtfl.system.installation import shipped_folder
+from jdtfl.system.messages import each_note_once
 
 _TOTALS = ("energy_j", "latency_s", "cost", "gap_j", "objective")
 _PADDED_SIZES = (8, 32, 128)
@@ -95,7 +95,7 @@ def _batches(
     places = order.argsort().astype(np.uint32)
     for numbers in (np.flatnonzero(groups == group) for group in np.unique(groups)):
         trials = words_of(seed), places[numbers]
-        keys = _run(_key_words, trials, settings) if scheme_draws(settings) else None
+        keys = _run(_key_words, trials, settings) if scheme_is_random(settings) else None
         yield numbers, batch(channels, numbers, settings, seed, keyed=False).replace(key=keys)
 
 
@@ -154,7 +154,7 @@ def _print(report: dict[str, Any], settings: Settings) -> None:
     if np.isfinite(report["gap_j"]):
         head += f", within {report['gap_j']:.1e}{' J' * (not has_weights(settings))} of the optimum"
     print(head + " (from the full_speed start)" * report["fell_back"])
-    hidden = () if scheme_of(settings).access == "fdma" else ("band_share",)
+    hidden = () if scheme_of(settings).uplink.allocates_bandwidth else ("band_share",)
     print_table([{n: v for n, v in row.items() if n not in hidden} for row in report["clients"]])
     print()
 
@@ -172,18 +172,18 @@ def _checked_channels(given: argparse.Namespace, settings: Settings) -> Channels
 
 def _note_idle_options(channels: Channels, settings: Settings, seed: int) -> None:
     replaced = channels.replaced | {"selected": "the channels give the clients"}
-    note_idle_settings(settings, "solve", replaced)
-    if seed and not (scheme_draws(settings) or draws(channels, settings)):
-        note_idle("--seed", "the scheme draws nothing")
+    note_unused_settings(settings, "solve", replaced)
+    if seed and not (scheme_is_random(settings) or draws(channels, settings)):
+        note_unused("--seed", "the scheme draws nothing")
 
 
 @each_note_once()
 def run(given: argparse.Namespace) -> int:
     if given.example:
-        print((shipped("docs/examples") / "clients.csv").read_text("utf-8"), end="")
+        print((shipped_folder("docs/examples") / "clients.csv").read_text("utf-8"), end="")
         return 0
     settings = Settings(**AS_RECORDED | parse_assignments(given.set))
-    check_cost_settings(settings)
+    check_solver_supports(settings)
     seed = checked_seed(given.seed)
     channels = _checked_channels(given, settings)
     with precision_scope(settings.precision), keeping_compilations():

@@ -9,7 +9,7 @@ from jdtfl.grids.display import sheets_of
 from jdtfl.grids.results import Results
 from jdtfl.grids.run import run_grid
 from jdtfl.grids.sources import presets
-from jdtfl.settings.schema import parse_assignments
+from jdtfl.settings.text import parse_assignments
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

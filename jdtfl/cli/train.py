@@ -9,8 +9,8 @@ from typing import Any
 from jdtfl.cli import options
 from jdtfl.grids.display import TRAINING_COSTS
 from jdtfl.settings import Settings
-from jdtfl.settings.needs import require
-from jdtfl.settings.schema import parse_assignments
+from jdtfl.settings.text import parse_assignments
+from jdtfl.system.installation import require_packages
 from jdtfl.training.milestones import LIFETIME, TARGET
 
 DIVERGED_EXIT = 3
@@ -51,7 +51,7 @@ def _milestones(summary: Mapping[str, Any], settings: Settings) -> dict[str, str
 
 def run(given: argparse.Namespace) -> int:
     settings = Settings(**parse_assignments(given.set))
-    require("training")
+    require_packages("training")
     from jdtfl.training.train import train  # Flax takes a second to import
 
     result = train(settings, trial=given.trial, **options.shared(given), **options.channels(given))

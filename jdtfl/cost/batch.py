@@ -12,19 +12,19 @@ from jdtfl.cost.chunks import fitting_chunk
 from jdtfl.engine import devices
 from jdtfl.engine.traces import remembered
 from jdtfl.game.cell import Cell
-from jdtfl.game.result import PER_CLIENT_RESULTS, Allocation, type_of
-from jdtfl.game.schemes import solver_in_use
-from jdtfl.game.solve import own_scheme, solve
-from jdtfl.game.support import check_subchannels
-from jdtfl.numerics.blocks import in_blocks
-from jdtfl.numerics.platforms import accelerated, tuned_jit
+from jdtfl.game.checks import check_subchannels
+from jdtfl.game.result import PER_CLIENT_RESULTS, Allocation, field_dtype
+from jdtfl.game.schemes import solver_for_sizing
+from jdtfl.game.solve import solve, trace_user_scheme
+from jdtfl.numerics.blocks import blocked_vmap
+from jdtfl.numerics.platforms import is_tuned_for_accelerator, tuned_jit
 from jdtfl.numerics.precision import precision_scope
-from jdtfl.numerics.retracing import version_of
+from jdtfl.numerics.retracing import _version_of
 from jdtfl.numerics.streams import is_key
 from jdtfl.settings import InputError, Settings, unknown_name
-from jdtfl.settings.notes import each_note_once
-from jdtfl.settings.plain import has_plugins
-from jdtfl.threads import for_each
+from jdtfl.settings.tracked_settings import has_plugins
+from jdtfl.system.messages import each_note_once
+from jdtfl.system.threads import for_each_in_threads
 
 # One call loops over this many blocks, so that its scratch memory is allocated once for them all.
 _BLOCKS_PER_CALL = 64
@@ -34,7 +34,7 @@ _SIZES = 8
 
 def _cells_per_call(count: int, block: int) -> int:
     """Calls are about equal, so that the last repeats next to nothing."""
-    if accelerated():
+    if is_tuned_for_accelerator():
         return math.ceil(count / math.ceil(count / block))
     blocks, cores = math.ceil(count / block), devices.threads()
     blocks = math.ceil(blocks / cores / math.ceil(blocks / cores / _BLOCKS_PER_CALL))
@@ -66,7 +66,7 @@ def _kernel(
 
         if len(cells.gain) <= block:
             return jax.vmap(solve_one, 0, -1)(*arrays)
-        looped = in_blocks(solve_one, [0] * len(arrays), len(cells.gain), block, out_axis=-1)
+        looped = blocked_vmap(solve_one, [0] * len(arrays), len(cells.gain), block, out_axis=-1)
         return list(looped(*arrays))
 
     name = None if version else ("solve_many", fields, block, form, shapes)
@@ -93,13 +93,13 @@ def solve_many(
     leaves, form = jax.tree.flatten(settings)
     leaves = [np.asarray(leaf, precision) for leaf in leaves]
     quantities = np.concatenate(leaves, axis=None)
-    solver = solver_in_use(settings, coupled=cells.coupling is not None)
+    solver = solver_for_sizing(settings, coupled=cells.coupling is not None)
     block = fitting_chunk(clients, solver, quantities.itemsize)
     shapes = tuple(leaf.shape for leaf in leaves)
     with precision_scope(precision):
         one = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[1:], array.dtype), cells)
-        trace = own_scheme(one, settings)
-        version = version_of(trace) if trace else has_plugins(settings)
+        trace = trace_user_scheme(one, settings)
+        version = _version_of(trace) if trace else has_plugins(settings)
     kernel = _kernel(tuple(fields), block, form, shapes, version)
     step = _cells_per_call(count, block)
     if (key := cells.key) is not None and is_key(key):
@@ -115,12 +115,12 @@ def solve_many(
 
     results = [
         np.empty(
-            (clients, count) if name in PER_CLIENT_RESULTS else count, type_of(name, precision)
+            (clients, count) if name in PER_CLIENT_RESULTS else count, field_dtype(name, precision)
         )
         for name in fields
     ]
     # The last call overlaps its neighbour, so that every call has one shape.
     starts = [*range(0, count - step, step), count - step]
-    for_each(store, starts, min(devices.threads(), len(starts)))
+    for_each_in_threads(store, starts, min(devices.threads(), len(starts)))
     found = {name: result.T for name, result in zip(fields, results, strict=True)}
     return Allocation._make(map(found.get, Allocation._fields))

@@ -1,6 +1,6 @@
 """How many cells a device solves at once."""
 
-from jdtfl.numerics.platforms import fitting_block
+from jdtfl.numerics.platforms import block_size
 
 MAX_CHUNK = 2**24
 
@@ -13,7 +13,7 @@ _CPU_CLIENTS = {"closed_form": 41_000, "dinkelbach": 41_000, "optimal": 2**13, "
 
 def fitting_chunk(clients: int, solver: str, itemsize: int) -> int:
     pairs = clients * clients * (solver == "dense")
-    return fitting_block(
+    return block_size(
         most_on_cpu=min(_CPU_CHUNK[solver], _CPU_CLIENTS[solver] // (pairs or clients)),
         bytes_each=(clients * _FLOATS_PER_CLIENT[solver] + 20 * pairs) * itemsize,
     )

@@ -13,7 +13,7 @@ from jdtfl.engine.doubts import NOT_COMPARABLE, doubts_in, warning_of
 from jdtfl.engine.grid import VARIANT, Point
 from jdtfl.engine.identity import digest_of
 from jdtfl.settings import Settings
-from jdtfl.settings.schema import DRAWING
+from jdtfl.settings.schema import DRAW_SETTINGS
 
 Row = Mapping[str, Any]
 
@@ -32,7 +32,7 @@ def comparisons_of(points: Sequence[Point], ids: Sequence[str]) -> dict[str, lis
     groups: dict[Any, set[str]] = collections.defaultdict(set)
     for point, point_id in zip(points, ids, strict=True):
         place = tuple(v for axis, v in point.coordinates.items() if axis not in COMPARED_AXES)
-        cells = tuple(getattr(point.settings, n) for n in (*DRAWING, "selected", "precision"))
+        cells = tuple(getattr(point.settings, n) for n in (*DRAW_SETTINGS, "selected", "precision"))
         groups[place, cells].add(point_id)
     if all(len(group) == 1 for group in groups.values()):
         return {}

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jdtfl.game.drawing import ClientDraws
 from jdtfl.numerics.elementary import exp, log
-from jdtfl.radio.fading import FADING, Links, rayleigh
-from jdtfl.radio.luck import Luck
+from jdtfl.radio.fading import FADING_MODELS, Links, rayleigh
 from jdtfl.settings import Settings
 
 # The most that a client's log gain differs from the first client's, in each part.
@@ -23,7 +23,10 @@ _LEAST_LENGTH = 1e-4  # of a range of places, which rounding would else distort
 
 
 def _ranges(
-    luck: Luck, settings: Settings, widths_nats: Float[Array, " W"], counts: Bool[Array, "N"]
+    draws: ClientDraws,
+    settings: Settings,
+    widths_nats: Float[Array, " W"],
+    counts: Bool[Array, "N"],
 ) -> tuple[Float[Array, "W N"], Float[Array, "W N"]]:
     """The first and last place that each width allows. Where it allows none, any is taken.
 
@@ -31,12 +34,12 @@ def _ranges(
     """
     inner_m2 = settings.min_distance_m**2
     ring_m2 = jnp.maximum(settings.radius_m**2 - inner_m2, 1e-6)
-    first_m2 = inner_m2 + luck.place[0] * ring_m2
-    links = Links(jnp.ones_like(luck.place), luck.scatter_power, luck.scatter_phase)
-    fading = FADING.get(settings.fading, rayleigh)(None, links, settings)  # type: ignore[arg-type]
+    first_m2 = inner_m2 + draws.radial_quantile[0] * ring_m2
+    links = Links(jnp.ones_like(draws.radial_quantile), draws.scatter_power, draws.scatter_phase)
+    fading = FADING_MODELS.get(settings.fading, rayleigh)(None, links, settings)  # type: ignore[arg-type]
     nats = log(jnp.maximum(fading, 1e-30))
-    if luck.shadow is not None:
-        nats += settings.shadowing_db * (math.log(10) / 10) * luck.shadow
+    if draws.shadowing_normal is not None:
+        nats += settings.shadowing_db * (math.log(10) / 10) * draws.shadowing_normal
     per_nat = 2 / jnp.maximum(settings.path_loss_exponent, 0.1)
 
     def place(offsets_nats: Array) -> Array:
@@ -49,20 +52,28 @@ def _ranges(
 
 
 def equalised(
-    luck: Luck, settings: Settings, part: Int[Array, ""], counts: Bool[Array, "N"]
-) -> Luck:
-    """Return the luck of a cell from that one of these parts, or `luck` if `part` is negative."""
-    width_nats = jnp.asarray(WIDTHS_NATS, luck.place.dtype)[jnp.maximum(part, 0)]
-    (low,), (high,) = _ranges(luck, settings, width_nats[None], counts)
-    return luck._replace(place=jnp.where(part >= 0, low + luck.place * (high - low), luck.place))
+    draws: ClientDraws, settings: Settings, part: Int[Array, ""], counts: Bool[Array, "N"]
+) -> ClientDraws:
+    """Return the luck of a cell from that one of these parts, or `draws` if `part` is negative."""
+    width_nats = jnp.asarray(WIDTHS_NATS, draws.radial_quantile.dtype)[jnp.maximum(part, 0)]
+    (low,), (high,) = _ranges(draws, settings, width_nats[None], counts)
+    return draws._replace(
+        radial_quantile=jnp.where(
+            part >= 0, low + draws.radial_quantile * (high - low), draws.radial_quantile
+        )
+    )
 
 
 def density_ratio(
-    luck: Luck, settings: Settings, part: Int[Array, ""], counts: Bool[Array, "N"]
+    draws: ClientDraws, settings: Settings, part: Int[Array, ""], counts: Bool[Array, "N"]
 ) -> Float[Array, ""]:
     """Return the sum of these parts' densities over the ordinary one, for a cell from `part`."""
-    low, high = _ranges(luck, settings, jnp.asarray(WIDTHS_NATS, luck.place.dtype), counts)
-    is_inside = ((low <= luck.place[None]) & (luck.place[None] <= high)).all(1)
+    low, high = _ranges(
+        draws, settings, jnp.asarray(WIDTHS_NATS, draws.radial_quantile.dtype), counts
+    )
+    is_inside = ((low <= draws.radial_quantile[None]) & (draws.radial_quantile[None] <= high)).all(
+        1
+    )
     # Rounding must not put a cell outside the part that drew it, which would weigh it far too much.
     is_inside |= np.arange(len(WIDTHS_NATS)) == part
     return jnp.where(is_inside, exp(-log(high - low).sum(1)), 0).sum()

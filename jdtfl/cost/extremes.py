@@ -4,7 +4,7 @@ import math
 
 from jdtfl.cost.sums import has_weights, measures_of
 from jdtfl.data.channels.channels import Channels
-from jdtfl.radio.path_loss import as_free_space, gain_at_1m_of
+from jdtfl.radio.path_loss import as_free_space, free_space_gain_at_1m
 from jdtfl.settings import Settings
 
 Leap = tuple[float, float]  # down and up
@@ -24,7 +24,7 @@ def _may_all_rush(settings: Settings, scheme: object, channels: Channels | None)
     median_m = math.sqrt((settings.min_distance_m**2 + settings.radius_m**2) / 2)
     medians = channels.medians if channels else {}
     decay = medians.get("distance_m", median_m) ** -values["path_loss_exponent"]
-    gain = medians.get("gain", gain_at_1m_of(values["carrier_hz"]) * decay)
+    gain = medians.get("gain", free_space_gain_at_1m(values["carrier_hz"]) * decay)
     # Not through `rates`, which would call the device for each point of a grid.
     band_hz = settings.bandwidth_hz / settings.subchannels
     noise_w = 10 ** (settings.noise_dbm_per_hz / 10 - 3) * band_hz

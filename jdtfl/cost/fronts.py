@@ -13,7 +13,7 @@ from jdtfl.plotting.layout import remove_figures
 from jdtfl.plotting.panel import explain_gaps, plot_intervals
 from jdtfl.plotting.series import Row, Series, column, draw_pages, intervals, pages, solvers_in
 from jdtfl.plotting.style import COLUMN_IN, plain_log_y, text
-from jdtfl.settings.schema import WEIGHTS
+from jdtfl.settings.schema import OBJECTIVE_WEIGHTS
 
 Grid = tuple[Manifest, Sequence[Row]]
 
@@ -21,7 +21,9 @@ _MARKS = "*X+1"
 
 
 def weight_axis(manifest: Manifest) -> str | None:
-    return next((name for name in WEIGHTS if len(manifest["axes"].get(name, ())) > 1), None)
+    return next(
+        (name for name in OBJECTIVE_WEIGHTS if len(manifest["axes"].get(name, ())) > 1), None
+    )
 
 
 def _plot(panel: Any, rows: Sequence[Row], label: str, style: dict[str, Any]) -> None:

@@ -13,15 +13,15 @@ from jdtfl.cost import sums
 from jdtfl.cost.sampling import Sampler, Trial, sampled_cell
 from jdtfl.cost.sums import Played, Sums
 from jdtfl.game.cell import CellArrays
-from jdtfl.game.ordering import by_gain, by_subchannel
+from jdtfl.game.checks import note_unused_coupling
+from jdtfl.game.ordering import group_by_subchannel, sort_by_gain
 from jdtfl.game.result import Allocation
-from jdtfl.game.solve import play
-from jdtfl.game.support import note_unused_coupling
-from jdtfl.numerics.batching import keeping_loops
-from jdtfl.numerics.storing import stored
+from jdtfl.game.solve import solve_ordered
+from jdtfl.numerics.batching import without_unrolling
+from jdtfl.numerics.fusion import materialise
 from jdtfl.radio.path_loss import as_free_space
 from jdtfl.settings import SPECS, Settings
-from jdtfl.settings.plain import has_plugins
+from jdtfl.settings.tracked_settings import has_plugins
 
 _TRAINING_DEFAULTS = {n: v for n, v in vars(Settings()).items() if SPECS[n].training_only}
 
@@ -82,16 +82,16 @@ def padded(cell: CellArrays, selected: Array | None) -> CellArrays:
 def ordered_cell(
     sampler: Sampler, trial: Trial, settings: Settings, selected: Array | None, table: Any
 ) -> tuple[CellArrays, Array | None]:
-    """A trial's cell, sorted `by_gain`, and its weight."""
+    """A trial's cell, sorted `sort_by_gain`, and its weight."""
     cell, weight = sampled_cell(sampler, trial, settings, table)
-    gain, samples = stored((cell.gain, cell.samples))
-    return by_gain(padded(cell.replace(gain=gain, samples=samples), selected))[0], weight
+    gain, samples = materialise((cell.gain, cell.samples))
+    return sort_by_gain(padded(cell.replace(gain=gain, samples=samples), selected))[0], weight
 
 
 def play_cell(cell: CellArrays, settings: Settings, is_padded: bool) -> Allocation:
-    """Play a cell that is sorted `by_gain`."""
-    with keeping_loops(is_padded):  # only a short sweep pads its cells
-        return play(by_subchannel(cell, settings)[0], settings)
+    """Play a cell that is sorted `sort_by_gain`."""
+    with without_unrolling(is_padded):  # only a short sweep pads its cells
+        return solve_ordered(group_by_subchannel(cell, settings)[0], settings)
 
 
 def play_trial(

@@ -12,12 +12,12 @@ from jdtfl.engine import devices
 from jdtfl.engine.grid import Grid, Point
 from jdtfl.engine.identity import code_digest, work_id
 from jdtfl.faults import cost_faults
-from jdtfl.game.cell import draws_coupling
-from jdtfl.game.schemes import check_cost_settings, solver_in_use
-from jdtfl.numerics.platforms import accelerated
+from jdtfl.game.drawing import draws_coupling
+from jdtfl.game.schemes import check_solver_supports, solver_for_sizing
+from jdtfl.numerics.platforms import is_tuned_for_accelerator
 from jdtfl.numerics.precision import check_precision, precision_scope
 from jdtfl.numerics.streams import words_of
-from jdtfl.settings.plain import has_plugins
+from jdtfl.settings.tracked_settings import has_plugins
 
 # Solving this many padding clients takes a fair part of one compilation's time.
 _PADDING_WORTH_A_COMPILATION = {"closed_form": 1e7, "dinkelbach": 5e6, "optimal": 3e5, "dense": 0}
@@ -45,7 +45,9 @@ def largest_size(points: list[Point]) -> int | None:
 
 def _is_worth_padding(trials: int, clients: int, largest: int, solver: str) -> bool:
     """On an accelerator all clients of a padded cell count, since its loops are not unrolled."""
-    extra_clients = largest / _ACCELERATORS_SPEED_UP if accelerated() else largest - clients
+    extra_clients = (
+        largest / _ACCELERATORS_SPEED_UP if is_tuned_for_accelerator() else largest - clients
+    )
     return trials * extra_clients <= _PADDING_WORTH_A_COMPILATION[solver]
 
 
@@ -69,11 +71,11 @@ def prepare_point(
     check_precision(settings.precision)
     involved = [settings, baseline] if baseline else [settings]
     for each in involved:
-        check_cost_settings(each)
+        check_solver_supports(each)
     if settings.solver != "optimal":
-        check_cost_settings(settings.replace(scheme="proposed"))  # every scheme's partner
+        check_solver_supports(settings.replace(scheme="proposed"))  # every scheme's partner
     plugged = has_plugins(*involved)
-    solvers = (solver_in_use(each, draws_coupling(each)) for each in involved)
+    solvers = (solver_for_sizing(each, draws_coupling(each)) for each in involved)
     solver = min(solvers, key=_PADDING_WORTH_A_COMPILATION.__getitem__)
     is_padded = largest and _is_worth_padding(grid.trials, settings.selected, largest, solver)
     padded_to = largest if is_padded and not plugged else None

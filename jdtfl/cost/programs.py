@@ -9,9 +9,8 @@ from typing import Any
 from jdtfl.cost.sums import MEASURES
 from jdtfl.engine import devices
 from jdtfl.engine.traces import remembered
-from jdtfl.numerics.paths import path_here
-from jdtfl.numerics.platforms import tuned_jit
-from jdtfl.numerics.retracing import with_code
+from jdtfl.numerics.platforms import current_path, tuned_jit
+from jdtfl.numerics.retracing import separate_traces
 
 # A program holds some hundred memory mappings, and Linux ends a process at 65,530.
 MOST_KEPT = 64
@@ -37,13 +36,13 @@ def _slot_for(key: Any) -> _Slot:
 
 def executable(function: Callable[..., Any], form: Any, block: int, *like: Any) -> Any:
     """`function(form, block, ...)` on every device. The `form` must decide all shapes."""
-    slot = _slot_for((function, form, block, path_here()))
+    slot = _slot_for((function, form, block, current_path()))
     with slot.compiling:
         if slot.program is None:
             sharded = devices.on_every_device(functools.partial(function, form, block))
             sharded.__name__ = function.__name__  # which profiles and the cache's files show
             name = None if form.code else (function.__name__, form, block, list(MEASURES))
             jitted = tuned_jit(remembered(sharded, name), one_core=True)
-            with with_code(form.code):
+            with separate_traces(form.code):
                 slot.program = jitted.lower(*like).compile()
     return slot.program

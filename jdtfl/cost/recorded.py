@@ -11,7 +11,7 @@ from jax import Array
 from jdtfl.data.channels.channels import Channels
 from jdtfl.engine import devices
 from jdtfl.game.cell import Cell
-from jdtfl.game.recorded import from_pool, recorded_cell
+from jdtfl.game.recorded import draw_from_pool, recorded_cell
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.settings import Settings
 
@@ -49,7 +49,7 @@ def cell_at(
 ) -> Cell:
     clients, active = jnp.arange(settings.selected, dtype=jnp.int32), None
     if recording.cells is None:
-        links = from_pool(key, settings.selected, recording.links)
+        links = draw_from_pool(key, settings.selected, recording.links)
     else:
         # A block's padding lies past the last cell.
         number = jnp.minimum(number, np.uint32(recording.cells - 1)).astype(jnp.int32)

@@ -17,16 +17,22 @@ from jdtfl.cost.sums import Layout
 from jdtfl.cost.tilt import tilted
 from jdtfl.cost.unseen import may_fail_at_any_gain
 from jdtfl.data.channels.channels import Channels
-from jdtfl.game.cell import Cell, cell_from, own_channel
+from jdtfl.game.cell import Cell
+from jdtfl.game.drawing import (
+    ClientDraws,
+    cell_from_draws,
+    has_shadowing,
+    random_client_draws,
+    trace_user_channel,
+)
 from jdtfl.numerics import sobol
-from jdtfl.numerics.batching import each
+from jdtfl.numerics.batching import map_clients
 from jdtfl.numerics.elementary import normal_quantile, power
 from jdtfl.numerics.precision import dtype_of
 from jdtfl.numerics.retracing import jit_with_parts
 from jdtfl.numerics.streams import trial_key, trial_words, uniform_of, words_of
-from jdtfl.radio import rice
-from jdtfl.radio.fading import reads_phase, scatter_of
-from jdtfl.radio.luck import Luck, is_shadowed, random_luck
+from jdtfl.radio import rician_quantiles
+from jdtfl.radio.fading import fading_reads_phase, scatter_from_uniforms
 from jdtfl.settings import Settings
 
 _LAYOUTS = {
@@ -92,13 +98,17 @@ def sampler_of(
     # from random trials, and so change which cells both serve.
     other = vars(settings) | dict(baseline or {})
     rician = rician and (other["fading"], other["rician_k"]) == ("rician", settings.rician_k)
-    turned = is_shadowed(settings) and other["shadowing_db"] == settings.shadowing_db
-    table = rice.quantile_table(settings.rician_k).astype(settings.precision) if rician else None
+    turned = has_shadowing(settings) and other["shadowing_db"] == settings.shadowing_db
+    table = (
+        rician_quantiles.quantile_table(settings.rician_k).astype(settings.precision)
+        if rician
+        else None
+    )
     return Sampler(name, rician, turned), table
 
 
 def _dimensions(clients: int) -> np.ndarray:
-    """A row for each field of `Luck`. They do not depend on `clients`, so cells stay nested.
+    """A row for each field of `ClientDraws`. They do not depend on `clients`, so cells stay nested.
 
     The first dimensions are the most even, alone and together. They go to the fading and the place
     of the first five clients, which decide outages, then to their other fields, then to five more.
@@ -136,32 +146,36 @@ def _turned(strength: Array, shadow: Array, shadowing_db: Any) -> tuple[Array, A
     return special.erfc(-own * math.sqrt(0.5)) / 2, sin * whole + cos * shadow
 
 
-def _sobol_luck(sampler: Sampler, trial: Trial, settings: Settings, table: Any) -> Luck:
-    clients, dtype, shadowed = settings.selected, dtype_of(settings), is_shadowed(settings)
+def _sobol_luck(sampler: Sampler, trial: Trial, settings: Settings, table: Any) -> ClientDraws:
+    clients, dtype, shadowed = settings.selected, dtype_of(settings), has_shadowing(settings)
     point, dimensions = sobol.point_of(*trial.address), _dimensions(min(clients, SOBOL_CLIENTS))
     directions = sobol.directions(int(dimensions.max()) + 1)
-    needed = [0, 1, 2] + [3] * (reads_phase(settings) and not sampler.rician) + [4] * shadowed
+    needed = (
+        [0, 1, 2] + [3] * (fading_reads_phase(settings) and not sampler.rician) + [4] * shadowed
+    )
     # In one loop, or an accelerator would store each bit of the point's number.
     rows = dimensions[needed].ravel()
-    drawn = each(
+    drawn = map_clients(
         lambda *row: uniform_of(sobol.coordinate(point, *row), dtype), rows, directions[rows]
     )
     fields = dict(zip(needed, jnp.split(drawn, len(needed)), strict=True))
     split, amount, strength = fields[0], fields[1], fields[2]
-    shadow = each(normal_quantile, fields[4]) if shadowed else None
+    shadow = map_clients(normal_quantile, fields[4]) if shadowed else None
     if sampler.turned:
-        strength, shadow = each(
+        strength, shadow = map_clients(
             functools.partial(_turned, shadowing_db=settings.shadowing_db), strength, shadow
         )
-    place, fade = each(_place_and_fade, split, strength)
-    scatter = scatter_of(fade, fields.get(3, jnp.zeros_like(fade)))
+    place, fade = map_clients(_place_and_fade, split, strength)
+    scatter = scatter_from_uniforms(fade, fields.get(3, jnp.zeros_like(fade)))
     if sampler.rician:
-        scatter = each(lambda x: rice.rician_scatter(x, table, settings.rician_k), scatter[0])
-    luck = Luck(place, amount, *scatter, shadow)
+        scatter = map_clients(
+            lambda x: rician_quantiles.rician_scatter(x, table, settings.rician_k), scatter[0]
+        )
+    draws = ClientDraws(place, amount, *scatter, shadow)
     if clients <= SOBOL_CLIENTS:
-        return luck
-    rest = random_luck(trial.key, clients, dtype, shadowed)
-    return jax.tree.map(lambda first, all_: jnp.append(first, all_[SOBOL_CLIENTS:]), luck, rest)
+        return draws
+    rest = random_client_draws(trial.key, clients, dtype, shadowed)
+    return jax.tree.map(lambda first, all_: jnp.append(first, all_[SOBOL_CLIENTS:]), draws, rest)
 
 
 def sampled_cell(
@@ -173,17 +187,21 @@ def sampled_cell(
         _, number = trial_words(*trial.address[1:])
         return cell_at(sampler.recording, key, number, settings, table), None
     if sampler.name == "sobol":
-        luck = _sobol_luck(sampler, trial, settings, table)
+        draws = _sobol_luck(sampler, trial, settings, table)
     else:
-        luck = random_luck(key, settings.selected, dtype_of(settings), is_shadowed(settings))
+        draws = random_client_draws(
+            key, settings.selected, dtype_of(settings), has_shadowing(settings)
+        )
     weight = None
     if sampler.weighted:
         broad_for = settings if sampler.broad else None
-        luck, weight = tilted(key, luck, ladder.unpacked(table), sampler.rician, broad_for)
-    return cell_from(key, luck, settings), weight
+        draws, weight = tilted(key, draws, ladder.unpacked(table), sampler.rician, broad_for)
+    return cell_from_draws(key, draws, settings), weight
 
 
-@jit_with_parts(lambda sampler, words, settings, table: own_channel(settings), static_argnums=0)
+@jit_with_parts(
+    lambda sampler, words, settings, table: trace_user_channel(settings), static_argnums=0
+)
 def _one_cell(sampler: Sampler, words: tuple[Any, Any], settings: Settings, table: Any) -> Cell:
     return sampled_cell(sampler, Trial.at(*words), settings, table)[0]
 

@@ -21,18 +21,19 @@ from jdtfl.cost.sampling import Sampler, Trial
 from jdtfl.data.channels.channels import Channels
 from jdtfl.engine import devices
 from jdtfl.engine.grid import Point
-from jdtfl.game.cell import MASKS, PER_CLIENT, CellArrays, draws_coupling
-from jdtfl.game.result import type_of
-from jdtfl.numerics.blocks import first_blocks, power_of_two_within
-from jdtfl.numerics.platforms import accelerated
+from jdtfl.game.cell import MASK_FIELDS, PER_CLIENT_FIELDS, CellArrays
+from jdtfl.game.drawing import draws_coupling
+from jdtfl.game.result import field_dtype
+from jdtfl.numerics.blocks import map_first_blocks, power_of_two_within
+from jdtfl.numerics.platforms import is_tuned_for_accelerator
 from jdtfl.numerics.streams import Purpose, subkey, words_of
 from jdtfl.settings import Settings
-from jdtfl.settings.plain import has_plugins
-from jdtfl.settings.schema import CLIENT_LIMITS, DEFAULTS, DRAWING, GAME
+from jdtfl.settings.schema import CLIENT_SETTINGS, DEFAULTS, DRAW_SETTINGS, GAME_SETTINGS
+from jdtfl.settings.tracked_settings import has_plugins
 
 # A call takes so many trials that its own cost vanishes, and so few that they stay in the cache.
 _MOST_BLOCKS, _MOST_TRIALS = 16, 70_000  # with room for 16 staggered blocks of 4,096
-_DRAWN = dict.fromkeys(PER_CLIENT, 1) | {"coupling": 2}  # with their axes of clients
+_DRAWN = dict.fromkeys(PER_CLIENT_FIELDS, 1) | {"coupling": 2}  # with their axes of clients
 _NO_TWIN = {"scheme": "proposed", "twin_max_ratio": 0.0, "twin_size_error": 0.0}
 
 
@@ -84,7 +85,7 @@ def _drawn(settings: Settings, sampler: Sampler) -> tuple[tuple[str, ...], tuple
         unread = ["distance_m", *["subchannel"] * (settings.subchannels == 1)]
         fields |= {*recording.columns, *["active"] * recording.ragged} - {*unread}
         read += ["subchannels"] * ("subchannel" in fields)
-        read += CLIENT_LIMITS if set(recording.columns) & set(CLIENT_LIMITS) else ()
+        read += CLIENT_SETTINGS if set(recording.columns) & set(CLIENT_SETTINGS) else ()
     return tuple(name for name in _DRAWN if name in fields), tuple(read)
 
 
@@ -111,7 +112,7 @@ def plays_of(
         drawn, read = _drawn(given, structure.sampler)
         drawing = stage(
             settings,
-            tuple(name for name in GAME if name not in read),
+            tuple(name for name in GAME_SETTINGS if name not in read),
             given.selected,
             None,
             channels or (b"" if table is None else table.tobytes()),
@@ -123,7 +124,7 @@ def plays_of(
             s.replace(**_NO_TWIN) if s.scheme == "no_twin" and is_alike else s
             for s in (settings, *others)
         )
-        found = [stage(each, DRAWING, given.selected, drawing) for each in played]
+        found = [stage(each, DRAW_SETTINGS, given.selected, drawing) for each in played]
         if sums.has_weights(given):
             weights = np.array([given.energy_weight, given.latency_weight], given.precision)
             found = [each._replace(weights=weights.tobytes()) for each in found]
@@ -135,7 +136,9 @@ def plays_of(
 
 
 def blocks_per_call(block: int) -> int:
-    if accelerated():  # its block is large, and its host would wait for each trip of a loop
+    if (
+        is_tuned_for_accelerator()
+    ):  # its block is large, and its host would wait for each trip of a loop
         return 1
     return min(power_of_two_within(_MOST_TRIALS // block), _MOST_BLOCKS)
 
@@ -159,7 +162,9 @@ def _for_trials(
     def of_block(number: Array, *parts: Any) -> Any:
         return jax.vmap(trial, -1, -1)(number * block + jnp.arange(block, dtype=jnp.int32), *parts)
 
-    return first_blocks(of_block, (trials + block - 1) // block, blocks_per_call(block), *blocks)
+    return map_first_blocks(
+        of_block, (trials + block - 1) // block, blocks_per_call(block), *blocks
+    )
 
 
 def _play(trial: Trial, settings: Settings, selected: Array | None, drawn: Any) -> dict[str, Array]:
@@ -175,7 +180,9 @@ def draw_blocks(form: Form, block: int, arguments: kernel.Arguments, *rows: Arra
         cell, weight = kernel.ordered_cell(form.sampler, trial, settings, selected, arguments.table)
         # A play pads its cell by itself.
         fields = {
-            name: getattr(cell, name) for name in _DRAWN if selected is None or name not in MASKS
+            name: getattr(cell, name)
+            for name in _DRAWN
+            if selected is None or name not in MASK_FIELDS
         }
         return {name: value for name, value in fields.items() if value is not None}, weight
 
@@ -208,7 +215,9 @@ def _program(stage: Stage, block: int) -> Any:
         return programs.executable(draw_blocks, form, block, *like)
     clients = form.settings.unflatten([0] * form.settings.num_leaves).selected
     drawn = {
-        name: _like(block, "bool" if name in MASKS else form.precision, *[clients] * _DRAWN[name])
+        name: _like(
+            block, "bool" if name in MASK_FIELDS else form.precision, *[clients] * _DRAWN[name]
+        )
         for name in form.drawn
     }
     return programs.executable(play_blocks, form, block, *like, drawn)
@@ -221,7 +230,7 @@ def _weights(plays: dict[str, Stage]) -> np.ndarray | None:
 
 def _tally_program(plays: dict[str, Stage], block: int) -> Any:
     form = _tally_form(plays)
-    outcome = {name: _like(block, type_of(name, form.precision)) for name in sums.TALLIED}
+    outcome = {name: _like(block, field_dtype(name, form.precision)) for name in sums.TALLIED}
     weight = _like(block, form.precision) if form.sampler.weighted else None
     like = (
         _weights(plays),
@@ -233,7 +242,7 @@ def _tally_program(plays: dict[str, Stage], block: int) -> Any:
 
 
 def _empty_lanes(plays: dict[str, Stage], block: int) -> sums.Lanes | None:
-    if accelerated():
+    if is_tuned_for_accelerator():
         return None
     form = _tally_form(plays)
     measures = sums.measures_of("baseline" in plays, form.has_weights)
@@ -323,7 +332,9 @@ def run(
     requests: Sequence[Request], block: int, seed_words: np.ndarray, start: int, stop: int
 ) -> list[tuple[sums.Sums, ...]]:
     """Return for each request the sums of each part of these trials."""
-    step = block * (1 if accelerated() else sums.MOST_BLOCKS) * jax.local_device_count()
+    step = (
+        block * (1 if is_tuned_for_accelerator() else sums.MOST_BLOCKS) * jax.local_device_count()
+    )
     parts = (range(first, min(first + step, stop)) for first in range(start, stop, step))
     found = devices.fetched(_tallies(requests, block, seed_words, part) for part in parts)
     return list(zip(*found, strict=True))

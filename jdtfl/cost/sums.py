@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jdtfl.game.result import Allocation, Status
-from jdtfl.settings.schema import DEFAULTS, WEIGHTS, Settings
+from jdtfl.settings.schema import DEFAULTS, OBJECTIVE_WEIGHTS, Settings
 
 # By its column's name: the outcome that a measure sets the point's own against, and its value.
 # A trial counts where both are feasible.
@@ -50,7 +50,7 @@ class Layout(NamedTuple):
 
 
 def has_weights(settings: Settings) -> bool:
-    return any(getattr(settings, name) != DEFAULTS[name] for name in WEIGHTS)
+    return any(getattr(settings, name) != DEFAULTS[name] for name in OBJECTIVE_WEIGHTS)
 
 
 def measures_of(has_baseline: bool, has_weights: bool) -> list[str]:

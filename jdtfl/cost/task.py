@@ -21,12 +21,12 @@ from jdtfl.engine import devices, raw
 from jdtfl.engine.grid import Grid, Point
 from jdtfl.engine.plan import cover
 from jdtfl.engine.task import Site, Unit
-from jdtfl.numerics.blocks import staggered
-from jdtfl.numerics.platforms import accelerated
+from jdtfl.numerics.blocks import without_cache_conflicts
+from jdtfl.numerics.platforms import is_tuned_for_accelerator
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.numerics.streams import words_of
-from jdtfl.settings.notes import note
-from jdtfl.settings.watched import read_by_parts
+from jdtfl.settings.tracked_settings import read_by_parts
+from jdtfl.system.messages import note
 
 _TELLING_UNITS = 16  # later units are no larger
 _SHORT_SWEEP = 2**22  # trials of all points, for each structure
@@ -71,7 +71,7 @@ class CostTask:
         # kept. It also pays in a CPU's short sweep, whose stages compile side by side.
         is_shared = len({point.plays["own"].drawing for point in prepared}) < len(self._work)
         is_short = grid.trials * len(prepared) <= _SHORT_SWEEP * len(every)
-        self._staged = is_shared or grid.raw or (is_short and not accelerated())
+        self._staged = is_shared or grid.raw or (is_short and not is_tuned_for_accelerator())
 
     def _fitting_block(self, point: Prepared) -> int:
         """Return a size that is about a power of two, so that other budgets find its programs."""
@@ -80,7 +80,10 @@ class CostTask:
         enough = 1 << max(share - 1, 4095).bit_length()
         itemsize = point.arguments.quantities.itemsize
         size = min(enough, chunks.fitting_chunk(point.clients, point.solver, itemsize))
-        return _in_whole_groups(self._chunk or (size if accelerated() else staggered(size)), point)
+        return _in_whole_groups(
+            self._chunk or (size if is_tuned_for_accelerator() else without_cache_conflicts(size)),
+            point,
+        )
 
     def _compared_with(self, work: str) -> list[Prepared]:
         """The points of its comparison, or else its own."""
@@ -193,7 +196,9 @@ class CostTask:
             return list(stages.run(requests, block, seed_words, *units[0][1:]))
         # A CPU loops over small blocks in one call. An accelerator's host would wait for each.
         tally, repeats = (
-            (kernel.tally_block, 1) if accelerated() else (kernel.tally, sums.MOST_BLOCKS)
+            (kernel.tally_block, 1)
+            if is_tuned_for_accelerator()
+            else (kernel.tally, sums.MOST_BLOCKS)
         )
         return [
             list(devices.fetched(_run(tally, point, *call) for call in self._calls(unit, repeats)))

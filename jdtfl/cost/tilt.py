@@ -15,9 +15,9 @@ from jax import Array
 
 from jdtfl.cost import equal_gains
 from jdtfl.cost.ladder import AMOUNT_FLOOR, ORDINARY, PARTS, SINGLE, Tilt
+from jdtfl.game.drawing import ClientDraws
 from jdtfl.numerics.elementary import exp, log
 from jdtfl.numerics.streams import Purpose, client_uniforms, subkey
-from jdtfl.radio.luck import Luck
 from jdtfl.settings import Settings
 
 _BROAD_PARTS = 2 * PARTS
@@ -28,7 +28,7 @@ MOST_WEIGHT, MOST_BROAD_WEIGHT = PARTS / ORDINARY, _BROAD_PARTS / _BROAD_ORDINAR
 _SINGLES, _TOGETHER = range(ORDINARY, ORDINARY + SINGLE), range(ORDINARY + SINGLE, PARTS)
 
 
-def _faded(client: Luck, spread: Array, direct: Array | None) -> tuple[Array, Array, Array]:
+def _faded(client: ClientDraws, spread: Array, direct: Array | None) -> tuple[Array, Array, Array]:
     """The scatter's power and phase, and the power of its sum with the direct path."""
     power = spread * client.scatter_power
     if direct is None:
@@ -65,23 +65,26 @@ def single_ratios(tilt: Tilt, signs: Any, xp: Any = jnp) -> Any:
 
 
 def tilted(
-    key: Array, luck: Luck, tilt: Tilt, rician: bool, broad_for: Settings | None = None
-) -> tuple[Luck, Array]:
+    key: Array, draws: ClientDraws, tilt: Tilt, rician: bool, broad_for: Settings | None = None
+) -> tuple[ClientDraws, Array]:
     """The luck of a cell from the mixture, and its weight if it holds all of `tilt.clients`.
 
     With settings as `broad_for`, the mixture is the broad one for their channel.
     """
-    dtype = luck.place.dtype
+    dtype = draws.radial_quantile.dtype
     (which,), (whom,) = client_uniforms(subkey(key, Purpose.TILT), 1, dtype)
-    parts, numbers = _BROAD_PARTS if broad_for else PARTS, jnp.arange(len(luck.place), dtype=dtype)
+    parts, numbers = (
+        _BROAD_PARTS if broad_for else PARTS,
+        jnp.arange(len(draws.radial_quantile), dtype=dtype),
+    )
     part = jnp.minimum(which * parts, parts - 1).astype(jnp.int32)
     if broad_for:
         equalising = broad_for, part - _FIRST_EQUAL, numbers < tilt.clients
-        luck, part = equal_gains.equalised(luck, *equalising), jnp.where(part < PARTS, part, 0)
+        draws, part = equal_gains.equalised(draws, *equalising), jnp.where(part < PARTS, part, 0)
     chosen = jnp.minimum(jnp.floor(whom * tilt.clients), tilt.clients - 1)
     rung = [values[part] for values in tilt[:4]]
 
-    def add_client(sums: Any, numbered: tuple[Array, Luck]) -> tuple[Any, Luck]:
+    def add_client(sums: Any, numbered: tuple[Array, ClientDraws]) -> tuple[Any, ClientDraws]:
         number, client = numbered
         counts = number < tilt.clients
         is_tilted = counts & ((number == chosen) | (part >= _TOGETHER.start))
@@ -90,19 +93,19 @@ def tilted(
             for value, usual in zip(rung, (1, 1, 1, 0), strict=True)
         )
         power, phase, received = _faded(client, spread, tilt.direct if rician else None)
-        place, log_place = _raised(client.place, edge, tilt.place_floor)
-        amount, log_amount = _raised(client.amount, size, AMOUNT_FLOOR)
+        place, log_place = _raised(client.radial_quantile, edge, tilt.place_floor)
+        amount, log_amount = _raised(client.size_quantile, size, AMOUNT_FLOOR)
         signs = [received, log_place, log_amount]  # all that the densities depend on
-        signs += [] if client.shadow is None else [client.shadow - shade]
+        signs += [] if client.shadowing_normal is None else [client.shadowing_normal - shade]
         ratios = single_ratios(tilt, signs)
         sums = [s + jnp.where(counts, x, 0) for s, x in zip(sums, (ratios, *signs), strict=True)]
-        shadow = None if client.shadow is None else signs[3]
-        return sums, Luck(place, amount, power, phase, shadow)
+        shadow = None if client.shadowing_normal is None else signs[3]
+        return sums, ClientDraws(place, amount, power, phase, shadow)
 
-    zeros = [jnp.zeros((), dtype)] * (4 if luck.shadow is None else 5)
-    (singles, *signs), luck = jax.lax.scan(add_client, zeros, (numbers, luck))
+    zeros = [jnp.zeros((), dtype)] * (4 if draws.shadowing_normal is None else 5)
+    (singles, *signs), draws = jax.lax.scan(add_client, zeros, (numbers, draws))
     together = sum(exp(_log_ratio(tilt, part, signs, tilt.clients)) for part in _TOGETHER)
     if not broad_for:
-        return luck, parts / (ORDINARY + singles / tilt.clients + together)
-    equal = equal_gains.density_ratio(luck, *equalising)
-    return luck, parts / (_BROAD_ORDINARY + singles / tilt.clients + together + equal)
+        return draws, parts / (ORDINARY + singles / tilt.clients + together)
+    equal = equal_gains.density_ratio(draws, *equalising)
+    return draws, parts / (_BROAD_ORDINARY + singles / tilt.clients + together + equal)

@@ -16,10 +16,15 @@ import scipy
 
 from jdtfl.cost import ladder
 from jdtfl.cost.tilt import MOST_WEIGHT, single_ratios
-from jdtfl.radio.path_loss import as_free_space, gain_at_1m_of
+from jdtfl.radio.path_loss import as_free_space, free_space_gain_at_1m
 from jdtfl.settings import SPECS, Settings
 from jdtfl.settings.parts import Plugin
-from jdtfl.settings.schema import DRAWING, GAME, OPTIMAL_SCHEMES, SOLVED_SCHEMES
+from jdtfl.settings.schema import (
+    ALWAYS_OPTIMAL_SCHEMES,
+    DRAW_SETTINGS,
+    GAME_SETTINGS,
+    SOLVER_SCHEMES,
+)
 
 _PARTS = ("scheme", "fading", "path_loss")
 # A Poisson count with this mean is zero with a chance of 2.5%.
@@ -63,7 +68,7 @@ def _tolerable_noise_w(settings: Settings, sinr: float, clients: int) -> float:
 def sufficient_gain(settings: Settings) -> float:
     """A gain such that a built-in solver serves every cell with no client below it, or else inf."""
     window_s, clients = _least_upload_s(settings), settings.selected
-    if settings.scheme not in (*SOLVED_SCHEMES, *OPTIMAL_SCHEMES) or not window_s:
+    if settings.scheme not in (*SOLVER_SCHEMES, *ALWAYS_OPTIMAL_SCHEMES) or not window_s:
         return math.inf
     # Equal slots, or equal shares of the band, are among the choices of TDMA and FDMA.
     bands = {"oma": clients, "fdma": clients, "tdma": 1}.get(settings.scheme, settings.subchannels)
@@ -109,7 +114,9 @@ def _chances_by_weight(values: tuple[tuple[str, Any], ...]) -> np.ndarray | None
     law = vars(settings) | as_free_space(settings)
     inner_m2 = settings.min_distance_m**2
     squared_m2 = inner_m2 + _PLACES[1:] * (settings.radius_m**2 - inner_m2)
-    mean_gain = gain_at_1m_of(law["carrier_hz"]) * squared_m2 ** (-law["path_loss_exponent"] / 2)
+    mean_gain = free_space_gain_at_1m(law["carrier_hz"]) * squared_m2 ** (
+        -law["path_loss_exponent"] / 2
+    )
     shadows = _SHADOWS if settings.shadowing_db else _SHADOWS[[0, -1]]
     mean_gain = np.outer(10 ** (settings.shadowing_db / 10 * shadows[:-1]), mean_gain)
     chance, power = _fades(settings, gain / mean_gain)
@@ -138,7 +145,11 @@ def unseen_outage(trials: int, most_weight: float, values: Mapping[str, Any] | N
     hits = _UNSEEN_HITS / trials
     if values is None or any(values[name] not in SPECS[name].choices for name in _PARTS):
         return hits * most_weight
-    read = tuple((name, values[name]) for name in ("selected", *DRAWING, *GAME) if name in values)
+    read = tuple(
+        (name, values[name])
+        for name in ("selected", *DRAW_SETTINGS, *GAME_SETTINGS)
+        if name in values
+    )
     if (chances := _chances_by_weight(read)) is None:
         return hits * most_weight
     # The heaviest cells are drawn the least for their probability, so they are missed first.

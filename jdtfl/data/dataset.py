@@ -13,7 +13,7 @@ from jdtfl.data.tables.table import listed
 from jdtfl.data.text import spelt_twice
 from jdtfl.settings import SPECS, InputError, Settings
 from jdtfl.settings.implied import is_named
-from jdtfl.settings.notes import note
+from jdtfl.system.messages import note
 
 MAX_SAMPLES = 2**22
 MAX_CLASSES = 1000

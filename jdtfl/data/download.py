@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from jdtfl.data import formats
-from jdtfl.locks import locked
 from jdtfl.settings import InputError
-from jdtfl.settings.needs import require
-from jdtfl.threads import interruptible
+from jdtfl.system.installation import require_packages
+from jdtfl.system.locks import locked
+from jdtfl.system.threads import interruptible
 
 _RETRIES = 3
 _SILENCE_S = 30.0
@@ -31,7 +31,7 @@ def catalogue(dataset: str) -> dict[str, Any]:
 
 def is_cached(dataset: str, cache: Path) -> bool:
     """Judge by the files' sizes. `download` checks their content."""
-    require("downloads")
+    require_packages("downloads")
     sizes = {path.stat().st_size for path in cache.rglob("*") if path.is_file()}
     return bool(sizes) and all(int(file.size) in sizes for file in catalogue(dataset).values())
 
@@ -65,7 +65,7 @@ def _fetched(url: str, listed: Any, cache: Path) -> Path:
 
 
 def download(dataset: str, cache: Path) -> formats.Arrays:
-    require("downloads")
+    require_packages("downloads")
     files = catalogue(dataset)
     try:
         cache.mkdir(parents=True, exist_ok=True)

@@ -18,7 +18,7 @@ from jdtfl.data.dataset import MAX_BYTES
 from jdtfl.data.tables.arrays import npz_variables
 from jdtfl.data.tables.table import reading
 from jdtfl.settings import InputError, located
-from jdtfl.settings.needs import require
+from jdtfl.system.installation import require_packages
 
 Arrays = Sequence[Any]  # training images and labels, then test images and labels
 
@@ -201,7 +201,7 @@ def _records(path: Path, file_format: str) -> list[bytes]:
 
 def read_prepared(folder: Path) -> Arrays:
     """A folder that tensorflow-datasets has prepared, read without TensorFlow."""
-    require("downloads")
+    require_packages("downloads")
     from google.protobuf.message import DecodeError
     from PIL import Image
     from tensorflow_datasets.proto import tf_example_pb2

@@ -11,7 +11,7 @@ from jdtfl.data import splits
 from jdtfl.data.dataset import MAX_BYTES, MAX_CLASSES, MAX_SAMPLES
 from jdtfl.data.tables.table import reading
 from jdtfl.settings import InputError, located
-from jdtfl.settings.notes import note
+from jdtfl.system.messages import note
 
 MAX_SIDE = 1024
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".pgm", ".ppm")

@@ -17,7 +17,7 @@ from jdtfl.data.tables.opening import is_path, open_table
 from jdtfl.data.tables.table import Table, listed
 from jdtfl.data.text import spelt_twice
 from jdtfl.settings import InputError, located, unknown_name
-from jdtfl.settings.notes import note
+from jdtfl.system.messages import note
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".data", ".xlsx", ".parquet")
 _USUAL_NAMES = {

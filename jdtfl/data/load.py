@@ -16,9 +16,9 @@ from jdtfl.data.locate import IMAGES, TABLE, Options, Source, described, locate
 from jdtfl.data.tables.frames import is_frame
 from jdtfl.data.tables.naming import checked_columns
 from jdtfl.settings import SPECS, InputError, located
-from jdtfl.settings.notes import note
-from jdtfl.settings.places import cache_folder
 from jdtfl.settings.spec import checked_count
+from jdtfl.system.installation import cache_folder
+from jdtfl.system.messages import note
 
 _SHAPES = {"mnist": (28, 28, 1), "fashion_mnist": (28, 28, 1), "cifar10": (32, 32, 3)}
 _CLASSES = 10

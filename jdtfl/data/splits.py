@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jdtfl.data.dataset import are_flat_images
-from jdtfl.settings.notes import note
+from jdtfl.system.messages import note
 
 TRAIN, TEST, VALIDATION = "train", "test", "validation"
 _WORDS = {

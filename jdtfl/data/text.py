@@ -7,7 +7,7 @@ from pathlib import Path
 
 import chardet.registry
 
-from jdtfl.settings.errors import InputError
+from jdtfl.settings import InputError
 
 _HEADER_BYTES = 2**16
 

@@ -8,10 +8,10 @@ from decimal import Decimal
 from typing import Any
 
 from jdtfl.settings import InputError, unknown_name
-from jdtfl.settings.conversion import EXACT, Written, stored_unit, written
-from jdtfl.settings.notes import note
 from jdtfl.settings.schema import SPECS, spec_of
 from jdtfl.settings.spec import checked_count
+from jdtfl.settings.units import EXACT_ARITHMETIC, ValueWithUnit, parse_value, stored_unit
+from jdtfl.system.messages import note
 
 # The "unit" that the user wrote and the "scale" of a range, as far as there are any.
 Look = dict[str, str]
@@ -21,30 +21,32 @@ _SCALES = ("linear", "log")
 _EXAMPLE = '{ from = "0 dBm", to = "30 dBm", count = 7 }'
 
 
-def _end(name: str, value: Any) -> Written:
+def _end(name: str, value: Any) -> ValueWithUnit:
     spec_of(name).checked(name, spec_of(name).parsed(name, value) if type(value) is str else value)
     if not isinstance(value, str | numbers.Real):
         raise InputError(f"from and to must be one number each, not {value!r}")
-    return written(name, str(value))
+    return parse_value(name, str(value))
 
 
-def _spaced(first: Written, last: Written, count: int, scale: str) -> list[Written]:
+def _spaced(
+    first: ValueWithUnit, last: ValueWithUnit, count: int, scale: str
+) -> list[ValueWithUnit]:
     unit = last.unit
     if (first.unit is None) != (unit is None):
         raise InputError("write a unit at both ends, or at neither")
     if unit and first.unit and unit.decibels != first.unit.decibels:
         raise InputError("the values are even in the unit written, so give both ends in one")
-    with decimal.localcontext(EXACT):
+    with decimal.localcontext(EXACT_ARITHMETIC):
         low, high = first.number, last.number
         if unit and first.unit:
             ratio = first.unit.size / unit.size
             low = low + 10 * ratio.log10() if unit.decibels else low * ratio
         if scale == "linear":
-            return [Written(low + (high - low) * n / (count - 1), unit) for n in range(count)]
+            return [ValueWithUnit(low + (high - low) * n / (count - 1), unit) for n in range(count)]
         if min(low, high) <= 0:
             raise InputError("a log scale needs both ends above 0")
         step = (high / low) ** (Decimal(1) / (count - 1))
-        return [Written(low * step**n, unit) for n in range(count)]
+        return [ValueWithUnit(low * step**n, unit) for n in range(count)]
 
 
 def _rounded(name: str, values: list[float]) -> list[float]:
@@ -93,7 +95,9 @@ def look_of_list(name: str, given: Any, values: list[Any]) -> Look:
     if spec_of(name).kind not in ("quantity", "size") or None in values:
         return {}
     texts = [value.strip().strip("\"'") for value in given if isinstance(value, str)]
-    units = collections.Counter(filter(None, (written(name, text).unit for text in texts[::-1])))
+    units = collections.Counter(
+        filter(None, (parse_value(name, text).unit for text in texts[::-1]))
+    )
     unit = max(units, key=units.__getitem__, default=None)
     has_no_level = unit and unit.decibels and not stored_unit(name).decibels and 0 in values
     return {"unit": unit.symbol} if unit and not has_no_level else {}

@@ -13,8 +13,8 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 from jdtfl.numerics.platforms import on_cpu
-from jdtfl.settings.notes import note
-from jdtfl.settings.places import cache_folder
+from jdtfl.system.installation import cache_folder
+from jdtfl.system.messages import note
 
 _FOLDER = "jax_compilation_cache_dir"
 _LEAST_S = "jax_persistent_cache_min_compile_time_secs"

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jdtfl.numerics.platforms import accelerated, on_cpu
+from jdtfl.numerics.platforms import is_tuned_for_accelerator, on_cpu
 from jdtfl.numerics.streams import words_of
-from jdtfl.threads import cores, for_each
+from jdtfl.system.threads import core_count, for_each_in_threads
 
 _CALLS_AHEAD = 2
 
@@ -30,9 +30,9 @@ def threads() -> int:
     One CPU device runs as many as it has cores. An accelerator runs one while the host stores the
     last one's results and sends the next.
     """
-    if accelerated():
+    if is_tuned_for_accelerator():
         return 2
-    return cores() if jax.local_device_count() == 1 else 1
+    return core_count() if jax.local_device_count() == 1 else 1
 
 
 def describe_devices() -> str:
@@ -41,7 +41,7 @@ def describe_devices() -> str:
         f"{len(devices)} × {devices[0].device_kind}" if len(devices) > 1 else devices[0].device_kind
     )
     if on_cpu():
-        text += f", {cores()} core{'s' * (cores() > 1)}"
+        text += f", {core_count()} core{'s' * (core_count() > 1)}"
     return text + (f", on each of {jax.process_count()} hosts" if jax.process_count() > 1 else "")
 
 
@@ -110,7 +110,7 @@ def on_host(outputs: Any) -> Any:
 def fetched(outputs: Iterable[Any]) -> Iterator[Any]:
     """Each of the lazy `outputs` on the host. An accelerator is sent the next calls meanwhile."""
     waiting: collections.deque[Any] = collections.deque()
-    ahead = _CALLS_AHEAD if accelerated() else 0
+    ahead = _CALLS_AHEAD if is_tuned_for_accelerator() else 0
     for output in outputs:
         waiting.append(jax.copy_to_host_async(output) if ahead else output)
         if len(waiting) > ahead:
@@ -127,6 +127,6 @@ def pace_of(call: Callable[[], Any], trials: float) -> Pace:
     first_s = timeit.timeit(finish, number=1)
     # One short sample can be off by half on a shared machine.
     later_s = timeit.repeat(
-        lambda: for_each(finish, range(threads()), threads()), number=1, repeat=3
+        lambda: for_each_in_threads(finish, range(threads()), threads()), number=1, repeat=3
     )
     return Pace(first_s, statistics.median(later_s) / trials)

@@ -8,7 +8,7 @@ from jdtfl.engine.folder import WORK
 from jdtfl.engine.plan import Track
 from jdtfl.engine.store import Store
 from jdtfl.engine.task import Result, Site, Task, Unit
-from jdtfl.threads import Shared, collect
+from jdtfl.system.threads import SharedIterator, run_streams
 
 Worker = Callable[[list[Unit], Site], list[Result]]
 # Called with the trials that are settled, and how many of them this run did not have to compute.
@@ -24,8 +24,8 @@ def _run_wave(
     finished: Callable[[Unit, Result], None],
 ) -> None:
     """Workers pull batches as they fall free."""
-    jobs = Shared(preparations, site.cancelled)
-    batches = Shared(task.batches(missing, task.threads + len(remote)), site.cancelled)
+    jobs = SharedIterator(preparations, site.cancelled)
+    batches = SharedIterator(task.batches(missing, task.threads + len(remote)), site.cancelled)
 
     def work(worker: Worker[Result], local: bool) -> Iterator[tuple[Unit, Result]]:
         for job in jobs if local else ():
@@ -35,7 +35,7 @@ def _run_wave(
 
     streams = [work(task.compute, True) for _ in range(task.threads)]
     streams += [work(worker, False) for worker in remote]
-    collect(streams, lambda outcome: finished(*outcome), site.cancelled, awaited=task.threads)
+    run_streams(streams, lambda outcome: finished(*outcome), site.cancelled, awaited=task.threads)
 
 
 def execute(

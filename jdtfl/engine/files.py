@@ -14,7 +14,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from jdtfl.locks import UNSUPPORTED
+from jdtfl.system.locks import UNSUPPORTED
 
 PARTIAL = ".partial-"
 

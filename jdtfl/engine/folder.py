@@ -14,9 +14,9 @@ import filelock
 from jdtfl.engine.devices import describe_devices
 from jdtfl.engine.files import PARTIAL, discard, replace, write_bytes
 from jdtfl.engine.watch import say
-from jdtfl.locks import locked
 from jdtfl.settings import InputError
-from jdtfl.settings.notes import note
+from jdtfl.system.locks import locked
+from jdtfl.system.messages import note
 
 FORMAT_VERSION = 2
 MANIFEST = "manifest.json"

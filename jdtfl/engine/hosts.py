@@ -24,7 +24,7 @@ from jdtfl.engine.execute import Worker
 from jdtfl.engine.messages import Connection
 from jdtfl.engine.task import Site, Task, Unit
 from jdtfl.settings import InputError
-from jdtfl.threads import collect, interruptible
+from jdtfl.system.threads import interruptible, run_streams
 
 # From the leader's result folder and some units: their task, if this host knows them all, and
 # that folder as this host reaches it.
@@ -203,4 +203,4 @@ class Team:
                 channel.send(answer(message[0], [Unit(*unit) for unit in message[1]]))
                 yield None
 
-        collect([answering(channel) for channel in self._channels], lambda _: None, cancelled)
+        run_streams([answering(channel) for channel in self._channels], lambda _: None, cancelled)

@@ -9,10 +9,11 @@ from typing import Any
 from jdtfl.engine import hosts
 from jdtfl.numerics.fingerprints import fingerprints_of
 from jdtfl.settings import Settings
-from jdtfl.settings.notes import note
 from jdtfl.settings.parts import Plugin
-from jdtfl.settings.plain import has_plugins, plain_settings
 from jdtfl.settings.schema import DEFAULTS
+from jdtfl.settings.text import plain_settings
+from jdtfl.settings.tracked_settings import has_plugins
+from jdtfl.system.messages import note
 
 # Raise this with a change that alters all results. One that alters some is a fault's correction.
 MODEL_VERSION = 1

@@ -11,7 +11,7 @@ from typing import Any, Generic, Self
 
 from jdtfl.engine.files import discard, write_bytes
 from jdtfl.engine.task import Result, Unit
-from jdtfl.settings.notes import note
+from jdtfl.system.messages import note
 
 # Work reaches the disk at once, or with its neighbours within this time.
 _GATHER_S = 0.25

@@ -14,9 +14,8 @@ import numpy as np
 
 from jdtfl.engine.compilations import our_folder
 from jdtfl.engine.files import source_digest, write_bytes
-from jdtfl.numerics.paths import path_here
-from jdtfl.numerics.platforms import on_cpu
-from jdtfl.threads import cores
+from jdtfl.numerics.platforms import current_path, on_cpu
+from jdtfl.system.threads import core_count
 
 _CHECKSUM_BYTES = 32
 
@@ -62,7 +61,12 @@ def remembered(function: Callable[..., Any], name: Any) -> Callable[..., Any]:
         arrays, form = jax.tree.flatten(arguments)
         kinds = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
         versions = source_digest(), jax.__version__, jaxlib.__version__, np.__version__
-        machine = jax.local_devices(), path_here(), cores(), sorted(jax.config.values.items())
+        machine = (
+            jax.local_devices(),
+            current_path(),
+            core_count(),
+            sorted(jax.config.values.items()),
+        )
         key = hashlib.sha256(repr((name, form, kinds, versions, machine)).encode()).hexdigest()
         if not (exported := _read(path := folder / f"{key}-trace")):
             flat = jax.jit(lambda *arrays: function(*jax.tree.unflatten(form, arrays)))

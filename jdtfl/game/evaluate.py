@@ -1,4 +1,4 @@
-"""`evaluate`: the costs of any allocation, by the code that judges every scheme."""
+"""`evaluate`: the costs of any allocation, by the same code that judges every scheme."""
 
 from typing import Any, NamedTuple
 
@@ -7,27 +7,46 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from jdtfl.game.cell import Cell, as_array
-from jdtfl.game.costs import finish_s, settle, twins_s
-from jdtfl.game.ordering import in_decoding_order
-from jdtfl.game.problem import problem_of
+from jdtfl.game.checks import check_subchannels, note_unused_fields
+from jdtfl.game.costs import all_twins_time_s, evaluate_costs, upload_ends_s
+from jdtfl.game.ordering import in_decoding_order, to_callers_order, to_decoding_order
+from jdtfl.game.problem import make_problem
 from jdtfl.game.result import Decision
 from jdtfl.game.schemes import scheme_of
-from jdtfl.game.support import check_subchannels, note_unused
-from jdtfl.numerics.cell_functions import of_one_cell
-from jdtfl.numerics.precision import cast
+from jdtfl.numerics.precision import cast_settings
 from jdtfl.numerics.retracing import jit_with_parts
-from jdtfl.radio.order import to_callers_order, to_decoding_order
+from jdtfl.numerics.single_cell import blocked_under_vmap
 from jdtfl.settings import InputError, Settings
 
 
 class Evaluation(NamedTuple):
-    """What an allocation costs, in time or not. Fields mean what they do in an `Allocation`."""
+    """The costs of a given allocation. Unlike in an `Allocation`, nothing is zeroed if it is late.
+
+    Attributes:
+        energy_j: The clients' total energy E, equation (18).
+        latency_s: The latency T of the round, equation (17).
+        objective: The weighted sum `energy_weight`·E + `latency_weight`·T.
+        slack_s: (N,) The deadline minus the end of each client's upload. It is negative if the
+            client is late.
+        server_slack_s: The deadline minus the minimum time that the twins need.
+        freq_hz: (N,) The CPU frequencies, as given or as chosen.
+        compute_s: (N,) The local training times, equation (5).
+        upload_s: (N,) The upload times, equation (10).
+        feasible: Whether every constraint holds.
+        status: The `Status`, as an int32. A value outside its limits gives INVALID.
+
+    Example:
+        >>> cell = Cell(gain=[1e-12, 1e-10], samples=[800, 1600])
+        >>> costs = evaluate(cell, Settings(), power_w=0.1, freq_hz=1e9, twin_ratio=0.3)
+        >>> bool(costs.feasible), (costs.slack_s < 0).tolist()
+        (False, [False, True])
+    """
 
     energy_j: Scalar
     latency_s: Scalar
     objective: Scalar
-    slack_s: Float[Array, "N"]  # the deadline minus the end of the client's upload
-    server_slack_s: Scalar  # the deadline minus the least time that the twins need
+    slack_s: Float[Array, "N"]
+    server_slack_s: Scalar
     freq_hz: Float[Array, "N"]
     compute_s: Float[Array, "N"]
     upload_s: Float[Array, "N"]
@@ -36,12 +55,12 @@ class Evaluation(NamedTuple):
 
     @property
     def cost(self) -> Array:
-        """Seconds plus joules, as in the paper's Fig. 9."""
+        """The total cost T + E of the paper's Fig. 9, which adds seconds to joules."""
         return self.latency_s + self.energy_j
 
 
 def _as_numbers(name: str, value: Any) -> Any:
-    """Whole numbers become real ones first, since hertz overflow 32 bits."""
+    """Return a user's value as an array. Integers become floats, since hertz overflow 32 bits."""
     values = as_array(name, value)
     if values.dtype.kind not in "iu" and not jnp.issubdtype(values.dtype, jnp.floating):
         raise InputError(f"{name} must be one real number, or one for each client")
@@ -54,26 +73,32 @@ def _for_each_client(name: str, values: Array, gain: Array) -> Array:
     return jnp.broadcast_to(values.astype(gain.dtype), gain.shape)
 
 
-@jit_with_parts(lambda *_: None)  # it runs no part of a user's
-@of_one_cell
-def _evaluate(cell: Cell, settings: Settings, moves: dict[str, Any]) -> Evaluation:
+@jit_with_parts(lambda *_: None)  # It calls no part of a user's.
+@blocked_under_vmap
+def _evaluate(cell: Cell, settings: Settings, strategy: dict[str, Any]) -> Evaluation:
     scheme = scheme_of(settings)
-    if "band_share" in moves and scheme.access != "fdma":
+    if "band_share" in strategy and not scheme.uplink.allocates_bandwidth:
         raise InputError(f"band_share is for scheme='fdma', and this uplink is {scheme.access}")
-    note_unused(cell, settings)
+    note_unused_fields(cell, settings)
     ordered, settings, rank = in_decoding_order(cell, settings)
-    problem = problem_of(ordered, cast(settings, ordered.gain.dtype), scheme.access, scheme.twin)
-    moves = {name: _for_each_client(name, value, ordered.gain) for name, value in moves.items()}
-    outcome = settle(problem, Decision(**{"freq_hz": None} | to_decoding_order(moves, rank)))
-    per_client = {name: getattr(outcome, name) for name in ("freq_hz", "compute_s", "upload_s")}
-    per_client["slack_s"] = problem.deadline_s - finish_s(problem, outcome)
+    problem = make_problem(
+        ordered, cast_settings(settings, ordered.gain.dtype), scheme.uplink, scheme.twin
+    )
+    strategy = {
+        name: _for_each_client(name, value, ordered.gain) for name, value in strategy.items()
+    }
+    allocation = evaluate_costs(
+        problem, Decision(**{"freq_hz": None} | to_decoding_order(strategy, rank))
+    )
+    per_client = {name: getattr(allocation, name) for name in ("freq_hz", "compute_s", "upload_s")}
+    per_client["slack_s"] = problem.deadline_s - upload_ends_s(problem, allocation)
     return Evaluation(
-        energy_j=outcome.energy_j,
-        latency_s=outcome.latency_s,
-        objective=outcome.objective,
-        server_slack_s=problem.deadline_s - twins_s(problem, outcome.twin_ratio),
-        feasible=outcome.feasible,
-        status=outcome.status,
+        energy_j=allocation.energy_j,
+        latency_s=allocation.latency_s,
+        objective=allocation.objective,
+        server_slack_s=problem.deadline_s - all_twins_time_s(problem, allocation.twin_ratio),
+        feasible=allocation.feasible,
+        status=allocation.status,
         **to_callers_order(per_client, rank),
     )
 
@@ -86,19 +111,31 @@ def evaluate(
     twin_ratio: Any,
     band_share: Any = None,
 ) -> Evaluation:
-    """The costs of an allocation on the uplink of `settings.scheme`, in the order of `cell`.
+    """Compute the time and energy of an allocation that you choose, by equations (5) to (18).
 
-    Nothing is zeroed where it is late, so a loss can use `slack_s` and its gradient. Each move is
-    (N,), or one number for all. None for `freq_hz` takes the lowest frequencies that meet the
-    deadline. `band_share` is for FDMA, where None gives equal shares.
+    The result is differentiable even where a client is late, so a loss for a learned allocator can
+    use `objective` and `slack_s`. Each of the last four arguments is one number for all clients, or
+    has the shape (N,) in the order of `cell`.
 
-    >>> cell = Cell(gain=[1e-12, 1e-10], samples=[800, 1600])
-    >>> costs = evaluate(cell, Settings(), power_w=0.1, freq_hz=1e9, twin_ratio=0.3)
-    >>> bool(costs.feasible), [round(slack, 1) for slack in costs.slack_s.tolist()]
-    (False, [4.2, -1.4])
+    Args:
+        cell: The N clients.
+        settings: They give all values that the cell does not. The uplink is that of their `scheme`.
+        power_w: The transmit powers p.
+        freq_hz: The CPU frequencies f, or None for the lowest that meet the deadline.
+        twin_ratio: The shares v of the samples that the digital twins take.
+        band_share: Under FDMA, the shares of the bandwidth. The default is equal shares.
+
+    Returns:
+        An `Evaluation`, with the clients in the order of `cell`.
+
+    Example:
+        >>> cell = Cell(gain=[1e-12, 1e-10], samples=[800, 1600])
+        >>> costs = evaluate(cell, Settings(), power_w=0.1, freq_hz=1e9, twin_ratio=0.3)
+        >>> bool(costs.feasible), [round(slack, 1) for slack in costs.slack_s.tolist()]
+        (False, [4.2, -1.4])
     """
     check_subchannels(cell, settings)
     optional = {"freq_hz": freq_hz, "band_share": band_share}
-    moves = {name: value for name, value in optional.items() if value is not None}
-    moves |= {"power_w": power_w, "twin_ratio": twin_ratio}
-    return _evaluate(cell, settings, {n: _as_numbers(n, value) for n, value in moves.items()})
+    strategy = {name: value for name, value in optional.items() if value is not None}
+    strategy |= {"power_w": power_w, "twin_ratio": twin_ratio}
+    return _evaluate(cell, settings, {n: _as_numbers(n, value) for n, value in strategy.items()})

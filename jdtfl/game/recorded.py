@@ -1,4 +1,4 @@
-"""Cells from links that a user has recorded, with whatever the settings add to them."""
+"""Cells from links that a user has measured or ray-traced, with what the settings add to them."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,24 +6,36 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jdtfl.game.cell import Cell, faded_cell, for_users, place_clients
-from jdtfl.numerics.batching import along_clients
-from jdtfl.numerics.precision import cast, dtype_of
+from jdtfl.game.cell import Cell, as_cell
+from jdtfl.game.drawing import (
+    ClientDraws,
+    faded_cell,
+    has_shadowing,
+    place_clients,
+    random_client_draws,
+)
+from jdtfl.numerics.batching import scan_clients
+from jdtfl.numerics.precision import cast_settings, dtype_of
 from jdtfl.numerics.streams import Purpose, client_choices, subkey
-from jdtfl.radio.luck import Luck, is_shadowed, random_luck
-from jdtfl.radio.path_loss import mean_gain, shadowed
+from jdtfl.radio.path_loss import apply_shadowing, path_gain
 from jdtfl.settings import Settings
-from jdtfl.settings.per_client import fitted
-from jdtfl.settings.schema import CLIENT_LIMITS, DRAWING
+from jdtfl.settings.per_client import with_checked_shapes
+from jdtfl.settings.schema import CLIENT_SETTINGS, DRAW_SETTINGS
 
-Recorded = Mapping[str, Any]  # as `Channels.links` has them, but for some clients
+RecordedLinks = Mapping[str, Any]  # Columns of `Channels.links`, for some clients.
 
 
-def from_pool(key: PRNGKeyArray, clients: int, links: int) -> Int[Array, "N"]:
-    """Distinct links, all equally likely. A larger cell from the same key holds the smaller.
+def draw_from_pool(key: PRNGKeyArray, clients: int, links: int) -> Int[Array, "N"]:
+    """Return the indices of distinct links, drawn uniformly from a pool.
 
-    They are the first of a Fisher–Yates shuffle. Each is traced back through the earlier swaps, so
-    the pool itself is never shuffled.
+    They are the first entries of a Fisher–Yates shuffle, so a larger cell from the same key
+    contains the smaller. Each is traced back through the earlier swaps, and the pool itself is
+    never shuffled.
+
+    Args:
+        key: The trial's key.
+        clients: The number N of links to draw.
+        links: The number of links in the pool.
     """
     numbers = jnp.arange(clients, dtype=jnp.int32)
     swapped = numbers + client_choices(subkey(key, Purpose.POOL), links - numbers)
@@ -32,36 +44,44 @@ def from_pool(key: PRNGKeyArray, clients: int, links: int) -> Int[Array, "N"]:
         number, other = swap
         return jnp.where((numbers > number) & (places == other), number, places), None
 
-    return along_clients(undo, swapped, (numbers, swapped), reverse=True)[0]
+    return scan_clients(undo, swapped, (numbers, swapped), reverse=True)[0]
 
 
-def large_scale(
-    recorded: Recorded, luck: Luck, settings: Settings
+def recorded_large_scale(
+    recorded: RecordedLinks, draws: ClientDraws, settings: Settings
 ) -> tuple[Float[Array, "M"], Float[Array, "M"]]:
-    """Each client's distance, which is NaN if it is unknown, and its gain before any fading."""
-    distance_m = recorded.get("distance_m", jnp.full_like(luck.place, jnp.nan))
-    gain = recorded["gain"] if "gain" in recorded else mean_gain(distance_m, settings)
-    return distance_m, shadowed(gain, luck.shadow, settings)
+    """Return each client's distance, which is NaN if unknown, and its gain before fading."""
+    distance_m = recorded.get("distance_m", jnp.full_like(draws.radial_quantile, jnp.nan))
+    gain = recorded["gain"] if "gain" in recorded else path_gain(distance_m, settings)
+    return distance_m, apply_shadowing(gain, draws.shadowing_normal, settings)
 
 
-def own_limits(recorded: Recorded, settings: Settings) -> dict[str, Array]:
-    """The limits that were recorded. An empty one takes the setting."""
-    given = {name: recorded[name] for name in CLIENT_LIMITS if name in recorded}
+def recorded_limits(recorded: RecordedLinks, settings: Settings) -> dict[str, Array]:
+    """Return the clients' recorded limits, by name. An empty entry takes the setting's value."""
+    given = {name: recorded[name] for name in CLIENT_SETTINGS if name in recorded}
     return {n: jnp.where(jnp.isnan(own), getattr(settings, n), own) for n, own in given.items()}
 
 
-def own_subchannels(recorded: Recorded, settings: Settings) -> Float[Array, "N"] | None:
+def recorded_subchannels(recorded: RecordedLinks, settings: Settings) -> Float[Array, "N"] | None:
+    """Return the recorded sub-channels, if there are any and the band is divided."""
     return recorded.get("subchannel") if settings.subchannels > 1 else None
 
 
-def recorded_cell(key: PRNGKeyArray, recorded: Recorded, settings: Settings) -> Cell:
-    """Sizes, shadowing and fading are those of the random cell with this key."""
+def recorded_cell(key: PRNGKeyArray, recorded: RecordedLinks, settings: Settings) -> Cell:
+    """Return the cell of some recorded links.
+
+    Any data sizes, shadowing and fading that it needs are those of the random cell with this key.
+    """
     clients, dtype = settings.selected, dtype_of(settings)
-    settings = cast(fitted(settings, clients, DRAWING), dtype)
-    luck = random_luck(key, clients, dtype, is_shadowed(settings))
-    samples = recorded.get("samples", place_clients(luck, settings)[1])
-    cell = faded_cell(key, luck, *large_scale(recorded, luck, settings), samples, settings)
+    settings = cast_settings(with_checked_shapes(settings, clients, DRAW_SETTINGS), dtype)
+    draws = random_client_draws(key, clients, dtype, has_shadowing(settings))
+    samples = recorded.get("samples", place_clients(draws, settings)[1])
+    cell = faded_cell(
+        key, draws, *recorded_large_scale(recorded, draws, settings), samples, settings
+    )
     if cell.model_bits is not None:
         settings = settings.replace(model_bits=cell.model_bits)
-    own = own_limits(recorded, settings) | {"subchannel": own_subchannels(recorded, settings)}
-    return for_users(cell.replace(**own))
+    own = recorded_limits(recorded, settings) | {
+        "subchannel": recorded_subchannels(recorded, settings)
+    }
+    return as_cell(cell.replace(**own))

@@ -1,4 +1,4 @@
-"""What a scheme decides, and what the simulator reports about it."""
+"""What a scheme decides, and what the simulator reports about that decision."""
 
 import enum
 from typing import Any, NamedTuple
@@ -8,77 +8,126 @@ from jaxtyping import Array, Float, Scalar
 
 
 class Status(enum.IntEnum):
-    """Why a cell was served or not."""
+    """Whether a cell is served, and if not, why.
+
+    Attributes:
+        FEASIBLE: Every constraint holds.
+        RADIO: A client cannot upload in the time that its computing leaves.
+        CLIENT_CPU: A client's computing alone misses the deadline.
+        SERVER: The twins' work does not fit before the deadline.
+        INVALID: The input holds NaN or is out of range, or the scheme broke a limit.
+        NOT_FOUND: Algorithm 2 found no allocation, although one may exist.
+        NOT_CONVERGED: The optimal solver could certify neither an optimum nor infeasibility.
+
+    Example:
+        >>> Status(1).name
+        'RADIO'
+    """
 
     FEASIBLE = 0
-    RADIO = 1  # a client cannot upload in the time that its computing leaves
-    CLIENT_CPU = 2  # a client cannot even compute before the deadline
-    SERVER = 3  # the twins' work does not fit before the deadline
-    INVALID = 4  # the input holds NaN or is out of range, or the scheme broke a limit
-    NOT_FOUND = 5  # the solver found no allocation, but one may exist
-    NOT_CONVERGED = 6  # the optimal solver could certify neither an optimum nor infeasibility
+    RADIO = 1
+    CLIENT_CPU = 2
+    SERVER = 3
+    INVALID = 4
+    NOT_FOUND = 5
+    NOT_CONVERGED = 6
 
 
-def first_cause(*causes: tuple[Any, Any]) -> Array:
-    """The status of the first (condition, status) that holds, or FEASIBLE."""
-    status = jnp.int32(Status.FEASIBLE)
-    for condition, cause in reversed(causes):
-        status = jnp.where(condition, jnp.asarray(cause, jnp.int32), status)
-    return status
+def first_status(*cases: tuple[Any, Any]) -> Array:
+    """Return the status of the first (condition, status) whose condition holds, or FEASIBLE."""
+    result = jnp.int32(Status.FEASIBLE)
+    for condition, status in reversed(cases):
+        result = jnp.where(condition, jnp.asarray(status, jnp.int32), result)
+    return result
 
 
 class Decision(NamedTuple):
-    """The clients' move, as a scheme returns it.
+    """The clients' strategy, as a scheme returns it.
 
-    A scheme that knows it has failed may say why in `status`. It cannot claim success: the
-    simulator checks every constraint itself.
+    Attributes:
+        power_w: The transmit powers p.
+        freq_hz: The CPU frequencies f. With None, each client takes the lowest that ends in time.
+        twin_ratio: The shares v of the samples that the twins take.
+        status: Why the scheme knows that it has failed, if it does. It cannot claim success, since
+            `evaluate_costs` checks every constraint.
+        fell_back, iterations, gap_j: The solver's statistics, as in `Allocation`.
+        band_share: The shares of the band under FDMA, or None for equal ones.
+        end_s: The time that the lowest frequencies aim for, or None for the deadline.
     """
 
     power_w: Float[Array, "N"]
-    freq_hz: Float[Array, "N"] | None  # None: each client takes the lowest that meets the deadline
+    freq_hz: Float[Array, "N"] | None
     twin_ratio: Float[Array, "N"]
     status: Any = int(Status.FEASIBLE)
     fell_back: Any = False
     iterations: Any = 0
     gap_j: Any = float("inf")
-    band_share: Float[Array, "N"] | None = None  # under FDMA; None for equal shares
-    end_s: Scalar | None = None  # what None for the frequencies meets, if not the deadline
+    band_share: Float[Array, "N"] | None = None
+    end_s: Scalar | None = None
 
 
 class Allocation(NamedTuple):
-    """The outcome of one cell, with clients in the caller's order.
+    """The outcome of the game in one cell, with the clients in the order of that cell.
 
-    Where `feasible` is False every physical field is zero, never NaN, so average with
-    `energy_j.mean(where=feasible)`.
+    Where `feasible` is false, every physical field is zero and never NaN. So average over cells
+    with `energy_j.mean(where=feasible)`.
+
+    Attributes:
+        power_w: (N,) The transmit powers p.
+        freq_hz: (N,) The CPU frequencies f.
+        twin_ratio: (N,) The shares v of the samples that the digital twins take.
+        server_share: (N,) The twins' shares α of the server's CPU.
+        compute_s: (N,) The local training times, equation (5).
+        upload_s: (N,) The upload times, equation (10).
+        energy_j: The clients' total energy E, equation (18).
+        latency_s: The latency T of the round, equation (17).
+        feasible: Whether every client and the server meet the deadline within their limits.
+        status: The `Status`, as an int32.
+        fell_back: Whether Algorithm 2 had to start again from "full_speed".
+        iterations: The Dinkelbach steps of the slowest client, or the optimal solver's steps.
+        gap_j: A certified bound on how far `objective` lies above the optimum, or inf without one.
+            It has the unit of `objective`, which is joules only at the default weights.
+        objective: The weighted sum `energy_weight`·E + `latency_weight`·T.
+        band_share: (N,) The share of the total bandwidth that each client sends on.
+
+    Example:
+        >>> import jdtfl
+        >>> cell = jdtfl.Cell(gain=[1e-12, 1e-10], samples=[800, 1200])
+        >>> allocation = jdtfl.solve(cell, jdtfl.Settings())
+        >>> jdtfl.Status(int(allocation.status)).name, allocation.power_w.shape
+        ('FEASIBLE', (2,))
     """
 
     power_w: Float[Array, "N"]
     freq_hz: Float[Array, "N"]
-    twin_ratio: Float[Array, "N"]  # v, the share of samples that the twin takes
-    server_share: Float[Array, "N"]  # α, the share of the server's CPU for each twin
+    twin_ratio: Float[Array, "N"]
+    server_share: Float[Array, "N"]
     compute_s: Float[Array, "N"]
     upload_s: Float[Array, "N"]
-    energy_j: Scalar  # E of (18)
-    latency_s: Scalar  # T of (17)
+    energy_j: Scalar
+    latency_s: Scalar
     feasible: Scalar
-    status: Scalar  # a Status, as int32
-    fell_back: Scalar  # Algorithm 2 had to start again from "full_speed"
-    iterations: Scalar  # Dinkelbach steps of the slowest client, or the optimal solver's steps
-    gap_j: Scalar  # the objective is at most this far above the optimum; inf without a certificate
+    status: Scalar
+    fell_back: Scalar
+    iterations: Scalar
+    gap_j: Scalar
     # These have defaults for programs that build an `Allocation` from the fields above.
-    objective: Scalar = None  # type: ignore[assignment]  # the weighted sum of energy and latency
-    band_share: Float[Array, "N"] = None  # type: ignore[assignment]  # of the band that it sends on
+    objective: Scalar = None  # type: ignore[assignment]
+    band_share: Float[Array, "N"] = None  # type: ignore[assignment]
 
     @property
     def cost(self) -> Array:
-        """Seconds plus joules, as in the paper's Fig. 9."""
+        """The total cost T + E of the paper's Fig. 9, which adds seconds to joules."""
         return self.latency_s + self.energy_j
 
 
-PER_CLIENT_RESULTS = (*Allocation._fields[:6], "band_share")
+PER_CLIENT_RESULTS = (
+    *("power_w", "freq_hz", "twin_ratio", "server_share"),
+    *("compute_s", "upload_s", "band_share"),
+)
 
 
-def type_of(field: str, precision: str) -> str:
-    """Of an `Allocation`'s field."""
+def field_dtype(field: str, precision: str) -> str:
+    """Return the name of the type that a field of `Allocation` has at this `precision`."""
     exact = {"feasible": "bool", "fell_back": "bool", "status": "int32", "iterations": "int32"}
     return exact.get(field, precision)

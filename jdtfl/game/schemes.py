@@ -1,71 +1,106 @@
-"""The allocation schemes: who shares the band how, and who picks power, frequency and ratio."""
+"""The allocation schemes: an uplink, with a rule for powers, frequencies and twin ratios."""
 
 import dataclasses
-from typing import Any, get_args
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jdtfl.game.cell import Cell, CellArrays, for_users
+from jdtfl.game.cell import Cell, CellArrays, as_cell
 from jdtfl.game.leader import algorithm_2
-from jdtfl.game.optimal.solver import optimum
-from jdtfl.game.problem import Access, problem_of
+from jdtfl.game.optimal.solver import global_optimum
+from jdtfl.game.problem import make_problem
 from jdtfl.game.result import Allocation, Decision
-from jdtfl.numerics.storing import stored
+from jdtfl.game.uplinks import UPLINKS
+from jdtfl.game.uplinks.base import Uplink
+from jdtfl.game.uplinks.fdma import Fdma
+from jdtfl.game.uplinks.noma import Noma
+from jdtfl.game.uplinks.oma import Oma
+from jdtfl.game.uplinks.tdma import Tdma
+from jdtfl.numerics.fusion import materialise
 from jdtfl.numerics.streams import client_uniforms
 from jdtfl.settings import InputError, Settings, unknown_name
-from jdtfl.settings.parts import Plugin, call_remembering, chosen, shaped
-from jdtfl.settings.schema import CLIENT_LIMITS, OPTIMAL_SCHEMES, SOLVED_SCHEMES
+from jdtfl.settings.parts import Plugin, call_with_memory, checked_array, resolve_part
+from jdtfl.settings.schema import ALWAYS_OPTIMAL_SCHEMES, CLIENT_SETTINGS, SOLVER_SCHEMES
 from jdtfl.settings.stateful import Memory
-from jdtfl.settings.watched import shown_to
+from jdtfl.settings.tracked_settings import tracked_for
+
+_STRATEGY_FIELDS = ("power_w", "freq_hz", "twin_ratio")
 
 
 @dataclasses.dataclass(frozen=True)
 class Scheme:
-    """`allocate(key, cell, settings)` with the uplink that it is judged on.
+    """Your own resource allocation, together with the uplink that it is evaluated on.
 
-    It gets the clients in decoding order, and returns their (power_w, freq_hz, twin_ratio). With
-    `access="fdma"`, their shares of the band may follow. In training it may be `Stateful`.
+    Pass it as the setting `scheme`. A plain function stands for `Scheme(function)`. The simulator
+    computes the costs and checks every constraint itself.
+
+    Attributes:
+        allocate: A function `(key, cell, settings)`, which gets a `Cell` in decoding order with all
+            limits filled in. It returns `(power_w, freq_hz, twin_ratio)`, each of shape (N,). A
+            `freq_hz` of None takes the lowest frequencies that meet the deadline. Under FDMA, the
+            shares of the band may follow. In training it may be `Stateful`.
+        access: The uplink: "noma", "oma", "tdma" or "fdma".
+        twin: Whether the clients have digital twins.
+
+    Example:
+        >>> def full_power(key, cell, settings):
+        ...     return cell.power_max_w, None, cell.twin_max_ratio
+        >>> settings = Settings(scheme=Scheme(full_power, access="oma"))
     """
 
     allocate: Any
-    access: Access = "noma"
+    access: str = "noma"
     twin: bool = True
 
     def __post_init__(self) -> None:
-        if self.access not in get_args(Access):
-            raise unknown_name("access", self.access, get_args(Access))
+        if not isinstance(self.access, str) or self.access not in UPLINKS:
+            raise unknown_name("access", self.access, UPLINKS)
+
+    @property
+    def uplink(self) -> type[Uplink]:
+        """The class of the uplink that `access` names."""
+        return UPLINKS[self.access]
 
     def __call__(
         self, cell: CellArrays, settings: Settings, memory: Memory | None = None
     ) -> Decision:
+        """Return the decision for a cell in decoding order."""
         if not isinstance(settings.scheme, Plugin):
             return self.allocate(cell.key, cell, settings)
-        limits = {name: cell.limit(name, settings) for name in CLIENT_LIMITS}
+        limits = {name: cell.per_client(name, settings) for name in CLIENT_SETTINGS}
         if cell.model_bits is None and not jnp.ndim(settings.model_bits):
-            del limits["model_bits"]  # or a scheme that solves for another size could not
+            # A scheme may call `solve` for another size, which the cell's own would override.
+            del limits["model_bits"]
         if not self.twin:
             limits["twin_max_ratio"] = jnp.zeros_like(cell.gain)
-        move, later = self._own_move(for_users(cell.replace(**limits)), settings, memory or {})
-        if memory:
-            memory.update(later)
-        return Decision(**move)
+        strategy = self._call_user_function(as_cell(cell.replace(**limits)), settings, memory)
+        return Decision(**strategy)
 
-    def _own_move(
-        self, cell: Cell, settings: Settings, memory: Memory
-    ) -> tuple[dict[str, Any], Memory]:
-        """Only the built-in solvers' word is taken for a status or a certificate."""
-        what, shown = f"scheme {settings.scheme}", shown_to(settings.scheme, settings)
-        answer = call_remembering(
-            memory, "scheme", what, self.allocate, key=cell.key, cell=cell, settings=shown
+    def _call_user_function(
+        self, cell: Cell, settings: Settings, memory: Memory | None
+    ) -> dict[str, Any]:
+        """Return a user's checked strategy. Only built-in solvers may add a status or a gap."""
+        what = f"scheme {settings.scheme}"
+        tracked = tracked_for(settings.scheme, settings)
+        answer = call_with_memory(
+            memory, "scheme", what, self.allocate, key=cell.key, cell=cell, settings=tracked
         )
-        if not isinstance(answer, tuple | list) or len(answer) < 3:
+        if not isinstance(answer, tuple | list) or len(answer) < len(_STRATEGY_FIELDS):
             raise InputError(f"{what} must return (power_w, freq_hz, twin_ratio)")
-        names = Decision._fields[:3] + ("band_share",) * (self.access == "fdma")
+        names = (
+            [*_STRATEGY_FIELDS, "band_share"]
+            if self.uplink.allocates_bandwidth
+            else _STRATEGY_FIELDS
+        )
         if isinstance(answer, Allocation):
             answer = [getattr(answer, name) for name in names]
         if len(answer) > len(names):
-            hint = ". For shares of the band, pass Scheme(..., access='fdma')" * (len(answer) == 4)
+            hint = (
+                ". For shares of the band, pass Scheme(..., access='fdma')"
+                if len(answer) == 4
+                else ""
+            )
             raise InputError(
                 f"{what} returns {len(answer)} values, but must return ({', '.join(names)}): the "
                 f"simulator works out all else itself{hint}"
@@ -74,77 +109,65 @@ class Scheme:
         def checked(name: str, value: Any) -> Array | None:
             if value is None and name in ("freq_hz", "band_share"):
                 return None
-            return shaped(f"{name} of {what}", value, cell.gain.shape, cell.gain.dtype)
+            return checked_array(f"{name} of {what}", value, cell.gain.shape, cell.gain.dtype)
 
-        move = {name: checked(name, value) for name, value in zip(names, answer, strict=False)}
-        return move, memory
+        return {name: checked(name, value) for name, value in zip(names, answer, strict=False)}
 
 
-def _game(access: Access, twin: bool) -> Scheme:
+def _stackelberg_game(uplink: type[Uplink], twin: bool) -> Scheme:
+    """Return the scheme that solves problem (19) on this uplink."""
+
     def allocate(key: PRNGKeyArray | None, cell: CellArrays, settings: Settings) -> Decision:
-        problem = problem_of(cell, settings, access, twin)
-        if settings.solver == "optimal" or access in OPTIMAL_SCHEMES:
-            return optimum(problem)
-        check_cost_settings(settings, coupled=cell.coupling is not None)
+        problem = make_problem(cell, settings, uplink, twin)
+        if settings.solver == "optimal" or uplink.needs_optimal_solver():
+            return global_optimum(problem)
+        check_solver_supports(settings, coupled=cell.coupling is not None)
         return algorithm_2(problem, settings.start, iterate=settings.solver == "dinkelbach")
 
-    return Scheme(allocate, access, twin)
+    return Scheme(allocate, uplink.name, twin)
 
 
-def _random(key: PRNGKeyArray | None, cell: CellArrays, settings: Settings) -> Decision:
+def _random_allocation(key: PRNGKeyArray | None, cell: CellArrays, settings: Settings) -> Decision:
+    """Draw each client's power, frequency and twin ratio uniformly between its limits."""
     if key is None:
         raise InputError("scheme='random' needs a key: pass solve(cell, settings, key=...)")
     power, freq = client_uniforms(key, len(cell.gain), cell.gain.dtype)
     ratio, _ = client_uniforms(key, len(cell.gain), cell.gain.dtype, pair=1)
-    power, freq, ratio = stored((power, freq, ratio))
+    power, freq, ratio = materialise((power, freq, ratio))
 
-    def between(least: str, most: str, uniform: Array) -> Array:
-        low, high = cell.limit(least, settings), cell.limit(most, settings)
+    def between(min_name: str, max_name: str, uniform: Array) -> Array:
+        low, high = cell.per_client(min_name, settings), cell.per_client(max_name, settings)
         return low + uniform * (high - low)
 
     return Decision(
         between("power_min_w", "power_max_w", power),
         between("freq_min_hz", "freq_max_hz", freq),
-        ratio * cell.limit("twin_max_ratio", settings),
+        ratio * cell.per_client("twin_max_ratio", settings),
     )
 
 
 SCHEMES = {
-    "proposed": _game("noma", twin=True),
-    "no_twin": _game("noma", twin=False),
-    "oma": _game("oma", twin=True),
-    "tdma": _game("tdma", twin=True),
-    "fdma": _game("fdma", twin=True),
-    "random": Scheme(_random),
+    "proposed": _stackelberg_game(Noma, twin=True),
+    "no_twin": _stackelberg_game(Noma, twin=False),
+    "oma": _stackelberg_game(Oma, twin=True),
+    "tdma": _stackelberg_game(Tdma, twin=True),
+    "fdma": _stackelberg_game(Fdma, twin=True),
+    "random": Scheme(_random_allocation),
 }
 
 
 def scheme_of(settings: Settings) -> Scheme:
+    """Return the built-in or user's scheme that `settings.scheme` chooses."""
     if settings.scheme == "ideal":
         raise InputError("scheme='ideal' has no cost, so it is for training only")
-    scheme = chosen(settings.scheme, SCHEMES)
+    scheme = resolve_part(settings.scheme, SCHEMES)
     return scheme if isinstance(scheme, Scheme) else Scheme(scheme)
 
 
-def solver_that_runs(scheme: Any, solver: str) -> str:
-    """The solver that decides for a scheme, or "none" for `random` and a user's own."""
-    if scheme in OPTIMAL_SCHEMES:
-        return "optimal"
-    return solver if scheme in SOLVED_SCHEMES else "none"
-
-
-def solver_in_use(settings: Settings, coupled: bool = False) -> str:
-    """The solver that sets the time and memory of a cell; "dense" is "optimal" without a chain."""
-    imperfect = settings.solver == "optimal" and "sic_residual" in settings.nonzero
-    if coupled or imperfect or settings.scheme == "tdma":
-        return "dense"
-    return "optimal" if settings.scheme == "fdma" else settings.solver
-
-
-def check_cost_settings(settings: Settings, coupled: bool = False) -> None:
-    """Refuse settings that `solve` cannot serve."""
-    scheme_of(settings)
-    if settings.solver == "optimal" or settings.scheme not in SOLVED_SCHEMES:
+def check_solver_supports(settings: Settings, coupled: bool = False) -> None:
+    """Raise an InputError if the solver cannot handle these settings, or a `coupled` cell."""
+    scheme = scheme_of(settings)
+    if settings.solver == "optimal" or settings.scheme not in SOLVER_SCHEMES:
         return
     if settings.timing == "common":
         feature = "timing='common'"
@@ -152,8 +175,27 @@ def check_cost_settings(settings: Settings, coupled: bool = False) -> None:
         feature = "latency_weight above 0"
     elif coupled:
         feature = "a coupling"
-    elif "sic_residual" in settings.nonzero and settings.scheme != "oma":
+    elif "sic_residual" in settings.nonzero and scheme.uplink.uses_sic:
         feature = "sic_residual above 0"
     else:
         return
     raise InputError(f"solver={settings.solver!r} does not support {feature}: set solver='optimal'")
+
+
+def reported_solver(scheme: Any, solver: str) -> str:
+    """Return the solver that decides for a scheme, which is "none" for `random` and a user's."""
+    if scheme in ALWAYS_OPTIMAL_SCHEMES:
+        return "optimal"
+    return solver if scheme in SOLVER_SCHEMES else "none"
+
+
+def solver_for_sizing(settings: Settings, coupled: bool = False) -> str:
+    """Return the solver that sets a cell's time and memory.
+
+    "dense" stands for the optimal solver where its Newton step needs an N × N matrix.
+    """
+    uplink = SCHEMES[settings.scheme].uplink if settings.scheme in SCHEMES else Noma
+    has_residual = settings.solver == "optimal" and "sic_residual" in settings.nonzero
+    if coupled or has_residual or uplink.has_time_slots:
+        return "dense"
+    return "optimal" if uplink.needs_optimal_solver() else settings.solver

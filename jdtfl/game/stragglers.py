@@ -1,4 +1,4 @@
-"""The game in a round of training, where a client that cannot make it is left out, not the cell."""
+"""The game in a round of training, where a late client is left out and the others go on."""
 
 from typing import NamedTuple
 
@@ -6,134 +6,163 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jdtfl.game.cell import CellArrays
-from jdtfl.game.costs import (
-    constraint_tolerance,
-    lowest_freq_ghz,
-    twin_gigacycles,
-    twins_s,
-    upload_starts_s,
-)
+from jdtfl.game.checks import note_unused_coupling
+from jdtfl.game.clients import GIGA
+from jdtfl.game.costs import all_twins_time_s, constraint_tolerance, lowest_freq_ghz
+from jdtfl.game.equations import twin_gigacycles, upload_energy_j
 from jdtfl.game.feasibility import straggler_causes
-from jdtfl.game.ordering import in_decoding_order
-from jdtfl.game.problem import GIGA, Problem, problem_of
+from jdtfl.game.ordering import in_decoding_order, to_callers_order, to_decoding_order
+from jdtfl.game.problem import Problem, make_problem
 from jdtfl.game.result import Allocation, Status
 from jdtfl.game.schemes import scheme_of
-from jdtfl.game.solve import play
-from jdtfl.game.support import note_unused_coupling
-from jdtfl.numerics.loops import first_accepted
-from jdtfl.radio.order import to_callers_order, to_decoding_order
+from jdtfl.game.solve import solve_ordered
+from jdtfl.numerics.loops import try_with_fallback
 from jdtfl.settings import SPECS, Settings
 from jdtfl.settings.stateful import Memory
 
 
-class Plan(NamedTuple):
-    """What is settled before anyone trains. The clients are in decoding order."""
+class RoundPlan(NamedTuple):
+    """The allocation of a round, which is fixed before anyone trains.
+
+    Attributes:
+        problem: The round's problem, with its stragglers silent.
+        allocation: The scheme's allocation, in decoding order.
+        rank: The place of each of the caller's clients in that order.
+        memory: The next state of a `Stateful` scheme.
+    """
 
     problem: Problem
-    outcome: Allocation
-    rank: Int[Array, "N"]  # each of the caller's clients' place
-    memory: Memory  # the next state of a scheme that has one
+    allocation: Allocation
+    rank: Int[Array, "N"]
+    memory: Memory
 
 
-class Service(NamedTuple):
-    """How a round's selected clients fared, in the caller's order."""
+class RoundCosts(NamedTuple):
+    """What a round costs the selected clients, in the caller's order.
 
-    arrived: Bool[Array, "N"]  # the upload met the deadline
+    Attributes:
+        arrived: Whether each upload met the deadline.
+        twin_ratio: The shares v of the samples that the twins take.
+        twin_cycles: The server's work for each twin.
+        client_energy_j: The energy that each client spent.
+        energy_j: The sum of those energies.
+        latency_s: The length of the round.
+        invalid: Whether the scheme broke a limit.
+    """
+
+    arrived: Bool[Array, "N"]
     twin_ratio: Float[Array, "N"]
-    twin_cycles: Float[Array, "N"]  # on the server
+    twin_cycles: Float[Array, "N"]
     client_energy_j: Float[Array, "N"]
     energy_j: Scalar
     latency_s: Scalar
-    invalid: Scalar  # the scheme broke a limit
+    invalid: Scalar
 
 
-def _ready_s(problem: Problem, outcome: Allocation) -> Float[Array, "N"]:
-    """A common start does not wait for a client that is cut off."""
-    ready_s = outcome.compute_s
-    if problem.common:
-        ready_s = jnp.full_like(ready_s, jnp.where(ready_s < problem.deadline_s, ready_s, 0).max())
-        ready_s = jnp.maximum(ready_s, outcome.compute_s)
-    return ready_s
+def plan_round(cell: CellArrays, settings: Settings, memory: Memory) -> RoundPlan:
+    """Silence the stragglers, and solve the game for the other clients.
 
-
-def plan_round(cell: CellArrays, settings: Settings, memory: Memory) -> Plan:
-    """Silence the stragglers, and play the game for the rest. `memory` itself stays as it is.
-
-    Where the server's budget cannot be met, the twins run past the deadline and the round waits.
+    If the server cannot train the twins by the deadline, the game is solved as if it could. The
+    twins then run late, and the round waits for them. `memory` itself is not changed.
     """
-    zero, scheme = jnp.zeros((), cell.gain.dtype), scheme_of(settings)
+    scheme = scheme_of(settings)
     note_unused_coupling(cell, settings)
     ordered, settings, rank = in_decoding_order(cell, settings)
     if settings.scheme != "random":
-        causes = straggler_causes(problem_of(ordered, settings, scheme.access, scheme.twin))
+        causes = straggler_causes(make_problem(ordered, settings, scheme.uplink, scheme.twin))
         ordered = ordered.replace(silent=causes != int(Status.FEASIBLE))
 
-    def attempt(server_hz: Scalar) -> tuple[Allocation, Memory]:
-        own = {name: state for name, state in memory.items() if name == "scheme"}
-        return play(ordered, settings.replace(server_freq_hz=server_hz), own), own
+    def attempt(server_freq_hz: Scalar) -> tuple[Allocation, Memory]:
+        scheme_memory = {name: state for name, state in memory.items() if name == "scheme"}
+        with_server = settings.replace(server_freq_hz=server_freq_hz)
+        return solve_ordered(ordered, with_server, scheme_memory), scheme_memory
 
-    def refused(attempted: tuple[Allocation, Memory]) -> Array:
-        status = attempted[0].status
+    def has_failed(result: tuple[Allocation, Memory]) -> Array:
+        status = result[0].status
         return (status == int(Status.SERVER)) | (status >= int(Status.NOT_FOUND))
 
-    outcome, own = first_accepted(
-        attempt, refused, zero + settings.server_freq_hz, zero + SPECS["server_freq_hz"].high
+    zero = jnp.zeros((), cell.gain.dtype)
+    allocation, scheme_memory = try_with_fallback(
+        attempt, has_failed, zero + settings.server_freq_hz, zero + SPECS["server_freq_hz"].high
     )
-    return Plan(problem_of(ordered, settings, scheme.access, scheme.twin), outcome, rank, own)
+    problem = make_problem(ordered, settings, scheme.uplink, scheme.twin)
+    return RoundPlan(problem, allocation, rank, scheme_memory)
+
+
+def _ready_s(problem: Problem, compute_s: Float[Array, "N"]) -> Float[Array, "N"]:
+    """Return when each client may send. A common start does not wait for a late client."""
+    if not problem.common_start:
+        return compute_s
+    start_s = jnp.where(compute_s < problem.deadline_s, compute_s, 0).max()
+    return jnp.maximum(jnp.full_like(compute_s, start_s), compute_s)
 
 
 def _with_raised_frequencies(
-    problem: Problem, outcome: Allocation, upload_s: Float[Array, "N"]
+    problem: Problem, allocation: Allocation, upload_s: Float[Array, "N"]
 ) -> Allocation:
     """Raise each CPU frequency, within its limit, as far as these longer uploads require."""
-    planned_s, needed_s = problem.busy_s(outcome.upload_s), problem.busy_s(upload_s)
-    if problem.common:
+    clients = problem.clients
+    planned_s = problem.uplink.airtime_s(clients, allocation.upload_s)
+    needed_s = problem.uplink.airtime_s(clients, upload_s)
+    if problem.common_start:
         planned_s, needed_s = planned_s.max(), needed_s.max()
     # A client that was going to be late anyway makes up for the longer upload only.
-    end_s = jnp.maximum(problem.deadline_s, outcome.compute_s + planned_s)
-    gigacycles = outcome.compute_s * outcome.freq_hz / GIGA
-    freq_hz = GIGA * lowest_freq_ghz(problem.clients, gigacycles, end_s - needed_s)
-    is_raised = problem.clients.uploading & (needed_s > planned_s) & (freq_hz > outcome.freq_hz)
-    return outcome._replace(
-        freq_hz=jnp.where(is_raised, freq_hz, outcome.freq_hz),
-        compute_s=jnp.where(is_raised, GIGA * gigacycles / freq_hz, outcome.compute_s),
+    end_s = jnp.maximum(problem.deadline_s, allocation.compute_s + planned_s)
+    gigacycles = allocation.compute_s * allocation.freq_hz / GIGA
+    freq_hz = GIGA * lowest_freq_ghz(clients, gigacycles, end_s - needed_s)
+    is_raised = clients.uploading & (needed_s > planned_s) & (freq_hz > allocation.freq_hz)
+    return allocation._replace(
+        freq_hz=jnp.where(is_raised, freq_hz, allocation.freq_hz),
+        compute_s=jnp.where(is_raised, GIGA * gigacycles / freq_hz, allocation.compute_s),
         upload_s=upload_s,
     )
 
 
-def carry_out(plan: Plan, stretch: Float[Array, "N"] | None = None) -> Service:
-    """Compute and send until the deadline. `stretch` is each upload's size over the planned one."""
-    problem, outcome, rank, _ = plan
-    if stretch is not None:
-        outcome = _with_raised_frequencies(
-            problem, outcome, outcome.upload_s * to_decoding_order(stretch, rank)
-        )
-    deadline_s, clients, upload_s = problem.deadline_s, problem.clients, outcome.upload_s
-    starts_s = upload_starts_s(problem, _ready_s(problem, outcome), upload_s)
-    ends_s = jnp.where(clients.uploading, starts_s + upload_s, 0)
+def execute_plan(plan: RoundPlan, size_ratio: Float[Array, "N"] | None = None) -> RoundCosts:
+    """Let the clients compute and send until the deadline, which cuts off any that are late.
+
+    Args:
+        plan: The round's allocation.
+        size_ratio: Each upload's true size over its planned size, if they may differ.
+    """
+    problem, allocation, rank, _ = plan
+    clients, deadline_s = problem.clients, problem.deadline_s
+    if size_ratio is not None:
+        upload_s = allocation.upload_s * to_decoding_order(size_ratio, rank)
+        allocation = _with_raised_frequencies(problem, allocation, upload_s)
+
+    ready_s = _ready_s(problem, allocation.compute_s)
+    starts_s = problem.uplink.upload_starts_s(clients, ready_s, allocation.upload_s)
+    ends_s = jnp.where(clients.uploading, starts_s + allocation.upload_s, 0)
     latest_s = deadline_s * (1 + constraint_tolerance(deadline_s.dtype))
-    computing_w = problem.energy_coefficient * (outcome.freq_hz / GIGA) ** 3
-    computing_j = computing_w * jnp.minimum(outcome.compute_s, deadline_s)
-    energy_j = computing_j + outcome.power_w * jnp.clip(deadline_s - starts_s, 0, upload_s)
+    arrived = clients.uploading & (ends_s <= latest_s)
+
+    # Equations (6) and (11) count here only for the time before the deadline.
+    compute_w = problem.gigacycle_j * (allocation.freq_hz / GIGA) ** 3
+    compute_j = compute_w * jnp.minimum(allocation.compute_s, deadline_s)
+    sending_s = jnp.clip(deadline_s - starts_s, 0, allocation.upload_s)
+    energy_j = compute_j + upload_energy_j(allocation.power_w, sending_s)
+
     clients_s = jnp.where(
         clients.uploading.any(), jnp.minimum(ends_s.max(), deadline_s), deadline_s
     )
-    arrived = clients.uploading & (ends_s <= latest_s)
-    twin_cycles = GIGA * twin_gigacycles(problem, outcome.twin_ratio)
-    each = arrived, outcome.twin_ratio, twin_cycles, energy_j
-    arrived, ratio, twin_cycles, own_j = to_callers_order(each, rank)
-    return Service(
-        arrived,
-        ratio,
-        twin_cycles,
-        own_j,
+    twin_ratio = allocation.twin_ratio
+    twin_work = twin_gigacycles(clients.gigacycles, twin_ratio, clients.fixed_twin_gigacycles)
+    per_client = {
+        "arrived": arrived,
+        "twin_ratio": twin_ratio,
+        "twin_cycles": GIGA * twin_work,
+        "client_energy_j": energy_j,
+    }
+    return RoundCosts(
+        **to_callers_order(per_client, rank),
         energy_j=energy_j.sum(),
-        latency_s=jnp.maximum(clients_s, twins_s(problem, outcome.twin_ratio)),
-        invalid=outcome.status == int(Status.INVALID),
+        latency_s=jnp.maximum(clients_s, all_twins_time_s(problem, twin_ratio)),
+        invalid=allocation.status == int(Status.INVALID),
     )
 
 
-def free_service(cell: CellArrays) -> Service:
-    """The ideal scheme's."""
-    nothing, zero = jnp.zeros_like(cell.gain), jnp.zeros((), cell.gain.dtype)
-    return Service(cell.selected, nothing, nothing, nothing, zero, zero, jnp.array(False))
+def no_costs(cell: CellArrays) -> RoundCosts:
+    """Return the costs under the ideal scheme, where every upload arrives for free."""
+    zeros, zero = jnp.zeros_like(cell.gain), jnp.zeros((), cell.gain.dtype)
+    return RoundCosts(cell.selected, zeros, zeros, zeros, zero, zero, jnp.array(False))

@@ -6,8 +6,8 @@ from typing import Any
 
 from jdtfl.cost.comparisons import compared
 from jdtfl.settings import SPECS, InputError, unknown_name
-from jdtfl.settings.labels import Shown
-from jdtfl.settings.spec import ROUNDING
+from jdtfl.settings.labels import AxisDisplay
+from jdtfl.settings.spec import ROUNDING_TOLERANCE
 
 Row = Mapping[str, Any]
 _PARTS = ("_mean", "_low", "_high")
@@ -47,14 +47,14 @@ def _matching(axis: str, wanted: Any, manifest: Row) -> Any:
     if spec and spec.kind in ("quantity", "size", "flag"):
         meant = spec.checked(axis, spec.parsed(axis, wanted) if isinstance(wanted, str) else wanted)
         numbers = (v for v in values if None not in (v, meant))
-        found = [v for v in numbers if math.isclose(v, meant, rel_tol=5 * ROUNDING)]
+        found = [v for v in numbers if math.isclose(v, meant, rel_tol=5 * ROUNDING_TOLERANCE)]
         found = [meant] if meant in values else found
     else:
         label = str(getattr(wanted, "__name__", wanted))
         found = [v for v in values if str(v) == label]
         found = found or [v for v in values if str(v).lower() == label.lower()]
     if not found:
-        shown = Shown.of(axis, manifest.get("looks"))
+        shown = AxisDisplay.of(axis, manifest.get("looks"))
         texts = (
             f"{shown.value(v):g} {shown.symbol}".strip() if type(v) is float else str(v)
             for v in values[:20]

@@ -12,8 +12,8 @@ from jdtfl.engine.shown import Number, doubt_remarks, shown, with_interval
 from jdtfl.engine.stats import interval_in
 from jdtfl.grids.choosing import column_called
 from jdtfl.grids.sources import KINDS
-from jdtfl.settings.labels import SCHEME_NAMES, Shown
-from jdtfl.settings.units import stem_of
+from jdtfl.settings.labels import SCHEME_NAMES, AxisDisplay
+from jdtfl.settings.spelling import stem_of
 from jdtfl.training.metrics import LATE_ROUNDS
 from jdtfl.training.milestones import LIFETIME, TARGET
 
@@ -79,7 +79,7 @@ def _place(manifest: Manifest, row: Row, with_solver: bool = False) -> dict[str,
     looks, cells = manifest.get("looks", {}), {}
     for axis in manifest["axes"]:
         if "unit" in looks.get(axis, {}):
-            scale = Shown.of(axis, looks)
+            scale = AxisDisplay.of(axis, looks)
             cells[f"{stem_of(axis)} {scale.symbol}"] = shown(scale.value(row[axis]))
         else:
             cells[axis] = shown(row[axis])
@@ -174,7 +174,7 @@ def paper_sheet(manifest: Manifest, rows: Sequence[Row], columns: Sequence[str] 
 
     def cell(row: Row, name: str) -> tuple[str, str]:
         if name in manifest["axes"]:
-            scale, value = Shown.of(name, manifest.get("looks")), row[name]
+            scale, value = AxisDisplay.of(name, manifest.get("looks")), row[name]
             value = SCHEME_NAMES.get(value, value) if name == "scheme" else scale.value(value)
             return scale.label, shown(value)
         label, factor = {**_HEADINGS, **KINDS[manifest["kind"]].labels}.get(name, (name, 1))

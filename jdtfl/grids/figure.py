@@ -19,8 +19,8 @@ from jdtfl.plotting.panel import explain_gaps, plot_intervals
 from jdtfl.plotting.series import Row, Series, intervals, is_numeric, series_of, x_axis
 from jdtfl.plotting.style import text
 from jdtfl.settings import InputError
-from jdtfl.settings.labels import Shown
-from jdtfl.settings.notes import each_note_once
+from jdtfl.settings.labels import AxisDisplay
+from jdtfl.system.messages import each_note_once
 from jdtfl.training import figures as training_figures
 from jdtfl.training.accuracy_curves import ABSCISSAS, plot_accuracy
 from jdtfl.training.milestones import MISSED
@@ -42,7 +42,7 @@ def _numeric(name: Any, rows: Sequence[Row]) -> str:
 def _scaled(manifest: Manifest, rows: Sequence[Row], name: str) -> tuple[str, np.ndarray]:
     """A column's label, and its means and ends."""
     if name in manifest["axes"]:
-        shown = Shown.of(name, manifest.get("looks"))
+        shown = AxisDisplay.of(name, manifest.get("looks"))
         return shown.label, shown.values(intervals(rows, name, 1))
     over_rounds = {f"{column}_mean": (label, 1) for column, label in ABSCISSAS.items()}
     labels = over_rounds | {"round": ("Round", 1), **KINDS[manifest["kind"]].labels}

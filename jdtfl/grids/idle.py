@@ -3,15 +3,15 @@
 from collections.abc import Iterator, Sequence
 
 from jdtfl.engine.grid import VARIANT, Grid, Point
-from jdtfl.settings.idle import asks_for_something, note_idle, why_idle
-from jdtfl.settings.notes import note
+from jdtfl.settings.unused_settings import expects_an_effect, note_unused, why_unused
+from jdtfl.system.messages import note
 
 
 def _reasons(name: str, grid: Grid, point: Point) -> Iterator[str | None]:
     replaced = grid.channels.replaced if grid.channels else {}
-    yield why_idle(name, point.settings, grid.task, replaced)
+    yield why_unused(name, point.settings, grid.task, replaced)
     if point.baseline and name not in grid.baseline:
-        yield why_idle(name, point.baseline, grid.task, replaced)
+        yield why_unused(name, point.baseline, grid.task, replaced)
 
 
 def why_idle_everywhere(name: str, grid: Grid, points: Sequence[Point]) -> str | None:
@@ -30,10 +30,12 @@ def _note_entry(subject: str, name: str, grid: Grid, points: Sequence[Point]) ->
     # A cost trial is also played under the proposed scheme, for the paired difference.
     partners = (point.settings.replace(scheme="proposed") for point in points)
     replaced = grid.channels.replaced if grid.channels else {}
-    if grid.task == "cost" and not all(why_idle(name, each, "cost", replaced) for each in partners):
+    if grid.task == "cost" and not all(
+        why_unused(name, each, "cost", replaced) for each in partners
+    ):
         note(f"{grid.name}: {subject} changes only the comparison with proposed: {reason}")
     else:
-        note_idle(f"{grid.name}: {subject}", reason)
+        note_unused(f"{grid.name}: {subject}", reason)
 
 
 def note_idle_entries(grid: Grid, points: Sequence[Point]) -> None:
@@ -41,16 +43,16 @@ def note_idle_entries(grid: Grid, points: Sequence[Point]) -> None:
     for name in grid.axes:
         _note_entry(f"the axis {name}", name, grid, points)
     for name, value in grid.fixed.items():
-        if asks_for_something(name, value):
+        if expects_an_effect(name, value):
             _note_entry(name, name, grid, points)
     variants: dict[str, list[Point]] = {label: [] for label in grid.variants}
     for point in points if variants else ():
         variants[point.coordinates[VARIANT]].append(point)
     for label, own in variants.items():
         for name, value in grid.variants[label].items():
-            if asks_for_something(name, value):
+            if expects_an_effect(name, value):
                 _note_entry(f"{name} of the variant {label}", name, grid, own)
     for name in grid.baseline:
         baselines = [Point({}, point.baseline, None) for point in points if point.baseline]
         if reason := why_idle_everywhere(name, grid, baselines):
-            note_idle(f"{grid.name}: {name} of the baseline", reason)
+            note_unused(f"{grid.name}: {name} of the baseline", reason)

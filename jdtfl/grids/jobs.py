@@ -20,13 +20,14 @@ from jdtfl.engine.grid import Grid, Point
 from jdtfl.engine.stopping import StopRule
 from jdtfl.engine.task import Task
 from jdtfl.faults import CORRECTED, why_redone
-from jdtfl.game.schemes import solver_that_runs
-from jdtfl.numerics.paths import check_compiler
+from jdtfl.game.schemes import reported_solver
+from jdtfl.numerics.platforms import check_compiler
 from jdtfl.settings import Settings
-from jdtfl.settings.needs import require
-from jdtfl.settings.notes import note
-from jdtfl.settings.plain import has_plugins, plain_settings, plain_value, plain_values
-from jdtfl.settings.schema import OPTIMAL_SCHEMES, SOLVED_SCHEMES
+from jdtfl.settings.schema import ALWAYS_OPTIMAL_SCHEMES, SOLVER_SCHEMES
+from jdtfl.settings.text import plain_settings, plain_value, plain_values
+from jdtfl.settings.tracked_settings import has_plugins
+from jdtfl.system.installation import require_packages
+from jdtfl.system.messages import note
 
 _LAST_FINISHED = "last_finished"
 
@@ -68,7 +69,9 @@ def _implied_solver(grid: Grid) -> dict[str, Any]:
     schemes = [own.get("scheme", s) for own in grid.variants.values() or [{}] for s in usual]
     if grid.task == "cost":  # where `proposed` is every scheme's partner
         schemes += ["proposed", grid.baseline.get("scheme")]
-    if not all(any(s in kind for s in schemes) for kind in (OPTIMAL_SCHEMES, SOLVED_SCHEMES)):
+    if not all(
+        any(s in kind for s in schemes) for kind in (ALWAYS_OPTIMAL_SCHEMES, SOLVER_SCHEMES)
+    ):
         return {}
     note(
         f'{grid.name}: every scheme gets solver = "optimal", since TDMA and FDMA have no other. '
@@ -85,7 +88,7 @@ def _with_task(grid: Grid, data: Any, chunk: int | None) -> tuple[Grid, list[Poi
         if grid.channels:
             check_trials(grid.channels, grid.trials, grid.sampling)
         return grid, (points := _points(grid)), CostTask(grid, points, chunk)
-    require("training")
+    require_packages("training")
     from jdtfl.training.task import TrainTask, datasets_for  # Flax takes a second to import
 
     loaded = datasets_for(named := grid.points(), data)
@@ -129,7 +132,7 @@ def prepare(grid: Grid, data: Any = None, chunk: int | None = None) -> Job:
             {
                 "id": i,
                 "at": plain_values(p.coordinates),
-                "solver": solver_that_runs(p.settings.scheme, p.settings.solver),
+                "solver": reported_solver(p.settings.scheme, p.settings.solver),
             }
             for i, p in zip(task.ids, points, strict=True)
         ],

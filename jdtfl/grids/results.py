@@ -21,9 +21,9 @@ from jdtfl.grids.stored_channels import restored
 from jdtfl.grids.tables import Tables, read_tables
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.settings import InputError, Settings
-from jdtfl.settings.notes import each_note_once
 from jdtfl.settings.parts import Plugin
 from jdtfl.settings.spec import checked_count
+from jdtfl.system.messages import each_note_once
 
 
 class Results(Table):

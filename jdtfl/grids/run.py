@@ -26,9 +26,9 @@ from jdtfl.grids.results import Results
 from jdtfl.grids.sources import KINDS, GridSource, load_grids
 from jdtfl.grids.tables import new_tracks, tables_of
 from jdtfl.settings import InputError
-from jdtfl.settings.notes import each_note_once, note
 from jdtfl.settings.parts import Plugin
 from jdtfl.settings.spec import checked_count
+from jdtfl.system.messages import each_note_once, note
 
 
 def _keep_channels(job: Job, work: Path) -> None:

@@ -14,9 +14,9 @@ from jdtfl.data.channels.channels import Channels
 from jdtfl.data.text import in_utf_8, read_bytes
 from jdtfl.engine.grid import Grid, checked_settings, grid_from
 from jdtfl.settings import InputError, located, unknown_name
-from jdtfl.settings.notes import note
-from jdtfl.settings.places import shipped
-from jdtfl.settings.user_modules import beside
+from jdtfl.settings.user_modules import modules_beside
+from jdtfl.system.installation import shipped_folder
+from jdtfl.system.messages import note
 from jdtfl.training.kind import TRAINING
 
 GridSource = str | os.PathLike[str] | Mapping[str, Any]
@@ -26,7 +26,7 @@ MAX_GRID_MEGABYTES = 4
 
 def presets() -> dict[str, Path]:
     """Each shipped grid by name. A folder of grids is a preset too, and runs them all."""
-    root = shipped("sweeps")
+    root = shipped_folder("sweeps")
     files = sorted(root.rglob("*.toml"))
     paths = sorted({*files, *(file.parent for file in files)} - {root})
     return {path.relative_to(root).with_suffix("").as_posix(): path for path in paths}
@@ -104,7 +104,7 @@ def load_grids(
         title, files = path.stem, {p.stem: (p, _read(p)) for p in paths}
     grids, pinned = {}, [str(name).strip().lower() for name in settings]
     for name, (path, contents) in files.items():
-        with located(path), beside(path.parent) if path else contextlib.nullcontext():
+        with located(path), modules_beside(path.parent) if path else contextlib.nullcontext():
             grids[name] = grid_from(contents, name, KINDS, pinned)
     values = checked_settings("the settings", settings)
     everywhere = set.intersection(*(set(grid.axes) for grid in grids.values()))

@@ -17,9 +17,9 @@ from jdtfl.engine.stats import proportion
 from jdtfl.engine.stopping import StopRule
 from jdtfl.engine.store import Store
 from jdtfl.faults import INTERVALS, POOLS, RARE_OUTAGES, UNSERVED, predates
-from jdtfl.game.schemes import solver_that_runs
+from jdtfl.game.schemes import reported_solver
 from jdtfl.grids.sources import KINDS
-from jdtfl.settings.notes import note
+from jdtfl.system.messages import note
 
 Tables = dict[str, list[dict[str, Any]]]
 
@@ -75,7 +75,7 @@ def _pool_trials(manifest: Manifest, values: Mapping[str, Any]) -> float:
 
 
 def _solver_used(point: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, str]:
-    solver = point.get("solver") or solver_that_runs(values["scheme"], values["solver"])
+    solver = point.get("solver") or reported_solver(values["scheme"], values["solver"])
     return {"solver_used": solver}
 
 

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from jdtfl.game.cell import upload_sizes
-from jdtfl.game.recorded import own_limits
+from jdtfl.game.drawing import draw_model_bits
+from jdtfl.game.recorded import recorded_limits
 from jdtfl.learning.compression import FLOAT_BITS
 from jdtfl.learning.network import value_count
-from jdtfl.learning.world import State, World, recorded_now
-from jdtfl.numerics.precision import cast
+from jdtfl.learning.state import Scenario, State, recorded_in_round
+from jdtfl.numerics.precision import cast_settings
 from jdtfl.settings import Settings
 
 Bits = Float[Array, "N"] | Scalar
@@ -18,19 +18,24 @@ def _uncompressed_bits(state: State) -> float:
     return float(FLOAT_BITS * value_count((state.parameters, state.statistics)))
 
 
-def charged(state: State, world: World, settings: Settings) -> Settings:
-    """With the clients' own limits and sizes of upload. Under actual accounting, with every epoch's
-    cycles and the model's uncompressed size."""
-    drawn = upload_sizes(world.key, len(world.poisoner), cast(settings, world.mean_gain.dtype))
+def with_accounting(state: State, scenario: Scenario, settings: Settings) -> Settings:
+    """Return the settings that this round is charged by.
+
+    They have the clients' own limits and upload sizes. Under actual accounting, they also have the
+    cycles of every epoch, and the model's true uncompressed size.
+    """
+    drawn = draw_model_bits(
+        scenario.key, len(scenario.poisoner), cast_settings(settings, scenario.mean_gain.dtype)
+    )
     if drawn is not None:
         settings = settings.replace(model_bits=drawn)
-    settings = settings.replace(**own_limits(recorded_now(world, state), settings))
+    settings = settings.replace(**recorded_limits(recorded_in_round(scenario, state), settings))
     if settings.accounting == "actual":
         settings = settings.replace(
             cycles_per_sample=settings.cycles_per_sample * settings.local_epochs,
             model_bits=_uncompressed_bits(state),
         )
-    return cast(settings, world.mean_gain.dtype)
+    return cast_settings(settings, scenario.mean_gain.dtype)
 
 
 def charged_bits(compressed: Bits, state: State, settings: Settings) -> Bits:

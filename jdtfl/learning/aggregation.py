@@ -1,4 +1,4 @@
-"""The server's side of a round: judge the uploads, train the twin, and move the global model."""
+"""The server's side of a round: defend, train the digital twin, and aggregate by equation (3)."""
 
 from typing import Any, NamedTuple
 
@@ -7,125 +7,184 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
 from jdtfl.learning.defences import defence_of
+from jdtfl.learning.delivery import Delivered
 from jdtfl.learning.optimisers import server_step
-from jdtfl.learning.trainers import Shares, Trained, Trainers, in_form_of, moved
+from jdtfl.learning.round_context import (
+    LocalResult,
+    RoundContext,
+    SampleSplit,
+    add_flat,
+    unflatten_like,
+)
+from jdtfl.learning.state import State, round_key
 from jdtfl.learning.uploads import Uploads, weighted_mean
-from jdtfl.learning.world import State, round_key
 from jdtfl.numerics.streams import Purpose
+from jdtfl.settings import Settings
 from jdtfl.settings.stateful import Memory
 
 
 class Twin(NamedTuple):
-    trained: Trained
-    weight: Scalar  # its samples, or zero if it has none
+    """The trained twin model, and its weight Σ (vD + ε), which is 0 if it has no samples."""
+
+    trained: LocalResult
+    weight: Scalar
+
+
+class Verdict(NamedTuple):
+    """The defence's decision.
+
+    Attributes:
+        uploads: The clients' uploads that it judged.
+        statistics: The changes of their batch statistics, if the model has any.
+        trusted_stragglers: The stragglers whose samples the twin may train on all the same.
+        twin: The twin, if the defence judged its update too.
+        accepted: A mask of the accepted uploads, with the twin's last if it was judged.
+        update: The defence's own aggregate, or None for the weighted mean.
+    """
+
+    uploads: Uploads
+    statistics: Uploads | None
+    trusted_stragglers: Bool[Array, "N"]
+    twin: Twin | None
+    accepted: Bool[Array, " _"]
+    update: Float[Array, "P"] | None
 
 
 class Aggregate(NamedTuple):
+    """The aggregated update of a round.
+
+    Attributes:
+        update: The change of the parameters, before the server's optimiser.
+        exists: False in a round with nothing to aggregate.
+        accepted: A mask of what it includes: the clients' uploads, and last the twin's update.
+        twin_share: The twin's share of the aggregate's weight.
+    """
+
     update: Float[Array, "P"]
-    exists: Scalar  # False in a round with nothing to aggregate
-    accepted: Bool[Array, " _"]  # the clients' uploads, and last the twin's update
+    exists: Scalar
+    accepted: Bool[Array, " _"]
     twin_share: Scalar
 
 
-def _twin(trainers: Trainers, shares: Shares, pooled: Bool[Array, "N"]) -> Twin:
-    samples = shares.mapped.astype(trainers.network.dtype) + trainers.settings.twin_size_error
-    has_samples = (pooled & (shares.mapped > 0)).any()
-    weight = jnp.where(has_samples, jnp.where(pooled, samples, 0).sum(), 0)
-    return Twin(trainers.twin(shares, pooled), weight)
+def _train_twin(context: RoundContext, split: SampleSplit, is_pooled: Bool[Array, "N"]) -> Twin:
+    samples = split.mapped.astype(context.network.dtype) + context.settings.twin_size_error
+    has_samples = (is_pooled & (split.mapped > 0)).any()
+    weight = jnp.where(has_samples, jnp.where(is_pooled, samples, 0).sum(), 0)
+    return Twin(context.train_twin(split, is_pooled), weight)
 
 
-def _with_twin(uploads: Uploads, row: Float[Array, "P"], weight: Scalar, number: int) -> Any:
-    """Return `Uploads` of N + 1 rows, with the twin's `row` last, under this client `number`."""
-    last = Uploads(row, weight, weight > 0, jnp.int32(number))
+def _with_twin_row(uploads: Any, row: Array | None, twin: Twin, settings: Settings) -> Any:
+    """Return `Uploads` of N + 1 rows, with the twin's `row` last under the client number M."""
+    if uploads is None or row is None:
+        return None
+    last = Uploads(row, twin.weight, twin.weight > 0, jnp.int32(settings.clients))
     joined = jax.tree.map(lambda rows, own: jnp.concatenate([rows, own[None]]), uploads, last)
     return joined.only(joined.present)
+
+
+def defend(
+    context: RoundContext,
+    split: SampleSplit,
+    trained: LocalResult,
+    delivered: Delivered,
+    memory: Memory,
+) -> Verdict:
+    """Let the defence judge the uploads, and the twin's update too if it `sees_twin`."""
+    state, scenario, _, settings = context
+    defence, uploads = defence_of(settings), delivered.uploads
+    is_trusted = state.history.positive_share()[split.client] > 0.5
+    if settings.defence == "oracle":
+        is_trusted = ~split.poisoned
+        uploads = uploads.only(uploads.present & ~split.poisoned)
+    trusted_stragglers = delivered.straggled & is_trusted
+    statistics = None
+    if trained.statistics is not None:
+        statistics = uploads._replace(updates=trained.statistics).only(uploads.present)
+
+    twin, judged, judged_statistics = None, uploads, statistics
+    if defence.sees_twin:
+        twin = _train_twin(context, split, uploads.present | trusted_stragglers)
+        judged = _with_twin_row(uploads, twin.trained.update, twin, settings)
+        judged_statistics = _with_twin_row(statistics, twin.trained.statistics, twin, settings)
+    key = round_key(scenario, state, Purpose.DEFENCE)
+    accepted, update = defence(key, judged, context.server(judged_statistics), settings, memory)
+    return Verdict(uploads, statistics, trusted_stragglers, twin, accepted, update)
 
 
 def _share_of_last(weights: Float[Array, " _"]) -> Scalar:
     return weights[-1] / jnp.where(weights.sum() > 0, weights.sum(), 1)
 
 
-def _twin_averaged_in(
-    uploads: Uploads,
-    accepted: Bool[Array, "N"],
-    own_update: Float[Array, "P"] | None,
-    local_samples: Scalar,
-    twin: Twin,
-) -> Aggregate:
-    """Return (3), divided by the weights of what is really aggregated.
+def _average_with_twin(verdict: Verdict, twin: Twin, local_samples: Scalar) -> Aggregate:
+    """Return equation (3), divided by the sum of the weights of what is really aggregated.
+
+        update = (Σ (1 − v)D·updateₙ + Σ (vD + ε)·twin's update) / Σ (D + ε)
 
     A defence that accepts nobody may still have an update of its own. That stands for all the
     `local_samples` of the round.
     """
+    uploads, accepted = verdict.uploads, verdict.accepted
     weight = jnp.where(accepted, uploads.weights, 0).sum()
-    if own_update is not None:
-        stands_alone = ~accepted.any() & (own_update != 0).any()
+    if verdict.update is None:
+        clients_update = uploads.mean(accepted)
+    else:
+        clients_update = verdict.update
+        stands_alone = ~accepted.any() & (clients_update != 0).any()
         weight = jnp.where(stands_alone, jnp.maximum(local_samples, 1).astype(weight.dtype), weight)
-    updates = [uploads.mean(accepted) if own_update is None else own_update, twin.trained.update]
     weights = jnp.stack([weight, twin.weight])
     return Aggregate(
-        weighted_mean(jnp.stack(updates), weights),
-        weights.sum() > 0,
-        jnp.append(accepted, twin.weight > 0),
-        _share_of_last(weights),
+        update=weighted_mean(jnp.stack([clients_update, twin.trained.update]), weights),
+        exists=weights.sum() > 0,
+        accepted=jnp.append(accepted, twin.weight > 0),
+        twin_share=_share_of_last(weights),
     )
 
 
-def _twin_among_uploads(
-    rows: Uploads, accepted: Bool[Array, "N"], own_update: Float[Array, "P"] | None
-) -> Aggregate:
-    """A rule with an update of its own is taken to count all its accepted `rows` alike."""
-    if own_update is None:
+def _aggregate_with_judged_twin(verdict: Verdict, twin: Twin, settings: Settings) -> Aggregate:
+    """Return the defence's own aggregate, in which all accepted rows count alike, or their mean."""
+    accepted = verdict.accepted
+    if verdict.update is None:
+        rows = _with_twin_row(verdict.uploads, twin.trained.update, twin, settings)
         weights = jnp.where(accepted, rows.weights, 0)
         return Aggregate(rows.mean(accepted), weights.sum() > 0, accepted, _share_of_last(weights))
-    exists = accepted.any() | (own_update != 0).any()
-    share = _share_of_last(accepted.astype(own_update.dtype))
-    return Aggregate(own_update, exists, accepted, share)
+    exists = accepted.any() | (verdict.update != 0).any()
+    twin_share = _share_of_last(accepted.astype(verdict.update.dtype))
+    return Aggregate(verdict.update, exists, accepted, twin_share)
 
 
 def aggregate(
-    trainers: Trainers,
-    trained: Trained,
-    shares: Shares,
-    uploads: Uploads,
-    straggled: Bool[Array, "N"],
-    memory: Memory,
+    context: RoundContext,
+    split: SampleSplit,
+    trained: LocalResult,
+    delivered: Delivered,
+    verdict: Verdict,
 ) -> tuple[State, Aggregate]:
-    """Return the state with its next model, and what that was moved by."""
-    state, settings, defence = trainers.state, trainers.settings, defence_of(trainers.settings)
-    trusted = state.history.positive_share()[shares.client] > 0.5
-    if settings.defence == "oracle":
-        trusted, uploads = ~shares.poisoned, uploads.only(uploads.present & ~shares.poisoned)
-    statistics = None
-    if trained.statistics is not None:
-        statistics = uploads._replace(updates=trained.statistics).only(uploads.present)
+    """Combine the accepted uploads with the twin's update, and move the global model.
 
-    def judge(rows: Uploads, statistics: Uploads | None) -> tuple[Array, Array | None]:
-        key = round_key(trainers.world, state, Purpose.DEFENCE)
-        return defence(key, rows, trainers.server(statistics), settings, memory)
-
-    def statistics_with(twin: Twin) -> Uploads | None:
-        if statistics is None or twin.trained.statistics is None:
-            return None
-        return _with_twin(statistics, twin.trained.statistics, twin.weight, settings.clients)
-
-    if defence.sees_twin:
-        twin = _twin(trainers, shares, uploads.present | (straggled & trusted))
-        rows = _with_twin(uploads, twin.trained.update, twin.weight, settings.clients)
-        combined = _twin_among_uploads(rows, *judge(rows, statistics_with(twin)))
+    Returns:
+        The state with the next global model, and the aggregate that moved it.
+    """
+    state, settings = context.state, context.settings
+    if (twin := verdict.twin) is None:
+        twin = _train_twin(context, split, verdict.accepted | verdict.trusted_stragglers)
+        local_samples = jnp.where(
+            verdict.uploads.present | delivered.straggled, split.local, 0
+        ).sum()
+        combined = _average_with_twin(verdict, twin, local_samples)
     else:
-        accepted, own_update = judge(uploads, statistics)
-        twin = _twin(trainers, shares, accepted | (straggled & trusted))
-        local_samples = jnp.where(uploads.present | straggled, shares.local, 0).sum()
-        combined = _twin_averaged_in(uploads, accepted, own_update, local_samples, twin)
+        combined = _aggregate_with_judged_twin(verdict, twin, settings)
 
-    update = in_form_of(state.parameters, combined.update)
+    update = unflatten_like(state.parameters, combined.update)
     parameters, server = server_step(
         state.parameters, update, state.server, combined.exists, settings
     )
-    if changes := statistics_with(twin):
-        state = state._replace(statistics=moved(state.statistics, changes.mean(combined.accepted)))
-    # By the longest training, so that no trainer ever sees a schedule go back.
+    statistics = state.statistics
+    if changes := _with_twin_row(verdict.statistics, twin.trained.statistics, twin, settings):
+        statistics = add_flat(statistics, changes.mean(combined.accepted))
+    # The counters follow the longest training, so that no schedule ever goes back.
     both = zip(trained.clocks, twin.trained.clocks, strict=True)
-    clocks = [jnp.maximum(clients.max(0), own) for clients, own in both]
-    return state._replace(parameters=parameters, server=server, clocks=clocks), combined
+    clocks = [jnp.maximum(of_clients.max(0), of_twin) for of_clients, of_twin in both]
+    state = state._replace(
+        parameters=parameters, statistics=statistics, server=server, clocks=clocks
+    )
+    return state, combined

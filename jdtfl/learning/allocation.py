@@ -1,4 +1,4 @@
-"""Allocating a round's resources and training its clients.
+"""The resource allocation of a round of training, for the upload sizes that are really sent.
 
 The allocation decides which samples a client trains on. With a user's compressor it also depends
 on the result of that training, through the size of the upload.
@@ -10,98 +10,127 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Scalar
 
-from jdtfl.game.cell import CellArrays
 from jdtfl.learning.accounting import Bits, charged_bits
 from jdtfl.learning.compression import compress
+from jdtfl.learning.delivery import compress_uploads
 from jdtfl.learning.network import value_count
-from jdtfl.learning.sending import Prepared, outgoing
-from jdtfl.learning.trainers import Shares, Trained, Trainers
-from jdtfl.learning.uplink import Schedule, schedule
+from jdtfl.learning.round_context import LocalResult, RoundContext, SampleSplit
+from jdtfl.learning.schedule import Schedule, make_schedule
+from jdtfl.learning.selection import Cohort
 from jdtfl.learning.uploads import Uploads
 from jdtfl.settings.parts import Plugin
 from jdtfl.settings.stateful import Memory
 
 # The first pass finds the sizes, and the second allocates for them. If that moves the twin ratios,
 # the sizes move a little too, and a third pass follows them.
-_MOST_PASSES = 3
+_MAX_PASSES = 3
 
 
-class Participants(NamedTuple):
-    cell: CellArrays
-    poisoned: Bool[Array, "N"]
-    flat: Bool[Array, "N"] | None  # None without batteries
+class RoundAllocation(NamedTuple):
+    """The resources of a round.
+
+    Attributes:
+        schedule: The game's allocation and its costs.
+        planned_bits: The upload sizes that it is for.
+        split: The samples that its twin ratios leave on each client.
+        trained: The clients' updates, if finding their sizes has already needed them.
+    """
+
+    schedule: Schedule
+    planned_bits: Bits
+    split: SampleSplit
+    trained: LocalResult | None = None
 
 
 class _Pass(NamedTuple):
-    done: Scalar  # the number of passes, with this one
-    prepared: Prepared
+    """One pass of allocating, training and compressing."""
+
+    number: Scalar  # The passes so far, including this one.
+    allocation: RoundAllocation
     training: Bool[Array, "N"]
-    found_bits: Bits
+    true_bits: Bits
 
 
-def _allocated(
-    trainers: Trainers, participants: Participants, bits: Bits, memory: Memory
-) -> tuple[Schedule, Shares]:
-    cell, poisoned, flat = participants
-    planned = schedule(cell, flat, trainers.settings.replace(model_bits=bits), memory)
-    mapped = jnp.round(planned.service.twin_ratio * cell.samples)
-    mapped = jnp.clip(mapped, 0, cell.samples).astype(jnp.int32)
-    local = cell.samples.astype(jnp.int32) - mapped
-    return planned, Shares(jnp.asarray(cell.clients), mapped, local, poisoned)
+def _allocate_for(
+    context: RoundContext, cohort: Cohort, bits: Bits, memory: Memory
+) -> RoundAllocation:
+    samples = cohort.cell.samples
+    schedule = make_schedule(
+        cohort.cell, cohort.depleted, context.settings.replace(model_bits=bits), memory
+    )
+    mapped = jnp.clip(jnp.round(schedule.costs.twin_ratio * samples), 0, samples).astype(jnp.int32)
+    split = SampleSplit(cohort.clients, mapped, samples.astype(jnp.int32) - mapped, cohort.poisoned)
+    return RoundAllocation(schedule, bits, split)
 
 
-def _bits_of_any_update(trainers: Trainers, cell: CellArrays, memory: Memory) -> Bits:
+def _bits_of_any_update(context: RoundContext, cohort: Cohort, memory: Memory) -> Bits:
     """Return an upload's size, for a compressor whose size does not depend on the update."""
-    state, settings = trainers.state, trainers.settings
+    state, scenario, _, settings = context
     if settings.compressor == "none":
         return jnp.asarray(settings.model_bits)
+    cell = cohort.cell
     zeros = jnp.zeros((len(cell.gain), value_count(state.parameters)), cell.gain.dtype)
-    uploads = Uploads(zeros, cell.samples, cell.selected, jnp.asarray(cell.clients))
-    return charged_bits(compress(trainers.world.key, uploads, settings, memory)[1], state, settings)
+    uploads = Uploads(zeros, cell.samples, cell.selected, cohort.clients)
+    _, bits = compress(scenario.key, uploads, settings, memory)
+    return charged_bits(bits, state, settings)
 
 
-def _for_true_sizes(trainers: Trainers, participants: Participants, memory: Memory) -> Prepared:
+def _allocate_for_true_sizes(
+    context: RoundContext, cohort: Cohort, memory: Memory
+) -> RoundAllocation:
     """Allocate, train and compress in turn, until the planned sizes are those that result."""
-    cell = participants.cell
+    selected = cohort.cell.selected
 
     def one_pass(last: _Pass) -> _Pass:
-        bits, is_first = last.found_bits, last.done == 0
-        planned, shares = _allocated(trainers, participants, bits, memory)
-        # At first even a straggler trains, since it may be none at its true size.
-        training = jnp.where(is_first, cell.selected, planned.service.arrived)
+        bits, is_first = last.true_bits, last.number == 0
+        allocation = _allocate_for(context, cohort, bits, memory)
+        split = allocation.split
+        # At first even a straggler trains, since at its true size it may be in time.
+        training = jnp.where(is_first, selected, allocation.schedule.costs.arrived)
 
-        def train_and_compress() -> tuple[Trained, Bits]:
-            trained = trainers.clients(shares, training)
-            prepared = Prepared(planned, bits, shares, trained)
-            return trained, outgoing(trainers, prepared, training, dict(memory)).bits
+        def train_and_compress() -> tuple[LocalResult, Bits]:
+            trained = context.train_clients(split, training)
+            return trained, compress_uploads(
+                context, split, trained, training, bits, dict(memory)
+            ).bits
 
-        is_same = (training == last.training) & (shares.mapped == last.prepared.shares.mapped)
-        trained, found_bits = jax.lax.cond(
-            ~is_first & is_same.all(), lambda: (last.prepared.trained, bits), train_and_compress
+        is_same = (training == last.training) & (split.mapped == last.allocation.split.mapped)
+        trained, true_bits = jax.lax.cond(
+            ~is_first & is_same.all(), lambda: (last.allocation.trained, bits), train_and_compress
         )
-        return _Pass(last.done + 1, Prepared(planned, bits, shares, trained), training, found_bits)
+        return _Pass(last.number + 1, allocation._replace(trained=trained), training, true_bits)
 
-    def goes_on(last: _Pass) -> Scalar:
-        differs = (last.found_bits != last.prepared.planned_bits).any()
-        return (last.done < 2) | (differs & (last.done < _MOST_PASSES))
+    def should_continue(last: _Pass) -> Scalar:
+        sizes_differ = (last.true_bits != last.allocation.planned_bits).any()
+        return (last.number < 2) | (sizes_differ & (last.number < _MAX_PASSES))
 
-    like = jax.eval_shape(lambda: _bits_of_any_update(trainers, cell, dict(memory)))
-    uncompressed = jnp.full(like.shape, trainers.settings.model_bits, like.dtype)
-    shapes = jax.eval_shape(lambda: _for_sizes(trainers, participants, uncompressed, memory))
-    first = _Pass(jnp.int32(0), jax.tree.map(jnp.zeros_like, shapes), cell.selected, uncompressed)
-    return jax.lax.while_loop(goes_on, one_pass, first).prepared
+    bits_like = jax.eval_shape(lambda: _bits_of_any_update(context, cohort, dict(memory)))
+    uncompressed = jnp.full(bits_like.shape, context.settings.model_bits, bits_like.dtype)
 
+    def trained_allocation() -> RoundAllocation:
+        allocation = _allocate_for(context, cohort, uncompressed, memory)
+        return allocation._replace(trained=train_locally(context, allocation))
 
-def _for_sizes(
-    trainers: Trainers, participants: Participants, bits: Bits, memory: Memory
-) -> Prepared:
-    planned, shares = _allocated(trainers, participants, bits, memory)
-    return Prepared(planned, bits, shares, trainers.clients(shares, planned.service.arrived))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(trained_allocation))
+    first = _Pass(jnp.int32(0), blank, selected, uncompressed)
+    return jax.lax.while_loop(should_continue, one_pass, first).allocation
 
 
-def allocate_and_train(trainers: Trainers, participants: Participants, memory: Memory) -> Prepared:
-    """Play the game for the sizes that are really sent. `memory` stays as it is."""
-    if isinstance(trainers.settings.compressor, Plugin):
-        return _for_true_sizes(trainers, participants, memory)
-    bits = _bits_of_any_update(trainers, participants.cell, memory)
-    return _for_sizes(trainers, participants, bits, memory)
+def allocate(context: RoundContext, cohort: Cohort, memory: Memory) -> RoundAllocation:
+    """Solve the game for the round's clients, and store a `Stateful` scheme's next state."""
+    if isinstance(context.settings.compressor, Plugin):
+        allocation = _allocate_for_true_sizes(context, cohort, memory)
+    else:
+        allocation = _allocate_for(
+            context, cohort, _bits_of_any_update(context, cohort, memory), memory
+        )
+    if allocation.schedule.plan is not None:
+        memory.update(allocation.schedule.plan.memory)
+    return allocation
+
+
+def train_locally(context: RoundContext, allocation: RoundAllocation) -> LocalResult:
+    """Train each client whose upload will be in time, unless the allocation has done so."""
+    if allocation.trained is not None:
+        return allocation.trained
+    return context.train_clients(allocation.split, allocation.schedule.costs.arrived)

@@ -18,10 +18,10 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jdtfl.numerics.streams import is_key
 from jdtfl.settings import InputError
-from jdtfl.settings.notes import note
-from jdtfl.settings.parts import call
+from jdtfl.settings.parts import checked_call
+from jdtfl.system.messages import note
 
-# By collection, as linen has them. All but these two stay as they start.
+# A model's variables by collection, as in linen. Only the next two collections ever change.
 Variables = dict[str, Any]
 PARAMETERS, STATISTICS = "params", "batch_stats"
 
@@ -34,15 +34,31 @@ _MODES = {
 _CLASSES = ("classes", "num_classes", "n_classes")
 
 
-class Output(NamedTuple):
+class ModelOutput(NamedTuple):
+    """The result of a forward pass.
+
+    Attributes:
+        logits: The logits, as (samples, classes).
+        statistics: The next batch statistics, if the model has any and is training.
+        sown_losses: The auxiliary losses that the model has sown.
+    """
+
     logits: Array
-    statistics: Any  # the next batch statistics
+    statistics: Any
     sown_losses: list[Array]
 
 
-class Pure(NamedTuple):
-    init: Callable[[PRNGKeyArray, Array], Variables]  # from a key and some inputs
-    apply: Callable[[Variables, Array, PRNGKeyArray | None], Output]  # a key means training
+class PureModule(NamedTuple):
+    """A model as two pure functions.
+
+    Attributes:
+        init: From a key and some inputs to the first variables.
+        apply: From variables, inputs and a key to the output. The model trains if the key is not
+            None.
+    """
+
+    init: Callable[[PRNGKeyArray, Array], Variables]
+    apply: Callable[[Variables, Array, PRNGKeyArray | None], ModelOutput]
 
 
 def _is_loss(*names: object) -> bool:
@@ -50,7 +66,7 @@ def _is_loss(*names: object) -> bool:
 
 
 def _losses_in(collection: str, variables: Any) -> list[Any]:
-    """Return a linen collection's values that it, or their own name, calls a loss."""
+    """Return the values in a linen collection that its name, or their own, calls a loss."""
     named = flatten_dict(variables).items()
     return [value for path, value in named if _is_loss(collection, path[-1])]
 
@@ -63,10 +79,11 @@ def _arguments_of(function: Any) -> dict[str, inspect.Parameter]:
 
 
 def _mode(names: Collection[str], training: bool) -> dict[str, Any]:
+    """Return the arguments among `names` that put a module into training or evaluation mode."""
     return {name: value == training for name, value in _MODES.items() if name in names}
 
 
-def _from_linen(what: str, module: nn.Module) -> Pure:
+def _from_linen(what: str, module: nn.Module) -> PureModule:
     arguments = _arguments_of(module.__call__)
     fields = {field.name for field in dataclasses.fields(module)} - arguments.keys()
 
@@ -83,10 +100,10 @@ def _from_linen(what: str, module: nn.Module) -> Pure:
                 variables = others
         return variables
 
-    def apply(variables: Variables, inputs: Array, key: PRNGKeyArray | None) -> Output:
+    def apply(variables: Variables, inputs: Array, key: PRNGKeyArray | None) -> ModelOutput:
         training, fixed = key is not None, [name for name in variables if name != STATISTICS]
         # Any other stream, such as "dropout", falls back on "params".
-        logits, changed = _explaining_modes(
+        logits, mutated = _explaining_modes(
             what,
             lambda: in_mode(training).apply(
                 variables,
@@ -96,10 +113,10 @@ def _from_linen(what: str, module: nn.Module) -> Pure:
                 **_mode(arguments, training),
             ),
         )
-        sown = [_losses_in(name, own) for name, own in changed.items() if name != STATISTICS]
-        return Output(logits, changed.get(STATISTICS), jax.tree.leaves(sown))
+        sown = [_losses_in(name, own) for name, own in mutated.items() if name != STATISTICS]
+        return ModelOutput(logits, mutated.get(STATISTICS), jax.tree.leaves(sown))
 
-    return Pure(init, apply)
+    return PureModule(init, apply)
 
 
 def _explaining_modes(what: str, run: Callable[[], Any]) -> Any:
@@ -124,7 +141,7 @@ def _reseeded(streams: Any, key: PRNGKeyArray) -> Any:
     return jax.tree.unflatten(structure, fresh)
 
 
-def _from_nnx(what: str, module: Any, build: Callable[[PRNGKeyArray], Any]) -> Pure:
+def _from_nnx(what: str, module: Any, build: Callable[[PRNGKeyArray], Any]) -> PureModule:
     from flax import nnx
 
     def split(module: Any) -> tuple[Any, Any, dict[str, Any]]:
@@ -139,7 +156,7 @@ def _from_nnx(what: str, module: Any, build: Callable[[PRNGKeyArray], Any]) -> P
     first_paths = {path for path, _ in nnx.to_flat_state(states["constants"])}
     arguments = _arguments_of(module.__call__)
 
-    def apply(variables: Variables, inputs: Array, key: PRNGKeyArray | None) -> Output:
+    def apply(variables: Variables, inputs: Array, key: PRNGKeyArray | None) -> ModelOutput:
         training, key = key is not None, jax.random.key(0) if key is None else key
         held_key, passed_key = jax.random.split(key)
         filled = (
@@ -156,19 +173,19 @@ def _from_nnx(what: str, module: Any, build: Callable[[PRNGKeyArray], Any]) -> P
             if _is_loss(path[-1], getattr(variable, "type", type(variable)).__name__):
                 losses += new
             elif new and path in first_paths:
-                note(f"{what} changes a variable that is no Param or BatchStat. That is dropped")
-        return Output(logits, variables_of(live).get(STATISTICS) if training else None, losses)
+                note(f"{what} changes a variable other than a Param or BatchStat, to no effect")
+        return ModelOutput(logits, variables_of(live).get(STATISTICS) if training else None, losses)
 
-    return Pure(lambda key, inputs: variables_of(build(key)), apply)
+    return PureModule(lambda key, inputs: variables_of(build(key)), apply)
 
 
 def _nnx_module() -> Any:
-    """Whoever has such a module has imported nnx, and others need not wait for that."""
+    """Return `nnx.Module` if nnx is imported. Only a user who has imported it can have one."""
     return getattr(sys.modules.get("flax.nnx"), "Module", ())
 
 
 def _constructors_arguments(model: Any) -> dict[str, inspect.Parameter]:
-    """The metaclass of an nnx module hides them."""
+    """Return a constructor's parameters, which the metaclass of an nnx module hides."""
     filled = functools.partial(model)
     if not (inspect.isclass(filled.func) and issubclass(filled.func, _nnx_module())):
         return _arguments_of(model)
@@ -177,13 +194,17 @@ def _constructors_arguments(model: Any) -> dict[str, inspect.Parameter]:
     )
 
 
-def _built(what: str, model: Any, classes: int, key: PRNGKeyArray) -> Any:
-    """A constructor gets `rngs` if it names them, and the classes if it has a place for them."""
+def _instantiate(what: str, model: Any, classes: int, key: PRNGKeyArray) -> Any:
+    """Return the module that `model` is or constructs.
+
+    A constructor gets `rngs` if it names them, and the number of classes if it has a place for
+    that.
+    """
     if isinstance(model, (nn.Module, _nnx_module())) or not callable(model):
         return model
     arguments = _constructors_arguments(model)
     if "rngs" not in arguments:
-        return call(what, model, **{"classes": classes} if arguments else {})
+        return checked_call(what, model, **{"classes": classes} if arguments else {})
     from flax import nnx
 
     named = (a for a in arguments.values() if a.kind in (a.POSITIONAL_OR_KEYWORD, a.KEYWORD_ONLY))
@@ -195,16 +216,19 @@ def _built(what: str, model: Any, classes: int, key: PRNGKeyArray) -> Any:
             f"{what} needs {', '.join(free)}, but gets only the classes and rngs. Fill in the "
             f"others with functools.partial"
         )
-    return call(what, lambda: model(**dict.fromkeys(free, classes), rngs=nnx.Rngs(key)))
+    return checked_call(what, lambda: model(**dict.fromkeys(free, classes), rngs=nnx.Rngs(key)))
 
 
-def pure_functions(what: str, model: Any, classes: int) -> Pure:
-    """Of a module, or of a constructor of one."""
-    module = _built(what, model, classes, jax.random.key(0))
+def pure_functions(what: str, model: Any, classes: int) -> PureModule:
+    """Return the pure functions of a module, or of a constructor of one.
+
+    `what` names it in errors.
+    """
+    module = _instantiate(what, model, classes, jax.random.key(0))
     if isinstance(module, nn.Module):
         return _from_linen(what, module)
     if isinstance(module, _nnx_module()):
-        return _from_nnx(what, module, lambda key: _built(what, model, classes, key))
+        return _from_nnx(what, module, lambda key: _instantiate(what, model, classes, key))
     raise InputError(
         f"{what} must be a flax.linen or flax.nnx Module, or make one from the number of classes"
     )

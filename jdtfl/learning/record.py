@@ -1,31 +1,128 @@
-"""What happened in one round."""
+"""The record of a round: its test accuracy, its costs, and what became of each client."""
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
+
+from jdtfl.learning.accounting import server_energy_j
+from jdtfl.learning.aggregation import Aggregate
+from jdtfl.learning.delivery import Delivered, Outgoing
+from jdtfl.learning.ledger import Ledger
+from jdtfl.learning.local_training import cross_entropy
+from jdtfl.learning.round_context import LocalResult, RoundContext
+from jdtfl.learning.schedule import Schedule
+from jdtfl.learning.selection import Cohort
+from jdtfl.learning.state import State
+
+# Cross-entropy starts near log(classes). No run comes back from this.
+_DIVERGED_LOSS = 1e6
 
 
 class Record(NamedTuple):
-    """A round's results, or a run's stacked over its rounds."""
+    """The results of one round, or those of a run stacked over its rounds.
 
-    accuracy: Float[Array, "*rounds"]  # on the test set, after the round
+    Attributes:
+        accuracy: The global model's accuracy on the test set, after the round.
+        loss: Its mean cross-entropy on the test set.
+        latency_s: The length of the round.
+        energy_j: The clients' total energy.
+        selected: The clients' numbers, with −1 for a place that nobody took.
+        straggled: Whether a client's upload missed the deadline.
+        rejected: Whether it arrived and was rejected.
+        poisoned: Whether the client was attacking.
+        reputation: The reputations of all M clients, before the round.
+        diverged: Whether the loss or an honest update has blown up.
+        invalid: Whether a user's part broke a limit, or the data set has too few samples.
+        client_energy_j: Each client's energy.
+        upload_bits: The total size of the uploads that arrived.
+        sat_out: Whether a client stayed out for lack of energy. This and the next two are None
+            without batteries.
+        flat: Whether its battery is depleted, after the round.
+        energy_left_j: The energy in all M batteries, after the round.
+        server_energy_j: The server's energy for the twins. This and the next two are never None.
+        twin_share: The twin's share of the aggregate's weight.
+        aggregated: Whether there was anything to aggregate.
+    """
+
+    accuracy: Float[Array, "*rounds"]
     loss: Float[Array, "*rounds"]
     latency_s: Float[Array, "*rounds"]
     energy_j: Float[Array, "*rounds"]
-    selected: Int[Array, "*rounds N"]  # client numbers, and −1 for a place that nobody took
+    selected: Int[Array, "*rounds N"]
     straggled: Bool[Array, "*rounds N"]
     rejected: Bool[Array, "*rounds N"]
-    poisoned: Bool[Array, "*rounds N"]  # the client was attacking
-    reputation: Float[Array, "*rounds M"]  # before the round
+    poisoned: Bool[Array, "*rounds N"]
+    reputation: Float[Array, "*rounds M"]
     diverged: Bool[Array, "*rounds"]
-    invalid: Bool[Array, "*rounds"]  # a user's part broke a limit, or the samples are too few
+    invalid: Bool[Array, "*rounds"]
     client_energy_j: Float[Array, "*rounds N"]
-    upload_bits: Float[Array, "*rounds"]  # of all that arrived
-    # These are None without batteries.
+    upload_bits: Float[Array, "*rounds"]
     sat_out: Bool[Array, "*rounds N"] | None = None
-    flat: Bool[Array, "*rounds N"] | None = None  # after the round, as is the next
-    energy_left_j: Float[Array, "*rounds"] | None = None  # in all M batteries
-    # These are never None. They come last so that the others keep their places.
-    server_energy_j: Float[Array, "*rounds"] | None = None  # for the twins
-    twin_share: Float[Array, "*rounds"] | None = None  # their part of the aggregate's weight
-    aggregated: Bool[Array, "*rounds"] | None = None  # there was an aggregate
+    flat: Bool[Array, "*rounds N"] | None = None
+    energy_left_j: Float[Array, "*rounds"] | None = None
+    # A new field goes last, so that the others keep their places.
+    server_energy_j: Float[Array, "*rounds"] | None = None
+    twin_share: Float[Array, "*rounds"] | None = None
+    aggregated: Bool[Array, "*rounds"] | None = None
+
+
+def _next_ledger(
+    context: RoundContext,
+    cohort: Cohort,
+    schedule: Schedule,
+    trained: LocalResult,
+    delivered: Delivered,
+) -> Ledger | None:
+    ledger = context.state.ledger
+    if ledger is None or trained.loss is None:
+        return ledger
+    left_j = ledger.left_j(context.scenario.battery_j)[cohort.clients]
+    ledger = ledger.with_energy(
+        cohort.clients, delivered.costs.client_energy_j, schedule.refused_j, left_j
+    )
+    norms = jnp.linalg.norm(delivered.uploads.updates, axis=1)
+    return ledger.with_uploads(cohort.clients, delivered.uploads.present, trained.loss, norms)
+
+
+def record_round(
+    context: RoundContext,
+    cohort: Cohort,
+    schedule: Schedule,
+    trained: LocalResult,
+    outgoing: Outgoing,
+    delivered: Delivered,
+    combined: Aggregate,
+    state: State,
+) -> tuple[Ledger | None, Record]:
+    """Test the global model of the new `state`, and return the next ledger and the record."""
+    _, scenario, network, settings = context
+    costs, took_part, labels = delivered.costs, cohort.cell.selected, network.data.test_labels
+    logits = network.predict(state.variables(), network.data.test_images)
+    loss = cross_entropy(logits, labels).mean()
+    record = Record(
+        accuracy=(logits.argmax(1).astype(jnp.int32) == labels).mean(dtype=network.dtype),
+        loss=loss,
+        latency_s=costs.latency_s,
+        energy_j=costs.energy_j,
+        selected=jnp.where(took_part, cohort.clients, -1),
+        straggled=delivered.straggled,
+        rejected=costs.arrived & ~combined.accepted[:-1],
+        poisoned=cohort.poisoned,
+        reputation=cohort.reputation,
+        diverged=~(loss < _DIVERGED_LOSS) | (~outgoing.usable & ~cohort.poisoned).any(),
+        invalid=costs.invalid | (scenario.partition.shortfall > 0),
+        client_energy_j=costs.client_energy_j,
+        upload_bits=jnp.where(costs.arrived, outgoing.bits, 0).sum(),
+        server_energy_j=server_energy_j(costs.twin_cycles, settings),
+        twin_share=combined.twin_share,
+        aggregated=combined.exists,
+    )
+    ledger = _next_ledger(context, cohort, schedule, trained, delivered)
+    if ledger is not None and scenario.battery_j is not None:
+        record = record._replace(
+            sat_out=schedule.sat_out,
+            flat=ledger.flat[cohort.clients] & took_part,
+            energy_left_j=ledger.left_j(scenario.battery_j).sum(),
+        )
+    return ledger, record

@@ -1,15 +1,15 @@
-"""Robust aggregation rules. Each counts only the uploads that are present, all alike."""
+"""Byzantine-robust aggregation rules. Each gives all uploads that are present the same weight."""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
 from jdtfl.learning.uploads import Server, Uploads, unit_length, weighted_mean
-from jdtfl.numerics.loops import at_most
+from jdtfl.numerics.loops import bounded_while
 from jdtfl.numerics.ranking import ranked_columns
 from jdtfl.settings import Settings
 
-Verdict = tuple[Bool[Array, "N"], Float[Array, "P"]]
+AcceptedAndUpdate = tuple[Bool[Array, "N"], Float[Array, "P"]]
 
 _WEISZFELD_STEPS = 100
 
@@ -19,8 +19,8 @@ def _assumed_attackers(uploads: Uploads, settings: Settings) -> Scalar:
     return jnp.ceil(settings.assumed_poisoners * senders - 1e-4).astype(jnp.int32)
 
 
-def _middle_mean(uploads: Uploads, trimmed: Scalar) -> Float[Array, "P"]:
-    """For each coordinate, the mean without the `trimmed` lowest and highest values."""
+def _trimmed_mean(uploads: Uploads, trimmed: Scalar) -> Float[Array, "P"]:
+    """Return each coordinate's mean without its `trimmed` lowest and highest values."""
     senders = uploads.present.sum(dtype=jnp.int32)
     trimmed = jnp.clip(trimmed, 0, jnp.maximum(senders - 1, 0) // 2)
     values, rank = ranked_columns(jnp.where(uploads.present[:, None], uploads.updates, jnp.inf))
@@ -28,23 +28,28 @@ def _middle_mean(uploads: Uploads, trimmed: Scalar) -> Float[Array, "P"]:
     return kept.sum(0) / jnp.maximum(senders - 2 * trimmed, 1).astype(values.dtype)
 
 
-def median(key: PRNGKeyArray, uploads: Uploads, server: Server, settings: Settings) -> Verdict:
-    """The coordinate-wise median (Yin et al., 2018)."""
-    return uploads.present, _middle_mean(uploads, jnp.int32(len(uploads.present)))
+def median(
+    key: PRNGKeyArray, uploads: Uploads, server: Server, settings: Settings
+) -> AcceptedAndUpdate:
+    """Aggregate by the coordinate-wise median (Yin et al., 2018)."""
+    return uploads.present, _trimmed_mean(uploads, jnp.int32(len(uploads.present)))
 
 
 def trimmed_mean(
     key: PRNGKeyArray, uploads: Uploads, server: Server, settings: Settings
-) -> Verdict:
-    """The coordinate-wise trimmed mean (Yin et al., 2018)."""
-    return uploads.present, _middle_mean(uploads, _assumed_attackers(uploads, settings))
+) -> AcceptedAndUpdate:
+    """Aggregate by the coordinate-wise trimmed mean (Yin et al., 2018)."""
+    return uploads.present, _trimmed_mean(uploads, _assumed_attackers(uploads, settings))
 
 
-def multi_krum(key: PRNGKeyArray, uploads: Uploads, server: Server, settings: Settings) -> Verdict:
-    """The mean of the n − f uploads nearest to their n − f − 2 neighbours (Blanchard et al., 2017).
+def multi_krum(
+    key: PRNGKeyArray, uploads: Uploads, server: Server, settings: Settings
+) -> AcceptedAndUpdate:
+    """Aggregate by Multi-Krum (Blanchard et al., 2017).
 
-    Where n is too small for that, one neighbour is used, and at least one upload is kept.
-    The published guarantee needs n > 2f + 2.
+    With f assumed poisoners among n senders, it takes the mean of the n − f uploads that are
+    nearest to their n − f − 2 neighbours. Where n is too small for that, one neighbour is used, and
+    at least one upload is kept. The published guarantee needs n > 2f + 2.
     """
     updates, present = uploads.updates, uploads.present
     place = jnp.arange(len(updates), dtype=jnp.int32)
@@ -60,8 +65,8 @@ def multi_krum(key: PRNGKeyArray, uploads: Uploads, server: Server, settings: Se
 
 def geometric_median(
     key: PRNGKeyArray, uploads: Uploads, server: Server, settings: Settings
-) -> Verdict:
-    """The point of least summed distance, by smoothed Weiszfeld steps (Pillutla et al., 2022)."""
+) -> AcceptedAndUpdate:
+    """Aggregate by the geometric median, from smoothed Weiszfeld steps (Pillutla et al., 2022)."""
     updates, present = uploads.updates, uploads.present
 
     def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -71,11 +76,17 @@ def geometric_median(
         return moved, jnp.linalg.norm(moved - point) > 1e-5 * jnp.linalg.norm(moved)
 
     first = (weighted_mean(updates, present), jnp.array(True))
-    return present, at_most(_WEISZFELD_STEPS, lambda state: state[1], step, first)[0]
+    return present, bounded_while(_WEISZFELD_STEPS, lambda state: state[1], step, first)[0]
 
 
-def fltrust(key: PRNGKeyArray, uploads: Uploads, server: Server, settings: Settings) -> Verdict:
-    """Uploads scaled to the server's own, weighted by their cosine with it (Cao et al., 2021)."""
+def fltrust(
+    key: PRNGKeyArray, uploads: Uploads, server: Server, settings: Settings
+) -> AcceptedAndUpdate:
+    """Aggregate by FLTrust (Cao et al., 2021).
+
+    Each upload is scaled to the norm of the server's own update, and weighted by its cosine with
+    that update. An upload whose cosine is not positive is rejected.
+    """
     own = server.own_update()
     directions = unit_length(uploads.updates)
     trust = jnp.where(uploads.present, jnp.maximum((directions * own[None]).sum(1), 0), 0)

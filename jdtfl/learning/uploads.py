@@ -1,4 +1,4 @@
-"""What attacks and defences work on."""
+"""The uploads and the server's validation set, as attacks and defences get them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,48 +8,68 @@ from jaxtyping import Array, Bool, Float, Int, Scalar, Shaped
 
 from jdtfl.numerics.matrices import matmul
 
-Update = Float[Array, "P"]  # a flat change of the global model
+Update = Float[Array, "P"]  # A change of the global model's parameters, as one vector.
 
 
 class Uploads(NamedTuple):
-    """One round's uploads from the N selected clients."""
+    """One round's uploads from the N selected clients.
 
-    updates: Float[Array, "N P"]  # local minus global parameters, flat; zero where not present
-    weights: Float[Array, "N"]  # samples trained on; zero where not present
-    present: Bool[Array, "N"]  # False for a straggler
-    clients: Int[Array, "N"] = None  # type: ignore[assignment]  # whose rows these are
+    Attributes:
+        updates: Each client's local minus the global parameters, as one flat row. A row that is not
+            present is zero.
+        weights: The number of samples that each trained on, or 0 if it is not present.
+        present: Whether the upload arrived. It is false for a straggler.
+        clients: The numbers of the clients, from 0 to M − 1.
+    """
+
+    updates: Float[Array, "N P"]
+    weights: Float[Array, "N"]
+    present: Bool[Array, "N"]
+    clients: Int[Array, "N"] = None  # type: ignore[assignment]
 
     def only(self, present: Bool[Array, "N"]) -> "Uploads":
-        updates, weights = self.updates, jnp.where(present, self.weights, 0)
-        return Uploads(jnp.where(present[:, None], updates, 0), weights, present, self.clients)
+        """Return these uploads, with all but the `present` ones set to zero."""
+        weights = jnp.where(present, self.weights, 0)
+        return Uploads(jnp.where(present[:, None], self.updates, 0), weights, present, self.clients)
 
     def mean(self, among: Bool[Array, "N"] | None = None) -> Float[Array, "P"]:
-        """The weighted average of the present updates, or those `among` them; else zero."""
-        return weighted_mean(
-            self.updates, self.weights if among is None else jnp.where(among, self.weights, 0)
-        )
+        """Return the FedAvg mean of the updates, or of those that `among` marks.
+
+        It is 0 for none.
+        """
+        weights = self.weights if among is None else jnp.where(among, self.weights, 0)
+        return weighted_mean(self.updates, weights)
 
 
 class Server(NamedTuple):
-    """What a defence may use. The labels, logits and loss are those of the validation set.
+    """What a defence may use of the server's validation set.
 
-    `logits` and `loss` take an update. A model's batch statistics are then the average of the
-    present uploads', or of those that a second argument `among` marks.
+    Attributes:
+        labels: The validation labels.
+        logits: A function `(update, among=None)` that returns the validation logits of the global
+            model plus that update. Any batch statistics are the mean of the present uploads', or of
+            those that `among` marks.
+        loss: The same for the mean validation loss.
+        own_update: A function that returns the update from training on the validation set, as a
+            client would.
+        class_gradients: A function of a label. For each class, it returns the loss's gradient on
+            that class's images, were they given this label.
     """
 
     labels: Int[Array, "V"]
     logits: Callable[..., Float[Array, "V C"]]
-    loss: Callable[..., Scalar]  # the mean
-    own_update: Callable[[], Update]  # from training on the validation set as a client would
-    # From a label to the loss's gradient on each class's images, were they given that label.
+    loss: Callable[..., Scalar]
+    own_update: Callable[[], Update]
     class_gradients: Callable[[Scalar], Float[Array, "C P"]]
 
 
 def weighted_mean(updates: Float[Array, "N P"], weights: Shaped[Array, "N"]) -> Float[Array, "P"]:
+    """Return Σ wₙ·updateₙ / Σ wₙ, or zero if all weights are zero."""
     weights = weights.astype(updates.dtype)
     shares = weights / jnp.where(weights.sum() > 0, weights.sum(), 1)
     return matmul(shares, updates)
 
 
 def unit_length(updates: Float[Array, "*rows P"]) -> Float[Array, "*rows P"]:
+    """Return each row divided by its Euclidean norm. A row of zeros stays so."""
     return updates / jnp.maximum(jnp.linalg.norm(updates, axis=-1, keepdims=True), 1e-30)

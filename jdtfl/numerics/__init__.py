@@ -1,5 +1,11 @@
-"""How arrays are computed: random streams, batching, precision, and each platform's path.
+"""How arrays are computed: random streams, batching, precision, and each platform's code path.
 
-Annotations here and in `radio`, `game` and `learning` name their axes: N clients in a cell, M in
-all, P parameters, C classes, S samples, and V of them for validation.
+Annotations here and in `radio`, `game` and `learning` name their axes:
+
+    N  the selected clients, which share the uplink
+    M  all clients
+    P  the model's parameters
+    C  the classes
+    S  samples
+    V  the server's validation samples
 """

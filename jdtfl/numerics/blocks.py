@@ -1,4 +1,4 @@
-"""A large batch on a CPU, one block at a time, so that its values stay in the cache."""
+"""Processing a large batch on a CPU one block at a time, so that its values stay in the cache."""
 
 import functools
 import itertools
@@ -9,42 +9,54 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-Flat = Callable[..., Any]  # its arguments are arrays, and its result is a pytree of them
+FlatFunction = Callable[..., Any]  # It takes arrays, and returns a pytree of them.
 
-_LANES = 16
+_VECTOR_LANES = 16
 # Fewer cells than this take less time than starting a kernel for them.
 _FEWEST_CELLS = 256
 _FEW_COLUMNS = range(1, 17)
 # Rows that lie a multiple of this many values apart compete for the same places in the cache.
-_CLASHING = 256
+_CONFLICT_STRIDE = 256
 
 
 def power_of_two_within(most: int) -> int:
+    """Return the largest power of two that is not above `most`, and at least 1."""
     return 1 << max(most, 1).bit_length() - 1
 
 
-def _zeros(kinds: Any, shape_of: Callable[[tuple[int, ...]], tuple[int, ...]] = tuple) -> Any:
-    return jax.tree.map(lambda kind: jax.lax.full(shape_of(kind.shape), 0, kind.dtype), kinds)
+def _zeros(
+    shapes_and_types: Any, shape_of: Callable[[tuple[int, ...]], tuple[int, ...]] = tuple
+) -> Any:
+    return jax.tree.map(
+        lambda like: jax.lax.full(shape_of(like.shape), 0, like.dtype), shapes_and_types
+    )
 
 
-def _apart(always: Any, function: Flat, *operands: Any) -> Any:
+def _without_fusion(always: Any, function: FlatFunction, *operands: Any) -> Any:
     """Call `function` fused with nothing before or after it, and with its operands in row order."""
     shapes, rows = [operand.shape for operand in operands], [x.ravel() for x in operands]
-    computed = jax.jit(lambda *rows: function(*map(jnp.reshape, rows, shapes)))  # is traced once
-    kinds = computed.eval_shape(*rows)
-    return jax.lax.cond(always, computed, lambda *_: _zeros(kinds), *rows)
+    computed = jax.jit(
+        lambda *rows: function(*map(jnp.reshape, rows, shapes))
+    )  # This keeps it from being traced twice.
+    shapes_and_types = computed.eval_shape(*rows)
+    return jax.lax.cond(always, computed, lambda *_: _zeros(shapes_and_types), *rows)
 
 
-def staggered(block: int) -> int:
-    """A block whose rows do not clash. On some CPUs, `optimal` then takes half the time."""
-    return block if block % _CLASHING else block + _LANES
+def without_cache_conflicts(block: int) -> int:
+    """Return a block size near `block` whose rows do not compete for the same cache lines.
+
+    On some CPUs, `optimal` then takes half the time.
+    """
+    return block if block % _CONFLICT_STRIDE else block + _VECTOR_LANES
 
 
-def _block_of(size: int, most: int) -> int:
-    """The cells in each of two blocks or more, which are about equal."""
-    trips = itertools.count(max(-(-size // most), 2))
-    blocks = (min(-(-size // (_LANES * n)) * _LANES, most, size) for n in trips)
-    return next(block for block in blocks if block == staggered(block))
+def _block_size(size: int, most: int) -> int:
+    """Return a size up to `most` that cuts a batch into two or more nearly equal blocks."""
+    block_counts = itertools.count(max(-(-size // most), 2))
+    blocks = (
+        min(-(-size // (_VECTOR_LANES * n)) * _VECTOR_LANES, most, size) for n in block_counts
+    )
+    return next(block for block in blocks if block == without_cache_conflicts(block))
 
 
 def _has_few_columns(array: Any, axis: int, block: int) -> bool:
@@ -53,8 +65,8 @@ def _has_few_columns(array: Any, axis: int, block: int) -> bool:
     )
 
 
-def _cut(array: Any, axis: int, start: Any, block: int) -> Any:
-    """A block of `array`, with the batch last."""
+def _slice_block(array: Any, axis: int, start: Any, block: int) -> Any:
+    """Return one block of `array`, with the batch as its last axis."""
     if not _has_few_columns(array, axis, block):
         return jnp.moveaxis(jax.lax.dynamic_slice_in_dim(array, start, block, axis), axis, -1)
 
@@ -65,9 +77,9 @@ def _cut(array: Any, axis: int, start: Any, block: int) -> Any:
     return jax.lax.scan(column, jnp.int32(0), length=array.shape[1])[1]
 
 
-def _filled(of_block: Callable[[Any], Any], wanted: Any, whole: Any, put: Any) -> Any:
-    """Zeros of the shapes `whole(shape)`, into which the first `wanted` blocks are `put`."""
-    computed = jax.jit(of_block)  # is traced once
+def _fill_blocks(of_block: Callable[[Any], Any], wanted: Any, whole: Any, put: Any) -> Any:
+    """Return zeros of the shapes `whole(shape)`, into which the first `wanted` blocks are `put`."""
+    computed = jax.jit(of_block)  # This keeps it from being traced twice.
 
     def fill(number: Any, results: Any) -> Any:
         return jax.tree.map(lambda all_, part: put(all_, part, number), results, computed(number))
@@ -76,11 +88,11 @@ def _filled(of_block: Callable[[Any], Any], wanted: Any, whole: Any, put: Any) -
     return jax.lax.fori_loop(jnp.int32(0), wanted, fill, empty)
 
 
-def in_blocks(
-    function: Flat, axes: Sequence[int | None], size: int, most: int, out_axis: int = 0
-) -> Flat:
-    """`jax.vmap(function, axes, out_axis)` for a batch of `size`, in two blocks or more."""
-    block = _block_of(size, most)
+def blocked_vmap(
+    function: FlatFunction, axes: Sequence[int | None], size: int, most: int, out_axis: int = 0
+) -> FlatFunction:
+    """Return `jax.vmap(function, axes, out_axis)`, in blocks of up to `most` items."""
+    block = _block_size(size, most)
 
     def on_block(*operands: Any) -> Any:
         if block == 1:
@@ -90,7 +102,7 @@ def in_blocks(
         return jax.vmap(function, tuple(None if a is None else -1 for a in axes), -1)(*operands)
 
     def start_of(number: Any) -> Any:
-        """The last block moves back to end with the batch, and so repeats a few cells."""
+        """Return where a block starts. The last one ends with the batch, and so repeats a few."""
         return jnp.minimum(number * block, size - block)
 
     def whole(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -110,17 +122,21 @@ def in_blocks(
 
         def of_block(number: Any) -> Any:
             start = start_of(number)
-            parts = (x if axis is None else _cut(x, axis, start, block) for x, axis in pairs)
+            parts = (
+                x if axis is None else _slice_block(x, axis, start, block) for x, axis in pairs
+            )
             # A kernel that also transposes would not vectorise. Any other may write in place.
-            return _apart(number >= 0, on_block, *parts) if transposes else on_block(*parts)
+            return (
+                _without_fusion(number >= 0, on_block, *parts) if transposes else on_block(*parts)
+            )
 
-        return _filled(of_block, np.int32(-(-size // block)), whole, put)
+        return _fill_blocks(of_block, np.int32(-(-size // block)), whole, put)
 
     return looped
 
 
-def first_blocks(function: Callable[..., Any], wanted: Any, blocks: int, *stacked: Any) -> Any:
-    """`function(number, *that block of stacked)` for the first `wanted`, and zeros for the rest."""
+def map_first_blocks(function: Callable[..., Any], wanted: Any, blocks: int, *stacked: Any) -> Any:
+    """Return `function(number, *block)` for the first `wanted` blocks, and zeros for the others."""
 
     def of_block(number: Any) -> Any:
         def part(array: Any) -> Any:
@@ -131,4 +147,4 @@ def first_blocks(function: Callable[..., Any], wanted: Any, blocks: int, *stacke
     if blocks == 1:
         return jax.tree.map(lambda array: array[None], of_block(jnp.int32(0)))
     put = functools.partial(jax.lax.dynamic_update_index_in_dim, axis=0)
-    return _filled(of_block, wanted, lambda shape: (blocks, *shape), put)
+    return _fill_blocks(of_block, wanted, lambda shape: (blocks, *shape), put)

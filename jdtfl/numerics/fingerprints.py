@@ -1,7 +1,7 @@
-"""What users' parts compute, apart from the program around them and from how that is compiled.
+"""Fingerprints of users' parts: what each computes, apart from the program around it.
 
-Each part is traced alone. Where it calls one of our functions, the trace holds only that function's
-name and arguments.
+Each part is traced alone. Where it calls one of jdtfl's functions, the trace holds only that
+function's name and arguments, so a fingerprint does not depend on how jdtfl computes.
 """
 
 import functools
@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jdtfl.numerics.paths import on_path
-from jdtfl.numerics.programs import array_digest, calls_outside_jax, constants, text_of
+from jdtfl.numerics.jaxprs import array_digest, calls_outside_jax, constants, text_of
+from jdtfl.numerics.platforms import force_path
 from jdtfl.numerics.streams import is_key
-from jdtfl.settings.parts import observer
-from jdtfl.settings.watched import unwatched
+from jdtfl.settings.parts import fingerprint_hook
+from jdtfl.settings.tracked_settings import untracked_values
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -24,46 +24,49 @@ _NUMERIC = (jax.Array, np.ndarray, np.generic, int, float)
 _is_in_part: Any = jax.make_user_context(False)
 
 
-def _stand_in(name: str, function: Callable[..., Any], *arguments: Any, **named: Any) -> Any:
+def _placeholder(name: str, function: Callable[..., Any], *arguments: Any, **named: Any) -> Any:
     """Return arrays of the shapes that `function` gives, which depend on all of its arguments."""
     with _is_in_part(False):
-        kinds = jax.eval_shape(lambda: function(*arguments, **named))
+        results = jax.eval_shape(lambda: function(*arguments, **named))
     leaves, structure = jax.tree.flatten((arguments, named))
 
     def call(*arrays: Any) -> Any:
         numbers = (jax.random.key_data(array) if is_key(array) else array for array in arrays)
         total = sum((array.astype(jnp.float32).sum() for array in numbers), jnp.float32(0))
         return jax.tree.map(
-            lambda kind: jax.lax.full(kind.shape, 0 if is_key(kind) else total, kind.dtype), kinds
+            lambda result: jax.lax.full(result.shape, 0 if is_key(result) else total, result.dtype),
+            results,
         )
 
     call.__name__ = f"{name}({structure})"
     return jax.jit(call)(*leaves)
 
 
-def known_by_name(function: Function) -> Function:
-    """Decorate a function that a user's part may call."""
+def fingerprinted_by_name(function: Function) -> Function:
+    """Decorate a function that users' parts may call, so that fingerprints leave out its body."""
 
     @functools.wraps(function)
     def decorated(*arguments: Any, **named: Any) -> Any:
         if _is_in_part.value:
-            return _stand_in(function.__name__, function, *arguments, **named)
+            return _placeholder(function.__name__, function, *arguments, **named)
         return function(*arguments, **named)
 
     return decorated  # type: ignore[return-value]
 
 
-def _with_stand_ins(argument: Any) -> Any:
+def _with_placeholders(argument: Any) -> Any:
     """Replace the functions in a named tuple, such as those that a defence gets from the server."""
     fields = argument._asdict() if hasattr(argument, "_asdict") else {}
-    functions = {n: functools.partial(_stand_in, n, f) for n, f in fields.items() if callable(f)}
+    functions = {n: functools.partial(_placeholder, n, f) for n, f in fields.items() if callable(f)}
     return argument._replace(**functions) if functions else argument
 
 
 def _fingerprint(what: str, part: Callable[..., Any], arguments: dict[str, Any]) -> str | None:
+    """Return the text of a part's traced program, or None if it calls code outside JAX."""
+
     def arrays() -> Any:
         """Return the part's results without those that are no arrays, which its caller refuses."""
-        results = part(*map(_with_stand_ins, arguments.values()))
+        results = part(*map(_with_placeholders, arguments.values()))
         return jax.tree.map(lambda leaf: leaf if isinstance(leaf, _NUMERIC) else None, results)
 
     # The arguments are captured, so that the program lists only those that the part reads.
@@ -71,7 +74,7 @@ def _fingerprint(what: str, part: Callable[..., Any], arguments: dict[str, Any])
         program, shapes = jax.make_jaxpr(arrays, return_shape=True)()
     if calls_outside_jax(program):
         return None
-    leaves = jax.tree.leaves_with_path({name: unwatched(a) for name, a in arguments.items()})
+    leaves = jax.tree.leaves_with_path({name: untracked_values(a) for name, a in arguments.items()})
     names = {id(leaf): jax.tree_util.keystr(path) for path, leaf in leaves}
     inputs = [
         names.get(id(value)) if isinstance(value, jax.core.Tracer) else array_digest(value)
@@ -81,13 +84,16 @@ def _fingerprint(what: str, part: Callable[..., Any], arguments: dict[str, Any])
 
 
 def fingerprints_of(function: Callable[..., Any], *arguments: Any) -> set[str | None]:
-    """Return a text for each call of a user's part in `function`, or None if it leaves JAX."""
+    """Return the fingerprint of each call of a user's part in `function(*arguments)`.
+
+    The set includes None if a part calls code outside JAX.
+    """
     found: set[str | None] = set()
 
-    def observe(*call: Any) -> None:
+    def record(*call: Any) -> None:
         found.add(_fingerprint(*call))
 
-    # JAX has no trace for this new observer, and so calls every part again.
-    with observer(observe), on_path("gpu"):
+    # JAX has no cached trace for this new hook, and so calls every part again.
+    with fingerprint_hook(record), force_path("gpu"):
         jax.eval_shape(function, *arguments)
     return found

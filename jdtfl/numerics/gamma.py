@@ -1,7 +1,7 @@
 """The gamma function and the gamma distribution's tails, for shapes from 0.5 to about 100.
 
-On an accelerator JAX's own would make the host wait for every term of their series, and would take
-a TPU's rough logarithms.
+On an accelerator, JAX's own functions would make the host wait for every term of their series, and
+would use a TPU's inaccurate logarithms.
 """
 
 import math
@@ -12,7 +12,7 @@ from jax import Array
 from jax.scipy import special
 
 from jdtfl.numerics.elementary import exp, log
-from jdtfl.numerics.paths import by_path
+from jdtfl.numerics.platforms import per_platform
 
 _SHIFT = 8
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
@@ -20,6 +20,7 @@ _TERMS = {"float32": 64, "float64": 128}
 
 
 def _by_stirling(shape: Array) -> Array:
+    """Return log Γ(shape) by Stirling's series, after a shift that makes the series accurate."""
     z = shape + _SHIFT
     series = sum(factor * (1 / z) ** (2 * n + 1) for n, factor in enumerate(_STIRLING))
     rising = math.prod((shape + n) / z for n in range(_SHIFT))
@@ -27,15 +28,16 @@ def _by_stirling(shape: Array) -> Array:
 
 
 def log_gamma(shape: Array) -> Array:
-    return by_path(shape, cpu=special.gammaln, accelerator=_by_stirling)
+    """Return log Γ(shape)."""
+    return per_platform(shape, cpu=special.gammaln, accelerator=_by_stirling)
 
 
-def _jaxs_tail(shape: Array, x: Array, lower: Array) -> Array:
+def _tail_by_jax(shape: Array, x: Array, lower: Array) -> Array:
     return jnp.where(lower, special.gammainc(shape, x), special.gammaincc(shape, x))
 
 
 def _tail_in_fixed_terms(shape: Array, x: Array, lower: Array) -> Array:
-    """A series gives the lower tail near zero, and a continued fraction the upper one beyond."""
+    """Return a tail from a series near zero, and from a continued fraction further out."""
     near = x < shape + 1
     small, large = jnp.where(near, x, 0), jnp.where(near, shape + 1, x)
 
@@ -53,5 +55,5 @@ def _tail_in_fixed_terms(shape: Array, x: Array, lower: Array) -> Array:
 
 
 def gamma_tail(shape: Array, x: Array, lower: Array) -> Array:
-    """The probability of less than `x` where `lower`, and else of more."""
-    return by_path(shape, x, lower, cpu=_jaxs_tail, accelerator=_tail_in_fixed_terms)
+    """Return P(X < x) where `lower` is true, and P(X > x) elsewhere, for X ~ Gamma(shape, 1)."""
+    return per_platform(shape, x, lower, cpu=_tail_by_jax, accelerator=_tail_in_fixed_terms)

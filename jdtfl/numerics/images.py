@@ -1,4 +1,4 @@
-"""Gathering, convolving and pooling images, and going through many of them."""
+"""Gathering, convolving and pooling images, in forms that a CPU is fast at."""
 
 import functools
 from collections.abc import Callable
@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jdtfl.numerics.paths import by_path
-from jdtfl.numerics.storing import stored
+from jdtfl.numerics.fusion import materialise
+from jdtfl.numerics.platforms import per_platform
 
-Pair = tuple[int, int]  # down and across
+Pair = tuple[int, int]  # Down and across.
 
 _BATCH = 250
 # The patches of more images than this fall out of a CPU's cache.
@@ -19,7 +19,7 @@ _CONVOLVED_BATCH_ON_CPU = 16
 
 
 def flat_rows(images: Array, index: Array) -> Array:
-    """`images[index]` with each image as one row, since XLA gathers rows as plain copies."""
+    """Return `images[index]` with each image as one row, since XLA gathers rows as plain copies."""
     return images.reshape(len(images), -1)[index]
 
 
@@ -29,10 +29,17 @@ def patches(
     strides: Pair = (2, 2),
     padding: Any = None,
 ) -> Float[Array, "S _ _ _"]:
-    """Each window's pixels in a row, on which a dense layer is a convolution.
+    """Return the pixels of each window as a row (im2col), on which a dense layer is a convolution.
 
-    Folding a stride's pixels into channels first avoids strided slices, whose gradient is slow.
-    The default padding is one pixel, and another to make an odd side even.
+    The pixels of one stride are first folded into channels. That avoids strided slices, whose
+    gradient is slow.
+
+    Args:
+        images: The images, as (samples, height, width, channels).
+        size: The window's height and width.
+        strides: The steps between windows, down and across.
+        padding: The pixels to add before and after, on each of the two axes. The default is one
+            pixel on each side, and another to make an odd length even.
     """
     padding = padding or [(1, 1 + length % 2) for length in images.shape[1:3]]
     counts, pads = [], []
@@ -61,39 +68,45 @@ def patches(
 
 
 def convolve(images: Array, layer: Callable[[Array], Array]) -> Array:
+    """Return the 4 × 4 convolution of stride 2 whose weights are those of a dense `layer`."""
     windows = patches(images)
     return layer(windows.reshape(-1, windows.shape[-1])).reshape(*windows.shape[:3], -1)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def greatest(blocks: Array, axes: tuple[int, ...]) -> Array:
-    """`blocks.max(axes)` over a few values, with a gradient that a CPU vectorises."""
+def block_maximum(blocks: Array, axes: tuple[int, ...]) -> Array:
+    """Return `blocks.max(axes)` over a few values, with a gradient that a CPU vectorises."""
     return blocks.max(axes)
 
 
-@greatest.defjvp
+@block_maximum.defjvp
 def _shared_among_ties(axes: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
     (blocks,), parts = primals, list(primals)
     for axis in sorted(axes, reverse=True):
         places = range(blocks.shape[axis])
         parts = [jax.lax.index_in_dim(part, at, axis, False) for part in parts for at in places]
-    most = stored(functools.reduce(jnp.maximum, parts))
+    most = materialise(functools.reduce(jnp.maximum, parts))
     ties = sum((part == most).astype(most.dtype) for part in parts)
     return most, jnp.where(blocks == jnp.expand_dims(most, axes), tangents[0], 0).sum(axes) / ties
 
 
 def max_pool(images: Array) -> Array:
-    """Over 2 × 2 pixels. By reshaping, since the gradient of a windowed reduction is slow."""
+    """Return the maxima of 2 × 2 pixels.
+
+    It reshapes, since a windowed reduction's gradient is slow.
+    """
     batch, height, width, channels = images.shape
     images = jnp.pad(
         images, ((0, 0), (0, height % 2), (0, width % 2), (0, 0)), constant_values=-jnp.inf
     )
     blocks = images.reshape(batch, -(-height // 2), 2, -(-width // 2), 2, channels)
-    return by_path(blocks, cpu=lambda b: greatest(b, (2, 4)), accelerator=lambda b: b.max((2, 4)))
+    return per_platform(
+        blocks, cpu=lambda b: block_maximum(b, (2, 4)), accelerator=lambda b: b.max((2, 4))
+    )
 
 
-def in_batches(function: Callable[[Array], Array], images: Array, convolves: bool) -> Array:
-    """A row of `function` for each image, in batches that stay in the cache."""
+def map_in_batches(function: Callable[[Array], Array], images: Array, convolves: bool) -> Array:
+    """Return the rows that `function` gives for all images, in batches that stay in the cache."""
 
     def of_size(most: int) -> Array:
         size = min(most, len(images))
@@ -108,6 +121,6 @@ def in_batches(function: Callable[[Array], Array], images: Array, convolves: boo
 
     if not convolves:
         return of_size(_BATCH)
-    return by_path(
+    return per_platform(
         cpu=lambda: of_size(_CONVOLVED_BATCH_ON_CPU), accelerator=lambda: of_size(_BATCH)
     )

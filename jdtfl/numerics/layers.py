@@ -15,13 +15,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-from jdtfl.numerics.images import greatest, patches
-from jdtfl.numerics.paths import by_path
-from jdtfl.numerics.programs import Equation, equations
+from jdtfl.numerics.images import block_maximum, patches
+from jdtfl.numerics.jaxprs import Equation, equations
+from jdtfl.numerics.platforms import per_platform
 
-# A matrix product with fewer columns leaves most of a vector idle.
+# A matrix product with fewer columns leaves most lanes of a vector unused.
 _FEWEST_COLUMNS = 24
-# Past these, XLA's own takes less time to compile, or far less memory.
+# Beyond these sizes, XLA's own layer takes less time to compile, or far less memory.
 _MOST_WINDOW, _MOST_PATCH_VALUES = 15, 2**28
 _MOST_POOLED, _MOST_SMALL_BATCH = 16, 16
 _KNOWN_OPTIONS = frozenset(
@@ -36,7 +36,7 @@ _ROWS_BY_COLUMNS = (((1,), (0,)), ((), ()))
 def _small_batch_product(inputs: Array, weights: Array) -> Array:
     """Return `inputs @ weights`, whose gradient in the weights is a sum of outer products.
 
-    As plain arithmetic that joins the optimiser's step, which saves a quarter of a round's time.
+    XLA fuses that with the optimiser's step, which saves a quarter of a round's time.
     """
     return inputs @ weights
 
@@ -59,7 +59,7 @@ def dense_product(inputs: Array, weights: Array, *_: Any, **__: Any) -> Array:
     """Return `inputs @ weights`, as the `dot_general` of a built-in dense layer."""
     if not _is_small_batch(inputs, weights):
         return inputs @ weights
-    return by_path(inputs, weights, cpu=_small_batch_product, accelerator=jnp.matmul)
+    return per_platform(inputs, weights, cpu=_small_batch_product, accelerator=jnp.matmul)
 
 
 def _is_dense_layer(product: Equation) -> bool:
@@ -70,8 +70,11 @@ def _is_dense_layer(product: Equation) -> bool:
     )
 
 
-def _product(images: Array, kernel: Array, strides: Any, padding: Any) -> Array:
-    """Where channels are few, a row of the product holds several neighbouring pixels."""
+def _convolve_by_matmul(images: Array, kernel: Array, strides: Any, padding: Any) -> Array:
+    """Return a 2-D convolution as one matrix product.
+
+    Where the output channels are few, a row of the product holds several neighbouring pixels.
+    """
     height, width, _, channels = kernel.shape
     columns = (images.shape[2] + sum(padding[1]) - width) // strides[1] + 1
     together = min(-(-_FEWEST_COLUMNS // channels), columns)
@@ -91,6 +94,7 @@ def _dilated(array: Array, dilations: tuple[int, ...]) -> Array:
 
 
 def _convolution(options: dict[str, Any], images: Array, kernel: Array) -> Array:
+    """Return what `lax.conv_general_dilated` does with these `options`."""
     (batch, features, *axes), (outputs, inputs, *taps), result_axes = options["dimension_numbers"]
     images, kernel = (
         images.transpose(batch, *axes, features),
@@ -98,20 +102,22 @@ def _convolution(options: dict[str, Any], images: Array, kernel: Array) -> Array
     )
     images = _dilated(images, (1, *options["lhs_dilation"], 1))
     kernel = _dilated(kernel, (*options["rhs_dilation"], 1, 1))
-    if (groups := options["feature_group_count"]) > 1:  # as one kernel, with zeros between them
+    if (groups := options["feature_group_count"]) > 1:  # They become one block-diagonal kernel.
         blocks = kernel.reshape(*kernel.shape[:-2], 1, kernel.shape[-2], groups, -1)
         own = jnp.eye(groups, dtype=bool).reshape(*[1] * len(taps), groups, 1, groups, 1)
         kernel = jnp.where(own, blocks, 0).reshape(*kernel.shape[:-2], -1, kernel.shape[-1])
     strides, padding = options["window_strides"], options["padding"]
     if len(axes) == 1:
-        found = _product(images[:, None], kernel[None], (1, *strides), ((0, 0), *padding))[:, 0]
+        found = _convolve_by_matmul(
+            images[:, None], kernel[None], (1, *strides), ((0, 0), *padding)
+        )[:, 0]
     else:
-        found = _product(images, kernel, strides, padding)
+        found = _convolve_by_matmul(images, kernel, strides, padding)
     places = (result_axes[0], *result_axes[2:], result_axes[1])
     return jnp.moveaxis(found, range(found.ndim), places)
 
 
-def _can_multiply(convolution: Equation) -> bool:
+def _suits_matmul(convolution: Equation) -> bool:
     images, kernel, result = (atom.aval for atom in (*convolution.invars, *convolution.outvars))
     options = convolution.params
     (_, features, *_), (outputs, _, *taps), _ = options["dimension_numbers"]
@@ -130,6 +136,7 @@ def _can_multiply(convolution: Equation) -> bool:
 
 
 def _pooled(options: dict[str, Any], reduce: Callable[..., Array], images: Array) -> Array:
+    """Return a pooling over adjacent windows, as a reshape and a reduction."""
     pairs = [
         (n // size, size)
         for n, size in zip(images.shape, options["window_dimensions"], strict=True)
@@ -144,8 +151,8 @@ def _pooled(options: dict[str, Any], reduce: Callable[..., Array], images: Array
     return reduce(whole.reshape(shape), tuple(axes))
 
 
-def _tiles(pooling: Equation) -> bool:
-    """Whether the windows lie side by side."""
+def _has_adjacent_windows(pooling: Equation) -> bool:
+    """Return whether the windows of a pooling lie side by side, without overlap or padding."""
     options = pooling.params
     is_plain = {*options["base_dilation"], *options["window_dilation"]} == {1} and not any(
         map(any, options["padding"])
@@ -160,20 +167,20 @@ def _tiles(pooling: Equation) -> bool:
     )
 
 
-_POOLING: dict[str, Any] = {"reduce_window_max": greatest, "reduce_window_sum": jnp.sum}
+_POOLING: dict[str, Any] = {"reduce_window_max": block_maximum, "reduce_window_sum": jnp.sum}
 
 
 def _has_known_options(equation: Equation) -> bool:
-    """A later JAX may add an option that changes the result."""
+    """Return whether all options are known. A later JAX may add one that changes the result."""
     return all(name in _KNOWN_OPTIONS or value is None for name, value in equation.params.items())
 
 
 def _replacement(equation: Equation) -> Callable[..., Array] | None:
     """Return the function to call in place of this step, unless XLA's own must stay."""
     name = equation.primitive.name
-    if name == "conv_general_dilated" and _has_known_options(equation) and _can_multiply(equation):
+    if name == "conv_general_dilated" and _has_known_options(equation) and _suits_matmul(equation):
         return functools.partial(_convolution, equation.params)
-    if name in _POOLING and _has_known_options(equation) and _tiles(equation):
+    if name in _POOLING and _has_known_options(equation) and _has_adjacent_windows(equation):
         return functools.partial(_pooled, equation.params, _POOLING[name])
     if name == "dot_general" and _has_known_options(equation) and _is_dense_layer(equation):
         return _small_batch_product
@@ -200,12 +207,13 @@ def _with_replacements(program: Any) -> Any:
 
 
 def convolves(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Return whether `function(*arguments)` contains a convolution."""
     program = jax.make_jaxpr(function)(*arguments)
     return any(e.primitive.name == "conv_general_dilated" for e in equations(program))
 
 
 def with_fast_layers(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Return `function(*arguments)`. An accelerator keeps its own library's layers."""
+    """Return `function(*arguments)`, with faster layers on a CPU. An accelerator keeps its own."""
 
     def replaced(*arguments: Any) -> Any:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
@@ -214,4 +222,4 @@ def with_fast_layers(function: Callable[..., Any], *arguments: Any) -> Any:
 
     if not any(map(_replacement, equations(jax.make_jaxpr(function)(*arguments)))):
         return function(*arguments)
-    return by_path(*arguments, cpu=replaced, accelerator=function)
+    return per_platform(*arguments, cpu=replaced, accelerator=function)

@@ -1,4 +1,7 @@
-"""Matrices at full precision. Small ones have any batch as trailing axes, and sums for products."""
+"""Linear algebra on small matrices, with any batch in the trailing axes.
+
+Products are written as sums, which XLA vectorises over the batch at full precision.
+"""
 
 import functools
 from collections.abc import Callable
@@ -7,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jdtfl.numerics.batching import batch_last, max_clients, spread, sum_clients
-from jdtfl.numerics.storing import stored_on_cpu
+from jdtfl.numerics.batching import batch_last, broadcast_batch, max_clients, sum_clients
+from jdtfl.numerics.fusion import materialise_on_cpu
 
 Vector = Float[Array, "N *batch"]
 Matrix = Float[Array, "N N *batch"]
@@ -16,26 +19,29 @@ Matrix = Float[Array, "N N *batch"]
 # By default, accelerators would round the factors to half precision.
 matmul = functools.partial(jnp.matmul, precision="highest")
 
-# Up to here, code for each row or entry runs faster than a loop, and compiles in seconds.
-_MOST_BY_ENTRY = 8
+# Up to this size, code for each row or entry runs faster than a loop, and compiles in seconds.
+_MOST_UNROLLED = 8
 
 
 def identity_like(vector: Vector) -> Array:
+    """Return the identity matrix of a vector's size, which broadcasts over its batch."""
     return jnp.expand_dims(jnp.eye(len(vector), dtype=vector.dtype), range(2, vector.ndim + 1))
 
 
 def row_sums(matrix: Matrix) -> Vector:
+    """Return the sum of each row."""
     return sum_clients(matrix.swapaxes(0, 1))
 
 
-def times(matrix: Matrix, vector: Vector) -> Vector:
+def matvec(matrix: Matrix, vector: Vector) -> Vector:
+    """Return the product of a matrix and a vector."""
     return row_sums(matrix * vector[None])
 
 
 def sum_of_outer(left: Matrix, right: Matrix) -> Matrix:
-    """leftᵀ·right, one row at a time, so that memory stays O(N²)."""
-    if len(left) <= _MOST_BY_ENTRY:
-        pairs = zip(*stored_on_cpu((left, right)), strict=True)
+    """Return leftᵀ·right, one row at a time, so that memory stays O(N²)."""
+    if len(left) <= _MOST_UNROLLED:
+        pairs = zip(*materialise_on_cpu((left, right)), strict=True)
         return functools.reduce(jnp.add, (one[:, None] * other[None] for one, other in pairs))
     return jax.lax.scan(
         lambda sum_, rows: (sum_ + rows[0][:, None] * rows[1][None], None),
@@ -45,7 +51,7 @@ def sum_of_outer(left: Matrix, right: Matrix) -> Matrix:
 
 
 def _cholesky(matrix: Matrix, identity: Array) -> Matrix:
-    """The upper triangular U of matrix = UᵀU. LAPACK would want the batch first."""
+    """Return the upper triangular U of matrix = UᵀU. LAPACK would need the batch first."""
     least_pivots = (matrix * identity).sum(1) * jnp.finfo(matrix.dtype).eps
 
     def eliminate(rest: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -69,43 +75,46 @@ def _substitute(rows: Matrix, values: Vector, reverse: bool) -> Vector:
     return jax.lax.scan(eliminate, values, (jnp.arange(len(rows)), rows), reverse=reverse)[1]
 
 
-def solver_in_loops(matrix: Matrix) -> Callable[[Vector], Vector]:
-    """`cholesky_solver` as a short program, whatever the size."""
+def looped_cholesky_solver(matrix: Matrix) -> Callable[[Vector], Vector]:
+    """Return what `cholesky_solver` does, as a short program whatever the size."""
     upper = _cholesky(matrix, identity_like(matrix[0]))
     return lambda values: _substitute(upper.swapaxes(0, 1), _substitute(upper, values, False), True)
 
 
-def _by_entry(matrix: Matrix) -> Callable[[Vector], Vector]:
+def _unrolled_cholesky_solver(matrix: Matrix) -> Callable[[Vector], Vector]:
+    """Return what `cholesky_solver` does, by an LDLᵀ factorisation without loops."""
     count, eps = len(matrix), jnp.finfo(matrix.dtype).eps
-    rest = matrix = stored_on_cpu(matrix)
+    rest = matrix = materialise_on_cpu(matrix)
     inverses, factors = [], []
     for n in range(count):
         inverses.append(1 / jnp.maximum(rest[0, 0], matrix[n, n] * eps))
-        factors.append(stored_on_cpu(rest[0, 1:] * inverses[n][None]))
-        rest = stored_on_cpu(rest[1:, 1:] - factors[n][:, None] * rest[0, 1:][None])
+        factors.append(materialise_on_cpu(rest[0, 1:] * inverses[n][None]))
+        rest = materialise_on_cpu(rest[1:, 1:] - factors[n][:, None] * rest[0, 1:][None])
 
     def solve(values: Vector) -> Vector:
         scaled = []
         for n in range(count):
-            values = stored_on_cpu(values)
+            values = materialise_on_cpu(values)
             scaled.append(values[0] * inverses[n])
             values = values[1:] - factors[n] * values[0][None]
         found: list[Array] = []
         for n in reversed(range(count)):
             later = sum(factors[n][j] * x for j, x in enumerate(found))
-            found.insert(0, stored_on_cpu(scaled[n] - later))
-        return stored_on_cpu(jnp.stack(found))
+            found.insert(0, materialise_on_cpu(scaled[n] - later))
+        return materialise_on_cpu(jnp.stack(found))
 
     return solve
 
 
 def cholesky_solver(matrix: Matrix) -> Callable[[Vector], Vector]:
-    """From values to the x of matrix·x = values, for a positive definite matrix."""
-    return (_by_entry if len(matrix) <= _MOST_BY_ENTRY else solver_in_loops)(matrix)
+    """Return a function that solves matrix·x = values, for a positive definite matrix."""
+    return (_unrolled_cholesky_solver if len(matrix) <= _MOST_UNROLLED else looped_cholesky_solver)(
+        matrix
+    )
 
 
 def _least_fixed_point(gains: Matrix, offset: Vector, least: Vector) -> Vector:
-    gains, offset, least = spread((gains, offset, least), least.ndim - 1)
+    gains, offset, least = broadcast_batch((gains, offset, least), least.ndim - 1)
     place = jnp.expand_dims(jnp.arange(len(least), dtype=least.dtype), range(1, least.ndim))
 
     def raise_one(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
@@ -113,13 +122,13 @@ def _least_fixed_point(gains: Matrix, offset: Vector, least: Vector) -> Vector:
         gains, rise, held = state
         wanting = jnp.where(held * rise > 0, place, -1)
         chosen = (place == max_clients(wanting)[None]).astype(rise.dtype)
-        row, column = sum_clients(chosen[:, None] * gains), times(gains, chosen)
-        kept = jnp.maximum(1 - sum_clients(chosen * row), 0)  # none: the loop runs away
+        row, column = sum_clients(chosen[:, None] * gains), matvec(gains, chosen)
+        kept = jnp.maximum(1 - sum_clients(chosen * row), 0)  # At 0 there is no fixed point.
         row, own = row * (1 - chosen) / kept[None], sum_clients(chosen * rise) / kept
         gains = gains * (1 - chosen)[None] + column[:, None] * row[None]
         return (gains, rise + column * own[None], held - chosen), None
 
-    first: tuple[Array, ...] = gains, offset + times(gains, least) - least, jnp.ones_like(least)
+    first: tuple[Array, ...] = gains, offset + matvec(gains, least) - least, jnp.ones_like(least)
     (_, rise, _), _ = jax.lax.scan(raise_one, first, length=len(least))
     return least + jnp.maximum(rise, 0)
 
@@ -127,9 +136,10 @@ def _least_fixed_point(gains: Matrix, offset: Vector, least: Vector) -> Vector:
 def least_fixed_point(
     gains: Float[Array, "N N"], offset: Float[Array, "N"], least: Float[Array, "N"]
 ) -> Float[Array, "N"]:
-    """The least x = max(least, offset + gains·x), where nothing is negative. It has no derivative.
+    """Return the least x with x = max(least, offset + gains·x). It has no derivative.
 
-    Chandrasekaran's method raises one entry at a time, each for good, in O(N³) together. Where
-    there is no such x, some entry is not finite.
+    This is the classic problem of uplink power control. Chandrasekaran's method raises one entry at
+    a time above its minimum, and never lowers it again, in O(N³) together. No input may be
+    negative. Where there is no such x, some entry of the result is not finite.
     """
     return batch_last(_least_fixed_point)(gains, offset, least)

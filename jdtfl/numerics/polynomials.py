@@ -1,8 +1,9 @@
 """Logarithms and exponentials in float32, from sums and products alone.
 
-JAX allows a TPU's own to be thousands of ULP off. The game takes a window to an SINR by `expm1`
-and back to a time by `log1p`, and such errors would make it miss the deadline that it aimed for.
-These are good to a few ULP. As on a TPU, subnormal numbers count as zero.
+JAX allows a TPU's own functions to be thousands of units in the last place (ULP) off. The game
+turns an upload time into an SINR by `expm1` and back by `log1p`, and such errors would make it miss
+the deadline that it aimed for. These are accurate to a few ULP. As on a TPU, subnormal numbers
+count as zero.
 """
 
 import itertools
@@ -34,7 +35,7 @@ _EXPM1 = [1 / math.factorial(n) for n in range(2, 8)]
 
 
 def _series(coefficients: Sequence[Any], x: Array) -> Array:
-    """By Estrin's scheme, whose steps need not wait for one another."""
+    """Evaluate a polynomial by Estrin's scheme, whose steps need not wait for one another."""
     if len(coefficients) == 1:
         return coefficients[0]
     pairs = itertools.zip_longest(coefficients[::2], coefficients[1::2])
@@ -53,13 +54,13 @@ def _two_to(exponent: Array) -> Array:
     return _from_bits((exponent + _BIAS) << _MANTISSA_BITS)
 
 
-def _twos(x: Array) -> Array:
-    """The nearest power of two's exponent, at its place among a float's bits."""
+def _exponent_bits(x: Array) -> Array:
+    """Return the exponent of the nearest power of two, at its place among a float's bits."""
     return (_bits(x) - _BITS_OF_ROOT_HALF) & -(1 << _MANTISSA_BITS)
 
 
 def _log(x: Array, twos: Array, f: Array) -> Array:
-    """Of x = 2^twos · (1 + f)."""
+    """Return the logarithm of x = 2^twos · (1 + f)."""
     near_one = f + f * f * _series(_LOG1P, f)
     usual = twos.astype(jnp.float32) * (math.log(2) / 2**_MANTISSA_BITS) + near_one
     tiny = jnp.finfo(jnp.float32).tiny
@@ -69,20 +70,22 @@ def _log(x: Array, twos: Array, f: Array) -> Array:
 
 @jax.jit
 def log(x: Array) -> Array:
-    twos = _twos(x)
+    """Return the natural logarithm of `x`."""
+    twos = _exponent_bits(x)
     return _log(x, twos, _from_bits(_bits(x) - twos) - 1)
 
 
 @jax.jit
 def log1p(x: Array) -> Array:
-    twos = _twos(1 + x)
+    """Return log(1 + x), accurately near 0."""
+    twos = _exponent_bits(1 + x)
     # Four times the power, which stays a normal number.
     scale = _from_bits(_BITS_OF_FOUR - twos)
     return _log(1 + x, twos, x * scale * 0.25 + (scale * 0.25 - 1))
 
 
 def _reduced(x: Array, least: float) -> tuple[Array, Array]:
-    """e^x as (1 + first)·2^second."""
+    """Return (r, k) with e^x = (1 + r)·2^k."""
     x = jnp.minimum(jnp.maximum(x, least), 89)
     # The sum's last bits are the nearest whole number. A CPU's conversion is far slower.
     exponent = _bits(x * (1 / math.log(2)) + _ROUNDING) - _BITS_OF_ROUNDING
@@ -94,12 +97,14 @@ def _reduced(x: Array, least: float) -> tuple[Array, Array]:
 
 @jax.jit
 def exp(x: Array) -> Array:
+    """Return e^x."""
     rest, exponent = _reduced(x, -100)
     return (1 + rest) * _two_to(exponent >> 1) * _two_to(exponent - (exponent >> 1))
 
 
 @jax.jit
 def expm1(x: Array) -> Array:
+    """Return e^x − 1, accurately near 0."""
     rest, exponent = _reduced(x, -20)
-    half = _two_to(exponent - 1)  # since 2^128 is no float32
+    half = _two_to(exponent - 1)  # A float32 cannot hold 2^128.
     return 2 * (rest * half + (half - 0.5))

@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
-from jdtfl.numerics.batching import batch_last, each
-from jdtfl.numerics.paths import by_path
-from jdtfl.numerics.storing import stored
+from jdtfl.numerics.batching import batch_last, map_clients
+from jdtfl.numerics.fusion import materialise
+from jdtfl.numerics.platforms import per_platform
 
 _MAX_FEW = 10
-_MAX_PAIRWISE, _MAX_PAIRWISE_IN_COLUMNS = 256, 32  # the first must fit a rank into one byte
+_MAX_PAIRWISE, _MAX_PAIRWISE_IN_COLUMNS = 256, 32  # Up to 256, a rank fits one byte.
 
 
 def _places(count: int) -> Array:
@@ -26,35 +26,41 @@ def _places(count: int) -> Array:
 
 
 def _sort_key(value: Array, selected: Array) -> Array:
-    """Positive floats order as their bits do, and on integers ≥ is > with one taken off."""
+    """Return integers that sort as the values do, which are the bits of positive floats."""
     bits = jax.lax.bitcast_convert_type(value, jnp.int64 if value.itemsize == 8 else jnp.int32)
     return jnp.where(selected & (value > 0), bits, 0)
 
 
 def _pairwise_rank(value: Array, selected: Array) -> Array:
-    """Any batch is in the trailing axes."""
+    """Count the clients ahead of each. Any batch is in the trailing axes."""
     keys = _sort_key(value, selected)
     place = jnp.expand_dims(_places(len(keys)), range(1, keys.ndim))
+    # On integers, ≥ is > with one taken off, which lets the earlier client win a tie.
     ahead = (
         _sort_key(value[j], selected[j])[None] > keys - (j < place).astype(keys.dtype)
         for j in range(len(keys))
     )
     rank = functools.reduce(jnp.add, (is_ahead.astype(jnp.int32) for is_ahead in ahead))
     # An accelerator is limited by its memory, so there a rank takes one byte.
-    return by_path(
-        rank, cpu=stored, accelerator=lambda r: stored(r.astype(jnp.uint8)).astype(r.dtype)
+    return per_platform(
+        rank,
+        cpu=materialise,
+        accelerator=lambda r: materialise(r.astype(jnp.uint8)).astype(r.dtype),
     )
 
 
 def descending_rank(value: Float[Array, "N"], selected: Bool[Array, "N"]) -> Int[Array, "N"]:
-    """Each client's place, from 0. Ties keep their order. Padding, zero and NaN go last."""
+    """Return each client's place by descending value, from 0.
+
+    Ties keep their order. Clients that are not `selected`, and values of zero or NaN, go last.
+    """
     if len(value) > _MAX_PAIRWISE:
         return jnp.argsort(jnp.argsort(-_sort_key(value, selected))).astype(jnp.int32)
     return batch_last(_pairwise_rank)(value, selected)
 
 
 def ranked_columns(values: Float[Array, "N P"]) -> tuple[Float[Array, "N P"], Int[Array, "N #P"]]:
-    """Each column's values, in any order, with their places from the lowest up."""
+    """Return each column's values, in any order, and their places from the lowest up."""
     place = _places(len(values))[:, None]
     if len(values) > _MAX_PAIRWISE_IN_COLUMNS:
         return jnp.sort(values, axis=0), place
@@ -65,9 +71,9 @@ def ranked_columns(values: Float[Array, "N P"]) -> tuple[Float[Array, "N P"], In
 
 
 def among_largest(sizes: Float[Array, "P"], count: Scalar) -> Bool[Array, "P"]:
-    """Marks the `count` largest of `sizes`, which are not negative. Ties go to the earlier.
+    """Return a mask of the `count` largest `sizes`, which are not negative. Ties go to the earlier.
 
-    The least of them is found bit by bit. So `count` may be traced, and nothing is sorted.
+    The threshold is found bit by bit, so `count` may be traced and nothing is sorted.
     """
     kind = jnp.int64 if sizes.itemsize == 8 else jnp.int32
     keys, one = jax.lax.bitcast_convert_type(sizes, kind), jnp.ones((), kind)
@@ -80,15 +86,16 @@ def among_largest(sizes: Float[Array, "P"], count: Scalar) -> Bool[Array, "P"]:
 
     least = highest(8 * sizes.itemsize - 1, lambda key: (keys >= key).sum(dtype=jnp.int32) >= count)
     place, tied = jnp.arange(len(keys), dtype=kind), keys == least
-    room = count - (keys > least).sum(dtype=jnp.int32)
+    ties_wanted = count - (keys > least).sum(dtype=jnp.int32)
     end = highest(
-        len(keys).bit_length(), lambda end: (tied & (place < end)).sum(dtype=jnp.int32) <= room
+        len(keys).bit_length(),
+        lambda end: (tied & (place < end)).sum(dtype=jnp.int32) <= ties_wanted,
     )
     return (keys > least) | (tied & (place < end))
 
 
 def _select(values: Any, targets: Array, labels: list[Any], keep: Any = True) -> Any:
-    """For each target, the entries of `values` whose label equals it; zero unless `keep`."""
+    """Return, for each target, the entries of `values` with that label, or zero unless `keep`."""
     arrays, structure = jax.tree.flatten(values)
     # Split outside the loop: vmap would turn a whole array that a loop reads batch-first.
     tables = [[array[n] for n in range(len(labels))] for array in arrays]
@@ -99,11 +106,13 @@ def _select(values: Any, targets: Array, labels: list[Any], keep: Any = True) ->
             picked = jnp.where(label == target, entry, picked)
         return jnp.where(keep, picked, jnp.zeros_like(picked))
 
-    return jax.tree.unflatten(structure, each(lambda at: [pick(t, at) for t in tables], targets))
+    return jax.tree.unflatten(
+        structure, map_clients(lambda at: [pick(t, at) for t in tables], targets)
+    )
 
 
 def to_ranked_order(values: Any, rank: Int[Array, "N"]) -> Any:
-    """Reorder every array of a pytree, with rank 0 first."""
+    """Reorder every array of a pytree, so that the entry of rank 0 comes first."""
     places = _places(len(rank))
     if len(rank) <= _MAX_FEW:
         return _select(values, places, [rank[n] for n in range(len(rank))])
@@ -112,7 +121,7 @@ def to_ranked_order(values: Any, rank: Int[Array, "N"]) -> Any:
 
 
 def from_ranked_order(values: Any, rank: Int[Array, "N"], keep: Any = True) -> Any:
-    """The inverse of `to_ranked_order`; all zeros unless `keep`."""
+    """Undo `to_ranked_order`. The result is all zeros unless `keep`."""
     if len(rank) <= _MAX_FEW:
         return _select(values, rank, list(range(len(rank))), keep)
 

@@ -1,4 +1,4 @@
-"""`jax.jit` for functions that call a user's part, which may have changed since the last call.
+"""A `jax.jit` for functions that call a user's part, which may have changed since the last call.
 
 JAX knows a function by its identity, so it would miss a new value of a global that the part reads.
 """
@@ -10,27 +10,27 @@ from typing import Any, TypeVar
 
 import jax
 
-from jdtfl.numerics.fingerprints import known_by_name
-from jdtfl.numerics.paths import check_compiler, forced_path, on_path
-from jdtfl.numerics.programs import array_digest, calls_outside_jax, constants, text_of
-from jdtfl.settings.notes import without_notes
+from jdtfl.numerics.fingerprints import fingerprinted_by_name
+from jdtfl.numerics.jaxprs import array_digest, calls_outside_jax, constants, text_of
+from jdtfl.numerics.platforms import check_compiler, force_path, forced_path
+from jdtfl.system.messages import without_notes
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Trace = Callable[[], Any]  # returns a traced program
+Trace = Callable[[], Any]  # It returns a traced program.
 
-# Each holds compiled programs, and a loop over a global would make them without end.
+# Each version holds compiled programs, and a loop over a global would make new ones without end.
 _MOST_VERSIONS = 32
-_code: Any = jax.make_user_context(None)
+_code_digest: Any = jax.make_user_context(None)
 _JIT_METHODS = ("lower", "trace", "eval_shape", "clear_cache", "_cache_size")
 
 
-def with_code(digest: str | None) -> AbstractContextManager[None]:
-    """Keep JAX's traces apart for each `digest` of what users' parts compute."""
-    return _code(digest)
+def separate_traces(digest: str | None) -> AbstractContextManager[None]:
+    """Keep JAX's cached traces apart for each `digest` of what users' parts compute."""
+    return _code_digest(digest)
 
 
-def version_of(trace: Trace) -> Hashable:
-    """A value that is equal for traced programs that compute the same, within this process."""
+def _version_of(trace: Trace) -> Hashable:
+    """Return a value that is equal for traced programs that compute the same, in this process."""
     with without_notes():
         program = trace()
     values = list(constants(program))
@@ -67,21 +67,23 @@ class _LikeJitted:
         return getattr(self._jitted, name)
 
     def __reduce__(self) -> str:
-        return self._function.__qualname__  # pickled by name, as a function is
+        return self._function.__qualname__  # It is pickled by name, as a function is.
 
 
-def with_methods_of(jitted: Any, function: Any) -> Any:
-    """Return `function` with the methods of a jitted one."""
+def with_jit_methods(jitted: Any, function: Any) -> Any:
+    """Return `function`, with the methods of `jitted`, such as `lower`."""
     return _LikeJitted(jitted, function)
 
 
 def jit_with_parts(
     parts_of: Callable[..., Trace | None], static_argnums: int | None = None
 ) -> Callable[[Function], Function]:
-    """A `jax.jit` that compiles anew whenever the user's parts compute something else.
+    """Return a `jax.jit` decorator that compiles anew whenever users' parts compute something else.
 
-    `parts_of` takes the function's arguments. It returns a way to trace the user's parts that the
-    function would call, or None if there are none.
+    Args:
+        parts_of: A function of the decorated function's arguments. It returns a function that
+            traces the users' parts that would be called, or None if there are none.
+        static_argnums: As for `jax.jit`.
     """
 
     def decorate(function: Function) -> Function:
@@ -90,12 +92,12 @@ def jit_with_parts(
         @functools.wraps(function)
         def current(*arguments: Any, **named: Any) -> Any:
             check_compiler()
-            with on_path(forced_path()):  # or JAX would remember the trace of another path
+            with force_path(forced_path()):  # Or JAX would reuse the trace of another path.
                 trace = parts_of(*arguments, **named)
                 if trace is None or jax.config.values["jax_disable_jit"]:
                     return built_in(*arguments, **named)
-                return _jitted(function, static_argnums, version_of(trace))(*arguments, **named)
+                return _jitted(function, static_argnums, _version_of(trace))(*arguments, **named)
 
-        return with_methods_of(built_in, known_by_name(current))
+        return with_jit_methods(built_in, fingerprinted_by_name(current))
 
     return decorate

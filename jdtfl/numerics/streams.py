@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
-from jdtfl.numerics.paths import by_path
-from jdtfl.numerics.storing import stored_on_cpu
+from jdtfl.numerics.fusion import materialise_on_cpu
+from jdtfl.numerics.platforms import per_platform
 
 
 class Purpose(enum.IntEnum):
-    """What a stream is for. The numbers define the results: add new ones at the end."""
+    """What a random stream is for. The numbers define the results, so add new ones at the end."""
 
     # Far from zero, so that no stream equals one that `jax.random.split` makes of the same key.
     CLIENT = 0x4A440000
@@ -62,12 +62,13 @@ def threefry(key_words: tuple[Array, Array], high: Array, low: Array) -> tuple[A
 
 
 def is_key(array: Any) -> bool:
+    """Return whether an array holds JAX's random keys."""
     return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def _words(key: PRNGKeyArray) -> tuple[Array, Array]:
     words = jax.random.key_data(key)
-    if len(words) == 4:  # wider generators, such as "rbg": mix all their words in
+    if len(words) == 4:  # All words of a wider generator, such as "rbg", are mixed in.
         return threefry((words[0], words[1]), words[2], words[3])
     return words[0], words[1]
 
@@ -80,17 +81,17 @@ def _cipher(key: PRNGKeyArray) -> Callable[[ArrayLike, ArrayLike], tuple[Array, 
 
 
 def subkey(key: PRNGKeyArray, high: ArrayLike, low: ArrayLike = 0) -> PRNGKeyArray:
-    """The key of the stream that two 32-bit words name, such as a purpose and a round."""
+    """Return the key of the stream that two 32-bit words name, such as a purpose and a round."""
     return jax.random.wrap_key_data(jnp.stack(_cipher(key)(high, low)), impl="threefry2x32")
 
 
 def words_of(number: int) -> np.ndarray:
-    """A 64-bit seed or trial index as two 32-bit words, high first."""
+    """Return a 64-bit seed or trial index as two 32-bit words, the high one first."""
     return np.array(divmod(number, 2**32), np.uint32)
 
 
 def trial_words(first_words: UInt32[ArrayLike, "2"], offset: ArrayLike) -> tuple[Array, Array]:
-    """The words of trial `first + offset`. The sum carries, so trials may pass 2**32."""
+    """Return the two words of the trial `first + offset`. The sum carries, so it may pass 2³²."""
     high, low = jnp.asarray(first_words)
     moved = low + jnp.asarray(offset, jnp.uint32)
     return high + (moved < low).astype(jnp.uint32), moved
@@ -99,7 +100,7 @@ def trial_words(first_words: UInt32[ArrayLike, "2"], offset: ArrayLike) -> tuple
 def trial_key(
     seed_words: UInt32[ArrayLike, "2"], first_words: UInt32[ArrayLike, "2"], offset: ArrayLike = 0
 ) -> PRNGKeyArray:
-    """The key of trial `first + offset`."""
+    """Return the key of the trial `first + offset`. The seed and `first` come from `words_of`."""
     seed = jax.random.wrap_key_data(jnp.asarray(seed_words), impl="threefry2x32")
     return subkey(seed, *trial_words(first_words, offset))
 
@@ -107,10 +108,10 @@ def trial_key(
 def client_uniforms(
     key: PRNGKeyArray, clients: int, dtype: Any, pair: int = 0
 ) -> tuple[Float[Array, "N"], Float[Array, "N"]]:
-    """Two uniform draws in (0, 1) for each client.
+    """Return two uniform draws in (0, 1) for each client.
 
-    A client's draws do not depend on how many clients there are, nor, beyond rounding, on
-    `dtype`. Count `pair` up for more draws from one key.
+    A client's draws do not depend on how many clients there are, nor, beyond rounding, on `dtype`.
+    For more draws from one key, count `pair` up.
     """
 
     def of_client(words: tuple[Array, Array], client: Array) -> tuple[Array, Array]:
@@ -128,11 +129,11 @@ def client_uniforms(
         return of_client((words[0] + zeros, words[1] + zeros), clients)
 
     numbers = jnp.arange(clients, dtype=jnp.uint32)
-    return by_path(_words(key), numbers, cpu=in_turn, accelerator=together)
+    return per_platform(_words(key), numbers, cpu=in_turn, accelerator=together)
 
 
 def client_choices(key: PRNGKeyArray, counts: Int[ArrayLike, "N"]) -> Int[Array, "N"]:
-    """For each client, a whole number below its count. A float32 could not tell millions apart."""
+    """Return a uniform whole number below each client's count, exactly even among millions."""
     encrypt, sixteen = _cipher(key), np.uint32(16)
 
     def of_client(numbered: tuple[Array, Array]) -> Array:
@@ -146,19 +147,22 @@ def client_choices(key: PRNGKeyArray, counts: Int[ArrayLike, "N"]) -> Int[Array,
 
     counts = jnp.asarray(counts, jnp.uint32)
     numbered = jnp.arange(len(counts), dtype=jnp.uint32), counts
-    return by_path(numbered, cpu=functools.partial(jax.lax.map, of_client), accelerator=of_client)
+    return per_platform(
+        numbered, cpu=functools.partial(jax.lax.map, of_client), accelerator=of_client
+    )
 
 
 def sample_noise(
     key: PRNGKeyArray, samples: Int[Array, "S"], pixels: int, dtype: Any
 ) -> Float[Array, "S pixels"]:
-    """Uniform draws in (−1, 1), fixed for each sample's index."""
+    """Return uniform draws in (−1, 1) for each pixel, which depend on the sample's index."""
     bits, _ = _cipher(key)(samples[:, None], jnp.arange(pixels)[None])
-    # Or a CPU would run the cipher again for the gradient.
-    return stored_on_cpu(2 * uniform_of(bits, dtype) - 1)
+    # Otherwise a CPU would run the cipher again for the gradient.
+    return materialise_on_cpu(2 * uniform_of(bits, dtype) - 1)
 
 
 def uniform_of(bits: Array, dtype: Any) -> Array:
-    # Small values keep all their bits: deep fades decide the outage rate.
+    """Return the number in (0, 1) that 32 random bits stand for."""
+    # Small values keep all their bits, because deep fades decide the outage probability.
     uniform = (bits.astype(dtype) + 0.5) * 2.0**-32
     return jnp.minimum(uniform, 1 - jnp.finfo(dtype).epsneg)

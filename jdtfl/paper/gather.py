@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from jdtfl.cost.extremes import leaps_of
-from jdtfl.game.cell import draw
 from jdtfl.game.convergence import Convergence, convergence
+from jdtfl.game.drawing import draw
 from jdtfl.grids.results import Results
-from jdtfl.numerics.precision import cast, dtype_of, precision_scope
+from jdtfl.numerics.precision import cast_settings, dtype_of, precision_scope
 from jdtfl.numerics.streams import trial_key, words_of
 from jdtfl.paper.evidence import (
     CONSTRAINED,
@@ -28,7 +28,7 @@ from jdtfl.paper.plan import ASSUMPTIONS, FDMA_PRESET, FIXED_NOISE_PRESET, OPTIM
 from jdtfl.plotting.series import x_axis
 from jdtfl.radio.path_loss import as_free_space
 from jdtfl.settings import Settings
-from jdtfl.settings.plain import has_plugins
+from jdtfl.settings.tracked_settings import has_plugins
 
 _TRACED_ITERATIONS = 20
 
@@ -37,7 +37,7 @@ Grids = Mapping[str, Results]  # by the name of the folder
 
 @jax.jit
 def _follow(seed_words: Any, trials: Any, settings: Settings) -> Convergence:
-    settings = cast(settings, dtype_of(settings))
+    settings = cast_settings(settings, dtype_of(settings))
 
     def follow(trial: jax.Array) -> Convergence:
         cell = draw(trial_key(seed_words, words_of(0), trial), settings)

@@ -25,10 +25,10 @@ from jdtfl.paper.plan import ASSUMPTIONS_FOLDER, Request, chosen_figures, grids_
 from jdtfl.paper.report import write_report
 from jdtfl.paper.reproduction import GRIDS, PAGE, Reproduction
 from jdtfl.settings import InputError, Settings
-from jdtfl.settings.idle import asks_for_something, note_idle
-from jdtfl.settings.notes import each_note_once
-from jdtfl.settings.plain import plain_settings, plain_values
 from jdtfl.settings.spec import checked_count, checked_seed
+from jdtfl.settings.text import plain_settings, plain_values
+from jdtfl.settings.unused_settings import expects_an_effect, note_unused
+from jdtfl.system.messages import each_note_once
 from jdtfl.training.checks import check_before_data
 from jdtfl.training.kind import TRAINING
 
@@ -68,11 +68,11 @@ def _note_idle_options(request: Request, data: Any, grids: Mapping[str, Grid]) -
     trains = any(grid.task == "train" for grid in grids.values())
     for option, value in {"data": data, "seeds": request.seeds}.items():
         if value is not None and not trains:
-            note_idle(option, "none of these figures trains")
+            note_unused(option, "none of these figures trains")
     for name, value in request.settings.items():
         reasons = [why_idle_everywhere(name, grid, grid.points()) for grid in grids.values()]
-        if asks_for_something(name, value) and all(reasons):
-            note_idle(name, str(reasons[0]))
+        if expects_an_effect(name, value) and all(reasons):
+            note_unused(name, str(reasons[0]))
 
 
 def _announce(jobs: Mapping[Path, Job]) -> None:

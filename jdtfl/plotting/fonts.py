@@ -10,7 +10,7 @@ from matplotlib import font_manager, patheffects
 from matplotlib.ft2font import FT2Font
 from matplotlib.text import Text
 
-from jdtfl.settings.notes import note
+from jdtfl.system.messages import note
 
 _CHINESE = ("CJK SC", "Sans SC", "YaHei", "PingFang", "WenQuanYi", "SimHei", "Hiragino Sans GB")
 _JAPANESE = ("CJK JP", "Sans JP", "Yu Gothic", "Meiryo", "Hiragino Sans", "IPA", "MS Gothic")

@@ -9,7 +9,7 @@ from jdtfl.plotting.fonts import choose_fonts
 from jdtfl.plotting.layout import legend_entries, legend_title
 from jdtfl.plotting.series import Series
 from jdtfl.plotting.style import FILLS, quiet_glyphs, shifted, text
-from jdtfl.settings.notes import note
+from jdtfl.system.messages import note
 
 
 def _beside(lines: Sequence[Any], curves: Sequence[Series], name: str) -> list[Series]:

@@ -21,7 +21,7 @@ from jdtfl.plotting.series import (
     with_solver,
 )
 from jdtfl.plotting.style import plain_log, text, whole_ticks
-from jdtfl.settings.labels import SCHEME_NAMES, Shown
+from jdtfl.settings.labels import SCHEME_NAMES, AxisDisplay
 
 _MOST_MARKERS = 12
 _WIDE_RANGE = 999  # from here on, powers of ten are shorter than the values written out
@@ -87,7 +87,7 @@ def explain_gaps(panel: Any, curves: Sequence[Series], *measures: str) -> None:
             panel.plot([], [], linestyle="none", label=f"No mean: {reason}")
 
 
-def _tick_label(x: str | None, value: Any, shown: Shown, rows: Sequence[Row]) -> str:
+def _tick_label(x: str | None, value: Any, shown: AxisDisplay, rows: Sequence[Row]) -> str:
     """It names the solver if the curves' own labels cannot."""
     label = text(SCHEME_NAMES.get(value, value) if x == "scheme" else shown.value(value))
     if x is None or x == "solver" or len(solvers_in(rows)) < 2:
@@ -111,7 +111,7 @@ def plot_against(
     A log axis has no 0: with `bound_zeros`, an arrow points down from that interval's upper end.
     Where the column `missed` counts any trials, the mean is a lower bound, and an arrow points up.
     """
-    shown = Shown.of(x or "", looks)
+    shown = AxisDisplay.of(x or "", looks)
     numeric = x is not None and is_numeric(values)
     bounds, floors = [], []
     for number, curve in enumerate(curves):

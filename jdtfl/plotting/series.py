@@ -11,8 +11,8 @@ from jdtfl.engine.doubts import shown_interval
 from jdtfl.engine.folder import Manifest
 from jdtfl.plotting.layout import SOLVER_MARK, figure
 from jdtfl.plotting.style import MARKERS, line_style, paired_style, shifted, text
-from jdtfl.settings.labels import SCHEME_NAMES, SOLVERS, Shown
-from jdtfl.settings.notes import note
+from jdtfl.settings.labels import SCHEME_NAMES, SOLVER_NAMES, AxisDisplay
+from jdtfl.system.messages import note
 
 Row = Mapping[str, Any]
 Axes = Mapping[str, Sequence[Any]]
@@ -41,7 +41,7 @@ def value_label(axis: str, value: Any, looks: Looks | None = None) -> str:
         return text(SCHEME_NAMES.get(value, value))
     if axis == "variant":
         return text(value)
-    shown = Shown.of(axis, looks)
+    shown = AxisDisplay.of(axis, looks)
     if not is_numeric([value := shown.value(value)]):
         return text(f"{shown.short_title} = {value}")
     return text(f"{shown.short_title} = {value:g} {shown.symbol}".rstrip())
@@ -51,7 +51,7 @@ def solvers_in(rows: Sequence[Row], manifest: Manifest | None = None) -> list[st
     """The solvers that really ran. An axis may name another, which TDMA and FDMA do not have."""
     by_point = {point["id"]: point.get("solver") for point in (manifest or {}).get("points", ())}
     used = (row.get("solver_used") or by_point.get(row.get("point")) for row in rows)
-    return [SOLVERS[name] for name in dict.fromkeys(used) if name in SOLVERS]
+    return [SOLVER_NAMES[name] for name in dict.fromkeys(used) if name in SOLVER_NAMES]
 
 
 def with_solver(label: str, solvers: Sequence[str]) -> str:

@@ -1,1 +1,1 @@
-"""Placement, path loss, fading, decoding order and rates, as pure functions of one cell."""
+"""The channel: path loss, shadowing, fading and Shannon rates, as pure functions of one cell."""

@@ -1,7 +1,7 @@
-"""Small-scale fading: power gains of unit mean, one for each client.
+"""Small-scale fading: a power gain of unit mean for each client.
 
-Every model is a function of the link's scatter, a unit complex Gaussian. Correlating that from
-round to round then correlates any model, and keeps its distribution.
+Every model is a function of the link's scattered component z, a unit complex Gaussian. Correlating
+z from round to round then correlates any model, and keeps its distribution.
 """
 
 import math
@@ -15,37 +15,53 @@ from jdtfl.numerics.elementary import exp, expm1, log, log1p, normal_quantile
 from jdtfl.numerics.gamma import gamma_tail, log_gamma
 from jdtfl.numerics.streams import client_uniforms
 from jdtfl.settings import InputError, Settings
-from jdtfl.settings.parts import shaped
+from jdtfl.settings.parts import checked_array
 from jdtfl.settings.stateful import Memory
-from jdtfl.settings.watched import call_part
+from jdtfl.settings.tracked_settings import call_part
 
 # A coupling has a value for each pair of clients, in every round.
-MOST_COUPLED = 4096
+MAX_COUPLED_CLIENTS = 4096
 
 
 class Links(NamedTuple):
-    """What a fading model may use. In a drawn cell, M is its N."""
+    """What a fading model gets to know of each client's link. In a drawn cell, M is its N.
+
+    Attributes:
+        distance_m: The client's distance from the server.
+        scatter_power: |z|² of a unit complex Gaussian z, which is exponential with mean 1.
+        scatter_phase: The angle of z in radians.
+        mean_gain: The linear gain from path loss and shadowing. A fading model always gets it.
+    """
 
     distance_m: Float[Array, "M"]
-    scatter_power: Float[Array, "M"]  # |z|² of a unit complex Gaussian z: exponential with mean 1
-    scatter_phase: Float[Array, "M"]  # its angle in radians
-    mean_gain: Float[Array, "M"] | None = None  # path loss and shadowing; a model always gets it
+    scatter_power: Float[Array, "M"]
+    scatter_phase: Float[Array, "M"]
+    mean_gain: Float[Array, "M"] | None = None
 
 
-def scatter_of(
-    power: Float[Array, "M"], phase: Float[Array, "M"]
+def scatter_from_uniforms(
+    power_quantile: Float[Array, "M"], phase_quantile: Float[Array, "M"]
 ) -> tuple[Float[Array, "M"], Float[Array, "M"]]:
-    """The scatter's power and phase, from draws in (0, 1)."""
-    return -log1p(-power), 2 * math.pi * phase
+    """Return |z|² and the angle of z in radians, from two uniform draws in (0, 1)."""
+    return -log1p(-power_quantile), 2 * math.pi * phase_quantile
 
 
-def fresh_links(key: PRNGKeyArray, distance_m: Float[Array, "M"]) -> Links:
-    return Links(distance_m, *scatter_of(*client_uniforms(key, len(distance_m), distance_m.dtype)))
+def draw_links(key: PRNGKeyArray, distance_m: Float[Array, "M"]) -> Links:
+    """Return links at these distances, each with an independent z."""
+    return Links(
+        distance_m, *scatter_from_uniforms(*client_uniforms(key, len(distance_m), distance_m.dtype))
+    )
 
 
-def evolved_links(key: PRNGKeyArray, last: Links, correlation: Array) -> Links:
-    """A Gauss–Markov step: z ← ρ·z + √(1 − ρ²)·w."""
-    fresh = fresh_links(key, last.distance_m)
+def evolve_links(key: PRNGKeyArray, last: Links, correlation: Array) -> Links:
+    """Return the links of the next round, by the Gauss–Markov step z ← ρ·z + √(1 − ρ²)·w.
+
+    Args:
+        key: The key for the innovation w, a unit complex Gaussian.
+        last: The links of the last round.
+        correlation: The correlation ρ, from 0 to 1.
+    """
+    fresh = draw_links(key, last.distance_m)
     kept = correlation * jnp.sqrt(last.scatter_power)
     added = jnp.sqrt((1 - correlation**2) * fresh.scatter_power)
     real = kept * jnp.cos(last.scatter_phase) + added * jnp.cos(fresh.scatter_phase)
@@ -54,66 +70,89 @@ def evolved_links(key: PRNGKeyArray, last: Links, correlation: Array) -> Links:
 
 
 def rayleigh(key: PRNGKeyArray, links: Links, settings: Settings) -> Float[Array, "M"]:
+    """Return Rayleigh fading, |z|²."""
     return links.scatter_power
 
 
 def rician(key: PRNGKeyArray, links: Links, settings: Settings) -> Float[Array, "M"]:
+    """Return Rician fading, |√K + z|² / (K + 1), where K is `rician_k`."""
     amplitude = jnp.sqrt(links.scatter_power)
     in_phase = jnp.sqrt(settings.rician_k) + amplitude * jnp.cos(links.scatter_phase)
-    return (in_phase**2 + (amplitude * jnp.sin(links.scatter_phase)) ** 2) / (settings.rician_k + 1)
+    quadrature = amplitude * jnp.sin(links.scatter_phase)
+    return (in_phase**2 + quadrature**2) / (settings.rician_k + 1)
 
 
 def nakagami(key: PRNGKeyArray, links: Links, settings: Settings) -> Float[Array, "M"]:
-    """The gamma quantile of the scatter's own probability, by Newton's method on a log tail."""
+    """Return Nakagami-m fading, a power gain that follows Gamma(m, 1/m).
+
+    The gain has the same quantile as |z|². Newton's method finds it on the logarithm of the nearer
+    tail, which keeps deep fades accurate.
+    """
     power = jnp.maximum(links.scatter_power, 1e-12)
     m = jnp.broadcast_to(jnp.asarray(settings.nakagami_m, power.dtype), power.shape)
-    lower = power < math.log(2)
-    log_tail = jnp.where(lower, log(-expm1(-power)), -power)
-    normal = jnp.where(lower, 1.0, -1.0).astype(m.dtype) * normal_quantile(exp(log_tail))
-    wilson_hilferty = log(m) + 3 * log(
-        jnp.maximum(1 - 1 / (9 * m) + normal / (3 * jnp.sqrt(m)), 1e-20)
-    )
-    small_x = (log_tail + log_gamma(m + 1)) / m
+    is_lower = power < math.log(2)
+    log_tail = jnp.where(is_lower, log(-expm1(-power)), -power)
 
-    def newton(_: Array, log_x: Array) -> Array:
+    # The start is Wilson and Hilferty's approximation, or the series for a small quantile.
+    normal = jnp.where(is_lower, 1.0, -1.0).astype(m.dtype) * normal_quantile(exp(log_tail))
+    cube_root = jnp.maximum(1 - 1 / (9 * m) + normal / (3 * jnp.sqrt(m)), 1e-20)
+    wilson_hilferty = log(m) + 3 * log(cube_root)
+    small_quantile = (log_tail + log_gamma(m + 1)) / m
+    start = jnp.where(is_lower, jnp.maximum(wilson_hilferty, small_quantile), wilson_hilferty)
+
+    def newton_step(_: Array, log_x: Array) -> Array:
         x = exp(log_x)
-        now = log(gamma_tail(m, x, lower))
-        step = (log_tail - now) * exp(now + x - m * log_x + log_gamma(m))
-        return log_x + jnp.where(lower, step, -step)
+        log_tail_at_x = log(gamma_tail(m, x, is_lower))
+        step = (log_tail - log_tail_at_x) * exp(log_tail_at_x + x - m * log_x + log_gamma(m))
+        return log_x + jnp.where(is_lower, step, -step)
 
-    start = jnp.where(lower, jnp.maximum(wilson_hilferty, small_x), wilson_hilferty)
-    return exp(jax.lax.fori_loop(0, 4, newton, start)) / m
+    return exp(jax.lax.fori_loop(0, 4, newton_step, start)) / m
 
 
 def none(key: PRNGKeyArray, links: Links, settings: Settings) -> Float[Array, "M"]:
+    """Return a gain of 1, for no fading."""
     return jnp.ones_like(links.distance_m)
 
 
-FADING = {"rayleigh": rayleigh, "rician": rician, "nakagami": nakagami, "none": none}
+FADING_MODELS = {"rayleigh": rayleigh, "rician": rician, "nakagami": nakagami, "none": none}
 
 
-def reads_phase(settings: Settings) -> bool:
+def fading_reads_phase(settings: Settings) -> bool:
+    """Return whether the fading model may depend on the angle of z."""
     return settings.fading not in ("rayleigh", "nakagami", "none")
 
 
-def fading_of(
+def apply_fading_model(
     key: PRNGKeyArray,
     links: Links,
     mean_gain: Float[Array, "M"],
     settings: Settings,
     memory: Memory | None = None,
 ) -> tuple[Float[Array, "M"], Float[Array, "M M"] | None]:
-    """The fading; and any coupling that the model returns, times each sender's mean gain."""
-    what, count, dtype = f"fading {settings.fading}", len(mean_gain), links.distance_m.dtype
+    """Call the model that `settings.fading` chooses, and check what it returns.
+
+    Args:
+        key: The key for a model that draws more than z.
+        links: Each client's distance and z.
+        mean_gain: Each client's linear gain from path loss and shadowing.
+        settings: The settings, which the model gets too.
+        memory: The states of `Stateful` parts, in training.
+
+    Returns:
+        The fading's power gains, and the model's coupling or None. Column j of the coupling is
+        multiplied by client j's mean gain.
+    """
+    what = f"fading {settings.fading}"
+    count, dtype = len(mean_gain), links.distance_m.dtype
     links = links._replace(mean_gain=mean_gain)
-    answer = call_part("fading", FADING, settings, memory, key=key, links=links)
+    answer = call_part("fading", FADING_MODELS, settings, memory, key=key, links=links)
     gain, coupling = answer if isinstance(answer, tuple) and len(answer) == 2 else (answer, None)
-    gain = shaped(f"the power gain of {what}", gain, (count,), dtype)
+    gain = checked_array(f"the power gain of {what}", gain, (count,), dtype)
     if coupling is None:
         return gain, None
-    if count > MOST_COUPLED:
+    if count > MAX_COUPLED_CLIENTS:
         raise InputError(
-            f"{what} returns a coupling, for which the limit is {MOST_COUPLED} clients"
+            f"{what} returns a coupling, for which the limit is {MAX_COUPLED_CLIENTS} clients"
         )
-    coupling = shaped(f"the coupling of {what}", coupling, (count, count), dtype)
+    coupling = checked_array(f"the coupling of {what}", coupling, (count, count), dtype)
     return gain, coupling * mean_gain[None]

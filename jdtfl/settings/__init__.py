@@ -1,6 +1,7 @@
-"""Names, defaults, units and limits: the one source for Python, files, flags and docs."""
+"""The settings: one source of names, defaults, units and limits for Python, files and flags."""
 
-from jdtfl.settings.errors import InputError, located, unknown_name
 from jdtfl.settings.schema import SPECS, Settings
+from jdtfl.settings.spelling import unknown_name
+from jdtfl.system.messages import InputError, located
 
 __all__ = ["SPECS", "InputError", "Settings", "located", "unknown_name"]

@@ -5,28 +5,31 @@ from typing import Any
 
 import numpy as np
 
-from jdtfl.settings.errors import InputError
+from jdtfl.system.messages import InputError
 
 
 def is_sequence(value: Any) -> bool:
+    """Return whether `value` is a list, a tuple, a range or an array."""
     return isinstance(value, list | tuple | range) or hasattr(value, "__array__")
 
 
 class ClientIds:
-    """A partition function. The ids, whole numbers or text, become clients 0, 1, ... in order.
+    """A partition function made from a client id for each training sample.
 
-    The id −1 stands for no client.
+    The ids are whole numbers or text, and become the clients 0, 1, ... in sorted order. The id −1
+    stands for no client.
     """
 
     def __init__(self, ids: Any) -> None:
         values = _checked(ids)
-        held = values != -1 if values.dtype.kind == "i" else np.ones(len(values), bool)
-        self.ids, numbers = np.unique(values[held], return_inverse=True)
+        has_client = values != -1 if values.dtype.kind == "i" else np.ones(len(values), bool)
+        self.ids, numbers = np.unique(values[has_client], return_inverse=True)
         self.owners = np.full(len(values), -1, np.int32)
-        self.owners[held] = numbers
+        self.owners[has_client] = numbers
         self.__name__ = f"ids_{hashlib.sha256(self.owners.data).hexdigest()[:8]}"
 
     def __call__(self, key: Any, labels: Any, settings: Any) -> np.ndarray:
+        """Return each sample's client, or raise if the ids do not fit the data."""
         if len(self.owners) != len(labels):
             raise InputError(
                 f"partition has {len(self.owners):,} client ids, but there are {len(labels):,} "
@@ -41,10 +44,11 @@ class ClientIds:
 
 
 def _checked(ids: Any) -> np.ndarray:
+    """Return the ids as a vector of integers or of text."""
     wanted = "partition takes one client id for each training sample"
     try:
         values = np.asarray(ids)
-        if values.dtype == object:  # as from a data frame
+        if values.dtype == object:  # A data frame's column may have this type.
             values = np.asarray(values.tolist())
     except ValueError:
         raise InputError(f"{wanted}, not a list of samples for each client") from None

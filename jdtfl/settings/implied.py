@@ -1,4 +1,7 @@
-"""Defaults that come from a user's files. A setting that the user names always wins over them."""
+"""Defaults that a user's files imply, such as no fading on measured channels.
+
+A setting that the user names always wins over them.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,13 +11,15 @@ from jdtfl.settings.schema import DEFAULTS, Settings
 
 
 def is_named(settings: Settings, name: str) -> bool:
+    """Return whether the user has given this setting, even if at its default."""
     return name in settings.named or getattr(settings, name) != DEFAULTS[name]
 
 
-def with_implied(settings: Settings, implied: Mapping[str, Any]) -> Settings:
+def with_implied_defaults(settings: Settings, implied: Mapping[str, Any]) -> Settings:
+    """Return `settings` with the `implied` values, except where the user named others."""
     return settings.replace(**{n: v for n, v in implied.items() if not is_named(settings, n)})
 
 
-def gives_sizes(settings: Settings) -> bool:
-    """Whether the partition says how many samples each client has, and not the settings."""
+def partition_sets_sizes(settings: Settings) -> bool:
+    """Return whether the partition decides each client's number of samples."""
     return isinstance(settings.partition, Plugin) or settings.partition == "natural"

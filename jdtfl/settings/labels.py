@@ -1,11 +1,11 @@
-"""What figures call the schemes and the settings. Others go by their own names."""
+"""The labels of schemes and settings in figures. Any other setting goes by its own name."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jdtfl.settings.conversion import UNITS, Unit, converted, stored_unit
+from jdtfl.settings.units import UNITS, Unit, convert, stored_unit
 
 # A scheme keeps its place in this order, and so its colour and marker, in every figure.
 SCHEME_NAMES = {
@@ -18,7 +18,7 @@ SCHEME_NAMES = {
     "fdma": "FDMA",
 }
 
-SOLVERS = {
+SOLVER_NAMES = {
     "dinkelbach": "Algorithm 2",
     "closed_form": "Algorithm 2, closed form",
     "optimal": "optimal",
@@ -31,76 +31,79 @@ _TITLES = {
     "clients": "Clients M",
     "selected": "Selected clients N",
     "radius_m": "Cell radius",
-    "min_distance_m": "Least distance",
+    "min_distance_m": "Minimum distance",
     "carrier_hz": "Carrier frequency; GHz",
     "bandwidth_hz": "Bandwidth B; MHz",
     "path_loss_exponent": "Path-loss exponent",
     "rician_k": "Rician K",
     "nakagami_m": "Nakagami m",
     "shadowing_db": "Shadowing",
-    "noise_dbm_per_hz": "Noise density",
+    "noise_dbm_per_hz": "Noise spectral density",
     "sic_residual": "SIC residual",
     "subchannels": "Sub-channels",
-    "power_min_w": "Least power",
-    "power_max_w": "Greatest power",
+    "power_min_w": "Minimum transmit power",
+    "power_max_w": "Maximum transmit power",
     "model_bits": "Model size d; Mbit",
-    "cycles_per_sample": "Work for a sample; Mcycles",
-    "freq_min_hz": "Least CPU frequency; GHz",
-    "freq_max_hz": "Greatest CPU frequency; GHz",
+    "cycles_per_sample": "CPU cycles per sample; Mcycles",
+    "freq_min_hz": "Minimum CPU frequency; GHz",
+    "freq_max_hz": "Maximum CPU frequency; GHz",
     "server_freq_hz": "Server frequency; GHz",
     "deadline_s": "Deadline T",
-    "samples_min": "Fewest samples on a client",
-    "samples_max": "Most samples on a client",
-    "twin_max_ratio": "Greatest twin ratio",
-    "energy_weight": "Weight of a joule",
-    "latency_weight": "Weight of a second",
+    "samples_min": "Minimum samples per client",
+    "samples_max": "Maximum samples per client",
+    "twin_max_ratio": "Maximum twin ratio",
+    "energy_weight": "Energy weight",
+    "latency_weight": "Latency weight",
     "poisoners": "Share of poisoners",
     "local_epochs": "Local epochs",
     "kept_share": "Share of entries kept",
-    "quantiser_bits": "Size of an entry",
-    "battery_j": "Battery",
-    "server_energy_per_cycle_j": "Server's energy per cycle; pJ",
+    "quantiser_bits": "Quantiser resolution",
+    "battery_j": "Battery capacity",
+    "server_energy_per_cycle_j": "Server energy per cycle; pJ",
     "target_accuracy": "Target accuracy; %",
 }
 
 
-class Shown(NamedTuple):
-    """How a setting's values are shown: in the unit that the user wrote, or else in a usual one."""
+class AxisDisplay(NamedTuple):
+    """How a setting is shown: in the unit that the user wrote, or else in a customary one."""
 
     name: str
     title: str
     unit: Unit
-    scale: str | None  # "linear" or "log", if the user chose
+    scale: str | None  # "linear" or "log", if the user chose one.
 
     @classmethod
-    def of(cls, name: str, looks: Mapping[str, Mapping[str, str]] | None = None) -> "Shown":
-        """`looks` are a grid's, by axis."""
-        look, (title, _, usual) = (
-            (looks or {}).get(name, {}),
-            _TITLES.get(name, name).partition("; "),
-        )
-        unit = UNITS.get(look.get("unit", usual), stored_unit(name))
-        return cls(name, title, unit, "linear" if unit.decibels else look.get("scale"))
+    def of(cls, name: str, styles: Mapping[str, Mapping[str, str]] | None = None) -> "AxisDisplay":
+        """Return the display of a setting.
+
+        `styles` has a grid's "unit" and "scale" for each axis.
+        """
+        style = (styles or {}).get(name, {})
+        title, _, usual_unit = _TITLES.get(name, name).partition("; ")
+        unit = UNITS.get(style.get("unit", usual_unit), stored_unit(name))
+        return cls(name, title, unit, "linear" if unit.decibels else style.get("scale"))
 
     @property
     def symbol(self) -> str:
+        """The unit's symbol, which is empty for a plain number."""
         return "" if self.unit == UNITS["linear"] else self.unit.symbol
 
     @property
     def short_title(self) -> str:
-        """The paper's letter, if the title ends in one."""
+        """The paper's symbol if the title ends in one, and otherwise the title."""
         return self.title[-1] if self.title[-2:-1] == " " else self.title
 
     @property
     def label(self) -> str:
-        return self.title + f" ({self.symbol})" * bool(self.symbol)
+        """The label of an axis, such as "Bandwidth B (MHz)"."""
+        return f"{self.title} ({self.symbol})" if self.symbol else self.title
 
     def values(self, stored: Any) -> Any:
-        """Without the conversion's rounding, which would show 0 dBm as 1e-15."""
-        shown = converted(stored, stored_unit(self.name), self.unit)
+        """Return stored numbers in the shown unit. Levels are rounded, or 0 dBm would be 1e-15."""
+        shown = convert(stored, stored_unit(self.name), self.unit)
         return shown if shown is stored or not self.unit.decibels else np.round(shown, 10) + 0.0
 
     def value(self, stored: Any) -> Any:
-        """Of any kind of setting."""
+        """Return one stored value in the shown unit. A choice stays as it is."""
         is_converted = self.unit != stored_unit(self.name) and isinstance(stored, int | float)
         return float(self.values(stored)) if is_converted else stored

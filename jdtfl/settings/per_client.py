@@ -1,4 +1,4 @@
-"""Settings that hold a value for each client, and the refusal of any other array."""
+"""Settings that hold a value for each client."""
 
 from collections.abc import Callable, Collection
 from typing import Any
@@ -6,38 +6,51 @@ from typing import Any
 import jax
 import numpy as np
 
-from jdtfl.settings.errors import InputError
-from jdtfl.settings.schema import CLIENT_LIMITS, DRAWING, REPUTATION, Settings
+from jdtfl.settings.schema import CLIENT_SETTINGS, DRAW_SETTINGS, REPUTATION_SETTINGS, Settings
+from jdtfl.system.messages import InputError
 
 PER_CLIENT_SETTINGS = frozenset(
     {
-        *(*CLIENT_LIMITS, *DRAWING, *REPUTATION),
+        *(*CLIENT_SETTINGS, *DRAW_SETTINGS, *REPUTATION_SETTINGS),
         *("twin_size_error", "forgiveness", "fading_correlation", "battery_j"),
     }
 )
 
 
-def fitted(settings: Settings, clients: int, read: Collection[str]) -> Settings:
-    """`settings`, once each of those that are `read` has one value, or one for each client."""
+def with_checked_shapes(settings: Settings, clients: int, names: Collection[str]) -> Settings:
+    """Return `settings`, after checking that arrays in them have one value for each client.
 
-    def fit(path: Any, value: Any) -> Any:
+    Args:
+        settings: The settings. An array of one value becomes a scalar.
+        clients: The number of clients.
+        names: The settings to check, which are those that the caller reads.
+
+    Raises:
+        InputError: If a setting has another shape, or cannot differ between clients.
+    """
+
+    def check(path: Any, value: Any) -> Any:
         name, shape = path[0].name, np.shape(value)
-        if name not in read or not shape:
+        if name not in names or not shape:
             return value
         if shape == (1,):
             return value[0]
-        if name in PER_CLIENT_SETTINGS and shape == (clients,):
+        if name not in PER_CLIENT_SETTINGS:
+            allowed = "one value, which all clients share"
+        elif shape != (clients,):
+            allowed = f"one value, or one for each of the {clients} clients"
+        else:
             return value
-        allowed = f"one for each of the {clients} clients"
         raise InputError(
-            f"{name} has shape {shape}, but takes one value"
-            + (f", or {allowed}" if name in PER_CLIENT_SETTINGS else ", which all clients share")
-            + f". To try several, use a grid or jax.vmap over settings.replace({name}=value)"
+            f"{name} has shape {shape}, but takes {allowed}. To try several, use a grid or "
+            f"jax.vmap over settings.replace({name}=value)"
         )
 
-    return jax.tree_util.tree_map_with_path(fit, settings)
+    return jax.tree_util.tree_map_with_path(check, settings)
 
 
-def rearranged(settings: Settings, clients: int, pick: Callable[[Any], Any]) -> Settings:
-    """`settings` with `pick` applied to those that have a value for each of `clients`."""
-    return jax.tree.map(lambda v: pick(v) if np.shape(v) == (clients,) else v, settings)
+def map_client_values(settings: Settings, clients: int, function: Callable[[Any], Any]) -> Settings:
+    """Apply `function` to every setting that has a value for each of the `clients`."""
+    return jax.tree.map(
+        lambda value: function(value) if np.shape(value) == (clients,) else value, settings
+    )

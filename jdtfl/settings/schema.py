@@ -1,4 +1,4 @@
-"""Every setting, with its default, its limits and where the default comes from."""
+"""Every setting, with its default, its limits and the source of the default."""
 
 import dataclasses
 from collections.abc import Iterable, Mapping
@@ -7,12 +7,13 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
-from jdtfl.settings.errors import InputError, unknown_name
-from jdtfl.settings.spec import ROUNDING, Spec, choice, flag, part, quantity, size
+from jdtfl.settings.spec import ROUNDING_TOLERANCE, Spec, choice, flag, part, quantity, size
+from jdtfl.settings.spelling import unknown_name
+from jdtfl.system.messages import InputError
 
 MAX_SELECTED = 1024
 
-ORDERED_PAIRS = (
+MIN_MAX_PAIRS = (
     ("min_distance_m", "radius_m"),
     ("power_min_w", "power_max_w"),
     ("freq_min_hz", "freq_max_hz"),
@@ -20,7 +21,7 @@ ORDERED_PAIRS = (
 )
 
 # The settings that a cell may replace, client by client.
-CLIENT_LIMITS = (
+CLIENT_SETTINGS = (
     "cycles_per_sample",
     "power_min_w",
     "power_max_w",
@@ -29,29 +30,32 @@ CLIENT_LIMITS = (
     "twin_max_ratio",
     "model_bits",
 )
-WEIGHTS = ("energy_weight", "latency_weight")
-# The schemes that `solver` chooses for.
-SOLVED_SCHEMES = ("proposed", "no_twin", "oma")
+OBJECTIVE_WEIGHTS = ("energy_weight", "latency_weight")
+# The schemes whose solver the setting `solver` chooses.
+SOLVER_SCHEMES = ("proposed", "no_twin", "oma")
 # These are solved by "optimal", whatever `solver` is.
-OPTIMAL_SCHEMES = ("tdma", "fdma")
-PATH_LOSS_LAW = ("path_loss", "carrier_hz", "path_loss_exponent")
+ALWAYS_OPTIMAL_SCHEMES = ("tdma", "fdma")
+# The schemes whose uplink, if they have one, is NOMA.
+NOMA_SCHEMES = ("proposed", "no_twin", "random", "ideal")
+PATH_LOSS_SETTINGS = ("path_loss", "carrier_hz", "path_loss_exponent")
 # The settings that random clients are drawn from.
-DRAWING = (
-    *("radius_m", "min_distance_m", "samples_min", "samples_max", *PATH_LOSS_LAW),
+DRAW_SETTINGS = (
+    *("radius_m", "min_distance_m", "samples_min", "samples_max", *PATH_LOSS_SETTINGS),
     *("shadowing_db", "fading", "rician_k", "nakagami_m", "model_bits_spread"),
 )
-# Those that decide whether a data set has enough samples.
-PARTITIONING = (
+# The settings that decide whether a data set has enough samples.
+PARTITION_SETTINGS = (
     *("dataset", "partition", "labels_per_client", "clients"),
     *("samples_min", "samples_max", "validation_samples"),
 )
 # Given channels or data replace these defaults, unless the user has named them.
-_REPLACEABLE = ("fading", "clients", "partition")
-REPUTATION = (
+_IMPLIED_BY_FILES = ("fading", "clients", "partition")
+REPUTATION_SETTINGS = (
     *("weight_accuracy", "weight_staleness", "weight_interaction"),
     *("weibull_ceiling", "weibull_scale", "weibull_rate"),
 )
 
+# Whether one of these is zero changes the computation, so that much of it is static.
 _SWITCHES = frozenset(
     {"sic_residual", "shadowing_db", "latency_weight", "model_bits_spread", "proximal_weight"}
 )
@@ -65,61 +69,80 @@ _PAPER_TRAINING = _PAPER | _TRAINING
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False)
 class Settings:
-    """All settings of a simulation, as a frozen pytree.
+    """All settings of a simulation, as an immutable pytree.
 
-    Physical quantities are leaves: changing one does not recompile, and `vmap` and `grad` work
-    over them. Sizes and choices are static. Concrete values are checked on construction, and
-    text with a unit is converted.
+    Physical quantities are pytree leaves: changing one does not recompile, and `vmap` and `grad`
+    work over them. Sizes and choices are static.
 
-    >>> Settings(bandwidth_hz="2 MHz").replace(selected=10)
-    Settings(selected=10, bandwidth_hz=2000000.0)
+    Args:
+        **values: Settings by name. The others keep their defaults. A number is in the unit that
+            ends the name, and text may state another unit, as in "23 dBm". docs/settings.md lists
+            all names.
+
+    Raises:
+        InputError: If a name is unknown or a value is out of range.
+
+    Example:
+        >>> Settings(bandwidth_hz="2 MHz").replace(selected=10)
+        Settings(selected=10, bandwidth_hz=2000000.0)
     """
 
-    # Which of _SWITCHES may be above zero. That changes the computation, so it is static.
     __slots__ = ("__dict__", "__weakref__", "named", "nonzero")
-    nonzero: ClassVar[frozenset[str]]
-    # Those that were given. A user's files may imply the others.
-    named: ClassVar[frozenset[str]]
+    nonzero: ClassVar[frozenset[str]]  # Those of _SWITCHES that may be above zero.
+    named: ClassVar[frozenset[str]]  # Those that the user gave. Files may imply the others.
 
-    clients: int = size(20, 1, 100_000, "M, the clients to select from", **_PAPER_TRAINING)
-    selected: int = size(5, 1, MAX_SELECTED, "N, the clients in a cell or a round", **_PAPER)
+    clients: int = size(20, 1, 100_000, "M, the number of clients", **_PAPER_TRAINING)
+    selected: int = size(5, 1, MAX_SELECTED, "N, the clients that share the uplink", **_PAPER)
 
     radius_m: float = quantity(500, 1, 1e5, "outer radius of the ring of clients", **_PAPER)
     min_distance_m: float = quantity(10, 1, 1e5, "inner radius of the ring of clients")
-    carrier_hz: float = quantity(1e9, 1e6, 1e12, "carrier frequency", **_PAPER)
-    bandwidth_hz: float = quantity(1e6, 1e2, 1e11, "B, the whole uplink band", **_PAPER)
-    path_loss_exponent: float = quantity(3.76, 0, 8, "decay of gain with distance", **_PAPER)
+    carrier_hz: float = quantity(
+        1e9, 1e6, 1e12, "carrier frequency", only_for={"path_loss": ["free_space_1m"]}, **_PAPER
+    )
+    bandwidth_hz: float = quantity(1e6, 1e2, 1e11, "B, the total uplink bandwidth", **_PAPER)
+    path_loss_exponent: float = quantity(
+        3.76,
+        0,
+        8,
+        "path-loss exponent",
+        only_for={"path_loss": ["free_space_1m", "distance"]},
+        **_PAPER,
+    )
     path_loss: Any = part("free_space_1m", "free_space_1m distance macro_cell", "the path-loss law")
     fading: Any = part(
         "rayleigh", "rayleigh rician nakagami none", "small-scale fading, of unit mean"
     )
-    rician_k: float = quantity(3, 0, 1e4, "Rician K: direct over scattered power, linear")
-    nakagami_m: float = quantity(2, 0.5, 100, "Nakagami shape")
+    rician_k: float = quantity(
+        3, 0, 1e4, "Rician K-factor, linear", only_for={"fading": ["rician"]}
+    )
+    nakagami_m: float = quantity(2, 0.5, 100, "Nakagami shape m", only_for={"fading": ["nakagami"]})
     shadowing_db: float = quantity(0, 0, 20, "standard deviation of log-normal shadowing")
     fading_correlation: float = quantity(
-        0, 0, 1, "ρ of the complex scatter between rounds", **_TRAINING
+        0, 0, 1, "ρ, correlation of fading between rounds", needs=["fading"], **_TRAINING
     )
-    noise_dbm_per_hz: float = quantity(-174, -220, -80, "noise power density", **_PAPER)
-    sic_residual: float = quantity(0, 0, 1, "share of a cancelled signal's power that remains")
+    noise_dbm_per_hz: float = quantity(-174, -220, -80, "noise power spectral density", **_PAPER)
+    sic_residual: float = quantity(0, 0, 1, "share of a signal's power that SIC leaves behind")
     subchannels: int = size(1, 1, MAX_SELECTED, "equal parts of NOMA's band, with SIC in each")
 
-    power_min_w: float = quantity(0.01, 0, 1e3, "least transmit power", **_PAPER)
-    power_max_w: float = quantity(0.1, 1e-9, 1e3, "greatest transmit power", **_PAPER)
+    power_min_w: float = quantity(0.01, 0, 1e3, "minimum transmit power", **_PAPER)
+    power_max_w: float = quantity(0.1, 1e-9, 1e3, "maximum transmit power", **_PAPER)
     model_bits: float = quantity(1e6, 1, 1e13, "d, the size of one upload", **_PAPER)
     model_bits_spread: float = quantity(0, 0, 0.999, "a client's d is uniform within ± this share")
     cycles_per_sample: float = quantity(1e7, 1, 1e12, "c, CPU cycles for one sample", **_PAPER)
-    capacitance: float = quantity(2e-28, 1e-34, 1e-20, "τ; a cycle takes τf²/2 joules", **_PAPER)
-    freq_min_hz: float = quantity(1e9, 1e3, 1e13, "least client CPU frequency", **_PAPER)
-    freq_max_hz: float = quantity(1e10, 1e3, 1e13, "greatest client CPU frequency", **_PAPER)
-    server_freq_hz: float = quantity(1e11, 1e3, 1e16, "the server's CPU frequency", **_PAPER)
-    deadline_s: float = quantity(10, 1e-4, 1e6, "T, the deadline of a round", **_PAPER)
-    samples_min: float = quantity(500, 1, 1e7, "least samples on a client", whole=True)
-    samples_max: float = quantity(1500, 1, 1e7, "most samples on a client", whole=True)
-    twin_max_ratio: float = quantity(0.3, 0, 1, "greatest share of samples that a twin may take")
+    capacitance: float = quantity(
+        2e-28, 1e-34, 1e-20, "τ, effective switched capacitance", **_PAPER
+    )
+    freq_min_hz: float = quantity(1e9, 1e3, 1e13, "minimum client CPU frequency", **_PAPER)
+    freq_max_hz: float = quantity(1e10, 1e3, 1e13, "maximum client CPU frequency", **_PAPER)
+    server_freq_hz: float = quantity(1e11, 1e3, 1e16, "f_S, the server's CPU frequency", **_PAPER)
+    deadline_s: float = quantity(10, 1e-4, 1e6, "T_max, the deadline of a round", **_PAPER)
+    samples_min: float = quantity(500, 1, 1e7, "minimum data size D of a client", whole=True)
+    samples_max: float = quantity(1500, 1, 1e7, "maximum data size D of a client", whole=True)
+    twin_max_ratio: float = quantity(0.3, 0, 1, "v_max, the maximum twin ratio")
     twin_size_error: float = quantity(0, 0, 1e7, "ε, extra samples in each twin")
 
-    energy_weight: float = quantity(1, 0, 1e12, "what a joule counts in the objective", **_PAPER)
-    latency_weight: float = quantity(0, 0, 1e12, "what a second counts in the objective", **_PAPER)
+    energy_weight: float = quantity(1, 0, 1e12, "weight of a joule in the objective", **_PAPER)
+    latency_weight: float = quantity(0, 0, 1e12, "weight of a second in the objective", **_PAPER)
     scheme: Any = part(
         "proposed", "proposed no_twin oma tdma fdma random ideal", "allocation scheme", **_PAPER
     )
@@ -127,78 +150,135 @@ class Settings:
         "dinkelbach", "dinkelbach closed_form optimal", "the clients' solver", **_PAPER
     )
     timing: str = choice("per_client", "per_client common", "when uploads start", **_PAPER)
-    start: str = choice("full_power", "full_power full_speed", "where Algorithm 2 starts")
-    precision: str = choice("float32", "float32 float64", "for `draw` and the commands")
+    start: str = choice(
+        "full_power",
+        "full_power full_speed",
+        "where Algorithm 2 starts",
+        only_for={"scheme": SOLVER_SCHEMES, "solver": ["dinkelbach", "closed_form"]},
+    )
+    precision: str = choice("float32", "float32 float64", "precision of `draw` and the commands")
 
     dataset: str = choice(
         "mnist", "mnist fashion_mnist cifar10 custom", "the data set", **_PAPER_TRAINING
     )
     partition: Any = part(
-        "iid", "iid non_iid dirichlet natural", "who holds which samples", **_PAPER_TRAINING
+        "iid",
+        "iid non_iid dirichlet natural",
+        "how the samples are split among clients",
+        **_PAPER_TRAINING,
     )
     labels_per_client: Any = size(
-        None, 1, 1000, "for non_iid; None is 5 on CIFAR-10, else 1", **_PAPER_TRAINING
+        None,
+        1,
+        1000,
+        "classes of each client; None is 5 on CIFAR-10, else 1",
+        only_for={"partition": ["non_iid"]},
+        **_PAPER_TRAINING,
     )
     dirichlet_alpha: float = quantity(
-        0.5, 1e-9, 1e6, "for dirichlet; smaller is more skewed", **_TRAINING
+        0.5,
+        1e-9,
+        1e6,
+        "concentration α; smaller is more skewed",
+        only_for={"partition": ["dirichlet"]},
+        **_TRAINING,
     )
     validation_samples: int = size(
-        1000, 0, 100_000, "held by the server, from the training set", **_TRAINING
+        1000, 0, 100_000, "training samples that the server keeps for validation", **_TRAINING
     )
 
     model: Any = part(None, "mlp cnn", "None is cnn on CIFAR-10, else mlp", **_TRAINING)
     optimiser: Any = part(
-        "sgd", "sgd momentum adam", "the clients' and the twin's", **_PAPER_TRAINING
+        "sgd", "sgd momentum adam", "local optimiser of the clients and the twin", **_PAPER_TRAINING
     )
-    learning_rate: float = quantity(0.01, 0, 1e9, "η", **_PAPER_TRAINING)
+    learning_rate: float = quantity(0.01, 0, 1e9, "η, the local learning rate", **_PAPER_TRAINING)
     proximal_weight: float = quantity(
         0, 0, 1e6, "FedProx's μ, which adds μ/2 · ‖w − w_global‖² to a local loss", **_TRAINING
     )
     server_optimiser: Any = part(
-        "fedavg", "fedavg fedavgm fedadam", "what follows the averaged update", **_TRAINING
+        "fedavg", "fedavg fedavgm fedadam", "how the server applies the aggregate", **_TRAINING
     )
     server_learning_rate: Any = quantity(
         None, 0, 1e9, "None is 0.01 for fedadam, else 1", **_TRAINING
     )
-    server_momentum: float = quantity(0.9, 0, 0.9999, "β of fedavgm, β1 of fedadam", **_TRAINING)
+    server_momentum: float = quantity(
+        0.9,
+        0,
+        0.9999,
+        "β of FedAvgM, or β1 of FedAdam",
+        only_for={"server_optimiser": ["fedavgm", "fedadam"]},
+        **_TRAINING,
+    )
     rounds: Any = size(None, 1, 100_000, "None is 60 on CIFAR-10, else 200", **_TRAINING)
     local_epochs: int = size(2, 1, 1000, "passes over a client's samples in a round", **_TRAINING)
-    batch_size: int = size(16, 1, 16_384, "samples in a step", **_TRAINING)
+    batch_size: int = size(16, 1, 16_384, "samples in a mini-batch", **_TRAINING)
     client_loop: str = choice(
-        "auto", "auto vmap map", "auto is map on a CPU, else vmap", **_TRAINING
+        "auto", "auto vmap map", "how clients train; auto is map on a CPU, else vmap", **_TRAINING
     )
     twin_noise: float = quantity(
-        0.1, 0, 100, "a mapped pixel gets this × U(−1, 1) added", **_TRAINING
+        0.1,
+        0,
+        100,
+        "the twin's deviation: a pixel gets this × U(−1, 1) added",
+        needs=["twin_max_ratio"],
+        **_TRAINING,
     )
     twin_noise_draw: str = choice(
-        "each_round", "each_round once", "a sample's noise is new each round, or fixed", **_TRAINING
+        "each_round",
+        "each_round once",
+        "how often a sample's noise is drawn",
+        needs=["twin_max_ratio", "twin_noise"],
+        **_TRAINING,
     )
     oma_channels: Any = size(
-        None, 1, MAX_SELECTED, "most clients in an oma round; None is N", **_TRAINING
+        None,
+        1,
+        MAX_SELECTED,
+        "maximum clients in a round; None is N",
+        only_for={"scheme": ["oma"]},
+        **_TRAINING,
     )
 
     accounting: str = choice(
         "paper",
         "paper actual",
-        "actual pays for every epoch and the true upload",
+        "actual charges for every epoch and for the model's true size",
         **_PAPER_TRAINING,
     )
     server_energy_per_cycle_j: Any = quantity(
-        None, 0, 1, "for the twins; None is what their clients pay at freq_min_hz", **_TRAINING
+        None, 0, 1, "for the twins; None is a client's energy at freq_min_hz", **_TRAINING
     )
-    compressor: Any = part(
-        "none", "none top_k quantise", "what an upload goes through", **_TRAINING
+    compressor: Any = part("none", "none top_k quantise", "compression of the uploads", **_TRAINING)
+    kept_share: float = quantity(
+        0.01,
+        1e-9,
+        1,
+        "share of entries that are sent",
+        only_for={"compressor": ["top_k"]},
+        **_TRAINING,
     )
-    kept_share: float = quantity(0.01, 1e-9, 1, "share of entries that top_k sends", **_TRAINING)
     quantiser_bits: float = quantity(
-        8, 2, 16, "what quantise sends for an entry, with its sign", whole=True, **_TRAINING
+        8,
+        2,
+        16,
+        "bits for an entry, with its sign",
+        whole=True,
+        only_for={"compressor": ["quantise"]},
+        **_TRAINING,
     )
-    error_feedback: bool = flag("what compression lost joins the next upload", **_TRAINING)
+    error_feedback: bool = flag(
+        "add the compression error to the next upload", needs=["compressor"], **_TRAINING
+    )
     battery_j: Any = quantity(
         None, 1e-9, 1e15, "a client's energy for the whole run; None is no limit", **_TRAINING
     )
     battery_spread: float = quantity(
-        0, 0, 0.999, "a client's battery is uniform within ± this share", **_TRAINING
+        0,
+        0,
+        0.999,
+        "a client's battery is uniform within ± this share",
+        needs=["battery_j"],
+        **_TRAINING,
     )
     target_accuracy: Any = quantity(
         None, 0, 1, "report the rounds, seconds and joules to this test accuracy", **_TRAINING
@@ -207,41 +287,83 @@ class Settings:
     selection: Any = part(
         "reputation",
         "reputation uniform round_robin best_channel",
-        "who takes part",
+        "client selection policy",
         **_PAPER_TRAINING,
     )
-    weight_accuracy: float = quantity(0.3, 0, 1, "ξ1 of (16)", **_PAPER_TRAINING)
-    weight_staleness: float = quantity(0.5, 0, 1, "ξ2 of (16)", **_PAPER_TRAINING)
-    weight_interaction: float = quantity(0.2, 0, 1, "ξ3 of (16)", **_PAPER_TRAINING)
+    weight_accuracy: float = quantity(
+        0.3, 0, 1, "ξ1, weight of accuracy contribution", **_PAPER_TRAINING
+    )
+    weight_staleness: float = quantity(
+        0.5, 0, 1, "ξ2, weight of model staleness", **_PAPER_TRAINING
+    )
+    weight_interaction: float = quantity(
+        0.2, 0, 1, "ξ3, weight of positive interactions", **_PAPER_TRAINING
+    )
     forgiveness: float = quantity(
         0, 0, 1, "share of negative interactions forgotten each round", **_TRAINING
     )
-    weibull_ceiling: float = quantity(1, 0, 1e3, "ϖ1 of (12)", **_TRAINING)
-    weibull_scale: float = quantity(1, 0, 1e3, "ϖ2 of (12)", **_TRAINING)
-    weibull_rate: float = quantity(0.005, 0, 1e3, "ϖ3 of (12), for each sample", **_TRAINING)
+    weibull_ceiling: float = quantity(
+        1, 0, 1e3, "ϖ1 of the accuracy contribution (12)", needs=["weight_accuracy"], **_TRAINING
+    )
+    weibull_scale: float = quantity(
+        1, 0, 1e3, "ϖ2 of the accuracy contribution (12)", needs=["weight_accuracy"], **_TRAINING
+    )
+    weibull_rate: float = quantity(
+        0.005,
+        0,
+        1e3,
+        "ϖ3 of the accuracy contribution (12), per sample",
+        needs=["weight_accuracy", "weibull_scale"],
+        **_TRAINING,
+    )
 
     poisoners: float = quantity(0, 0, 1, "share of the M clients that attack", **_PAPER_TRAINING)
     attack: Any = part(
-        "label_flip", "label_flip sign_flip gaussian alie ipm", "what they do", **_PAPER_TRAINING
+        "label_flip",
+        "label_flip sign_flip gaussian alie ipm",
+        "the poisoning attack",
+        **_PAPER_TRAINING,
     )
-    attack_scale: float = quantity(1, 0, 1e6, "the strength of an attack on uploads", **_TRAINING)
+    attack_scale: float = quantity(
+        1,
+        0,
+        1e6,
+        "strength of an attack on the uploads",
+        only_for={"attack": ["sign_flip", "gaussian", "alie", "ipm"]},
+        **_TRAINING,
+    )
     attack_start_round: float = quantity(
         1, 1, 1e6, "poisoners are honest before this round", whole=True, **_TRAINING
     )
     defence: Any = part(
         "roni",
         "roni none oracle class_check median trimmed_mean multi_krum geometric_median fltrust",
-        "what the server does",
+        "the server's defence; roni is reject on negative influence",
         **_PAPER_TRAINING,
     )
     roni_threshold: float = quantity(
-        0.02, 0, 1e3, "rise in validation loss that RONI rejects", **_TRAINING
+        0.02,
+        0,
+        1e3,
+        "rise in validation loss above which an upload is rejected",
+        only_for={"defence": ["roni"]},
+        **_TRAINING,
     )
     class_check_threshold: float = quantity(
-        0.3, 0, 10, "mislabelling score that class_check rejects", **_TRAINING
+        0.3,
+        0,
+        10,
+        "mislabelling score above which an upload is rejected",
+        only_for={"defence": ["class_check"]},
+        **_TRAINING,
     )
     assumed_poisoners: float = quantity(
-        0.2, 0, 0.5, "share that trimmed_mean and multi_krum allow for", **_TRAINING
+        0.2,
+        0,
+        0.5,
+        "share of poisoners that the rule allows for",
+        only_for={"defence": ["trimmed_mean", "multi_krum"]},
+        **_TRAINING,
     )
 
     def __init__(self, **values: Any) -> None:
@@ -249,18 +371,25 @@ class Settings:
         self._fill({"named": frozenset(values)})
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some settings changed, and checked."""
+        """Return a checked copy, in which the settings named in `changes` have new values."""
         changed = object.__new__(type(self))
         changed._assign(vars(self), changes, self.nonzero)
         changed._fill({"named": frozenset({*self.named, *changes})})
         return changed
 
     def resolved(self, name: str) -> Any:
-        """A setting's value in training, where None or another setting decides it."""
+        """Return the value that training uses for a setting.
+
+        It differs from the given one where None means a default by data set, and where
+        `oma_channels` limits `selected`.
+        """
         value = getattr(self, name)
         if name == "selected" and self.scheme == "oma":
             return min(value, self.oma_channels or value)
-        return _BY_DATASET[name][self.dataset != "cifar10"] if value is None else value
+        if value is not None:
+            return value
+        for_cifar10, for_others = _BY_DATASET[name]
+        return for_cifar10 if self.dataset == "cifar10" else for_others
 
     def _assign(
         self, base: Mapping[str, Any], changes: Mapping[str, Any], nonzero: frozenset[str]
@@ -270,14 +399,14 @@ class Settings:
             is_on = isinstance(checked[name], jax.core.Tracer) or np.any(checked[name])
             nonzero = nonzero | {name} if is_on else nonzero - {name}
         self._fill({**base, **checked, "nonzero": nonzero})
-        for least, most in ORDERED_PAIRS:
-            if least in changes or most in changes:
-                check_order(least, getattr(self, least), most, getattr(self, most))
-        if changes.keys() & WEIGHTS:
+        for minimum, maximum in MIN_MAX_PAIRS:
+            if minimum in changes or maximum in changes:
+                check_order(minimum, getattr(self, minimum), maximum, getattr(self, maximum))
+        if changes.keys() & OBJECTIVE_WEIGHTS:
             _check_weights(self.energy_weight, self.latency_weight)
 
     def _fill(self, values: Mapping[str, Any]) -> None:
-        """As a frozen dataclass's own `__init__` does it."""
+        """Set attributes despite `frozen`, as the generated `__init__` would."""
         for name, value in values.items():
             object.__setattr__(self, name, value)
 
@@ -300,22 +429,23 @@ class Settings:
 SPECS: dict[str, Spec] = {f.name: f.metadata["spec"] for f in dataclasses.fields(Settings)}
 DEFAULTS = {f.name: f.default for f in dataclasses.fields(Settings)}
 # The settings of the game in a given cell.
-GAME = tuple(
+GAME_SETTINGS = tuple(
     name
     for name, spec in SPECS.items()
-    if not spec.training_only and name not in (*DRAWING, "selected", "precision")
+    if not spec.training_only and name not in (*DRAW_SETTINGS, "selected", "precision")
 )
 _LEAVES = tuple(name for name, spec in SPECS.items() if spec.kind == "quantity")
 _STATIC = tuple(name for name in SPECS if name not in _LEAVES)
 
 
 def spec_of(name: str) -> Spec:
+    """Return the description of a setting, or raise an error that suggests the nearest name."""
     if name not in SPECS:
         raise unknown_name("setting", name, SPECS)
     return SPECS[name]
 
 
-def _together(name: str, value: Any, other_name: str, other: Any) -> tuple[np.ndarray, ...]:
+def _broadcast(name: str, value: Any, other_name: str, other: Any) -> tuple[np.ndarray, ...]:
     try:
         return np.broadcast_arrays(value, other)
     except ValueError:
@@ -324,49 +454,41 @@ def _together(name: str, value: Any, other_name: str, other: Any) -> tuple[np.nd
         ) from None
 
 
-def check_order(least_name: str, least: Any, most_name: str, most: Any) -> None:
-    """Refuse a minimum above its maximum. Tracers pass unchecked."""
-    if isinstance(least, jax.core.Tracer) or isinstance(most, jax.core.Tracer):
+def check_order(min_name: str, minimum: Any, max_name: str, maximum: Any) -> None:
+    """Raise if a minimum lies above its maximum. Tracers pass unchecked."""
+    if isinstance(minimum, jax.core.Tracer) or isinstance(maximum, jax.core.Tracer):
         return
-    least, most = _together(least_name, least, most_name, most)
-    if (above := least > most * (1 + ROUNDING)).any():
+    minimum, maximum = _broadcast(min_name, minimum, max_name, maximum)
+    if (above := minimum > maximum * (1 + ROUNDING_TOLERANCE)).any():
         raise InputError(
-            f"{least_name} ({least[above][0]:.7g}) is above {most_name} ({most[above][0]:.7g}): "
-            f"lower {least_name}, or raise {most_name}"
+            f"{min_name} ({minimum[above][0]:.7g}) is above {max_name} ({maximum[above][0]:.7g}): "
+            f"lower {min_name}, or raise {max_name}"
         )
 
 
 def _check_weights(energy: Any, latency: Any) -> None:
     if isinstance(energy, jax.core.Tracer) or isinstance(latency, jax.core.Tracer):
         return
-    if not np.add(*_together(WEIGHTS[0], energy, WEIGHTS[1], latency)).all():
+    if not np.add(*_broadcast(OBJECTIVE_WEIGHTS[0], energy, OBJECTIVE_WEIGHTS[1], latency)).all():
         raise InputError(
             "energy_weight and latency_weight are both 0, which leaves nothing to minimise: "
             "set one of them above 0"
         )
 
 
-def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
-    """The values in `--set NAME=VALUE` arguments."""
-    values = {}
-    for assignment in assignments:
-        name, equals, text = assignment.partition("=")
-        if not equals:
-            raise InputError(f"--set takes NAME=VALUE, as in bandwidth_hz=2e6, not {assignment!r}")
-        name = name.strip().lower()
-        values[name] = spec_of(name).checked(name, spec_of(name).parsed(name, text))
-    return values
-
-
 def flatten(settings: Settings) -> tuple[list[Any], tuple[Any, ...]]:
+    """Return the pytree leaves of `settings`, and their static values."""
     values = vars(settings)
-    # A named default acts otherwise in `simulate`, so `jit` and `vmap` must keep it apart.
-    named = frozenset(n for n in _REPLACEABLE if n in settings.named and values[n] == DEFAULTS[n])
+    # In `simulate` a named default wins over an implied one, so naming it must be static.
+    named = frozenset(
+        n for n in _IMPLIED_BY_FILES if n in settings.named and values[n] == DEFAULTS[n]
+    )
     static = (*(values[name] for name in _STATIC), settings.nonzero, named)
     return [values[name] for name in _LEAVES], static
 
 
 def flatten_with_keys(settings: Settings) -> tuple[list[Any], tuple[Any, ...]]:
+    """Return what `flatten` does, with each leaf's name."""
     leaves, static = flatten(settings)
     return list(zip(map(jax.tree_util.GetAttrKey, _LEAVES), leaves, strict=True)), static
 
@@ -374,7 +496,8 @@ def flatten_with_keys(settings: Settings) -> tuple[list[Any], tuple[Any, ...]]:
 def unflatten(
     static: tuple[Any, ...], leaves: Iterable[Any], kind: type[Settings] = Settings
 ) -> Settings:
-    # No checks here: JAX puts gradients, axis numbers and placeholders into the leaves.
+    """Rebuild settings from what `flatten` returned."""
+    # Nothing is checked, since JAX puts gradients, axis numbers and placeholders into the leaves.
     settings = object.__new__(kind)
     names = (*_LEAVES, *_STATIC, "nonzero", "named")
     settings._fill(DEFAULTS | dict(zip(names, (*leaves, *static), strict=True)))

@@ -1,19 +1,21 @@
-"""What one setting may hold, and the check of a value against that."""
+"""The description of one setting, and the check of a value against it."""
 
 import contextlib
 import dataclasses
 import numbers
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import jax
 import numpy as np
 
-from jdtfl.settings.conversion import written
-from jdtfl.settings.errors import InputError, located, unknown_name
 from jdtfl.settings.parts import plugin_from
+from jdtfl.settings.spelling import unknown_name
+from jdtfl.settings.units import parse_value
+from jdtfl.system.messages import InputError, located
 
-# How far off a value may be, relatively, that was computed in float32 or by way of logarithms.
-ROUNDING = 2e-6
+# The relative error of a value that was computed in float32, or by way of logarithms.
+ROUNDING_TOLERANCE = 2e-6
 
 _ON, _OFF = ("true", "on", "yes", "1"), ("false", "off", "no", "0")
 
@@ -22,8 +24,18 @@ _ON, _OFF = ("true", "on", "yes", "1"), ("false", "off", "no", "0")
 class Spec:
     """The description of one setting.
 
-    A "quantity" is a pytree leaf. A "size", a "flag", a "choice" or a "part" is static.
-    A part is a choice that also takes a user's own.
+    Attributes:
+        kind: A "quantity" is a pytree leaf. The other kinds are static: a "size" sets a shape, and
+            a "part" is a "choice" that also takes a user's own function.
+        meaning: Its description in the manual.
+        source: Whether the paper gives the default, or this project assumes it.
+        low, high: The limits of a number.
+        choices: The names of a choice.
+        whole: Whether a number must be whole.
+        optional: Whether it may be None.
+        training_only: Whether only training reads it.
+        only_for: Choices of other settings, outside which this one has no effect.
+        needs: Other settings that must not be 0, None or "none" for this one to have an effect.
     """
 
     kind: Literal["quantity", "size", "flag", "choice", "part"]
@@ -35,9 +47,11 @@ class Spec:
     whole: bool = False
     optional: bool = False
     training_only: bool = False
+    only_for: Mapping[str, Sequence[str]] = dataclasses.field(default_factory=dict)
+    needs: Sequence[str] = ()
 
     def checked(self, name: str, value: Any) -> Any:
-        """`value` in its canonical type, or an InputError. Tracers pass unchecked."""
+        """Return `value` in its canonical type, or raise an InputError. Tracers pass unchecked."""
         if value is None and self.optional:
             return None
         if self.kind in ("choice", "part"):
@@ -53,7 +67,7 @@ class Spec:
             if self.kind == "size":
                 raise InputError(f"{name} sets a shape, so it cannot be traced or vmapped")
             return value
-        if isinstance(value, str) and (given := written(name, value)).unit:
+        if isinstance(value, str) and (given := parse_value(name, value)).unit:
             with located(repr(value)):
                 return self.checked(name, given.stored(name))
         number = checked_number(name, value, self.low, self.high, self.whole)
@@ -71,7 +85,7 @@ class Spec:
         raise unknown_name(name, value, self.choices)
 
     def parsed(self, name: str, text: str) -> Any:
-        """The value that `text` spells on a command line."""
+        """Return the value that `text` stands for on a command line, still unchecked."""
         text = text.strip().strip("\"'")
         if self.optional and text.lower() in ("none", "auto"):
             return None
@@ -79,7 +93,8 @@ class Spec:
             return text
         with contextlib.suppress(ValueError):
             return float(text)
-        return text if (given := written(name, text)).unit else float(given.number)
+        given = parse_value(name, text)
+        return text if given.unit else float(given.number)
 
 
 def _checked_flag(name: str, value: Any) -> bool:
@@ -90,7 +105,7 @@ def _checked_flag(name: str, value: Any) -> bool:
 
 
 def parsed_number(name: str, text: str) -> float:
-    """The number in `text`: 2e6, 10 and 100_000 all parse."""
+    """Return the number in `text`, which may look like 2e6, 10 or 100_000."""
     try:
         return float(text)
     except ValueError:
@@ -100,23 +115,27 @@ def parsed_number(name: str, text: str) -> float:
 
 
 def is_nearly_whole(values: np.ndarray) -> np.ndarray:
-    return abs(values - np.round(values)) <= np.minimum(ROUNDING * abs(values), 0.25)
+    """Return which values are whole numbers, up to rounding."""
+    return abs(values - np.round(values)) <= np.minimum(ROUNDING_TOLERANCE * abs(values), 0.25)
 
 
 def is_within(values: np.ndarray, low: float, high: float) -> np.ndarray:
-    return (values >= low - abs(low) * ROUNDING) & (values <= high + abs(high) * ROUNDING)
+    """Return which values lie in [low, high], up to rounding."""
+    return (values >= low - abs(low) * ROUNDING_TOLERANCE) & (
+        values <= high + abs(high) * ROUNDING_TOLERANCE
+    )
 
 
-def _whole(name: str, value: Any, values: np.ndarray) -> Any:
+def _rounded_to_whole(name: str, value: Any, values: np.ndarray) -> Any:
     if (fractional := ~is_nearly_whole(values)).any():
         raise InputError(f"{name} must be a whole number, not {values[fractional][0]:.15g}")
     return value.round() if values.ndim else np.round(values)
 
 
 def checked_number(name: str, value: Any, low: float, high: float, whole: bool = False) -> Any:
-    """`value` as a float, or as the array that it is, once it lies in [low, high].
+    """Return `value` as a float or an array, or raise if it lies outside [low, high].
 
-    What misses a limit or a whole number only by its rounding counts as that number.
+    A value that misses a limit or a whole number only by rounding counts as that number.
     """
     is_array = isinstance(value, np.ndarray | jax.Array) and value.dtype.kind in "fiu"
     if isinstance(value, bool) or not (is_array or isinstance(value, numbers.Real)):
@@ -126,7 +145,7 @@ def checked_number(name: str, value: Any, low: float, high: float, whole: bool =
     except OverflowError:
         values = np.asarray(np.inf)
     if whole and np.isfinite(values).all():
-        value = _whole(name, value, values)
+        value = _rounded_to_whole(name, value, values)
         values = np.asarray(value, np.float64)
     inside = (low <= values) & (values <= high) if whole else is_within(values, low, high)
     if not inside.all():
@@ -135,11 +154,12 @@ def checked_number(name: str, value: Any, low: float, high: float, whole: bool =
 
 
 def checked_count(name: str, value: Any, low: int, high: int) -> int:
-    """`value` as an int in [low, high]. Accepts 1e5, as people write trial counts."""
+    """Return `value` as an int in [low, high]. It accepts 1e5, as people write trial counts."""
     return Spec("size", name, low=low, high=high, whole=True).checked(name, value)
 
 
 def checked_seed(seed: Any) -> int:
+    """Return a seed as an int, which must be small enough for JSON to hold exactly."""
     return checked_count("seed", seed, 0, 2**53 - 1)
 
 
@@ -148,15 +168,18 @@ def _field(default: Any, spec: Spec) -> Any:
 
 
 def quantity(default: float | None, low: float, high: float, meaning: str, **more: Any) -> Any:
+    """Declare a physical quantity: a pytree leaf, which can change without a new compilation."""
     spec = Spec("quantity", meaning, low=low, high=high, optional=default is None, **more)
     return _field(None if default is None else float(default), spec)
 
 
 def flag(meaning: str, **more: Any) -> Any:
+    """Declare a setting that is true or false, and false by default."""
     return _field(False, Spec("flag", meaning, choices=("false", "true"), **more))
 
 
 def size(default: int | None, low: int, high: int, meaning: str, **more: Any) -> Any:
+    """Declare a whole number that sets the shape of arrays."""
     optional = default is None
     spec = Spec("size", meaning, low=low, high=high, whole=True, optional=optional, **more)
     return _field(default, spec)
@@ -165,9 +188,11 @@ def size(default: int | None, low: int, high: int, meaning: str, **more: Any) ->
 def choice(
     default: str | None, choices: str, meaning: str, kind: Any = "choice", **more: Any
 ) -> Any:
+    """Declare a choice among the names in `choices`, which spaces separate."""
     names = tuple(choices.split())
     return _field(default, Spec(kind, meaning, choices=names, optional=default is None, **more))
 
 
 def part(default: str | None, choices: str, meaning: str, **more: Any) -> Any:
+    """Declare a choice that also takes a user's own part."""
     return choice(default, choices, meaning, "part", **more)

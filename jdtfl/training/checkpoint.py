@@ -11,7 +11,7 @@ import numpy as np
 
 from jdtfl.engine.files import atomic
 from jdtfl.numerics.streams import is_key
-from jdtfl.settings.notes import note
+from jdtfl.system.messages import note
 
 Records = dict[str, np.ndarray]
 

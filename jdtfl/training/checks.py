@@ -9,16 +9,16 @@ from jdtfl.data.channels.channels import Channels
 from jdtfl.data.dataset import Dataset
 from jdtfl.data.tables.table import listed
 from jdtfl.engine.grid import Point
-from jdtfl.game.schemes import check_cost_settings
+from jdtfl.game.schemes import check_solver_supports
 from jdtfl.learning.network import value_count
 from jdtfl.learning.partition import Partition
-from jdtfl.learning.trainers import no_validation_set
+from jdtfl.learning.round_context import no_validation_set
 from jdtfl.numerics.precision import check_precision
 from jdtfl.settings import InputError, Settings
-from jdtfl.settings.idle import has_fixed_rate
-from jdtfl.settings.implied import gives_sizes, is_named
-from jdtfl.settings.notes import note
+from jdtfl.settings.implied import is_named, partition_sets_sizes
 from jdtfl.settings.parts import Plugin
+from jdtfl.settings.unused_settings import has_fixed_rate
+from jdtfl.system.messages import note
 
 MAX_REPUTATIONS = 50_000_000
 MAX_UPLOAD_VALUES = 2**31
@@ -33,7 +33,7 @@ def check_training_settings(settings: Settings, counted: bool = True) -> None:
     if counted and settings.resolved("rounds") * settings.clients > MAX_REPUTATIONS:
         raise InputError(f"rounds × clients is past the limit of {MAX_REPUTATIONS:,}")
     if settings.scheme != "ideal":
-        check_cost_settings(settings)
+        check_solver_supports(settings)
     if not settings.validation_samples and settings.defence in _VALIDATING:
         raise no_validation_set(settings)
 
@@ -56,7 +56,7 @@ def check_before_data(points: Sequence[Point]) -> None:
 
 
 def _check_recorded(settings: Settings, channels: Channels) -> None:
-    if "samples" in channels.links and gives_sizes(settings):
+    if "samples" in channels.links and partition_sets_sizes(settings):
         note(
             f"ignoring the column samples: partition {settings.partition} gives the clients' sizes"
         )
@@ -86,7 +86,7 @@ def check_data(settings: Settings, data: Dataset, channels: Channels | None = No
         _check_recorded(settings, channels)
     if settings.partition == "natural":
         _check_natural(settings, data)
-    if gives_sizes(settings) or (channels and "samples" in channels.links):
+    if partition_sets_sizes(settings) or (channels and "samples" in channels.links):
         if settings.validation_samples + settings.clients > available:
             raise InputError(
                 f"the {available:,} training samples are too few for {settings.clients:,} clients "
@@ -134,7 +134,7 @@ def misfit(
     settings: Settings, data: Dataset, partition: Partition, is_recorded: bool
 ) -> InputError:
     """The cause of a partition's shortfall. The sizes may be recorded with a user's channels."""
-    if not gives_sizes(settings):
+    if not partition_sets_sizes(settings):
         return _too_few_samples(settings, data, float(partition.shortfall), is_recorded)
     holders = np.count_nonzero(partition.sizes)
     if partition.shortfall == settings.resolved("selected") - holders:

@@ -11,7 +11,7 @@ import numpy as np
 
 from jdtfl.data.dataset import Dataset
 from jdtfl.engine.table import rows_of
-from jdtfl.learning.world import State
+from jdtfl.learning.state import State
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.training import checkpoint
 from jdtfl.training.checkpoint import Records
@@ -29,8 +29,8 @@ class Run:
 
     def __init__(self, trainer: Trainer, trial: int, path: Path, data: Dataset) -> None:
         self.trainer, self._path = trainer, path
-        self.world = trainer.world(trial, data)
-        self.state = trainer.first_state(self.world, data)
+        self.scenario = trainer.scenario(trial, data)
+        self.state = trainer.first_state(self.scenario, data)
         self.rows: list[dict[str, Any]] = []
         if (saved := checkpoint.restore(path, self.state)) and saved[0].round <= trainer.rounds:
             with precision_scope(trainer.settings.precision):
@@ -77,7 +77,7 @@ def play(
     if not (runs := [run for run in runs if not run.over]):
         return
     trainers = [run.trainer for run in runs]
-    rounds = Rounds(trainers, [run.world for run in runs], [run.state for run in runs], data)
+    rounds = Rounds(trainers, [run.scenario for run in runs], [run.state for run in runs], data)
 
     def save(only_ended: bool) -> None:
         due = [n for n, run in enumerate(runs) if run.unsaved and (run.over or not only_ended)]

@@ -9,7 +9,7 @@ import jax
 import psutil
 
 from jdtfl.engine.devices import is_out_of_memory
-from jdtfl.learning.world import State
+from jdtfl.learning.state import State
 from jdtfl.settings import InputError, Settings
 
 # A run holds its state as it was last saved, before the round, and after it.

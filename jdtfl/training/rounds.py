@@ -13,11 +13,15 @@ from jdtfl.engine.devices import on_host
 from jdtfl.engine.table import rows_of
 from jdtfl.learning.record import Record
 from jdtfl.learning.round import run_round
-from jdtfl.learning.world import State, World
-from jdtfl.numerics.paths import path_here
-from jdtfl.numerics.platforms import accelerated, fitting_items, tuned_jit
+from jdtfl.learning.state import Scenario, State
+from jdtfl.numerics.jaxprs import equations
+from jdtfl.numerics.platforms import (
+    current_path,
+    is_tuned_for_accelerator,
+    items_in_memory,
+    tuned_jit,
+)
 from jdtfl.numerics.precision import precision_scope
-from jdtfl.numerics.programs import equations
 from jdtfl.settings import Settings
 from jdtfl.training.memory import bytes_of
 from jdtfl.training.trainer import Trainer
@@ -30,7 +34,7 @@ _MOST_KEPT = 16
 
 
 def rounds_of_many(
-    states: State, worlds: World, settings: Settings, data: Dataset
+    states: State, worlds: Scenario, settings: Settings, data: Dataset
 ) -> tuple[State, Record]:
     return jax.vmap(functools.partial(run_round, data=data))(states, worlds, settings)
 
@@ -55,25 +59,29 @@ def bytes_per_run(trainer: Trainer, data: Dataset) -> int:
 
 def fitting_runs(trainer: Trainer, data: Dataset) -> int:
     """How many runs of this structure to play side by side."""
-    return min(fitting_items(bytes_per_run(trainer, data)), _MOST_RUNS) if accelerated() else 1
+    return (
+        min(items_in_memory(bytes_per_run(trainer, data)), _MOST_RUNS)
+        if is_tuned_for_accelerator()
+        else 1
+    )
 
 
 class Rounds:
     """Runs of one structure that go from round to round together, on the device of `data`."""
 
     def __init__(
-        self, trainers: list[Trainer], worlds: list[World], states: list[State], data: Dataset
+        self, trainers: list[Trainer], worlds: list[Scenario], states: list[State], data: Dataset
     ) -> None:
         settings = [trainer.round_settings for trainer in trainers]
         self._several, self._scope = len(states) > 1, trainers[0].scope
-        self._program = _program(self._several, path_here(), trainers[0].structure)
-        self._states, world, quantities = states[0], worlds[0], settings[0]
+        self._program = _program(self._several, current_path(), trainers[0].structure)
+        self._states, scenario, quantities = states[0], worlds[0], settings[0]
         if self._several:
             with precision_scope(settings[0].precision):
-                self._states, world = _stacked(*zip(states, worlds, strict=True))
+                self._states, scenario = _stacked(*zip(states, worlds, strict=True))
                 quantities = jax.tree.map(lambda *v: np.array(v, settings[0].precision), *settings)
                 quantities = jax.device_put(quantities, data.train_labels.sharding)
-        self._constants = world, quantities, data
+        self._constants = scenario, quantities, data
 
     def following(self) -> tuple[State, list[dict[str, Any]]]:
         """The next states, for `advance`, and each run's record of the round that leads there."""

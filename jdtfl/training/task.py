@@ -18,8 +18,8 @@ from jdtfl.engine.grid import Grid, Point
 from jdtfl.engine.identity import digest_of
 from jdtfl.engine.plan import even_parts
 from jdtfl.engine.task import Site, Unit
-from jdtfl.numerics.platforms import accelerated
-from jdtfl.settings.notes import note
+from jdtfl.numerics.platforms import is_tuned_for_accelerator
+from jdtfl.system.messages import note
 from jdtfl.training.checks import check_before_data, check_training_settings
 from jdtfl.training.loop import Run, play
 from jdtfl.training.memory import explaining_memory, free_memory, least_bytes
@@ -86,7 +86,7 @@ class TrainTask:
         # One run cannot keep a CPU's cores busy. On an accelerator, one batch fills the memory.
         largest = max(least_bytes(trainer.settings, trainer.shapes[0]) for trainer in trainers)
         at_once = min(devices.threads(), free_memory()[0] // largest)
-        self.threads = len(local) if accelerated() else max(at_once, len(local))
+        self.threads = len(local) if is_tuned_for_accelerator() else max(at_once, len(local))
         self._free = queue.SimpleQueue[Any]()
         for slot in range(self.threads):
             self._free.put(local[slot % len(local)])
@@ -96,7 +96,7 @@ class TrainTask:
         distinct = {trainer.partitioning: trainer for trainer in trainers}
         for trainer in distinct.values():
             for trial in range(grid.trials):
-                trainer.world(trial)
+                trainer.scenario(trial)
 
     def preparations(self, points: Sequence[str]) -> list[Callable[[], object]]:
         return []
@@ -107,11 +107,14 @@ class TrainTask:
     def pace(self, point: str) -> devices.Pace:
         """Of one run at a time, so too slow for runs that an accelerator plays side by side."""
         trainer = self._trainers[point]
-        data, world = self._data[trainer.settings.dataset, jax.local_devices()[0]], trainer.world(0)
+        data, scenario = (
+            self._data[trainer.settings.dataset, jax.local_devices()[0]],
+            trainer.scenario(0),
+        )
 
         def first_round() -> Any:
-            state = trainer.first_state(world, data)
-            return Rounds([trainer], [world], [state], data).following()
+            state = trainer.first_state(scenario, data)
+            return Rounds([trainer], [scenario], [state], data).following()
 
         return devices.pace_of(first_round, trials=1 / trainer.rounds)
 
@@ -135,7 +138,7 @@ class TrainTask:
 
     def batches(self, missing: Sequence[Iterator[Unit]], workers: int) -> Iterator[list[Unit]]:
         units = itertools.chain(*missing)
-        if not accelerated():
+        if not is_tuned_for_accelerator():
             yield from ([unit] for unit in units)
             return
         kinds = collections.defaultdict(list)

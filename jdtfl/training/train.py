@@ -28,11 +28,11 @@ from jdtfl.engine.table import rows_of
 from jdtfl.engine.watch import watching
 from jdtfl.faults import CORRECTED, why_redone
 from jdtfl.settings import InputError, Settings
-from jdtfl.settings.idle import note_idle_settings
-from jdtfl.settings.implied import is_named, with_implied
-from jdtfl.settings.notes import each_note_once
-from jdtfl.settings.plain import plain_settings
+from jdtfl.settings.implied import is_named, with_implied_defaults
 from jdtfl.settings.spec import checked_count, checked_seed
+from jdtfl.settings.text import plain_settings
+from jdtfl.settings.unused_settings import note_unused_settings
+from jdtfl.system.messages import each_note_once
 from jdtfl.training.checkpoint import Records, named_arrays, write_arrays
 from jdtfl.training.checks import check_training_settings
 from jdtfl.training.kind import TRAINING
@@ -59,24 +59,26 @@ def _round_columns(records: Records, accounting: str) -> dict[str, Any]:
 
 
 def _client_columns(finished: Run, records: Records) -> dict[str, Any]:
-    world, ledger = finished.world, finished.state.ledger
-    selected, count = records["selected"], len(world.poisoner)
+    scenario, ledger = finished.scenario, finished.state.ledger
+    selected, count = records["selected"], len(scenario.poisoner)
     groups = {"selected": selected[selected >= 0]}
     groups |= {name: selected[records[name]] for name in ("straggled", "rejected")}
     columns = {
         "client": range(count),
-        "poisoner": np.asarray(world.poisoner, int).tolist(),
-        "samples": world.partition.sizes.tolist(),
-        "distance_m": world.distance_m.tolist(),
+        "poisoner": np.asarray(scenario.poisoner, int).tolist(),
+        "samples": scenario.partition.sizes.tolist(),
+        "distance_m": scenario.distance_m.tolist(),
         **{name: np.bincount(group, minlength=count).tolist() for name, group in groups.items()},
         "energy_j": np.bincount(
             groups["selected"], records["client_energy_j"][selected >= 0], count
         ).tolist(),
     }
-    if ledger is not None and world.battery_j is not None:
+    if ledger is not None and scenario.battery_j is not None:
         columns |= {
-            "battery_j": world.battery_j.tolist(),
-            "energy_left_j": np.maximum(np.subtract(world.battery_j, ledger.spent_j), 0).tolist(),
+            "battery_j": scenario.battery_j.tolist(),
+            "energy_left_j": np.maximum(
+                np.subtract(scenario.battery_j, ledger.spent_j), 0
+            ).tolist(),
             "sat_out": np.bincount(selected[records["sat_out"]], minlength=count).tolist(),
             "flat": np.asarray(ledger.flat, int).tolist(),
         }
@@ -155,15 +157,15 @@ def train(
     check_training_settings(settings, counted=is_named(settings, "clients"))
     loaded = load_data(settings.dataset, data)
     implied = implied_by_data([loaded], [settings]) | implied_by(channels, "train")
-    settings = with_implied(settings, implied)
+    settings = with_implied_defaults(settings, implied)
     check_training_settings(settings)
     if channels:
         check_use(channels, [settings], "train")
     described = describe(loaded)
     on_device = jax.device_put(loaded, jax.local_devices()[0])
     trainer = Trainer(settings, seed, on_device, described["sha256"], channels)
-    trainer.world(trial)
-    note_idle_settings(settings, "train", channels.replaced if channels else {})
+    trainer.scenario(trial)
+    note_unused_settings(settings, "train", channels.replaced if channels else {})
     run_id = f"{trainer.id}-{trial}"
     manifest = new_manifest(
         "run",

@@ -14,15 +14,16 @@ from jdtfl.engine.devices import on_host
 from jdtfl.engine.identity import code_digest, work_id
 from jdtfl.faults import training_faults
 from jdtfl.learning.round import run_round
-from jdtfl.learning.world import State, World, first_state, make_world
-from jdtfl.numerics.paths import for_this_device
+from jdtfl.learning.state import Scenario, State, initial_state, make_scenario
+from jdtfl.numerics.platforms import with_current_path_only
 from jdtfl.numerics.precision import precision_scope
-from jdtfl.numerics.retracing import with_code
+from jdtfl.numerics.retracing import separate_traces
 from jdtfl.numerics.streams import trial_key, words_of
 from jdtfl.settings import Settings
-from jdtfl.settings.implied import gives_sizes
-from jdtfl.settings.plain import has_plugins, plain_settings
-from jdtfl.settings.schema import PARTITIONING
+from jdtfl.settings.implied import partition_sets_sizes
+from jdtfl.settings.schema import PARTITION_SETTINGS
+from jdtfl.settings.text import plain_settings
+from jdtfl.settings.tracked_settings import has_plugins
 from jdtfl.training.channels import client_names_of, first_names, for_training, links_of_clients
 from jdtfl.training.checks import check_data, check_model_size, misfit, note_surplus_labels
 from jdtfl.training.memory import check_memory
@@ -34,13 +35,13 @@ _trial_key = jax.jit(trial_key)
 
 @functools.lru_cache(_MOST_SETUPS)
 def _setup(structure: Any, code: str | None) -> tuple[Any, ...]:
-    """Return `make_world` and `first_state` as functions whose programs go when they do."""
-    return tuple(jax.jit(for_this_device(each)) for each in (make_world, first_state))
+    """Return `make_scenario` and `initial_state` as functions whose programs go when they do."""
+    return tuple(jax.jit(with_current_path_only(each)) for each in (make_scenario, initial_state))
 
 
 def _first_round(key: jax.Array, settings: Settings, data: Dataset, links: Any) -> Any:
-    world = make_world(key, settings, data, links)
-    return run_round(first_state(world, settings, data), world, settings, data)
+    scenario = make_scenario(key, settings, data, links)
+    return run_round(initial_state(scenario, settings, data), scenario, settings, data)
 
 
 @jax.jit
@@ -120,11 +121,11 @@ class Trainer:
         structure = jax.tree.structure(_for_setup(settings))
         self._make_world, self._first_state = _setup(structure, self._code)
         with self.scope():
-            world = self._make_world.eval_shape(key, _for_setup(settings), data, self._links)
-            state = self._first_state.eval_shape(world, _for_setup(settings), data)
+            scenario = self._make_world.eval_shape(key, _for_setup(settings), data, self._links)
+            state = self._first_state.eval_shape(scenario, _for_setup(settings), data)
         check_model_size(settings, state.parameters)
         check_memory(settings, state)
-        self.shapes = state, world
+        self.shapes = state, scenario
         defining: dict[str, Any] = {"data": digest, "code": self._code, "streams": _stream_probe()}
         defining |= {"channels": channels.identity} if channels else {}
         defining |= {"clients": order} if order else {}
@@ -136,7 +137,7 @@ class Trainer:
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
         """Compute in this run's precision, and with its users' parts as they were at its start."""
-        with precision_scope(self.settings.precision), with_code(self._code):
+        with precision_scope(self.settings.precision), separate_traces(self._code):
             yield
 
     def _key(self, trial: int, data: Dataset) -> jax.Array:
@@ -144,28 +145,28 @@ class Trainer:
         words = jax.device_put((words_of(self._seed), words_of(trial)), data.train_labels.sharding)
         return _trial_key(*words)
 
-    def world(self, trial: int, data: Dataset | None = None) -> World:
+    def scenario(self, trial: int, data: Dataset | None = None) -> Scenario:
         data = data or self._data
         key = self._key(trial, data)
         with self.scope():
-            world = self._make_world(key, _for_setup(self.settings), data, self._links)
-        if on_host(world.partition.shortfall):
+            scenario = self._make_world(key, _for_setup(self.settings), data, self._links)
+        if on_host(scenario.partition.shortfall):
             is_recorded = "samples" in (self._links or ())
-            raise misfit(self.settings, self._data, jax.device_get(world.partition), is_recorded)
+            raise misfit(self.settings, self._data, jax.device_get(scenario.partition), is_recorded)
         if self.settings.partition == "non_iid":
-            note_surplus_labels(self.settings, self._data, jax.device_get(world.partition))
-        return world
+            note_surplus_labels(self.settings, self._data, jax.device_get(scenario.partition))
+        return scenario
 
-    def first_state(self, world: World, data: Dataset) -> State:
+    def first_state(self, scenario: Scenario, data: Dataset) -> State:
         with self.scope():
-            return self._first_state(world, _for_setup(self.settings), data)
+            return self._first_state(scenario, _for_setup(self.settings), data)
 
     @property
     def partitioning(self) -> Any:
         """Trainers that agree in this deal out the same numbers of samples."""
-        if gives_sizes(self.settings):
+        if partition_sets_sizes(self.settings):
             return self.id
-        return tuple(getattr(self.settings, name) for name in PARTITIONING)
+        return tuple(getattr(self.settings, name) for name in PARTITION_SETTINGS)
 
     @property
     def structure(self) -> Any:

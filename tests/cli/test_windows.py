@@ -10,10 +10,10 @@ from pathlib import Path
 
 import pytest
 
-from jdtfl import threads
 from jdtfl.cli.main import main
 from jdtfl.engine import files
 from jdtfl.engine.watch import watching
+from jdtfl.system import threads
 
 PACKAGE = Path(files.__file__).parents[1]
 
@@ -57,7 +57,7 @@ def test_the_main_thread_never_waits_without_a_timeout(monkeypatch):
     taken = []
     monkeypatch.setattr(queue, "SimpleQueue", Watched)
     with pytest.raises(KeyboardInterrupt):
-        threads.collect([saving_when_cancelled()], taken.append, cancelled)
+        threads.run_streams([saving_when_cancelled()], taken.append, cancelled)
     assert (all(timeouts[:2]), taken) == (True, ["saved"])
     assert not [p for p in PACKAGE.rglob("*.py") if "concurrent.futures" in p.read_text("utf-8")]
 

@@ -12,7 +12,7 @@ import scipy.stats
 import jdtfl
 from jdtfl import InputError, Settings
 from jdtfl.cost.task import CostTask
-from jdtfl.game.recorded import from_pool
+from jdtfl.game.recorded import draw_from_pool
 from jdtfl.numerics.streams import Purpose, _cipher, client_choices
 from tests import reference
 from tests.helpers import sweep
@@ -23,7 +23,7 @@ GAINS = 10 ** RNG.uniform(-13.5, -10, (30, 3))
 
 def pool_draws(count, clients, links):
     keys = jax.random.split(jax.random.key(0), count)
-    return np.asarray(jax.jit(jax.vmap(lambda key: from_pool(key, clients, links)))(keys))
+    return np.asarray(jax.jit(jax.vmap(lambda key: draw_from_pool(key, clients, links)))(keys))
 
 
 def test_a_pool_gives_distinct_links_evenly_and_nested():

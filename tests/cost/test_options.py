@@ -9,11 +9,11 @@ from scipy import stats
 
 import jdtfl
 from jdtfl import InputError, Settings
-from jdtfl.settings.places import shipped
+from jdtfl.system.installation import shipped_folder
 from tests.helpers import draw_cells, sweep
 
-maximum_ratio = runpy.run_path(shipped("docs/examples/my_antennas.py"))["maximum_ratio"]
-estimated = runpy.run_path(shipped("docs/examples/my_estimate.py"))["estimated"]
+maximum_ratio = runpy.run_path(shipped_folder("docs/examples/my_antennas.py"))["maximum_ratio"]
+estimated = runpy.run_path(shipped_folder("docs/examples/my_estimate.py"))["estimated"]
 
 # Clients at one distance, where 0.1 W gives a mean SNR of 4.
 RING = {"radius_m": 1000, "min_distance_m": 1000, "path_loss": "distance", "path_loss_exponent": 4}

@@ -15,8 +15,8 @@ from jdtfl import Cell, Settings
 from jdtfl.cost.unseen import may_fail_at_any_gain, sufficient_gain, unseen_outage
 from jdtfl.engine.files import file_digest, write_csv
 from jdtfl.engine.stats import interval_in
-from jdtfl.radio.path_loss import gain_at_1m_of
-from jdtfl.settings.plain import plain_settings
+from jdtfl.radio.path_loss import free_space_gain_at_1m
+from jdtfl.settings.text import plain_settings
 from tests import reference
 from tests.helpers import TOY, sweep, toy_data
 
@@ -39,7 +39,7 @@ def as_released(results, **wrong):
 
 def pool_of(links, seed):
     rng = np.random.default_rng(seed)
-    gain = gain_at_1m_of(1e9) * rng.uniform(10**2, 500**2, links) ** -1.88
+    gain = free_space_gain_at_1m(1e9) * rng.uniform(10**2, 500**2, links) ** -1.88
     return gain * rng.exponential(size=links)
 
 

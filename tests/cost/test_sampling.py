@@ -17,7 +17,7 @@ from jdtfl.engine.stats import interval_in
 from jdtfl.engine.task import Unit
 from jdtfl.grids.jobs import prepare
 from jdtfl.numerics.streams import words_of
-from jdtfl.radio import rice
+from jdtfl.radio import rician_quantiles
 from tests.cost import one_client
 from tests.cost.test_sweep import assert_same_summary
 from tests.helpers import finish_on_hosts, grid_of, long, sweep
@@ -117,8 +117,10 @@ def test_sobol_is_worth_six_times_the_trials_for_outage(values):
 @pytest.mark.parametrize("rician_k", [0, 3, 25, 1e4])
 def test_the_table_of_rician_quantiles_is_that_of_a_quadrature(rician_k):
     rayleigh_power = np.geomspace(1e-6, 10, 15)
-    table = jnp.float32(rice.quantile_table(rician_k))
-    power, phase = np.float64(rice.rician_scatter(jnp.float32(rayleigh_power), table, rician_k))
+    table = jnp.float32(rician_quantiles.quantile_table(rician_k))
+    power, phase = np.float64(
+        rician_quantiles.rician_scatter(jnp.float32(rayleigh_power), table, rician_k)
+    )
     direct = np.sqrt(rician_k)
 
     def density(x):

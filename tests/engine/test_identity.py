@@ -11,7 +11,7 @@ import jdtfl
 from jdtfl import Settings
 from jdtfl.game import costs
 from jdtfl.grids.jobs import prepare
-from jdtfl.learning import local
+from jdtfl.learning import local_training
 from jdtfl.numerics import loops
 from jdtfl.training.trainer import Trainer
 from tests.helpers import TOY, grid_of, long, toy_data
@@ -67,8 +67,8 @@ def test_how_the_simulator_computes_does_not_count(monkeypatch, tune_for):
     before = cost_id(scheme=solving()), training_id(defence=judge)
     tune_for("tpu")
     monkeypatch.setattr(costs, "larger", jnp.maximum)
-    monkeypatch.setattr(loops, "_STRIDE", 3)
-    monkeypatch.setattr(local, "_STRIDE_CANDIDATES", 8)
+    monkeypatch.setattr(loops, "_STEPS_PER_WAIT", 3)
+    monkeypatch.setattr(local_training, "_STRIDE_CANDIDATES", 8)
     assert (cost_id(scheme=solving()), training_id(defence=judge)) == before
 
 

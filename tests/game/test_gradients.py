@@ -8,7 +8,7 @@ import pytest
 import jdtfl
 from jdtfl import Cell, Settings
 from jdtfl.numerics.precision import precision_scope
-from jdtfl.settings.schema import DRAWING, GAME, SPECS
+from jdtfl.settings.schema import DRAW_SETTINGS, GAME_SETTINGS, SPECS
 from tests.helpers import draw_cells, long
 
 CELL = Cell(gain=[1e-12, 3e-11, 5e-14], samples=[800, 1200, 1500])
@@ -82,7 +82,7 @@ def test_every_setting_of_the_game(every_path, values, tolerance):
     def solved(fields, settings):
         return totals(jdtfl.solve(Cell(**fields), settings))
 
-    assert_slopes(solved, fields, settings, GAME, tolerance)
+    assert_slopes(solved, fields, settings, GAME_SETTINGS, tolerance)
 
 
 @pytest.mark.parametrize("scheme", ["proposed", "fdma"])
@@ -92,13 +92,15 @@ def test_every_setting_in_evaluate(scheme):
     def evaluated(cell, settings):
         return totals(jdtfl.evaluate(cell, settings, 0.05, 2e9, 0.2))
 
-    assert_slopes(evaluated, draw_cells(40, settings).replace(key=None), settings, GAME, 0.005)
+    assert_slopes(
+        evaluated, draw_cells(40, settings).replace(key=None), settings, GAME_SETTINGS, 0.005
+    )
 
 
 @pytest.mark.parametrize("fading", ["rician", long("nakagami")])
 def test_every_setting_of_the_channel(fading):
     settings = Settings(selected=3, fading=fading, shadowing_db=4)
-    names = [name for name in DRAWING if not SPECS[name].whole]
+    names = [name for name in DRAW_SETTINGS if not SPECS[name].whole]
 
     def gains(number, settings):
         return jdtfl.draw(jax.random.key(number), settings).gain

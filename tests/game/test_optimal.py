@@ -100,7 +100,7 @@ def test_the_step_in_the_servers_price_stays_exact_where_the_server_sets_the_end
     terms = np.float32([1e-6, 1e-5, 2e-7, 1e3, 2e3])
     excess, budget_yield, pressure, cross, stiffness = terms.astype(float)
     exact = np.linalg.solve([[budget_yield, cross], [cross, -stiffness]], [excess, pressure])
-    np.testing.assert_allclose(newton._Shared(*terms).solved(), exact, rtol=1e-5)
+    np.testing.assert_allclose(newton._ScalarEquations(*terms).solve(), exact, rtol=1e-5)
 
 
 @pytest.mark.long

@@ -9,7 +9,7 @@ from scipy import optimize
 import jdtfl
 from jdtfl import Cell, InputError, Settings, Status
 from jdtfl.numerics.matrices import least_fixed_point
-from jdtfl.radio.bands import least_share
+from jdtfl.radio.rates import minimum_band_share
 
 CELL = Cell([1e-12, 1e-10, 1e-13, 1e-11], [800, 1400, 1200, 900])
 CLOSED, OPTIMAL = Settings(solver="closed_form"), Settings(solver="optimal")
@@ -53,10 +53,10 @@ def test_the_least_share_is_scipys_root_at_any_snr():
         for dtype, tolerance in ((np.float32, 1e-5), (np.float64, 1e-12)):
             with jax.enable_x64(dtype == np.float64):
                 given = jax.tree.map(lambda a, d=dtype: a.astype(d), (received, own_leak, nats))
-                found = np.asarray(jax.jit(least_share)(*given), float)
+                found = np.asarray(jax.jit(minimum_band_share)(*given), float)
             rate = found * np.log1p(received / (found + (0 if own_leak is None else own_leak)))
             np.testing.assert_allclose(rate, nats, rtol=tolerance)
-    assert least_share(jnp.ones(1), None, jnp.full(1, 0.7)) == 2  # above log 2
+    assert minimum_band_share(jnp.ones(1), None, jnp.full(1, 0.7)) == 2  # above log 2
 
 
 def test_the_least_powers_under_a_coupling_are_the_linear_programs(x64):

@@ -6,18 +6,20 @@ import pytest
 import jdtfl
 from jdtfl import Cell, Settings
 from jdtfl.game.solve import client_causes
-from jdtfl.learning.uplink import schedule
-from jdtfl.numerics.precision import cast
+from jdtfl.learning.schedule import make_schedule
+from jdtfl.numerics.precision import cast_settings
 from tests.helpers import long
 
 
 def serve(cell, settings):
-    return schedule(cell, None, settings, {}).service
+    return make_schedule(cell, None, settings, {}).costs
 
 
 def served(gain, samples, **values):
     cell = Cell(jnp.array(gain), jnp.array(samples, float), key=jax.random.key(0))
-    return jax.jit(serve)(cell, cast(Settings(**{"solver": "closed_form"} | values), jnp.float32))
+    return jax.jit(serve)(
+        cell, cast_settings(Settings(**{"solver": "closed_form"} | values), jnp.float32)
+    )
 
 
 @pytest.mark.parametrize(
@@ -30,15 +32,15 @@ def served(gain, samples, **values):
     ],
 )
 def test_stragglers_spend_nothing_and_disturb_nobody(values):
-    service = served([1e-12, 1e-17, 1e-11, 1e-13], [900, 900, 20_000, 1200], **values)
+    costs = served([1e-12, 1e-17, 1e-11, 1e-13], [900, 900, 20_000, 1200], **values)
     alone = jdtfl.solve(
         Cell([1e-12, 1e-13], [900, 1200]), Settings(**{"solver": "closed_form"} | values)
     )
-    assert service.arrived.tolist() == [True, False, False, True]
-    assert (service.energy_j, service.latency_s) == pytest.approx(
+    assert costs.arrived.tolist() == [True, False, False, True]
+    assert (costs.energy_j, costs.latency_s) == pytest.approx(
         (float(alone.energy_j), float(alone.latency_s)), rel=1e-3
     )
-    np.testing.assert_allclose(service.twin_ratio, 0.3)
+    np.testing.assert_allclose(costs.twin_ratio, 0.3)
     nobody = served([1e-18] * 4, [900] * 4, **values)
     assert (nobody.arrived.any(), nobody.invalid, nobody.energy_j, nobody.latency_s) == (
         0,
@@ -76,10 +78,10 @@ def test_a_stragglers_twin_takes_from_the_budget_and_can_make_the_round_wait():
 
 def test_a_late_random_upload_is_lost_and_its_energy_spent():
     fixed = {"scheme": "random", "power_min_w": 0.1, "freq_max_hz": 1e9, "twin_max_ratio": 0}
-    service = served([1e-19, 1e-10], [400, 2000], **fixed)
+    costs = served([1e-19, 1e-10], [400, 2000], **fixed)
     # One computes for 4 s and sends for 6; the other computes until the deadline, at 0.1 W.
-    assert (service.arrived.any(), service.latency_s) == (False, 10)
-    assert service.energy_j == pytest.approx(0.4 + 0.6 + 1.0)
+    assert (costs.arrived.any(), costs.latency_s) == (False, 10)
+    assert costs.energy_j == pytest.approx(0.4 + 0.6 + 1.0)
 
 
 def test_no_twin_maps_nothing_and_ideal_costs_nothing():

@@ -7,8 +7,8 @@ from scipy import special
 import jdtfl
 from jdtfl import Settings
 from jdtfl.learning.round import run_round
-from jdtfl.learning.world import first_state, make_world
-from jdtfl.settings.plain import has_plugins
+from jdtfl.learning.state import initial_state, make_scenario
+from jdtfl.settings.tracked_settings import has_plugins
 from tests.helpers import TOY, toy_data
 
 DATA = jdtfl.load_data("custom", toy_data())
@@ -22,14 +22,18 @@ ONE_STEP = Settings(**TOY).replace(
     precision="float64",
 )
 _OF_ROUNDS_ALONE = ("scheme", "solver", "selection", "defence", "selected", "twin_noise_draw")
-_make_world, _first_state, one_round = jax.jit(make_world), jax.jit(first_state), jax.jit(run_round)
+_make_scenario, _first_state, one_round = (
+    jax.jit(make_scenario),
+    jax.jit(initial_state),
+    jax.jit(run_round),
+)
 
 
 def start(settings, seed=0):
     """The choices that a world or a first state does not read would compile it anew."""
     plain = settings.replace(**{name: getattr(ONE_STEP, name) for name in _OF_ROUNDS_ALONE})
-    world = _make_world(jax.random.key(seed), plain, DATA)
-    return world, _first_state(world, plain if not has_plugins(settings) else settings, DATA)
+    scenario = _make_scenario(jax.random.key(seed), plain, DATA)
+    return scenario, _first_state(scenario, plain if not has_plugins(settings) else settings, DATA)
 
 
 def flat(parameters):
@@ -51,11 +55,13 @@ def loss_and_gradient(weights, images, labels):
     return -log_p[np.arange(len(x)), labels].mean(), gradient
 
 
-def samples_of(world, client):
-    first = int(world.partition.first[client])
-    index = np.asarray(world.partition.order)[first : first + int(world.partition.sizes[client])]
+def samples_of(scenario, client):
+    first = int(scenario.partition.first[client])
+    index = np.asarray(scenario.partition.order)[
+        first : first + int(scenario.partition.sizes[client])
+    ]
     labels = DATA.train_labels[index]
-    return DATA.train_images[index], 9 - labels if world.poisoner[client] else labels
+    return DATA.train_images[index], 9 - labels if scenario.poisoner[client] else labels
 
 
 def descended(weights, parts):

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from jdtfl import Settings
 from jdtfl.learning import optimisers
-from jdtfl.learning.accumulation import with_accumulated_applied
 from jdtfl.learning.compression import compress
+from jdtfl.learning.optimisers import flush_accumulated
 from jdtfl.learning.uploads import Uploads
 from tests import reference
 from tests.learning.by_hand import (
@@ -89,8 +89,8 @@ def test_rounds_with_fedprox_top_k_error_feedback_and_fedadam_match_numpy(x64):
         twin_max_ratio=0.25001,
         cycles_per_sample=2e8,
     )
-    world, state = start(settings)
-    weights, sizes = flat(state.parameters), np.asarray(world.partition.sizes)
+    scenario, state = start(settings)
+    weights, sizes = flat(state.parameters), np.asarray(scenario.partition.sizes)
     residuals, first, second = np.zeros((8, TOY_MLP)), 0, 0
     charged = settings.replace(cycles_per_sample=6e8, model_bits=301 * (32 + 13))
 
@@ -101,15 +101,19 @@ def test_rounds_with_fedprox_top_k_error_feedback_and_fedadam_match_numpy(x64):
         return own - weights
 
     for step in range(1, 6):
-        state, record = one_round(state, world, settings, DATA)
+        state, record = one_round(state, scenario, settings, DATA)
         selected = record.selected.tolist()
         mapped = {m: round(0.25001 * sizes[m]) for m in selected}
         received = []
         for m in selected:
-            meant = residuals[m] + update_on([part[mapped[m] :] for part in samples_of(world, m)])
+            meant = residuals[m] + update_on(
+                [part[mapped[m] :] for part in samples_of(scenario, m)]
+            )
             received.append(top_k(meant, 301))
             residuals[m] = meant - received[-1]
-        twin = update_on(*([part[: mapped[m]] for part in samples_of(world, m)] for m in selected))
+        twin = update_on(
+            *([part[: mapped[m]] for part in samples_of(scenario, m)] for m in selected)
+        )
         shares = [*(sizes[m] - mapped[m] for m in selected), sum(mapped.values())]
         mean = np.average([*received, twin], 0, shares)
         first, second = 0.8 * first + 0.2 * mean, 0.99 * second + 0.01 * mean**2
@@ -117,7 +121,7 @@ def test_rounds_with_fedprox_top_k_error_feedback_and_fedadam_match_numpy(x64):
         weights = weights + 0.01 * first / (1 - 0.8**step) / (spread + 1e-3)
         np.testing.assert_allclose(flat(state.parameters), weights, atol=1e-10)
 
-        cell = {"gain": np.asarray(world.mean_gain)[selected], "samples": sizes[selected]}
+        cell = {"gain": np.asarray(scenario.mean_gain)[selected], "samples": sizes[selected]}
         assert record.energy_j == pytest.approx(reference.algorithm_2(cell, charged).energy_j)
         assert record.upload_bits == 4 * charged.model_bits
 
@@ -148,12 +152,12 @@ def test_multisteps_applies_what_is_left_and_its_schedule_counts_on_across_round
     settings = ONE_STEP.replace(
         optimiser=halving, local_epochs=3, selected=1, scheme="ideal", defence="none"
     )
-    world, state = start(settings)
+    scenario, state = start(settings)
     weights = flat(state.parameters)
     for number in range(3):
-        state, record = one_round(state, world, settings, DATA)
+        state, record = one_round(state, scenario, settings, DATA)
         for count in (2 * number, 2 * number + 1):
-            gradient = loss_and_gradient(weights, *samples_of(world, int(record.selected[0])))[1]
+            gradient = loss_and_gradient(weights, *samples_of(scenario, int(record.selected[0])))[1]
             weights = weights - 0.5 ** (count + 1) * gradient
         np.testing.assert_allclose(flat(state.parameters), weights, atol=1e-7)
 
@@ -174,7 +178,7 @@ def test_accumulated_gradients_are_applied_wherever_they_are_held(optimiser, ste
     for gradient in (1.0, 2.0, 6.0):
         change, state = update(jnp.full(2, gradient, jnp.float32), state, weights)
         weights += change
-    weights, _ = with_accumulated_applied(optimiser, weights, state)
+    weights, _ = flush_accumulated(optimiser, weights, state)
     np.testing.assert_allclose(weights, step, rtol=1e-5)
 
 
@@ -185,7 +189,7 @@ def test_only_clocks_go_on_while_adam_starts_afresh(injected):
     state = fresh = optimiser.init(weights)
     for _ in range(3):
         _, state = optimiser.update(weights - 7, state, weights)
-    later = optimisers.started(fresh, optimisers.clocks_in(state), jax.random.key(0))
+    later = optimisers.restart_optimiser(fresh, optimisers.step_counters(state), jax.random.key(0))
     # Adam's first step is the rate against the gradient's sign.
     np.testing.assert_allclose(optimiser.update(weights + 3, later, weights)[0], -1 / 8, rtol=1e-4)
 
@@ -193,7 +197,9 @@ def test_only_clocks_go_on_while_adam_starts_afresh(injected):
 def test_an_optimisers_noise_differs_between_trainers():
     noisy, weights = optax.add_noise(1, 0, key=0), jnp.zeros(2000)
     one, other = (
-        noisy.update(weights, optimisers.started(noisy.init(weights), [jnp.int32(0)], key))[0]
+        noisy.update(
+            weights, optimisers.restart_optimiser(noisy.init(weights), [jnp.int32(0)], key)
+        )[0]
         for key in jax.random.split(jax.random.key(0))
     )
     assert np.std(one - other) == pytest.approx(math.sqrt(2), rel=0.1)

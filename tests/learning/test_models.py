@@ -11,14 +11,14 @@ from flax import linen, nnx
 
 import jdtfl
 from jdtfl import Settings
-from jdtfl.learning.local import fit
-from jdtfl.learning.network import network_of
-from jdtfl.learning.world import first_state, make_world
-from jdtfl.settings.places import shipped
+from jdtfl.learning.local_training import fit
+from jdtfl.learning.network import make_network
+from jdtfl.learning.state import initial_state, make_scenario
+from jdtfl.system.installation import shipped_folder
 from tests.helpers import TOY, toy_data
 from tests.learning.by_hand import DATA, ONE_STEP, one_round, samples_of, start
 
-EXAMPLE = runpy.run_path(str(shipped("docs/examples") / "my_model.py"))
+EXAMPLE = runpy.run_path(str(shipped_folder("docs/examples") / "my_model.py"))
 Linen, Nnx = EXAMPLE["Linen"], functools.partial(EXAMPLE["Nnx"], pixels=36)
 
 
@@ -37,9 +37,9 @@ def test_batch_statistics_are_averaged_and_uploaded_whole(x64):
     settings = ONE_STEP.replace(
         model=NormFirst, samples_min=64, samples_max=64, twin_max_ratio=0.25, batch_size=192
     ).replace(accounting="actual", roni_threshold=1000, **options)
-    world, state = start(settings)
-    state, record = one_round(state, world, settings, DATA)
-    images = np.array([samples_of(world, m)[0] for m in record.selected]).reshape(4, 64, 36)
+    scenario, state = start(settings)
+    state, record = one_round(state, scenario, settings, DATA)
+    images = np.array([samples_of(scenario, m)[0] for m in record.selected]).reshape(4, 64, 36)
     x = (images / 255 - float(DATA.pixel_mean[0])) / float(DATA.pixel_std[0])
     variance = 0.75 * x[:, 16:].var(1).mean(0) + 0.25 * x[:, :16].var((0, 1))
     found = state.statistics["BatchNorm_0"]
@@ -73,7 +73,7 @@ def test_dropout_follows_the_key_and_rests_in_tests(model, caplog):
 
     @jax.jit
     def observed(key):
-        network = network_of(Settings(model=given), DATA, jnp.float32)
+        network = make_network(Settings(model=given), DATA, jnp.float32)
         variables, pixels = network.first_variables(key), jnp.float32(DATA.test_images[:9]) / 255
         keys = [jax.random.key(1), jax.random.key(1), jax.random.key(2), None]
         logits = [network.apply(variables, pixels, each)[0] for each in keys]
@@ -116,7 +116,7 @@ def test_a_model_gets_features_in_the_form_that_it_takes(takes, shape):
     x, y, test_x, test_y = toy_data()
     data = jdtfl.load_data("custom", (x.reshape(-1, 36), y, test_x.reshape(-1, 36), test_y))
     settings = Settings(model=linen.Dense(10) if takes == "vectors" else AsImages())
-    assert network_of(settings, data, jnp.float32).input_shape == shape
+    assert make_network(settings, data, jnp.float32).input_shape == shape
 
 
 class Sowing(linen.Module):
@@ -157,9 +157,9 @@ def test_a_sown_loss_is_added_to_the_loss(model, caplog):
 
     @jax.jit
     def one_step(key):
-        state = first_state(make_world(key, settings, DATA), settings, DATA)
+        state = initial_state(make_scenario(key, settings, DATA), settings, DATA)
         batch = jnp.zeros((16, 6, 6, 1)), jnp.zeros(16, jnp.int32)
-        network = network_of(settings, DATA, jnp.float32)
+        network = make_network(settings, DATA, jnp.float32)
         return fit(key, state, lambda _: batch, jnp.int32(9), network, settings)
 
     end = one_step(jax.random.key(0))

@@ -5,12 +5,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jdtfl import Settings, load_data
-from jdtfl.learning.local import Shuffle
-from jdtfl.learning.world import make_world
+from jdtfl.learning.local_training import Shuffle
+from jdtfl.learning.state import make_scenario
 from tests.helpers import TOY, long, toy_data
 
 DATA = load_data("custom", toy_data())
-worlds = jax.jit(jax.vmap(make_world, (0, None, None)))
+scenarios = jax.jit(jax.vmap(make_scenario, (0, None, None)))
 
 
 def with_labels(labels):
@@ -22,7 +22,7 @@ def with_labels(labels):
 def label_counts(seeds, data=DATA, **values):
     """(seeds, clients, classes), once each partition has been checked."""
     settings = Settings(**TOY | values)
-    made = jax.device_get(worlds(jax.random.split(jax.random.key(0), seeds), settings, data))
+    made = jax.device_get(scenarios(jax.random.split(jax.random.key(0), seeds), settings, data))
     counts = []
     for order, first, sizes, validation, shortfall in zip(*made.partition, strict=True):
         held = [order[a : a + n] for a, n in zip(first, sizes, strict=True)]
@@ -92,7 +92,9 @@ def test_non_iid_can_deal_out_every_sample(labels):
 
 @pytest.mark.parametrize(("share", "expected"), [(0, 0), (0.3, 2), (0.45, 4), (1, 8)])
 def test_the_share_of_poisoners_is_rounded(share, expected):
-    made = worlds(jax.random.split(jax.random.key(0), 20), Settings(**TOY, poisoners=share), DATA)
+    made = scenarios(
+        jax.random.split(jax.random.key(0), 20), Settings(**TOY, poisoners=share), DATA
+    )
     assert (made.poisoner.sum(1) == expected).all()
 
 
@@ -118,7 +120,7 @@ def test_an_epoch_visits_each_sample_once(size, seed):
 )
 def test_the_twins_slice_is_as_fair_as_a_random_one(values):
     settings = Settings(**TOY | {"clients": 4, "samples_min": 150, "samples_max": 200} | values)
-    made = jax.device_get(worlds(jax.random.split(jax.random.key(0), 100), settings, DATA))
+    made = jax.device_get(scenarios(jax.random.split(jax.random.key(0), 100), settings, DATA))
     rng, distances = np.random.default_rng(0), []
 
     def distance(labels):
@@ -138,7 +140,7 @@ def test_a_given_partition_is_kept_but_for_the_validation_set(spare):
     """Clients of 1 to 1,500 samples, and some samples that belong to nobody."""
     sizes = np.array([1, 1, 2, 5, 40, 150, 301, 1500 - spare])
     ids = np.random.default_rng(0).permutation(np.repeat([*range(10, 90, 10), -1], [*sizes, spare]))
-    made = worlds(jax.random.split(jax.random.key(0), 20), Settings(**TOY, partition=ids), DATA)
+    made = scenarios(jax.random.split(jax.random.key(0), 20), Settings(**TOY, partition=ids), DATA)
     for order, first, held, validation, shortfall in zip(
         *jax.device_get(made.partition), strict=True
     ):

@@ -6,10 +6,10 @@ import pytest
 
 import jdtfl
 from jdtfl import Settings
-from jdtfl.game.cell import upload_sizes
+from jdtfl.game.drawing import draw_model_bits
 from jdtfl.learning.accounting import server_energy_j
 from jdtfl.learning.reputation import History, reputation
-from jdtfl.learning.selection import Candidates, select
+from jdtfl.learning.selection import Candidates, top_clients
 from tests import reference
 from tests.game import ipopt
 from tests.helpers import TOY
@@ -27,25 +27,25 @@ from tests.learning.by_hand import (
 
 def test_a_round_is_a_step_of_centralised_gradient_descent(default_flags, x64):
     settings = ONE_STEP.replace(roni_threshold=1000)
-    world, state = start(settings)
-    later, record = one_round(state, world, settings, DATA)
+    scenario, state = start(settings)
+    later, record = one_round(state, scenario, settings, DATA)
     assert not record.straggled.any()
     assert record.twin_share == pytest.approx(0.3, abs=0.01)
     expected = descended(
-        flat(state.parameters), [samples_of(world, client) for client in record.selected]
+        flat(state.parameters), [samples_of(scenario, client) for client in record.selected]
     )
     np.testing.assert_allclose(flat(later.parameters), expected, atol=1e-12)
 
 
-def numpy_round(state, world, settings):
-    weights, sizes = flat(state.parameters), np.asarray(world.partition.sizes)
+def numpy_round(state, scenario, settings):
+    weights, sizes = flat(state.parameters), np.asarray(scenario.partition.sizes)
     staleness, positive, negative = (np.asarray(a, float) for a in state.history)
     trust = positive / (positive + negative)
     standing = (
         0.3 * (1 - np.exp(-0.005 * (sizes + 7))) + 0.5 * staleness / staleness.sum() + 0.2 * trust
     )
     selected = sorted(range(8), key=lambda m: (-standing[m], -staleness[m], m))[:4]
-    gain, senders = np.asarray(world.mean_gain), []
+    gain, senders = np.asarray(scenario.mean_gain), []
     for m in sorted(selected, key=lambda m: gain[m]):
         model = reference.model(
             {"gain": gain[[m, *senders]], "samples": sizes[[m, *senders]]}, settings
@@ -55,7 +55,7 @@ def numpy_round(state, world, settings):
 
     mapped = {m: round(0.25001 * sizes[m]) for m in selected}
     uploads = {
-        m: descended(weights, [[part[mapped[m] :] for part in samples_of(world, m)]])
+        m: descended(weights, [[part[mapped[m] :] for part in samples_of(scenario, m)]])
         for m in senders
     }
 
@@ -66,7 +66,7 @@ def numpy_round(state, world, settings):
             else weights
         )
         return loss_and_gradient(
-            mean, *(a[np.asarray(world.partition.validation)] for a in DATA[:2])
+            mean, *(a[np.asarray(scenario.partition.validation)] for a in DATA[:2])
         )[0]
 
     accepted = [
@@ -76,7 +76,7 @@ def numpy_round(state, world, settings):
     ]
     pooled = accepted + [m for m in selected if m not in senders and trust[m] > 0.5]
     twin = descended(
-        weights, [[part[: mapped[m]] for part in samples_of(world, m)] for m in pooled]
+        weights, [[part[: mapped[m]] for part in samples_of(scenario, m)] for m in pooled]
     )
     shares = [*(sizes[m] - mapped[m] for m in accepted), sum(mapped[m] + 7 for m in pooled)]
     return (
@@ -94,10 +94,10 @@ def test_rounds_match_plain_numpy(default_flags, x64):
     )
     straggled = rejected = 0
     for seed in range(4):
-        world, state = start(settings, seed)
+        scenario, state = start(settings, seed)
         for _ in range(4):
-            selected, senders, accepted, game, weights = numpy_round(state, world, settings)
-            state, record = one_round(state, world, settings, DATA)
+            selected, senders, accepted, game, weights = numpy_round(state, scenario, settings)
+            state, record = one_round(state, scenario, settings, DATA)
             assert record.selected.tolist() == selected
             assert record.straggled.tolist() == [m not in senders for m in selected]
             assert record.rejected.tolist() == [
@@ -119,15 +119,15 @@ def test_rounds_match_plain_numpy(default_flags, x64):
 
 
 def test_padding_changes_nothing(x64):
-    world, state = start(ONE_STEP)
+    scenario, state = start(ONE_STEP)
     wide, wider = (
-        one_round(state, world, ONE_STEP.replace(batch_size=size, twin_noise=0.3), DATA)[0]
+        one_round(state, scenario, ONE_STEP.replace(batch_size=size, twin_noise=0.3), DATA)[0]
         for size in (128, 512)
     )
     np.testing.assert_allclose(flat(wide.parameters), flat(wider.parameters), atol=1e-12)
     assert (
         np.abs(
-            flat(wider.parameters) - flat(one_round(state, world, ONE_STEP, DATA)[0].parameters)
+            flat(wider.parameters) - flat(one_round(state, scenario, ONE_STEP, DATA)[0].parameters)
         ).max()
         > 1e-4
     )
@@ -136,12 +136,12 @@ def test_padding_changes_nothing(x64):
 @pytest.mark.parametrize("draw", ["each_round", "once"])
 def test_the_twins_noise_is_new_each_round_or_fixed(x64, draw):
     settings = ONE_STEP.replace(twin_noise=0.6, twin_noise_draw=draw)
-    world, state = start(settings)
+    scenario, state = start(settings)
     first, later = (
-        flat(one_round(state._replace(round=jnp.int32(n)), world, settings, DATA)[0].parameters)
+        flat(one_round(state._replace(round=jnp.int32(n)), scenario, settings, DATA)[0].parameters)
         for n in (0, 7)
     )
-    clean = flat(one_round(state, world, settings.replace(twin_noise=0), DATA)[0].parameters)
+    clean = flat(one_round(state, scenario, settings.replace(twin_noise=0), DATA)[0].parameters)
     assert np.abs(first - clean).max() > 1e-4
     assert (np.abs(first - later).max() < 1e-12) == (draw == "once")
 
@@ -158,15 +158,18 @@ def test_a_round_plays_the_selected_clients_own_limits_sizes_and_couplings(x64):
     options = {"solver": "optimal", "latency_weight": 2, "model_bits_spread": 0.5}
     options["power_min_w"] = least_w = np.linspace(0.02, 0.09, 8)
     settings = ONE_STEP.replace(rounds=2, fading=coupled, selection="round_robin", **options)
-    world, _ = start(ONE_STEP)
+    scenario, _ = start(ONE_STEP)
     _, records = jdtfl.simulate(jax.random.key(0), settings, DATA)
-    bits, gain = np.asarray(upload_sizes(world.key, 8, settings)), np.asarray(world.mean_gain)
+    bits, gain = (
+        np.asarray(draw_model_bits(scenario.key, 8, settings)),
+        np.asarray(scenario.mean_gain),
+    )
     assert records.straggled[records.selected == 5].tolist() == [True]
     for number, (chosen, late) in enumerate(zip(records.selected, records.straggled, strict=True)):
         sent = np.asarray(chosen[~late])
         cell = {
             "gain": gain[sent],
-            "samples": world.partition.sizes[sent],
+            "samples": scenario.partition.sizes[sent],
             "model_bits": bits[sent],
             "power_min_w": least_w[sent],
         }
@@ -179,29 +182,29 @@ def test_a_round_plays_the_selected_clients_own_limits_sizes_and_couplings(x64):
 
 def test_when_all_straggle_only_trusted_twins_train(x64):
     settings = ONE_STEP.replace(model_bits=1e13, twin_max_ratio=1)
-    world, state = start(settings)
-    later, record = one_round(state, world, settings, DATA)
+    scenario, state = start(settings)
+    later, record = one_round(state, scenario, settings, DATA)
     assert record.straggled.all()
     assert (record.energy_j, record.latency_s, record.twin_share) == (0, 10, 1)
-    cycles = 1e7 * world.partition.sizes[record.selected].sum()
+    cycles = 1e7 * scenario.partition.sizes[record.selected].sum()
     assert record.server_energy_j == pytest.approx(cycles * 2e-28 * 1e9**2 / 2)
     priced = settings.replace(server_energy_per_cycle_j="3 nJ")
     assert server_energy_j(jnp.array([cycles]), priced) == pytest.approx(cycles * 3e-9)
     np.testing.assert_array_equal(later.history[1:], state.history[1:])
     expected = descended(
-        flat(state.parameters), [samples_of(world, client) for client in record.selected]
+        flat(state.parameters), [samples_of(scenario, client) for client in record.selected]
     )
     np.testing.assert_allclose(flat(later.parameters), expected, atol=1e-12)
     doubted = state._replace(history=state.history._replace(negative=jnp.ones(8, jnp.float32)))
     np.testing.assert_array_equal(
-        flat(one_round(doubted, world, settings, DATA)[0].parameters), flat(state.parameters)
+        flat(one_round(doubted, scenario, settings, DATA)[0].parameters), flat(state.parameters)
     )
 
 
 def test_when_all_are_rejected_the_model_stays(x64):
     settings = ONE_STEP.replace(selected=1, poisoners=1, learning_rate=5)
-    world, state = start(settings)
-    later, record = one_round(state, world, settings, DATA)
+    scenario, state = start(settings)
+    later, record = one_round(state, scenario, settings, DATA)
     assert record.rejected.all()
     assert later.history.negative.sum() == 1
     np.testing.assert_array_equal(flat(later.parameters), flat(state.parameters))
@@ -216,12 +219,12 @@ def test_a_client_that_scores_minus_infinity_takes_no_part(x64):
 
     selection = jdtfl.Stateful(lambda settings: jnp.zeros(8, jnp.int32), policy)
     settings = ONE_STEP.replace(selection=selection, scheme="oma", defence="none")
-    world, state = start(settings)
-    later, record = one_round(state, world, settings, DATA)
+    scenario, state = start(settings)
+    later, record = one_round(state, scenario, settings, DATA)
     assert (record.selected.tolist(), record.straggled.any()) == ([5, 6, -1, -1], False)
-    expected = descended(flat(state.parameters), [samples_of(world, m) for m in (5, 6)])
+    expected = descended(flat(state.parameters), [samples_of(scenario, m) for m in (5, 6)])
     np.testing.assert_allclose(flat(later.parameters), expected, atol=1e-12)
-    cell = {"gain": world.mean_gain[5:7], "samples": world.partition.sizes[5:7]}
+    cell = {"gain": scenario.mean_gain[5:7], "samples": scenario.partition.sizes[5:7]}
     halves = [
         reference.algorithm_2(
             {n: np.array(v)[[m]] for n, v in cell.items()}, ONE_STEP.replace(bandwidth_hz=5e5)
@@ -230,7 +233,7 @@ def test_a_client_that_scores_minus_infinity_takes_no_part(x64):
     ]
     assert record.energy_j == pytest.approx(sum(half.energy_j for half in halves))
 
-    last, record = one_round(later, world, settings, DATA)
+    last, record = one_round(later, scenario, settings, DATA)
     assert (record.selected.max(), record.energy_j, record.server_energy_j) == (-1, 0, 0)
     np.testing.assert_array_equal(flat(last.parameters), flat(later.parameters))
     assert last.history.staleness.tolist() == [3, 3, 3, 3, 3, 2, 2, 3]
@@ -242,17 +245,17 @@ def test_the_update_of_a_defence_that_accepts_nobody_is_applied(x64):
         return uploads.present & False, jnp.full(uploads.updates.shape[1], 0.25)
 
     settings = ONE_STEP.replace(defence=own_way, validation_samples=0)
-    world, state = start(settings)
-    later, record = one_round(state, world, settings, DATA)
+    scenario, state = start(settings)
+    later, record = one_round(state, scenario, settings, DATA)
     np.testing.assert_allclose(flat(later.parameters) - flat(state.parameters), 0.25)
     assert (record.rejected.all(), record.twin_share) == (True, 0)
 
 
 def test_the_median_has_the_twin_among_its_inputs(x64):
     settings = ONE_STEP.replace(defence="median", poisoners=0.5, twin_max_ratio=0.25001)
-    world, state = start(settings)
-    later, record = one_round(state, world, settings, DATA)
-    held = [samples_of(world, client) for client in record.selected]
+    scenario, state = start(settings)
+    later, record = one_round(state, scenario, settings, DATA)
+    held = [samples_of(scenario, client) for client in record.selected]
     cuts = [round(0.25001 * len(labels)) for _, labels in held]
     parts = [[(x[cut:], y[cut:])] for (x, y), cut in zip(held, cuts, strict=True)]
     parts.append([(x[:cut], y[:cut]) for (x, y), cut in zip(held, cuts, strict=True)])
@@ -264,9 +267,9 @@ def test_the_median_has_the_twin_among_its_inputs(x64):
 @pytest.mark.long
 def test_vmapped_and_mapped_clients_agree():
     settings = Settings(**TOY, model="cnn", defence="none")
-    world, state = start(settings)
+    scenario, state = start(settings)
     one, other = (
-        one_round(state, world, settings.replace(client_loop=loop), DATA)[0]
+        one_round(state, scenario, settings.replace(client_loop=loop), DATA)[0]
         for loop in ("vmap", "map")
     )
     chex.assert_trees_all_close(one.parameters, other.parameters, atol=1e-4)
@@ -298,7 +301,7 @@ def test_selection_policies():
         candidates = Candidates(
             standing, jnp.array([1, 1, 2, 3, 2]), standing, gain, gain, jnp.int32(round_)
         )
-        return select(
+        return top_clients(
             jax.random.key(seed),
             candidates,
             Settings(clients=5, selected=3, selection=selection, **more),

@@ -8,18 +8,18 @@ import pytest
 
 import jdtfl
 from jdtfl import Settings
-from jdtfl.numerics import blocks, cell_functions, platforms, storing
-from jdtfl.numerics.batching import each, total
-from jdtfl.numerics.cell_functions import of_one_cell
-from jdtfl.numerics.elementary import larger
+from jdtfl.numerics import blocks, fusion, platforms, single_cell
+from jdtfl.numerics.batching import map_clients, sum_by_scan
+from jdtfl.numerics.fusion import running_maximum
+from jdtfl.numerics.single_cell import blocked_under_vmap
 
 RANDOM = np.random.default_rng(0)
 
 
-@of_one_cell
+@blocked_under_vmap
 def toy(values, scale, key=None):
-    grown = each(lambda value: jnp.expm1(jnp.minimum(value, scale)), values)
-    whole = total(lambda value: value * scale, grown, scale)
+    grown = map_clients(lambda value: jnp.expm1(jnp.minimum(value, scale)), values)
+    whole = sum_by_scan(lambda value: value * scale, grown, scale)
     return jnp.log(grown / whole), whole > 1, key
 
 
@@ -42,7 +42,7 @@ def assert_like_numpy(found, values, scale):
 @pytest.mark.parametrize("cores", [1, 2])
 @pytest.mark.parametrize("size", [1, 300, 8192, 70_001])
 def test_any_size_and_axis(monkeypatch, cores, size):
-    monkeypatch.setattr(cell_functions, "cores", lambda: cores)
+    monkeypatch.setattr(single_cell, "cores", lambda: cores)
     values, scale, keys = uniform(3, size), uniform(size), jax.random.split(jax.random.key(0), size)
     found = jax.jit(jax.vmap(toy, (1, 0, 0)))(values, scale, keys)
     assert_like_numpy(found, values.T, scale)
@@ -59,7 +59,7 @@ def test_nested_batches(outer, inner):
 @pytest.mark.parametrize("most", [1, 256, 1024, 4096])
 def test_blocks_do_not_clash_in_the_cache_and_repeat_few_cells(most):
     for size in (2**15, 2**20, 3 * 2**16, 1_000_000):
-        block = blocks._block_of(size, most)
+        block = blocks._block_size(size, most)
         assert (block <= most, block % 256 > 0) == (True, True)
         assert -size % block < size / 20
 
@@ -80,7 +80,9 @@ def test_gradients_inside_and_outside_a_large_batch():
 @pytest.mark.parametrize("compiled", [jax.jit, lambda function: function], ids=["jit", "bare"])
 def test_derivatives_around_a_batch_keep_the_axes_of_every_result(compiled):
     """A loop puts the batch second, and the last result is alike for the whole batch."""
-    looped = jax.jit(of_one_cell(lambda own, x: (each(lambda v: v * x**3, own), x**2)))
+    looped = jax.jit(
+        blocked_under_vmap(lambda own, x: (map_clients(lambda v: v * x**3, own), x**2))
+    )
     values = uniform(3, 3, 3)
     batched = compiled(lambda x: jax.vmap(jax.vmap(looped, (0, None)), (1, None))(values, x))
     (cubes, squares), (slopes, _) = jax.jvp(batched, (2.0,), (1.0,))
@@ -93,7 +95,7 @@ def test_derivatives_around_a_batch_keep_the_axes_of_every_result(compiled):
 
 def test_a_captured_value_may_be_batched_or_differentiated():
     def first(scale, values):
-        return jax.vmap(of_one_cell(lambda own: (scale * own**2).sum()))(values)
+        return jax.vmap(blocked_under_vmap(lambda own: (scale * own**2).sum()))(values)
 
     values = uniform(20_000, 3)
     slope = jax.jit(jax.grad(lambda scale: first(scale, values).mean()))(2.0)
@@ -112,15 +114,17 @@ def test_a_million_cells_over_settings_need_little_memory_beside_their_results()
         return jdtfl.solve(cell, settings).energy_j
 
     program = jax.jit(jax.vmap(jax.vmap(energy_j, (0, None)), (None, 0))).lower(cells, settings)
-    in_one_block = cell_functions.spread_over_cores(4096)
+    in_one_block = single_cell.spread_over_cores(4096)
     assert program.compile().memory_analysis().temp_size_in_bytes < 2 * 400 * in_one_block
 
 
 def test_a_running_maximum_keeps_nan_from_either_side():
     odd = np.float32([np.nan, np.inf, -np.inf, 0, 1, -2])
     one, other = np.repeat(odd, 6), np.tile(odd, 6)
-    np.testing.assert_equal(np.asarray(jax.jit(larger)(one, other)), np.maximum(one, other))
-    assert jax.grad(larger, (0, 1))(1.0, 2.0) == (0, 1)
+    np.testing.assert_equal(
+        np.asarray(jax.jit(running_maximum)(one, other)), np.maximum(one, other)
+    )
+    assert jax.grad(running_maximum, (0, 1))(1.0, 2.0) == (0, 1)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64", "int32"])
@@ -128,14 +132,14 @@ def test_storing_a_value_changes_no_bit(dtype, x64):
     with np.errstate(invalid="ignore"):
         values = np.array([0, -0.0, 1, -1, -(2**31), 1e30, 1e-30, np.inf, -np.inf, np.nan], float)
         values = values.astype(dtype)
-    assert np.asarray(jax.jit(storing.stored)(values)).tobytes() == values.tobytes()
+    assert np.asarray(jax.jit(fusion.materialise)(values)).tobytes() == values.tobytes()
 
 
 def test_a_stored_chain_that_several_kernels_need_is_compiled_once():
     def chain(x):
         for _ in range(20):
             x = x * x + 0.25
-        x = storing.stored(x)
+        x = fusion.materialise(x)
         return x + 1, x * 3, x - 2
 
     assert jax.jit(chain).lower(uniform(1024)).compile().as_text().count("multiply(") == 21
@@ -144,5 +148,7 @@ def test_a_stored_chain_that_several_kernels_need_is_compiled_once():
 def test_a_compiler_option_that_this_version_lacks_is_left_out(monkeypatch):
     monkeypatch.setitem(platforms._ONE_CORE, "xla_cpu_no_such_option", True)
     assert platforms.tuned_jit(jnp.negative, one_core=True)(1.0) == -1
-    kept = platforms._accepted(("xla_cpu_no_such_option", True), *platforms._FULL_WIDTH.items())
+    kept = platforms._supported_options(
+        ("xla_cpu_no_such_option", True), *platforms._FULL_WIDTH.items()
+    )
     assert kept == platforms._FULL_WIDTH

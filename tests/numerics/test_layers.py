@@ -9,10 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jdtfl
-from jdtfl.learning.network import network_of
+from jdtfl.learning.network import make_network
 from jdtfl.numerics import layers as fast_layers
 from jdtfl.numerics.layers import dense_product, with_fast_layers
-from jdtfl.numerics.paths import on_path
+from jdtfl.numerics.platforms import force_path
 from tests.helpers import toy_data
 
 RANDOM = np.random.default_rng(0)
@@ -116,9 +116,9 @@ class Own(nn.Module):
 @pytest.mark.parametrize(("path", "kept"), [("cpu", False), ("gpu", True)])
 def test_only_an_accelerator_trains_a_users_model_with_its_own_convolutions(path, kept):
     own, data = jdtfl.Settings(model=Own), jdtfl.load_data("custom", toy_data())
-    network, pixels = network_of(own, data, jnp.float32), np.float32(data.train_images[:4])
+    network, pixels = make_network(own, data, jnp.float32), np.float32(data.train_images[:4])
     weights = jax.eval_shape(network.first_variables, jax.random.key(0))
-    with on_path(path):
+    with force_path(path):
         lowered = jax.jit(jax.grad(lambda w: network.apply(w, pixels)[0].sum())).lower(weights)
     assert ("stablehlo.convolution" in lowered.as_text()) == kept
 

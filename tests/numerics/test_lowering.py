@@ -13,19 +13,19 @@ from jdtfl.cost import kernel
 from jdtfl.cost.sampling import sampler_of
 from jdtfl.engine import devices
 from jdtfl.learning.round import run_round
-from jdtfl.learning.world import first_state, make_world
-from jdtfl.numerics.paths import on_path
+from jdtfl.learning.state import initial_state, make_scenario
+from jdtfl.numerics.platforms import force_path
 from jdtfl.numerics.streams import words_of
 from tests.helpers import TOY, long, toy_data
 
 
 def lowered(function, *arguments):
     """The program for each accelerator, once it is known to hold no float64 and no callback."""
-    with on_path("gpu"), jax.enable_x64(True):
+    with force_path("gpu"), jax.enable_x64(True):
         # Here a stray float64 would spread. Only Python's literals may show, as scalars.
         wide = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
     assert not re.search(r"xf64|stablehlo\.(?!constant|convert).*f64", wide)
-    with on_path("tpu"):
+    with force_path("tpu"):
         program = jax.jit(function).trace(*arguments).lower(lowering_platforms=("tpu",)).as_text()
     assert not re.search(r"f64|callback|infeed|outfeed|stablehlo\.(send|recv)", program)
     return wide, program
@@ -64,8 +64,8 @@ def test_the_training_round_has_no_float64_or_callback():
     values = {"model": "cnn", "solver": "optimal", "accounting": "actual", "battery_j": 9}
     values |= {"compressor": "top_k", "error_feedback": True, "server_optimiser": "fedadam"}
     settings, data = Settings(**TOY | values), jdtfl.load_data("custom", toy_data())
-    world = jax.eval_shape(make_world, jax.random.key(0), settings, data)
-    state = jax.eval_shape(first_state, world, settings, data)
+    scenario = jax.eval_shape(make_scenario, jax.random.key(0), settings, data)
+    state = jax.eval_shape(initial_state, scenario, settings, data)
     single = jax.tree.map(np.float32, settings)
-    for program in lowered(run_round, state, world, single, data):
+    for program in lowered(run_round, state, scenario, single, data):
         assert "dot_general" in program

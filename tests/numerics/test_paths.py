@@ -13,7 +13,7 @@ from scipy import special
 import jdtfl
 from jdtfl import Settings
 from jdtfl.numerics import elementary, gamma, loops, polynomials
-from jdtfl.numerics.paths import on_path
+from jdtfl.numerics.platforms import force_path
 from tests import reference
 from tests.helpers import long
 from tests.numerics.rough_maths import rough_maths
@@ -33,7 +33,7 @@ SOLVERS = {
 
 
 def compiled(path, function, *arguments, rough=False):
-    with on_path(path), rough_maths() if rough else contextlib.nullcontext():
+    with force_path(path), rough_maths() if rough else contextlib.nullcontext():
         return jax.jit(functools.partial(function)).lower(*arguments).compile()
 
 
@@ -164,15 +164,17 @@ def test_loops_do_what_python_does_whatever_was_expected(path):
 
     def looped(count):
         return (
-            loops.in_epochs(
+            loops.loop_over_epochs(
                 3,
                 lambda e: 7 * e,
                 lambda e, n, s: mixed(s, e, n),
                 count,
                 count,
             ),
-            loops.at_most(5, lambda s: s < 40, lambda s: 2 * s + 1, count),
-            loops.first_accepted(lambda n: n * count, lambda r: r > 8, jnp.int32(2), jnp.int32(-1)),
+            loops.bounded_while(5, lambda s: s < 40, lambda s: 2 * s + 1, count),
+            loops.try_with_fallback(
+                lambda n: n * count, lambda r: r > 8, jnp.int32(2), jnp.int32(-1)
+            ),
             loops.gcd(count.astype(jnp.uint32) * 1134903, jnp.uint32(1836312)),
         )
 

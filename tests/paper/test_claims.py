@@ -84,7 +84,7 @@ def costs(as_claimed, scatter):
     return Costs(along, [row | {f"energy_excess_{end}": value for end, value in ends.items()}])
 
 
-def world(figure, verdict):
+def scenario(figure, verdict):
     as_claimed, unclear = verdict != "fails", verdict == "inconclusive"
     if figure == "fig4":
         return traces(as_claimed, 3 if unclear else 1000)
@@ -97,7 +97,7 @@ def world(figure, verdict):
 @pytest.mark.parametrize("verdict", ["holds", "fails", "inconclusive"])
 @pytest.mark.parametrize("claim", CLAIMS, ids=lambda claim: claim.name)
 def test_each_claim_can_get_each_verdict(claim, verdict):
-    assert verdict_of(list(claim.checks(world(claim.figure, verdict)))) == verdict
+    assert verdict_of(list(claim.checks(scenario(claim.figure, verdict)))) == verdict
 
 
 @given(st.lists(st.integers(-500, 500), min_size=2, max_size=12).filter(lambda v: len(set(v)) > 1))

@@ -6,7 +6,9 @@ import pytest
 from scipy import stats
 
 from jdtfl import Settings
-from jdtfl.radio import fading, order
+from jdtfl.game import ordering
+from jdtfl.numerics.ranking import descending_rank
+from jdtfl.radio import fading
 from tests.helpers import draw_cells
 
 # With 100,000 draws, a true distribution passes this Kolmogorov distance with p < 1e-8.
@@ -72,9 +74,9 @@ def test_path_loss_at_100_m(law, loss_db):
 @pytest.mark.parametrize("correlation", [0, 0.6, 0.95])
 def test_correlated_fading_keeps_its_distribution_and_decays_as_gauss_markov(correlation):
     keys = jax.random.split(jax.random.key(0), 3)
-    links = [fading.fresh_links(keys[0], jnp.ones(100_000))]
+    links = [fading.draw_links(keys[0], jnp.ones(100_000))]
     for key in keys[1:]:
-        links.append(fading.evolved_links(key, links[-1], correlation))
+        links.append(fading.evolve_links(key, links[-1], correlation))
     powers = np.array([link.scatter_power for link in links])
     assert stats.kstest(powers[-1], "expon").statistic < KS_LIMIT
     np.testing.assert_allclose(
@@ -101,9 +103,9 @@ def test_ordering_matches_a_stable_sort(clients):
 
     @jax.jit
     def there_and_back(gain):
-        rank = order.decoding_rank(gain, jnp.ones(clients, bool))
-        ordered = order.to_decoding_order(jnp.arange(clients), rank)
-        return ordered, order.to_callers_order(ordered, rank)
+        rank = descending_rank(gain, jnp.ones(clients, bool))
+        ordered = ordering.to_decoding_order(jnp.arange(clients), rank)
+        return ordered, ordering.to_callers_order(ordered, rank)
 
     ordered, restored = there_and_back(gain)
     np.testing.assert_array_equal(ordered, np.argsort(-gain, kind="stable"))

@@ -100,7 +100,7 @@ def test_a_module_that_the_user_has_imported_stays_theirs(monkeypatch, tmp_path)
     Path("e1/mine.py").write_text("def scheme(key, cell, settings): return 'e1'")
     monkeypatch.syspath_prepend(tmp_path)
     mine = importlib.import_module("mine")
-    with user_modules.beside(Path("e1")):
+    with user_modules.modules_beside(Path("e1")):
         assert Settings(scheme="mine:scheme").scheme.part(0, 0, 0) == "e1"
     assert Settings(scheme="mine:scheme").scheme.part is mine.scheme
 

@@ -4,7 +4,7 @@ import pytest
 
 import jdtfl
 from jdtfl import Cell, InputError, Settings
-from jdtfl.settings.schema import CLIENT_LIMITS, GAME, SPECS
+from jdtfl.settings.schema import CLIENT_SETTINGS, GAME_SETTINGS, SPECS
 from tests import reference
 
 CLIENTS = {"gain": np.array([1e-12, 1e-10, 1e-11]), "samples": np.array([900.0, 1200, 700])}
@@ -21,7 +21,7 @@ def test_a_vector_follows_the_callers_order():
 
 
 def test_every_limit_as_a_vector_matches_the_reference():
-    vectors = {name: getattr(FAST, name) * np.array([0.7, 1, 1.4]) for name in CLIENT_LIMITS}
+    vectors = {name: getattr(FAST, name) * np.array([0.7, 1, 1.4]) for name in CLIENT_SETTINGS}
     found, expected = (
         jdtfl.solve(CELL, FAST.replace(**vectors)),
         reference.algorithm_2(CLIENTS | vectors, FAST),
@@ -62,7 +62,7 @@ def test_vmap_over_vectors_and_over_stacked_settings():
     np.testing.assert_allclose(found.power_w, stacked.power_min_w, rtol=1e-5)
 
 
-SHARED = [n for n in GAME if SPECS[n].kind == "quantity" and n not in CLIENT_LIMITS]
+SHARED = [n for n in GAME_SETTINGS if SPECS[n].kind == "quantity" and n not in CLIENT_SETTINGS]
 
 
 @pytest.mark.parametrize("name", sorted(set(SHARED) - {"twin_size_error"}))

@@ -13,11 +13,11 @@ import jdtfl
 from jdtfl import Cell, InputError, Settings, Status
 from jdtfl.cost import task as cost_task
 from jdtfl.settings.parts import Plugin
-from jdtfl.settings.places import shipped
+from jdtfl.system.installation import shipped_folder
 from tests import reference
 from tests.helpers import TOY, sweep, toy_data
 
-EXAMPLES = shipped("docs/examples")
+EXAMPLES = shipped_folder("docs/examples")
 SCRIPTS = {path.stem: str(path) for path in EXAMPLES.glob("my_*.py")}
 # The examples of training, in groups that can share a run.
 TOGETHER = [

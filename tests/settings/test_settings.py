@@ -9,7 +9,8 @@ import pytest
 
 import jdtfl
 from jdtfl import Cell, InputError, Settings
-from jdtfl.settings.schema import SPECS, parse_assignments
+from jdtfl.settings.schema import SPECS
+from jdtfl.settings.text import parse_assignments
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 import jdtfl
 from jdtfl import Cell, InputError, Settings
 from jdtfl.engine.identity import work_id
-from jdtfl.settings.conversion import UNITS, converted, stored_unit, units_for, written
-from jdtfl.settings.schema import SPECS, parse_assignments
+from jdtfl.settings.schema import SPECS
+from jdtfl.settings.text import parse_assignments
+from jdtfl.settings.units import UNITS, convert, parse_value, stored_unit, units_for
 from tests.helpers import grid_of
 
 
@@ -67,9 +68,9 @@ def test_a_wrong_unit_is_refused(name, text, message):
 @given(st.sampled_from([name for name in SPECS if units_for(name)]), st.data())
 def test_text_and_arrays_convert_alike_and_back(name, data):
     unit, number = data.draw(st.sampled_from(units_for(name))), data.draw(st.floats(0.01, 90))
-    stored = written(name, f"{number} {unit.symbol}").stored(name)
-    assert converted(number, unit, stored_unit(name)) == pytest.approx(stored, rel=1e-12, abs=0)
-    assert converted(stored, stored_unit(name), unit) == pytest.approx(number, rel=1e-9)
+    stored = parse_value(name, f"{number} {unit.symbol}").stored(name)
+    assert convert(number, unit, stored_unit(name)) == pytest.approx(stored, rel=1e-12, abs=0)
+    assert convert(stored, stored_unit(name), unit) == pytest.approx(number, rel=1e-9)
 
 
 @given(st.lists(st.sampled_from([*UNITS, *"0123456789.,e-+_ ²٣\n"])).map("".join) | st.text())

@@ -106,7 +106,9 @@ def test_simulate_adds_a_fading_that_is_named_and_keeps_natural_clients():
         )
         return jax.make_jaxpr(jdtfl.simulate)(*arguments)
 
-    with mock.patch("jdtfl.learning.round.make_world", side_effect=LookupError) as make_world:
+    with mock.patch(
+        "jdtfl.training.simulate.make_scenario", side_effect=LookupError
+    ) as make_scenario:
         for values in ({}, {"fading": "rayleigh"}):
             with pytest.raises(LookupError):
                 traced(Settings(**VALUES, **values))
@@ -116,7 +118,7 @@ def test_simulate_adds_a_fading_that_is_named_and_keeps_natural_clients():
                 Settings(**VALUES),
                 dataset_from(images, labels, *test_set, (labels % 6).astype(str)),
             )
-    given = [(call.args[1].fading, call.args[1].partition) for call in make_world.call_args_list]
+    given = [(call.args[1].fading, call.args[1].partition) for call in make_scenario.call_args_list]
     assert given == [("none", "iid"), ("rayleigh", "iid"), ("none", "natural")]
     with pytest.raises(InputError, match=r"needs \(rounds, clients\) = \(4, 20\)"):
         traced(Settings(**VALUES, clients=20))

@@ -118,14 +118,14 @@ def test_parts_are_told_each_clients_loss_norm_energy_and_number(x64):
         kept_share=0.01,
         battery_j=50,
     )
-    world, state = start(settings)
+    scenario, state = start(settings)
     weights, records = flat(state.parameters), []
     for _ in range(2):
-        state, record = one_round(state, world, settings, DATA)
+        state, record = one_round(state, scenario, settings, DATA)
         records.append(record)
     loss, norm, spent_j, left_j, uploads = state.memory["selection"]
     losses, gradients = zip(
-        *(loss_and_gradient(weights, *samples_of(world, m)) for m in range(4)), strict=True
+        *(loss_and_gradient(weights, *samples_of(scenario, m)) for m in range(4)), strict=True
     )
     norms = 0.5 * np.linalg.norm(np.sort(np.abs(gradients))[:, -60:], axis=1)
     assert uploads.tolist() == [1] * 4 + [0] * 4
@@ -136,12 +136,12 @@ def test_parts_are_told_each_clients_loss_norm_energy_and_number(x64):
     )
     assert [part.tolist() for part in state.memory["defence"]] == [[4, 5, 6, 7], [60] * 4]
 
-    state, _ = one_round(state, world, settings, DATA)
+    state, _ = one_round(state, scenario, settings, DATA)
     clients, gain, own_j, own_left_j = state.memory["scheme"]
-    order = np.argsort(-world.mean_gain[:4])
+    order = np.argsort(-scenario.mean_gain[:4])
     assert clients.tolist() == order.tolist()
     np.testing.assert_allclose(
-        [gain, own_j, own_left_j], np.array([world.mean_gain, spent_j, left_j])[:, order]
+        [gain, own_j, own_left_j], np.array([scenario.mean_gain, spent_j, left_j])[:, order]
     )
 
 

@@ -14,7 +14,7 @@ import pytest
 
 import jdtfl
 from jdtfl import InputError, Settings
-from jdtfl.learning.models import MLP
+from jdtfl.learning.network import MLP
 from jdtfl.training import rounds
 from jdtfl.training.metrics import summary_of
 from jdtfl.training.rounds import Rounds

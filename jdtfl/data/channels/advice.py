@@ -15,8 +15,8 @@ from jdtfl.data.tables.naming import column_name
 from jdtfl.data.tables.numerals import readings_of
 from jdtfl.data.tables.table import ARRAY, Table
 from jdtfl.settings import InputError
-from jdtfl.settings.schema import CLIENT_LIMITS
-from jdtfl.settings.units import stem_of
+from jdtfl.settings.schema import CLIENT_SETTINGS
+from jdtfl.settings.spelling import stem_of
 
 # Files have columns such as "channel" and "model_name", which are no slips for these.
 PLAIN_WORDS = ("subchannel", "model_bits")
@@ -57,7 +57,7 @@ def nearest(heading: str) -> str | None:
     # These are often extra columns beside the gain, under any name.
     extra = ("path_loss_db", "amplitude", *NEEDS, *CONDITIONS, *PLAIN_WORDS)
     known = [column for column in COLUMNS if column not in extra]
-    limits = [c for c in known if c in CLIENT_LIMITS and name.startswith(stem_of(c) + "_")]
+    limits = [c for c in known if c in CLIENT_SETTINGS and name.startswith(stem_of(c) + "_")]
     return next(iter(limits or difflib.get_close_matches(name, known, n=1, cutoff=0.72)), None)
 
 

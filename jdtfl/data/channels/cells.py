@@ -7,29 +7,30 @@ import numpy as np
 
 from jdtfl.data.channels.channels import AS_RECORDED, Channels
 from jdtfl.data.channels.checks import check_as_cells
-from jdtfl.game.cell import Cell, own_channel
+from jdtfl.game.cell import Cell
+from jdtfl.game.drawing import trace_user_channel
 from jdtfl.game.recorded import recorded_cell
-from jdtfl.numerics.cell_functions import of_one_cell
-from jdtfl.numerics.precision import cast, precision_scope
+from jdtfl.numerics.precision import cast_settings, precision_scope
 from jdtfl.numerics.retracing import Trace, jit_with_parts
+from jdtfl.numerics.single_cell import blocked_under_vmap
 from jdtfl.numerics.streams import trial_key, words_of
-from jdtfl.radio.path_loss import mean_gain
+from jdtfl.radio.path_loss import path_gain
 from jdtfl.settings import Settings
-from jdtfl.settings.implied import with_implied
-from jdtfl.settings.notes import each_note_once
+from jdtfl.settings.implied import with_implied_defaults
 from jdtfl.settings.parts import Plugin
-from jdtfl.settings.schema import CLIENT_LIMITS, DEFAULTS
+from jdtfl.settings.schema import CLIENT_SETTINGS, DEFAULTS
 from jdtfl.settings.spec import checked_seed
+from jdtfl.system.messages import each_note_once
 
 
 def _own_fading(seed_words: Any, numbers: Any, links: Any, settings: Settings) -> Trace | None:
     """A user's path loss has been applied already."""
-    return own_channel(settings.replace(path_loss=DEFAULTS["path_loss"]))
+    return trace_user_channel(settings.replace(path_loss=DEFAULTS["path_loss"]))
 
 
 @jit_with_parts(_own_fading)
 def _cells(seed_words: Any, numbers: Any, links: dict[str, Any], settings: Settings) -> Cell:
-    @of_one_cell
+    @blocked_under_vmap
     def cell(seed_words: Any, number: Any, own: dict[str, Any], settings: Settings) -> Cell:
         return recorded_cell(trial_key(seed_words, words_of(0), number), own, settings)
 
@@ -52,14 +53,14 @@ def batch(
     links = {name: own[taken].astype(settings.precision) for name, own in channels.links.items()}
     if "gain" in links and not (keyed or draws(channels, settings)):  # nothing to compile
         unread = ("distance_m", *["subchannel"] * (settings.subchannels == 1))
-        for name in links.keys() & CLIENT_LIMITS:
+        for name in links.keys() & CLIENT_SETTINGS:
             links[name][np.isnan(links[name])] = getattr(settings, name)
         return Cell(**{n: own for n, own in links.items() if n not in unread}, active=active)
     settings = settings.replace(selected=taken.shape[1])
     if "gain" not in links and isinstance(settings.path_loss, Plugin):
         # Outside `jit`, a user's law may use NumPy.
         distance_m = jax.numpy.asarray(links["distance_m"].ravel())
-        gain = mean_gain(distance_m, cast(settings, settings.precision))
+        gain = path_gain(distance_m, cast_settings(settings, settings.precision))
         links["gain"] = np.reshape(np.asarray(gain), taken.shape)
     cells = _cells(words_of(seed), np.array(numbers, np.uint32), links, settings)
     return cells.replace(active=active)
@@ -67,7 +68,7 @@ def batch(
 
 @each_note_once()
 def all_cells(channels: Channels, settings: Settings, seed: int) -> Cell:
-    settings = with_implied(settings, AS_RECORDED)
+    settings = with_implied_defaults(settings, AS_RECORDED)
     check_as_cells(channels, settings)
     with precision_scope(settings.precision):
         return batch(channels, np.arange(len(channels.starts) - 1), settings, checked_seed(seed))

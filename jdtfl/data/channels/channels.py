@@ -10,8 +10,8 @@ import numpy as np
 from jdtfl.game.cell import Cell
 from jdtfl.settings import SPECS, Settings
 from jdtfl.settings.schema import (
-    CLIENT_LIMITS,
-    PATH_LOSS_LAW,
+    CLIENT_SETTINGS,
+    PATH_LOSS_SETTINGS,
 )
 
 # Gains are used as recorded, unless the user names a fading.
@@ -84,17 +84,17 @@ class Channels:
         """The settings that the table leaves without effect, each with the reason."""
         reasons = dict.fromkeys(("radius_m", "min_distance_m"), "the channels give the clients")
         if "gain" in self.links:
-            reasons |= dict.fromkeys(PATH_LOSS_LAW, "the channels give the gains")
+            reasons |= dict.fromkeys(PATH_LOSS_SETTINGS, "the channels give the gains")
         whole = {name for name, (_, _, has_gaps) in self.extremes.items() if not has_gaps}
         columns = {"samples_min": "samples", "samples_max": "samples"}
-        columns |= {"model_bits_spread": "model_bits", **{name: name for name in CLIENT_LIMITS}}
+        columns |= {"model_bits_spread": "model_bits", **{name: name for name in CLIENT_SETTINGS}}
         reason = "the channels have a column {}".format
         return reasons | {name: reason(own) for name, own in columns.items() if own in whole}
 
     def widest(self, settings: Settings) -> Settings:
         """`settings` with the table's extremes for limits, for estimates of what may occur."""
         changes = {}
-        for name in self.links.keys() & CLIENT_LIMITS:
+        for name in self.links.keys() & CLIENT_SETTINGS:
             *ends, has_gaps = self.extremes[name]
             ends += [getattr(settings, name)] * int(has_gaps)
             changes[name] = min(ends) if "_min_" in name else max(ends)

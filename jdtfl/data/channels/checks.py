@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdtfl.data.channels.channels import AS_RECORDED, Channels
-from jdtfl.numerics.precision import cast, precision_scope
-from jdtfl.radio.fading import fading_of, fresh_links
+from jdtfl.numerics.precision import cast_settings, precision_scope
+from jdtfl.radio.fading import apply_fading_model, draw_links
 from jdtfl.settings import SPECS, InputError, Settings, located
-from jdtfl.settings.implied import gives_sizes, with_implied
-from jdtfl.settings.notes import note
+from jdtfl.settings.implied import partition_sets_sizes, with_implied_defaults
 from jdtfl.settings.parts import Plugin
-from jdtfl.settings.schema import MAX_SELECTED, ORDERED_PAIRS
-from jdtfl.settings.spec import ROUNDING
-from jdtfl.settings.watched import first_memory
+from jdtfl.settings.schema import MAX_SELECTED, MIN_MAX_PAIRS
+from jdtfl.settings.spec import ROUNDING_TOLERANCE
+from jdtfl.settings.tracked_settings import initial_memory
+from jdtfl.system.messages import note
 
 AS_POOL = "To draw from all its links instead, flatten the array or set the column cell to ignore"
 
@@ -35,7 +35,7 @@ def _check_order(channels: Channels, limits: dict[str, float]) -> None:
     """The least and the greatest of one limit, which empty cells take."""
     given = ((channels.links.get(name, value), value) for name, value in limits.items())
     least, most = np.broadcast_arrays(*(np.where(np.isnan(own), v, own) for own, v in given))
-    for link in np.flatnonzero(least > most * (1 + ROUNDING))[:1]:
+    for link in np.flatnonzero(least > most * (1 + ROUNDING_TOLERANCE))[:1]:
         raise InputError(
             "{}: {} ({least:.7g}) is above {} ({most:.7g})".format(
                 channels.place_of(link), *limits, least=least[link], most=most[link]
@@ -55,10 +55,10 @@ def _check_subchannels(channels: Channels, count: int) -> None:
 def _check_own_fading(settings: Settings, clients: int) -> None:
     with precision_scope(settings.precision):
         unknown, key = jnp.full(clients, jnp.nan, settings.precision), jax.random.key(0)
-        values = cast(settings, settings.precision)
-        memory = first_memory(values, 0, ["fading"])
-        fading, _ = fading_of(
-            key, fresh_links(key, unknown), jnp.ones_like(unknown), values, memory
+        values = cast_settings(settings, settings.precision)
+        memory = initial_memory(values, 0, ["fading"])
+        fading, _ = apply_fading_model(
+            key, draw_links(key, unknown), jnp.ones_like(unknown), values, memory
         )
     if np.isnan(fading).any():
         raise InputError(f"fading {settings.fading} reads the distances: add a column distance_m")
@@ -66,7 +66,7 @@ def _check_own_fading(settings: Settings, clients: int) -> None:
 
 def _check_links(channels: Channels, every: Sequence[Settings], clients: str) -> None:
     """`clients` is the setting that counts a fading model's links."""
-    for pair in (pair for pair in ORDERED_PAIRS if channels.links.keys() & pair):
+    for pair in (pair for pair in MIN_MAX_PAIRS if channels.links.keys() & pair):
         for values in {tuple(getattr(settings, name) for name in pair) for settings in every}:
             _check_order(channels, dict(zip(pair, values, strict=True)))
     counts = {settings.subchannels for settings in every} - {1}
@@ -79,7 +79,7 @@ def _check_links(channels: Channels, every: Sequence[Settings], clients: str) ->
 
 def _note_additions(channels: Channels, every: Sequence[Settings]) -> None:
     """What is added to the table, or left out of it, under any of these settings."""
-    if "samples" not in channels.links and not all(map(gives_sizes, every)):
+    if "samples" not in channels.links and not all(map(partition_sets_sizes, every)):
         note(f"{channels.called} has no samples: they are drawn from samples_min to samples_max")
     if "subchannel" in channels.links and all(each.subchannels == 1 for each in every):
         note("ignoring the column subchannel: the band is whole unless you set subchannels")
@@ -149,7 +149,7 @@ def implied_by(channels: Channels | None, task: str) -> dict[str, Any]:
 def given_gains(settings: Settings, gains: Any) -> tuple[Settings, dict[str, Any]]:
     """For `simulate`, which sees no more of an array than its shape."""
     shape = dict(zip(("rounds", "clients"), gains.shape, strict=True)) if gains.ndim == 2 else {}
-    settings = with_implied(settings, AS_RECORDED | shape)
+    settings = with_implied_defaults(settings, AS_RECORDED | shape)
     needed = settings.resolved("rounds"), settings.clients
     if shape:
         fits = shape["rounds"] >= needed[0] and shape["clients"] == needed[1]

@@ -20,9 +20,9 @@ from jdtfl.data.channels.names import (
 from jdtfl.data.tables.naming import column_name, position_of
 from jdtfl.data.tables.table import Table, listed
 from jdtfl.settings import InputError, unknown_name
-from jdtfl.settings.conversion import UNITS
-from jdtfl.settings.errors import suggestion
-from jdtfl.settings.notes import note
+from jdtfl.settings.spelling import suggestion
+from jdtfl.settings.units import UNITS
+from jdtfl.system.messages import note
 
 _MOST_NOTES = 6
 _EXAMPLES = {"tx_power_dbm": 14, "bandwidth_hz": 125_000}

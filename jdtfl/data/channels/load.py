@@ -29,9 +29,9 @@ from jdtfl.data.tables.opening import is_path, open_table
 from jdtfl.data.tables.table import ARRAY, Table
 from jdtfl.data.text import spelt_twice
 from jdtfl.settings import SPECS, InputError, located, unknown_name
-from jdtfl.settings.conversion import written
-from jdtfl.settings.notes import each_note_once, note
 from jdtfl.settings.spec import checked_number
+from jdtfl.settings.units import parse_value
+from jdtfl.system.messages import each_note_once, note
 
 _ENTRIES = ("file", "columns", "sheet", "missing", "missing_values")
 
@@ -46,7 +46,7 @@ def _conditions(entries: Mapping[str, Any]) -> dict[str, float]:
             if entry in SPECS:
                 raise InputError(f"{entry} is a setting: name it with the others, as under [set]")
             raise unknown_name("entry of channels", entry, (*_ENTRIES, *CONDITIONS, NOISE))
-        given, own = written(name, str(value)), meaning_of(entry)
+        given, own = parse_value(name, str(value)), meaning_of(entry)
         if not (given.unit or own or name == NOISE):
             raise InputError(f"{entry} needs a unit, as in {name}")
         given = given._replace(unit=given.unit or (own.unit if own else None))

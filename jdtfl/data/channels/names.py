@@ -4,11 +4,11 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from jdtfl.game.cell import RANGES
+from jdtfl.game.cell import FIELD_RANGES
 from jdtfl.settings import SPECS
-from jdtfl.settings.conversion import UNITS, Unit, stored_unit, unit_called, units_for
-from jdtfl.settings.schema import CLIENT_LIMITS
-from jdtfl.settings.units import stem_of
+from jdtfl.settings.schema import CLIENT_SETTINGS
+from jdtfl.settings.spelling import stem_of
+from jdtfl.settings.units import UNITS, Unit, parse_unit, stored_unit, units_for
 
 # A passive channel has a gain under 1. Where a file has several, the first of these counts.
 CHANNELS = {
@@ -26,8 +26,8 @@ CONDITIONS = {
     "bandwidth_hz": (1.0, SPECS["bandwidth_hz"].high),
 }
 NEEDS = {"rssi_dbm": ("tx_power_dbm",), "snr_db": tuple(CONDITIONS)}
-OF_CLIENTS = ("samples", *CLIENT_LIMITS, "subchannel")
-NUMBERS = {**CHANNELS, **CONDITIONS, **{name: RANGES[name] for name in OF_CLIENTS}}
+OF_CLIENTS = ("samples", *CLIENT_SETTINGS, "subchannel")
+NUMBERS = {**CHANNELS, **CONDITIONS, **{name: FIELD_RANGES[name] for name in OF_CLIENTS}}
 LABELS = ("cell", "client")
 COLUMNS = (*NUMBERS, *LABELS)
 IGNORE = "ignore"
@@ -82,7 +82,7 @@ def meaning_of(heading: str) -> Meaning | None:
     if letters.lower() == _ALWAYS_DBM:
         return Meaning("rssi_dbm", UNITS["dBm"])
     for stem, name in (_EXACT | _STEMS).items():
-        unit = unit_called(letters[len(stem) :]) if letters.lower().startswith(stem) else None
+        unit = parse_unit(letters[len(stem) :]) if letters.lower().startswith(stem) else None
         # As in "power_max_w (W)", a whole name may only repeat its unit.
         if unit and unit in (_units_of(name) if stem in _STEMS else [stored_unit(name)]):
             return _in_unit(name, unit)
@@ -93,7 +93,7 @@ def stated_unit(heading: str) -> Unit | None:
     """The unit that ends a heading of any name."""
     *before, last = _words(heading) or [""]
     glued = re.search(r"(?<=[^\W_])dB[mW]?$", last)
-    return unit_called(glued[0]) if glued else unit_called(last) if before else None
+    return parse_unit(glued[0]) if glued else parse_unit(last) if before else None
 
 
 def in_stated_unit(meaning: Meaning, heading: str) -> Meaning:

@@ -11,10 +11,10 @@ from jdtfl.data.channels.columns import Column
 from jdtfl.data.channels.names import CHANNELS, LABELS, NUMBERS
 from jdtfl.data.tables.body import Body, Labels
 from jdtfl.settings import InputError, unknown_name
-from jdtfl.settings.conversion import converted, stored_unit
-from jdtfl.settings.notes import note
-from jdtfl.settings.schema import CLIENT_LIMITS, DEFAULTS
+from jdtfl.settings.schema import CLIENT_SETTINGS, DEFAULTS
 from jdtfl.settings.spec import is_nearly_whole, is_within
+from jdtfl.settings.units import convert, stored_unit
+from jdtfl.system.messages import note
 
 NOISE = "noise_dbm_per_hz"
 SKIP, BLOCKED = "skip", "blocked"
@@ -86,10 +86,10 @@ def checked_values(
         with np.errstate(over="ignore"):
             given = abs(given) ** (2 if name == "gain" else 1)
     empty = np.isnan(given)
-    values, (low, high) = converted(given, unit, stored_unit(name)), NUMBERS[name]
+    values, (low, high) = convert(given, unit, stored_unit(name)), NUMBERS[name]
     if name in CHANNELS and missing == BLOCKED:
         values = np.where(empty, _WHEN_BLOCKED.get(name, 0), values)
-    elif name not in CLIENT_LIMITS:
+    elif name not in CLIENT_SETTINGS:
         _refuse(empty, body, name, "the value is missing" + f". {_ON_MISSING}" * (name in CHANNELS))
     wrong = ~(is_within(values, low, high) | empty | (values == _WHEN_BLOCKED.get(name, np.nan)))
     found = f"{given[at := wrong.argmax()]:.7g}" + f" {unit.symbol}" * (unit != stored_unit(name))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jdtfl.data.tables.numerals import is_number
 from jdtfl.settings import InputError
-from jdtfl.settings.conversion import unit_called
+from jdtfl.settings.units import parse_unit
 
 Numbered = tuple[int, list[str]]  # a row's cells, after its line number
 Score = Callable[[list[str]], int]  # how many of these headings are known
@@ -47,7 +47,7 @@ def _with_units(header: Header, below: Sequence[Numbered]) -> Header:
     is_blank = len(units) > 1 and not any(units)
     # A lone letter such as W or m could be a category, unless it stands above a number.
     above = itertools.zip_longest(units, below[1][1] if len(below) > 1 else (), fillvalue="")
-    if not (is_blank or any(unit_called(u) and (len(u) > 1 or is_number(c)) for u, c in above)):
+    if not (is_blank or any(parse_unit(u) and (len(u) > 1 or is_number(c)) for u, c in above)):
         return header
     pairs = itertools.zip_longest(header.names, units[: header.width], fillvalue="")
     names = [f"{name} ({unit})" if unit else name for name, unit in pairs]

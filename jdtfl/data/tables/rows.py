@@ -10,7 +10,7 @@ from jdtfl.data.tables.body import Body
 from jdtfl.data.tables.header import Header
 from jdtfl.data.tables.table import Table, check_rows
 from jdtfl.settings import InputError
-from jdtfl.settings.notes import note
+from jdtfl.system.messages import note
 
 COMMENT = ("#", "%")
 _FENCE = "```"  # ends a table that was copied from Markdown

@@ -15,7 +15,7 @@ from jdtfl.data.tables.header import HEAD_ROWS, Score, find_header
 from jdtfl.data.tables.rows import Cells, table_of
 from jdtfl.data.tables.table import MAX_VALUES, Table, check_unpacked, listed, reading
 from jdtfl.settings import InputError
-from jdtfl.settings.notes import note
+from jdtfl.system.messages import note
 
 _KIND = "an Excel workbook"
 _TWO_LETTERS = re.compile(rb"""r=(?<=\sr=)["']([A-Za-z]{2,})\d""")

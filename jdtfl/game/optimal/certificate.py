@@ -1,119 +1,184 @@
-"""Bounds on the optimum that hold at any iterate, however it was reached."""
+"""The duality gap: bounds on the optimum that hold at any iterate, however it was reached.
 
-from typing import NamedTuple
+The upper bound is the objective of a feasible allocation. The lower bound is the minimum of the
+Lagrangian over the boxes, at the iterate's multipliers. That minimum is exact in the period, the
+cycles, the start and the end. In the log powers and the band shares the Lagrangian is convex, so
+its tangent plane bounds it from below.
+"""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jdtfl.game.costs import constraint_tolerance
-from jdtfl.game.optimal.iterate import Iterate, end_of, offloaded, value_of
+from jdtfl.game.optimal.iterate import Constraints, Iterate, end_of, offloaded_gigacycles, value_of
 from jdtfl.game.optimal.program import (
     CYCLES,
-    PACE,
-    POWER,
-    EachOrAll,
+    LOG_POWER,
+    PERIOD,
     PerCell,
     PerClient,
+    PerClientOrShared,
     Program,
-    Uplink,
 )
+from jdtfl.game.optimal.uplink_block import UplinkState
 from jdtfl.numerics.batching import max_clients, sum_clients
 from jdtfl.numerics.elementary import exp, log
 
 
 class Certificate(NamedTuple):
-    objective: PerCell  # of the iterate's allocation, at the lowest frequencies that serve
-    gap: PerCell  # inf while that allocation breaks a constraint
-    rounding: PerCell  # the part of the gap that no step can close
-    impossible: Bool[Array, "*batch"]  # no allocation exists
-    end_s: PerCell | None  # which those frequencies meet, if it is not the deadline
+    """What an iterate proves about the optimum.
+
+    Attributes:
+        objective: The objective of its allocation, at the lowest frequencies that end in time.
+        gap: How far that may lie above the optimum. It is inf while a constraint is broken.
+        rounding: The part of the gap that is due to rounding, and that no step can close.
+        is_infeasible: Whether the multipliers prove that no allocation exists.
+        end_s: The end of that allocation, if the end is a variable.
+    """
+
+    objective: PerCell
+    gap: PerCell
+    rounding: PerCell
+    is_infeasible: Bool[Array, "*batch"]
+    end_s: PerCell | None
 
 
-def best_pace(program: Program, time_price: PerClient) -> PerClient:
-    """The pace that minimises a cycle's energy plus the price of its time."""
-    free = exp(log(2 * program.energy_coefficient[None] / time_price) / 3)
-    return jnp.clip(free, program.low[PACE], program.low[PACE] + program.width[PACE])
+class _Primal(NamedTuple):
+    """The allocation that an iterate stands for, and by how much it breaks the constraints."""
+
+    objective: PerCell
+    upload_j: PerClient
+    latency_term: Any
+    end_s: PerCell
+    spare_gigacycles: PerCell
+    late_s: PerCell
+    excess_gigacycles: PerCell
+    is_feasible: Bool[Array, "*batch"]
 
 
-def _reachable_end_s(program: Program, iterate: Iterate, busy_s: EachOrAll) -> PerCell:
-    """The iterate's end, or a later one if its clients or twins need that."""
-    if (ending := program.ending) is None:
+def _best_period(program: Program, time_multiplier: PerClient) -> PerClient:
+    """Return the period that minimises a cycle's energy plus the multiplier times its time."""
+    unconstrained = exp(log(2 * program.gigacycle_j[None] / time_multiplier) / 3)
+    return jnp.clip(unconstrained, program.low[PERIOD], program.low[PERIOD] + program.width[PERIOD])
+
+
+def _reachable_end_s(program: Program, slack: Constraints, airtime_s: PerClientOrShared) -> PerCell:
+    """Return the iterate's end, or a later one if its clients or its twins need that."""
+    if (end := program.variable_end) is None:
         return program.deadline_s
-    work = offloaded(program, iterate.slack) + ending.fixed_gigacycles
-    twins_s = work / jnp.where(program.binding, ending.server_ghz, 1)
-    cycles, pace = (value_of(program, iterate.slack.lower, v) for v in (CYCLES, PACE))
-    # With room for rounding, which could else shut a tiny window for computing.
-    clients_s = max_clients(busy_s + cycles * pace) * (1 + 4 * jnp.finfo(work.dtype).eps)
-    end_s = jnp.maximum(jnp.maximum(end_of(program, iterate.slack), clients_s), twins_s)
-    # Time that is free is taken, as it is where latency has no weight at all.
+    work = offloaded_gigacycles(program, slack) + end.fixed_gigacycles
+    twins_s = work / jnp.where(program.budget_may_bind, end.server_ghz, 1)
+    cycles = value_of(program, slack.lower, CYCLES)
+    period = value_of(program, slack.lower, PERIOD)
+    # Without a margin, rounding could close a very short window for computing.
+    clients_s = max_clients(airtime_s + cycles * period) * (1 + 4 * jnp.finfo(work.dtype).eps)
+    end_s = jnp.maximum(jnp.maximum(end_of(program, slack), clients_s), twins_s)
+    # Time that costs nothing is all used, as it is when the end is fixed.
     return jnp.where(
-        ending.latency_weight > 0, jnp.minimum(end_s, program.deadline_s), program.deadline_s
+        end.latency_weight > 0, jnp.minimum(end_s, program.deadline_s), program.deadline_s
     )
+
+
+def _primal(program: Program, slack: Constraints, uplink: UplinkState) -> _Primal:
+    cycles = value_of(program, slack.lower, CYCLES)
+    upload_j = program.weighted(uplink.power_w) * uplink.upload_s
+    airtime_s = uplink.airtime_s if slack.ready is None else max_clients(uplink.airtime_s)[None]
+    end_s = _reachable_end_s(program, slack, airtime_s)
+    window_s = end_s[None] - airtime_s
+    spare = program.spare_by(end_s)
+    min_period = program.low[PERIOD]
+    period = jnp.clip(
+        window_s / jnp.maximum(cycles, 1e-18), min_period, min_period + program.width[PERIOD]
+    )
+
+    objective = sum_clients(upload_j + program.gigacycle_j[None] * cycles / period**2)
+    latency_term = (
+        0 if program.variable_end is None else program.variable_end.latency_weight * end_s
+    )
+    objective += latency_term
+    late_s = jnp.maximum(max_clients(cycles * period - window_s), 0)
+    excess = offloaded_gigacycles(program, slack) - spare
+    tolerance = constraint_tolerance(objective.dtype) / 10
+    is_in_time = late_s <= tolerance * program.deadline_s
+    is_feasible = is_in_time & (excess <= tolerance * program.capacity_gigacycles)
+    return _Primal(objective, upload_j, latency_term, end_s, spare, late_s, excess, is_feasible)
 
 
 def certify(
-    program: Program, iterate: Iterate, uplink: Uplink, slopes: tuple[PerClient, ...]
+    program: Program, iterate: Iterate, uplink: UplinkState, gradients: tuple[PerClient, ...]
 ) -> Certificate:
-    """The gap between a feasible allocation and the Lagrangian's minimum over the boxes.
+    """Return the duality gap of an iterate.
 
-    That minimum is exact in pace, cycles and the shared times. In x and the band's shares the
-    Lagrangian is convex, so its tangent plane, with these `slopes`, bounds it from below.
+    Args:
+        program: The convex program.
+        iterate: Any iterate with positive multipliers.
+        uplink: The uplink's state at that iterate.
+        gradients: The Lagrangian's gradient there, in the log powers and in any band shares.
     """
-    slack, price, low, width = iterate.slack, iterate.price, program.low, program.width
-    common, ending = slack.ready is not None, program.ending
-    coefficient, cycles = program.energy_coefficient[None], value_of(program, slack.lower, CYCLES)
-    radio_j = program.weighed(uplink.power_w) * uplink.upload_s
-
-    busy_s = max_clients(uplink.busy_s)[None] if common else uplink.busy_s
-    end_s = _reachable_end_s(program, iterate, busy_s)
-    window_s, spare = end_s[None] - busy_s, program.spare_by(end_s)
-    pace = jnp.clip(window_s / jnp.maximum(cycles, 1e-18), low[PACE], low[PACE] + width[PACE])
-    objective = sum_clients(radio_j + coefficient * cycles / pace**2)
-    waiting = 0 if ending is None else ending.latency_weight * end_s
-    objective += waiting
-    late_s = jnp.maximum(max_clients(cycles * pace - window_s), 0)
-    excess = offloaded(program, slack) - spare
-    tolerance = constraint_tolerance(objective.dtype) / 10
-    feasible = (late_s <= tolerance * program.deadline_s) & (
-        excess <= tolerance * program.capacity_gigacycles
+    slack, multiplier, _ = iterate
+    low, width, end = program.low, program.width, program.variable_end
+    has_common_start = slack.ready is not None
+    primal = _primal(program, slack, uplink)
+    end_s, spare = primal.end_s, primal.spare_gigacycles
+    time_multiplier = multiplier.ready if has_common_start else multiplier.deadline
+    budget_multiplier = jnp.where(program.budget_may_bind, multiplier.budget, 0)
+    tangent_plane_j = width[LOG_POWER] * jnp.minimum(
+        -gradients[0] * slack.lower[LOG_POWER], gradients[0] * slack.upper[LOG_POWER]
     )
+    deadlines_multiplier = sum_clients(multiplier.deadline)
 
-    time_price = price.ready if common else price.deadline
-    budget_price = jnp.where(program.binding, price.budget, 0)
-    tangent_j = width[POWER] * jnp.minimum(
-        -slopes[0] * slack.lower[POWER], slopes[0] * slack.upper[POWER]
-    )
-    deadline_price = sum_clients(price.deadline)
     # A bound must survive the rounding of its own largest terms.
-    size_j = objective + deadline_price * end_s + budget_price * jnp.abs(spare)
-    rounding = 8 * jnp.finfo(objective.dtype).eps * size_j
-    shared_j = -budget_price * spare - rounding
-    if len(slopes) > 1:  # the plane is lowest where the steepest client has the whole band
-        shared_j -= max_clients(-slopes[1])
-    start_slope = jnp.minimum(deadline_price - sum_clients(price.ready), 0) if common else 0
-    if ending is not None:
-        # The start is at its best at 0 or at the end, and the end at 0 or at the deadline.
-        slope = ending.latency_weight - deadline_price - budget_price * ending.server_ghz
+    magnitude = primal.objective + deadlines_multiplier * end_s + budget_multiplier * jnp.abs(spare)
+    rounding = 8 * jnp.finfo(magnitude.dtype).eps * magnitude
+
+    # These are the terms of the Lagrangian that belong to no single client.
+    shared_j = -budget_multiplier * spare - rounding
+    if len(gradients) > 1:  # The plane is lowest where the steepest client has the whole band.
+        shared_j -= max_clients(-gradients[1])
+    start_slope: Array | int = 0
+    if has_common_start:  # The best start is at 0 or at the end.
+        start_slope = jnp.minimum(deadlines_multiplier - sum_clients(multiplier.ready), 0)
+    if end is not None:  # The best end is at 0 or at the deadline.
+        slope = end.latency_weight - deadlines_multiplier - budget_multiplier * end.server_ghz
         slope += start_slope
-        shared_j += waiting + jnp.minimum(-slope * end_s, slope * (program.deadline_s - end_s))
-    if common:
+        shared_j += primal.latency_term + jnp.minimum(
+            -slope * end_s, slope * (program.deadline_s - end_s)
+        )
+    if has_common_start:
         shared_j += end_s * start_slope
 
-    def least(cycle_j: Array, less_j: Array | float = 0) -> Array:
-        computing_j = low[CYCLES] * cycle_j + width[CYCLES] * jnp.minimum(
-            cycle_j, budget_price[None]
+    def dual_value(per_gigacycle_j: Array, offset_j: Array | float = 0) -> Array:
+        """Return the lower bound, if a local gigacycle adds this much to the Lagrangian."""
+        cheaper_j = jnp.minimum(per_gigacycle_j, budget_multiplier[None])
+        computing_j = low[CYCLES] * per_gigacycle_j + width[CYCLES] * cheaper_j
+        uploading_j = (
+            primal.upload_j
+            + tangent_plane_j
+            + multiplier.deadline * (uplink.airtime_s - end_s[None])
         )
-        uploading_j = radio_j + tangent_j + price.deadline * (uplink.busy_s - end_s[None])
-        return shared_j + sum_clients(computing_j + uploading_j - less_j)
+        return shared_j + sum_clients(computing_j + uploading_j - offset_j)
 
-    pace = best_pace(program, time_price)
-    least_j = least(coefficient / pace**2 + time_price * pace)
-    # Farkas: even with free computing, the bound exceeds all that radios and waiting could cost.
-    most_j = program.weighed(exp(low[POWER] + width[POWER])) * program.deadline_s[None]
-    longest = 0 if ending is None else ending.latency_weight * program.deadline_s
-    impossible = least(time_price * low[PACE], most_j) > longest
-    # What a breach within the tolerance could have saved counts against the allocation.
-    breach_j = deadline_price * late_s + budget_price * jnp.maximum(excess, 0)
-    gap = jnp.where(feasible, jnp.maximum(objective - least_j, 0) + breach_j, jnp.inf)
-    impossible &= ~feasible & program.binding
-    return Certificate(objective, gap, rounding, impossible, None if ending is None else end_s)
+    period = _best_period(program, time_multiplier)
+    lower_bound = dual_value(program.gigacycle_j[None] / period**2 + time_multiplier * period)
+
+    # By Farkas's lemma there is no allocation if, even with free computing, the bound exceeds all
+    # that uploading and waiting could cost.
+    max_upload_j = (
+        program.weighted(exp(low[LOG_POWER] + width[LOG_POWER])) * program.deadline_s[None]
+    )
+    max_latency_term = 0 if end is None else end.latency_weight * program.deadline_s
+    is_infeasible = dual_value(time_multiplier * low[PERIOD], max_upload_j) > max_latency_term
+
+    # What a violation within the tolerance could have saved counts against the allocation.
+    saved_j = deadlines_multiplier * primal.late_s + budget_multiplier * jnp.maximum(
+        primal.excess_gigacycles, 0
+    )
+    gap = jnp.where(
+        primal.is_feasible, jnp.maximum(primal.objective - lower_bound, 0) + saved_j, jnp.inf
+    )
+    is_infeasible &= ~primal.is_feasible & program.budget_may_bind
+    return Certificate(
+        primal.objective, gap, rounding, is_infeasible, None if end is None else end_s
+    )

@@ -1,66 +1,91 @@
-"""The powers' Newton step where there is no chain: a coupling, imperfect SIC and TDMA, in O(N³)."""
+"""The uplink's block under a coupling, imperfect SIC or TDMA, solved by Cholesky in O(N³).
 
-from typing import NamedTuple
+As elsewhere, x = log p and y = log SINR.
+"""
+
+import dataclasses
 
 from jaxtyping import Array
 
-from jdtfl.game.optimal.chain import Solver, slopes_at
-from jdtfl.game.optimal.program import POWER, PerClient, PerPair, Program, Uplink, uplink_at
+from jdtfl.game.optimal.program import LOG_POWER, PerClient, PerPair, Program
+from jdtfl.game.optimal.uplink_block import (
+    BlockSolver,
+    UplinkState,
+    sinr_derivatives,
+    state_at_sinr,
+)
 from jdtfl.numerics.batching import sum_clients
-from jdtfl.numerics.matrices import cholesky_solver, identity_like, row_sums, sum_of_outer, times
-from jdtfl.numerics.storing import stored_on_cpu
+from jdtfl.numerics.fusion import materialise_on_cpu
+from jdtfl.numerics.matrices import cholesky_solver, identity_like, matvec, row_sums, sum_of_outer
 
 
-def _disturbance(program: Program, power_w: PerClient) -> tuple[PerClient, PerPair]:
-    assert program.leak_per_w is not None
+def _received_and_interference(program: Program, power_w: PerClient) -> tuple[PerClient, PerPair]:
+    """Return each client's received power, and the interference at client n from client j."""
+    assert program.interference_matrix is not None
     sent_w = program.uploading * power_w
-    return sent_w * program.snr_per_w, program.leak_per_w * sent_w[None]
+    return sent_w * program.snr_per_w, program.interference_matrix * sent_w[None]
 
 
-class Dense(NamedTuple):
-    """The same two methods as `Chain`."""
+@dataclasses.dataclass(frozen=True)
+class DenseBlock:
+    """The `UplinkBlock` of an uplink in which any client may affect any other."""
 
-    def uplink(self, program: Program, power_w: PerClient, _: None) -> Uplink:
-        received, disturbance = _disturbance(program, power_w)
-        return uplink_at(program, power_w, received / (1 + row_sums(disturbance)))
+    def evaluate(
+        self, program: Program, power_w: PerClient, band_share: PerClient | None
+    ) -> UplinkState:
+        """Return the SINRs and times at these powers."""
+        received, interference = _received_and_interference(program, power_w)
+        return state_at_sinr(program, power_w, received / (1 + row_sums(interference)))
 
     def linearise(
         self,
         program: Program,
-        uplink: Uplink,
-        price: PerClient,
-        softness: PerClient,
-        barriers: tuple[PerClient, ...],
-    ) -> tuple[tuple[PerClient, ...], Solver]:
-        power_w, barrier = program.weighed(uplink.power_w), barriers[POWER]
-        slopes, width = slopes_at(program, uplink), program.width[POWER]
-        identity = identity_like(price)
-        _, disturbance = _disturbance(program, uplink.power_w)
-        y_by_x = stored_on_cpu(identity - disturbance * (1 / (1 + row_sums(disturbance)))[:, None])
-        if (waits_for := program.waits_for) is not None:
-            price = sum_clients(waits_for * price[:, None])
-        energy_j, weight = power_w * uplink.upload_s, power_w + price
-        harm, bend = stored_on_cpu((-weight * slopes.time, weight * slopes.time_second))
-        gradient_y = stored_on_cpu(sum_clients(harm[:, None] * y_by_x))
+        state: UplinkState,
+        multiplier: PerClient,
+        deadline_diagonal: PerClient,
+        barrier_curvature: tuple[PerClient, ...],
+    ) -> tuple[tuple[PerClient, ...], BlockSolver]:
+        """Return the gradient in the log powers, and the solver for the block."""
+        power_w = program.weighted(state.power_w)
+        by_y = sinr_derivatives(program, state)
+        width = program.width[LOG_POWER]
+        identity = identity_like(multiplier)
 
-        # The Hessian of y is that of −log Σ e^x, here in terms of y_by_x = identity − shares.
-        cross = (power_w * slopes.time + harm)[:, None] * y_by_x
-        cross = stored_on_cpu(cross + cross.swapaxes(0, 1))
-        hessian = identity * (energy_j - gradient_y)[None] + cross
-        if waits_for is None:
-            busy_by_x = slopes.time[:, None] * y_by_x
-            bend += slopes.time**2 / softness
-            hessian += sum_of_outer((bend - harm)[:, None] * y_by_x, y_by_x)
-        else:  # y_by_x is diagonal, since no two clients send at once
-            own = stored_on_cpu(row_sums(y_by_x))
-            busy_by_x = waits_for * (slopes.time * own)[None]
-            hessian += identity * ((bend - harm) * own**2)[None]
-            hessian += sum_of_outer(busy_by_x * (1 / softness)[:, None], busy_by_x)
-        solved = cholesky_solver(width[:, None] * hessian * width[None] + identity * barrier[None])
+        # The Jacobian ∂y/∂x is the identity, minus each client's shares of the interference.
+        _, interference = _received_and_interference(program, state.power_w)
+        y_by_x = materialise_on_cpu(
+            identity - interference * (1 / (1 + row_sums(interference)))[:, None]
+        )
+        if (slot_order := program.slot_order) is not None:
+            # A slot counts against the deadline of every client that sends no later.
+            multiplier = sum_clients(slot_order * multiplier[:, None])
+        energy_j = power_w * state.upload_s
+        time_weight = power_w + multiplier
+        saving_by_y, curvature_in_y = materialise_on_cpu(
+            (-time_weight * by_y.time, time_weight * by_y.time_second)
+        )
+        saving_by_x = materialise_on_cpu(sum_clients(saving_by_y[:, None] * y_by_x))
+
+        # The Hessian of y is that of −log Σ e^x, which is written here in terms of the Jacobian.
+        mixed = (power_w * by_y.time + saving_by_y)[:, None] * y_by_x
+        mixed = materialise_on_cpu(mixed + mixed.swapaxes(0, 1))
+        hessian = identity * (energy_j - saving_by_x)[None] + mixed
+        if slot_order is None:
+            airtime_by_x = by_y.time[:, None] * y_by_x
+            curvature_in_y += by_y.time**2 / deadline_diagonal
+            hessian += sum_of_outer((curvature_in_y - saving_by_y)[:, None] * y_by_x, y_by_x)
+        else:  # The Jacobian is diagonal, since no two clients send at once.
+            diagonal = materialise_on_cpu(row_sums(y_by_x))
+            airtime_by_x = slot_order * (by_y.time * diagonal)[None]
+            hessian += identity * ((curvature_in_y - saving_by_y) * diagonal**2)[None]
+            hessian += sum_of_outer(airtime_by_x * (1 / deadline_diagonal)[:, None], airtime_by_x)
+        solve_positions = cholesky_solver(
+            width[:, None] * hessian * width[None] + identity * barrier_curvature[LOG_POWER][None]
+        )
 
         def solve(gradients: tuple[Array, ...], residual_s: Array) -> tuple[tuple, Array]:
-            push = sum_clients(busy_by_x * (residual_s / softness)[:, None])
-            step = -solved(gradients[0] + width * push)
-            return (step,), stored_on_cpu(times(busy_by_x, width * step))
+            deadline_term = sum_clients(airtime_by_x * (residual_s / deadline_diagonal)[:, None])
+            step = -solve_positions(gradients[0] + width * deadline_term)
+            return (step,), materialise_on_cpu(matvec(airtime_by_x, width * step))
 
-        return (energy_j - gradient_y,), solve
+        return (energy_j - saving_by_x,), solve

@@ -7,109 +7,142 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jdtfl.game.optimal.certificate import certify
-from jdtfl.game.optimal.iterate import Constraints, Iterate, uplink_of
-from jdtfl.game.optimal.newton import linearise
-from jdtfl.game.optimal.program import Limits, PerCell, Program, program_of
-from jdtfl.game.optimal.start import first_iterate, per_cell
-from jdtfl.game.result import Status, first_cause
-from jdtfl.numerics.batching import max_clients, spread, sum_clients
-from jdtfl.numerics.loops import until
+from jdtfl.game.optimal.certificate import Certificate, certify
+from jdtfl.game.optimal.iterate import Constraints, Iterate, broadcast_like, uplink_state
+from jdtfl.game.optimal.newton import NewtonSystem, linearise, newton_direction
+from jdtfl.game.optimal.program import PerCell, Program, ProgramData, make_program
+from jdtfl.game.optimal.start import starting_iterate
+from jdtfl.game.optimal.uplink_block import UplinkBlock
+from jdtfl.game.result import Status, first_status
+from jdtfl.numerics.batching import broadcast_batch, max_clients, sum_clients
+from jdtfl.numerics.loops import iterate_until
 
+
+class GapTolerance(NamedTuple):
+    """The relative duality gap that the solver aims for, and the largest that it accepts."""
+
+    aim: float
+    acceptable: float
+
+
+GAP_TOLERANCES = {"float32": GapTolerance(1e-4, 5e-4), "float64": GapTolerance(1e-9, 1e-7)}
 MAX_ITERATIONS = 100
-# After this many, a gap that rounding keeps above the aim may pass the looser tolerance.
-_PATIENCE = 20
-# Relative gaps: the aim, and the most that is called optimal.
-TOLERANCES = {"float32": (1e-4, 5e-4), "float64": (1e-9, 1e-7)}
-# In a cell that is all but infeasible, rounding alone exceeds that, and may by up to this factor.
-# To leave such a cell out would lower a mean, since it is among the costliest.
-_MOST_ROUNDING = 40
-_TO_BOUNDARY = 0.99
-# For a derivative the products go this much lower. In float32, far lower ones would spoil it.
-_SHARPENING_STEPS, _SHARPER = 6, 0.1
+# After this many iterations, a gap that rounding keeps above the aim may be accepted.
+_ITERATIONS_FOR_AIM = 20
+# In a cell that is almost infeasible, rounding alone exceeds the acceptable gap, and may do so by
+# up to this factor. Leaving such a cell out would lower a mean, since it is among the costliest.
+_MAX_ROUNDING_FACTOR = 40
+_FRACTION_TO_BOUNDARY = 0.99
+_FIRST_CENTRING = 0.2
+# For a derivative, further steps lower the complementarity by this factor. In float32, a much lower
+# one would spoil the derivative.
+_POLISHING_STEPS, _POLISHING_FACTOR = 6, 0.1
 
 
 class Solution(NamedTuple):
+    """The state of the iteration, and in the end its result.
+
+    Attributes:
+        iterate: The current iterate.
+        gap: Its duality gap.
+        iterations: The number of steps so far.
+        status: NOT_CONVERGED until there is a certificate, and then FEASIBLE or SERVER.
+        centring: The centring parameter: the share of its complementarity that the next step aims
+            for.
+        end_s: The end of the allocation that the gap is for, if the end is a variable.
+    """
+
     iterate: Iterate
     gap: PerCell
     iterations: Int[Array, "*batch"]
     status: Int[Array, "*batch"]
     centring: PerCell
-    end_s: PerCell | None  # of the allocation that the gap is for
+    end_s: PerCell | None
 
 
-def _over_constraints(combine: Any, reduce: Any, values: Constraints) -> Array:
-    per_client = functools.reduce(combine, jax.tree.leaves(values[:-2]))
-    return functools.reduce(combine, (reduce(per_client), values.budget, *values.end))
+def _per_client_values(values: Constraints) -> list[Array]:
+    return jax.tree.leaves((values.lower, values.upper, values.deadline, values.ready))
 
 
-def _longest_step(values: Constraints, steps: Constraints) -> PerCell:
-    shrinking = _over_constraints(
-        jnp.maximum, max_clients, jax.tree.map(lambda v, s: -s / v, values, steps)
-    )
-    return _TO_BOUNDARY / jnp.maximum(shrinking, _TO_BOUNDARY)
+def _reduce_constraints(combine: Any, reduce_clients: Any, values: Constraints) -> Array:
+    per_client = functools.reduce(combine, _per_client_values(values))
+    return functools.reduce(combine, (reduce_clients(per_client), values.budget, *values.end))
+
+
+def _step_length(values: Constraints, steps: Constraints) -> PerCell:
+    """Return the longest step, up to 1, that keeps all values positive."""
+    relative_falls = jax.tree.map(lambda value, step: -step / value, values, steps)
+    largest = _reduce_constraints(jnp.maximum, max_clients, relative_falls)
+    return _FRACTION_TO_BOUNDARY / jnp.maximum(largest, _FRACTION_TO_BOUNDARY)
 
 
 def _moved(values: Any, steps: Any, length: Array) -> Any:
     def move(value: Array, step: Array) -> Array:
-        # A finished cell's step may be NaN.
-        return jnp.where(per_cell(length, value) > 0, value + per_cell(length, value) * step, value)
+        # A finished cell has the length 0, and its step may be NaN.
+        return jnp.where(
+            broadcast_like(length, value) > 0, value + broadcast_like(length, value) * step, value
+        )
 
     return jax.tree.map(move, values, steps)
 
 
-def _mean_product(slack: Constraints, price: Constraints) -> PerCell:
-    count = len(slack.deadline) * len(jax.tree.leaves(slack[:-2])) + 1 + len(slack.end)
-    return _over_constraints(jnp.add, sum_clients, jax.tree.map(jnp.multiply, slack, price)) / count
+def _complementarity(iterate: Iterate) -> PerCell:
+    """Return the mean product of a slack and its multiplier."""
+    slack, multiplier, _ = iterate
+    count = len(slack.deadline) * len(_per_client_values(slack)) + 1 + len(slack.end)
+    products = jax.tree.map(jnp.multiply, slack, multiplier)
+    return _reduce_constraints(jnp.add, sum_clients, products) / count
 
 
-def _least_product(objective: PerCell, iterate: Iterate) -> PerCell:
-    """Pushing the products far below what the tolerance needs only spoils the conditioning."""
-    aim = objective.dtype.type(TOLERANCES[objective.dtype.name][0])
+def _minimum_complementarity(objective: PerCell, iterate: Iterate) -> PerCell:
+    """Return the lowest target. One far below what the gap needs only spoils the conditioning."""
+    aim = objective.dtype.type(GAP_TOLERANCES[objective.dtype.name].aim)
     return aim * objective / (70 * len(iterate.slack.deadline))
 
 
-def _stepped(
-    iterate: Iterate, direction: Any, target: PerCell, moving: Array
-) -> tuple[Iterate, PerCell]:
-    """One step towards products of `target`, and the share of its products to aim for next."""
-    slack, price, _ = iterate
-    steps = direction(jax.tree.map(lambda s: per_cell(target, s), slack))
-    primal, dual = _longest_step(slack, steps.slack), _longest_step(price, steps.price)
-    primal, dual = jnp.where(moving, primal, 0), jnp.where(moving, dual, 0)
-    later = Iterate(
-        _moved(slack, steps.slack, primal),
-        _moved(price, steps.price, dual),
-        _moved(iterate.start_s, steps.start_s, primal),
+def _take_step(system: NewtonSystem, target: PerCell, is_moving: Array) -> tuple[Iterate, PerCell]:
+    """Step towards the complementarity `target`, and return the iterate and the next centring."""
+    slack, multiplier, start_s = system.iterate
+    steps = newton_direction(system, jax.tree.map(lambda own: broadcast_like(target, own), slack))
+    primal_length = jnp.where(is_moving, _step_length(slack, steps.slack), 0)
+    dual_length = jnp.where(is_moving, _step_length(multiplier, steps.multiplier), 0)
+    iterate = Iterate(
+        _moved(slack, steps.slack, primal_length),
+        _moved(multiplier, steps.multiplier, dual_length),
+        _moved(start_s, steps.start_s, primal_length),
     )
-    # A short step means that the iterate is off the central path: aim lower more gently.
-    return later, jnp.clip((1 - jnp.minimum(primal, dual)) ** 2, 0.05, 0.5)
+    # A short step means that the iterate is off the central path, so the next one centres more.
+    return iterate, jnp.clip((1 - jnp.minimum(primal_length, dual_length)) ** 2, 0.05, 0.5)
 
 
-def sharpened(radio: Any, program: Program, solution: Iterate) -> Iterate:
-    """The solution after some more steps, which show which constraints hold with equality.
+def _system_at(program: Program, block: UplinkBlock, iterate: Iterate) -> NewtonSystem:
+    return linearise(program, block, iterate, uplink_state(program, block, iterate.slack.lower))
 
-    A certificate needs less of that than a derivative does.
+
+def _certificate_of(system: NewtonSystem) -> Certificate:
+    return certify(system.program, system.iterate, system.uplink, system.uplink_gradients)
+
+
+def polish(block: UplinkBlock, program: Program, solution: Iterate) -> Iterate:
+    """Take a few more steps from a solution, which show more clearly which constraints are active.
+
+    A derivative needs that, and a certificate does not.
     """
-    program, solution = spread((program, solution), solution.start_s.ndim)
-    uplink = uplink_of(program, radio, solution.slack.lower)
-    slopes, _ = linearise(program, radio, solution, uplink)
-    floor = _SHARPER * _least_product(
-        certify(program, solution, uplink, slopes).objective, solution
-    )
+    program, solution = broadcast_batch((program, solution), solution.start_s.ndim)
+    objective = _certificate_of(_system_at(program, block, solution)).objective
+    lowest = _POLISHING_FACTOR * _minimum_complementarity(objective, solution)
 
     def step(_: Array, state: tuple[Iterate, PerCell]) -> tuple[Iterate, PerCell]:
         iterate, centring = state
-        uplink = uplink_of(program, radio, iterate.slack.lower)
-        target = jnp.maximum(_mean_product(iterate.slack, iterate.price) * centring, floor)
-        direction = linearise(program, radio, iterate, uplink)[1]
-        return _stepped(iterate, direction, target, target > 0)
+        target = jnp.maximum(_complementarity(iterate) * centring, lowest)
+        return _take_step(_system_at(program, block, iterate), target, target > 0)
 
-    return jax.lax.fori_loop(0, _SHARPENING_STEPS, step, (solution, jnp.full_like(floor, 0.2)))[0]
+    first = solution, jnp.full_like(lowest, _FIRST_CENTRING)
+    return jax.lax.fori_loop(0, _POLISHING_STEPS, step, first)[0]
 
 
 def _packed(solution: Solution) -> Solution:
-    """A box's two slacks add up to 1, so the smaller one and a sign hold both."""
+    """Store the two slacks of each box as one. They add up to 1, so the smaller and a sign do."""
     slack = solution.iterate.slack
     nearer = jax.tree.map(lambda low, up: jnp.where(low < up, low, -up), slack.lower, slack.upper)
     slack = slack._replace(lower=nearer, upper=())
@@ -124,55 +157,61 @@ def _unpacked(solution: Solution) -> Solution:
     return solution._replace(iterate=solution.iterate._replace(slack=slack))
 
 
-def minimise(radio: Any, common: bool, limits: Limits, wanted: Array) -> Solution:
-    """Iterate until every `wanted` cell has a certificate, or is out of iterations."""
-    program, dtype = program_of(limits), limits.deadline_s.dtype
-    wanted = jnp.broadcast_to(wanted, program.binding.shape)
-    aim, most = map(dtype.type, TOLERANCES[dtype.name])
-    unsettled = int(Status.NOT_CONVERGED)
+def _is_running(solution: Solution) -> Array:
+    return (solution.status == int(Status.NOT_CONVERGED)) & (solution.iterations < MAX_ITERATIONS)
 
-    def going(solution: Solution) -> Array:
-        return (solution.status == unsettled) & (solution.iterations < MAX_ITERATIONS)
 
-    def step(program: Program, last: Solution) -> Solution:
-        iterate, (slack, price, _) = last.iterate, last.iterate
-        uplink = uplink_of(program, radio, slack.lower)
-        slopes, direction = linearise(program, radio, iterate, uplink)
-        bounds = certify(program, iterate, uplink, slopes)
-        coarsest = jnp.minimum(2 * bounds.rounding, _MOST_ROUNDING * most * bounds.objective)
-        tolerance = jnp.where(
-            last.iterations < _PATIENCE, aim * bounds.objective, most * bounds.objective + coarsest
-        )
-        status = first_cause(
-            (~going(last), last.status),
-            (bounds.gap <= tolerance, Status.FEASIBLE),
-            (bounds.impossible, Status.SERVER),
-            (True, Status.NOT_CONVERGED),
-        )
-        moving = going(last) & (status == unsettled)
+def _next_solution(program: Program, block: UplinkBlock, last: Solution) -> Solution:
+    """Certify the last iterate, and take a step in the cells whose gap is still too wide."""
+    system = _system_at(program, block, last.iterate)
+    certificate = _certificate_of(system)
+    objective = certificate.objective
+    aim, acceptable = map(objective.dtype.type, GAP_TOLERANCES[objective.dtype.name])
+    for_rounding = jnp.minimum(
+        2 * certificate.rounding, _MAX_ROUNDING_FACTOR * acceptable * objective
+    )
+    tolerance = jnp.where(
+        last.iterations < _ITERATIONS_FOR_AIM,
+        aim * objective,
+        acceptable * objective + for_rounding,
+    )
+    status = first_status(
+        (~_is_running(last), last.status),
+        (certificate.gap <= tolerance, Status.FEASIBLE),
+        (certificate.is_infeasible, Status.SERVER),
+        (True, Status.NOT_CONVERGED),
+    )
+    is_moving = _is_running(last) & (status == int(Status.NOT_CONVERGED))
 
-        mean = _mean_product(slack, price)
-        target = jnp.maximum(mean * last.centring, _least_product(bounds.objective, iterate))
-        iterate, centring = _stepped(iterate, direction, target, moving)
-        gap, end_s = jax.tree.map(
-            functools.partial(jnp.where, going(last)),
-            (bounds.gap, bounds.end_s),
-            (last.gap, last.end_s),
-        )
-        iterations = last.iterations + moving.astype(jnp.int32)
-        return Solution(iterate, gap, iterations, status, centring, end_s)
+    target = jnp.maximum(
+        _complementarity(last.iterate) * last.centring,
+        _minimum_complementarity(objective, last.iterate),
+    )
+    iterate, centring = _take_step(system, target, is_moving)
+    gap, end_s = jax.tree.map(
+        functools.partial(jnp.where, _is_running(last)),
+        (certificate.gap, certificate.end_s),
+        (last.gap, last.end_s),
+    )
+    iterations = last.iterations + is_moving.astype(jnp.int32)
+    return Solution(iterate, gap, iterations, status, centring, end_s)
 
+
+def minimise(block: UplinkBlock, common_start: bool, data: ProgramData, wanted: Array) -> Solution:
+    """Iterate until every `wanted` cell of the batch has a certificate, or is out of iterations."""
+    program = make_program(data)
+    wanted = jnp.broadcast_to(wanted, program.budget_may_bind.shape)
     first = Solution(
-        first_iterate(program, radio, common),
+        starting_iterate(program, block, common_start),
         gap=jnp.full_like(program.deadline_s, jnp.inf),
         iterations=jnp.zeros(wanted.shape, jnp.int32),
-        status=first_cause((wanted, Status.NOT_CONVERGED)),
-        centring=jnp.full_like(program.deadline_s, 0.2),
-        end_s=None if program.ending is None else program.deadline_s,
+        status=first_status((wanted, Status.NOT_CONVERGED)),
+        centring=jnp.full_like(program.deadline_s, _FIRST_CENTRING),
+        end_s=None if program.variable_end is None else program.deadline_s,
     )
 
-    def stored_step(last: Solution) -> Solution:
+    def step(last: Solution) -> Solution:
         # Deriving the program again takes less time than reading it from memory.
-        return _packed(step(program_of(limits), _unpacked(last)))
+        return _packed(_next_solution(make_program(data), block, _unpacked(last)))
 
-    return _unpacked(until(lambda last: ~going(last).any(), stored_step, _packed(first)))
+    return _unpacked(iterate_until(lambda last: ~_is_running(last).any(), step, _packed(first)))

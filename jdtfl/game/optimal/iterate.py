@@ -1,61 +1,93 @@
-"""A point of the interior-point iteration: each inequality's slack and multiplier."""
+"""An iterate of the interior-point method: the slack and the multiplier of each inequality."""
 
 from typing import Any, NamedTuple
 
+from jaxtyping import Array
+
 from jdtfl.game.optimal.program import (
+    BAND_SHARE,
     CYCLES,
-    POWER,
-    SHARE,
-    EachOrAll,
+    LOG_POWER,
     PerCell,
     PerClient,
+    PerClientOrShared,
     Program,
-    Uplink,
 )
+from jdtfl.game.optimal.uplink_block import UplinkBlock, UplinkState
 from jdtfl.numerics.batching import sum_clients
-from jdtfl.numerics.elementary import exp, rounded
+from jdtfl.numerics.elementary import exp
+from jdtfl.numerics.fusion import unfused
+
+Positions = tuple[PerClientOrShared, ...]
 
 
 class Constraints(NamedTuple):
-    """A value for each inequality: its slack, its multiplier, or a step in either."""
+    """A value for each inequality, such as its slack, its multiplier, or a step in either.
 
-    lower: tuple[EachOrAll, ...]  # for each variable; the slack is the position in the box
-    upper: tuple[EachOrAll, ...]
-    deadline: EachOrAll  # the upload is over by the round's end
-    ready: Any  # computing ends before the common start; None for per-client timing
+    Attributes:
+        lower: The lower side of each variable's box. Its slack is the position in the box.
+        upper: The upper side of each variable's box.
+        deadline: Each client's upload is over by the end of the round.
+        ready: Each client has computed by the common start. It is None without a common start.
+        budget: The server can train the twins by the end of the round.
+        end: A variable end lies after 0, and before the deadline. Both slacks are in seconds. It is
+            empty if the end is fixed.
+    """
+
+    lower: Positions
+    upper: Positions
+    deadline: PerClientOrShared
+    ready: Any
     budget: PerCell
-    end: tuple[PerCell, ...]  # a variable end is after 0 and before the deadline, in seconds
+    end: tuple[PerCell, ...]
 
 
 class Iterate(NamedTuple):
+    """A primal-dual point, or a step between two such points.
+
+    Attributes:
+        slack: The slack of each inequality, from which the variables follow.
+        multiplier: The Lagrange multiplier of each inequality.
+        start_s: The time at which all uploads start, if they start together.
+    """
+
     slack: Constraints
-    price: Constraints
-    start_s: PerCell  # of all uploads, under common timing
+    multiplier: Constraints
+    start_s: PerCell
 
 
-Positions = tuple[EachOrAll, ...]
+def broadcast_like(per_cell: Array, like: Array) -> Array:
+    """Give a value for each cell an axis for the clients, if `like` has one."""
+    return per_cell if like.ndim == per_cell.ndim else per_cell[None]
 
 
 def value_of(program: Program, positions: Positions, variable: int) -> PerClient:
-    return program.low[variable] + rounded(program.width[variable] * positions[variable])
+    """Return each client's value of a variable, such as PERIOD, from its position in its box."""
+    return program.low[variable] + unfused(program.width[variable] * positions[variable])
 
 
 def end_of(program: Program, slack: Constraints) -> PerCell:
+    """Return the end of the round in seconds, which is the deadline unless it is a variable."""
     return slack.end[0] if slack.end else program.deadline_s
 
 
-def offloaded(program: Program, slack: Constraints) -> PerCell:
+def offloaded_gigacycles(program: Program, slack: Constraints) -> PerCell:
+    """Return the work that the twins take over, as far as it counts against the budget."""
     return sum_clients(program.width[CYCLES] * slack.upper[CYCLES])
 
 
-def shares_of(program: Program, positions: Positions) -> PerClient | None:
-    """Steps keep their sum at 1, and this takes out what rounding has added."""
-    if len(program.low) <= SHARE:
+def band_shares_of(program: Program, positions: Positions) -> PerClient | None:
+    """Return the shares of the band, if they are variables.
+
+    The steps keep their sum at 1, and dividing by that sum removes the rounding error.
+    """
+    if len(program.low) <= BAND_SHARE:
         return None
-    shares = value_of(program, positions, SHARE)
+    shares = value_of(program, positions, BAND_SHARE)
     return shares / sum_clients(shares)[None]
 
 
-def uplink_of(program: Program, radio: Any, positions: Positions) -> Uplink:
-    power_w = exp(value_of(program, positions, POWER))
-    return radio.uplink(program, power_w, shares_of(program, positions))
+def uplink_state(program: Program, block: UplinkBlock, positions: Positions) -> UplinkState:
+    """Return the uplink's SINRs and times at these positions."""
+    power_w = exp(value_of(program, positions, LOG_POWER))
+    return block.evaluate(program, power_w, band_shares_of(program, positions))

@@ -1,4 +1,4 @@
-"""`solver = "optimal"` for one cell."""
+"""The solver "optimal" for one cell."""
 
 import dataclasses
 import functools
@@ -8,108 +8,143 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Scalar
 
-from jdtfl.game.feasibility import least_resources
-from jdtfl.game.optimal.bands import Bands
-from jdtfl.game.optimal.chain import Chain
-from jdtfl.game.optimal.dense import Dense
-from jdtfl.game.optimal.interior import TOLERANCES, minimise
-from jdtfl.game.optimal.iterate import Constraints, shares_of, value_of
-from jdtfl.game.optimal.program import CYCLES, POWER, Program, limits_of, program_of
+from jdtfl.game.clients import Clients
+from jdtfl.game.feasibility import check_feasibility
+from jdtfl.game.optimal.bandwidth import BandwidthBlock
+from jdtfl.game.optimal.dense import DenseBlock
+from jdtfl.game.optimal.interior import GAP_TOLERANCES, minimise
+from jdtfl.game.optimal.iterate import Constraints, band_shares_of, value_of
+from jdtfl.game.optimal.program import CYCLES, LOG_POWER, Program, make_program, program_data
+from jdtfl.game.optimal.riccati import RiccatiBlock
 from jdtfl.game.optimal.sensitivity import slack_at_optimum
-from jdtfl.game.optimal.start import within_reach
-from jdtfl.game.problem import Clients, Problem
-from jdtfl.game.result import Decision, Status, first_cause
-from jdtfl.numerics.batching import batch_last, varying_alike
-from jdtfl.numerics.derivatives import differentiable_if, with_slope_of
+from jdtfl.game.optimal.start import with_tight_deadline
+from jdtfl.game.optimal.uplink_block import UplinkBlock
+from jdtfl.game.problem import Problem
+from jdtfl.game.result import Decision, Status, first_status
+from jdtfl.game.uplinks.base import Uplink
+from jdtfl.numerics.batching import batch_last, unify_varying_axes
+from jdtfl.numerics.derivatives import differentiable_if, straight_through
 from jdtfl.numerics.elementary import exp
 
 
-def _radio_of(problem: Problem) -> Any:
-    if problem.access == "fdma":
-        return Bands()
-    return Chain(interferes=problem.access == "noma") if problem.is_chain else Dense()
+def _block_for(uplink: Uplink) -> UplinkBlock:
+    """Return the cheapest solver that suits the structure of this uplink."""
+    if uplink.allocates_bandwidth:
+        return BandwidthBlock()
+    return RiccatiBlock(interferes=uplink.uses_sic) if uplink.is_sequential else DenseBlock()
 
 
-def _moves(clients: Clients, program: Program, slack: Constraints) -> Decision:
-    """The powers, twin ratios and shares of the band that these slacks stand for."""
-    power_w = exp(value_of(program, slack.lower, POWER))
-    moved = program.width[CYCLES] * slack.upper[CYCLES] / program.gigacycles
-    # Near 1 a ratio is coarse, and must not leave more cycles than the certificate counts.
-    kept = value_of(program, slack.lower, CYCLES) / program.gigacycles
-    moved = jnp.where(moved > 0.9, 1 - kept + jnp.finfo(kept.dtype).eps, moved)
-    moved = with_slope_of(moved, jnp.minimum(moved, clients.ratio_max))
+def _decision_at(clients: Clients, program: Program, slack: Constraints) -> Decision:
+    """Return the powers, twin ratios and band shares that these slacks stand for."""
+    power_w = exp(value_of(program, slack.lower, LOG_POWER))
+    twin_ratio = program.width[CYCLES] * slack.upper[CYCLES] / program.gigacycles
+    # Near 1 a ratio is coarse, and must not leave more local cycles than the certificate counts.
+    local_share = value_of(program, slack.lower, CYCLES) / program.gigacycles
+    rounded_up = 1 - local_share + jnp.finfo(local_share.dtype).eps
+    twin_ratio = jnp.where(twin_ratio > 0.9, rounded_up, twin_ratio)
+    twin_ratio = straight_through(twin_ratio, jnp.minimum(twin_ratio, clients.twin_max_ratio))
     return Decision(
-        with_slope_of(power_w, jnp.clip(power_w, clients.power_min_w, clients.power_max_w)),
-        None,
-        jnp.where(program.binding, moved, clients.ratio_max),
-        band_share=shares_of(program, slack.lower),
+        power_w=straight_through(
+            power_w, jnp.clip(power_w, clients.power_min_w, clients.power_max_w)
+        ),
+        freq_hz=None,
+        twin_ratio=jnp.where(program.budget_may_bind, twin_ratio, clients.twin_max_ratio),
+        band_share=band_shares_of(program, slack.lower),
     )
 
 
-def _minimum(problem: Problem, is_needed: Any = True) -> Decision:
-    """The least objective, or no iteration at all unless it `is_needed`."""
-    radio, guess_s, unit = _radio_of(problem), None, jax.lax.stop_gradient(problem.energy_weight)
-    if problem.timed:
-        unit = jnp.maximum(unit, jax.lax.stop_gradient(problem.latency_weight))
-        weights = {n: getattr(problem, n) / unit for n in ("energy_weight", "latency_weight")}
-        problem, guess_s = within_reach(dataclasses.replace(problem, **weights))
-    frozen = jax.lax.stop_gradient(problem)
-    cause, least = least_resources(frozen)
-    is_used = frozen.clients.uploading.any()
-    wanted = (cause == int(Status.FEASIBLE)) & is_used & is_needed
-    solution = batch_last(functools.partial(minimise, radio, problem.common))(
-        limits_of(frozen, least, guess_s), wanted
-    )
-    status = first_cause((~wanted, cause), (True, solution.status))
+def _minimise_objective(problem: Problem, is_needed: Any = True) -> Decision:
+    """Solve the program once. Unless the result `is_needed`, no step is taken."""
+    block = _block_for(problem.uplink)
+    guess_s = None
+    # The solver works with weights of at most 1, and this scale turns its gap back.
+    scale = jax.lax.stop_gradient(problem.energy_weight)
+    if problem.weighs_latency:
+        scale = jnp.maximum(scale, jax.lax.stop_gradient(problem.latency_weight))
+        problem = dataclasses.replace(
+            problem,
+            energy_weight=problem.energy_weight / scale,
+            latency_weight=problem.latency_weight / scale,
+        )
+        problem, guess_s = with_tight_deadline(problem)
 
-    problem = differentiable_if(wanted & (status == int(Status.FEASIBLE)), problem)
-    program = program_of(limits_of(problem, least, guess_s))
-    slack = slack_at_optimum(radio, program, solution.iterate)
+    constant = jax.lax.stop_gradient(problem)
+    feasibility, minimum = check_feasibility(constant)
+    has_senders = constant.clients.uploading.any()
+    is_solved = (feasibility == int(Status.FEASIBLE)) & has_senders & is_needed
+    solve_batch = batch_last(functools.partial(minimise, block, problem.common_start))
+    solution = solve_batch(program_data(constant, minimum, guess_s), is_solved)
+    status = first_status((~is_solved, feasibility), (True, solution.status))
+
+    # The program is built again, this time so that derivatives reach it.
+    problem = differentiable_if(is_solved & (status == int(Status.FEASIBLE)), problem)
+    program = make_program(program_data(problem, minimum, guess_s))
+    slack = slack_at_optimum(block, program, solution.iterate)
     end_s = None
     if solution.end_s is not None:
-        # Time that is free is taken, wherever the iterate's own end lies.
+        # Time that costs nothing is all used, wherever the iterate's own end lies.
         end_s = jnp.where(problem.latency_weight > 0, slack.end[0], problem.deadline_s)
-        end_s = with_slope_of(end_s, solution.end_s)
-    return _moves(problem.clients, program, slack)._replace(
+        end_s = straight_through(end_s, solution.end_s)
+    return _decision_at(problem.clients, program, slack)._replace(
         status=status,
         iterations=solution.iterations,
-        gap_j=jnp.where(is_used, solution.gap * unit, 0),
+        gap_j=jnp.where(has_senders, solution.gap * scale, 0),
         end_s=end_s,
     )
 
 
-def _cheapest_of_the_fastest(problem: Problem) -> Decision:
-    """`_minimum`, and where energy has no weight, then the least energy that ends as soon.
+def _minimise_with_tie_break(problem: Problem) -> Decision:
+    """Minimise the objective, and if energy has no weight, then the energy at that latency.
 
-    Both solves are trips of one loop, so that the solver is compiled once.
+    Both solves are iterations of one loop, so that the solver is compiled once.
     """
     dtype = problem.deadline_s.dtype
-    # The second needs some room to start in, and takes half of the gap that the first aims for.
-    room = 1 + TOLERANCES[dtype.name][0] / 2
+    # The second solve needs an interior to start in, and takes half of the first one's gap for it.
+    margin = 1 + GAP_TOLERANCES[dtype.name].aim / 2
 
-    def trip(best: Decision, is_second: Scalar) -> tuple[Decision, None]:
-        is_tied = is_second & (problem.energy_weight == 0) & (best.status == int(Status.FEASIBLE))
+    def solve_once(best: Decision, is_second: Scalar) -> tuple[Decision, None]:
         assert best.end_s is not None
-        end_s = jnp.minimum(best.end_s * room, problem.deadline_s)
-        second: dict[str, Any] = {"deadline_s": end_s, "energy_weight": 1, "latency_weight": 0}
-        own: Any = {
-            n: jnp.where(is_tied, value, getattr(problem, n)) for n, value in second.items()
-        }
-        found = _minimum(dataclasses.replace(problem, **own), is_tied | ~is_second)
-        later_s = jax.lax.stop_gradient(problem.latency_weight * (end_s - best.end_s))
-        found = found._replace(
-            iterations=found.iterations + best.iterations,
-            gap_j=jnp.where(is_second, best.gap_j + later_s, found.gap_j),
+        breaks_tie = (
+            is_second & (problem.energy_weight == 0) & (best.status == int(Status.FEASIBLE))
         )
-        is_taken = ~is_second | (is_tied & (found.status == int(Status.FEASIBLE)))
-        return jax.tree.map(functools.partial(jnp.where, is_taken), found, best), None
+        end_s = jnp.minimum(best.end_s * margin, problem.deadline_s)
+        this_problem = dataclasses.replace(
+            problem,
+            deadline_s=jnp.where(breaks_tie, end_s, problem.deadline_s),
+            energy_weight=jnp.where(breaks_tie, 1, problem.energy_weight),
+            latency_weight=jnp.where(breaks_tie, 0, problem.latency_weight),
+        )
+        decision = _minimise_objective(this_problem, breaks_tie | ~is_second)
+        added_gap = jax.lax.stop_gradient(problem.latency_weight * (end_s - best.end_s))
+        decision = decision._replace(
+            iterations=decision.iterations + best.iterations,
+            gap_j=jnp.where(is_second, best.gap_j + added_gap, decision.gap_j),
+        )
+        is_better = ~is_second | (breaks_tie & (decision.status == int(Status.FEASIBLE)))
+        return jax.tree.map(functools.partial(jnp.where, is_better), decision, best), None
 
     zeros, zero = jnp.zeros_like(problem.clients.snr_per_w), jnp.zeros((), dtype)
-    shares, count = zeros if problem.access == "fdma" else None, jnp.int32(0)
-    first = Decision(zeros, None, zeros, count, jnp.array(False), count, zero, shares, zero)
-    return jax.lax.scan(trip, varying_alike((first, problem))[0], jnp.array([False, True]))[0]
+    empty = Decision(
+        power_w=zeros,
+        freq_hz=None,
+        twin_ratio=zeros,
+        status=jnp.int32(0),
+        fell_back=jnp.array(False),
+        iterations=jnp.int32(0),
+        gap_j=zero,
+        band_share=zeros if problem.uplink.allocates_bandwidth else None,
+        end_s=zero,
+    )
+    empty, _ = unify_varying_axes((empty, problem))
+    return jax.lax.scan(solve_once, empty, jnp.array([False, True]))[0]
 
 
-def optimum(problem: Problem) -> Decision:
-    """The least objective over all of the clients' variables together, with its certificate."""
-    return _cheapest_of_the_fastest(problem) if problem.timed else _minimum(problem)
+def global_optimum(problem: Problem) -> Decision:
+    """Minimise the objective over all clients' variables together.
+
+    Returns:
+        The decision, whose `gap_j` certifies how far it can lie above the optimum.
+    """
+    if problem.weighs_latency:
+        return _minimise_with_tie_break(problem)
+    return _minimise_objective(problem)

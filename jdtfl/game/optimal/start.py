@@ -1,86 +1,108 @@
-"""Where the iteration starts: inside the boxes, but not always within the other constraints."""
+"""The starting point, which lies inside the boxes but may break the other constraints."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from jdtfl.game.costs import settle
-from jdtfl.game.optimal.iterate import Constraints, Iterate, uplink_of
-from jdtfl.game.optimal.program import CYCLES, PACE, POWER, SHARE, Program
-from jdtfl.game.problem import GIGA, Problem
+from jdtfl.game.clients import GIGA
+from jdtfl.game.costs import evaluate_costs
+from jdtfl.game.optimal.iterate import Constraints, Iterate, broadcast_like, uplink_state
+from jdtfl.game.optimal.program import BAND_SHARE, CYCLES, LOG_POWER, PERIOD, Program
+from jdtfl.game.optimal.uplink_block import UplinkBlock
+from jdtfl.game.problem import Problem
 from jdtfl.game.result import Decision
 from jdtfl.numerics.batching import max_clients, sum_clients
-from jdtfl.numerics.storing import stored_on_cpu
+from jdtfl.numerics.fusion import materialise_on_cpu
 
 
-def per_cell(value: Array, like: Array) -> Array:
-    return value if like.ndim == value.ndim else value[None]
+def with_tight_deadline(problem: Problem) -> tuple[Problem, Scalar]:
+    """Return a problem with the same optimum and a deadline near its end, and a guess at that end.
 
-
-def within_reach(problem: Problem) -> tuple[Problem, Scalar]:
-    """The same optimum with a deadline on its own scale, and a guess at the round's end.
-
-    No optimum ends later than any allocation's objective over the latency's weight. That holds
-    for a late allocation too, whose quotient is beyond the deadline anyway.
+    No optimum ends later than the objective of any allocation, divided by the latency's weight.
+    That holds for a late allocation too, whose quotient is beyond the deadline anyway. So a distant
+    deadline costs no accuracy.
     """
     given, problem = problem, jax.lax.stop_gradient(problem)
-    clients, weight = problem.clients, problem.latency_weight
-    time_price = weight / jnp.maximum(clients.uploading.sum(dtype=weight.dtype), 1)
-    cube = time_price / jnp.maximum(2 * problem.energy_weight * problem.energy_coefficient, 1e-30)
-    freq_ghz = jnp.clip(jnp.cbrt(cube), clients.freq_min_ghz, clients.freq_max_ghz)
-    twins = jnp.minimum(problem.server_ghz / freq_ghz.sum(), 1)
-    plain = settle(
-        problem, Decision(clients.power_max_w, freq_ghz * GIGA, twins * clients.ratio_max)
+    clients, latency_weight = problem.clients, problem.latency_weight
+
+    # A simple allocation sends at full power, and balances computing energy against time.
+    weight_per_client = latency_weight / jnp.maximum(
+        clients.uploading.sum(dtype=latency_weight.dtype), 1
     )
-    deadline_s = jnp.fmin(problem.deadline_s, 2 * plain.objective / weight)
-    guess_s = jnp.fmin(1.2 * plain.latency_s, 0.95 * deadline_s)
+    freq_cubed = weight_per_client / jnp.maximum(
+        2 * problem.energy_weight * problem.gigacycle_j, 1e-30
+    )
+    freq_ghz = jnp.clip(jnp.cbrt(freq_cubed), clients.freq_min_ghz, clients.freq_max_ghz)
+    twin_scale = jnp.minimum(problem.server_ghz / freq_ghz.sum(), 1)
+    decision = Decision(clients.power_max_w, freq_ghz * GIGA, twin_scale * clients.twin_max_ratio)
+    simple = evaluate_costs(problem, decision)
+
+    deadline_s = jnp.fmin(problem.deadline_s, 2 * simple.objective / latency_weight)
+    guess_s = jnp.fmin(1.2 * simple.latency_s, 0.95 * deadline_s)
     deadline_s = jnp.where(deadline_s < problem.deadline_s, deadline_s, given.deadline_s)
     return dataclasses.replace(given, deadline_s=deadline_s), guess_s
 
 
-def _first_shares(program: Program) -> Array:
-    """Positions that give each client its least share, and an equal part of the rest."""
-    half_least = program.low[SHARE]
-    rest = (1 - 2 * sum_clients(half_least)) / sum_clients(program.uploading)
-    return stored_on_cpu(jnp.where(program.uploading > 0, (half_least + rest[None]) / 2, 0.5))
+def _starting_shares(program: Program) -> Array:
+    """Return the positions that give each client its minimum share, and equal extra parts."""
+    half_minimum = program.low[BAND_SHARE]
+    rest = (1 - 2 * sum_clients(half_minimum)) / sum_clients(program.uploading)
+    return materialise_on_cpu(
+        jnp.where(program.uploading > 0, (half_minimum + rest[None]) / 2, 0.5)
+    )
 
 
-def first_iterate(program: Program, radio: Any, common: bool) -> Iterate:
-    low, width = stored_on_cpu((program.low, program.width))
-    program, ending = program._replace(low=low, width=width), program.ending
-    last_s = program.deadline_s if ending is None else ending.guess_s
-    end_s, spare = last_s[None], program.spare_by(last_s)
-    half = jnp.full_like(width[POWER], 0.5)
-    power, shares = jnp.full_like(half, 0.8), [_first_shares(program) for _ in width[SHARE:]]
-    uplink = uplink_of(program, radio, (power, half, half, *shares))
-    uplink = stored_on_cpu(uplink)
-    moved = jnp.clip(0.9 * spare / jnp.maximum(sum_clients(width[CYCLES]), 1e-9), 0.01, 0.5)
-    cycles = program.low[CYCLES] + width[CYCLES] * (1 - moved[None])
-    busy_s = jnp.minimum(max_clients(uplink.busy_s)[None] if common else uplink.busy_s, 0.8 * end_s)
-    wanted = 0.9 * (end_s - busy_s) / jnp.maximum(cycles, 1e-9)
-    pace = jnp.clip((wanted - program.low[PACE]) / jnp.maximum(width[PACE], 1e-12), 0.02, 0.9)
-    lower = (power, pace, 1 - moved[None] + 0 * half, *shares)
-    pace = program.low[PACE] + width[PACE] * pace
-    cycle_j = program.energy_coefficient[None] / pace**2
+def starting_iterate(program: Program, block: UplinkBlock, common_start: bool) -> Iterate:
+    """Return an iterate on which all products of a slack and its multiplier are equal."""
+    low, width = materialise_on_cpu((program.low, program.width))
+    program = program._replace(low=low, width=width)
+    variable_end = program.variable_end
+    round_s = program.deadline_s if variable_end is None else variable_end.guess_s
+    end_s, spare = round_s[None], program.spare_by(round_s)
 
-    start_s = 0.95 * (end_s - busy_s)[0]
-    ends_s = start_s[None] if common else cycles * pace
+    # The powers start high, and the twins use most of the server's budget.
+    middle = jnp.full_like(width[LOG_POWER], 0.5)
+    power_position = jnp.full_like(middle, 0.8)
+    share_positions = [_starting_shares(program) for _ in width[BAND_SHARE:]]
+    uplink = uplink_state(program, block, (power_position, middle, middle, *share_positions))
+    uplink = materialise_on_cpu(uplink)
+    offloaded = jnp.clip(0.9 * spare / jnp.maximum(sum_clients(width[CYCLES]), 1e-9), 0.01, 0.5)
+    cycles = low[CYCLES] + width[CYCLES] * (1 - offloaded[None])
+
+    # Computing fills most of the time that the uploads leave.
+    airtime_s = max_clients(uplink.airtime_s)[None] if common_start else uplink.airtime_s
+    airtime_s = jnp.minimum(airtime_s, 0.8 * end_s)
+    wanted_period = 0.9 * (end_s - airtime_s) / jnp.maximum(cycles, 1e-9)
+    period_position = jnp.clip(
+        (wanted_period - low[PERIOD]) / jnp.maximum(width[PERIOD], 1e-12), 0.02, 0.9
+    )
+    positions = (
+        power_position,
+        period_position,
+        1 - offloaded[None] + 0 * middle,
+        *share_positions,
+    )
+    period = low[PERIOD] + width[PERIOD] * period_position
+    gigacycle_j = program.gigacycle_j[None] / period**2
+
+    # A constraint that is broken gets a positive slack all the same, and so has a residual.
+    start_s = 0.95 * (end_s - airtime_s)[0]
+    sends_at_s = start_s[None] if common_start else cycles * period
     slack = Constraints(
-        lower,
-        tuple(1 - position for position in lower),
-        deadline=jnp.maximum(end_s - uplink.busy_s - ends_s, 0.05 * end_s),
-        ready=jnp.maximum(ends_s - cycles * pace, 0.05 * end_s) if common else None,
+        lower=positions,
+        upper=tuple(1 - position for position in positions),
+        deadline=jnp.maximum(end_s - uplink.airtime_s - sends_at_s, 0.05 * end_s),
+        ready=jnp.maximum(sends_at_s - cycles * period, 0.05 * end_s) if common_start else None,
         budget=jnp.maximum(
-            spare - moved * sum_clients(width[CYCLES]), 0.1 * program.spare_gigacycles
+            spare - offloaded * sum_clients(width[CYCLES]), 0.1 * program.spare_gigacycles
         ),
-        end=() if ending is None else (last_s, program.deadline_s - last_s),
+        end=() if variable_end is None else (round_s, program.deadline_s - round_s),
     )
-    objective = sum_clients(
-        program.weighed(uplink.power_w) * jnp.minimum(uplink.upload_s, end_s) + cycle_j * cycles
-    )
-    objective += 0 if ending is None else ending.latency_weight * last_s
-    target = stored_on_cpu(0.1 * objective / len(half))
-    return Iterate(slack, jax.tree.map(lambda s: per_cell(target, s) / s, slack), start_s)
+    upload_j = program.weighted(uplink.power_w) * jnp.minimum(uplink.upload_s, end_s)
+    objective = sum_clients(upload_j + gigacycle_j * cycles)
+    objective += 0 if variable_end is None else variable_end.latency_weight * round_s
+    product = materialise_on_cpu(0.1 * objective / len(middle))
+    multiplier = jax.tree.map(lambda own: broadcast_like(product, own) / own, slack)
+    return Iterate(slack, multiplier, start_s)

@@ -1,0 +1,1 @@
+"""Services that every room needs: messages, threads, file locks and the installation."""

@@ -20,7 +20,7 @@ from benchmarks.repeats import Repeats
 from benchmarks.timing import print_machine
 from jdtfl.cost.kind import COST
 from jdtfl.cost.sampling import SAMPLINGS
-from jdtfl.engine.doubts import doubts_in
+from jdtfl.engine.interval_warnings import warnings_in
 from jdtfl.engine.stats import interval_in
 from jdtfl.engine.stopping import StopRule
 from jdtfl.radio.path_loss import free_space_gain_at_1m
@@ -131,7 +131,7 @@ def columns_of(row):
 def coverage(rows, column, truth):
     """Of the intervals that exist: whether each has no warning, and whether it holds the truth."""
     rows = [row for row in rows if np.isfinite(row[f"{column}_low"])]
-    trusted = [column not in doubts_in(row) for row in rows]
+    trusted = [column not in warnings_in(row) for row in rows]
     covers = [row[f"{column}_low"] <= truth <= row[f"{column}_high"] for row in rows]
     return np.array(trusted, bool), np.array(covers, bool)
 

@@ -27,13 +27,13 @@ from jdtfl.cost import kernel, programs
 from jdtfl.cost.sampling import sampler_of
 from jdtfl.data.dataset import Dataset
 from jdtfl.engine.devices import on_every_device
-from jdtfl.grids.jobs import prepare
+from jdtfl.grids.jobs import prepare_job
 from jdtfl.grids.sources import load_grids
 from jdtfl.learning.round import run_round
 from jdtfl.numerics.platforms import force_path
 from jdtfl.numerics.streams import words_of
-from jdtfl.training.rounds import bytes_per_run, rounds_of_many
-from jdtfl.training.trainer import Trainer
+from jdtfl.training.experiment import Experiment
+from jdtfl.training.run_batch import bytes_per_run, rounds_of_many
 
 CELLS, RUNS = 65_536, 16
 ANY = Counts(math.inf, math.inf, math.inf)
@@ -112,8 +112,8 @@ def report_round(target, runs=1, **values):
     data = Dataset(
         images, labels, images[:10_000], labels[:10_000], np.bincount(labels), scaling, scaling
     )
-    trainer = Trainer(Settings(**values), 0, data, "")
-    arguments = (*trainer.shapes, jax.tree.map(np.float32, trainer.round_settings))
+    experiment = Experiment(Settings(**values), 0, data, "")
+    arguments = (*experiment.shapes, jax.tree.map(np.float32, experiment.round_settings))
     if runs > 1:
         arguments = jax.tree.map(
             lambda a: jax.ShapeDtypeStruct((runs, *a.shape), a.dtype), arguments
@@ -124,7 +124,7 @@ def report_round(target, runs=1, **values):
     compiled = report(name, target, function, *arguments, data, bound=bound, is_round=True)
     if runs > 1 and compiled is not None and (memory := compiled.memory_analysis()):
         needed = (memory.temp_size_in_bytes + 2 * memory.output_size_in_bytes) / runs
-        allowed = bytes_per_run(trainer, data)
+        allowed = bytes_per_run(experiment, data)
         print(f"  needs {needed / 1e6:.0f} MB a run, and is allowed {allowed / 1e6:.0f} MB")
         if needed > 2 * allowed:  # batches are sized for half of the free memory
             broken.append(f"{name} on {target} would not fit")
@@ -145,7 +145,7 @@ def grid():
         needed[function, form, block] = like
 
     with force_path("gpu"), mock.patch.object(programs, "executable", record):
-        for task in (prepare(each).task for each in load_grids("fig9", {}, {})[1]):
+        for task in (prepare_job(each).task for each in load_grids("fig9", {}, {})[1]):
             for job in task.preparations(task.ids):
                 job()
         began = cpu_s()

@@ -6,10 +6,10 @@ import math
 
 from jdtfl.cost.summary import summarise
 from jdtfl.engine.folder import values_at_points
-from jdtfl.engine.grid import Conditions, grid_from
-from jdtfl.engine.task import Unit
-from jdtfl.grids.jobs import prepare
-from jdtfl.grids.sources import KINDS
+from jdtfl.engine.grid import PointContext, grid_from
+from jdtfl.engine.task import WorkUnit
+from jdtfl.grids.jobs import prepare_job
+from jdtfl.results.tables import KINDS
 
 # Every sampling starts afresh this many trials on: Sobol's with new scrambles.
 APART = 2**25
@@ -22,11 +22,11 @@ class Repeats:
         if rivals:
             contents["variants"] = {"own": {}} | {name: {"scheme": name} for name in rivals}
         grid = grid_from(contents | {"trials": APART, "seed": 2}, "grid", KINDS)
-        job = prepare(dataclasses.replace(grid, channels=pool), chunk=chunk)
+        job = prepare_job(dataclasses.replace(grid, channels=pool), chunk=chunk)
         self.task, self.settings = job.task, job.points[0].settings
         self._comparisons = list(job.manifest["comparisons"])
         pool_trials = len(pool) / self.settings.selected if pool else math.inf
-        self._conditions = Conditions(next(values_at_points(job.manifest)), pool_trials)
+        self._conditions = PointContext(next(values_at_points(job.manifest)), pool_trials)
 
     def tallies(self, repeat, *sizes):
         """A tally for each size, of the trials that it has more than the one before.
@@ -35,7 +35,7 @@ class Repeats:
         """
         point, found = self.task.ids[0], []
         for pair in itertools.pairwise(repeat * APART + size for size in (0, *sizes)):
-            units = [Unit(work, *pair) for work in (point, *self._comparisons)]
+            units = [WorkUnit(work, *pair) for work in (point, *self._comparisons)]
             own, *compared = self.task.compute(units, None)
             found.append(own | {"common": compared[0][point]} if compared else own)
         return found

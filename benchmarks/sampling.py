@@ -14,8 +14,7 @@ from benchmarks.repeats import Repeats
 from benchmarks.timing import print_machine, race, report_time, timed
 from jdtfl.cost.intervals import estimate_of
 from jdtfl.cost.sampling import SAMPLINGS
-from jdtfl.cost.tally import pooled
-from jdtfl.engine.stats import interval_in
+from jdtfl.engine.stats import Moments, interval_in
 
 TRIALS, REPEATS = 2**17, 32
 CLOSED_FORM = {"solver": "closed_form"}
@@ -57,7 +56,10 @@ def sobol():
             for name in ("outage", "energy_j")
         )
         (random,) = Repeats("random", settings).tallies(0, 8 * TRIALS)
-        chance, spread = outage[:, 0].mean(), pooled([random["moments"]["energy_j"]]).estimate()
+        chance, spread = (
+            outage[:, 0].mean(),
+            Moments.pooled([random["moments"]["energy_j"]]).estimate(),
+        )
         gains = (
             chance * (1 - chance) / TRIALS / np.mean(outage[:, 1] ** 2),
             8 * spread.error**2 / np.mean(energy[:, 1] ** 2),

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 
 import jdtfl
-from jdtfl.engine.doubts import judged_mean
+from jdtfl.engine.interval_warnings import mean_with_warning
 from jdtfl.learning.round_context import RoundContext
 from jdtfl.learning.uploads import weighted_mean
 
@@ -22,9 +22,9 @@ SEEDS = 5
 pooled_update = RoundContext.train_twin
 
 
-def separate_updates(trainers, shares, pooled):
+def separate_updates(experiments, shares, pooled):
     alone = jnp.eye(len(pooled), dtype=bool) & pooled[None]
-    each = jax.lax.map(lambda own: pooled_update(trainers, shares, own), alone)
+    each = jax.lax.map(lambda own: pooled_update(experiments, shares, own), alone)
     return each._replace(update=weighted_mean(each.update, jnp.where(pooled, shares.mapped, 0)))
 
 
@@ -46,7 +46,7 @@ def late_percent(data, scheme, twin_update=pooled_update):
 
 
 def shown(values):
-    interval, _ = judged_mean(values)
+    interval, _ = mean_with_warning(values)
     return f"{interval.mean:5.1f} ± {interval.half:4.1f}"
 
 

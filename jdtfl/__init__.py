@@ -1,6 +1,7 @@
 """A JAX simulator of digital-twin-assisted federated learning over NOMA (arXiv:2501.01584).
 
-The names in `__all__` are the public interface. Everything else is internal.
+The names in `__all__` are the public interface, which docs/api.md describes. Everything else is
+internal.
 """
 
 import importlib
@@ -24,14 +25,14 @@ if TYPE_CHECKING:
     from jdtfl.data.channels.load import load_channels
     from jdtfl.data.dataset import Dataset
     from jdtfl.data.load import load_data
-    from jdtfl.grids.results import Results
     from jdtfl.grids.run import run_grid
     from jdtfl.learning.attacks import Attack
     from jdtfl.learning.defences import Defence
-    from jdtfl.loading import load
     from jdtfl.paper.reproduce import reproduce
-    from jdtfl.paper.reproduction import Reproduction
-    from jdtfl.training.run import TrainingRun
+    from jdtfl.results.grid import Results
+    from jdtfl.results.load import load
+    from jdtfl.results.reproduction import Reproduction
+    from jdtfl.training.result import TrainingRun
     from jdtfl.training.simulate import simulate
     from jdtfl.training.train import train
 
@@ -75,10 +76,10 @@ _LAZY = {
     "Channels": "jdtfl.data.channels.channels",
     "Dataset": "jdtfl.data.dataset",
     "Defence": "jdtfl.learning.defences",
-    "Reproduction": "jdtfl.paper.reproduction",
-    "Results": "jdtfl.grids.results",
-    "TrainingRun": "jdtfl.training.run",
-    "load": "jdtfl.loading",
+    "Reproduction": "jdtfl.results.reproduction",
+    "Results": "jdtfl.results.grid",
+    "TrainingRun": "jdtfl.training.result",
+    "load": "jdtfl.results.load",
     "load_channels": "jdtfl.data.channels.load",
     "load_data": "jdtfl.data.load",
     "reproduce": "jdtfl.paper.reproduce",

@@ -38,14 +38,14 @@ import pytest  # noqa: E402
 from jdtfl.cli.main import main  # noqa: E402
 from jdtfl.cost import programs  # noqa: E402
 from jdtfl.data import load  # noqa: E402
-from jdtfl.engine.compilations import keeping_compilations  # noqa: E402
+from jdtfl.engine.cache import persistent_cache  # noqa: E402
 from jdtfl.numerics.precision import precision_scope  # noqa: E402
 from tests.helpers import toy_data  # noqa: E402
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # A failed download's threads go on logging, into the notes that later tests look at.
 logging.getLogger("urllib3").setLevel(logging.ERROR)
-_cache = keeping_compilations()
+_cache = persistent_cache()
 _cache.__enter__()  # for the whole session
 gc.set_threshold(50_000, 20, 100)  # tracing makes objects by the million
 hypothesis.settings.register_profile(

@@ -16,9 +16,9 @@ import pytest
 
 import jdtfl
 from jdtfl.engine.grid import grid_from
-from jdtfl.grids.jobs import prepare
-from jdtfl.grids.sources import KINDS
+from jdtfl.grids.jobs import prepare_job
 from jdtfl.numerics.streams import is_key
+from jdtfl.results.tables import KINDS
 from jdtfl.settings.schema import DEFAULTS
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -83,7 +83,7 @@ def sweep(out="out", chunk=None, figures=False, overwrite=False, data=None, **gr
 
 def made_up_grid(axes, folder="out", **grid):
     """A cost grid's results, with random numbers in place of any computing."""
-    manifest = prepare(grid_of({"axes": axes, "set": {"power_min_w": 0}} | grid)).manifest
+    manifest = prepare_job(grid_of({"axes": axes, "set": {"power_min_w": 0}} | grid)).manifest
     (model, _), rng = jdtfl.load(FIXTURES / "format_2/cost").rows, np.random.default_rng(0)
     rows = []
     for point in manifest["points"]:
@@ -110,16 +110,16 @@ def command(*arguments, **options):
 @contextlib.contextmanager
 def interrupted_after(done):
     """The block must end in a Ctrl-C that comes once a run has `done` so many rounds."""
-    from jdtfl.training.rounds import Rounds  # Flax takes a second to import
+    from jdtfl.training.run_batch import RunBatch  # Flax takes a second to import
 
-    following = Rounds.following
+    next_round = RunBatch.next_round
 
     def interrupted(rounds):
         if rounds.states()[0].round == done:
             raise KeyboardInterrupt
-        return following(rounds)
+        return next_round(rounds)
 
-    with mock.patch.object(Rounds, "following", interrupted), pytest.raises(KeyboardInterrupt):
+    with mock.patch.object(RunBatch, "next_round", interrupted), pytest.raises(KeyboardInterrupt):
         yield
 
 
@@ -146,8 +146,8 @@ def finish_on_hosts(processes, *arguments, **variables):
     flags = ("--slurm", *host_flags(1)[0][:2])
     with contextlib.ExitStack() as stack:
         each = (os.environ | slurm_variables(processes, n) | variables for n in range(processes))
-        team = [stack.enter_context(command(*arguments, *flags, env=own)) for own in each]
-        for n, process in enumerate(team):
+        host_group = [stack.enter_context(command(*arguments, *flags, env=own)) for own in each]
+        for n, process in enumerate(host_group):
             output, errors = process.communicate(timeout=240)
             assert process.returncode == 0, errors
             assert bool(output) == (n == 0)

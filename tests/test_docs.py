@@ -104,7 +104,7 @@ def test_a_command_does_what_its_options_say(line, cli, monkeypatch):
         raise WorkBeginsError(planned)
 
     for step in (
-        "grids.run.prepare",
+        "grids.run.prepare_job",
         "training.train.check_training_settings",
         "paper.reproduce._prepared",
     ):

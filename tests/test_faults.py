@@ -10,7 +10,7 @@ import pytest
 import jdtfl
 from jdtfl import InputError, Settings
 from jdtfl.engine.files import file_digest, read_csv, write_csv
-from jdtfl.faults import faults_in, training_faults
+from jdtfl.releases.faults import faults_in, training_faults
 from jdtfl.settings.text import plain_settings
 from jdtfl.training.task import TrainTask
 from tests.helpers import TOY, sweep, toy_data

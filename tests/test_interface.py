@@ -18,7 +18,7 @@ ARGUMENTS = {
     "dinkelbach_power": "sinr_per_w window_s bandwidth_hz model_bits power_min_w power_max_w trace",
     "draw": "key settings",
     "evaluate": "cell settings power_w freq_hz twin_ratio band_share",
-    "kkt_sinr": "price multipliers",
+    "kkt_sinr": "q multipliers",
     "load": "folder",
     "load_channels": "source columns sheet missing missing_values measured_with",
     "load_data": "dataset data label image_size columns test",
@@ -30,7 +30,7 @@ ARGUMENTS = {
     "simulate": "key settings data channels",
     "solve": "cell settings key",
     "solve_many": "cells settings fields",
-    "subgradient_step": "price multipliers bounds",
+    "subgradient_step": "q multipliers bounds",
     "train": "settings data seed trial out overwrite progress figures channels columns",
 }
 METHODS = {

@@ -18,12 +18,12 @@ from jdtfl.cost.task import CostTask
 from jdtfl.data.dataset import Dataset, dataset_from
 from jdtfl.engine import devices
 from jdtfl.engine.grid import grid_from
-from jdtfl.engine.task import Site, Unit
+from jdtfl.engine.task import TaskContext, WorkUnit
 from jdtfl.game.dinkelbach import USUAL_STEPS
 from jdtfl.game.drawing import draw
 from jdtfl.game.solve import solve
-from jdtfl.grids.sources import KINDS
 from jdtfl.numerics.platforms import is_tuned_for_accelerator, on_cpu
+from jdtfl.results.tables import KINDS
 from jdtfl.settings import Settings
 from jdtfl.system.installation import require_packages
 
@@ -56,17 +56,17 @@ def _bytes_per_s() -> float:
 def _sweep(solver: str, most_iterations: int) -> Measured:
     cells = 2**18 if on_cpu() else 2**23 * jax.local_device_count()
     grid = grid_from({"trials": 2**32, "set": {"solver": solver}}, "benchmark", KINDS)
-    task, site = CostTask(grid, grid.points(), chunk_here()), Site(Path(), threading.Event())
+    task, site = CostTask(grid, grid.points(), chunk_here()), TaskContext(Path(), threading.Event())
 
     def first(trials: int) -> Any:
-        return task.compute([Unit(task.ids[0], 0, trials)], site)
+        return task.compute([WorkUnit(task.ids[0], 0, trials)], site)
 
     first_s, tallies = stopwatch(lambda: first(_CHECKED_CELLS))
     cell_s = seconds_a_call([lambda: first(cells)] * task.threads) / cells
     share = None
     if is_tuned_for_accelerator():  # a CPU works in its cache
         passes = math.ceil((most_iterations - 1) / USUAL_STEPS)
-        program, block = task.lone_kernel(task.ids[0])
+        program, block = task.single_kernel(task.ids[0])
         counts = counts_of(
             program.as_text(), most_iterations + 1 if solver == "optimal" else passes
         )
@@ -107,25 +107,25 @@ def made_up_images() -> Dataset:
 def training() -> Iterator[Measured]:
     """Time the default run, alone and as a grid plays it. Each round starts from the last."""
     require_packages("training")
-    from jdtfl.training.rounds import Rounds, fitting_runs  # Flax takes a second to import
-    from jdtfl.training.trainer import Trainer
+    from jdtfl.training.experiment import Experiment
+    from jdtfl.training.run_batch import RunBatch, runs_that_fit  # Flax takes a second to import
 
     data = jax.device_put(made_up_images(), jax.local_devices()[0])
-    trainer = Trainer(Settings(), 0, data, "")
+    experiment = Experiment(Settings(), 0, data, "")
 
-    def started(runs: int) -> Rounds:
-        worlds = [trainer.scenario(trial) for trial in range(runs)]
-        states = [trainer.first_state(scenario, data) for scenario in worlds]
-        return Rounds([trainer] * runs, worlds, states, data)
+    def started(runs: int) -> RunBatch:
+        scenarios = [experiment.scenario(trial) for trial in range(runs)]
+        states = [experiment.initial_state(scenario, data) for scenario in scenarios]
+        return RunBatch([experiment] * runs, scenarios, states, data)
 
-    def next_record(rounds: Rounds) -> dict[str, Any]:
-        states, records = rounds.following()
+    def next_record(rounds: RunBatch) -> dict[str, Any]:
+        states, records = rounds.next_round()
         rounds.advance(states)
         return records[0]
 
     together = (
-        min(fitting_runs(trainer, data), RUNS),
-        1 if is_tuned_for_accelerator() else devices.threads(),
+        min(runs_that_fit(experiment, data), RUNS),
+        1 if is_tuned_for_accelerator() else devices.thread_count(),
     )
     for work, (runs, threads) in {"one run": (1, 1), "a grid of runs": together}.items():
         calls = [functools.partial(next_record, started(runs)) for _ in range(threads)]

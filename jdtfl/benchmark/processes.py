@@ -18,7 +18,7 @@ from jdtfl.benchmark import kernels, workflows
 from jdtfl.benchmark.measured import Measured, stopwatch
 from jdtfl.engine.devices import describe_devices
 from jdtfl.engine.files import read_csv
-from jdtfl.engine.watch import say
+from jdtfl.engine.progress import say
 from jdtfl.numerics.platforms import current_path, is_tuned_for_accelerator, on_cpu
 from jdtfl.settings import InputError
 

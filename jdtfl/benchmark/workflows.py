@@ -11,11 +11,11 @@ from jdtfl.benchmark.kernels import RUNS, chunk_here, made_up_images
 from jdtfl.benchmark.measured import Measured, disagreements, stopwatch
 from jdtfl.engine.folder import WORK
 from jdtfl.engine.grid import grid_from
-from jdtfl.engine.task import Site, Task, Unit
-from jdtfl.grids.jobs import prepare
+from jdtfl.engine.task import Task, TaskContext, WorkUnit
+from jdtfl.grids.jobs import prepare_job
 from jdtfl.grids.run import run_jobs
-from jdtfl.grids.sources import KINDS
 from jdtfl.numerics.platforms import on_cpu
+from jdtfl.results.tables import KINDS
 
 _LONG_SWEEP, _LONG_SWEEP_ON_CPU = 10**10, 2**26
 _RESUMED_TRIALS, _RESUMED_RUN = 2**23, {"rounds": 3}
@@ -24,9 +24,9 @@ _RESUMED_TRIALS, _RESUMED_RUN = 2**23, {"rounds": 3}
 class _SetAfter(threading.Event):
     """An event that is set once it has been looked at so many times."""
 
-    def __init__(self, looks: int) -> None:
+    def __init__(self, axis_styles: int) -> None:
         super().__init__()
-        self._looks_left = itertools.count(looks, -1)
+        self._looks_left = itertools.count(axis_styles, -1)
 
     def is_set(self) -> bool:
         return next(self._looks_left) <= 0
@@ -41,7 +41,7 @@ class _Interrupted:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._task, name)
 
-    def compute(self, units: list[Unit], site: Site) -> list[Any]:
+    def compute(self, units: list[WorkUnit], site: TaskContext) -> list[Any]:
         if self._cancelled.is_set():
             raise KeyboardInterrupt
         return self._task.compute(units, site._replace(cancelled=self._cancelled))
@@ -49,7 +49,7 @@ class _Interrupted:
 
 def _summary(entries: dict[str, Any], out: Path, interrupted: bool = False) -> dict[str, Any]:
     grid = grid_from(entries, "benchmark", KINDS)
-    job = prepare(grid, made_up_images() if grid.task == "train" else None, chunk_here())
+    job = prepare_job(grid, made_up_images() if grid.task == "train" else None, chunk_here())
     if interrupted:
         job = job._replace(task=_Interrupted(job.task, steps=job.task.threads + 1))
     return run_jobs(grid.name, [job], out, overwrite=False, progress=False, figures=False).rows[0]

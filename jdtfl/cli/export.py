@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from jdtfl.loading import load
+from jdtfl.results.load import load
 from jdtfl.settings import InputError
 
 

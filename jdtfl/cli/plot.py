@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from jdtfl.engine.export import checked_target
-from jdtfl.grids.results import Results
-from jdtfl.loading import load
-from jdtfl.paper.reproduction import GRIDS, Reproduction
+from jdtfl.results.grid import Results
+from jdtfl.results.load import load
+from jdtfl.results.reproduction import GRIDS, Reproduction
 from jdtfl.settings import InputError
 from jdtfl.system.messages import each_note_once
 

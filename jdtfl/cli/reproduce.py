@@ -5,7 +5,7 @@ import collections
 
 from jdtfl.cli import options
 from jdtfl.cli.printing import print_table
-from jdtfl.engine.shown import doubt_remarks, with_interval
+from jdtfl.engine.formatting import format_interval, warning_remarks
 from jdtfl.settings.text import parse_assignments
 
 
@@ -42,11 +42,11 @@ def run(given: argparse.Namespace) -> int:
     print_table(
         [
             {name: row[name] for name in ("figure", "claim", "case", "verdict")}
-            | {"deciding effect": with_interval(row, "effect", digits=2), "unit": row["unit"]}
+            | {"deciding effect": format_interval(row, "effect", digits=2), "unit": row["unit"]}
             for row in rows
         ]
     )
-    for remark in doubt_remarks(rows, ["effect"]):
+    for remark in warning_remarks(rows, ["effect"]):
         print(remark)
     for claim in result.claims:
         if claim.get("remark"):

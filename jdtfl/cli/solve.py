@@ -17,11 +17,10 @@ from jdtfl.data.channels.cells import batch, draws
 from jdtfl.data.channels.channels import AS_RECORDED, Channels
 from jdtfl.data.channels.checks import check_as_cells
 from jdtfl.data.channels.load import channels_from
-from jdtfl.engine.compilations import keeping_compilations
+from jdtfl.engine.cache import persistent_cache, with_cached_trace
 from jdtfl.engine.files import without_nan
-from jdtfl.engine.shown import shown
+from jdtfl.engine.formatting import format_value
 from jdtfl.engine.table import rows_of
-from jdtfl.engine.traces import remembered
 from jdtfl.game.cell import Cell
 from jdtfl.game.result import PER_CLIENT_RESULTS, Allocation, Status
 from jdtfl.game.schemes import check_solver_supports, scheme_of
@@ -74,7 +73,7 @@ def _run(function: Callable[..., Any], arrays: Any, settings: Settings) -> np.nd
     """`function(arrays, settings)`, which a later command need neither trace nor compile."""
     name = None if has_plugins(settings) else function.__name__
     quantities = jax.tree.map(lambda leaf: np.asarray(leaf, settings.precision), settings)
-    return np.asarray(jax.jit(remembered(function, name))(arrays, quantities))
+    return np.asarray(jax.jit(with_cached_trace(function, name))(arrays, quantities))
 
 
 def _causes(cells: Cell, settings: Settings) -> jax.Array:
@@ -142,9 +141,9 @@ def _reports(channels: Channels, settings: Settings, seed: int) -> list[dict[str
 
 
 def _print(report: dict[str, Any], settings: Settings) -> None:
-    head = f"cell {shown(report['cell'])}: "
+    head = f"cell {format_value(report['cell'])}: "
     if not report["feasible"]:
-        blocked = ", ".join(map(shown, report["unserved_clients"]))
+        blocked = ", ".join(map(format_value, report["unserved_clients"]))
         reach = f". Out of reach at any power and frequency: client {blocked}" if blocked else ""
         print(f"{head}{report['reason']}{reach}\n")
         return
@@ -186,7 +185,7 @@ def run(given: argparse.Namespace) -> int:
     check_solver_supports(settings)
     seed = checked_seed(given.seed)
     channels = _checked_channels(given, settings)
-    with precision_scope(settings.precision), keeping_compilations():
+    with precision_scope(settings.precision), persistent_cache():
         reports = _reports(channels, settings, seed)
     _note_idle_options(channels, settings, seed)
     if given.json:

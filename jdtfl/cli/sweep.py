@@ -5,10 +5,10 @@ import argparse
 from jdtfl.cli import options
 from jdtfl.cli.printing import print_table
 from jdtfl.engine import hosts
-from jdtfl.grids.display import sheets_of
-from jdtfl.grids.results import Results
 from jdtfl.grids.run import run_grid
 from jdtfl.grids.sources import presets
+from jdtfl.results.display import console_tables
+from jdtfl.results.grid import Results
 from jdtfl.settings.text import parse_assignments
 
 
@@ -50,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def print_results(results: Results) -> None:
-    for sheet in sheets_of(results.manifest, results.rows):
+    for sheet in console_tables(results.manifest, results.rows):
         print(f"\n{sheet.title}".rstrip() if sheet.title else "")
         print_table(sheet.rows)
         for remark in sheet.remarks:

@@ -7,11 +7,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from jdtfl.cli import options
-from jdtfl.grids.display import TRAINING_COSTS
+from jdtfl.results.display import TRAINING_COSTS
 from jdtfl.settings import Settings
 from jdtfl.settings.text import parse_assignments
 from jdtfl.system.installation import require_packages
-from jdtfl.training.milestones import LIFETIME, TARGET
+from jdtfl.training.metrics import LIFETIME, TARGET
 
 DIVERGED_EXIT = 3
 

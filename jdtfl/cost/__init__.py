@@ -1,1 +1,1 @@
-"""The cost task: the game in many random cells, from the kernel to the figures."""
+"""The cost task: Monte Carlo simulation of the game over random cells, from kernel to figures."""

@@ -1,4 +1,4 @@
-"""`solve_many`: any number of cells, in blocks that fit the device."""
+"""Solving many cells in chunks that fit the device, and `solve_many`."""
 
 import functools
 import math
@@ -8,18 +8,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jdtfl.cost.chunks import fitting_chunk
 from jdtfl.engine import devices
-from jdtfl.engine.traces import remembered
+from jdtfl.engine.cache import with_cached_trace
 from jdtfl.game.cell import Cell
 from jdtfl.game.checks import check_subchannels
 from jdtfl.game.result import PER_CLIENT_RESULTS, Allocation, field_dtype
 from jdtfl.game.schemes import solver_for_sizing
 from jdtfl.game.solve import solve, trace_user_scheme
 from jdtfl.numerics.blocks import blocked_vmap
-from jdtfl.numerics.platforms import is_tuned_for_accelerator, tuned_jit
+from jdtfl.numerics.platforms import block_size, is_tuned_for_accelerator, tuned_jit
 from jdtfl.numerics.precision import precision_scope
-from jdtfl.numerics.retracing import _version_of
+from jdtfl.numerics.retracing import program_version
 from jdtfl.numerics.streams import is_key
 from jdtfl.settings import InputError, Settings, unknown_name
 from jdtfl.settings.tracked_settings import has_plugins
@@ -28,40 +27,65 @@ from jdtfl.system.threads import for_each_in_threads
 
 # One call loops over this many blocks, so that its scratch memory is allocated once for them all.
 _BLOCKS_PER_CALL = 64
-# Calls come in so many sizes, each of which is compiled.
-_SIZES = 8
+# Calls come in this many sizes, each of which is compiled.
+_CALL_SIZES = 8
+
+MAX_CHUNK = 2**24
+
+# The working set of one client in flight, in floats, with a margin.
+_FLOATS_PER_CLIENT = {"closed_form": 100, "dinkelbach": 150, "optimal": 600, "dense": 600}
+# On a CPU a block should stay in the cache, and still be long enough to hide the loop's overhead.
+_CPU_CHUNK = {"closed_form": 4096, "dinkelbach": 4096, "optimal": 1024, "dense": 512}
+_CPU_CLIENTS = {"closed_form": 41_000, "dinkelbach": 41_000, "optimal": 2**13, "dense": 2**15}
+
+
+def chunk_size(clients: int, solver: str, itemsize: int) -> int:
+    """Return how many cells of this size a device should solve at once.
+
+    `solver` is from `solver_for_sizing`, and `itemsize` the bytes of a float.
+    """
+    pairs = clients * clients * (solver == "dense")
+    return block_size(
+        most_on_cpu=min(_CPU_CHUNK[solver], _CPU_CLIENTS[solver] // (pairs or clients)),
+        bytes_each=(clients * _FLOATS_PER_CLIENT[solver] + 20 * pairs) * itemsize,
+    )
 
 
 def _cells_per_call(count: int, block: int) -> int:
-    """Calls are about equal, so that the last repeats next to nothing."""
+    """Return a size that makes the calls about equal, so that the last repeats few cells."""
     if is_tuned_for_accelerator():
         return math.ceil(count / math.ceil(count / block))
-    blocks, cores = math.ceil(count / block), devices.threads()
+    blocks, cores = math.ceil(count / block), devices.thread_count()
     blocks = math.ceil(blocks / cores / math.ceil(blocks / cores / _BLOCKS_PER_CALL))
-    rounding = 1 if blocks < _SIZES else _BLOCKS_PER_CALL // _SIZES
+    rounding = 1 if blocks < _CALL_SIZES else _BLOCKS_PER_CALL // _CALL_SIZES
     return min(math.ceil(blocks / rounding) * rounding * block, count)
 
 
 @functools.lru_cache(maxsize=64)
 def _kernel(
-    fields: tuple[str, ...], block: int, form: Any, shapes: tuple[Any, ...], version: Hashable
+    fields: tuple[str, ...],
+    block: int,
+    settings_tree: Any,
+    shapes: tuple[Any, ...],
+    version: Hashable,
 ) -> Any:
-    """It takes the leaves of settings of this `form` in one array, which is quick to pass.
+    """Return the program that solves a batch of cells.
 
-    The `version` is that of the user's parts, or False if there are none.
+    It takes the leaves of the settings in one array, which is quick to pass. The `version` is that
+    of the user's parts, or False if there are none.
     """
 
     def solve_cells(cells: Cell, quantities: Any) -> list[Any]:
-        """With the batch last, as the solver has it. The caller gets transposed views."""
+        """Return the fields with the batch last, as the solver has it, to save a transposition."""
         ends = np.cumsum([math.prod(shape) for shape in shapes])
-        settings = form.unflatten(
+        settings = settings_tree.unflatten(
             quantities[end - math.prod(shape) : end].reshape(shape)
             for end, shape in zip(ends, shapes, strict=True)
         )
-        arrays, structure = jax.tree.flatten(cells)
+        arrays, cell_tree = jax.tree.flatten(cells)
 
-        def solve_one(*own: Any) -> list[Any]:
-            allocation = solve(jax.tree.unflatten(structure, own), settings)
+        def solve_one(*cell: Any) -> list[Any]:
+            allocation = solve(jax.tree.unflatten(cell_tree, cell), settings)
             return [getattr(allocation, name) for name in fields]
 
         if len(cells.gain) <= block:
@@ -69,18 +93,31 @@ def _kernel(
         looped = blocked_vmap(solve_one, [0] * len(arrays), len(cells.gain), block, out_axis=-1)
         return list(looped(*arrays))
 
-    name = None if version else ("solve_many", fields, block, form, shapes)
-    return tuned_jit(remembered(solve_cells, name), one_core=True)
+    name = None if version else ("solve_many", fields, block, settings_tree, shapes)
+    return tuned_jit(with_cached_trace(solve_cells, name), one_core=True)
 
 
 @each_note_once()
 def solve_many(
     cells: Cell, settings: Settings, fields: Sequence[str] = Allocation._fields
 ) -> Allocation:
-    """`jax.vmap(solve, (0, None))` for large batches, with NumPy arrays as results.
+    """Solve a large batch of cells, as `jax.vmap(solve, (0, None))` does.
 
-    It works in blocks that fit the device or the CPU's cache, on all cores, in the precision of
-    `cells.gain`. Only `fields` are computed; the others are None.
+    It works in chunks that fit the device's memory or the CPU's cache, uses all cores of a CPU, and
+    computes in the precision of `cells.gain`.
+
+    Args:
+        cells: A `Cell` whose fields have the shape (cells, N).
+        settings: The settings, which all cells share.
+        fields: The fields of `Allocation` to compute. The others are None.
+
+    Returns:
+        An `Allocation` of NumPy arrays, with the cells along their first axis.
+
+    Example:
+        >>> cells = Cell(gain=[[1e-12, 3e-11], [1e-17, 5e-13]], samples=1000)
+        >>> solve_many(cells, Settings(), fields=["feasible"]).feasible.tolist()
+        [True, False]
     """
     for name in fields:
         if name not in Allocation._fields:
@@ -90,17 +127,17 @@ def solve_many(
     check_subchannels(cells, settings)
     precision = "float64" if cells.gain.dtype == np.float64 else "float32"
     count, clients = cells.gain.shape
-    leaves, form = jax.tree.flatten(settings)
+    leaves, structure = jax.tree.flatten(settings)
     leaves = [np.asarray(leaf, precision) for leaf in leaves]
     quantities = np.concatenate(leaves, axis=None)
     solver = solver_for_sizing(settings, coupled=cells.coupling is not None)
-    block = fitting_chunk(clients, solver, quantities.itemsize)
+    block = chunk_size(clients, solver, quantities.itemsize)
     shapes = tuple(leaf.shape for leaf in leaves)
     with precision_scope(precision):
         one = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[1:], array.dtype), cells)
         trace = trace_user_scheme(one, settings)
-        version = _version_of(trace) if trace else has_plugins(settings)
-    kernel = _kernel(tuple(fields), block, form, shapes, version)
+        version = program_version(trace) if trace else has_plugins(settings)
+    kernel = _kernel(tuple(fields), block, structure, shapes, version)
     step = _cells_per_call(count, block)
     if (key := cells.key) is not None and is_key(key):
         cells = jax.tree.map(lambda a: jax.random.key_data(a) if a is key else a, cells)
@@ -121,6 +158,6 @@ def solve_many(
     ]
     # The last call overlaps its neighbour, so that every call has one shape.
     starts = [*range(0, count - step, step), count - step]
-    for_each_in_threads(store, starts, min(devices.threads(), len(starts)))
-    found = {name: result.T for name, result in zip(fields, results, strict=True)}
-    return Allocation._make(map(found.get, Allocation._fields))
+    for_each_in_threads(store, starts, min(devices.thread_count(), len(starts)))
+    columns = {name: result.T for name, result in zip(fields, results, strict=True)}
+    return Allocation._make(map(columns.get, Allocation._fields))

@@ -1,17 +1,17 @@
-"""Points that are compared on the same cells, and their means over the cells that all serve.
+"""Comparing schemes on the same cells, by their means over the common cells that all of them serve.
 
 A mean over a scheme's own feasible cells leaves out the hard ones that it fails, and so makes the
-scheme that fails most look cheapest. A comparison is work with an id of its own, beside that of its
-points. Each of its units holds a tally of the common cells for each point.
+scheme that fails most look cheapest. A comparison is stored as work with an id of its own, beside
+that of its points. Each of its units holds a tally of the common cells for each point.
 """
 
 import collections
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jdtfl.engine.doubts import NOT_COMPARABLE, doubts_in, warning_of
 from jdtfl.engine.grid import VARIANT, Point
 from jdtfl.engine.identity import digest_of
+from jdtfl.engine.interval_warnings import NOT_COMPARABLE, format_warnings, warnings_in
 from jdtfl.settings import Settings
 from jdtfl.settings.schema import DRAW_SETTINGS
 
@@ -21,14 +21,17 @@ Row = Mapping[str, Any]
 COMPARED_AXES = ("scheme", "solver", "start", "timing", VARIANT)
 COMMON = "common"
 # A mean over fewer cells is not shown.
-LEAST_COMMON = 30
+MIN_COMMON_CELLS = 30
 UNPAIRED = ("cost", "energy_j", "latency_s", "objective")
 
 _NEARLY_ALL = 0.99
 
 
 def comparisons_of(points: Sequence[Point], ids: Sequence[str]) -> dict[str, list[str]]:
-    """The ids of the points in each comparison, by its own id. Empty if no two are compared."""
+    """Return the ids of the points in each comparison, by the comparison's own id.
+
+    The result is empty if no two points are compared.
+    """
     groups: dict[Any, set[str]] = collections.defaultdict(set)
     for point, point_id in zip(points, ids, strict=True):
         place = tuple(v for axis, v in point.coordinates.items() if axis not in COMPARED_AXES)
@@ -39,36 +42,40 @@ def comparisons_of(points: Sequence[Point], ids: Sequence[str]) -> dict[str, lis
     return {digest_of([COMMON, members]): members for members in map(sorted, groups.values())}
 
 
-def deciding(members: Mapping[str, Settings]) -> list[str]:
-    """The points that must serve a cell for it to be common. `random` fails cells by chance."""
+def defining_points(members: Mapping[str, Settings]) -> list[str]:
+    """Return the points that must all serve a cell for it to be common.
+
+    `random` is not among them, since it fails by chance.
+    """
     return [point for point, own in members.items() if own.scheme != "random"] or list(members)
 
 
-def hide_flattered(rows: Sequence[dict[str, Any]]) -> None:
-    """Among one comparison's rows, mark `random`'s means as not comparable if they seem to win.
+def mark_not_comparable(rows: Sequence[dict[str, Any]]) -> None:
+    """Mark the means of `random` as not comparable if they seem to win, in one comparison's rows.
 
-    It also fails hard cells more often than easy ones. If it costs the most all the same, its rank
-    is right. If not, only its paired differences say how it ranks.
+    It fails hard cells more often than easy ones. If it costs the most all the same, its rank is
+    right. If not, only its paired differences say how it ranks.
     """
     cells = max(row[COMMON] for row in rows)
     hidden = dict.fromkeys((f"{name}_{COMMON}" for name in UNPAIRED), NOT_COMPARABLE)
     for total in ("cost_common_mean", "objective_common_mean"):
-        most = max(row[total] for row in rows if row[COMMON] == cells)
+        highest = max(row[total] for row in rows if row[COMMON] == cells)
         for row in rows:
-            if row[COMMON] < _NEARLY_ALL * cells and row[total] < most:
-                row["warning"] = warning_of({**doubts_in(row), **hidden})
+            if row[COMMON] < _NEARLY_ALL * cells and row[total] < highest:
+                row["warning"] = format_warnings({**warnings_in(row), **hidden})
 
 
 def is_common(measure: str) -> bool:
+    """Return whether a measure is a mean over the common cells."""
     return measure.endswith(f"_{COMMON}")
 
 
-def compared(measure: str, row: Row) -> str:
-    """The measure over the common cells, if the table has that."""
+def common_if_compared(measure: str, row: Row) -> str:
+    """Return a measure's name over the common cells if the row has that, and else `measure`."""
     return f"{measure}_{COMMON}" if f"{measure}_{COMMON}_mean" in row else measure
 
 
 def lacks_common_cells(manifest: Row) -> bool:
-    """Whether schemes or solvers stand side by side in a folder that has no comparisons."""
+    """Return whether schemes or solvers stand side by side in a folder without comparisons."""
     varied = (len(manifest["axes"].get(axis, ())) > 1 for axis in COMPARED_AXES)
     return manifest["kind"] == "cost" and any(varied) and "comparisons" not in manifest

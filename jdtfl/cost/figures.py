@@ -1,4 +1,4 @@
-"""The figures of a cost grid: cost with intervals, and outage beside it."""
+"""The figures of a cost grid: cost and outage against an axis, and energy against latency."""
 
 import functools
 from collections.abc import Sequence
@@ -8,17 +8,36 @@ from typing import Any
 import numpy as np
 from matplotlib import ticker
 
-from jdtfl.cost.comparisons import COMMON, UNPAIRED, compared, lacks_common_cells
-from jdtfl.cost.fronts import draw_fronts, weight_axis
+from jdtfl.cost.comparisons import (
+    COMMON,
+    UNPAIRED,
+    common_if_compared,
+    is_common,
+    lacks_common_cells,
+)
 from jdtfl.cost.kind import COST
 from jdtfl.cost.summary import has_own_objective
 from jdtfl.engine.folder import Manifest
 from jdtfl.plotting.layout import figure, remove_figures
-from jdtfl.plotting.panel import plot_against
-from jdtfl.plotting.series import Row, Series, column, draw_pages, intervals, pages, x_axis
-from jdtfl.plotting.style import plain_log_y, text
+from jdtfl.plotting.panel import explain_gaps, plot_against, plot_intervals
+from jdtfl.plotting.series import (
+    Row,
+    Series,
+    column,
+    draw_pages,
+    intervals,
+    pages,
+    solvers_in,
+    x_axis,
+)
+from jdtfl.plotting.style import COLUMN_IN, plain_log_y, text
+from jdtfl.settings.schema import OBJECTIVE_WEIGHTS
 
 _TINY_OUTAGE = 1e-4
+
+_GridRows = tuple[Manifest, Sequence[Row]]
+
+_MARKS = "*X+1"
 
 
 def _measures(manifest: Manifest, rows: Sequence[Row]) -> list[str]:
@@ -28,19 +47,19 @@ def _measures(manifest: Manifest, rows: Sequence[Row]) -> list[str]:
         names.append("energy_excess" if total == "cost" else "objective_excess")
     elif np.nan_to_num(column(rows, f"{total}_vs_proposed_mean")).any():
         names.append(f"{total}_vs_proposed")
-    return [compared(name, rows[0]) for name in names]
+    return [common_if_compared(name, rows[0]) for name in names]
 
 
 def _log_outage(panel: Any, curves: Sequence[Series], manifest: Manifest, x: str | None) -> None:
     panel.set_yscale("log")
-    values, looks = manifest["axes"].get(x, []), manifest.get("looks")
-    plot_against(panel, curves, x, values, "outage", bound_zeros=True, looks=looks)
+    values, axis_styles = manifest["axes"].get(x, []), manifest["looks"]
+    plot_against(panel, curves, x, values, "outage", bound_zeros=True, axis_styles=axis_styles)
     panel.set_ylabel("Outage probability")
     panel.set_ylim(top=min(panel.get_ylim()[1], 1.3))
     panel.yaxis.set_major_locator(ticker.LogLocator(numticks=10))
 
 
-def _calls_for_log(outages: np.ndarray) -> bool:
+def _needs_log_scale(outages: np.ndarray) -> bool:
     seen = outages[outages > 0]
     if not seen.size:
         return False
@@ -50,8 +69,9 @@ def _calls_for_log(outages: np.ndarray) -> bool:
 def plot_measure(
     panel: Any, curves: Sequence[Series], measure: str, manifest: Manifest, x: str | None
 ) -> None:
+    """Draw one measure against the axis `x` on a panel, with a scale that suits its values."""
     rows = [row for curve in curves for row in curve.rows]
-    if measure == "outage" and _calls_for_log(column(rows, "outage")):
+    if measure == "outage" and _needs_log_scale(column(rows, "outage")):
         _log_outage(panel, curves, manifest, x)
         return
     label, factor = COST.labels.get(measure, (text(measure), 1))
@@ -60,7 +80,13 @@ def plot_measure(
     if measure in UNPAIRED and (COMMON in rows[0] or lacks_common_cells(manifest)):
         label += ",\non each one's own feasible cells"
     plot_against(
-        panel, curves, x, manifest["axes"].get(x, []), measure, factor, looks=manifest.get("looks")
+        panel,
+        curves,
+        x,
+        manifest["axes"].get(x, []),
+        measure,
+        factor,
+        axis_styles=manifest["looks"],
     )
     panel.set_ylabel(label)
     means = intervals(rows, measure, factor)[0]
@@ -81,12 +107,76 @@ def _pages(manifest: Manifest, rows: Sequence[Row]) -> dict[str, list[Series]]:
 
 
 def plot_grid(panel: Any, manifest: Manifest, rows: Sequence[Row], measure: str) -> None:
-    """One measure of a grid whose curves fit one panel, over the common cells if it has any."""
+    """Draw one measure of a grid whose curves fit one panel, over any common cells."""
     curves = next(iter(_pages(manifest, rows).values()))
-    plot_measure(panel, curves, compared(measure, rows[0]), manifest, x_axis(manifest["axes"]))
+    plot_measure(
+        panel, curves, common_if_compared(measure, rows[0]), manifest, x_axis(manifest["axes"])
+    )
+
+
+def weight_axis(manifest: Manifest) -> str | None:
+    """Return the weight of the objective that a grid varies, if it varies one."""
+    return next(
+        (name for name in OBJECTIVE_WEIGHTS if len(manifest["axes"].get(name, ())) > 1), None
+    )
+
+
+def _plot_front(panel: Any, rows: Sequence[Row], label: str, style: dict[str, Any]) -> None:
+    """Draw one Pareto front.
+
+    Its means leave out the cells that fail, so its label has the outage.
+    """
+    names = (common_if_compared(name, rows[0]) for name in ("latency_s", "energy_j"))
+    latency_s, energy_j = (intervals(rows, name, 1) for name in names)
+    outage = f"{column(rows, 'outage').mean():.1%} outage"
+    panel.plot(latency_s[0], energy_j[0], label=f"{label} ({outage})" if label else outage, **style)
+    plot_intervals(panel, latency_s[0], energy_j, style["color"])
+    panel.hlines(energy_j[0], *latency_s[1:], color=style["color"], linewidth=0.7)
+
+
+def _mark_label(manifest: Manifest, row: Row) -> str:
+    values = manifest["settings"] | row
+    is_algorithm_2 = values["scheme"] == "proposed" and values["solver"] != "optimal"
+    return "Algorithm 2" if is_algorithm_2 else text(manifest["name"])
+
+
+def _front_panel(
+    panel: Any, curves: Sequence[Series], weight: str, marks: Sequence[_GridRows]
+) -> None:
+    for curve in curves:
+        along = sorted(curve.rows, key=lambda row: row[weight])
+        label, style = curve.label.replace("Proposed", "NOMA"), dict(curve.style)
+        if marks and style.pop("gid", None):  # A marked point may have another solver.
+            label = ", ".join(filter(None, [label, *solvers_in(along)]))
+        _plot_front(panel, along, label, style)
+    for (manifest, rows), marker in zip(marks, _MARKS, strict=False):
+        style = {"color": "black", "marker": marker, "markersize": 9, "linestyle": "none"}
+        _plot_front(panel, rows[:1], _mark_label(manifest, rows[0]), style | {"zorder": 3})
+    rows = [row for curve in curves for row in curve.rows]
+    energy = common_if_compared("energy_j", rows[0])
+    explain_gaps(panel, curves, energy)
+    label = "Mean energy E (J)" + (",\non common cells" if is_common(energy) else "")
+    panel.set(xlabel="Mean latency T (s)", ylabel=label)
+    energies_j = column(rows, f"{energy}_mean")
+    energies_j = energies_j[energies_j > 0]
+    if energies_j.size and np.ptp(np.log10(energies_j)) > 1:
+        plain_log_y(panel, (1, 2, 5))
+
+
+def draw_fronts(folder: Path, grid: _GridRows, marks: Sequence[_GridRows] = ()) -> list[Path]:
+    """Draw mean energy against mean latency, if the grid varies a weight, and return the files.
+
+    Each of the `marks` is a grid whose first point is marked.
+    """
+    remove_figures(folder, "front")
+    if not (weight := weight_axis(grid[0])):
+        return []
+    plot = functools.partial(_front_panel, marks=marks)
+    return draw_pages(folder / "front", pages(*grid, weight), [weight], plot, (COLUMN_IN, 3.1))
 
 
 def draw_grid(folder: Path, manifest: Manifest, rows: Sequence[Row]) -> list[Path]:
+    """Draw the figures of a cost grid into its folder, and return their files."""
     remove_figures(folder, "cost")
     plot = functools.partial(plot_measure, manifest=manifest, x=x_axis(manifest["axes"]))
     files = draw_pages(folder / "cost", _pages(manifest, rows), _measures(manifest, rows), plot)
@@ -94,7 +184,7 @@ def draw_grid(folder: Path, manifest: Manifest, rows: Sequence[Row]) -> list[Pat
 
 
 def draw_group(folder: Path, grids: Sequence[tuple[Manifest, Sequence[Row]]]) -> list[Path]:
-    """A preset's cost grids side by side, as in Fig. 9; or a front with points marked on it."""
+    """Draw a preset's cost grids side by side as in Fig. 9, or as one front with marked points."""
     files: list[Path] = []
     fronts = [grid for grid in grids if grid[0]["kind"] == "cost" and weight_axis(grid[0])]
     if len(fronts) == 1:
@@ -104,15 +194,15 @@ def draw_group(folder: Path, grids: Sequence[tuple[Manifest, Sequence[Row]]]) ->
             if m["kind"] == "cost" and (len(rows) == 1 or list(m["axes"]) == ["scheme"])
         ]
         return draw_fronts(folder, fronts[0], marks)
-    fitting = (m["kind"] == "cost" and len(_pages(m, rows)) == 1 for m, rows in grids)
-    if not (1 < len(grids) <= 4 and all(fitting)):
+    fit_one_panel = (m["kind"] == "cost" and len(_pages(m, rows)) == 1 for m, rows in grids)
+    if not (1 < len(grids) <= 4 and all(fit_one_panel)):
         return files
     measures = ["energy_excess" if all(m["baseline"] for m, _ in grids) else "cost", "outage"]
-    alike = len({x_axis(manifest["axes"]) for manifest, _ in grids}) < len(grids)
+    share_an_axis = len({x_axis(manifest["axes"]) for manifest, _ in grids}) < len(grids)
     with figure(folder / "overview", 2, len(grids), files) as axes:
         for panels, (manifest, rows) in zip(axes.T, grids, strict=True):
             for panel, measure in zip(panels, measures, strict=True):
                 plot_grid(panel, manifest, rows, measure)
-            if alike:
+            if share_an_axis:
                 panels[0].set_title(text(manifest["name"]))
     return files

@@ -1,10 +1,12 @@
-"""The 95% intervals of a cost point under each sampling, and the doubts about them."""
+"""The 95% confidence intervals of a cost point under each sampling, with their warnings."""
 
 import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from jdtfl.cost.importance import MAX_BROAD_WEIGHT, MAX_WEIGHT
+from jdtfl.cost.missed_outages import missed_outage_bound
 from jdtfl.cost.tally import (
     CAUSES,
     NOT_CONVERGED,
@@ -12,55 +14,46 @@ from jdtfl.cost.tally import (
     Tally,
     are_random,
     are_weighted,
-    pooled,
     samples_of,
 )
-from jdtfl.cost.tilt import MOST_BROAD_WEIGHT, MOST_WEIGHT
-from jdtfl.cost.unseen import unseen_outage
-from jdtfl.engine.doubts import FEW_VALUES, NO_SKEW, Judged
-from jdtfl.engine.grid import Conditions
-from jdtfl.engine.stats import Estimate, Interval, Moments, proportion, weighted_estimate
+from jdtfl.engine.grid import PointContext
+from jdtfl.engine.interval_warnings import FEW_VALUES, NO_SKEW, IntervalAndWarning
+from jdtfl.engine.stats import Estimate, Interval, Moments, proportion_interval, weighted_estimate
+from jdtfl.releases.migration import estimate_from_stored
 
-# benchmarks/coverage.py shows that intervals keep their word from here on.
-LEAST_VALUES = 500
+# benchmarks/coverage.py shows that intervals have their stated coverage from this many values on.
+MIN_VALUES = 500
 
-_NORMAL_REACH = 1.96
+_NORMAL_QUANTILE = 1.96
 _EXCESS_OF = {"energy_excess": "energy_j", "objective_excess": "objective"}
 
 
 def estimate_of(tallies: Sequence[Tally], name: str) -> Estimate:
-    """Under Sobol or rare sampling. A scramble is one value, weighted by the cells that count."""
+    """Return the estimate of a measure's mean under Sobol or importance sampling.
+
+    A scramble counts as one value, weighted by its number of counted cells.
+    """
     if are_weighted(tallies):
         return weighted_estimate(*samples_of(tallies, "powers", name))
     sizes, means = np.array(samples_of(tallies, "scrambles", name)).T[:2]
     return weighted_estimate(*(Moments.of(means, sizes**power) for power in (1, 2, 3)))
 
 
-def _random_estimate(samples: list[Sequence[float]]) -> tuple[Estimate, bool]:
-    """Also whether the skew is known. Newer work tells it for that which was stored without."""
-    whole = pooled(samples).estimate()
-    if not (with_cubes := [s for s in samples if len(s) == len(Moments._fields)]):
-        return whole._replace(skew=0), False
-    if len(with_cubes) == len(samples):
-        return whole, True
-    part = pooled(with_cubes).estimate()
-    skew = part.skew * math.sqrt(part.values / max(whole.values, 1))
-    return whole._replace(skew=skew), part.values >= LEAST_VALUES
+def mean_interval(
+    tallies: Sequence[Tally], name: str, variance_factor: float = 1
+) -> IntervalAndWarning:
+    """Return Hall's interval for a measure, widened by one extreme cell that may have been missed.
 
-
-def mean_of(tallies: Sequence[Tally], name: str, variance_factor: float = 1) -> Judged:
-    """Hall's interval, with room for one extreme cell that the trials have missed.
-
-    No moment shows such a cell. In a small cell, it holds most of the variance at any number of
+    No moment shows such a cell. At a small radius, it holds most of the variance at any number of
     trials that is too small to see several.
     """
     tallies = [tally for tally in tallies if name in tally["moments"]]
     samples = [tally["moments"][name] for tally in tallies]
     if are_random(tallies):
-        estimate, skew_known = _random_estimate(samples)
+        estimate, skew_known = estimate_from_stored(samples, MIN_VALUES)
     else:
         estimate, skew_known = estimate_of(tallies, name), True
-    if not math.isfinite(estimate.skew):  # the cubes of huge values overflow float32
+    if not math.isfinite(estimate.skew):  # The cubes of huge values overflow float32.
         estimate, skew_known = estimate._replace(skew=0), False
     values = estimate.values if are_weighted(tallies) else sum(sample[0] for sample in samples)
     mean, low, high = estimate.widened(variance_factor).interval()
@@ -69,65 +62,76 @@ def mean_of(tallies: Sequence[Tally], name: str, variance_factor: float = 1) -> 
     newest = next((tally for tally in reversed(tallies) if "leaps" in tally), None)
     down, up = newest["leaps"].get(name, (0, 0)) if newest else (0, 0)
     if name in _EXCESS_OF and up:
-        down, up = 1, up / (mean_of(tallies, _EXCESS_OF[name])[0].mean or math.inf)
+        down, up = 1, up / (mean_interval(tallies, _EXCESS_OF[name])[0].mean or math.inf)
     low, high = (
         mean - math.hypot(mean - low, down * variance_factor / values),
         mean + math.hypot(high - mean, up * variance_factor / values),
     )
     if newest and not (up or estimate.error):
-        return Interval(mean, low, high), None  # a point against itself
-    doubt = FEW_VALUES if values < LEAST_VALUES else None if skew_known else NO_SKEW
-    return Interval(mean, low, high), doubt
+        return Interval(mean, low, high), None  # This point is compared with itself.
+    if values < MIN_VALUES:
+        return Interval(mean, low, high), FEW_VALUES
+    return Interval(mean, low, high), None if skew_known else NO_SKEW
 
 
-def _worth(share: Estimate, variance: float) -> float:
-    """The random trials that would give a share this variance, less for the doubt about that."""
-    return share.mean * (1 - share.mean) / variance * (_NORMAL_REACH / share.reach) ** 2
+def _effective_trials(share: Estimate, variance: float) -> float:
+    """Return how many random trials give a proportion this variance, adjusted for Student's t."""
+    return share.mean * (1 - share.mean) / variance * (_NORMAL_QUANTILE / share.t_quantile) ** 2
 
 
-def _most_weight(tallies: Sequence[Tally]) -> float:
-    return MOST_BROAD_WEIGHT if tallies[0].get("broad") else MOST_WEIGHT
+def _max_weight(tallies: Sequence[Tally]) -> float:
+    return MAX_BROAD_WEIGHT if tallies[0].get("broad") else MAX_WEIGHT
 
 
-def _share_of(tallies: Sequence[Tally], name: str, trials: int) -> Interval:
-    """Clopper and Pearson's interval at the effective number of trials, after Korn and Graubard."""
+def _share_interval(tallies: Sequence[Tally], name: str, trials: int) -> Interval:
+    """Return the Clopper–Pearson interval at the effective sample size, after Korn and Graubard."""
     share = estimate_of(tallies, name)
     if are_weighted(tallies):
-        worth = _worth(share, share.error**2) if share.error > 0 else trials / _most_weight(tallies)
+        effective = (
+            _effective_trials(share, share.error**2)
+            if share.error > 0
+            else trials / _max_weight(tallies)
+        )
     else:
-        # Scrambles may all count alike by luck, so the variance is at least that of one cell.
-        worth = _worth(share, share.error**2 + trials**-2) if 0 < share.mean < 1 else trials
-    return proportion(share.mean * worth, worth)._replace(mean=share.mean)
+        # All scrambles may have equal counts by chance, so the variance is at least that of one
+        # cell.
+        effective = (
+            _effective_trials(share, share.error**2 + trials**-2) if 0 < share.mean < 1 else trials
+        )
+    return proportion_interval(share.mean * effective, effective)._replace(mean=share.mean)
 
 
 def _outage_share(tallies: Sequence[Tally]) -> str:
-    """The stored share that is the outage. A cell that Algorithm 2 does not serve is one."""
+    """Return the stored share that is the outage. A cell that Algorithm 2 does not serve is one."""
     return "unserved" if any(tally["counts"][NOT_FOUND] for tally in tallies) else "outage"
 
 
 def effective_sizes(tallies: Sequence[Tally]) -> dict[str, float]:
-    """Kish's (Σw)² / Σw², of all trials and of the outages."""
+    """Return Kish's effective sample size (Σw)² / Σw², of all trials and of the outages."""
     once, squared, _ = samples_of(tallies, "powers", _outage_share(tallies))
     trials = once.size**2 / squared.size
     outages = trials * once.mean * (once.mean / squared.mean) if squared.mean else 0.0
     return {"effective_trials": trials, "effective_outages": outages}
 
 
-def outage_of(
-    tallies: Sequence[Tally], counts: Mapping[str, int], conditions: Conditions
+def outage_interval(
+    tallies: Sequence[Tally], counts: Mapping[str, int], context: PointContext
 ) -> Interval:
-    """Trials that did not converge may or may not be outages. They widen the upper end only."""
+    """Return the outage probability with its interval.
+
+    Trials that did not converge may or may not be outages. They widen the upper end only.
+    """
     outages, unsolved = sum(counts[name] for name in (*CAUSES, NOT_FOUND)), counts[NOT_CONVERGED]
     trials = counts["feasible"] + outages + unsolved
     if are_random(tallies):
-        factor = conditions.variance_factor(trials)
-        interval = proportion(outages / factor, trials / factor, unsolved / factor)
+        factor = context.variance_factor(trials)
+        interval = proportion_interval(outages / factor, trials / factor, unsolved / factor)
         return interval._replace(mean=outages / trials)
-    mean, low, high = _share_of(tallies, _outage_share(tallies), trials)
+    mean, low, high = _share_interval(tallies, _outage_share(tallies), trials)
     if unsolved:
-        high = max(high, _share_of(tallies, "unserved", trials).high)
+        high = max(high, _share_interval(tallies, "unserved", trials).high)
     if are_weighted(tallies) and outages + unsolved:
-        known = None if tallies[0].get("broad") else conditions.values
-        unseen = unseen_outage(trials, _most_weight(tallies), known)
-        high = min(mean + math.hypot(high - mean, unseen), 1)
+        known = None if tallies[0].get("broad") else context.values
+        missed = missed_outage_bound(trials, _max_weight(tallies), known)
+        high = min(mean + math.hypot(high - mean, missed), 1)
     return Interval(mean, low, high)

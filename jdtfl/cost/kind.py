@@ -6,23 +6,23 @@ from collections.abc import Collection
 from jdtfl.cost import summary
 from jdtfl.cost.comparisons import COMMON
 from jdtfl.cost.sampling import SAMPLINGS
-from jdtfl.engine.grid import Grid, Kind
-from jdtfl.engine.plan import Cuts
-from jdtfl.engine.stopping import Stops
+from jdtfl.engine.grid import Grid, TaskKind
+from jdtfl.engine.plan import UnitSizes
+from jdtfl.engine.stopping import StopCriteria
 from jdtfl.settings import SPECS, InputError
 from jdtfl.settings.parts import Plugin
 
 
 def check_axes(grid: Grid, read: Collection[str]) -> None:
     """Refuse an axis that is meant for training, unless the user's parts have `read` it."""
-    if idle := [name for name in grid.axes if SPECS[name].training_only and name not in read]:
-        raise InputError(f'{idle[0]} has no effect on a cost grid. Did you mean task = "train"?')
+    if unused := [name for name in grid.axes if SPECS[name].training_only and name not in read]:
+        raise InputError(f'{unused[0]} has no effect on a cost grid. Did you mean task = "train"?')
 
 
 def _check(grid: Grid) -> None:
     tables = (grid.fixed, grid.baseline, *grid.variants.values())
     values = itertools.chain(*grid.axes.values(), *(table.values() for table in tables))
-    if Plugin not in map(type, values):  # or else only tracing shows what is read
+    if Plugin not in map(type, values):  # Otherwise only tracing shows what is read.
         check_axes(grid, read=())
     if "precision" in grid.baseline:
         raise InputError("[baseline] cannot change precision")
@@ -41,18 +41,18 @@ _MEANS = {
     "objective_vs_proposed": ("Paired objective above proposed", 1),
     "objective_excess": ("Objective above baseline (%)", 100),
 }
-COST = Kind(
+COST = TaskKind(
     trials_called="trials",
     default_trials=100_000,
     max_trials=10**12,
     samplings=SAMPLINGS,
     check=_check,
-    cuts=Cuts(first=2**15, most=2**22),
-    stops=Stops(
+    unit_sizes=UnitSizes(first=2**15, largest=2**22),
+    stops=StopCriteria(
         {**_METRICS, "outage": "trials", "cost_vs_proposed": "paired"},
         1000,
-        summary.telling_outages,
-        summary.trusts,
+        summary.effective_outages,
+        summary.is_reliable,
     ),
     summarise=summary.summarise,
     details={},

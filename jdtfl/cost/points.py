@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jdtfl.cost import kernel, stages
-from jdtfl.cost.extremes import Leap, leaps_of
 from jdtfl.cost.sampling import sampler_of
+from jdtfl.cost.tail_bounds import TailBound, tail_bounds_of
 from jdtfl.engine import devices
 from jdtfl.engine.grid import Grid, Point
 from jdtfl.engine.identity import code_digest, work_id
-from jdtfl.faults import cost_faults
 from jdtfl.game.drawing import draws_coupling
 from jdtfl.game.schemes import check_solver_supports, solver_for_sizing
 from jdtfl.numerics.platforms import is_tuned_for_accelerator
 from jdtfl.numerics.precision import check_precision, precision_scope
 from jdtfl.numerics.streams import words_of
+from jdtfl.releases.faults import cost_faults
 from jdtfl.settings.tracked_settings import has_plugins
 
 # Solving this many padding clients takes a fair part of one compilation's time.
@@ -24,17 +24,28 @@ _PADDING_WORTH_A_COMPILATION = {"closed_form": 1e7, "dinkelbach": 5e6, "optimal"
 _ACCELERATORS_SPEED_UP = 20
 
 
-class Prepared(NamedTuple):
-    """A checked point."""
+class PreparedPoint(NamedTuple):
+    """A checked point of a cost grid.
+
+    Attributes:
+        id: The id of its work.
+        structure: What its kernel is compiled for.
+        arguments: What its kernel is called with.
+        solver: Its slowest solver, as `solver_for_sizing` names it.
+        clients: The N of its kernel, with any padding.
+        precision: Its floating-point type.
+        solves: The stages that solve it as "own", "proposed" and "baseline".
+        tail_bounds: The tail bound of each measure.
+    """
 
     id: str
     structure: kernel.Structure
     arguments: kernel.Arguments
-    solver: str  # the slowest
-    clients: int  # of its kernel
+    solver: str
+    clients: int
     precision: str
-    plays: dict[str, stages.Stage]
-    leaps: dict[str, Leap]
+    solves: dict[str, stages.Stage]
+    tail_bounds: dict[str, TailBound]
 
 
 def largest_size(points: list[Point]) -> int | None:
@@ -44,7 +55,10 @@ def largest_size(points: list[Point]) -> int | None:
 
 
 def _is_worth_padding(trials: int, clients: int, largest: int, solver: str) -> bool:
-    """On an accelerator all clients of a padded cell count, since its loops are not unrolled."""
+    """Return whether padding to the `largest` N takes less time than another compilation.
+
+    On an accelerator all clients of a padded cell count, since its loops are not unrolled.
+    """
     extra_clients = (
         largest / _ACCELERATORS_SPEED_UP if is_tuned_for_accelerator() else largest - clients
     )
@@ -53,19 +67,20 @@ def _is_worth_padding(trials: int, clients: int, largest: int, solver: str) -> b
 
 def prepare_point(
     grid: Grid,
-    codes: dict[kernel.Structure, str],
+    code_digests: dict[kernel.Structure, str],
     point: Point,
     largest: int | None,
     may_be_broad: bool = True,
-) -> Prepared:
+) -> PreparedPoint:
     """Check a point and name its work.
 
     Args:
         grid: The grid that it is from.
-        codes: The digests of the users' parts that have been traced so far, which this adds to.
+        code_digests: The digests of the users' parts that have been traced so far, which this adds
+            to.
         point: The point.
         largest: The N of a larger kernel, which a short sweep over N shares.
-        may_be_broad: Whether rare sampling may choose its broad mixture.
+        may_be_broad: Whether rare sampling may choose its broad proposal.
     """
     settings, baseline = point.settings, point.baseline
     check_precision(settings.precision)
@@ -73,12 +88,12 @@ def prepare_point(
     for each in involved:
         check_solver_supports(each)
     if settings.solver != "optimal":
-        check_solver_supports(settings.replace(scheme="proposed"))  # every scheme's partner
-    plugged = has_plugins(*involved)
+        check_solver_supports(settings.replace(scheme="proposed"))  # It is solved in every trial.
+    has_user_parts = has_plugins(*involved)
     solvers = (solver_for_sizing(each, draws_coupling(each)) for each in involved)
     solver = min(solvers, key=_PADDING_WORTH_A_COMPILATION.__getitem__)
     is_padded = largest and _is_worth_padding(grid.trials, settings.selected, largest, solver)
-    padded_to = largest if is_padded and not plugged else None
+    padded_to = largest if is_padded and not has_user_parts else None
     structure, quantities = kernel.structure_of(settings, baseline, padded_to)
     selected = np.array([involved[0].selected, involved[-1].selected], np.int32)
     sampler, table = sampler_of(
@@ -86,12 +101,12 @@ def prepare_point(
     )
     structure = structure._replace(sampler=sampler)
     arguments = kernel.Arguments(words_of(grid.seed), quantities, selected, table)
-    if plugged and structure not in codes:
-        trial = functools.partial(kernel.play_trial, structure)
+    if has_user_parts and structure not in code_digests:
+        trial = functools.partial(kernel.solve_trial, structure)
         with precision_scope(settings.precision):
-            like = devices.unplaced(arguments), words_of(0), np.int32(0)
-            codes[structure] = code_digest(involved, trial, *like)
-    structure = structure._replace(code=codes.get(structure))
+            like = devices.shapes_of(arguments), words_of(0), np.int32(0)
+            code_digests[structure] = code_digest(involved, trial, *like)
+    structure = structure._replace(code=code_digests.get(structure))
     more: dict[str, Any] = {
         "sampling": grid.sampling != "random" and grid.sampling,
         "broad": sampler.broad,
@@ -99,13 +114,13 @@ def prepare_point(
         "corrected": cost_faults(*map(vars, involved)),
     }
     more = {name: value for name, value in more.items() if value}
-    return Prepared(
+    return PreparedPoint(
         work_id("cost", grid.seed, settings, baseline, code=structure.code, **more),
         structure,
         arguments,
         solver,
         padded_to or int(selected.max()),
         settings.precision,
-        stages.plays_of(point, padded_to, structure, table, grid.channels),
-        leaps_of(settings, baseline, grid.channels),
+        stages.solve_stages_of(point, padded_to, structure, table, grid.channels),
+        tail_bounds_of(settings, baseline, grid.channels),
     )

@@ -8,12 +8,12 @@ from typing import Any
 
 from jdtfl.cost.sums import MEASURES
 from jdtfl.engine import devices
-from jdtfl.engine.traces import remembered
+from jdtfl.engine.cache import with_cached_trace
 from jdtfl.numerics.platforms import current_path, tuned_jit
 from jdtfl.numerics.retracing import separate_traces
 
 # A program holds some hundred memory mappings, and Linux ends a process at 65,530.
-MOST_KEPT = 64
+MAX_KEPT = 64
 
 
 @dataclasses.dataclass
@@ -22,27 +22,30 @@ class _Slot:
     program: Any = None
 
 
-_executables: dict[Any, _Slot] = {}  # the most recently used last
+_executables: dict[Any, _Slot] = {}  # The most recently used is last.
 _lock = threading.Lock()
 
 
 def _slot_for(key: Any) -> _Slot:
     with _lock:
         slot = _executables[key] = _executables.pop(key, _Slot())
-        while len(_executables) > MOST_KEPT:
+        while len(_executables) > MAX_KEPT:
             del _executables[next(iter(_executables))]
     return slot
 
 
 def executable(function: Callable[..., Any], form: Any, block: int, *like: Any) -> Any:
-    """`function(form, block, ...)` on every device. The `form` must decide all shapes."""
+    """Return `function(form, block, ...)` compiled for every device, for arguments `like` these.
+
+    The `form` and the `block` must decide all shapes.
+    """
     slot = _slot_for((function, form, block, current_path()))
     with slot.compiling:
         if slot.program is None:
             sharded = devices.on_every_device(functools.partial(function, form, block))
-            sharded.__name__ = function.__name__  # which profiles and the cache's files show
+            sharded.__name__ = function.__name__  # Profiles and the cache's files show it.
             name = None if form.code else (function.__name__, form, block, list(MEASURES))
-            jitted = tuned_jit(remembered(sharded, name), one_core=True)
+            jitted = tuned_jit(with_cached_trace(sharded, name), one_core=True)
             with separate_traces(form.code):
                 slot.program = jitted.lower(*like).compile()
     return slot.program

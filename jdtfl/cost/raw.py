@@ -1,4 +1,4 @@
-"""The raw trials of a cost grid."""
+"""The raw trials of a cost grid, as Arrow tables for the Parquet files in raw/."""
 
 import itertools
 from collections.abc import Iterator
@@ -6,25 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from jdtfl.cost.sums import Played, measured
-from jdtfl.engine.task import Unit
+from jdtfl.cost.sums import Outcomes, measure_values
+from jdtfl.engine.task import WorkUnit
 from jdtfl.game.result import Status
 
 _BATCHES_PER_ROW_GROUP = 4
 
 
-def _columns(played: Played) -> dict[str, Any]:
+def _columns(outcomes_and_weight: Outcomes) -> dict[str, Any]:
     """Return the trials' status and measures. NaN marks a trial that a mean leaves out."""
-    outcomes, weight = played
-    with np.errstate(all="ignore"):  # in the trials that are left out
-        values = measured(outcomes)
+    outcomes, weight = outcomes_and_weight
+    with np.errstate(all="ignore"):  # Trials that are left out may divide by zero.
+        values = measure_values(outcomes)
     columns = {name: np.where(counted, value, np.nan) for name, (value, counted) in values.items()}
     columns |= {} if weight is None else {"weight": np.asarray(weight)}
     return {"status": outcomes["own"].status, **dict(sorted(columns.items()))}
 
 
-def cost_tables(unit: Unit, parts: Iterator[Played]) -> Iterator[Any]:
-    """A row for each cell. A value that no mean counts is null."""
+def cost_tables(unit: WorkUnit, parts: Iterator[Outcomes]) -> Iterator[Any]:
+    """Yield tables with a row for each trial of a unit. A value that no mean counts is null."""
     import pyarrow as pa
 
     start, batches = unit.start, map(_columns, parts)

@@ -1,4 +1,4 @@
-"""A cost trial on a user's channels: a draw from their pool, or their cell of that number."""
+"""Cost trials on a user's channels: a draw from their pool, or one of their recorded cells."""
 
 import functools
 from collections.abc import Mapping
@@ -19,7 +19,14 @@ _STARTS = "starts"
 
 
 class Recording(NamedTuple):
-    """What a kernel is compiled for, of some channels."""
+    """What a kernel must be compiled for, of a user's channels.
+
+    Attributes:
+        columns: The names of their columns.
+        links: Their number of links.
+        cells: Their number of recorded cells, or None for a pool.
+        ragged: Whether those cells differ in size.
+    """
 
     columns: tuple[str, ...]
     links: int
@@ -28,6 +35,7 @@ class Recording(NamedTuple):
 
     @classmethod
     def of(cls, channels: Channels) -> "Recording":
+        """Return the description of some channels."""
         sizes, columns = channels.sizes, tuple(sorted(channels.links))
         if sizes is None:
             return cls(columns, len(channels), None, False)
@@ -36,22 +44,23 @@ class Recording(NamedTuple):
 
 @functools.lru_cache(maxsize=2)
 def on_devices(channels: Channels, precision: str) -> dict[str, Array]:
-    """The table that `cell_at` reads. It is sent once, and not with each call."""
+    """Return the table that `cell_at` reads, which is sent to the devices once for all calls."""
     table = {name: values.astype(precision) for name, values in channels.links.items()}
     if Recording.of(channels).ragged:
         table[_STARTS] = channels.starts.astype(np.int32)
     with precision_scope(precision):
-        return devices.shared(table)
+        return devices.replicate(table)
 
 
 def cell_at(
     recording: Recording, key: Array, number: Array, settings: Settings, table: Mapping[str, Any]
 ) -> Cell:
+    """Return the cell of the trial with this key and this number."""
     clients, active = jnp.arange(settings.selected, dtype=jnp.int32), None
     if recording.cells is None:
         links = draw_from_pool(key, settings.selected, recording.links)
     else:
-        # A block's padding lies past the last cell.
+        # The last block may have trials beyond the last cell, which are not counted.
         number = jnp.minimum(number, np.uint32(recording.cells - 1)).astype(jnp.int32)
         links = number * settings.selected + clients
         if recording.ragged:

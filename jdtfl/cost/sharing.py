@@ -1,4 +1,4 @@
-"""Which units go to one worker together, so that it draws their cells once."""
+"""Grouping work units into batches, so that a worker draws their shared cells only once."""
 
 import collections
 import heapq
@@ -8,46 +8,61 @@ import operator
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from jdtfl.engine.plan import even_parts
-from jdtfl.engine.task import Unit
+from jdtfl.engine.plan import split_evenly
+from jdtfl.engine.task import WorkUnit
 
 _TRIALS = operator.attrgetter("start", "stop")
-_TELLING_UNITS = 8
+_UNITS_TO_INSPECT = 8
 
 
-class Kinship(NamedTuple):
+class SharedWork(NamedTuple):
+    """What a piece of work may share with others.
+
+    Attributes:
+        cells: The stage that draws its cells.
+        reference: The stage that solves what it is compared with.
+        max_points: The most points to put into one batch.
+        comparison: The comparison that it belongs to, whose units always stay together.
+    """
+
     cells: Hashable
-    partner: Hashable  # the play that a point is set against
-    most: int  # points in one batch
-    comparison: Hashable  # work with the same one is never parted, since it needs all its plays
+    reference: Hashable
+    max_points: int
+    comparison: Hashable
 
 
 def _by_trials(streams: Iterable[Iterator[Any]], key: Callable[[Any], Any]) -> Iterator[list[Any]]:
-    """The streams' items in order, with those for the same trials together."""
-    return (list(alike) for _, alike in itertools.groupby(heapq.merge(*streams, key=key), key))
+    """Yield the streams' items in order, with those for the same trials together."""
+    return (list(group) for _, group in itertools.groupby(heapq.merge(*streams, key=key), key))
 
 
-def sharing_batches(
-    missing: Sequence[Iterator[Unit]], workers: int, kinship: Callable[[str], Kinship]
-) -> Iterator[list[Unit]]:
-    """Units of the same trials and cells, with those of one partner next to each other."""
-    compared: dict[Kinship, list[Iterator[Unit]]] = collections.defaultdict(list)
+def batches_that_share(
+    missing: Sequence[Iterator[WorkUnit]], workers: int, shared_work: Callable[[str], SharedWork]
+) -> Iterator[list[WorkUnit]]:
+    """Yield batches of units with the same trials and cells, ordered by their reference.
+
+    Args:
+        missing: The units of each piece of work.
+        workers: The number of workers that take the batches.
+        shared_work: A function from an id to what that work may share.
+    """
+    compared: dict[SharedWork, list[Iterator[WorkUnit]]] = collections.defaultdict(list)
     known_trials = 0
     for units in missing:
-        if first := list(itertools.islice(units, _TELLING_UNITS + 2 * workers)):
-            compared[kinship(first[0].point)].append(itertools.chain(first, units))
+        if first := list(itertools.islice(units, _UNITS_TO_INSPECT + 2 * workers)):
+            compared[shared_work(first[0].point)].append(itertools.chain(first, units))
             known_trials += sum(unit.trials for unit in first)
-    kin: dict[tuple, dict[Hashable, list[Any]]] = collections.defaultdict(dict)
-    for (cells, partner, most, _), streams in compared.items():
-        kin[cells, most].setdefault(partner, []).append(streams)
-    # Or the other workers would idle for long while the last batch runs.
-    most_trials = known_trials / (2 * workers) if workers > 1 else math.inf
-    for (_, most), by_partner in kin.items():
-        comparisons = list(itertools.chain(*by_partner.values()))
-        shares = min(math.ceil(sum(map(len, comparisons)) / most), len(comparisons))
-        for together in even_parts(comparisons, shares):
+    by_cells: dict[tuple, dict[Hashable, list[Any]]] = collections.defaultdict(dict)
+    for (cells, reference, max_points, _), streams in compared.items():
+        by_cells[cells, max_points].setdefault(reference, []).append(streams)
+    # With larger batches, the other workers would wait for long while the last one runs.
+    max_trials = known_trials / (2 * workers) if workers > 1 else math.inf
+    for (_, max_points), by_reference in by_cells.items():
+        comparisons = list(itertools.chain(*by_reference.values()))
+        shares = min(math.ceil(sum(map(len, comparisons)) / max_points), len(comparisons))
+        for together in split_evenly(comparisons, shares):
             each = [_by_trials(streams, _TRIALS) for streams in together]
             for batch in _by_trials(each, lambda units: _TRIALS(units[0])):
-                parts = math.ceil(sum(map(len, batch)) * batch[0][0].trials / most_trials)
-                for part in even_parts(batch, min(max(parts, 1), len(batch))):
+                parts = math.ceil(sum(map(len, batch)) * batch[0][0].trials / max_trials)
+                for part in split_evenly(batch, min(max(parts, 1), len(batch))):
                     yield list(itertools.chain(*part))

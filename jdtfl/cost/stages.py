@@ -1,8 +1,8 @@
-"""The cost sweep as programs that draw, play and tally apart.
+"""The cost sweep as separate programs that draw, solve and tally.
 
-Points that have the same cells or the same partner then share that work, and all points share the
-programs for it. The arithmetic is that of `kernel.tally` on a CPU, and of `kernel.tally_block` on
-an accelerator.
+Points that have the same cells, or are compared with the same scheme, then share that work, and all
+points share the programs for it. The arithmetic is that of `kernel.tally` on a CPU, and of
+`kernel.tally_block` on an accelerator.
 """
 
 import functools
@@ -31,35 +31,55 @@ from jdtfl.settings import Settings
 from jdtfl.settings.schema import CLIENT_SETTINGS, DEFAULTS, DRAW_SETTINGS, GAME_SETTINGS
 from jdtfl.settings.tracked_settings import has_plugins
 
-# A call takes so many trials that its own cost vanishes, and so few that they stay in the cache.
-_MOST_BLOCKS, _MOST_TRIALS = 16, 70_000  # with room for 16 staggered blocks of 4,096
-_DRAWN = dict.fromkeys(PER_CLIENT_FIELDS, 1) | {"coupling": 2}  # with their axes of clients
+# A call takes enough trials to hide its own cost, and few enough that they stay in the cache.
+_MAX_BLOCKS, _MAX_TRIALS = 16, 70_000  # That holds 16 blocks of a little over 4,096.
+_DRAWN = dict.fromkeys(PER_CLIENT_FIELDS, 1) | {"coupling": 2}  # Each has this many client axes.
 _NO_TWIN = {"scheme": "proposed", "twin_max_ratio": 0.0, "twin_size_error": 0.0}
 
 
 class Form(NamedTuple):
-    """All that a stage is compiled for, beside its block."""
+    """All that a stage is compiled for, apart from its block size.
 
-    settings: Any  # their tree structure; for a tally, the plays' names
+    Attributes:
+        settings: The pytree structure of its settings, or for a tally the names of the solves.
+        precision: Its floating-point type.
+        padded: Whether cells are larger than the point's N, and masked.
+        code: The digest of what users' parts compute, if there are any.
+        sampler: How a drawing stage draws. A solving stage is the same for all samplers.
+        drawn: The fields of the cells that a solving stage gets.
+        has_weights: Whether a tally has an objective other than the energy.
+    """
+
+    settings: Any
     precision: str
     padded: bool
-    code: str | None  # the digest of what plug-ins compute
-    sampler: Sampler = Sampler()  # a play is the same for all
-    drawn: tuple[str, ...] = ()  # the fields that a play gets
-    has_weights: bool = False  # of a tally
+    code: str | None
+    sampler: Sampler = Sampler()
+    drawn: tuple[str, ...] = ()
+    has_weights: bool = False
 
 
 class Stage(NamedTuple):
-    """A drawing or a play. Equal stages give equal results."""
+    """A stage that draws cells, or one that solves them. Equal stages give equal results.
+
+    Attributes:
+        form: What it is compiled for.
+        quantities: The leaves of its settings, as bytes so that stages compare by value.
+        selected: The point's N.
+        drawing: For a solving stage, the stage that draws its cells.
+        table: What the sampler reads.
+        weights: The weights of energy and latency, unless they are the defaults.
+    """
 
     form: Form
     quantities: bytes
     selected: int
-    drawing: "Stage | None" = None  # of the cells that are played
-    table: bytes | Channels = b""  # for the sampler
-    weights: bytes = b""  # of energy and latency, unless they are the defaults
+    drawing: "Stage | None" = None
+    table: bytes | Channels = b""
+    weights: bytes = b""
 
     def arguments(self, seed_words: np.ndarray) -> kernel.Arguments:
+        """Return the arguments of this stage's program."""
         precision = self.form.precision
         table: Any = None
         if isinstance(self.table, Channels):
@@ -71,32 +91,45 @@ class Stage(NamedTuple):
 
 
 class Request(NamedTuple):
-    """A tally to make."""
+    """A tally to make.
 
-    plays: dict[str, Stage]
-    deciding: list[Stage]  # the plays that must serve a cell too, for it to count
+    Attributes:
+        solves: The point's solving stages, by name.
+        defining: The stages that must serve a cell too, for it to count.
+    """
+
+    solves: dict[str, Stage]
+    defining: list[Stage]
 
 
 def _drawn(settings: Settings, sampler: Sampler) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The fields of a drawn cell, and the settings of the game that they depend on."""
-    read = ["model_bits"] * ("model_bits_spread" in settings.nonzero)
-    fields = {"gain", "samples", *read, *["coupling"] * draws_coupling(settings)}
+    """Return the fields of a drawn cell, and the settings of the game that they depend on."""
+    fields, read = {"gain", "samples"}, []
+    if "model_bits_spread" in settings.nonzero:
+        fields.add("model_bits")
+        read.append("model_bits")
+    if draws_coupling(settings):
+        fields.add("coupling")
     if recording := sampler.recording:
-        unread = ["distance_m", *["subchannel"] * (settings.subchannels == 1)]
-        fields |= {*recording.columns, *["active"] * recording.ragged} - {*unread}
-        read += ["subchannels"] * ("subchannel" in fields)
-        read += CLIENT_SETTINGS if set(recording.columns) & set(CLIENT_SETTINGS) else ()
+        fields |= set(recording.columns) - {"distance_m", "subchannel"}
+        if recording.ragged:
+            fields.add("active")
+        if "subchannel" in recording.columns and settings.subchannels > 1:
+            fields.add("subchannel")
+            read.append("subchannels")
+        if set(recording.columns) & set(CLIENT_SETTINGS):
+            read += CLIENT_SETTINGS
     return tuple(name for name in _DRAWN if name in fields), tuple(read)
 
 
-def plays_of(
+def solve_stages_of(
     point: Point,
     padded_to: int | None,
     structure: kernel.Structure,
     table: Any,
     channels: Channels | None = None,
 ) -> dict[str, Stage]:
-    """The plays that `kernel.play_trial` makes of a point, by the same names."""
+    """Return the stages for what `kernel.solve_trial` solves of a point, by the same names."""
     code = structure.code
 
     def stage(settings: Settings, unread: tuple[str, ...], *rest: Any) -> Stage:
@@ -107,8 +140,8 @@ def plays_of(
         form = Form(tree, settings.precision, bool(padded_to), own_code)
         return Stage(form, np.array(leaves, settings.precision).tobytes(), *rest)
 
-    def plays(given: Settings, *schemes: str) -> list[Stage]:
-        settings = kernel.bare(given, padded_to)
+    def solves(given: Settings, *schemes: str) -> list[Stage]:
+        settings = kernel.canonical_settings(given, padded_to)
         drawn, read = _drawn(given, structure.sampler)
         drawing = stage(
             settings,
@@ -119,28 +152,28 @@ def plays_of(
         )
         drawing = drawing._replace(form=drawing.form._replace(sampler=structure.sampler))
         others = (settings.replace(scheme=name) for name in schemes if name != settings.scheme)
-        is_alike = "twin_max_ratio" not in drawn
-        played = (
-            s.replace(**_NO_TWIN) if s.scheme == "no_twin" and is_alike else s
+        can_share = "twin_max_ratio" not in drawn
+        solved = (
+            s.replace(**_NO_TWIN) if s.scheme == "no_twin" and can_share else s
             for s in (settings, *others)
         )
-        found = [stage(each, DRAW_SETTINGS, given.selected, drawing) for each in played]
+        stages = [stage(each, DRAW_SETTINGS, given.selected, drawing) for each in solved]
         if sums.has_weights(given):
             weights = np.array([given.energy_weight, given.latency_weight], given.precision)
-            found = [each._replace(weights=weights.tobytes()) for each in found]
-        return [s._replace(form=s.form._replace(drawn=drawn)) for s in found]
+            stages = [each._replace(weights=weights.tobytes()) for each in stages]
+        return [s._replace(form=s.form._replace(drawn=drawn)) for s in stages]
 
-    own = plays(point.settings, "proposed")
-    found = {"own": own[0], "proposed": own[-1]}
-    return found | ({"baseline": plays(point.baseline)[0]} if point.baseline else {})
+    own = solves(point.settings, "proposed")
+    by_name = {"own": own[0], "proposed": own[-1]}
+    return by_name | ({"baseline": solves(point.baseline)[0]} if point.baseline else {})
 
 
 def blocks_per_call(block: int) -> int:
-    if (
-        is_tuned_for_accelerator()
-    ):  # its block is large, and its host would wait for each trip of a loop
+    """Return how many blocks of this size one call of a stage takes."""
+    # An accelerator's block is large, and its host would wait for each iteration of a loop.
+    if is_tuned_for_accelerator():
         return 1
-    return min(power_of_two_within(_MOST_TRIALS // block), _MOST_BLOCKS)
+    return min(power_of_two_within(_MAX_TRIALS // block), _MAX_BLOCKS)
 
 
 def _for_trials(
@@ -152,7 +185,7 @@ def _for_trials(
     trials: Array,
     *blocks: Any,
 ) -> Any:
-    """`function(trial, settings, selected, *its part of blocks)` for the first `trials`."""
+    """Return `function(trial, settings, selected, *its part of blocks)` for the first `trials`."""
     settings = form.settings.unflatten(list(arguments.quantities))
 
     def trial(offset: Array, *own: Any) -> Any:
@@ -167,18 +200,22 @@ def _for_trials(
     )
 
 
-def _play(trial: Trial, settings: Settings, selected: Array | None, drawn: Any) -> dict[str, Array]:
+def _solve(
+    trial: Trial, settings: Settings, selected: Array | None, drawn: Any
+) -> dict[str, Array]:
     cell = CellArrays(**drawn, key=subkey(trial.key, Purpose.SCHEME))
-    outcome = kernel.play_cell(kernel.padded(cell, selected), settings, selected is not None)
-    return {name: getattr(outcome, name) for name in sums.TALLIED}
+    allocation = kernel.solve_sorted(
+        kernel.with_padding(cell, selected), settings, selected is not None
+    )
+    return {name: getattr(allocation, name) for name in sums.TALLIED_FIELDS}
 
 
 def draw_blocks(form: Form, block: int, arguments: kernel.Arguments, *rows: Array) -> Any:
-    """The cells' fields by name, and their weights."""
+    """Draw blocks of cells, and return their fields by name and their importance weights."""
 
     def draw(trial: Trial, settings: Settings, selected: Array | None) -> Any:
         cell, weight = kernel.ordered_cell(form.sampler, trial, settings, selected, arguments.table)
-        # A play pads its cell by itself.
+        # A solving stage pads its cells by itself.
         fields = {
             name: getattr(cell, name)
             for name in _DRAWN
@@ -189,8 +226,9 @@ def draw_blocks(form: Form, block: int, arguments: kernel.Arguments, *rows: Arra
     return _for_trials(draw, form, block, arguments, *rows)
 
 
-def play_blocks(*arguments: Any) -> dict[str, Array]:
-    return _for_trials(_play, *arguments)
+def solve_blocks(*arguments: Any) -> dict[str, Array]:
+    """Solve blocks of drawn cells, and return the tallied fields by name."""
+    return _for_trials(_solve, *arguments)
 
 
 def tally_blocks(
@@ -198,18 +236,18 @@ def tally_blocks(
 ) -> tuple[sums.Lanes | None, sums.Sums]:
     """Return the running moments of the `lanes` if there are any, and the sums so far."""
 
-    def played(number: Any) -> sums.Played:
+    def solved(number: Any) -> sums.Outcomes:
         own, weight = jax.tree.map(lambda array: array[number], blocks)
-        return sums.judged_by(weights, sums.outcomes_of(own)), weight
+        return sums.with_objective(weights, sums.allocations_of(own)), weight
 
     if lanes is None:
         wanted = jnp.arange(block, dtype=jnp.int32) < trials
-        return None, sums.sums_of_block(form.sampler.layout, played(0), wanted)
-    return sums.add_blocks(form.sampler.layout, lanes, trials, played)
+        return None, sums.sums_of_block(form.sampler.layout, solved(0), wanted)
+    return sums.add_blocks(form.sampler.layout, lanes, trials, solved)
 
 
 def _program(stage: Stage, block: int) -> Any:
-    """It is compiled from shapes alone, and so needs no earlier stage to have run."""
+    """Return a stage's program. It is compiled from shapes, so no earlier stage need have run."""
     form, like = stage.form, (stage.arguments(words_of(0)), *devices.device_rows(0, 0))
     if stage.drawing is None:
         return programs.executable(draw_blocks, form, block, *like)
@@ -220,61 +258,63 @@ def _program(stage: Stage, block: int) -> Any:
         )
         for name in form.drawn
     }
-    return programs.executable(play_blocks, form, block, *like, drawn)
+    return programs.executable(solve_blocks, form, block, *like, drawn)
 
 
-def _weights(plays: dict[str, Stage]) -> np.ndarray | None:
-    own = plays["own"]
+def _weights(solves: dict[str, Stage]) -> np.ndarray | None:
+    own = solves["own"]
     return np.frombuffer(own.weights, own.form.precision) if own.weights else None
 
 
-def _tally_program(plays: dict[str, Stage], block: int) -> Any:
-    form = _tally_form(plays)
-    outcome = {name: _like(block, field_dtype(name, form.precision)) for name in sums.TALLIED}
+def _tally_program(solves: dict[str, Stage], block: int) -> Any:
+    form = _tally_form(solves)
+    allocation = {
+        name: _like(block, field_dtype(name, form.precision)) for name in sums.TALLIED_FIELDS
+    }
     weight = _like(block, form.precision) if form.sampler.weighted else None
     like = (
-        _weights(plays),
+        _weights(solves),
         devices.device_rows(0, 0)[1],
-        _empty_lanes(plays, block),
-        (dict.fromkeys(plays, outcome), weight),
+        _empty_lanes(solves, block),
+        (dict.fromkeys(solves, allocation), weight),
     )
     return programs.executable(tally_blocks, form, block, *like)
 
 
-def _empty_lanes(plays: dict[str, Stage], block: int) -> sums.Lanes | None:
+def _empty_lanes(solves: dict[str, Stage], block: int) -> sums.Lanes | None:
     if is_tuned_for_accelerator():
         return None
-    form = _tally_form(plays)
-    measures = sums.measures_of("baseline" in plays, form.has_weights)
+    form = _tally_form(solves)
+    measures = sums.measures_of("baseline" in solves, form.has_weights)
     one = sums.empty_lanes(form.sampler.layout, len(measures), block, form.precision)
     return jax.tree.map(lambda row: np.stack([row] * jax.local_device_count()), one)
 
 
-def _own_drawing(plays: dict[str, Stage]) -> Stage:
-    return typing.cast(Stage, plays["own"].drawing)
+def _own_drawing(solves: dict[str, Stage]) -> Stage:
+    return typing.cast(Stage, solves["own"].drawing)
 
 
-def _tally_form(plays: dict[str, Stage]) -> Form:
-    form, has_weights = _own_drawing(plays).form, bool(plays["own"].weights)
+def _tally_form(solves: dict[str, Stage]) -> Form:
+    form, has_weights = _own_drawing(solves).form, bool(solves["own"].weights)
     return Form(
-        tuple(plays), form.precision, False, None, Sampler(form.sampler.name), (), has_weights
+        tuple(solves), form.precision, False, None, Sampler(form.sampler.name), (), has_weights
     )
 
 
 def _like(block: int, dtype: str, *clients: int) -> jax.ShapeDtypeStruct:
     shape = (jax.local_device_count(), blocks_per_call(block), *clients, block)
     # JAX would take an argument that a program does not read for one that all devices share.
-    sharding = devices.by_rows() if jax.local_device_count() > 1 else None
+    sharding = devices.row_sharding() if jax.local_device_count() > 1 else None
     return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
 
 
-def programs_of(plays: dict[str, Stage]) -> dict[Any, Callable[[int], Any]]:
-    """The programs that a point needs, the slowest to compile first. Each takes the block."""
-    stages = [*(play.drawing for play in plays.values() if play.drawing), *plays.values()]
-    found: dict[Any, Any] = {
+def programs_of(solves: dict[str, Stage]) -> dict[Any, Callable[[int], Any]]:
+    """Return for each of a point's programs a function that compiles it, the slowest first."""
+    stages = [*(solve.drawing for solve in solves.values() if solve.drawing), *solves.values()]
+    by_form: dict[Any, Any] = {
         (s.form, not s.drawing): functools.partial(_program, s) for s in stages
     }
-    return found | {_tally_form(plays): functools.partial(_tally_program, plays)}
+    return by_form | {_tally_form(solves): functools.partial(_tally_program, solves)}
 
 
 def _calls(
@@ -295,46 +335,44 @@ def _calls(
         yield rows, functools.partial(result, rows, {})
 
 
-def _played(plays: dict[str, Stage], result: Callable[[Stage], Any]) -> tuple[dict[str, Any], Any]:
-    return {name: result(play) for name, play in plays.items()}, result(_own_drawing(plays))[1]
+def _solved(solves: dict[str, Stage], result: Callable[[Stage], Any]) -> tuple[dict[str, Any], Any]:
+    return {name: result(solve) for name, solve in solves.items()}, result(_own_drawing(solves))[1]
 
 
 def _tallies(
     requests: Sequence[Request], block: int, seed_words: np.ndarray, trials: range
 ) -> list[sums.Sums]:
-    points = [request.plays for request in requests]
-    tally = [_tally_program(plays, block) for plays in points]
-    states: list[tuple[Any, Any]] = [(_empty_lanes(plays, block), None) for plays in points]
+    points = [request.solves for request in requests]
+    tally = [_tally_program(solves, block) for solves in points]
+    states: list[tuple[Any, Any]] = [(_empty_lanes(solves, block), None) for solves in points]
     groups = _tally_form(points[0]).sampler.layout.groups
     for (_, counts), result in _calls(block, seed_words, trials, groups):
-        jax.block_until_ready([so_far for _, so_far in states])  # or calls would pile up in memory
-        for n, (plays, deciding) in enumerate(requests):
-            fields, weight = _played(plays, result)
-            fields = sums.within_common(fields, [result(play)["feasible"] for play in deciding])
-            states[n] = tally[n](_weights(plays), counts, states[n][0], (fields, weight))
+        jax.block_until_ready([so_far for _, so_far in states])  # Or calls would pile up in memory.
+        for n, (solves, defining) in enumerate(requests):
+            fields, weight = _solved(solves, result)
+            fields = sums.within_common(fields, [result(solve)["feasible"] for solve in defining])
+            states[n] = tally[n](_weights(solves), counts, states[n][0], (fields, weight))
     return [so_far for _, so_far in states]
 
 
 def outcomes(
-    plays: dict[str, Stage], block: int, seed_words: np.ndarray, trials: range
-) -> Iterator[sums.Played]:
+    solves: dict[str, Stage], block: int, seed_words: np.ndarray, trials: range
+) -> Iterator[sums.Outcomes]:
     """Yield the outcomes of these trials in their order, as NumPy arrays."""
     calls = _calls(block, seed_words, trials, groups=1)
-    for counts, played in devices.fetched(
-        (rows[1], _played(plays, result)) for rows, result in calls
+    for counts, solved in devices.fetch_in_order(
+        (rows[1], _solved(solves, result)) for rows, result in calls
     ):
         for device, count in enumerate(counts):
-            fields, weight = jax.tree.map(lambda rows: rows[device].ravel()[:count], played)  # noqa: B023
-            yield sums.judged_by(_weights(plays), sums.outcomes_of(fields)), weight
+            fields, weight = jax.tree.map(lambda rows: rows[device].ravel()[:count], solved)  # noqa: B023
+            yield sums.with_objective(_weights(solves), sums.allocations_of(fields)), weight
 
 
 def run(
     requests: Sequence[Request], block: int, seed_words: np.ndarray, start: int, stop: int
 ) -> list[tuple[sums.Sums, ...]]:
     """Return for each request the sums of each part of these trials."""
-    step = (
-        block * (1 if is_tuned_for_accelerator() else sums.MOST_BLOCKS) * jax.local_device_count()
-    )
+    step = block * (1 if is_tuned_for_accelerator() else sums.MAX_BLOCKS) * jax.local_device_count()
     parts = (range(first, min(first + step, stop)) for first in range(start, stop, step))
-    found = devices.fetched(_tallies(requests, block, seed_words, part) for part in parts)
-    return list(zip(*found, strict=True))
+    by_part = devices.fetch_in_order(_tallies(requests, block, seed_words, part) for part in parts)
+    return list(zip(*by_part, strict=True))

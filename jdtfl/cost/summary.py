@@ -5,12 +5,18 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from jdtfl.cost.comparisons import COMMON, LEAST_COMMON
-from jdtfl.cost.intervals import effective_sizes, mean_of, outage_of
+from jdtfl.cost.comparisons import COMMON, MIN_COMMON_CELLS
+from jdtfl.cost.intervals import effective_sizes, mean_interval, outage_interval
 from jdtfl.cost.sums import UNWEIGHTED
 from jdtfl.cost.tally import CAUSES, NOT_CONVERGED, NOT_FOUND, Tally, are_weighted
-from jdtfl.engine.doubts import NO_SKEW, TOO_FEW, Judged, doubts_in, warning_of
-from jdtfl.engine.grid import Conditions
+from jdtfl.engine.grid import PointContext
+from jdtfl.engine.interval_warnings import (
+    NO_SKEW,
+    TOO_FEW,
+    IntervalAndWarning,
+    format_warnings,
+    warnings_in,
+)
 from jdtfl.engine.stats import Interval, interval_columns
 from jdtfl.game.result import Status
 
@@ -18,78 +24,86 @@ Row = Mapping[str, Any]
 
 
 def outages_in(row: Row) -> int:
+    """Return the number of a row's trials that were outages."""
     return row["trials"] - row["feasible"] - row["unsolved"]
 
 
-def telling_outages(row: Row) -> float:
-    """As many as random trials would have seen, for this precision."""
+def effective_outages(row: Row) -> float:
+    """Return the outages that random trials would have needed for this row's precision."""
     return row.get("effective_outages", outages_in(row))
 
 
-def trusts(row: Row, name: str) -> bool:
-    """Work that was stored without its skew stops where it always did."""
-    return doubts_in(row).get(name) in (None, NO_SKEW)
+def is_reliable(row: Row, name: str) -> bool:
+    """Return whether a stop rule may rely on a measure's interval.
+
+    An unknown skewness does not count, so that stored work stops where it always did.
+    """
+    return warnings_in(row).get(name) in (None, NO_SKEW)
 
 
 def has_own_objective(rows: Sequence[Row]) -> bool:
-    """False where the objective's columns only repeat the energy's."""
+    """Return whether the objective's columns say more than the energy's."""
     return any("objective_vs_proposed_mean" in row for row in rows)
 
 
 def outage_columns(interval: Interval) -> dict[str, float]:
+    """Return the columns outage, outage_low and outage_high."""
     return interval_columns("outage", interval, suffix="")
 
 
 def _means(
     tallies: Sequence[Tally], variance_factor: float
-) -> tuple[dict[str, int], dict[str, Judged]]:
-    """Each measure's number of cells, and its mean."""
+) -> tuple[dict[str, int], dict[str, IntervalAndWarning]]:
+    """Return each measure's number of cells, and its mean."""
     # Work from before a measure was added has none of it.
     sizes = {
         name: sum(t["moments"][name][0] for t in tallies if name in t["moments"])
         for name in {name: None for tally in tallies for name in tally["moments"]}
     }
-    means = {name: mean_of(tallies, name, variance_factor) for name in sizes}
+    means = {name: mean_interval(tallies, name, variance_factor) for name in sizes}
     if "objective" not in sizes:
         means |= {name: means[same] for name, same in UNWEIGHTED.items() if same in sizes}
     return sizes, means
 
 
 def _counts(tallies: Sequence[Tally]) -> tuple[dict[str, int], int]:
-    """The number of trials by status, and in all."""
+    """Return the number of trials by status, and in all."""
     counts = collections.Counter[str]()
     for tally in tallies:
         counts.update(tally["counts"])
     return counts, sum(counts[status.name.lower()] for status in Status)
 
 
-def _common_means(measures: Iterable[str], conditions: Conditions) -> tuple[int, dict[str, Judged]]:
-    """An interrupted comparison may have no results yet."""
-    tallies = conditions.common or []
-    sizes, means = _means(tallies, conditions.variance_factor(_counts(tallies)[1]))
-    unknown: Judged = Interval(math.nan, math.nan, math.nan), None
+def _common_means(
+    measures: Iterable[str], context: PointContext
+) -> tuple[int, dict[str, IntervalAndWarning]]:
+    """Return the number of common cells and the means over them, which may have no results yet."""
+    tallies = context.common or []
+    sizes, means = _means(tallies, context.variance_factor(_counts(tallies)[1]))
+    unknown: IntervalAndWarning = Interval(math.nan, math.nan, math.nan), None
     means = {f"{name}_{COMMON}": means.get(name, unknown) for name in measures}
-    if (count := sizes.get("cost", 0)) < LEAST_COMMON:
+    if (count := sizes.get("cost", 0)) < MIN_COMMON_CELLS:
         means = {name: (interval, TOO_FEW) for name, (interval, _) in means.items()}
     return count, means
 
 
-def summarise(tallies: Sequence[Tally], conditions: Conditions = Conditions()) -> dict[str, Any]:
+def summarise(tallies: Sequence[Tally], context: PointContext = PointContext()) -> dict[str, Any]:
+    """Return a point's row of the summary, from the tallies of its units."""
     counts, trials = _counts(tallies)
-    sizes, means = _means(tallies, conditions.variance_factor(trials))
+    sizes, means = _means(tallies, context.variance_factor(trials))
     row: dict[str, Any] = {
         "trials": trials,
         "feasible": counts["feasible"],
         "paired": sizes["cost_vs_proposed"],
         "unsolved": counts[NOT_CONVERGED],
-        **outage_columns(outage_of(tallies, counts, conditions)),
+        **outage_columns(outage_interval(tallies, counts, context)),
     }
     for name, (interval, _) in means.items():
         row |= interval_columns(name, interval)
     if "cost_vs_baseline" in sizes:
         row["paired_baseline"] = sizes["cost_vs_baseline"]
-    if conditions.common is not None:
-        row[COMMON], common = _common_means(means, conditions)
+    if context.common is not None:
+        row[COMMON], common = _common_means(means, context)
         for name, (interval, _) in common.items():
             row |= interval_columns(name, interval)
         means |= common
@@ -97,5 +111,5 @@ def summarise(tallies: Sequence[Tally], conditions: Conditions = Conditions()) -
     row["fell_back"] = counts["fell_back"]
     if are_weighted(tallies):
         row |= effective_sizes(tallies)
-    doubts = {name: doubt for name, (_, doubt) in means.items()}
-    return row | {"warning": warning_of(doubts)}
+    interval_warnings = {name: warning for name, (_, warning) in means.items()}
+    return row | {"warning": format_warnings(interval_warnings)}

@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 
 from jdtfl.game.result import Allocation, Status
-from jdtfl.settings.schema import DEFAULTS, OBJECTIVE_WEIGHTS, Settings
+from jdtfl.settings import Settings
+from jdtfl.settings.schema import DEFAULTS, OBJECTIVE_WEIGHTS
 
-# By its column's name: the outcome that a measure sets the point's own against, and its value.
-# A trial counts where both are feasible.
+# Each measure by the name of its column: the allocation that it compares the point's own with, and
+# a function of the two. A trial counts where both are feasible.
 MEASURES: dict[str, tuple[str, Callable[[Allocation, Allocation], Array]]] = {
     "energy_j": ("own", lambda own, _: own.energy_j),
     "latency_s": ("own", lambda own, _: own.latency_s),
@@ -29,31 +30,40 @@ MEASURES: dict[str, tuple[str, Callable[[Allocation, Allocation], Array]]] = {
 }
 # Under the default weights these are not measured, since they equal others.
 UNWEIGHTED = {"objective": "energy_j", "objective_excess": "energy_excess"}
-TALLIED = ("energy_j", "latency_s", "feasible", "status", "fell_back")
-HITS = (*(status.name.lower() for status in Status), "fell_back")
+TALLIED_FIELDS = ("energy_j", "latency_s", "feasible", "status", "fell_back")
+COUNTED = (*(status.name.lower() for status in Status), "fell_back")
 # A lane's running mean is float32, so the host takes over after this many values.
-MOST_BLOCKS = 2048
+MAX_BLOCKS = 2048
 
-Played = tuple[dict[str, Allocation], Array | None]  # the outcomes, and the trials' weights
-Sample = tuple[Any, ...]  # the first few of: size, mean, squares, cubes
-# For each power of the weights: the sums of `HITS`, and each measure's sample.
+Outcomes = tuple[dict[str, Allocation], Array | None]  # Allocations by name, and the weights.
+Sample = tuple[Any, ...]  # The first few fields of `Moments`.
+# Running sums in each vector lane. For each power of the weights they hold the sums of `COUNTED`,
+# and each measure's sample.
 Lanes = list[tuple[Any, list[Sample]]]
-# The same with a measure's row in each part of the sample, and a last axis for the groups.
+# The same over all lanes. Each field of the sample has a row for each measure, and a column for
+# each group.
 Sums = list[tuple[Any, Sample]]
 
 
 class Layout(NamedTuple):
-    """What a tally holds."""
+    """What a tally holds.
 
-    orders: tuple[int, ...]  # the highest moment under each power of the weights, from 0
-    groups: int = 1  # trials are tallied apart by their remainder from this
+    Attributes:
+        orders: The highest moment to keep under each power of the weights, from the power 0.
+        groups: The number of groups. Trial i is tallied in group i mod `groups`.
+    """
+
+    orders: tuple[int, ...]
+    groups: int = 1
 
 
 def has_weights(settings: Settings) -> bool:
+    """Return whether the objective differs from the default, which is the energy."""
     return any(getattr(settings, name) != DEFAULTS[name] for name in OBJECTIVE_WEIGHTS)
 
 
 def measures_of(has_baseline: bool, has_weights: bool) -> list[str]:
+    """Return the measures of a point, with or without a baseline and weights of its own."""
     return [
         name
         for name, (against, _) in MEASURES.items()
@@ -61,8 +71,8 @@ def measures_of(has_baseline: bool, has_weights: bool) -> list[str]:
     ]
 
 
-def outcomes_of(fields: dict[str, dict[str, Array]]) -> dict[str, Allocation]:
-    """From the `TALLIED` fields of each play, by name."""
+def allocations_of(fields: dict[str, dict[str, Array]]) -> dict[str, Allocation]:
+    """Return an `Allocation` from the `TALLIED_FIELDS` of each solve, by name."""
     return {
         name: Allocation._make(map(own.get, Allocation._fields)) for name, own in fields.items()
     }
@@ -71,13 +81,13 @@ def outcomes_of(fields: dict[str, dict[str, Array]]) -> dict[str, Allocation]:
 def within_common(
     fields: dict[str, dict[str, Array]], served: Sequence[Array]
 ) -> dict[str, dict[str, Array]]:
-    """The same plays, of which the means count only the trials that are `served` by others too."""
+    """Return the same solves, whose means count only the trials that others have `served` too."""
     feasible = functools.reduce(operator.and_, served, fields["own"]["feasible"])
     return fields | {"own": fields["own"] | {"feasible": feasible}}
 
 
-def judged_by(weights: Any, outcomes: dict[str, Allocation]) -> dict[str, Allocation]:
-    """With the point's own objective, for a baseline that has other weights too; or with none."""
+def with_objective(weights: Any, outcomes: dict[str, Allocation]) -> dict[str, Allocation]:
+    """Return the allocations with their objective under the point's own weights, or without one."""
 
     def objective(outcome: Allocation) -> Any:
         if weights is None:
@@ -87,27 +97,27 @@ def judged_by(weights: Any, outcomes: dict[str, Allocation]) -> dict[str, Alloca
     return {name: each._replace(objective=objective(each)) for name, each in outcomes.items()}
 
 
-def measured(outcomes: dict[str, Allocation]) -> dict[str, tuple[Array, Array]]:
-    """Each measure's value, and whether this trial counts towards its mean."""
+def measure_values(outcomes: dict[str, Allocation]) -> dict[str, tuple[Array, Array]]:
+    """Return each measure's value, and whether this trial counts towards its mean."""
     own = outcomes["own"]
-    found = {}
+    values = {}
     for name in measures_of("baseline" in outcomes, own.objective is not None):
         against, value = MEASURES[name]
-        found[name] = value(own, outcomes[against]), own.feasible & outcomes[against].feasible
-    return found
+        values[name] = value(own, outcomes[against]), own.feasible & outcomes[against].feasible
+    return values
 
 
-def _hits(own: Allocation) -> Array:
-    rows = jnp.arange(len(HITS), dtype=jnp.int32)[:, None]
+def _indicators(own: Allocation) -> Array:
+    rows = jnp.arange(len(COUNTED), dtype=jnp.int32)[:, None]
     return jnp.where(
         rows < len(Status), own.status[None] == rows, (own.fell_back & own.feasible)[None]
     )
 
 
-def _weighed(counts: Array, weight: Any, power: int, dtype: Any) -> Array:
+def _weighted(mask: Array, weight: Any, power: int, dtype: Any) -> Array:
     if not power:
-        return counts.astype(dtype)
-    return jnp.where(counts, jnp.broadcast_to(weight**power, counts.shape), 0)
+        return mask.astype(dtype)
+    return jnp.where(mask, jnp.broadcast_to(weight**power, mask.shape), 0)
 
 
 def _welford(sample: Sample, value: Array, weight: Array) -> Sample:
@@ -129,21 +139,21 @@ def _in_groups(lanes: Array, groups: int) -> Array:
     return padded.reshape(len(lanes), -1, groups)
 
 
-def _pooled(hits: Array, sample: Sample, order: int, groups: int) -> tuple[Array, Sample]:
-    """Each group's lanes together, with moments up to that order. Those not given are 0."""
+def _pooled(counts: Array, sample: Sample, order: int, groups: int) -> tuple[Array, Sample]:
+    """Pool the lanes of each group, with moments up to this order. Missing moments count as 0."""
     parts: list[Any] = [_in_groups(part, groups) for part in sample]
     size, mean, squares, cubes = parts + [0] * (4 - len(parts))
-    # In few sums, since each costs an accelerator a launch. Counts stay whole numbers.
-    totals = jnp.concatenate([_in_groups(hits, groups), size]).sum(1, hits.dtype)
-    hits, whole = totals[: len(hits)], totals[len(hits) :]
+    # Sums are joined, since each costs an accelerator a launch. Counts stay whole numbers.
+    totals = jnp.concatenate([_in_groups(counts, groups), size]).sum(1, counts.dtype)
+    counts, whole = totals[: len(counts)], totals[len(counts) :]
     if not order:
-        return hits, (whole,)
+        return counts, (whole,)
     size, divisor = size.astype(mean.dtype), jnp.where(whole > 0, whole, 1).astype(mean.dtype)
     centre = (size * mean).sum(1) / divisor
     shift = mean - centre[:, None]
     moved = size * shift**2
     higher = jnp.stack([squares + moved, cubes + shift * (3 * squares + moved)]).sum(2)
-    return hits, (whole, centre, *higher)[: order + 1]
+    return counts, (whole, centre, *higher)[: order + 1]
 
 
 def _sum_type(power: int, dtype: Any) -> Any:
@@ -152,13 +162,14 @@ def _sum_type(power: int, dtype: Any) -> Any:
 
 def _sums(layout: Layout, lanes: list[tuple[Array, Sample]]) -> Sums:
     pairs = zip(lanes, layout.orders, strict=True)
-    return [_pooled(hits, sample, order, layout.groups) for (hits, sample), order in pairs]
+    return [_pooled(counts, sample, order, layout.groups) for (counts, sample), order in pairs]
 
 
 def empty_lanes(layout: Layout, measures: int, block: int, dtype: Any) -> Lanes:
+    """Return the running sums of a block's lanes before the first trial."""
     return [
         (
-            np.zeros((len(HITS), block), _sum_type(power, dtype)),
+            np.zeros((len(COUNTED), block), _sum_type(power, dtype)),
             [(np.zeros(block, dtype),) * (order + 1)] * measures,
         )
         for power, order in enumerate(layout.orders)
@@ -166,47 +177,56 @@ def empty_lanes(layout: Layout, measures: int, block: int, dtype: Any) -> Lanes:
 
 
 def add_blocks(
-    layout: Layout, lanes: Lanes, trials: Array, played: Callable[[Array], Played]
+    layout: Layout, lanes: Lanes, trials: Array, solved: Callable[[Array], Outcomes]
 ) -> tuple[Lanes, Sums]:
-    """Add so many trials, from what each block's number has `played`. Also returns the sums so far.
+    """Add some trials to the running sums, and return those with their totals.
 
-    Each lane keeps running moments of its own, so memory does not grow with the trials and nothing
-    is summed across lanes until the end. The block must be a multiple of the groups.
+    Each lane keeps running moments of its own, so memory does not grow with the trials, and nothing
+    is summed across lanes until the end.
+
+    Args:
+        layout: What to tally. The lanes must be a multiple of its groups.
+        lanes: The running sums so far.
+        trials: The number of trials to add.
+        solved: A function from a block's number to its outcomes.
     """
     block = lanes[0][0].shape[1]
 
     def add_block(number: Array, lanes: Lanes) -> Lanes:
-        outcomes, weight = played(number)
+        outcomes, weight = solved(number)
         wanted = jnp.arange(block, dtype=jnp.int32) + number * block < trials
-        new_hits, values = wanted[None] & _hits(outcomes["own"]), measured(outcomes).values()
+        new_counts, values = (
+            wanted[None] & _indicators(outcomes["own"]),
+            measure_values(outcomes).values(),
+        )
         return [
             (
-                hits + _weighed(new_hits, weight, power, hits.dtype),
+                counts + _weighted(new_counts, weight, power, counts.dtype),
                 [
-                    _welford(sample, value, _weighed(wanted & counted, weight, power, value.dtype))
+                    _welford(sample, value, _weighted(wanted & counted, weight, power, value.dtype))
                     for sample, (value, counted) in zip(samples, values, strict=True)
                 ],
             )
-            for power, (hits, samples) in enumerate(lanes)
+            for power, (counts, samples) in enumerate(lanes)
         ]
 
     lanes = jax.lax.fori_loop(jnp.int32(0), (trials + block - 1) // block, add_block, lanes)
     stacked = []
-    for hits, samples in lanes:
+    for counts, samples in lanes:
         size, *rest = map(jnp.stack, zip(*samples, strict=True))
-        stacked.append((hits, (size.astype(hits.dtype), *rest)))
+        stacked.append((counts, (size.astype(counts.dtype), *rest)))
     return lanes, _sums(layout, stacked)
 
 
-def sums_of_block(layout: Layout, played: Played, wanted: Array) -> Sums:
-    """The sums of one block's `wanted` trials, with no running moments."""
-    outcomes, weight = played
-    values, counted = map(jnp.stack, zip(*measured(outcomes).values(), strict=True))
-    hits, counted = _hits(outcomes["own"]) & wanted[None], counted & wanted[None]
+def sums_of_block(layout: Layout, solved: Outcomes, wanted: Array) -> Sums:
+    """Return the sums of one block's `wanted` trials, without any running moments."""
+    outcomes, weight = solved
+    values, counted = map(jnp.stack, zip(*measure_values(outcomes).values(), strict=True))
+    counts, counted = _indicators(outcomes["own"]) & wanted[None], counted & wanted[None]
     values = jnp.where(counted, values, 0)
 
-    def weighed(counts: Array, power: int) -> Array:
-        return _weighed(counts, weight, power, _sum_type(power, values.dtype))
+    def weighted(counts: Array, power: int) -> Array:
+        return _weighted(counts, weight, power, _sum_type(power, values.dtype))
 
     powers = range(len(layout.orders))
-    return _sums(layout, [(weighed(hits, n), (weighed(counted, n), values)) for n in powers])
+    return _sums(layout, [(weighted(counts, n), (weighted(counted, n), values)) for n in powers])

@@ -1,13 +1,12 @@
-"""What is stored of a unit of cost trials, and how such tallies add up."""
+"""The tally of a unit of cost trials, which is what is stored, and how tallies add up."""
 
-import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 
-from jdtfl.cost.extremes import Leap
-from jdtfl.cost.sums import HITS, Sample, Sums
+from jdtfl.cost.sums import COUNTED, Sample, Sums
+from jdtfl.cost.tail_bounds import TailBound
 from jdtfl.engine.stats import Moments
 from jdtfl.game.result import Status
 
@@ -20,89 +19,98 @@ _SHARES = {"outage": CAUSES, "unserved": [*CAUSES, NOT_FOUND, NOT_CONVERGED]}
 
 
 class Tally(TypedDict):
-    """A sample is the first few fields of `Moments`. Format 1 has no cubes and no leaps."""
+    """The stored result of one work unit. A sample is the first few fields of `Moments`.
 
-    counts: dict[str, int]  # of each status, and of the cells that fell back
-    moments: dict[str, Any]  # each measure's sample
-    leaps: NotRequired[dict[str, Leap]]
-    # For each measure, and for the shares of outages and of unserved cells:
-    scrambles: NotRequired[dict[str, list[Any]]]  # a sample for each
-    powers: NotRequired[dict[str, list[Any]]]  # samples under the weights, squared and cubed
-    broad: NotRequired[bool]  # the weights are those of the broad mixture
+    Attributes:
+        counts: The number of cells of each status, and of those that fell back.
+        moments: Each measure's sample.
+        leaps: Each measure's tail bound.
+        scrambles: Under Sobol sampling, a sample for each scramble. It is given for each measure,
+            and for the shares of outages and of unserved cells.
+        powers: Under importance sampling, the same samples under the weights, their squares and
+            their cubes.
+        broad: Whether the weights are those of the broad proposal.
+    """
+
+    counts: dict[str, int]
+    moments: dict[str, Any]
+    leaps: NotRequired[dict[str, TailBound]]
+    scrambles: NotRequired[dict[str, list[Any]]]
+    powers: NotRequired[dict[str, list[Any]]]
+    broad: NotRequired[bool]
 
 
 def are_weighted(tallies: Sequence[Tally]) -> bool:
+    """Return whether these tallies are from importance sampling."""
     return "powers" in tallies[0]
 
 
 def are_random(tallies: Sequence[Tally]) -> bool:
+    """Return whether these tallies are from plain Monte Carlo sampling."""
     return not (are_weighted(tallies) or "scrambles" in tallies[0])
 
 
-def pooled(samples: Iterable[Sequence[float]]) -> Moments:
-    return functools.reduce(Moments.merge, (Moments(*sample) for sample in samples), Moments())
-
-
-def _share(hits: dict[str, float], statuses: list[str]) -> Moments:
-    """The sample of a value that is 1 for these statuses, and else 0."""
-    ones = sum(hits[name] for name in statuses)
-    zeros = sum(hits[name] for name in HITS[: len(Status)] if name not in statuses)
+def _share(counts: dict[str, float], statuses: list[str]) -> Moments:
+    """Return the sample of a value that is 1 for these statuses, and 0 for the others."""
+    ones = sum(counts[name] for name in statuses)
+    zeros = sum(counts[name] for name in COUNTED[: len(Status)] if name not in statuses)
     return Moments(zeros, 0.0).merge(Moments(ones, 1.0))
 
 
-class _Part(NamedTuple):
+class _Group(NamedTuple):
     """The trials of one group, under one power of their weights."""
 
-    hits: dict[str, Any]
+    counts: dict[str, Any]
     samples: dict[str, Sequence[float]]
 
 
-def _parts(calls: Sequence[tuple[Any, Sample]], measures: list[str]) -> list[_Part]:
-    """A part for each group, from one power's sums in each call. Those have a row a device."""
-    hits = np.concatenate([hits for hits, _ in calls])
-    hits = hits.sum(0, int if hits.dtype.kind == "i" else float).T.tolist()
+def _groups(calls: Sequence[tuple[Any, Sample]], measures: list[str]) -> list[_Group]:
+    """Return each group's sums under one power of the weights, over all calls and devices."""
+    counts = np.concatenate([counts for counts, _ in calls])
+    counts = counts.sum(0, int if counts.dtype.kind == "i" else float).T.tolist()
     fields = [np.concatenate(rows).T.tolist() for rows in zip(*(s for _, s in calls), strict=True)]
 
     def sample(group: int, measure: int) -> Sequence[float]:
         rows = zip(*(field[group][measure] for field in fields), strict=True)
-        return pooled(rows)[: len(fields)]
+        return Moments.pooled(rows)[: len(fields)]
 
     return [
-        _Part(
-            dict(zip(HITS, own, strict=True)), {m: sample(group, n) for n, m in enumerate(measures)}
+        _Group(
+            dict(zip(COUNTED, own, strict=True)),
+            {m: sample(group, n) for n, m in enumerate(measures)},
         )
-        for group, own in enumerate(hits)
+        for group, own in enumerate(counts)
     ]
 
 
-def _by_name(parts: list[_Part]) -> dict[str, list[Any]]:
-    samples = {name: [part.samples[name] for part in parts] for name in parts[0].samples}
+def _by_name(groups: list[_Group]) -> dict[str, list[Any]]:
+    samples = {name: [group.samples[name] for group in groups] for name in groups[0].samples}
     return samples | {
-        name: [_share(part.hits, statuses)[: len(part.samples["cost"])] for part in parts]
+        name: [_share(group.counts, statuses)[: len(group.samples["cost"])] for group in groups]
         for name, statuses in _SHARES.items()
     }
 
 
 def tally_of(
-    calls: Sequence[Sums], measures: list[str], leaps: dict[str, Leap], first_trial: int
+    calls: Sequence[Sums], measures: list[str], tail_bounds: dict[str, TailBound], first_trial: int
 ) -> Tally:
-    """From the device's sums, whose groups count from the unit's `first_trial`."""
-    groups, *weighted = (_parts(power, measures) for power in zip(*calls, strict=True))
+    """Return a unit's tally from the sums of its calls, whose groups count from `first_trial`."""
+    groups, *weighted = (_groups(power, measures) for power in zip(*calls, strict=True))
     tally: Tally = {
-        "counts": {name: sum(group.hits[name] for group in groups) for name in HITS},
+        "counts": {name: sum(group.counts[name] for group in groups) for name in COUNTED},
         "moments": groups[0].samples,
-        "leaps": leaps,
+        "leaps": tail_bounds,
     }
     if len(groups) > 1:
-        turn = -first_trial % len(groups)
-        tally["scrambles"] = _by_name(groups[turn:] + groups[:turn])
-        tally["moments"] = {name: pooled(tally["scrambles"][name])[:1] for name in measures}
+        offset = -first_trial % len(groups)
+        tally["scrambles"] = _by_name(groups[offset:] + groups[:offset])
+        tally["moments"] = {name: Moments.pooled(tally["scrambles"][name])[:1] for name in measures}
     if weighted:
-        tally["powers"] = _by_name([part for (part,) in weighted])
+        tally["powers"] = _by_name([group for (group,) in weighted])
     return tally
 
 
 def samples_of(tallies: Sequence[Any], entry: str, name: str) -> list[Moments]:
-    """All units' samples together. Work from before a measure was added has none of it."""
+    """Pool one entry of all tallies that have the measure `name`."""
     units = (tally[entry][name] for tally in tallies if name in tally[entry])
-    return [pooled(samples) for samples in zip(*units, strict=True)]
+    return [Moments.pooled(samples) for samples in zip(*units, strict=True)]

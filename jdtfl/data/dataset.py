@@ -12,7 +12,7 @@ import numpy as np
 from jdtfl.data.tables.table import listed
 from jdtfl.data.text import spelt_twice
 from jdtfl.settings import SPECS, InputError, Settings
-from jdtfl.settings.implied import is_named
+from jdtfl.settings.values import is_named
 from jdtfl.system.messages import note
 
 MAX_SAMPLES = 2**22

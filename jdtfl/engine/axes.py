@@ -1,4 +1,4 @@
-"""An axis as it was written: a range of values, and the unit and scale to show it in."""
+"""The axes of a grid as users write them: ranges of values, and the unit and scale to show."""
 
 import collections
 import decimal
@@ -13,15 +13,15 @@ from jdtfl.settings.spec import checked_count
 from jdtfl.settings.units import EXACT_ARITHMETIC, ValueWithUnit, parse_value, stored_unit
 from jdtfl.system.messages import note
 
-# The "unit" that the user wrote and the "scale" of a range, as far as there are any.
-Look = dict[str, str]
+# The "unit" that the user wrote, and the "scale" of a range. Either may be missing.
+AxisStyle = dict[str, str]
 
 _ENTRIES = ("from", "to", "count", "scale")
 _SCALES = ("linear", "log")
 _EXAMPLE = '{ from = "0 dBm", to = "30 dBm", count = 7 }'
 
 
-def _end(name: str, value: Any) -> ValueWithUnit:
+def _range_end(name: str, value: Any) -> ValueWithUnit:
     spec_of(name).checked(name, spec_of(name).parsed(name, value) if type(value) is str else value)
     if not isinstance(value, str | numbers.Real):
         raise InputError(f"from and to must be one number each, not {value!r}")
@@ -31,11 +31,12 @@ def _end(name: str, value: Any) -> ValueWithUnit:
 def _spaced(
     first: ValueWithUnit, last: ValueWithUnit, count: int, scale: str
 ) -> list[ValueWithUnit]:
+    """Return evenly spaced values, in the unit in which the ends are written."""
     unit = last.unit
     if (first.unit is None) != (unit is None):
         raise InputError("write a unit at both ends, or at neither")
     if unit and first.unit and unit.decibels != first.unit.decibels:
-        raise InputError("the values are even in the unit written, so give both ends in one")
+        raise InputError("a range is evenly spaced in its unit, so give both ends in the same one")
     with decimal.localcontext(EXACT_ARITHMETIC):
         low, high = first.number, last.number
         if unit and first.unit:
@@ -52,13 +53,13 @@ def _spaced(
 def _rounded(name: str, values: list[float]) -> list[float]:
     whole = list(dict.fromkeys(round(value) for value in values))
     if whole != values:
-        shown = ", ".join(map(str, whole[:12])) + ", ..." * (len(whole) > 12)
+        shown = ", ".join(map(str, whole[:12])) + (", ..." if len(whole) > 12 else "")
         note(f"the axis {name} takes whole numbers, so its range is rounded to {shown}")
     return [float(value) for value in whole]
 
 
-def fewest_values(name: str, given: Any, most: int) -> int:
-    """A lower bound on an axis's length, which is quick. What is malformed counts as one."""
+def minimum_length(name: str, given: Any, most: int) -> int:
+    """Return a quick lower bound on an axis's length. A malformed axis counts as one value."""
     if not isinstance(given, Mapping):
         is_list = type(given) in (list, tuple, range) or getattr(given, "ndim", 0) == 1
         return len(given) if is_list and len(given) <= most else 1
@@ -69,7 +70,16 @@ def fewest_values(name: str, given: Any, most: int) -> int:
     return int(count) if name in SPECS and not SPECS[name].whole else 1
 
 
-def values_in_range(name: str, table: Mapping[str, Any], most: int) -> tuple[list[float], Look]:
+def values_in_range(
+    name: str, table: Mapping[str, Any], most: int
+) -> tuple[list[float], AxisStyle]:
+    """Return the values and the style of a range such as { from = 1, to = 9, count = 5 }.
+
+    Args:
+        name: The setting that the axis varies.
+        table: The range.
+        most: The largest count that is allowed.
+    """
     if spec_of(name).kind not in ("quantity", "size"):
         raise InputError("it is not a number, so list its values")
     for entry in table:
@@ -79,19 +89,22 @@ def values_in_range(name: str, table: Mapping[str, Any], most: int) -> tuple[lis
         raise InputError(f"the range lacks {missing[0]}. Write it as in {_EXAMPLE}")
     if (scale := str(table.get("scale", _SCALES[0])).strip().lower()) not in _SCALES:
         raise unknown_name("scale", table["scale"], _SCALES)
-    first, last = _end(name, table["from"]), _end(name, table["to"])
+    first, last = _range_end(name, table["from"]), _range_end(name, table["to"])
     if first.stored(name) == last.stored(name):
-        raise InputError("from and to are the same")
+        raise InputError("from and to are the same value")
     if scale == "log" and (last.unit or stored_unit(name)).decibels:
         raise InputError("decibels are logarithmic already: leave out the scale")
     spaced = _spaced(first, last, checked_count("count", table["count"], 2, most), scale)
     values = [value.stored(name) for value in spaced]
-    look = {"scale": scale} | ({"unit": last.unit.symbol} if last.unit else {})
-    return _rounded(name, values) if spec_of(name).whole else values, look
+    style = {"scale": scale} | ({"unit": last.unit.symbol} if last.unit else {})
+    return _rounded(name, values) if spec_of(name).whole else values, style
 
 
-def look_of_list(name: str, given: Any, values: list[Any]) -> Look:
-    """The unit of most of the values, and among equals that of the later ones."""
+def style_of_list(name: str, given: Any, values: list[Any]) -> AxisStyle:
+    """Return the style of a listed axis, whose unit is the one that most values are written in.
+
+    Of units that tie, the later one wins.
+    """
     if spec_of(name).kind not in ("quantity", "size") or None in values:
         return {}
     texts = [value.strip().strip("\"'") for value in given if isinstance(value, str)]

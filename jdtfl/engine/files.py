@@ -1,4 +1,4 @@
-"""Writing files so that a kill or a full disk leaves the old file or the new, never half."""
+"""Writing files so that a kill or a full disk leaves either the old file or the new one."""
 
 import contextlib
 import csv
@@ -21,8 +21,8 @@ PARTIAL = ".partial-"
 _RETRY_PAUSES_S = (0.01, 0.05, 0.2, 0.5, 1, 1)
 
 
-def _once_closed(change: Callable[[], object], path: Path) -> None:
-    """Windows changes no file that is open, as one briefly is in a virus scanner or a reader."""
+def _retry_while_open(change: Callable[[], object], path: Path) -> None:
+    """Retry a change of a file, which Windows refuses while another program has it open."""
     for pause_s in _RETRY_PAUSES_S:
         with contextlib.suppress(PermissionError):
             change()
@@ -32,22 +32,24 @@ def _once_closed(change: Callable[[], object], path: Path) -> None:
 
 
 def replace(source: Path, target: Path) -> None:
-    _once_closed(lambda: os.replace(source, target), target)
+    """Rename a file, over any file of that name."""
+    _retry_while_open(lambda: os.replace(source, target), target)
 
 
 def remove(path: Path) -> None:
-    _once_closed(lambda: path.unlink(missing_ok=True), path)
+    """Delete a file, if it exists."""
+    _retry_while_open(lambda: path.unlink(missing_ok=True), path)
 
 
 def discard(path: Path) -> None:
-    """Remove a file that does no harm if it stays."""
+    """Try to delete a file that does no harm if it stays."""
     with contextlib.suppress(OSError):
         path.unlink()
 
 
 @contextlib.contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """A temporary path that becomes `path`, durably, if the block succeeds."""
+def atomic_write(path: Path) -> Iterator[Path]:
+    """Yield a temporary path, which becomes `path`, durably, if the block succeeds."""
     partial = path.with_name(f"{PARTIAL}{uuid.uuid4().hex}{path.suffix}")
     try:
         yield partial
@@ -63,16 +65,18 @@ def atomic(path: Path) -> Iterator[Path]:
 
 
 def write_bytes(path: Path, content: bytes) -> None:
-    with atomic(path) as partial:
+    """Write a file atomically."""
+    with atomic_write(path) as partial:
         partial.write_bytes(content)
 
 
 def write_json(path: Path, content: Any) -> None:
+    """Write a JSON file atomically."""
     write_bytes(path, json.dumps(without_nan(content), indent=1).encode() + b"\n")
 
 
 def without_nan(content: Any) -> Any:
-    """`content` with null for the numbers that JSON cannot hold."""
+    """Return `content` with None for the numbers that JSON cannot hold."""
     if isinstance(content, Mapping):
         return {key: without_nan(value) for key, value in content.items()}
     if isinstance(content, list | tuple):
@@ -80,7 +84,7 @@ def without_nan(content: Any) -> Any:
     return None if isinstance(content, float) and not math.isfinite(content) else content
 
 
-def _cell(value: Any) -> Any:
+def _csv_field(value: Any) -> Any:
     if isinstance(value, float) and math.isnan(value):
         return ""
     # A spreadsheet would run these as formulas.
@@ -88,13 +92,13 @@ def _cell(value: Any) -> Any:
 
 
 def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
-    """Rows that share their keys. Floats keep every digit; NaN is an empty cell."""
+    """Write rows that share their keys. Floats keep every digit, and NaN is an empty field."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     for number, row in enumerate(rows):
         if number == 0:
             writer.writerow(row)
-        writer.writerow(map(_cell, row.values()))
+        writer.writerow(map(_csv_field, row.values()))
     write_bytes(path, text.getvalue().encode())
 
 
@@ -106,13 +110,17 @@ def _number_or_text(text: str) -> Any:
 
 
 def read_csv(path: Path, text: Collection[str] = ()) -> list[dict[str, Any]]:
-    """The rows of a file from `write_csv`. The `text` columns are never taken for numbers."""
+    """Return the rows of a file from `write_csv`.
+
+    The `text` columns are never taken for numbers.
+    """
     with path.open(encoding="utf-8", newline="") as file:
         rows = csv.DictReader(file)
         return [{k: v if k in text else _number_or_text(v) for k, v in row.items()} for row in rows]
 
 
 def file_digest(path: Path) -> str | None:
+    """Return a file's SHA-256 hash, or None if it cannot be read."""
     try:
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
@@ -122,7 +130,7 @@ def file_digest(path: Path) -> str | None:
 
 @functools.cache
 def source_digest() -> str:
-    """Of jdtfl's own code, which may have been edited since its version was named."""
+    """Return a hash of jdtfl's own code, which may have been edited since its release."""
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())

@@ -13,7 +13,7 @@ import filelock
 
 from jdtfl.engine.devices import describe_devices
 from jdtfl.engine.files import PARTIAL, discard, replace, write_bytes
-from jdtfl.engine.watch import say
+from jdtfl.engine.progress import say
 from jdtfl.settings import InputError
 from jdtfl.system.locks import locked
 from jdtfl.system.messages import note
@@ -30,10 +30,11 @@ _OUTDATED = "they predate a correction"
 
 
 class DamagedManifestError(InputError):
-    pass
+    """A folder's manifest cannot be parsed, or is not from jdtfl."""
 
 
 def package_versions() -> dict[str, str]:
+    """Return the versions of Python and of the packages that results depend on."""
     versions = {"python": platform.python_version()}
     for package in ("jdtfl", "jax", "jaxlib", "numpy", "flax", "optax"):
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
@@ -42,20 +43,26 @@ def package_versions() -> dict[str, str]:
 
 
 def new_manifest(kind: str, corrected: Iterable[str], **entries: Any) -> Manifest:
-    """`corrected` names the faults of earlier releases that these results are free of."""
+    """Return the manifest of results that are about to be computed.
+
+    Args:
+        kind: What the folder holds, such as "cost" or "run".
+        corrected: The faults of earlier releases that these results are free of.
+        **entries: The entries that depend on the kind.
+    """
     head = {"format_version": FORMAT_VERSION, "kind": kind, "complete": False}
     head["corrected"] = list(corrected)
     return {**head, "versions": package_versions(), "device": describe_devices(), **entries}
 
 
 def read_manifest(folder: Path) -> Manifest | None:
-    """The folder's manifest, or None if it has none."""
+    """Return a folder's manifest as it is stored, or None if the folder has none."""
     path = folder / MANIFEST
     try:
         manifest = json.loads(path.read_bytes())
         version = int(manifest["format_version"])
         if version <= FORMAT_VERSION:
-            manifest["kind"], manifest["complete"]
+            manifest["kind"], manifest["complete"]  # These raise a KeyError if they are missing.
     except (FileNotFoundError, NotADirectoryError):
         return None
     except OSError as error:
@@ -67,27 +74,29 @@ def read_manifest(folder: Path) -> Manifest | None:
             f"{folder} has format version {version}, from a newer jdtfl; "
             f"this one reads up to {FORMAT_VERSION}. Upgrade jdtfl, or choose another folder"
         )
-    if manifest["kind"] in ("cost", "train"):
-        manifest.setdefault("sampling", "random")  # format 1 has no other
     return manifest
 
 
-def outdated(faults: list[str]) -> str | None:
+def outdated_reason(faults: list[str]) -> str | None:
+    """Return a phrase that says which corrections some results predate, if any."""
     return f"{_OUTDATED}: {'; '.join(faults)}" if faults else None
 
 
 def values_at_points(manifest: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
-    """Each point's settings, as JSON holds them. An older manifest lacks the later settings."""
+    """Yield each point's settings, as plain values by name."""
     for point in manifest.get("points", ()):
         at = point.get("at", {})
         variant = manifest.get("variants", {}).get(at.get("variant"), {})
         yield {**manifest["settings"], **at, **variant}
 
 
-def lost_points(
+def why_points_differ(
     old: Manifest, new: Manifest, corrections: Callable[[Manifest, Manifest], list[str]]
 ) -> str | None:
-    """Why some points of `old` have no place in `new`, if so."""
+    """Return why some points of the `old` manifest are not in the `new` one, or None if all are.
+
+    `corrections` returns the corrections of faults that may explain it.
+    """
     if {p["id"] for p in old["points"]} <= {p["id"] for p in new["points"]}:
         return None
     entries = ("seed", "sampling", "trial", "variants", "baseline", "data")
@@ -99,21 +108,24 @@ def lost_points(
     if (before := old.get("channels")) != (after := new.get("channels")):
         names = (own.get("file", "an array") if own else "drawn" for own in (before, after))
         changed.insert(0, "the channels differ: they were {}, and are {}".format(*names))
-    reasons = [*filter(None, [outdated(corrections(old, new))]), *changed[:3]]
+    reasons = [*filter(None, [outdated_reason(corrections(old, new))]), *changed[:3]]
     return "; ".join(reasons) or _OTHER_CODE
 
 
-def conflict(
-    folder: Path, new: Manifest, lost: Callable[[Manifest, Manifest], str | None]
+def folder_conflict(
+    folder: Path, new: Manifest, why_lost: Callable[[Manifest, Manifest], str | None]
 ) -> str | None:
-    """Why `new` may not go into `folder` unasked. `lost` compares two manifests of its kind."""
+    """Return why the results of `new` may not go into `folder` unasked, or None if they may.
+
+    `why_lost` takes an old and a new manifest of one kind, and says what the new one would lose.
+    """
     try:
         old = read_manifest(folder)
         if old is None:
             return next((f"it has {name}" for name in _TABLES if (folder / name).exists()), None)
-        return lost(old, new) if old["kind"] == new["kind"] else "another kind of run"
+        return why_lost(old, new) if old["kind"] == new["kind"] else "another kind of run"
     except (DamagedManifestError, KeyError, TypeError):
-        # Work is named by all that defines it, so it is safe to go on with.
+        # Stored work is named by a hash of all that defines it, so it is safe to continue.
         ours = any(any(folder.glob(place)) for place in (WORK, f"*/{WORK}", "grids/fig?"))
         return None if ours else f"its {MANIFEST} is not from jdtfl"
 
@@ -121,7 +133,7 @@ def conflict(
 def _choose_folder(
     out: Any, name: str, conflict_in: Callable[[Path], str | None], overwrite: bool
 ) -> Path:
-    """`out` if it may be used. Else the first of results/NAME, results/NAME-2... that may."""
+    """Return `out`, or by default the first of results/NAME, NAME-2... that may be used."""
     numbered = (Path("results", f"{name}-{n}" if n > 1 else name) for n in itertools.count(1))
     for folder in numbered if out is None else [Path(out).expanduser()]:
         reason = conflict_in(folder)
@@ -146,8 +158,8 @@ def _set_aside_unknown_tables(folder: Path) -> None:
 
 
 @contextlib.contextmanager
-def claimed(folder: Path) -> Iterator[None]:
-    """Create the folder and hold its lock."""
+def claim_folder(folder: Path) -> Iterator[None]:
+    """Create a folder, hold its lock, and clear away what a killed run has left."""
     with contextlib.ExitStack() as held:
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -175,11 +187,20 @@ def result_folder(
     progress: bool,
     inner: Iterable[str] = (),
 ) -> Iterator[Path]:
-    """Choose the folder for some results, and claim it with its `inner` ones."""
+    """Choose the folder for some results, and claim it for the length of the block.
+
+    Args:
+        out: The folder that the user named, or None.
+        name: The name of the default folder under results/.
+        conflict_in: A function that says why a folder may not be used, or returns None.
+        overwrite: Whether a conflict may be ignored.
+        progress: Whether to print the device and the folder.
+        inner: The subfolders to claim too.
+    """
     root = _choose_folder(out, name, conflict_in, overwrite)
     with contextlib.ExitStack() as locks:
         for folder in (root, *map(root.joinpath, inner)):
-            locks.enter_context(claimed(folder))
+            locks.enter_context(claim_folder(folder))
         # Another run may have come and gone before the locks were taken.
         _choose_folder(root, name, conflict_in, overwrite)
         if progress:

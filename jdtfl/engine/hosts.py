@@ -1,8 +1,8 @@
-"""Several hosts on `jax.distributed`.
+"""Running one sweep on several hosts, with `jax.distributed`.
 
-Process 0 owns the result folder and hands out units; the others compute them and answer. The work
-needs no collectives, so hosts may differ in speed and in their devices, and a restart may use any
-number of them.
+Process 0 is the leader: it owns the result folder and hands out units. The others compute them and
+answer. The work needs no collectives, so hosts may differ in speed and in their devices, and a
+restart may use any number of them.
 """
 
 import functools
@@ -18,38 +18,38 @@ from typing import Any
 import jax
 import numpy as np
 
-from jdtfl.engine import messages
+from jdtfl.engine import connections
 from jdtfl.engine import slurm as slurm_step
+from jdtfl.engine.connections import Connection
 from jdtfl.engine.execute import Worker
-from jdtfl.engine.messages import Connection
-from jdtfl.engine.task import Site, Task, Unit
+from jdtfl.engine.task import Task, TaskContext, WorkUnit
 from jdtfl.settings import InputError
 from jdtfl.system.threads import interruptible, run_streams
 
-# From the leader's result folder and some units: their task, if this host knows them all, and
-# that folder as this host reaches it.
-JobOf = Callable[[Path, list[Unit]], tuple[Task[Any] | None, Path]]
+# A function of the leader's result folder and some units. It returns their task, or None unless
+# this host knows them all, and that folder as this host reaches it.
+TaskLookup = Callable[[Path, list[WorkUnit]], tuple[Task[Any] | None, Path]]
 
 _HEARTBEAT_S = 30
-# Every host makes the same calls in the same order, so this names the same on all of them.
+# Every host makes the same calls in the same order, so this count agrees on all of them.
 _exchanges = itertools.count()
 _SHARE_OF_GPU, _USUAL_SHARE = "XLA_PYTHON_CLIENT_MEM_FRACTION", 0.75
 _OTHER_MEMORY_OPTIONS = ("XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_PREALLOCATE")
 _LONGEST_ADDRESS = 512
 
-# To each of the other hosts for process 0, and to process 0 for each of those.
+# The leader has a connection to each other host, and each of those has one to the leader.
 _connections: list[Connection] = []
 
 
 def _connect(host: str, port: int, rank: int, size: int, bound_to: str) -> None:
     try:
         if rank:
-            _connections.append(messages.connected((host, port)))
+            _connections.append(connections.connect((host, port)))
         else:
-            _connections.extend(messages.accepted(messages.listening((bound_to, port)), size - 1))
+            _connections.extend(connections.accept(connections.listen((bound_to, port)), size - 1))
     except OSError as error:
         raise InputError(
-            f"the hosts cannot meet at {host}:{port}, the port after the coordinator's: {error}"
+            f"the hosts cannot connect at {host}:{port}, the port after the coordinator's: {error}"
         ) from None
 
 
@@ -75,7 +75,14 @@ def _share_gpu(processes: int) -> None:
 def join(
     coordinator: str | None, processes: int | None, process_id: int | None, slurm: bool
 ) -> None:
-    """Join the other hosts. Nothing is ever detected unasked."""
+    """Join the other hosts, as the command line's flags say. Nothing is ever detected unasked.
+
+    Args:
+        coordinator: The leader's HOST:PORT.
+        processes: The number of processes.
+        process_id: This process's number, from 0.
+        slurm: Whether Slurm's variables give any of those that are None.
+    """
     given = [value is not None for value in (coordinator, processes, process_id)]
     if not slurm and not any(given):
         return
@@ -109,14 +116,15 @@ def join(
         if jax.distributed.is_initialized():
             name = host.strip("[]")
             _connect(name, int(port) + 1, rank, size, name if is_loopback else "")
-            if not slurm:  # which may show each task another GPU under the same number
+            if not slurm:  # Slurm may show each task another GPU under the same number.
                 _share_gpu(_sharing_this_host(rank))
-        jax.process_count()  # starts the devices
+        jax.process_count()  # This starts the devices.
 
     interruptible(meet)
 
 
 def is_leader() -> bool:
+    """Return whether this is process 0."""
     return jax.process_index() == 0
 
 
@@ -124,13 +132,13 @@ def _connect_by_broadcast() -> None:
     """Connect hosts that a user's program has joined, where only JAX knows the coordinator."""
     from jax.experimental.multihost_utils import broadcast_one_to_all
 
-    server = messages.listening(("", 0)) if is_leader() else None
+    server = connections.listen(("", 0)) if is_leader() else None
     own = json.dumps([socket.gethostname(), server and server.getsockname()[1]])
     text = broadcast_one_to_all(np.frombuffer(own.ljust(_LONGEST_ADDRESS).encode(), np.uint8))
     if server:
-        _connections.extend(messages.accepted(server, jax.process_count() - 1))
+        _connections.extend(connections.accept(server, jax.process_count() - 1))
     else:
-        _connections.append(messages.connected(tuple(json.loads(np.uint8(text).tobytes()))))
+        _connections.append(connections.connect(tuple(json.loads(np.uint8(text).tobytes()))))
 
 
 def _others() -> list[Connection]:
@@ -148,59 +156,61 @@ def leaders_value(own: str) -> str:
     return own
 
 
-class _Channel:
-    """Ordered messages between the leader and one thread of another host."""
+class _RemoteWorker:
+    """One thread of another host, with the ordered messages between it and the leader."""
 
     def __init__(self, connection: Connection, exchange: int, slot: int) -> None:
         self.send = functools.partial(connection.send, f"{exchange}/{slot}")
         self.receive = functools.partial(connection.receive, f"{exchange}/{slot}")
 
-    def __call__(self, units: list[Unit], site: Site) -> Any:
-        self.send([site.folder.as_posix(), units])
+    def __call__(self, units: list[WorkUnit], context: TaskContext) -> Any:
+        self.send([context.folder.as_posix(), units])
         answer = self.receive()
         if "error" in answer:
             raise (InputError if answer["bad_input"] else RuntimeError)(answer["error"])
         return answer["results"]
 
 
-class Team:
-    """One job's hosts. The leader uses `workers` and `dismiss`; the others `serve`."""
+class HostGroup:
+    """The hosts of one job. The leader uses `workers` and `dismiss`, and the others `serve`."""
 
     def __init__(self, threads: int) -> None:
         exchange = next(_exchanges)
-        self._channels: list[_Channel] = []
+        self._remotes: list[_RemoteWorker] = []
         for connection in _others():
             if is_leader():
                 threads = interruptible(functools.partial(connection.receive, "threads"))
             else:
                 connection.send("threads", threads)
-            self._channels += [_Channel(connection, exchange, slot) for slot in range(threads)]
+            self._remotes += [_RemoteWorker(connection, exchange, slot) for slot in range(threads)]
 
     @property
     def workers(self) -> list[Worker[Any]]:
-        return list(self._channels)
+        """A worker for each thread of each other host."""
+        return list(self._remotes)
 
     def dismiss(self) -> None:
-        for channel in self._channels:
-            channel.send(None)
+        """Tell the other hosts that the job is over."""
+        for remote in self._remotes:
+            remote.send(None)
 
-    def serve(self, job_of: JobOf) -> None:
-        """Compute units until dismissed."""
+    def serve(self, look_up: TaskLookup) -> None:
+        """Compute the leader's units until it dismisses this host."""
         cancelled, where = threading.Event(), f"process {jax.process_index()}"
 
-        def answer(leaders_folder: str, units: list[Unit]) -> Any:
-            task, folder = job_of(Path(leaders_folder), units)
+        def answer(leaders_folder: str, units: list[WorkUnit]) -> Any:
+            task, folder = look_up(Path(leaders_folder), units)
             if task is None:
                 problem = "has other settings, code or data: run the same command on every host"
                 return {"error": f"{where} {problem}", "bad_input": True}
             try:
-                return {"results": task.compute(units, Site(folder, cancelled))}
+                return {"results": task.compute(units, TaskContext(folder, cancelled))}
             except Exception as error:
                 return {"error": f"{where}: {error}", "bad_input": isinstance(error, InputError)}
 
-        def answering(channel: _Channel) -> Iterator[None]:
-            while not cancelled.is_set() and (message := channel.receive()):
-                channel.send(answer(message[0], [Unit(*unit) for unit in message[1]]))
+        def answering(remote: _RemoteWorker) -> Iterator[None]:
+            while not cancelled.is_set() and (message := remote.receive()):
+                remote.send(answer(message[0], [WorkUnit(*unit) for unit in message[1]]))
                 yield None
 
-        run_streams([answering(channel) for channel in self._channels], lambda _: None, cancelled)
+        run_streams([answering(remote) for remote in self._remotes], lambda _: None, cancelled)

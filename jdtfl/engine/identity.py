@@ -1,4 +1,7 @@
-"""The hash that names a point's work. The number of trials is left out, so a rerun tops up."""
+"""The id of a point's work: a hash of all that defines it.
+
+The number of trials is left out, so that a rerun with more trials adds to the stored ones.
+"""
 
 import hashlib
 import json
@@ -15,7 +18,8 @@ from jdtfl.settings.text import plain_settings
 from jdtfl.settings.tracked_settings import has_plugins
 from jdtfl.system.messages import note
 
-# Raise this with a change that alters all results. One that alters some is a fault's correction.
+# Raise this with a change that alters all results. One that alters some belongs in
+# releases/faults.py.
 MODEL_VERSION = 1
 
 
@@ -29,6 +33,7 @@ def _defining(settings: Settings, task: str) -> dict[str, Any]:
 def work_id(
     task: str, seed: int, settings: Settings, baseline: Settings | None = None, **more: Any
 ) -> str:
+    """Return the id of some work. `more` holds whatever else defines it, such as the sampling."""
     defining = {
         "model_version": MODEL_VERSION,
         "task": task,
@@ -41,6 +46,7 @@ def work_id(
 
 
 def digest_of(content: Any) -> str:
+    """Return a short hash of anything that JSON can hold."""
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:24]
 
 

@@ -1,8 +1,8 @@
 """Which trials of a point are still to do.
 
-Trials are cut into units at fixed indices, which depend on neither the chunk size nor the
-number of devices, hosts or trials. A resumed run therefore adds up the same pieces, in the same
-order, as an unbroken one.
+Trials are cut into units at fixed indices, which depend on neither the chunk size nor the number of
+devices, hosts or trials. A resumed run therefore adds up the same pieces, in the same order, as an
+uninterrupted one.
 """
 
 import bisect
@@ -10,7 +10,7 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import Generic, NamedTuple, TypeVar
 
-from jdtfl.engine.task import Result, Unit
+from jdtfl.engine.task import Result, WorkUnit
 
 Item = TypeVar("Item")
 
@@ -18,89 +18,97 @@ Item = TypeVar("Item")
 _CHECK_GROWTH = 1.25
 
 
-class Cuts(NamedTuple):
-    """Units start at `first` trials and double up to `most`. Both are powers of two."""
+class UnitSizes(NamedTuple):
+    """Units start at `first` trials, and double up to `largest`. Both are powers of two."""
 
     first: int
-    most: int
+    largest: int
 
     def after(self, trial: int) -> int:
-        """The next cut."""
-        if trial >= self.most:
-            return (trial // self.most + 1) * self.most
+        """Return the first boundary between units after this trial."""
+        if trial >= self.largest:
+            return (trial // self.largest + 1) * self.largest
         return max(self.first, 1 << trial.bit_length())
 
 
-def cover(
-    stored: list[Unit], point: str, start: int, stop: int, cuts: Cuts
-) -> Iterator[tuple[Unit, bool]]:
-    """Units that hold each trial from `start` to `stop` exactly once, and if each is stored.
+def covering_units(
+    stored: list[WorkUnit], point: str, start: int, stop: int, unit_sizes: UnitSizes
+) -> Iterator[tuple[WorkUnit, bool]]:
+    """Yield units that hold each trial from `start` to `stop` once, and whether each is stored.
 
     `stored` must be sorted. Its units may overlap, after runs with different numbers of trials.
     """
     while start < stop:
-        end = min(cuts.after(start), stop)
-        at = bisect.bisect_right(stored, Unit(point, start, end))
-        found = at > 0 and stored[at - 1].start == start
-        if not found:
+        end = min(unit_sizes.after(start), stop)
+        at = bisect.bisect_right(stored, WorkUnit(point, start, end))
+        is_stored = at > 0 and stored[at - 1].start == start
+        if not is_stored:
             # Compute only up to the next stored unit that fits.
-            inside = stored[at : bisect.bisect_left(stored, Unit(point, end, 0))]
+            inside = stored[at : bisect.bisect_left(stored, WorkUnit(point, end, 0))]
             end = next((u.start for u in inside if start < u.start and u.stop <= end), end)
-        unit = stored[at - 1] if found else Unit(point, start, end)
-        yield unit, found
+        unit = stored[at - 1] if is_stored else WorkUnit(point, start, end)
+        yield unit, is_stored
         start = unit.stop
 
 
-def even_parts(items: list[Item], parts: int) -> list[list[Item]]:
+def split_evenly(items: list[Item], parts: int) -> list[list[Item]]:
+    """Split a list into this number of consecutive parts of nearly equal length."""
     edges = [len(items) * part // parts for part in range(parts + 1)]
     return [items[start:stop] for start, stop in itertools.pairwise(edges)]
 
 
-class Track(Generic[Result]):
-    """One point's progress: the results that count so far, and why it stopped."""
+class PointProgress(Generic[Result]):
+    """The progress of one point: the results that count so far, and why it stopped.
+
+    Its trials run in stages, and the stop rule is checked after each.
+    """
 
     def __init__(
         self,
         point: str,
         trials: int,
-        cuts: Cuts,
+        unit_sizes: UnitSizes,
         rule: Callable[[list[Result]], str | None] | None = None,
-        not_before: "Track[Result] | None" = None,
+        not_before: "PointProgress[Result] | None" = None,
         weight: float = 1,
     ) -> None:
         """Start with no results.
 
         Args:
             point: The id of the work.
-            trials: The most trials to run.
-            cuts: Where its units end.
-            rule: Gives the reason to stop early from the results so far, if there is one.
-            not_before: A track with the same cuts and a rule, which must have stopped first.
-            weight: What each trial counts in the progress that is shown.
+            trials: The maximum number of trials.
+            unit_sizes: Where its units end.
+            rule: A function of the results so far, which returns the reason to stop early, or None.
+            not_before: Another point with the same unit sizes and a rule, which must have stopped
+                first.
+            weight: What each trial counts in the progress bar.
         """
         self.weight, self._not_before = weight, not_before if rule else None
-        self.point, self.trials = point, trials
-        self.results: dict[Unit, Result] = {}
+        self.id, self.trials = point, trials
+        self.results: dict[WorkUnit, Result] = {}
         self.counted = 0
         self.stop_reason: str | None = None
-        self._cuts, self._rule = cuts, rule
+        self._unit_sizes, self._rule = unit_sizes, rule
 
     def _next_check(self) -> int:
         if not self._rule:
             return self.trials
         return min(
-            self._cuts.after(max(int(self.counted * _CHECK_GROWTH) - 1, self.counted)), self.trials
+            self._unit_sizes.after(max(int(self.counted * _CHECK_GROWTH) - 1, self.counted)),
+            self.trials,
         )
 
-    def _stage(self, stored: dict[Unit, Result]) -> Iterator[tuple[Unit, bool]]:
-        return cover(sorted(stored), self.point, self.counted, self._next_check(), self._cuts)
+    def _stage(self, stored: dict[WorkUnit, Result]) -> Iterator[tuple[WorkUnit, bool]]:
+        return covering_units(
+            sorted(stored), self.id, self.counted, self._next_check(), self._unit_sizes
+        )
 
-    def advance(self, stored: dict[Unit, Result]) -> None:
+    def advance(self, stored: dict[WorkUnit, Result]) -> None:
         """Count every stage that is wholly stored, until the point stops."""
         other = self._not_before
-        while self.stop_reason is None and all(found for _, found in self._stage(stored)):
+        while self.stop_reason is None and all(is_stored for _, is_stored in self._stage(stored)):
             if other and not other.stop_reason and other.counted < self._next_check():
-                return  # it is not yet known whether the other stops there
+                return  # It is not yet known whether the other point stops there.
             self.results |= {unit: stored[unit] for unit, _ in self._stage(stored)}
             self.counted = self._next_check()
             if self._rule and (not other or (other.stop_reason and other.counted <= self.counted)):
@@ -108,13 +116,13 @@ class Track(Generic[Result]):
             if self.stop_reason is None and self.counted == self.trials:
                 self.stop_reason = "trials"
 
-    def missing(self, stored: dict[Unit, Result]) -> Iterator[Unit]:
-        """The units to compute before the next check."""
+    def missing(self, stored: dict[WorkUnit, Result]) -> Iterator[WorkUnit]:
+        """Return the units to compute before the next check of the stop rule."""
         stage = self._stage(stored)
-        return (unit for unit, found in stage if not found)
+        return (unit for unit, is_stored in stage if not is_stored)
 
-    def stored_ahead(self, stored: dict[Unit, Result]) -> list[Unit]:
-        """The units of the unfinished stage that are done."""
+    def stored_ahead(self, stored: dict[WorkUnit, Result]) -> list[WorkUnit]:
+        """Return the units of the unfinished stage that are stored already."""
         last = min(max((unit.stop for unit in stored), default=0), self._next_check())
-        ahead = cover(sorted(stored), self.point, self.counted, last, self._cuts)
-        return [] if self.stop_reason else [unit for unit, found in ahead if found]
+        ahead = covering_units(sorted(stored), self.id, self.counted, last, self._unit_sizes)
+        return [] if self.stop_reason else [unit for unit, is_stored in ahead if is_stored]

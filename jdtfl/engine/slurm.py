@@ -1,7 +1,7 @@
-"""Where the tasks of a Slurm step meet, and which of its node's GPUs each should take.
+"""Slurm: where the tasks of a job step connect, and which of its node's GPUs each takes.
 
-JAX takes the one whose number is the task's rank on the node. That is wrong where Slurm shows each
-task only its own GPUs, and leaves all others idle where a task has several.
+JAX takes the GPU whose number is the task's rank on the node. That is wrong where Slurm shows each
+task only its own GPUs, and leaves the others unused where a task has several.
 """
 
 import math
@@ -15,6 +15,7 @@ VISIBLE = ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES"
 
 
 def check_step(variables: Mapping[str, str]) -> None:
+    """Raise an InputError unless the environment `variables` are those of a Slurm job step."""
     if missing := [name for name in _NEEDED if name not in variables]:
         raise InputError(
             f"--slurm needs a Slurm job step, and {missing[0]} is not set: start the command "
@@ -30,7 +31,7 @@ def coordinator(variables: Mapping[str, str]) -> str:
 
 
 def _tasks_on_node(variables: Mapping[str, str]) -> int | None:
-    """From a list for all nodes, such as "4(x3),2", or else from an even spread."""
+    """Return this node's tasks, from a list such as "4(x3),2" or else from an even spread."""
     listed = variables.get("SLURM_STEP_TASKS_PER_NODE") or variables.get("SLURM_TASKS_PER_NODE", "")
     groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", listed)
     counts = [int(tasks) for tasks, nodes in groups for _ in range(int(nodes or 1))]
@@ -41,7 +42,7 @@ def _tasks_on_node(variables: Mapping[str, str]) -> int | None:
 
 
 def _gpus_per_task(variables: Mapping[str, str]) -> int:
-    """From "2", "a100:2" or "cpu=4,gres/gpu:a100=2"; 0 if none were asked for in that way."""
+    """Return the count in "2", "a100:2" or "cpu=4,gres/gpu:a100=2", or 0 if there is none."""
     asked = re.findall(r"gpu[^,+]*?[:=](\d+)(?:[,+]|$)", variables.get("SLURM_TRES_PER_TASK", ""))
     asked = re.findall(r"(\d+)(?:,|$)", variables.get("SLURM_GPUS_PER_TASK", "")) or asked
     return sum(map(int, asked))
@@ -54,7 +55,10 @@ def _listed_gpus(variables: Mapping[str, str]) -> int:
 
 
 def own_gpus(variables: Mapping[str, str]) -> list[int] | None:
-    """By their places among the visible ones. An empty list is all of them; None, JAX's choice."""
+    """Return this task's GPUs, by their places among the visible ones.
+
+    An empty list stands for all of them, and None leaves the choice to JAX.
+    """
     tasks, rank = _tasks_on_node(variables), int(variables["SLURM_LOCALID"])
     if variables.get("JAX_LOCAL_DEVICE_IDS"):
         return None

@@ -1,52 +1,63 @@
-"""Statistics that add up across chunks, and their 95% intervals. All in float64, on the host."""
+"""Statistics that add up across chunks, and their 95% confidence intervals, in float64."""
 
+import functools
 import math
 import operator
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import scipy  # which loads `special` only once it is used
+import scipy  # It loads `special` only once that is used.
 from numpy.typing import ArrayLike
 
 _TAIL = 0.025
 _RESOLUTION = 1e-12
-_LEAST_CHANCE = 1e-30
+_MIN_PROBABILITY = 1e-30
 
 
 class Interval(NamedTuple):
+    """A mean with the ends of its 95% confidence interval."""
+
     mean: float
     low: float
     high: float
 
     @property
     def half(self) -> float:
-        """The larger side."""
+        """The larger distance from the mean to an end."""
         return max(self.mean - self.low, self.high - self.mean)
 
 
 class Estimate(NamedTuple):
-    """A mean, and how it varies from one repeat of the experiment to the next."""
+    """A sample mean with its sampling distribution.
+
+    Attributes:
+        mean: The sample mean.
+        error: Its standard error.
+        skew: Its skewness, which is that of the values over the root of their number.
+        values: The effective sample size: the number of independent values of equal weight that it
+            is worth.
+    """
 
     mean: float
-    error: float  # its standard deviation
-    skew: float  # its skewness, which is the values' over the root of their number
-    values: float  # how many independent ones of equal weight it is worth
+    error: float
+    skew: float
+    values: float
 
     @property
-    def reach(self) -> float:
-        """Student's quantile."""
+    def t_quantile(self) -> float:
+        """The 97.5% quantile of Student's t distribution."""
         return float(scipy.special.stdtrit(max(self.values - 1, 1), 1 - _TAIL))
 
     def widened(self, factor: float) -> "Estimate":
-        """As from `factor` times fewer values."""
+        """Return the estimate as if it came from `factor` times fewer values."""
         root = math.sqrt(factor)
         return Estimate(self.mean, self.error * root, self.skew * root, self.values / factor)
 
     def interval(self) -> Interval:
-        """Student's t interval through Hall's transformation, which removes the skew of t.
+        """Return Student's t interval, with Hall's transformation to remove the skewness of t.
 
-        P. Hall, "On the removal of skewness by transformation", J. R. Stat. Soc. B 54, 1992.
+        See P. Hall, "On the removal of skewness by transformation", J. R. Stat. Soc. B 54, 1992.
         """
 
         def end(quantile: float) -> float:
@@ -54,11 +65,11 @@ class Estimate(NamedTuple):
             root = math.cbrt(1 + self.skew * shifted)
             return self.mean - self.error * 3 * shifted / (root**2 + root + 1)
 
-        return Interval(self.mean, end(reach := self.reach), end(-reach))
+        return Interval(self.mean, end(t_quantile := self.t_quantile), end(-t_quantile))
 
 
 class Moments(NamedTuple):
-    """A sample's size or total weight, its mean, and its sums of deviations from that mean."""
+    """A sample's size or total weight, its mean, and its sums of squared and cubed deviations."""
 
     size: float = 0
     mean: float = 0.0
@@ -67,21 +78,31 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, values: ArrayLike, weights: ArrayLike = 1) -> Self:
+        """Return the moments of some values, with optional weights."""
         values, weights = np.broadcast_arrays(np.asarray(values, float), weights)
         if not (size := weights.sum().item()):
             return cls()
-        # About a value of the sample, so that equal values give no deviation at all.
-        mean = float((origin := values[weights.argmax()]) + weights @ (values - origin) / size)
+        # With a value of the sample as origin, equal values have no deviation at all.
+        origin = values[weights.argmax()]
+        mean = float(origin + weights @ (values - origin) / size)
         return cls(size, mean, *(float(weights @ (values - mean) ** n) for n in (2, 3)))
 
+    @classmethod
+    def pooled(cls, samples: Iterable[Sequence[float]]) -> Self:
+        """Return the moments of several samples together.
+
+        Each is the first few fields of `Moments`.
+        """
+        return functools.reduce(cls.merge, (cls(*sample) for sample in samples), cls())
+
     def about(self, centre: float) -> tuple[float, float]:
-        """The squares and cubes of the deviations from another value."""
+        """Return the sums of squared and cubed deviations from another centre than the mean."""
         shift = self.mean - centre
         moved = self.size * shift * shift
         return self.squares + moved, self.cubes + shift * (3 * self.squares + moved)
 
     def merge(self, other: Self) -> Self:
-        """The moments of both samples together. Their squares never cancel."""
+        """Return the moments of both samples together, by sums that never cancel."""
         if not (self.size and other.size):
             return self if self.size else other
         size = self.size + other.size
@@ -89,12 +110,12 @@ class Moments(NamedTuple):
         return type(self)(size, mean, *map(operator.add, self.about(mean), other.about(mean)))
 
     def estimate(self) -> Estimate:
-        """For values of equal weight."""
+        """Return the estimate of the mean, if all values have equal weight."""
         return weighted_estimate(self, self, self)
 
 
 def weighted_estimate(once: Moments, squared: Moments, cubed: Moments) -> Estimate:
-    """From a sample's moments under its weights, their squares and their cubes.
+    """Return a weighted mean's estimate, from its moments under three powers of the weights.
 
     NaN stands for what too few values cannot give.
     """
@@ -107,22 +128,26 @@ def weighted_estimate(once: Moments, squared: Moments, cubed: Moments) -> Estima
 
 
 def _beta_quantile(a: float, b: float, share: float) -> float:
-    """SciPy's inverse can be far off at large counts, so the distribution itself has the say."""
+    """Return a quantile of the beta distribution.
+
+    SciPy's inverse can be far off at large counts, so it is checked, and bisection replaces it if
+    needed.
+    """
     guess = float(scipy.special.betaincinv(a, b, share))
     low, high = guess * (1 - _RESOLUTION), min(guess * (1 + _RESOLUTION), 1)
     if scipy.special.betainc(a, b, low) <= share <= scipy.special.betainc(a, b, high):
         return guess
-    low, high = _LEAST_CHANCE, 1.0
+    low, high = _MIN_PROBABILITY, 1.0
     while high > low * (1 + _RESOLUTION):
         middle = math.sqrt(low * high)
         low, high = (middle, high) if scipy.special.betainc(a, b, middle) < share else (low, middle)
     return math.sqrt(low * high)
 
 
-def proportion(events: float, trials: float, undecided: float = 0) -> Interval:
-    """The Clopper–Pearson interval, which is valid at 0 and 1 too.
+def proportion_interval(events: float, trials: float, undecided: float = 0) -> Interval:
+    """Return the Clopper–Pearson interval of a proportion, which is valid at 0 and 1 too.
 
-    `undecided` trials may or may not be events. They widen the upper end only.
+    The `undecided` trials may or may not be events. They widen the upper end only.
     """
     if not trials:
         return Interval(math.nan, math.nan, math.nan)
@@ -133,11 +158,12 @@ def proportion(events: float, trials: float, undecided: float = 0) -> Interval:
 
 
 def interval_columns(name: str, interval: Interval, suffix: str = "_mean") -> dict[str, float]:
+    """Return the three columns of an interval, such as cost_mean, cost_low and cost_high."""
     mean, low, high = interval
     return {name + suffix: mean, f"{name}_low": low, f"{name}_high": high}
 
 
 def interval_in(row: Mapping[str, Any], name: str, factor: float = 1) -> Interval:
-    """What `interval_columns` put into `row`, times `factor`."""
+    """Return the interval that `interval_columns` put into a row, times `factor`."""
     mean = row[name] if name in row else row[f"{name}_mean"]
     return Interval(factor * mean, factor * row[f"{name}_low"], factor * row[f"{name}_high"])

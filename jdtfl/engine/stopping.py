@@ -1,4 +1,4 @@
-"""When a point may stop before its trials are used up."""
+"""Stop rules, by which a point may end before its trials are used up."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -14,26 +14,41 @@ _ENTRIES = ("metric", "width", "relative_width", "outages")
 _SHARE = "stop relative_width (a share: 0.1 is about ±5%)"
 
 
-class Stops(NamedTuple):
-    """What a task's points can stop by, in terms of their summary rows."""
+class StopCriteria(NamedTuple):
+    """What the points of a task can stop by, in terms of their summary rows.
 
-    metrics: Mapping[str, str]  # each with the column that counts its values; the default first
-    least_values: int  # a width from fewer is too often narrow by luck
+    Attributes:
+        metrics: Each metric with the column that counts its values. The first is the default.
+        min_values: The values that a width needs. One from fewer is too often narrow by chance.
+        outages: A function that returns a row's number of outages.
+        is_reliable: A function that says whether a row's interval of a metric can be relied on.
+    """
+
+    metrics: Mapping[str, str]
+    min_values: int
     outages: Callable[[Row], float] = lambda row: 0
-    trusts: Callable[[Row, str], bool] = lambda row, metric: True  # that metric's interval
+    is_reliable: Callable[[Row, str], bool] = lambda row, metric: True
 
 
 @dataclasses.dataclass(frozen=True)
 class StopRule:
-    """Stop once the 95% interval of `metric` is narrow enough, or after `outages`."""
+    """A grid's [stop] table. A point stops as soon as any of its conditions holds.
+
+    Attributes:
+        metric: The measure whose confidence interval counts.
+        width: The width of that interval at which to stop.
+        outages: The number of outages at which to stop.
+        relative_width: The width as a share of the mean at which to stop.
+    """
 
     metric: str
     width: float | None = None
     outages: int | None = None
-    relative_width: float | None = None  # as a share of the mean
+    relative_width: float | None = None
 
     @classmethod
-    def checked(cls, table: Mapping[str, Any], stops: Stops) -> Self:
+    def checked(cls, table: Mapping[str, Any], stops: StopCriteria) -> Self:
+        """Return the rule in a user's [stop] table, or raise an InputError."""
         for name in table:
             if name not in _ENTRIES:
                 raise unknown_name("[stop] entry", name, _ENTRIES)
@@ -53,12 +68,12 @@ class StopRule:
     def __bool__(self) -> bool:
         return bool(self.width or self.relative_width or self.outages)
 
-    def reason(self, row: Row, stops: Stops) -> str | None:
-        """Why a point with this summary row stops, if it does."""
+    def reason(self, row: Row, stops: StopCriteria) -> str | None:
+        """Return why a point with this summary row stops, or None if it goes on."""
         if self.outages and stops.outages(row) >= self.outages:
             return "outages"
-        enough = row[stops.metrics[self.metric]] >= stops.least_values
-        if not (enough and stops.trusts(row, self.metric)):
+        enough = row[stops.metrics[self.metric]] >= stops.min_values
+        if not (enough and stops.is_reliable(row, self.metric)):
             return None
         mean, low, high = interval_in(row, self.metric)
         if self.width and high - low <= self.width:
@@ -67,6 +82,7 @@ class StopRule:
         return "relative_width" if narrow else None
 
     def stops_no_sooner_than(self, other: Self) -> bool:
+        """Return whether this rule runs at least as many trials as the `other`."""
         widths = (self.width, other.width), (self.relative_width, other.relative_width)
         by_width = all(
             own is None or (self.metric == other.metric and own <= (theirs or 0))

@@ -1,4 +1,4 @@
-"""Finished work on disk: files that are written once and named by their own checksum."""
+"""The results of work units on disk, in files that are written once and named by their checksum."""
 
 import collections
 import hashlib
@@ -10,16 +10,16 @@ from pathlib import Path
 from typing import Any, Generic, Self
 
 from jdtfl.engine.files import discard, write_bytes
-from jdtfl.engine.task import Result, Unit
+from jdtfl.engine.task import Result, WorkUnit
 from jdtfl.system.messages import note
 
 # Work reaches the disk at once, or with its neighbours within this time.
 _GATHER_S = 0.25
 # Network drives slow down or fail with thousands of files in a folder, so small ones are merged.
-_MOST_SMALL_FILES = 64
+_MAX_SMALL_FILES = 64
 _SMALL_BYTES = 2**22
 
-_Record = tuple[Unit, Any]
+_Record = tuple[WorkUnit, Any]
 
 
 def _name_of(content: bytes) -> str:
@@ -27,11 +27,14 @@ def _name_of(content: bytes) -> str:
 
 
 class Store(Generic[Result]):
-    """The results of units. As a context manager it writes them from a thread of its own."""
+    """The stored results of a folder.
+
+    As a context manager, it writes new ones on its own thread.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._results: dict[str, dict[Unit, Result]] = collections.defaultdict(dict)
+        self._results: dict[str, dict[WorkUnit, Result]] = collections.defaultdict(dict)
         self._small_files: dict[Path, list[_Record]] = {}
         self._damaged: list[Path] = []
         self._unwritten: collections.deque[_Record] = collections.deque()
@@ -46,7 +49,7 @@ class Store(Generic[Result]):
                 break
 
     def _read(self, path: Path) -> bool:
-        """Take in a file's results, and return whether it was still there."""
+        """Load a file's results, and return whether the file was still there."""
         try:
             content = path.read_bytes()
         except FileNotFoundError:
@@ -55,17 +58,19 @@ class Store(Generic[Result]):
             note(f"{path} is damaged: its work counts as not done")
             self._damaged.append(path)
             return True
-        records = [(Unit(*fields), result) for *fields, result in json.loads(content)]
+        records = [(WorkUnit(*fields), result) for *fields, result in json.loads(content)]
         for unit, result in records:
             self._results[unit.point][unit] = result
         if len(content) < _SMALL_BYTES:
             self._small_files[path] = records
         return True
 
-    def of_point(self, point: str) -> dict[Unit, Result]:
+    def of_point(self, point: str) -> dict[WorkUnit, Result]:
+        """Return the results of a point's units."""
         return self._results[point]
 
-    def add(self, unit: Unit, result: Result) -> None:
+    def add(self, unit: WorkUnit, result: Result) -> None:
+        """Add a unit's result, and have it written soon."""
         if self._failure:
             raise self._failure
         self._results[unit.point][unit] = result
@@ -98,8 +103,8 @@ class Store(Generic[Result]):
             self._failure = error
 
     def _merge_small_files(self) -> None:
-        """The old files go only once the new one is safe."""
-        if len(self._small_files) <= _MOST_SMALL_FILES:
+        """Merge many small files into one. The old ones are deleted once the new one is safe."""
+        if len(self._small_files) <= _MAX_SMALL_FILES:
             return
         small, self._small_files = self._small_files, {}
         merged = self._write(list(dict(itertools.chain(*small.values())).items()))

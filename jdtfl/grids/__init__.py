@@ -1,1 +1,1 @@
-"""A user's grid, from its source to `Results`."""
+"""Running a user's grid, from its file or dictionary to a result folder."""

@@ -1,4 +1,4 @@
-"""A checked grid with its task and its manifest, and what it would lose of earlier results."""
+"""A job: a checked grid with its task and its manifest."""
 
 import dataclasses
 from pathlib import Path
@@ -8,20 +8,21 @@ from jdtfl.cost.task import CostTask
 from jdtfl.data.channels.channels import Channels
 from jdtfl.data.channels.checks import check_trials, check_use, implied_by
 from jdtfl.data.dataset import implied_by_data
-from jdtfl.engine.devices import Pace
+from jdtfl.engine.devices import Timing
 from jdtfl.engine.folder import (
     DamagedManifestError,
     Manifest,
-    lost_points,
     new_manifest,
     read_manifest,
+    why_points_differ,
 )
 from jdtfl.engine.grid import Grid, Point
 from jdtfl.engine.stopping import StopRule
 from jdtfl.engine.task import Task
-from jdtfl.faults import CORRECTED, why_redone
 from jdtfl.game.schemes import reported_solver
 from jdtfl.numerics.platforms import check_compiler
+from jdtfl.releases.faults import CORRECTED, why_redone
+from jdtfl.releases.migration import upgrade_manifest
 from jdtfl.settings import Settings
 from jdtfl.settings.schema import ALWAYS_OPTIMAL_SCHEMES, SOLVER_SCHEMES
 from jdtfl.settings.text import plain_settings, plain_value, plain_values
@@ -33,13 +34,16 @@ _LAST_FINISHED = "last_finished"
 
 
 class GridTask(Task[Any], Protocol):
-    ids: list[str]  # of the grid's points
-    provenance: dict[str, Any]  # for the manifest
+    """A `Task` for a grid, with the `ids` of its points and its `provenance` for the manifest."""
+
+    ids: list[str]
+    provenance: dict[str, Any]
 
     def programs(self, point: str) -> set[Any]:
-        """What must be compiled for a point."""
+        """Return the keys of the programs that must be compiled for a point."""
 
-    def pace(self, point: str) -> Pace: ...
+    def timing(self, point: str) -> Timing:
+        """Time a little of a point's work."""
 
 
 class Job(NamedTuple):
@@ -61,13 +65,16 @@ def _points(grid: Grid) -> list[Point]:
 
 
 def _implied_solver(grid: Grid) -> dict[str, Any]:
-    """TDMA and FDMA have only their optimum, so unless a solver is named, all get theirs."""
+    """Return the optimal solver if the grid names none, and compares TDMA or FDMA with others.
+
+    TDMA and FDMA have only their optimum, so that keeps the comparison fair.
+    """
     tables = [grid.fixed, grid.baseline, *grid.variants.values()]
     if any("solver" in table for table in (grid.axes, *tables)):
         return {}
     usual = grid.axes.get("scheme", [grid.fixed.get("scheme", "proposed")])
     schemes = [own.get("scheme", s) for own in grid.variants.values() or [{}] for s in usual]
-    if grid.task == "cost":  # where `proposed` is every scheme's partner
+    if grid.task == "cost":  # Every trial is solved under `proposed` too.
         schemes += ["proposed", grid.baseline.get("scheme")]
     if not all(
         any(s in kind for s in schemes) for kind in (ALWAYS_OPTIMAL_SCHEMES, SOLVER_SCHEMES)
@@ -75,13 +82,13 @@ def _implied_solver(grid: Grid) -> dict[str, Any]:
         return {}
     note(
         f'{grid.name}: every scheme gets solver = "optimal", since TDMA and FDMA have no other. '
-        "To compare them with Algorithm 2, name its solver"
+        'To compare them with Algorithm 2, set solver = "dinkelbach"'
     )
     return {"solver": "optimal"}
 
 
 def _with_task(grid: Grid, data: Any, chunk: int | None) -> tuple[Grid, list[Point], GridTask]:
-    """The grid comes back with the settings that its schemes and its files imply."""
+    """Return the grid with its implied defaults, its points, and its task."""
     grid = dataclasses.replace(grid, implied=_implied_solver(grid))
     if grid.task == "cost":
         grid = dataclasses.replace(grid, implied=grid.implied | implied_by(grid.channels, "cost"))
@@ -89,7 +96,7 @@ def _with_task(grid: Grid, data: Any, chunk: int | None) -> tuple[Grid, list[Poi
             check_trials(grid.channels, grid.trials, grid.sampling)
         return grid, (points := _points(grid)), CostTask(grid, points, chunk)
     require_packages("training")
-    from jdtfl.training.task import TrainTask, datasets_for  # Flax takes a second to import
+    from jdtfl.training.task import TrainTask, datasets_for  # Flax takes a second to import.
 
     loaded = datasets_for(named := grid.points(), data)
     implied = implied_by_data(loaded.values(), [point.settings for point in named])
@@ -98,16 +105,19 @@ def _with_task(grid: Grid, data: Any, chunk: int | None) -> tuple[Grid, list[Poi
     return grid, (points := _points(grid)), TrainTask(grid, points, loaded)
 
 
-def prepare(grid: Grid, data: Any = None, chunk: int | None = None) -> Job:
+def prepare_job(grid: Grid, data: Any = None, chunk: int | None = None) -> Job:
+    """Check a grid whole, and return its job. `data` is for training, and `chunk` for costs."""
     check_compiler()
     grid, points, task = _with_task(grid, data, chunk)
-    # Not Settings(**grid.fixed): those may be valid only together with an axis's values.
+    # Settings(**grid.fixed) would not do, since those may be valid only with an axis's values.
     shared = plain_settings(Settings(), grid.task)
-    is_plugged = any(has_plugins(*point[1:]) for point in points)  # a part may read any setting
+    has_user_parts = any(
+        has_plugins(*point[1:]) for point in points
+    )  # A part may read any setting.
     shared |= {
         name: value
         for name, value in plain_values(grid.implied | grid.fixed).items()
-        if name in shared or is_plugged
+        if name in shared or has_user_parts
     }
     manifest = new_manifest(
         grid.task,
@@ -121,7 +131,7 @@ def prepare(grid: Grid, data: Any = None, chunk: int | None = None) -> Job:
         axes={
             axis: [plain_value(axis, v) for v in values] for axis, values in grid.all_axes.items()
         },
-        looks=grid.looks,
+        looks=grid.axis_styles,
         variants={name: plain_values(values) for name, values in grid.variants.items()},
         baseline=plain_values(grid.baseline),
         stop=dataclasses.asdict(grid.stop),
@@ -130,11 +140,11 @@ def prepare(grid: Grid, data: Any = None, chunk: int | None = None) -> Job:
         **({"channels": grid.channels.source} if grid.channels else {}),
         points=[
             {
-                "id": i,
-                "at": plain_values(p.coordinates),
-                "solver": reported_solver(p.settings.scheme, p.settings.solver),
+                "id": point_id,
+                "at": plain_values(point.coordinates),
+                "solver": reported_solver(point.settings.scheme, point.settings.solver),
             }
-            for i, p in zip(task.ids, points, strict=True)
+            for point_id, point in zip(task.ids, points, strict=True)
         ],
     )
     return Job(grid.name, task, manifest, points, grid.channels)
@@ -147,20 +157,20 @@ def _last_finished(manifest: Manifest) -> dict[str, Any] | None:
 
 
 def last_finished_in(folder: Path, new: Manifest) -> Manifest:
-    """The entry by which an interrupted top-up remembers the finished run that it extends."""
+    """Return the entry by which a longer run remembers the finished one that it extends."""
     try:
         old = read_manifest(folder)
-        extends = old and old["kind"] == new["kind"] and not lost(old, new)
+        extends = old and old["kind"] == new["kind"] and not why_results_are_lost(old, new)
         return {_LAST_FINISHED: _last_finished(old)} if old and extends else {}
     except (DamagedManifestError, KeyError, TypeError):
         return {}
 
 
-def lost(old: Manifest, new: Manifest) -> str | None:
-    """What the old results of a grid or a group of them hold that the new would not."""
+def why_results_are_lost(old: Manifest, new: Manifest) -> str | None:
+    """Return what the old results of a grid or a group hold that the new would not, if anything."""
     if old["kind"] == "group":
         return None if set(old["grids"]) <= set(new["grids"]) else "other grids"
-    if reason := lost_points(old, new, why_redone):
+    if reason := why_points_differ(upgrade_manifest(old), new, why_redone):
         return reason
     if finished := _last_finished(old):
         if finished["trials"] > new["trials"]:

@@ -1,56 +1,76 @@
-"""`run_grid`: check, claim a folder, compute what is missing, then write tables and figures."""
+"""`run_grid`: check a grid, compute what its folder lacks, and write tables and figures."""
 
+import contextlib
+import importlib.metadata
+import json
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from jdtfl.cost.chunks import MAX_CHUNK
+from jdtfl.cost.batch import MAX_CHUNK
 from jdtfl.engine import hosts, raw
-from jdtfl.engine.compilations import keeping_compilations
+from jdtfl.engine.cache import persistent_cache
 from jdtfl.engine.execute import Worker, execute
-from jdtfl.engine.files import atomic, discard, file_digest, write_csv, write_json
-from jdtfl.engine.folder import MANIFEST, WORK, conflict, new_manifest, result_folder
+from jdtfl.engine.files import (
+    discard,
+    file_digest,
+    source_digest,
+    write_csv,
+    write_json,
+)
+from jdtfl.engine.folder import MANIFEST, WORK, folder_conflict, new_manifest, result_folder
 from jdtfl.engine.grid import Grid
-from jdtfl.engine.task import Task, Unit
-from jdtfl.engine.watch import watching
-from jdtfl.faults import CORRECTED
-from jdtfl.grids import stored_channels
-from jdtfl.grids.display import CAVEATS
-from jdtfl.grids.drawn import draw_if_stale
-from jdtfl.grids.idle import note_idle_entries
-from jdtfl.grids.jobs import Job, last_finished_in, lost, prepare
-from jdtfl.grids.results import Results
-from jdtfl.grids.sources import KINDS, GridSource, load_grids
-from jdtfl.grids.tables import new_tracks, tables_of
+from jdtfl.engine.identity import digest_of
+from jdtfl.engine.progress import progress_bar
+from jdtfl.engine.task import Task, WorkUnit
+from jdtfl.grids.jobs import Job, last_finished_in, prepare_job, why_results_are_lost
+from jdtfl.grids.sources import GridSource, load_grids
+from jdtfl.grids.unused_entries import note_unused_entries
+from jdtfl.releases.faults import CORRECTED
+from jdtfl.results.display import CAVEATS
+from jdtfl.results.grid import Results
+from jdtfl.results.stored_channels import store_channels
+from jdtfl.results.tables import KINDS, new_progress, tables_of
 from jdtfl.settings import InputError
 from jdtfl.settings.parts import Plugin
 from jdtfl.settings.spec import checked_count
 from jdtfl.system.messages import each_note_once, note
 
+FIGURE_RECORD = ".figures.json"
 
-def _keep_channels(job: Job, work: Path) -> None:
-    if job.channels and job.manifest["kind"] == "cost":
-        work.mkdir(exist_ok=True)
-        with atomic(work / stored_channels.name_of(job.channels.source)) as partial:
-            np.savez(partial, **stored_channels.arrays_of(job.channels))
+
+def draw_if_stale(results: Results) -> None:
+    """Draw a folder's figures, unless it already has exactly those that would result."""
+    folder = results.folder
+    # A manifest holds the digests of its tables.
+    manifests = [each.manifest for each in (results, *results.parts.values())]
+    source = digest_of([manifests, source_digest(), importlib.metadata.version("matplotlib")])
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        record = json.loads((folder / FIGURE_RECORD).read_bytes())
+        found = {name: file_digest(folder / name) for name in record["files"]}
+        if record == {"source": source, "files": found}:
+            return
+    files = {file.relative_to(folder).as_posix(): file_digest(file) for file in results.plot()}
+    write_json(folder / FIGURE_RECORD, {"source": source, "files": files})
 
 
 def run_job(
     job: Job, folder: Path, remote: Sequence[Worker[Any]], progress: bool, overwrite: bool = False
 ) -> Results:
-    """Compute what `folder` lacks and write its tables. The caller has claimed it."""
-    manifest, tracks = job.manifest, new_tracks(job.manifest)
+    """Compute what `folder` lacks of one grid, and write its tables. The caller holds its lock."""
+    manifest, progress_by_id = job.manifest, new_progress(job.manifest)
     write_json(folder / MANIFEST, manifest | last_finished_in(folder, manifest))
-    _keep_channels(job, folder / WORK)
+    if job.channels and manifest["kind"] == "cost":
+        store_channels(folder / WORK, job.channels)
     raw.restore_uncounted(folder)
-    called = KINDS[manifest["kind"]].trials_called
+    trials_called = KINDS[manifest["kind"]].trials_called
     points = set(job.task.ids)
-    with watching(job.name, len(points) * manifest["trials"], called, progress) as update:
-        execute(job.task, list(tracks.values()), folder, remote, update)
-    counted = [unit for point in points for unit in tracks[point].results]
+    with progress_bar(
+        job.name, len(points) * manifest["trials"], trials_called, progress
+    ) as update:
+        execute(job.task, list(progress_by_id.values()), folder, remote, update)
+    counted = [unit for point in points for unit in progress_by_id[point].results]
     if manifest["raw"] and not all(raw.path_of(folder, unit).exists() for unit in counted):
         raise InputError("raw trials from several hosts need a folder that all of them share")
     raw.keep_only(folder, counted if manifest["raw"] else [], delete=overwrite)
@@ -58,7 +78,7 @@ def run_job(
     for checkpoint in (folder / WORK).glob("*.npz"):
         if checkpoint.stem in finished_runs:
             discard(checkpoint)
-    tables = tables_of(manifest, tracks)
+    tables = tables_of(manifest, progress_by_id)
     for name, rows in tables.items():
         write_csv(folder / f"{name}.csv", rows)
     digests = {name: file_digest(folder / f"{name}.csv") for name in tables}
@@ -69,29 +89,35 @@ def run_job(
     return Results(folder, manifest, tables, imported=imported)
 
 
-def _lead(
+def _run_as_leader(
     name: str,
     jobs: list[Job],
     out: Any,
     overwrite: bool,
     progress: bool,
     figures: bool,
-    team: hosts.Team,
+    host_group: hosts.HostGroup,
 ) -> Results:
     group = new_manifest("group", CORRECTED, name=name, grids=[job.name for job in jobs])
     inner = {job.name: job.manifest for job in jobs if len(jobs) > 1}
     layout = {".": group if inner else jobs[0].manifest, **inner}
 
     def conflict_in(root: Path) -> str | None:
-        return next(filter(None, (conflict(root / at, m, lost) for at, m in layout.items())), None)
+        return next(
+            filter(
+                None,
+                (folder_conflict(root / at, m, why_results_are_lost) for at, m in layout.items()),
+            ),
+            None,
+        )
 
     with result_folder(out, name, conflict_in, overwrite, progress, inner) as root:
         if len(jobs) == 1:
-            results = run_job(jobs[0], root, team.workers, progress, overwrite)
+            results = run_job(jobs[0], root, host_group.workers, progress, overwrite)
         else:
             write_json(root / MANIFEST, group)
             parts = {
-                job.name: run_job(job, root / job.name, team.workers, progress, overwrite)
+                job.name: run_job(job, root / job.name, host_group.workers, progress, overwrite)
                 for job in jobs
             }
             results = Results(root, group | {"complete": True}, {}, parts)
@@ -101,40 +127,41 @@ def _lead(
     return results
 
 
-def _follow(name: str, jobs: list[Job], out: Any, team: hosts.Team) -> Results:
+def _run_as_worker(name: str, jobs: list[Job], out: Any, host_group: hosts.HostGroup) -> Results:
     """Work for the leader, in the folder that it has chosen unless this host names its own."""
     root = Path(out or Path("results", name)).expanduser()
-    known = {job.name: (job.task, set(new_tracks(job.manifest))) for job in jobs}
+    known = {job.name: (job.task, set(new_progress(job.manifest))) for job in jobs}
 
-    def job_of(leaders: Path, units: list[Unit]) -> tuple[Task[Any] | None, Path]:
+    def look_up(leaders_folder: Path, units: list[WorkUnit]) -> tuple[Task[Any] | None, Path]:
         nonlocal root
         grouped = len(jobs) > 1
-        root = root if out else leaders.parent if grouped else leaders
-        task, ids = known.get(leaders.name if grouped else jobs[0].name, (None, set()))
-        folder = root / leaders.name if grouped else root
+        root = root if out else leaders_folder.parent if grouped else leaders_folder
+        task, ids = known.get(leaders_folder.name if grouped else jobs[0].name, (None, set()))
+        folder = root / leaders_folder.name if grouped else root
         return task if all(unit.point in ids for unit in units) else None, folder
 
-    team.serve(job_of)
+    host_group.serve(look_up)
     return Results(root, {"kind": "worker"}, {"summary": []})
 
 
-@keeping_compilations()
+@persistent_cache()
 def run_jobs(
     name: str, jobs: list[Job], out: Any, overwrite: bool, progress: bool, figures: bool = True
 ) -> Results:
-    team = hosts.Team(max(job.task.threads for job in jobs))
+    """Run some checked grids into one result folder, on all hosts."""
+    host_group = hosts.HostGroup(max(job.task.threads for job in jobs))
     if not hosts.is_leader():
-        return _follow(name, jobs, out, team)
+        return _run_as_worker(name, jobs, out, host_group)
     try:
-        return _lead(name, jobs, out, overwrite, progress, figures, team)
+        return _run_as_leader(name, jobs, out, overwrite, progress, figures, host_group)
     finally:
-        team.dismiss()
+        host_group.dismiss()
 
 
 def _with_columns(data: Any, columns: Any, grid: Grid) -> Any:
     if grid.task != "train" or grid.channels:
         return data
-    from jdtfl.data.load import with_columns  # it imports pyarrow
+    from jdtfl.data.load import with_columns  # It imports pyarrow, which is slow.
 
     return with_columns(data, columns)
 
@@ -158,24 +185,40 @@ def run_grid(
     channels: Any = None,
     columns: Mapping[str, str] | None = None,
 ) -> Results:
-    """Run a grid, or what its folder still lacks, and return the summary.
+    """Run a Monte Carlo sweep over a grid of settings, and return its summary.
+
+    Results are stored as they are computed. The same call resumes an interrupted sweep, and one
+    with more trials adds to it. Under `jax.distributed`, call this on every host: process 0 gets
+    the results, and the others an empty table.
 
     Args:
-        grid: a preset's name, a TOML file, or the dictionary that such a file would hold.
-        settings: values by name that replace the grid's, as `--set` does.
-        trials, seed, stop, raw: replace the grid's entries of the same name.
-        out: the result folder; by default results/NAME.
-        overwrite: replace different results in `out`, where the default is to refuse.
-        data: for a training grid, a path or a `Dataset`.
-        chunk: cells that each device solves at once; by default, what fits it.
-        progress: show the device and a progress bar on standard error.
-        figures: draw the figures.
-        sampling: "random", "sobol" or "rare". It replaces the grid's.
-        channels: what `load_channels` takes or returns. They replace the grid's [channels].
-        columns: their names in the channels, each with ours. Without channels, those in the data.
+        grid: The name of a preset, the path of a TOML file, or the dictionary that such a file
+            would hold.
+        settings: Values by name that replace the grid's, as `--set` does.
+        trials: The trials of each point: random cells, or for a training grid runs.
+        seed: The seed of all random draws.
+        stop: The stop rule, as in the table [stop].
+        raw: Whether to keep a row for every trial too.
+        out: The result folder. The default is results/NAME.
+        overwrite: Whether to replace different results in `out`. The default is to refuse.
+        data: For a training grid, a path or a `Dataset`.
+        chunk: The cells that each device solves at once. The default is what fits it.
+        progress: Whether to show the device and a progress bar on standard error.
+        figures: Whether to draw the figures.
+        sampling: "random", "sobol", or "rare" for importance sampling.
+        channels: Your own channels, as anything that `load_channels` takes or returns.
+        columns: A mapping from the channels' column names to jdtfl's. Without channels, it is for
+            the data's columns.
 
-    Under `jax.distributed`, call this on every host. Process 0 gets the results, the others an
-    empty table.
+    Returns:
+        The `Results`, with a row for each point. An argument that is None leaves the grid's own
+        entry as it is.
+
+    Example:
+        >>> grid = {"trials": 1000, "axes": {"bandwidth_hz": ["1 MHz", "2 MHz"]}}
+        >>> results = run_grid(grid, progress=False, figures=False)
+        >>> results["bandwidth_hz"].tolist(), results["outage"].shape
+        ([1000000.0, 2000000.0], (2,))
     """
     entries = {"trials": trials, "seed": seed, "stop": stop, "raw": raw, "sampling": sampling}
     name, grids = load_grids(
@@ -189,11 +232,11 @@ def run_grid(
             'data is for task = "train", but a cost grid draws its clients. For measured links, '
             "use --channels, or channels="
         )
-    jobs = [prepare(each, _with_columns(data, columns, each), chunk) for each in grids]
+    jobs = [prepare_job(each, _with_columns(data, columns, each), chunk) for each in grids]
     if chunk is not None and "cost" not in tasks:
         note("ignoring chunk, which is for cost grids")
     for each, job in zip(grids, jobs, strict=True):
-        note_idle_entries(each, job.points)
+        note_unused_entries(each, job.points)
         if each.channels and each.channels.source["cells"]:
             note(CAVEATS[each.task])
     return run_jobs(name, jobs, out, overwrite, progress, figures)

@@ -9,23 +9,24 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from jdtfl.cost.kind import COST
 from jdtfl.data.channels.channels import Channels
 from jdtfl.data.text import in_utf_8, read_bytes
 from jdtfl.engine.grid import Grid, checked_settings, grid_from
+from jdtfl.results.tables import KINDS
 from jdtfl.settings import InputError, located, unknown_name
 from jdtfl.settings.user_modules import modules_beside
 from jdtfl.system.installation import shipped_folder
 from jdtfl.system.messages import note
-from jdtfl.training.kind import TRAINING
 
 GridSource = str | os.PathLike[str] | Mapping[str, Any]
-KINDS = {"cost": COST, "train": TRAINING}
 MAX_GRID_MEGABYTES = 4
 
 
 def presets() -> dict[str, Path]:
-    """Each shipped grid by name. A folder of grids is a preset too, and runs them all."""
+    """Return the path of each shipped grid by name.
+
+    A folder of grids is a preset that runs them all.
+    """
     root = shipped_folder("sweeps")
     files = sorted(root.rglob("*.toml"))
     paths = sorted({*files, *(file.parent for file in files)} - {root})
@@ -59,7 +60,7 @@ def _locate(source: str) -> Path:
 
 
 def _pinned(grid: Grid, values: dict[str, Any]) -> dict[str, Any]:
-    """The tables of `grid` once `values` hold at every point."""
+    """Return the tables of `grid`, changed so that `values` hold at every point."""
     for name in sorted(values.keys() & {n for v in grid.variants.values() for n in v}):
         note(f"{grid.name}: your {name} replaces the variants' own")
     for name in sorted(values.keys() & grid.axes.keys()):
@@ -77,7 +78,7 @@ def _pinned(grid: Grid, values: dict[str, Any]) -> dict[str, Any]:
 def _channels_from(given: Any, columns: Any, folder: Path | None = None) -> Channels | None:
     if given is None and not columns:
         return None
-    from jdtfl.data.channels.load import channels_from  # it imports pyarrow
+    from jdtfl.data.channels.load import channels_from  # It imports pyarrow, which is slow.
 
     return channels_from(given, columns, folder)
 
@@ -89,11 +90,20 @@ def load_grids(
     channels: Any = None,
     columns: Any = None,
 ) -> tuple[str, list[Grid]]:
-    """The name of `source` and its grids, with `settings` and top-level `entries` overridden.
+    """Read and check the grids of a source, with the user's overrides.
 
-    A setting that is an axis of every grid is pinned to the given value. One that only some of a
-    preset's grids vary stays their axis, and changes in the others. `channels` replace a grid's
-    own, and `columns` add to either. A training grid without channels leaves them to its data.
+    Args:
+        source: A preset's name, a TOML file, a folder of them, or a dictionary.
+        settings: Values that replace the grids'. An axis of every grid is pinned to the given
+            value. A setting that only some of the grids vary stays their axis, and changes in the
+            others.
+        entries: Top-level entries, such as "trials", that replace the grids'.
+        channels: Channels that replace a grid's own.
+        columns: Column names to add to the channels'. A training grid without channels leaves them
+            to its data.
+
+    Returns:
+        The source's name, and its grids.
     """
     files: dict[str, tuple[Any, Mapping[str, Any]]]
     if isinstance(source, Mapping):
@@ -125,5 +135,5 @@ def load_grids(
         if own and own.sizes is not None and grid.task == "cost":
             contents.setdefault("trials", len(own.sizes))
         overridden = grid_from(contents | dict(entries), name, KINDS)
-        changed.append(dataclasses.replace(overridden, looks=grid.looks, channels=own))
+        changed.append(dataclasses.replace(overridden, axis_styles=grid.axis_styles, channels=own))
     return title, changed

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from jdtfl.settings import InputError, Settings
-from jdtfl.settings.implied import partition_sets_sizes
 from jdtfl.settings.parts import checked_array
 from jdtfl.settings.tracked_settings import call_part
+from jdtfl.settings.values import partition_sets_sizes
 
 
 class DataArrays(Protocol):

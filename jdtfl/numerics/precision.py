@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdtfl.numerics.platforms import current_path
-from jdtfl.settings import InputError
-from jdtfl.settings.schema import Settings
+from jdtfl.settings import InputError, Settings
 
 
 def check_precision(precision: str) -> None:

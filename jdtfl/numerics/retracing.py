@@ -29,7 +29,7 @@ def separate_traces(digest: str | None) -> AbstractContextManager[None]:
     return _code_digest(digest)
 
 
-def _version_of(trace: Trace) -> Hashable:
+def program_version(trace: Trace) -> Hashable:
     """Return a value that is equal for traced programs that compute the same, in this process."""
     with without_notes():
         program = trace()
@@ -96,7 +96,9 @@ def jit_with_parts(
                 trace = parts_of(*arguments, **named)
                 if trace is None or jax.config.values["jax_disable_jit"]:
                     return built_in(*arguments, **named)
-                return _jitted(function, static_argnums, _version_of(trace))(*arguments, **named)
+                return _jitted(function, static_argnums, program_version(trace))(
+                    *arguments, **named
+                )
 
         return with_jit_methods(built_in, fingerprinted_by_name(current))
 

@@ -46,7 +46,7 @@ class Curve(NamedTuple):
 class Costs(NamedTuple):
     along: Mapping[str, Curve]  # by the axis's name
     against_optimum: Sequence[Row]  # summary rows with `energy_excess`
-    leap: float = 0  # how far one extreme cell may lie above the mean cost
+    bound: float = 0  # how far one extreme cell may lie above the mean cost
     mean_cost: float = 1
 
 

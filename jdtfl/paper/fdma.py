@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jdtfl.engine.doubts import judged_mean
+from jdtfl.engine.interval_warnings import mean_with_warning
 from jdtfl.engine.stats import Interval
 from jdtfl.paper.claims import cost
 from jdtfl.paper.evidence import Curve
@@ -21,7 +21,7 @@ def leads_of(curve: Curve) -> dict[str, list[Interval]]:
     served = np.isfinite(np.sum(list(curve.cost.values()), 0))
     leads = {rival: curve.cost[rival] - curve.cost["proposed"] for rival in ("oma", "fdma")}
     return {
-        rival: [judged_mean(cells[own])[0] for cells, own in zip(lead, served, strict=True)]
+        rival: [mean_with_warning(cells[own])[0] for cells, own in zip(lead, served, strict=True)]
         for rival, lead in leads.items()
     }
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import matplotlib as mpl
 import numpy as np
 
-from jdtfl.cost.comparisons import COMMON, compared
+from jdtfl.cost.comparisons import COMMON, common_if_compared
 from jdtfl.cost.figures import plot_grid
-from jdtfl.engine.doubts import shown_interval
 from jdtfl.engine.files import write_csv
+from jdtfl.engine.interval_warnings import shown_interval
 from jdtfl.engine.stats import interval_columns, interval_in
 from jdtfl.paper.claims.accuracy import DATASET_NAMES, SCHEMES
 from jdtfl.paper.claims.power import FEW_ITERATIONS
@@ -21,7 +21,7 @@ from jdtfl.plotting.panel import plot_against
 from jdtfl.plotting.series import Series, x_axis
 from jdtfl.plotting.style import COLUMN_IN, DASHES, MARKERS, line_style, scheme_style, whole_ticks
 from jdtfl.settings.labels import SCHEME_NAMES
-from jdtfl.training.accuracy_curves import plot_accuracy
+from jdtfl.training.figures import plot_accuracy
 
 _PANEL_HEIGHT_IN = 2.15
 # The first rounds lie far below the rest, and would squeeze the gaps that the claims are about.
@@ -165,7 +165,7 @@ def _fig9(evidence: Evidence) -> Iterator[_Sheet]:
         x = x_axis(manifest["axes"])
         numbers = [
             {"scheme": row["scheme"], "axis": x, "value": row[x], "measure": measure}
-            | shown_interval(row, compared(measure, row))._asdict()
+            | shown_interval(row, common_if_compared(measure, row))._asdict()
             for row in rows
         ]
         return _Panel("", lambda axes: plot_grid(axes, manifest, rows, measure), numbers)

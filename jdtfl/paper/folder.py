@@ -8,16 +8,16 @@ from jdtfl.engine.folder import (
     MANIFEST,
     DamagedManifestError,
     Manifest,
-    conflict,
-    outdated,
+    folder_conflict,
+    outdated_reason,
     read_manifest,
 )
-from jdtfl.faults import faults_in
-from jdtfl.grids.jobs import Job, lost
-from jdtfl.grids.results import Results
+from jdtfl.grids.jobs import Job, why_results_are_lost
 from jdtfl.paper.plan import LATER_PRESETS, Request, grids_of
 from jdtfl.paper.report import files_of
-from jdtfl.paper.reproduction import GRIDS, PAGE
+from jdtfl.releases.faults import faults_in
+from jdtfl.results.grid import Results
+from jdtfl.results.reproduction import GRIDS, PAGE
 
 _REQUESTED = {"quick": "--quick", "seed": "--seed", "changed": "--set"}
 
@@ -46,20 +46,25 @@ def conflict_in(
         verdicts = (root / name for name in (PAGE, "claims.json", "claims.csv"))
         if taken := [*filter(Path.exists, verdicts), *files_of(root, figures)]:
             return f"it has {taken[0].name}"
-    inside = (conflict(root / GRIDS / name, job.manifest, lost) for name, job in jobs.items())
+    inside = (
+        folder_conflict(root / GRIDS / name, job.manifest, why_results_are_lost)
+        for name, job in jobs.items()
+    )
     # A figure that stays on the page would stand beside corrected ones.
     staying = (
-        outdated([f"in {figure}, {fault}" for fault in _faults_of(root, figure)])
+        outdated_reason([f"in {figure}, {fault}" for fault in _faults_of(root, figure)])
         for figure in _earlier_figures(root)
         if figure not in figures
     )
-    return conflict(root, manifest, _other_request) or next(filter(None, [*inside, *staying]), None)
+    return folder_conflict(root, manifest, _other_request) or next(
+        filter(None, [*inside, *staying]), None
+    )
 
 
 def kept_figures(root: Path, manifest: Manifest, figures: list[str]) -> list[str]:
     """The sound figures of an earlier, equal request. The files of the others are removed."""
     earlier = _earlier_figures(root)
-    replaced = bool(conflict(root, manifest, _other_request))
+    replaced = bool(folder_conflict(root, manifest, _other_request))
     kept = [f for f in earlier if not replaced and (f in figures or not _faults_of(root, f))]
     for path in files_of(root, set(earlier) - set(kept)):
         remove(path)

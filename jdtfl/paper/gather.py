@@ -7,10 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jdtfl.cost.extremes import leaps_of
+from jdtfl.cost.tail_bounds import tail_bounds_of
 from jdtfl.game.convergence import Convergence, convergence
 from jdtfl.game.drawing import draw
-from jdtfl.grids.results import Results
 from jdtfl.numerics.precision import cast_settings, dtype_of, precision_scope
 from jdtfl.numerics.streams import trial_key, words_of
 from jdtfl.paper.evidence import (
@@ -27,6 +26,7 @@ from jdtfl.paper.evidence import (
 from jdtfl.paper.plan import ASSUMPTIONS, FDMA_PRESET, FIXED_NOISE_PRESET, OPTIMUM, case_folder
 from jdtfl.plotting.series import x_axis
 from jdtfl.radio.path_loss import as_free_space
+from jdtfl.results.grid import Results
 from jdtfl.settings import Settings
 from jdtfl.settings.tracked_settings import has_plugins
 
@@ -90,8 +90,8 @@ def _curves(grids: Grids, folder: str) -> dict[str, Curve]:
 def _costs(grids: Grids, case: str) -> Costs:
     along = _curves(grids, case_folder(case, "fig9"))
     optimum = grids[case_folder(case, OPTIMUM)]
-    _, leap = leaps_of(optimum.settings(-1), None)["cost"]
-    return Costs(along, optimum.rows, leap, optimum["cost_mean"][-1])
+    _, bound = tail_bounds_of(optimum.settings(-1), None)["cost"]
+    return Costs(along, optimum.rows, bound, optimum["cost_mean"][-1])
 
 
 def _within(grids: Grids, folder: str) -> list[Results]:

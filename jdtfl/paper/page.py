@@ -9,8 +9,8 @@ from typing import Any
 
 import jinja2
 
-from jdtfl.engine.doubts import doubts_in
 from jdtfl.engine.folder import Manifest
+from jdtfl.engine.interval_warnings import warnings_in
 from jdtfl.engine.stats import interval_in
 from jdtfl.paper.claims.accuracy import DATASET_NAMES, GAP_POINTS
 from jdtfl.paper.claims.cost import MARKED_PERCENT
@@ -41,7 +41,7 @@ def _effect(check: Mapping[str, Any]) -> str:
     if math.isnan(mean):
         return "no trial to compare"
     interval = "no interval" if math.isnan(low) else f"{_number(low)} to {_number(high)}"
-    mark = "\N{NO-BREAK SPACE}?" if doubts_in(check) else ""
+    mark = "\N{NO-BREAK SPACE}?" if warnings_in(check) else ""
     unbroken = interval.replace(" ", "\N{NO-BREAK SPACE}")
     return f"{_number(mean)} {check['unit']} ({unbroken})" + mark
 

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from jdtfl.engine.doubts import warning_of
 from jdtfl.engine.files import write_bytes, write_csv, write_json
 from jdtfl.engine.folder import Manifest
+from jdtfl.engine.interval_warnings import format_warnings
 from jdtfl.engine.stats import interval_columns
 from jdtfl.paper.claims import CLAIMS
 from jdtfl.paper.evidence import CONSTRAINED, DEFAULTS, FIXED_NOISE, Evidence
@@ -28,7 +28,7 @@ def _record(check: Check) -> Record:
         "samples": check.samples,
         "must_be_above": check.above,
         "must_be_below": check.below,
-        "warning": warning_of({"effect": check.doubt}),
+        "warning": format_warnings({"effect": check.warning}),
     }
 
 

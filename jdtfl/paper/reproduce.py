@@ -9,21 +9,21 @@ from typing import Any
 import jax
 
 from jdtfl.data.load import load_data, needs_download
-from jdtfl.engine.compilations import keeping_compilations
+from jdtfl.engine.cache import persistent_cache
 from jdtfl.engine.files import write_json
-from jdtfl.engine.folder import MANIFEST, Manifest, claimed, new_manifest, result_folder
+from jdtfl.engine.folder import MANIFEST, Manifest, claim_folder, new_manifest, result_folder
 from jdtfl.engine.grid import Grid, checked_settings
-from jdtfl.engine.watch import duration, say, watching
-from jdtfl.faults import CORRECTED
+from jdtfl.engine.progress import format_duration, progress_bar, say
 from jdtfl.grids.estimate import remaining
-from jdtfl.grids.idle import why_idle_everywhere
-from jdtfl.grids.jobs import Job, prepare
+from jdtfl.grids.jobs import Job, prepare_job
 from jdtfl.grids.run import run_job
+from jdtfl.grids.unused_entries import why_unused_everywhere
 from jdtfl.paper.folder import conflict_in, finished_grids, kept_figures
 from jdtfl.paper.gather import evidence_of
 from jdtfl.paper.plan import ASSUMPTIONS_FOLDER, Request, chosen_figures, grids_of, stated_cases
 from jdtfl.paper.report import write_report
-from jdtfl.paper.reproduction import GRIDS, PAGE, Reproduction
+from jdtfl.releases.faults import CORRECTED
+from jdtfl.results.reproduction import GRIDS, PAGE, Reproduction
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.spec import checked_count, checked_seed
 from jdtfl.settings.text import plain_settings, plain_values
@@ -59,7 +59,7 @@ def _prepared(grids: Mapping[str, Grid], sources: Mapping[str, Any]) -> dict[str
     # On the device once, for all the grids that use it.
     loaded = {name: jax.device_put(load_data(name, source)) for name, source in sources.items()}
     return {
-        name: prepare(grid, loaded.get(_dataset_of(grid) or ""))._replace(name=name)
+        name: prepare_job(grid, loaded.get(_dataset_of(grid) or ""))._replace(name=name)
         for name, grid in grids.items()
     }
 
@@ -70,7 +70,7 @@ def _note_idle_options(request: Request, data: Any, grids: Mapping[str, Grid]) -
         if value is not None and not trains:
             note_unused(option, "none of these figures trains")
     for name, value in request.settings.items():
-        reasons = [why_idle_everywhere(name, grid, grid.points()) for grid in grids.values()]
+        reasons = [why_unused_everywhere(name, grid, grid.points()) for grid in grids.values()]
         if expects_an_effect(name, value) and all(reasons):
             note_unused(name, str(reasons[0]))
 
@@ -80,8 +80,12 @@ def _announce(jobs: Mapping[Path, Job]) -> None:
     if not (work := remaining(jobs)):
         say("Nothing is left to compute.")
         return
-    parts = (f"{duration(w.seconds)} for {w.trials:,} {_WORK_NAMES[k]}" for k, w in work.items())
-    say(f"Estimated time: {duration(sum(w.seconds for w in work.values()))} ({', '.join(parts)}).")
+    parts = (
+        f"{format_duration(w.seconds)} for {w.trials:,} {_WORK_NAMES[k]}" for k, w in work.items()
+    )
+    say(
+        f"Estimated time: {format_duration(sum(w.seconds for w in work.values()))} ({', '.join(parts)})."
+    )
     say("You can stop at any time: the same command carries on.")
 
 
@@ -91,7 +95,7 @@ def _run(root: Path, named: Mapping[str, Job], progress: bool, overwrite: bool) 
         _announce(jobs)
 
     def finish(folder: Path, shown: bool) -> None:
-        with claimed(folder):
+        with claim_folder(folder):
             run_job(jobs[folder], folder, [], shown, overwrite)
 
     # These are many and short, so they share one bar.
@@ -99,7 +103,7 @@ def _run(root: Path, named: Mapping[str, Job], progress: bool, overwrite: bool) 
     for folder in jobs:
         if folder not in short:
             finish(folder, progress)
-    with watching(ASSUMPTIONS_FOLDER, len(short), "grids", progress and bool(short)) as update:
+    with progress_bar(ASSUMPTIONS_FOLDER, len(short), "grids", progress and bool(short)) as update:
         update(0)
         for done, folder in enumerate(short, start=1):
             finish(folder, shown=False)
@@ -119,7 +123,7 @@ def _report(root: Path, manifest: Manifest, figures: Iterable[str], request: Req
 
 
 @each_note_once()
-@keeping_compilations()
+@persistent_cache()
 def reproduce(
     only: str | Iterable[str] | None = None,
     *,

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jdtfl.engine.doubts import judged_mean
-from jdtfl.engine.stats import Interval, proportion
+from jdtfl.engine.interval_warnings import mean_with_warning
+from jdtfl.engine.stats import Interval, proportion_interval
 
 HOLDS, FAILS, INCONCLUSIVE = "holds", "fails", "inconclusive"
 
@@ -22,7 +22,7 @@ class Check(NamedTuple):
     above: float = -math.inf
     below: float = math.inf
     telling: bool = True  # False where the setting lacks what the claim is about
-    doubt: str | None = None  # about the effect's interval
+    warning: str | None = None  # about the effect's interval
 
     def untestable(self, reason: str) -> "Check":
         return self._replace(label=f"not testable, as {reason}; {self.label}", telling=False)
@@ -48,13 +48,13 @@ class Check(NamedTuple):
 def mean_check(label: str, unit: str, values: np.ndarray, **bounds: Any) -> Check:
     """From one value for each trial, such as a paired difference. NaN leaves a trial out."""
     values = values[np.isfinite(values)]
-    effect, doubt = judged_mean(values)
-    return Check(label, unit, effect, values.size, doubt=doubt, **bounds)
+    effect, warning = mean_with_warning(values)
+    return Check(label, unit, effect, values.size, warning=warning, **bounds)
 
 
 def share_check(label: str, happened: np.ndarray, above_percent: float) -> Check:
     """From whether something happened in each cell."""
-    share = proportion(int(happened.sum()), happened.size)
+    share = proportion_interval(int(happened.sum()), happened.size)
     percent = Interval(*(100 * end for end in share))
     return Check(label, "% of cells", percent, happened.size, above=above_percent)
 

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from rich.cells import cell_len
 
-from jdtfl.engine.files import atomic, remove
+from jdtfl.engine.files import atomic_write, remove
 from jdtfl.plotting.crowding import NAMES, make_room, wrap_within
 from jdtfl.plotting.fonts import choose_fonts
 from jdtfl.plotting.style import COLUMN_IN, styled, wrapped
@@ -120,7 +120,7 @@ def new_figure(
 
 
 def save(drawing: Figure, path: Path) -> None:
-    with atomic(path) as partial:
+    with atomic_write(path) as partial:
         drawing.savefig(partial, metadata={"CreationDate": None} if path.suffix == ".pdf" else None)
 
 

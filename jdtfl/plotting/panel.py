@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.path import Path as Outline
 from matplotlib.transforms import Affine2D
 
-from jdtfl.engine.doubts import WITHOUT_MEAN, doubts_in
+from jdtfl.engine.interval_warnings import WITHOUT_MEAN, warnings_in
 from jdtfl.plotting.crowding import COUNT, NAMES
 from jdtfl.plotting.series import (
     Looks,
@@ -80,8 +80,8 @@ def _plot_bounds(
 
 
 def explain_gaps(panel: Any, curves: Sequence[Series], *measures: str) -> None:
-    doubts = (doubts_in(row) for curve in curves for row in curve.rows)
-    reasons = {own.get(name) for own in doubts for name in measures}
+    interval_warnings = (warnings_in(row) for curve in curves for row in curve.rows)
+    reasons = {own.get(name) for own in interval_warnings for name in measures}
     for reason in WITHOUT_MEAN:
         if reason in reasons:
             panel.plot([], [], linestyle="none", label=f"No mean: {reason}")
@@ -104,14 +104,14 @@ def plot_against(
     factor: float = 1,
     bound_zeros: bool = False,
     missed: str | None = None,
-    looks: Looks | None = None,
+    axis_styles: Looks | None = None,
 ) -> None:
     """Each curve's `measure` with its 95% interval, against the axis `x` that takes `values`.
 
     A log axis has no 0: with `bound_zeros`, an arrow points down from that interval's upper end.
     Where the column `missed` counts any trials, the mean is a lower bound, and an arrow points up.
     """
-    shown = AxisDisplay.of(x or "", looks)
+    shown = AxisDisplay.of(x or "", axis_styles)
     numeric = x is not None and is_numeric(values)
     bounds, floors = [], []
     for number, curve in enumerate(curves):

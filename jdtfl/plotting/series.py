@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jdtfl.engine.doubts import shown_interval
 from jdtfl.engine.folder import Manifest
+from jdtfl.engine.interval_warnings import shown_interval
 from jdtfl.plotting.layout import SOLVER_MARK, figure
 from jdtfl.plotting.style import MARKERS, line_style, paired_style, shifted, text
 from jdtfl.settings.labels import SCHEME_NAMES, SOLVER_NAMES, AxisDisplay
@@ -36,12 +36,12 @@ def x_axis(axes: Axes) -> str | None:
     return max(axes, key=lambda a: (is_numeric(axes[a]), a != "scheme", len(axes[a])), default=None)
 
 
-def value_label(axis: str, value: Any, looks: Looks | None = None) -> str:
+def value_label(axis: str, value: Any, axis_styles: Looks | None = None) -> str:
     if axis == "scheme":
         return text(SCHEME_NAMES.get(value, value))
     if axis == "variant":
         return text(value)
-    shown = AxisDisplay.of(axis, looks)
+    shown = AxisDisplay.of(axis, axis_styles)
     if not is_numeric([value := shown.value(value)]):
         return text(f"{shown.short_title} = {value}")
     return text(f"{shown.short_title} = {value:g} {shown.symbol}".rstrip())
@@ -86,7 +86,7 @@ def series_of(rows: Sequence[Row], axes: Axes, manifest: Manifest) -> list[Serie
         else:
             style = line_style(other, other)
         pairs = (pair for pair in zip(axes, values, strict=True) if pair[0] != "solver")
-        label = ", ".join(value_label(*pair, manifest.get("looks")) for pair in pairs)
+        label = ", ".join(value_label(*pair, manifest["looks"]) for pair in pairs)
         curves.append(Series(label, style, group))
     if len({(c.style["marker"], c.style["fillstyle"]) for c in curves}) < len(curves):
         styles = (shifted(line_style(n, n), n // len(MARKERS)) for n in itertools.count())
@@ -110,7 +110,7 @@ def pages(manifest: Manifest, rows: Sequence[Row], x: str | None) -> dict[str, l
     split = [axis for axis in axes if axis not in kept]
     groups: dict[str, list[Row]] = {}
     for row in rows:
-        title = ", ".join(value_label(axis, row[axis], manifest.get("looks")) for axis in split)
+        title = ", ".join(value_label(axis, row[axis], manifest["looks"]) for axis in split)
         groups.setdefault(title, []).append(row)
     kept = {axis: values for axis, values in axes.items() if axis in kept}
     return {title: series_of(group, kept, manifest) for title, group in groups.items()}

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jdtfl.settings.schema import CLIENT_SETTINGS, DRAW_SETTINGS, REPUTATION_SETTINGS, Settings
+from jdtfl.settings.schema import CLIENT_SETTINGS, DRAW_SETTINGS, REPUTATION_SETTINGS
+from jdtfl.settings.values import Settings
 from jdtfl.system.messages import InputError
 
 PER_CLIENT_SETTINGS = frozenset(

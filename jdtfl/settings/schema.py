@@ -1,15 +1,10 @@
 """Every setting, with its default, its limits and the source of the default."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any
 
-import jax
-import numpy as np
-
-from jdtfl.settings.spec import ROUNDING_TOLERANCE, Spec, choice, flag, part, quantity, size
+from jdtfl.settings.spec import Spec, choice, flag, part, quantity, size
 from jdtfl.settings.spelling import unknown_name
-from jdtfl.system.messages import InputError
 
 MAX_SELECTED = 1024
 
@@ -48,19 +43,10 @@ PARTITION_SETTINGS = (
     *("dataset", "partition", "labels_per_client", "clients"),
     *("samples_min", "samples_max", "validation_samples"),
 )
-# Given channels or data replace these defaults, unless the user has named them.
-_IMPLIED_BY_FILES = ("fading", "clients", "partition")
 REPUTATION_SETTINGS = (
     *("weight_accuracy", "weight_staleness", "weight_interaction"),
     *("weibull_ceiling", "weibull_scale", "weibull_rate"),
 )
-
-# Whether one of these is zero changes the computation, so that much of it is static.
-_SWITCHES = frozenset(
-    {"sic_residual", "shadowing_db", "latency_weight", "model_bits_spread", "proximal_weight"}
-)
-# The defaults that depend on the data set: for CIFAR-10, and for any other.
-_BY_DATASET = {"model": ("cnn", "mlp"), "rounds": (60, 200), "labels_per_client": (5, 1)}
 
 _PAPER: dict[str, Any] = {"source": "paper"}
 _TRAINING: dict[str, Any] = {"training_only": True}
@@ -68,28 +54,8 @@ _PAPER_TRAINING = _PAPER | _TRAINING
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False)
-class Settings:
-    """All settings of a simulation, as an immutable pytree.
-
-    Physical quantities are pytree leaves: changing one does not recompile, and `vmap` and `grad`
-    work over them. Sizes and choices are static.
-
-    Args:
-        **values: Settings by name. The others keep their defaults. A number is in the unit that
-            ends the name, and text may state another unit, as in "23 dBm". docs/settings.md lists
-            all names.
-
-    Raises:
-        InputError: If a name is unknown or a value is out of range.
-
-    Example:
-        >>> Settings(bandwidth_hz="2 MHz").replace(selected=10)
-        Settings(selected=10, bandwidth_hz=2000000.0)
-    """
-
-    __slots__ = ("__dict__", "__weakref__", "named", "nonzero")
-    nonzero: ClassVar[frozenset[str]]  # Those of _SWITCHES that may be above zero.
-    named: ClassVar[frozenset[str]]  # Those that the user gave. Files may imply the others.
+class SettingFields:
+    """The declaration of every setting. `Settings` adds the behaviour."""
 
     clients: int = size(20, 1, 100_000, "M, the number of clients", **_PAPER_TRAINING)
     selected: int = size(5, 1, MAX_SELECTED, "N, the clients that share the uplink", **_PAPER)
@@ -366,76 +332,15 @@ class Settings:
         **_TRAINING,
     )
 
-    def __init__(self, **values: Any) -> None:
-        self._assign(DEFAULTS, values, nonzero=frozenset())
-        self._fill({"named": frozenset(values)})
 
-    def replace(self, **changes: Any) -> Self:
-        """Return a checked copy, in which the settings named in `changes` have new values."""
-        changed = object.__new__(type(self))
-        changed._assign(vars(self), changes, self.nonzero)
-        changed._fill({"named": frozenset({*self.named, *changes})})
-        return changed
-
-    def resolved(self, name: str) -> Any:
-        """Return the value that training uses for a setting.
-
-        It differs from the given one where None means a default by data set, and where
-        `oma_channels` limits `selected`.
-        """
-        value = getattr(self, name)
-        if name == "selected" and self.scheme == "oma":
-            return min(value, self.oma_channels or value)
-        if value is not None:
-            return value
-        for_cifar10, for_others = _BY_DATASET[name]
-        return for_cifar10 if self.dataset == "cifar10" else for_others
-
-    def _assign(
-        self, base: Mapping[str, Any], changes: Mapping[str, Any], nonzero: frozenset[str]
-    ) -> None:
-        checked = {name: spec_of(name).checked(name, value) for name, value in changes.items()}
-        for name in _SWITCHES & checked.keys():
-            is_on = isinstance(checked[name], jax.core.Tracer) or np.any(checked[name])
-            nonzero = nonzero | {name} if is_on else nonzero - {name}
-        self._fill({**base, **checked, "nonzero": nonzero})
-        for minimum, maximum in MIN_MAX_PAIRS:
-            if minimum in changes or maximum in changes:
-                check_order(minimum, getattr(self, minimum), maximum, getattr(self, maximum))
-        if changes.keys() & OBJECTIVE_WEIGHTS:
-            _check_weights(self.energy_weight, self.latency_weight)
-
-    def _fill(self, values: Mapping[str, Any]) -> None:
-        """Set attributes despite `frozen`, as the generated `__init__` would."""
-        for name, value in values.items():
-            object.__setattr__(self, name, value)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        leaves, static = flatten(self)
-        return unflatten, (static, leaves), {"named": self.named}
-
-    def __setstate__(self, state: Mapping[str, Any]) -> None:
-        self._fill(state)
-
-    def __repr__(self) -> str:
-        changed = (
-            f"{name}={value!r}"
-            for name, value in vars(self).items()
-            if not (isinstance(value, float | int | str | None) and value == DEFAULTS[name])
-        )
-        return f"Settings({', '.join(changed)})"
-
-
-SPECS: dict[str, Spec] = {f.name: f.metadata["spec"] for f in dataclasses.fields(Settings)}
-DEFAULTS = {f.name: f.default for f in dataclasses.fields(Settings)}
+SPECS: dict[str, Spec] = {f.name: f.metadata["spec"] for f in dataclasses.fields(SettingFields)}
+DEFAULTS = {f.name: f.default for f in dataclasses.fields(SettingFields)}
 # The settings of the game in a given cell.
 GAME_SETTINGS = tuple(
     name
     for name, spec in SPECS.items()
     if not spec.training_only and name not in (*DRAW_SETTINGS, "selected", "precision")
 )
-_LEAVES = tuple(name for name, spec in SPECS.items() if spec.kind == "quantity")
-_STATIC = tuple(name for name in SPECS if name not in _LEAVES)
 
 
 def spec_of(name: str) -> Spec:
@@ -443,65 +348,3 @@ def spec_of(name: str) -> Spec:
     if name not in SPECS:
         raise unknown_name("setting", name, SPECS)
     return SPECS[name]
-
-
-def _broadcast(name: str, value: Any, other_name: str, other: Any) -> tuple[np.ndarray, ...]:
-    try:
-        return np.broadcast_arrays(value, other)
-    except ValueError:
-        raise InputError(
-            f"{name} has shape {np.shape(value)}, but {other_name} has {np.shape(other)}"
-        ) from None
-
-
-def check_order(min_name: str, minimum: Any, max_name: str, maximum: Any) -> None:
-    """Raise if a minimum lies above its maximum. Tracers pass unchecked."""
-    if isinstance(minimum, jax.core.Tracer) or isinstance(maximum, jax.core.Tracer):
-        return
-    minimum, maximum = _broadcast(min_name, minimum, max_name, maximum)
-    if (above := minimum > maximum * (1 + ROUNDING_TOLERANCE)).any():
-        raise InputError(
-            f"{min_name} ({minimum[above][0]:.7g}) is above {max_name} ({maximum[above][0]:.7g}): "
-            f"lower {min_name}, or raise {max_name}"
-        )
-
-
-def _check_weights(energy: Any, latency: Any) -> None:
-    if isinstance(energy, jax.core.Tracer) or isinstance(latency, jax.core.Tracer):
-        return
-    if not np.add(*_broadcast(OBJECTIVE_WEIGHTS[0], energy, OBJECTIVE_WEIGHTS[1], latency)).all():
-        raise InputError(
-            "energy_weight and latency_weight are both 0, which leaves nothing to minimise: "
-            "set one of them above 0"
-        )
-
-
-def flatten(settings: Settings) -> tuple[list[Any], tuple[Any, ...]]:
-    """Return the pytree leaves of `settings`, and their static values."""
-    values = vars(settings)
-    # In `simulate` a named default wins over an implied one, so naming it must be static.
-    named = frozenset(
-        n for n in _IMPLIED_BY_FILES if n in settings.named and values[n] == DEFAULTS[n]
-    )
-    static = (*(values[name] for name in _STATIC), settings.nonzero, named)
-    return [values[name] for name in _LEAVES], static
-
-
-def flatten_with_keys(settings: Settings) -> tuple[list[Any], tuple[Any, ...]]:
-    """Return what `flatten` does, with each leaf's name."""
-    leaves, static = flatten(settings)
-    return list(zip(map(jax.tree_util.GetAttrKey, _LEAVES), leaves, strict=True)), static
-
-
-def unflatten(
-    static: tuple[Any, ...], leaves: Iterable[Any], kind: type[Settings] = Settings
-) -> Settings:
-    """Rebuild settings from what `flatten` returned."""
-    # Nothing is checked, since JAX puts gradients, axis numbers and placeholders into the leaves.
-    settings = object.__new__(kind)
-    names = (*_LEAVES, *_STATIC, "nonzero", "named")
-    settings._fill(DEFAULTS | dict(zip(names, (*leaves, *static), strict=True)))
-    return settings
-
-
-jax.tree_util.register_pytree_with_keys(Settings, flatten_with_keys, unflatten, flatten)

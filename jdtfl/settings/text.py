@@ -4,7 +4,8 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from jdtfl.settings.parts import Plugin
-from jdtfl.settings.schema import SPECS, Settings, spec_of
+from jdtfl.settings.schema import SPECS, spec_of
+from jdtfl.settings.values import Settings
 from jdtfl.system.messages import InputError
 
 

@@ -11,8 +11,9 @@ from typing import Any
 import jax
 
 from jdtfl.settings.parts import Plugin, call_with_memory, fingerprinted_call, resolve_part
-from jdtfl.settings.schema import SPECS, Settings, flatten, flatten_with_keys, unflatten
+from jdtfl.settings.schema import SPECS
 from jdtfl.settings.stateful import STATEFUL_SETTINGS, Memory, checked_state, stateful_in
+from jdtfl.settings.values import Settings, flatten, flatten_with_keys, unflatten
 
 
 class _TrackedSettings(Settings):

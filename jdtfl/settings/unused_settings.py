@@ -8,7 +8,6 @@ import math
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
-from jdtfl.settings.implied import partition_sets_sizes
 from jdtfl.settings.parts import Plugin
 from jdtfl.settings.schema import (
     ALWAYS_OPTIMAL_SCHEMES,
@@ -20,9 +19,9 @@ from jdtfl.settings.schema import (
     REPUTATION_SETTINGS,
     SOLVER_SCHEMES,
     SPECS,
-    Settings,
 )
 from jdtfl.settings.tracked_settings import read_by_parts
+from jdtfl.settings.values import Settings, partition_sets_sizes
 from jdtfl.system.messages import note
 
 _TWIN_NOISE = ("twin_noise", "twin_noise_draw")

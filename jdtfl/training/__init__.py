@@ -1,1 +1,1 @@
-"""The training task: runs of the whole system, from the loop to the figures."""
+"""The training task: whole runs of federated learning, from the loop to the figures."""

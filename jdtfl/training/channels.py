@@ -45,37 +45,39 @@ def first_names(channels: Channels) -> Sequence[str] | None:
 
 
 def links_of_clients(
-    channels: Channels, holders: Sequence[str] | None, clients: int
+    channels: Channels, data_clients: Sequence[str] | None, clients: int
 ) -> tuple[int, ...] | None:
-    """Return the place in the channels of each of the first `clients` of the data's `holders`.
+    """Return the place in the channels of each of the first `clients` of the data's `data_clients`.
 
     That is None if either side has no names, or if a trace has them in the same order already.
     """
-    if holders is None or (names := _names(channels)) is None:
+    if data_clients is None or (names := _names(channels)) is None:
         return None
-    is_clear = all(len(set(map(str.casefold, own))) == len(set(own)) for own in (names, holders))
-    key = str.casefold if is_clear else str
-    places, known = {key(name): at for at, name in enumerate(names)}, set(map(key, holders))
+    can_ignore_case = all(
+        len(set(map(str.casefold, own))) == len(set(own)) for own in (names, data_clients)
+    )
+    key = str.casefold if can_ignore_case else str
+    places, known = {key(name): at for at, name in enumerate(names)}, set(map(key, data_clients))
     if twice := [name for name, count in collections.Counter(names).items() if count > 1]:
         raise InputError(
             f"{channels.called} has several links for {listed(twice)}, so they cannot be paired "
             f"with the data's clients. A column cell gives each link its round. {_UNPAIRED}"
         )
-    absent = [name for name in holders[:clients] if key(name) not in places]
-    strangers = [name for name in names if key(name) not in known]
-    if absent or strangers:
-        causes = [f"it lacks {listed(absent)}"] * bool(absent)
-        causes += [f"the data lacks {listed(strangers)}"] * bool(strangers)
+    absent = [name for name in data_clients[:clients] if key(name) not in places]
+    unknown = [name for name in names if key(name) not in known]
+    if absent or unknown:
+        causes = [f"it lacks {listed(absent)}"] if absent else []
+        causes += [f"the data lacks {listed(unknown)}"] if unknown else []
         raise InputError(
             f"{channels.called} and the data name different clients: {', and '.join(causes)}. "
             f"{_UNPAIRED}"
         )
-    order = tuple(places[key(name)] for name in holders[:clients])
+    order = tuple(places[key(name)] for name in data_clients[:clients])
     return None if channels.sizes is not None and order == tuple(range(clients)) else order
 
 
 def _aligned(channels: Channels, shape: tuple[int, int]) -> np.ndarray:
-    """Each round's links, with the clients in the first round's order."""
+    """Return the indices of each round's links, with the clients in the first round's order."""
     links, names = np.arange(len(channels)).reshape(shape), channels.client_names
     if names is None:
         return links
@@ -83,7 +85,8 @@ def _aligned(channels: Channels, shape: tuple[int, int]) -> np.ndarray:
     clients = np.array([numbers.get(name, -1) for name in names]).reshape(shape)
     order = clients.argsort(axis=1, kind="stable")
     wrong = np.take_along_axis(clients, order, 1) != np.arange(shape[1])
-    for number in np.flatnonzero(wrong.any(1))[:1]:
+    if wrong.any():
+        number = wrong.any(1).argmax()
         raise InputError(
             f"the round that starts in {channels.place_of(links[number, 0])} must name each of the "
             "first round's clients once"
@@ -103,8 +106,8 @@ def for_training(channels: Channels, order: tuple[int, ...] | None) -> dict[str,
     with located(channels.called):
         if sizes.min() < sizes.max():
             raise InputError(
-                f"in training a cell is a round, and each needs all {sizes.max()} clients: give an "
-                f"absent one a gain of 0. {AS_POOL}"
+                f"in training each recorded cell gives one round, and needs all {sizes.max()} "
+                f"clients: give an absent one a gain of 0. {AS_POOL}"
             )
         places = _aligned(channels, (len(sizes), sizes[0]))[: int(SPECS["rounds"].high)]
         places = places[:, list(order)] if order else places

@@ -1,4 +1,4 @@
-"""What must hold before a run starts."""
+"""The checks of settings, data and channels before a run starts."""
 
 import itertools
 from collections.abc import Iterable, Sequence
@@ -15,44 +15,49 @@ from jdtfl.learning.partition import Partition
 from jdtfl.learning.round_context import no_validation_set
 from jdtfl.numerics.precision import check_precision
 from jdtfl.settings import InputError, Settings
-from jdtfl.settings.implied import is_named, partition_sets_sizes
 from jdtfl.settings.parts import Plugin
 from jdtfl.settings.unused_settings import has_fixed_rate
+from jdtfl.settings.values import is_named, partition_sets_sizes
 from jdtfl.system.messages import note
 
 MAX_REPUTATIONS = 50_000_000
 MAX_UPLOAD_VALUES = 2**31
-_VALIDATING = ("roni", "class_check", "fltrust")
+_NEED_VALIDATION_SET = ("roni", "class_check", "fltrust")
 
 
-def check_training_settings(settings: Settings, counted: bool = True) -> None:
-    """Unless the clients are `counted`, a file may yet say how many there are."""
+def check_training_settings(settings: Settings, clients_known: bool = True) -> None:
+    """Raise an InputError if these settings cannot be trained with.
+
+    Unless `clients_known`, a file may yet say how many clients there are.
+    """
     check_precision(settings.precision)
-    if counted and settings.selected > settings.clients:
+    if clients_known and settings.selected > settings.clients:
         raise InputError(f"selected ({settings.selected}) is above clients ({settings.clients})")
-    if counted and settings.resolved("rounds") * settings.clients > MAX_REPUTATIONS:
+    if clients_known and settings.resolved("rounds") * settings.clients > MAX_REPUTATIONS:
         raise InputError(f"rounds × clients is past the limit of {MAX_REPUTATIONS:,}")
     if settings.scheme != "ideal":
         check_solver_supports(settings)
-    if not settings.validation_samples and settings.defence in _VALIDATING:
+    if not settings.validation_samples and settings.defence in _NEED_VALIDATION_SET:
         raise no_validation_set(settings)
 
 
 def check_rates(points: Iterable[Settings]) -> None:
+    """Raise if a grid varies a learning rate that a ready-made optimiser would ignore."""
     rates: dict[object, float] = {}
-    for settings, whose in itertools.product(points, ("", "server_")):
-        optimiser, rate = (getattr(settings, whose + n) for n in ("optimiser", "learning_rate"))
-        if has_fixed_rate(optimiser) and rates.setdefault((whose, optimiser), rate) != rate:
+    for settings, prefix in itertools.product(points, ("", "server_")):
+        optimiser, rate = (getattr(settings, prefix + n) for n in ("optimiser", "learning_rate"))
+        if has_fixed_rate(optimiser) and rates.setdefault((prefix, optimiser), rate) != rate:
             raise InputError(
-                f"{whose}learning_rate varies, but a ready-made optimiser has its own rate, so the "
-                "rows would be equal. Pass a function of the rate, such as optax.adam"
+                f"{prefix}learning_rate varies, but a ready-made optimiser has its own rate, so "
+                "the rows would be equal. Pass a function of the rate, such as optax.adam"
             )
 
 
 def check_before_data(points: Sequence[Point]) -> None:
+    """Make the checks of a grid that need no data, before any download."""
     check_rates(point.settings for point in points)
     for _, settings, _ in points:
-        check_training_settings(settings, counted=is_named(settings, "clients"))
+        check_training_settings(settings, clients_known=is_named(settings, "clients"))
 
 
 def _check_recorded(settings: Settings, channels: Channels) -> None:
@@ -80,6 +85,7 @@ def _check_natural(settings: Settings, data: Dataset) -> None:
 
 
 def check_data(settings: Settings, data: Dataset, channels: Channels | None = None) -> None:
+    """Raise an InputError if the data cannot be partitioned as the settings ask."""
     available = len(data.train_labels)
     needed = settings.validation_samples + settings.clients * settings.samples_min
     if channels:
@@ -111,7 +117,7 @@ def _check_classes(settings: Settings, data: Dataset) -> None:
 
 
 def note_surplus_labels(settings: Settings, data: Dataset, partition: Partition) -> None:
-    """Say so if `non_iid` had to fill a client from the remainders of several classes."""
+    """Give a note if `non_iid` had to fill a client from the remainders of several classes."""
     owners = np.repeat(np.arange(len(partition.sizes)), partition.sizes)
     labels = np.asarray(data.train_labels)[partition.order[: len(owners)]]
     classes, labels_each = len(data.class_counts), settings.resolved("labels_per_client")
@@ -123,6 +129,7 @@ def note_surplus_labels(settings: Settings, data: Dataset, partition: Partition)
 
 
 def check_model_size(settings: Settings, parameters: object) -> None:
+    """Raise an InputError if a round's uploads would be too large to index."""
     size = value_count(parameters)
     if size * settings.selected > MAX_UPLOAD_VALUES:
         raise InputError(
@@ -130,10 +137,13 @@ def check_model_size(settings: Settings, parameters: object) -> None:
         )
 
 
-def misfit(
+def partition_error(
     settings: Settings, data: Dataset, partition: Partition, is_recorded: bool
 ) -> InputError:
-    """The cause of a partition's shortfall. The sizes may be recorded with a user's channels."""
+    """Return the error that explains a partition's shortfall.
+
+    `is_recorded` says whether the clients' sizes come from a user's channels.
+    """
     if not partition_sets_sizes(settings):
         return _too_few_samples(settings, data, float(partition.shortfall), is_recorded)
     holders = np.count_nonzero(partition.sizes)
@@ -164,10 +174,12 @@ def _too_few_samples(
     )
 
 
-def broken_limit(settings: Settings, number: int) -> InputError:
-    """For a round whose record is `invalid`."""
-    causes = [f"scheme {settings.scheme} broke a limit on power, frequency or twin ratio"]
-    if isinstance(settings.compressor, Plugin):
-        causes *= isinstance(settings.scheme, Plugin)
+def broken_limit_error(settings: Settings, number: int) -> InputError:
+    """Return the error for the round with this number, whose record is `invalid`."""
+    causes = []
+    has_user_compressor = isinstance(settings.compressor, Plugin)
+    if isinstance(settings.scheme, Plugin) or not has_user_compressor:
+        causes.append(f"scheme {settings.scheme} broke a limit on power, frequency or twin ratio")
+    if has_user_compressor:
         causes.append(f"compressor {settings.compressor} gave a negative size, NaN or infinity")
     return InputError(f"{', or '.join(causes)} in round {number}")

@@ -7,25 +7,89 @@ from typing import Any
 
 import numpy as np
 
-from jdtfl.engine.doubts import doubts_in
 from jdtfl.engine.folder import Manifest, values_at_points
+from jdtfl.engine.interval_warnings import warnings_in
 from jdtfl.engine.stats import interval_in
 from jdtfl.plotting.crowding import NAMES
 from jdtfl.plotting.layout import figure, remove_figures
-from jdtfl.plotting.panel import plot_against
-from jdtfl.plotting.series import Row, Series, column, draw_pages, is_numeric, pages, x_axis
+from jdtfl.plotting.panel import plot_against, plot_intervals
+from jdtfl.plotting.series import (
+    Row,
+    Series,
+    column,
+    draw_pages,
+    intervals,
+    is_numeric,
+    pages,
+    x_axis,
+)
 from jdtfl.plotting.style import COLOURS, text, whole_ticks
-from jdtfl.training.accuracy_curves import ABSCISSAS, ACCURACY, plot_accuracy, plot_target
 from jdtfl.training.kind import TRAINING
-from jdtfl.training.milestones import MISSED, TARGET
+from jdtfl.training.metrics import MISSED, TARGET
+from jdtfl.training.summary import smoothing_rounds
 
 _MOST_REPUTATION_CURVES, _MOST_TARGETS = 60, 4
 # The figures along a grid's axis, each with its panels' columns.
-_ALONG = {
+_FIGURES_ALONG_AN_AXIS = {
     "final": ("accuracy", "late_accuracy"),
     "to_target": tuple(TARGET.columns),
     "lifetime": ("lifetime_rounds", "energy_left_j"),
 }
+
+PROGRESS_AXES = {"round": "Round", "elapsed_s": "Simulated time (s)", "spent_j": "Energy (J)"}
+ACCURACY = "Test accuracy (%)"
+
+
+def plot_target(panel: Any, target: float) -> None:
+    """Draw a dotted line at a target accuracy."""
+    label = f"Target, {100 * target:g}%"
+    panel.axhline(100 * target, color="black", linewidth=0.6, linestyle=":", label=label)
+
+
+def plot_accuracy(
+    panel: Any,
+    curves: Sequence[Series],
+    x: str = "round",
+    measure: str = "smoothed_accuracy",
+    warm_up: float = 0,
+    targets: Sequence[float] = (),
+) -> None:
+    """Draw test accuracy over the course of training, with 95% confidence intervals.
+
+    Args:
+        panel: The matplotlib axes.
+        curves: The curves, whose rows are those of curves.csv.
+        x: "round", "elapsed_s" or "spent_j".
+        measure: "accuracy", "smoothed_accuracy" or "best_accuracy".
+        warm_up: The first share of each curve, which may lie outside the panel.
+        targets: The target accuracies to mark.
+    """
+    shown = []
+    for number, curve in enumerate(curves):
+        at = column(curve.rows, x if x == "round" else f"{x}_mean")
+        mean, _, _ = ends = intervals(curve.rows, measure, 100)
+        spacing = max(1, len(at) // 6)
+        marked = slice(number * spacing // len(curves), None, spacing)
+        panel.plot(at, mean, label=curve.label or None, markevery=marked, **curve.style)
+        # The intervals are bars at staggered markers, since bands from a few runs hide each other.
+        plot_intervals(panel, at[marked], ends[:, marked], curve.style["color"], alpha=0.55)
+        shown.append(mean[int(warm_up * len(mean)) :])
+    for target in targets:
+        plot_target(panel, target)
+        shown.append(np.array([100 * target]))
+    # An interval from few runs can be wide. It may leave the panel, not stretch it.
+    means = np.concatenate(shown)
+    margin = max(0.08 * np.ptp(means), 0.5)
+    windows = sorted({smoothing_rounds(len(curve.rows)) for curve in curves})
+    is_smoothed = measure == "smoothed_accuracy" and windows[-1] > 1
+    label = f"{ACCURACY},\n{' or '.join(map(str, windows))}-round mean" if is_smoothed else ACCURACY
+    panel.set(
+        xlabel=PROGRESS_AXES[x],
+        ylabel="Best test accuracy so far (%)" if measure == "best_accuracy" else label,
+        ylim=(max(means.min() - margin, 0), min(means.max() + margin, 100)),
+    )
+    if x == "round":
+        whole_ticks(panel)
 
 
 def draw_run(
@@ -35,12 +99,13 @@ def draw_run(
     poisoner: np.ndarray,
     target: float | None,
 ) -> list[Path]:
+    """Draw one run's accuracy, reputations and batteries into its folder, and return the files."""
     remove_figures(folder, "batteries")
     files: list[Path] = []
     marker = "o" if len(rounds) < 15 else None
     with figure(folder / "accuracy", 1, 3, files) as axes:
         accuracy = 100 * column(rounds, "accuracy")
-        for panel, (x, label) in zip(axes.flat, ABSCISSAS.items(), strict=True):
+        for panel, (x, label) in zip(axes.flat, PROGRESS_AXES.items(), strict=True):
             panel.plot(column(rounds, x), accuracy, color=COLOURS[0], marker=marker)
             panel.set(xlabel=label, ylabel=ACCURACY)
             if target is not None:
@@ -53,7 +118,8 @@ def draw_run(
             (poisoner, "Poisoners", COLOURS[1], "--"),
         ):
             shown = reputation[:, group].T[:_MOST_REPUTATION_CURVES]
-            label = f"{name} ({len(shown)}{f' of {group.sum()}' * int(len(shown) < group.sum())})"
+            of_all = f" of {group.sum()}" if len(shown) < group.sum() else ""
+            label = f"{name} ({len(shown)}{of_all})"
             for curve in shown:
                 panel.plot(numbers, curve, color=colour, linestyle=dashes, label=label, **thin)
         panel.set(xlabel="Round", ylabel="Reputation Z")
@@ -69,27 +135,31 @@ def draw_run(
 def _heat_map(
     folder: Path, axes: dict[str, list[Any]], rows: Sequence[Row], files: list[Path]
 ) -> None:
-    (down, downs), (across, acrosses) = axes.items()
-    cells = {(downs.index(row[down]), acrosses.index(row[across])): row for row in rows}
-    values = np.full((len(downs), len(acrosses)), np.nan)
+    (row_axis, row_values), (column_axis, column_values) = axes.items()
+    entries = {
+        (row_values.index(row[row_axis]), column_values.index(row[column_axis])): row
+        for row in rows
+    }
+    values = np.full((len(row_values), len(column_values)), np.nan)
     darkest = min(5 * np.floor(20 * column(rows, "accuracy_mean").min()), 90)
-    size_in = (2.0 + 0.62 * len(acrosses), 1.3 + 0.42 * len(downs))
+    size_in = (2.0 + 0.62 * len(column_values), 1.3 + 0.42 * len(row_values))
     with figure(folder / "heat_map", 1, 1, files, size_in) as ((panel,),):
-        for (y, x), row in cells.items():
+        for (y, x), row in entries.items():
             accuracy = interval_in(row, "accuracy", 100)
             values[y, x] = accuracy.mean
-            note = f"{accuracy.mean:.1f}{'†' * bool(row['diverged'])}"
+            note = f"{accuracy.mean:.1f}{'†' if row['diverged'] else ''}"
             note += f"\n± {accuracy.half:.1f}" if np.isfinite(accuracy.half) else ""
-            note += " ?" * ("accuracy" in doubts_in(row))
+            note += " ?" if "accuracy" in warnings_in(row) else ""
             ink = "black" if accuracy.mean > (darkest + 100) / 2 else "white"
             panel.text(x, y, note, ha="center", va="center", fontsize=7, color=ink)
         image = panel.imshow(values, cmap="cividis", vmin=darkest, vmax=100, aspect="auto")
         turned = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"}
-        panel.set_xticks(range(len(acrosses)), list(map(text, acrosses)), **turned)
-        panel.set_yticks(range(len(downs)), list(map(text, downs)))
-        legend = "  († a run diverged)" * any(row["diverged"] for row in rows)
-        legend += "  (? may cover under 95%)" * any("accuracy" in doubts_in(row) for row in rows)
-        panel.set(xlabel=across + legend, ylabel=down)
+        panel.set_xticks(range(len(column_values)), list(map(text, column_values)), **turned)
+        panel.set_yticks(range(len(row_values)), list(map(text, row_values)))
+        legend = "  († a run diverged)" if any(row["diverged"] for row in rows) else ""
+        if any("accuracy" in warnings_in(row) for row in rows):
+            legend += "  (? may cover under 95%)"
+        panel.set(xlabel=column_axis + legend, ylabel=row_axis)
         panel.yaxis.set_gid(NAMES)
         panel.grid(False)
         panel.figure.colorbar(image, label="Final test accuracy (%)")
@@ -98,31 +168,44 @@ def _heat_map(
 def plot_measure(
     panel: Any, curves: Sequence[Series], measure: str, manifest: Manifest, x: str | None
 ) -> None:
+    """Draw one measure of a training grid against the axis `x` on a panel."""
     label, factor = TRAINING.labels.get(measure, (text(measure), 1))
-    values, looks = manifest["axes"].get(x, []), manifest.get("looks")
-    plot_against(panel, curves, x, values, measure, factor, missed=MISSED.get(measure), looks=looks)
+    values, axis_styles = manifest["axes"].get(x, []), manifest["looks"]
+    plot_against(
+        panel,
+        curves,
+        x,
+        values,
+        measure,
+        factor,
+        missed=MISSED.get(measure),
+        axis_styles=axis_styles,
+    )
     panel.set_ylabel(label)
 
 
 def draw_training_grid(
     folder: Path, manifest: Manifest, rows: Sequence[Row], curves: Sequence[Row]
 ) -> list[Path]:
-    remove_figures(folder, "accuracy", "heat_map", *_ALONG)
+    """Draw the figures of a training grid into its folder, and return their files."""
+    remove_figures(folder, "accuracy", "heat_map", *_FIGURES_ALONG_AN_AXIS)
     targets = sorted(filter(None, {at.get("target_accuracy") for at in values_at_points(manifest)}))
     # A smoothed curve would cross the target later than the table says.
     measure = "accuracy" if targets else "smoothed_accuracy"
     plot = functools.partial(plot_accuracy, measure=measure, targets=targets[:_MOST_TARGETS])
-    if alike := manifest["axes"].get("target_accuracy"):  # these points have the same runs
-        curves = [row for row in curves if row["target_accuracy"] == alike[0]]
-    sheets = pages(manifest, curves, "target_accuracy")
-    files = draw_pages(folder / "accuracy", sheets, list(ABSCISSAS), plot)
+    if same_runs := manifest["axes"].get(
+        "target_accuracy"
+    ):  # These points differ only in their target.
+        curves = [row for row in curves if row["target_accuracy"] == same_runs[0]]
+    paged = pages(manifest, curves, "target_accuracy")
+    files = draw_pages(folder / "accuracy", paged, list(PROGRESS_AXES), plot)
     varied = {axis: values for axis, values in manifest["axes"].items() if len(values) > 1}
     if is_map := len(varied) == 2 and not any(map(is_numeric, varied.values())):
         _heat_map(folder, varied, rows, files)
-    if not (along := x_axis(varied)) or len(sheets := pages(manifest, rows, along)) > 1:
+    if not (along := x_axis(varied)) or len(paged := pages(manifest, rows, along)) > 1:
         return files
-    (series,) = sheets.values()
-    for stem, panels in _ALONG.items():
+    (series,) = paged.values()
+    for stem, panels in _FIGURES_ALONG_AN_AXIS.items():
         if f"{panels[0]}_mean" not in rows[0] or (is_map and stem == "final"):
             continue
         with figure(folder / stem, 1, len(panels), files) as axes:

@@ -1,8 +1,8 @@
 """What `task = "train"` means in a grid. A unit is one run."""
 
-from jdtfl.engine.grid import Grid, Kind
-from jdtfl.engine.plan import Cuts
-from jdtfl.engine.stopping import Stops
+from jdtfl.engine.grid import Grid, TaskKind
+from jdtfl.engine.plan import UnitSizes
+from jdtfl.engine.stopping import StopCriteria
 from jdtfl.settings import InputError
 from jdtfl.training import summary
 from jdtfl.training.metrics import LATE_ROUNDS
@@ -19,14 +19,14 @@ def _check(grid: Grid) -> None:
         )
 
 
-TRAINING = Kind(
+TRAINING = TaskKind(
     trials_called="runs",
     default_trials=3,
     max_trials=10_000,
     samplings=("random",),
     check=_check,
-    cuts=Cuts(first=1, most=1),
-    stops=Stops(dict.fromkeys(_METRICS, "finished"), least_values=10),
+    unit_sizes=UnitSizes(first=1, largest=1),
+    stops=StopCriteria(dict.fromkeys(_METRICS, "finished"), min_values=10),
     summarise=summary.summarise,
     details={"runs": summary.run_rows, "curves": summary.curve_rows},
     printed={

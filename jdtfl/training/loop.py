@@ -15,86 +15,95 @@ from jdtfl.learning.state import State
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.training import checkpoint
 from jdtfl.training.checkpoint import Records
-from jdtfl.training.checks import broken_limit
-from jdtfl.training.rounds import Rounds
-from jdtfl.training.trainer import Trainer
+from jdtfl.training.checks import broken_limit_error
+from jdtfl.training.experiment import Experiment
+from jdtfl.training.run_batch import RunBatch
 
 _CHECKPOINT_EVERY_S = 5
-# With many runs or a slow drive, checkpoints thin out to take about this share of the time.
+# With many runs or a slow drive, checkpoints get rarer, to take about this share of the time.
 _CHECKPOINT_SHARE = 0.1
 
 
 class Run:
-    """One trial of a trainer, as far as the checkpoint at `path` has got."""
+    """One trial of an experiment, which resumes from the checkpoint at `path` if there is one."""
 
-    def __init__(self, trainer: Trainer, trial: int, path: Path, data: Dataset) -> None:
-        self.trainer, self._path = trainer, path
-        self.scenario = trainer.scenario(trial, data)
-        self.state = trainer.first_state(self.scenario, data)
+    def __init__(self, experiment: Experiment, trial: int, path: Path, data: Dataset) -> None:
+        self.experiment, self._path = experiment, path
+        self.scenario = experiment.scenario(trial, data)
+        self.state = experiment.initial_state(self.scenario, data)
         self.rows: list[dict[str, Any]] = []
-        if (saved := checkpoint.restore(path, self.state)) and saved[0].round <= trainer.rounds:
-            with precision_scope(trainer.settings.precision):
+        if (saved := checkpoint.restore(path, self.state)) and saved[0].round <= experiment.rounds:
+            with precision_scope(experiment.settings.precision):
                 self.state = jax.device_put(saved[0], data.train_labels.sharding)
             self.rows = rows_of(saved[1])
         self.resumed = self._stored = len(self.rows)
 
     @property
-    def over(self) -> bool:
-        return len(self.rows) >= self.trainer.rounds or bool(
-            self.rows and self.rows[-1]["diverged"]
-        )
+    def is_over(self) -> bool:
+        """Whether the run has done all its rounds, or has diverged."""
+        has_diverged = bool(self.rows and self.rows[-1]["diverged"])
+        return has_diverged or len(self.rows) >= self.experiment.rounds
 
     @property
-    def unsaved(self) -> bool:
+    def has_unsaved_rounds(self) -> bool:
+        """Whether the run is ahead of its checkpoint."""
         return len(self.rows) > self._stored
 
     def records(self) -> Records:
+        """Return the records so far, stacked over the rounds."""
         return {name: np.stack([row[name] for row in self.rows]) for name in self.rows[0]}
 
     def add(self, row: dict[str, Any]) -> None:
+        """Add a round's record, or raise if a user's part broke a limit in it."""
         if row["invalid"]:
-            raise broken_limit(self.trainer.settings, len(self.rows) + 1)
+            raise broken_limit_error(self.experiment.settings, len(self.rows) + 1)
         self.rows.append(row)
 
     def save(self, state: State) -> None:
+        """Write a checkpoint with this state."""
         # An interrupt may fall between a new row and its state.
         del self.rows[int(state.round) :]
-        if self.unsaved:
+        if self.has_unsaved_rounds:
             checkpoint.save(self._path, state, self.records())
             self.state, self._stored = state, len(self.rows)
 
 
-def play(
+def train_runs(
     runs: list[Run],
     data: Dataset,
     cancelled: threading.Event | None = None,
     after_round: Callable[[], None] = lambda: None,
 ) -> None:
-    """Take runs of one structure to their ends, side by side.
+    """Train runs of one structure to their ends, all at once.
 
-    One that ends early is saved then, and idles along: dropping it would mean compiling again.
+    A run that ends early is saved then. It stays in the batch, since dropping it would mean
+    compiling again.
     """
-    if not (runs := [run for run in runs if not run.over]):
+    if not (runs := [run for run in runs if not run.is_over]):
         return
-    trainers = [run.trainer for run in runs]
-    rounds = Rounds(trainers, [run.scenario for run in runs], [run.state for run in runs], data)
+    experiments = [run.experiment for run in runs]
+    batch = RunBatch(experiments, [run.scenario for run in runs], [run.state for run in runs], data)
 
     def save(only_ended: bool) -> None:
-        due = [n for n, run in enumerate(runs) if run.unsaved and (run.over or not only_ended)]
-        states = rounds.states() if due else []
+        due = [
+            n
+            for n, run in enumerate(runs)
+            if run.has_unsaved_rounds and (run.is_over or not only_ended)
+        ]
+        states = batch.states() if due else []
         for n in due:
             runs[n].save(states[n])
 
     next_save = time.monotonic() + _CHECKPOINT_EVERY_S
     try:
-        while not all(run.over for run in runs):
+        while not all(run.is_over for run in runs):
             if cancelled and cancelled.is_set():
                 raise KeyboardInterrupt
-            states, rows = rounds.following()
+            states, rows = batch.next_round()
             for run, row in zip(runs, rows, strict=True):
-                if not run.over:
+                if not run.is_over:
                     run.add(row)
-            rounds.advance(states)
+            batch.advance(states)
             after_round()
             is_time = (began := time.monotonic()) > next_save
             save(only_ended=not is_time)

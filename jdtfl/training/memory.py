@@ -17,6 +17,7 @@ _STATES_HELD = 3
 
 
 def bytes_of(tree: Any) -> int:
+    """Return the size of all arrays in a pytree."""
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
@@ -33,13 +34,13 @@ def free_memory() -> tuple[int, str]:
     limits = [(psutil.virtual_memory().available + psutil.swap_memory().free, "on this machine")]
     if psutil.LINUX and (most := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
         limits.append((most - used.vms, "under the limit on address space (ulimit -v)"))
-    with contextlib.suppress(OSError, ValueError):  # the file says "max" if there is no limit
+    with contextlib.suppress(OSError, ValueError):  # Without a limit, the file says "max".
         most = int(Path("/sys/fs/cgroup/memory.max").read_text())
         limits.append((most - used.rss, "in this container"))
     return min(limits)
 
 
-def least_bytes(settings: Settings, state: State) -> int:
+def minimum_bytes(settings: Settings, state: State) -> int:
     """Return a lower bound on a run's memory, so that no run that fits is refused."""
     uploads = settings.resolved("selected") * bytes_of(state.parameters)
     return _STATES_HELD * bytes_of(state) + uploads
@@ -59,8 +60,8 @@ def _remedy(state: State) -> str:
 
 
 def check_memory(settings: Settings, state: State) -> None:
-    """`state` may consist of shapes alone."""
-    needed, (free, where) = least_bytes(settings, state), free_memory()
+    """Raise an InputError if a run cannot fit into memory. `state` may consist of shapes alone."""
+    needed, (free, where) = minimum_bytes(settings, state), free_memory()
     if needed > free:
         raise InputError(
             f"a run needs at least {_size(needed)} of memory, but {_size(free)} are free {where}. "
@@ -70,7 +71,7 @@ def check_memory(settings: Settings, state: State) -> None:
 
 @contextlib.contextmanager
 def explaining_memory(state: State) -> Iterator[None]:
-    """Give the remedy too where a run needs more than `least_bytes`, and then lacks it."""
+    """Turn running out of memory into an InputError that says what to lower."""
     try:
         yield
     except Exception as error:

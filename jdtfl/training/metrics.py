@@ -1,14 +1,94 @@
-"""The figures that sum up a run."""
+"""The metrics that sum up a run, with its time to a target accuracy and its battery lifetime.
+
+A run that ends before such a milestone has infinity for it. Unlike a NaN, no mean drops that
+unnoticed.
+"""
 
 import math
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jdtfl.training.milestones import lifetime
-
 # Non-IID accuracy swings by several points from one round to the next.
 LATE_ROUNDS = 20
+
+# In float32, 9,000 right out of 10,000 is below 0.9.
+_ROUNDING = 2e-7
+
+
+class Milestone(NamedTuple):
+    """An event that a run may or may not reach.
+
+    Attributes:
+        columns: The columns that measure it. Each has the run's column that bounds it from below,
+            for a run that ends first.
+        missed: The column that counts the runs that ended first.
+    """
+
+    columns: Mapping[str, str]
+    missed: str
+
+
+TARGET = Milestone(
+    {"rounds_to_target": "rounds", "seconds_to_target": "latency_s", "joules_to_target": "spent_j"},
+    "missed_target",
+)
+LIFETIME = Milestone(
+    {"lifetime_rounds": "least_lifetime_rounds", "lifetime_s": "least_lifetime_s"}, "none_flat"
+)
+MISSED = {name: each.missed for each in (TARGET, LIFETIME) for name in each.columns}
+
+
+def to_target(curves: Mapping[str, Any], target: float | None) -> dict[str, float]:
+    """Return the rounds, seconds and joules until the first round that reaches `target` is over."""
+    if target is None:
+        return {}
+    (reached,) = np.nonzero(np.asarray(curves["accuracy"], float) >= target - _ROUNDING)
+    if not len(reached):
+        return dict.fromkeys(TARGET.columns, math.inf)
+    at = int(reached[0])
+    found = at + 1, float(curves["elapsed_s"][at]), float(curves["spent_j"][at])
+    return dict(zip(TARGET.columns, found, strict=True))
+
+
+def lifetime(records: Mapping[str, np.ndarray]) -> dict[str, float]:
+    """Return the rounds and seconds before a client first sat out, never to work again.
+
+    That is known once the client's battery counts as depleted. One that has sat out and never
+    worked may yet turn out so. Until it is asked again, only a lower bound is known.
+    """
+    selected, rounds = records["selected"], len(records["selected"])
+    number = np.broadcast_to(np.arange(rounds)[:, None], selected.shape)
+    paid, last_paid = records["client_energy_j"] > 0, np.full(max(selected.max(), 0) + 1, -1)
+    np.maximum.at(last_paid, selected[paid], number[paid])
+    has_stopped = records["sat_out"] & (number > last_paid[selected])
+    is_depleted = np.isin(selected, selected[records["flat"]])
+    at_least = int(
+        number[has_stopped & (is_depleted | (last_paid[selected] < 0))].min(initial=rounds)
+    )
+    bounds = at_least, float(records["latency_s"][:at_least].sum(dtype=float))
+    is_known = (has_stopped & is_depleted & (number == at_least)).any()
+    known = dict(zip(LIFETIME.columns, bounds if is_known else (math.inf,) * 2, strict=True))
+    return known | dict(zip(LIFETIME.columns.values(), bounds, strict=True))
+
+
+def lower_bounds(
+    milestone: Milestone, runs: Sequence[Mapping[str, float]], planned_rounds: int
+) -> dict[str, list[float]]:
+    """Return each run's values of a milestone, or their lower bounds where it ended first.
+
+    A diverged run never reaches the target, and must not look quick for having stopped early.
+    """
+
+    def at_least(run: Mapping[str, float], name: str) -> float:
+        # If a run's bound was not stored, it is 0.
+        return run.get(name, 0) * (planned_rounds / run["rounds"] if milestone is TARGET else 1)
+
+    return {
+        name: [run[name] if math.isfinite(run[name]) else at_least(run, bound) for run in runs]
+        for name, bound in milestone.columns.items()
+    }
 
 
 def _mean(values: np.ndarray, among: np.ndarray) -> float:
@@ -40,7 +120,7 @@ def _evenness(times: np.ndarray) -> float:
 
 
 def summary_of(records: dict[str, np.ndarray]) -> dict[str, Any]:
-    """From the records of a run, stacked over its rounds."""
+    """Return the summary of a run, from its records stacked over the rounds."""
     accuracy = records["accuracy"].astype(float)
     took_part = records["selected"] >= 0
     sent = took_part & ~(records["straggled"] | records.get("sat_out", False))

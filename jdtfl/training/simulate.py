@@ -15,9 +15,9 @@ from jdtfl.learning.round import run_round
 from jdtfl.learning.state import initial_state, make_scenario
 from jdtfl.numerics.retracing import Trace, jit_with_parts
 from jdtfl.settings import SPECS, Settings
-from jdtfl.settings.implied import with_implied_defaults
 from jdtfl.settings.per_client import with_checked_shapes
 from jdtfl.settings.tracked_settings import has_plugins
+from jdtfl.settings.values import with_implied_defaults
 
 
 def _trace_user_parts(

@@ -13,35 +13,34 @@ from jdtfl.data.channels.checks import check_use, implied_by
 from jdtfl.data.channels.load import channels_from
 from jdtfl.data.dataset import describe, implied_by_data
 from jdtfl.data.load import load_data, with_columns
-from jdtfl.engine.compilations import keeping_compilations
+from jdtfl.engine.cache import persistent_cache
 from jdtfl.engine.files import write_csv, write_json
 from jdtfl.engine.folder import (
     MANIFEST,
     WORK,
     Manifest,
-    conflict,
-    lost_points,
+    folder_conflict,
     new_manifest,
     result_folder,
+    why_points_differ,
 )
+from jdtfl.engine.progress import progress_bar
 from jdtfl.engine.table import rows_of
-from jdtfl.engine.watch import watching
-from jdtfl.faults import CORRECTED, why_redone
+from jdtfl.releases.faults import CORRECTED, why_redone
 from jdtfl.settings import InputError, Settings
-from jdtfl.settings.implied import is_named, with_implied_defaults
 from jdtfl.settings.spec import checked_count, checked_seed
 from jdtfl.settings.text import plain_settings
 from jdtfl.settings.unused_settings import note_unused_settings
+from jdtfl.settings.values import is_named, with_implied_defaults
 from jdtfl.system.messages import each_note_once
 from jdtfl.training.checkpoint import Records, named_arrays, write_arrays
 from jdtfl.training.checks import check_training_settings
+from jdtfl.training.experiment import Experiment
 from jdtfl.training.kind import TRAINING
-from jdtfl.training.loop import Run, play
+from jdtfl.training.loop import Run, train_runs
 from jdtfl.training.memory import explaining_memory
-from jdtfl.training.metrics import running_totals, summary_of
-from jdtfl.training.milestones import to_target
-from jdtfl.training.run import CLIENT_LISTS, TrainingRun
-from jdtfl.training.trainer import Trainer
+from jdtfl.training.metrics import running_totals, summary_of, to_target
+from jdtfl.training.result import CLIENT_LISTS, TrainingRun
 
 
 def _round_columns(records: Records, accounting: str) -> dict[str, Any]:
@@ -82,13 +81,13 @@ def _client_columns(finished: Run, records: Records) -> dict[str, Any]:
             "sat_out": np.bincount(selected[records["sat_out"]], minlength=count).tolist(),
             "flat": np.asarray(ledger.flat, int).tolist(),
         }
-    if names := finished.trainer.client_names:
+    if names := finished.experiment.client_names:
         columns["id"] = names[:count]
     return columns
 
 
 def _write(folder: Path, finished: Run, data: Any) -> None:
-    records, accounting = finished.records(), finished.trainer.settings.accounting
+    records, accounting = finished.records(), finished.experiment.settings.accounting
     write_csv(folder / "rounds.csv", rows_of(_round_columns(records, accounting)))
     write_csv(folder / "clients.csv", rows_of(_client_columns(finished, records)))
     reputations = enumerate(records["reputation"], start=1)
@@ -106,13 +105,13 @@ def _write(folder: Path, finished: Run, data: Any) -> None:
     write_arrays(folder / "model.npz", named_arrays(finished.state.variables()) | scaling)
 
 
-def _lost(old: Manifest, new: Manifest) -> str | None:
+def _why_lost(old: Manifest, new: Manifest) -> str | None:
     longer = f"it has {old['rounds']} rounds" if old["rounds"] > new["rounds"] else None
-    return lost_points(old, new, why_redone) or longer
+    return why_points_differ(old, new, why_redone) or longer
 
 
 @each_note_once()
-@keeping_compilations()
+@persistent_cache()
 def train(
     settings: Settings | None = None,
     data: Any = None,
@@ -126,22 +125,36 @@ def train(
     channels: Any = None,
     columns: Mapping[str, str] | None = None,
 ) -> TrainingRun:
-    """Train, or carry on from the folder's checkpoint, and return the table of rounds.
+    """Run federated learning with the whole system, and store the results in a folder.
+
+    Each round selects clients by reputation, solves the game, trains the clients and their digital
+    twins, applies the defence, and aggregates. The same call resumes an interrupted run, and one
+    with more `rounds` continues it. A run that diverges stops there, and says so in
+    `summary["diverged"]`.
 
     Args:
-        settings: the defaults, if None.
-        data: a path, a `Dataset`, or (train_images, train_labels, test_images, test_labels). By
-            default $JDTFL_DATA, or else a download of `settings.dataset`.
-        seed, trial: with both, this is that trial of a training grid with that seed.
-        out: the result folder; by default results/train.
-        overwrite: replace different results in `out`, where the default is to refuse.
-        progress: show live progress on standard error.
-        figures: draw the figures.
-        channels: what `load_channels` takes or returns: a pool that the clients are drawn from,
-            or (rounds, M) gains, which also give `rounds` and `clients` unless you name them.
-        columns: their names in the channels, each with ours. Without channels, those in the data.
+        settings: The settings. The default is the paper's.
+        data: A path, a `Dataset`, or the arrays (train_images, train_labels, test_images,
+            test_labels). The default is $JDTFL_DATA, or else a download of `settings.dataset`.
+        seed: The seed of all random draws.
+        trial: With `seed`, this makes the run equal to that trial of a training grid.
+        out: The result folder. The default is results/train.
+        overwrite: Whether to replace different results in `out`. The default is to refuse.
+        progress: Whether to show a progress bar on standard error.
+        figures: Whether to draw the figures.
+        channels: Your own channels, as anything that `load_channels` takes or returns. The clients
+            are drawn from a pool. Gains of shape (rounds, M) also give `rounds` and `clients`,
+            unless you name those.
+        columns: A mapping from the channels' column names to jdtfl's. Without channels, it is for
+            the data's columns.
 
-    A run that diverges stops there, and says so in `summary["diverged"]`.
+    Returns:
+        The `TrainingRun`, with a row for each round.
+
+    Example:
+        >>> run = train(Settings(poisoners=0.3, rounds=2), progress=False, figures=False)
+        >>> run.summary["rounds"], run["accuracy"].shape
+        (2, (2,))
     """
     settings = Settings() if settings is None else settings
     if not isinstance(settings, Settings) or any(
@@ -154,7 +167,7 @@ def train(
         data = with_columns(data, columns)
     else:
         channels = channels_from(channels, columns)
-    check_training_settings(settings, counted=is_named(settings, "clients"))
+    check_training_settings(settings, clients_known=is_named(settings, "clients"))
     loaded = load_data(settings.dataset, data)
     implied = implied_by_data([loaded], [settings]) | implied_by(channels, "train")
     settings = with_implied_defaults(settings, implied)
@@ -163,38 +176,38 @@ def train(
         check_use(channels, [settings], "train")
     described = describe(loaded)
     on_device = jax.device_put(loaded, jax.local_devices()[0])
-    trainer = Trainer(settings, seed, on_device, described["sha256"], channels)
-    trainer.scenario(trial)
+    experiment = Experiment(settings, seed, on_device, described["sha256"], channels)
+    experiment.scenario(trial)
     note_unused_settings(settings, "train", channels.replaced if channels else {})
-    run_id = f"{trainer.id}-{trial}"
+    run_id = f"{experiment.id}-{trial}"
     manifest = new_manifest(
         "run",
         CORRECTED,
         seed=seed,
         trial=trial,
-        rounds=trainer.rounds,
+        rounds=experiment.rounds,
         precision=settings.precision,
         settings=plain_settings(settings, "train"),
         data={settings.dataset: described},
         **({"channels": channels.source} if channels else {}),
         points=[{"id": run_id}],
     )
-    clash = functools.partial(conflict, new=manifest, lost=_lost)
-    with result_folder(out, "train", clash, overwrite, progress) as folder:
+    conflict_in = functools.partial(folder_conflict, new=manifest, why_lost=_why_lost)
+    with result_folder(out, "train", conflict_in, overwrite, progress) as folder:
         (folder / WORK).mkdir(exist_ok=True)
         write_json(folder / MANIFEST, manifest)
         with (
-            watching("train", trainer.rounds, "rounds", progress) as update,
-            explaining_memory(trainer.shapes[0]),
+            progress_bar("train", experiment.rounds, "rounds", progress) as update,
+            explaining_memory(experiment.shapes[0]),
         ):
             update(0)
-            finished = Run(trainer, trial, folder / WORK / f"{run_id}.npz", on_device)
+            finished = Run(experiment, trial, folder / WORK / f"{run_id}.npz", on_device)
 
             def report() -> None:
                 accuracy = float(finished.rows[-1]["accuracy"])
                 update(len(finished.rows), finished.resumed, f"at {accuracy:.1%} accuracy")
 
-            play([finished], on_device, after_round=report)
+            train_runs([finished], on_device, after_round=report)
             report()
         records = finished.records()
         curves = records | running_totals(records, settings.accounting)

@@ -12,7 +12,7 @@ import pytest
 
 from jdtfl.cli.main import main
 from jdtfl.engine import files
-from jdtfl.engine.watch import watching
+from jdtfl.engine.progress import progress_bar
 from jdtfl.system import threads
 
 PACKAGE = Path(files.__file__).parents[1]
@@ -85,6 +85,6 @@ def test_a_file_that_is_open_elsewhere_is_waited_for_or_named(monkeypatch, refus
 
 @pytest.mark.parametrize(("stored", "said"), [(0, True), (4, True), (10, False)])
 def test_a_pipe_is_told_at_once_that_work_is_being_compiled(capsys, stored, said):
-    with watching("grid", 10, "trials", shown=True) as update:
+    with progress_bar("grid", 10, "trials", shown=True) as update:
         update(stored, stored)
         assert bool(re.search("grid: .*compiling", capsys.readouterr().err)) == said

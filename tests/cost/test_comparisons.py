@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 import jdtfl
-from jdtfl.cost import chunks
+from jdtfl.cost import batch
 from jdtfl.cost.task import CostTask
-from jdtfl.engine.doubts import doubts_in
+from jdtfl.engine.interval_warnings import warnings_in
 from jdtfl.engine.stats import interval_in
-from jdtfl.grids.display import sheets_of
-from jdtfl.grids.jobs import prepare
+from jdtfl.grids.jobs import prepare_job
+from jdtfl.results.display import console_tables
 from tests.cost.test_sweep import assert_same_summary
 from tests.helpers import FIXTURES, finish_on_hosts, grid_of, long, sweep
 
@@ -52,7 +52,7 @@ def test_the_scheme_that_fails_most_no_longer_looks_cheaper(values, paired):
     assert oma - proposed == pytest.approx(paired, rel=0.005)
     assert (results["cost_mean"][1] < results["cost_mean"][0]) == bool(values)
     # With slow CPUs, `random` serves only the easiest cells, and its mean would be the lowest.
-    hidden = doubts_in(results.rows[2]).get("cost_common") == "not comparable"
+    hidden = warnings_in(results.rows[2]).get("cost_common") == "not comparable"
     assert hidden == (results["cost_common_mean"][2] < oma) == ("freq_max_hz" in values)
     table, mean = results.to_latex(), f"{results['cost_common_mean'][2]:.3f}"
     assert ("not comparable" in table, "paired difference" in table) == (hidden, hidden)
@@ -97,7 +97,7 @@ def test_an_accelerator_gives_the_same(sampling, tune_for, monkeypatch):
     grid["axes"] = {"scheme": ["proposed", full_power]}
     expected = sweep("cpu", **grid)
     tune_for("gpu")
-    monkeypatch.setattr(chunks, "fitting_chunk", lambda *_: 2048)
+    monkeypatch.setattr(batch, "chunk_size", lambda *_: 2048)
     assert_same_summary(sweep("gpu", **grid), expected)
     difference = np.diff(expected["cost_common_mean"])
     assert difference == pytest.approx(expected["cost_vs_proposed_common_mean"][1], rel=1e-4)
@@ -151,8 +151,8 @@ def test_figures_the_console_and_latex_show_the_common_means_and_say_so():
     axes = {"deadline_s": [0.2, 3], "scheme": ["proposed", "oma"]}
     results = sweep(trials=5000, axes=axes)
     common, own = (f"{results[f'{name}_mean'][2]:.3f}" for name in ("cost_common", "cost"))
-    (sheet,) = sheets_of(results.manifest, results.rows)
-    for text in (str(sheet), results.to_latex(), results._repr_html_()):
+    (display,) = console_tables(results.manifest, results.rows)
+    for text in (str(display), results.to_latex(), results._repr_html_()):
         assert (common in text, own in text, "too few common" in text) == (True, False, True)
         assert "Means are over the common cells" in text
         assert "utage" in text
@@ -201,4 +201,4 @@ def test_beside_fdma_every_scheme_is_solved_optimally_unless_a_solver_is_named()
     ],
 )
 def test_which_grids_imply_the_optimal_solver(contents, solvers):
-    assert [point.settings.solver for point in prepare(grid_of(contents)).points] == solvers
+    assert [point.settings.solver for point in prepare_job(grid_of(contents)).points] == solvers

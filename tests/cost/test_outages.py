@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import jdtfl
 from jdtfl import Cell, Settings
-from jdtfl.cost.unseen import may_fail_at_any_gain, sufficient_gain, unseen_outage
+from jdtfl.cost.missed_outages import may_fail_at_any_gain, missed_outage_bound, sufficient_gain
 from jdtfl.engine.files import file_digest, write_csv
 from jdtfl.engine.stats import interval_in
 from jdtfl.radio.path_loss import free_space_gain_at_1m
@@ -124,7 +124,7 @@ def test_under_noma_equal_gains_just_below_the_sufficient_one_fail(values):
 
 def test_what_may_be_missed_is_tiny_only_where_the_tilt_is_proven():
     def unseen(**values):
-        return unseen_outage(2**17, 4, plain_settings(Settings(**TINY | values), "cost"))
+        return missed_outage_bound(2**17, 4, plain_settings(Settings(**TINY | values), "cost"))
 
     assert unseen() < 1e-9
     for values in ({"scheme": "random"}, {"scheme": full_power}, {"freq_max_hz": 1e9}):

@@ -9,13 +9,13 @@ import pytest
 from scipy import integrate, special, stats
 
 import jdtfl
-from jdtfl.cost import chunks, sampling
+from jdtfl.cost import batch, sampling
+from jdtfl.cost.importance import MAX_WEIGHT
 from jdtfl.cost.intervals import estimate_of
 from jdtfl.cost.summary import summarise
-from jdtfl.cost.tilt import MOST_WEIGHT
 from jdtfl.engine.stats import interval_in
-from jdtfl.engine.task import Unit
-from jdtfl.grids.jobs import prepare
+from jdtfl.engine.task import WorkUnit
+from jdtfl.grids.jobs import prepare_job
 from jdtfl.numerics.streams import words_of
 from jdtfl.radio import rician_quantiles
 from tests.cost import one_client
@@ -34,8 +34,8 @@ def raw_of(results, row):
 
 
 def tallies_of(name, units, **values):
-    task = prepare(grid_of({"sampling": name, "set": {"solver": "closed_form", **values}})).task
-    return task.compute([Unit(task.ids[0], *ends) for ends in units], None)
+    task = prepare_job(grid_of({"sampling": name, "set": {"solver": "closed_form", **values}})).task
+    return task.compute([WorkUnit(task.ids[0], *ends) for ends in units], None)
 
 
 @BOTH
@@ -62,7 +62,7 @@ def test_a_topped_up_grid_is_what_numpy_makes_of_its_raw_trials(name):
     if name == "rare":
         sizes = [w.sum() ** 2 / (w**2).sum() for w in (raw.weight, raw.weight[raw.outage > 0])]
         assert [row["effective_trials"], row["effective_outages"]] == pytest.approx(sizes, rel=1e-4)
-        assert raw.weight.max() <= MOST_WEIGHT
+        assert raw.weight.max() <= MAX_WEIGHT
         assert raw.weight.mean() == pytest.approx(1, abs=5 * float(raw.weight.sem()))
 
 
@@ -72,7 +72,7 @@ def test_an_accelerator_gets_the_cpus_summary(name, tune_for, monkeypatch):
     grid = {"sampling": name, "trials": 3001, "set": {"selected": 2}}
     expected = sweep("cpu", chunk=100, **grid)
     tune_for("gpu")
-    monkeypatch.setattr(chunks, "fitting_chunk", lambda *_: 1000)
+    monkeypatch.setattr(batch, "chunk_size", lambda *_: 1000)
     assert_same_summary(sweep("gpu", **grid), expected)
 
 
@@ -98,9 +98,9 @@ def test_padding_cells_to_share_a_kernel_does_not_change_the_tilt():
 
 
 def test_each_sampling_is_other_work():
-    ids = {prepare(grid_of({"sampling": name})).task.ids[0] for name in sampling.SAMPLINGS}
+    ids = {prepare_job(grid_of({"sampling": name})).task.ids[0] for name in sampling.SAMPLINGS}
     assert len(ids) == 3
-    assert prepare(grid_of({})).task.ids[0] in ids
+    assert prepare_job(grid_of({})).task.ids[0] in ids
     sweep(trials=5000)
     with pytest.raises(jdtfl.InputError, match="sampling was random, now sobol"):
         sweep(trials=5000, sampling="Sobol")

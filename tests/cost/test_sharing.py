@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import pytest
 
 from jdtfl.cost import programs
-from jdtfl.cost.sharing import Kinship, sharing_batches
-from jdtfl.engine.task import Unit
-from jdtfl.grids.jobs import prepare
+from jdtfl.cost.sharing import SharedWork, batches_that_share
+from jdtfl.engine.task import WorkUnit
+from jdtfl.grids.jobs import prepare_job
 from tests.helpers import grid_of, sweep
 
 FAST = {"solver": "closed_form"}
@@ -16,7 +16,7 @@ AXES = {"model_bits": [5e5, 1e6, 2e6, 4e6], "scheme": ["proposed", "no_twin", "o
 
 
 def all_units(task, trials=5000):
-    return [Unit(work, 0, trials) for work in (*task.ids, *task.provenance["comparisons"])]
+    return [WorkUnit(work, 0, trials) for work in (*task.ids, *task.provenance["comparisons"])]
 
 
 def test_cells_are_drawn_once_and_each_play_is_made_once(monkeypatch):
@@ -28,14 +28,14 @@ def test_cells_are_drawn_once_and_each_play_is_made_once(monkeypatch):
         )
 
     monkeypatch.setattr(programs, "executable", counted)
-    task = prepare(grid_of({"set": FAST, "axes": AXES, "baseline": {"model_bits": 3e6}})).task
+    task = prepare_job(grid_of({"set": FAST, "axes": AXES, "baseline": {"model_bits": 3e6}})).task
     task.compute(all_units(task), None)
     # Each scheme has one baseline, and each point is tallied on its own and on the common cells.
-    assert calls == {"draw_blocks": 1, "play_blocks": 12 + 3, "tally_blocks": 2 * 12}
+    assert calls == {"draw_blocks": 1, "solve_blocks": 12 + 3, "tally_blocks": 2 * 12}
 
 
 def test_a_points_result_has_the_same_bits_in_any_company(optimised):
-    task = prepare(grid_of({"set": FAST, "axes": AXES | {"radius_m": [300, 500]}})).task
+    task = prepare_job(grid_of({"set": FAST, "axes": AXES | {"radius_m": [300, 500]}})).task
     units = all_units(task, 70_001)
     together = task.compute(units, None)
     assert together == [task.compute([unit], None)[0] for unit in units]
@@ -70,16 +70,18 @@ def test_shared_work_gives_what_a_point_gives_alone(values, axis, baseline):
 
 
 def test_batches_hold_every_unit_once_and_keep_the_workers_busy():
-    def kinship(point):
-        return Kinship(cells=int(point) % 2, partner=int(point) % 6, most=8, comparison=point)
+    def shared_work(point):
+        return SharedWork(
+            cells=int(point) % 2, reference=int(point) % 6, max_points=8, comparison=point
+        )
 
-    units = [[Unit(str(p), t, t + 1) for t in range(p % 3, 4)] for p in range(24)] + [[]]
+    units = [[WorkUnit(str(p), t, t + 1) for t in range(p % 3, 4)] for p in range(24)] + [[]]
     for workers in (1, 2, 64):
-        batches = list(sharing_batches(list(map(iter, units)), workers, kinship))
+        batches = list(batches_that_share(list(map(iter, units)), workers, shared_work))
         assert sorted(u for batch in batches for u in batch) == sorted(
             u for us in units for u in us
         )
         assert len(batches) >= workers
         assert max(map(len, batches)) == (1 if workers == 64 else 6)
         for batch in batches:
-            assert len({(unit.start, kinship(unit.point).cells) for unit in batch}) == 1
+            assert len({(unit.start, shared_work(unit.point).cells) for unit in batch}) == 1

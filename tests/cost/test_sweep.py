@@ -10,12 +10,12 @@ import jdtfl
 from jdtfl import Status
 from jdtfl.cost import programs
 from jdtfl.cost import task as cost_task
-from jdtfl.cost.chunks import fitting_chunk
-from jdtfl.cost.extremes import leaps_of
+from jdtfl.cost.batch import chunk_size
 from jdtfl.cost.summary import summarise
+from jdtfl.cost.tail_bounds import tail_bounds_of
 from jdtfl.engine.stats import Moments, interval_in
-from jdtfl.engine.task import Unit
-from jdtfl.grids.jobs import prepare
+from jdtfl.engine.task import WorkUnit
+from jdtfl.grids.jobs import prepare_job
 from jdtfl.numerics.streams import trial_key, words_of
 from tests.cost import one_client
 from tests.helpers import draw_cells, draw_from, grid_of, long, solve_batch, sweep
@@ -55,12 +55,12 @@ def test_the_summary_is_what_numpy_makes_of_the_same_cells(default_flags):
         "cost_vs_proposed": (own.cost - proposed.cost)[paired],
         "energy_excess": own.energy_j[both] / baseline.energy_j[both] - 1,
     }
-    leaps = leaps_of(settings, settings.replace(deadline_s=12))
-    leaps["energy_excess"] = 1, leaps["energy_j"][1] / row["energy_j_mean"]
+    tail_bounds = tail_bounds_of(settings, settings.replace(deadline_s=12))
+    tail_bounds["energy_excess"] = 1, tail_bounds["energy_j"][1] / row["energy_j_mean"]
     for name, values in samples.items():
         assert row[f"{name}_mean"] == pytest.approx(values.mean(dtype=float), rel=1e-5)
         expected = Moments.of(values).estimate().interval()
-        down, up = np.divide(leaps[name], len(values))
+        down, up = np.divide(tail_bounds[name], len(values))
         mean, low, high = interval_in(row, name)
         assert [mean - low, high - mean] == pytest.approx(
             np.hypot(np.diff([expected.low, expected.mean, expected.high]), [down, up]), rel=1e-3
@@ -84,8 +84,10 @@ def test_the_outage_of_one_rayleigh_client_is_the_analytic_one(optimised):
     ids=["skewed", "with extremes that most repeats miss", "with rare fall-backs"],
 )
 def test_the_intervals_of_real_sweeps_cover(optimised, values):
-    task = prepare(grid_of({"set": {"solver": "closed_form", **values}})).task
-    tallies = task.compute([Unit(task.ids[0], n * 700, (n + 1) * 700) for n in range(1500)], None)
+    task = prepare_job(grid_of({"set": {"solver": "closed_form", **values}})).task
+    tallies = task.compute(
+        [WorkUnit(task.ids[0], n * 700, (n + 1) * 700) for n in range(1500)], None
+    )
     truth, rows = summarise(tallies), [summarise([tally]) for tally in tallies]
     assert {row["warning"] for row in rows} == {""}
     for name in ("energy_j", "latency_s", "outage"):
@@ -115,12 +117,12 @@ def test_one_compilation_for_each_stage(no_programs):
     assert len(sweep(trials=5000, axes=axes).rows) == 36
     sweep(out="again", trials=70_001, seed=3, axes=axes, set={"deadline_s": 8})
     compiled = sorted(function.__name__ for function, *_ in programs._executables)
-    assert compiled == ["draw_blocks", "play_blocks", "play_blocks", "tally_blocks"]
+    assert compiled == ["draw_blocks", "solve_blocks", "solve_blocks", "tally_blocks"]
 
 
 def test_trials_past_32_bits_are_new_ones():
-    task, start = prepare(grid_of({"set": {"solver": "closed_form"}})).task, 2**32 - 50
-    crossing = summarise(task.compute([Unit(task.ids[0], start, start + 100)], None))
+    task, start = prepare_job(grid_of({"set": {"solver": "closed_form"}})).task, 2**32 - 50
+    crossing = summarise(task.compute([WorkUnit(task.ids[0], start, start + 100)], None))
     settings = jdtfl.Settings(solver="closed_form")
     cells = cells_of(settings, start, start + 100)
     solved = solve_batch(cells, settings)
@@ -156,7 +158,7 @@ def test_the_chunk_follows_an_accelerators_memory(monkeypatch):
     chunks = []
     for gigabytes, clients in ((1, 64), (4, 64), (4, 16)):
         monkeypatch.setattr(jax, "local_devices", lambda g=gigabytes: [Accelerator(g)])
-        chunks.append(fitting_chunk(clients, "optimal", 4))
+        chunks.append(chunk_size(clients, "optimal", 4))
     assert chunks[2] == 4 * chunks[1] == 16 * chunks[0]
 
 

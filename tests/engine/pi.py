@@ -9,10 +9,10 @@ import jax.numpy as jnp
 
 from jdtfl.engine import devices, hosts
 from jdtfl.engine.execute import execute
-from jdtfl.engine.plan import Cuts, Track
+from jdtfl.engine.plan import PointProgress, UnitSizes
 from jdtfl.numerics.streams import client_uniforms, trial_key, words_of
 
-POINT, CUTS = "pi", Cuts(first=256, most=1024)
+POINT, CUTS = "pi", UnitSizes(first=256, largest=1024)
 
 
 def is_hit(seed_words, first_words, offset):
@@ -21,7 +21,7 @@ def is_hit(seed_words, first_words, offset):
 
 
 def count_hits(seed_words, first_words, trials):
-    offsets = jnp.arange(CUTS.most)
+    offsets = jnp.arange(CUTS.largest)
     hits = jax.vmap(is_hit, (None, None, 0))(seed_words, first_words, offsets)
     return (hits & (offsets < trials)).sum()
 
@@ -40,7 +40,7 @@ class Darts:
         units = itertools.chain(*missing)
         return iter(lambda: list(itertools.islice(units, 2)), [])
 
-    def compute(self, units, site):
+    def compute(self, units, context):
         return list(map(self._throw, units))
 
     def _throw(self, unit):
@@ -48,7 +48,7 @@ class Darts:
         self.thrown.append(unit)
         return {"hits": hits.tolist(), "darts": unit.trials}
 
-    def intact(self, unit, result, site):
+    def is_intact(self, unit, result, context):
         return True
 
 
@@ -57,7 +57,7 @@ def hits_in(results):
 
 
 def throw(task, darts, folder=Path(), rule=None, remote=()):
-    track = Track(POINT, darts, CUTS, rule)
+    track = PointProgress(POINT, darts, CUTS, rule)
     execute(task, [track], folder, remote, lambda settled, skipped: None)
     return track
 
@@ -65,10 +65,10 @@ def throw(task, darts, folder=Path(), rule=None, remote=()):
 if __name__ == "__main__":
     darts, folder, address, process = sys.argv[1:]
     hosts.join(address, 2, int(process), slurm=False)
-    team = hosts.Team(Darts.threads)
+    host_group = hosts.HostGroup(Darts.threads)
     if hosts.is_leader():
-        throw(Darts(), int(darts), Path(folder), remote=team.workers)
-        team.dismiss()
+        throw(Darts(), int(darts), Path(folder), remote=host_group.workers)
+        host_group.dismiss()
     else:
         darts = Darts()
-        team.serve(lambda folder, units: (darts, folder))
+        host_group.serve(lambda folder, units: (darts, folder))

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from jdtfl.engine import task
-from jdtfl.engine.stats import proportion
+from jdtfl.engine.stats import proportion_interval
 from jdtfl.numerics.streams import words_of
 from tests.engine.pi import Darts, hits_in, is_hit, throw
 from tests.helpers import host_flags
@@ -36,10 +36,10 @@ def test_the_toy_has_all_that_the_protocol_asks_and_no_more():
 
 def test_it_finds_pi_and_resumes_after_a_failure(hits):
     class Failing(Darts):
-        def compute(self, units, site):
+        def compute(self, units, context):
             if units[0].start > 20_000:
                 raise OSError("the power is out")
-            return super().compute(units, site)
+            return super().compute(units, context)
 
     first, second = Failing(), Darts()
     with pytest.raises(OSError, match="the power is out"):
@@ -52,7 +52,7 @@ def test_it_finds_pi_and_resumes_after_a_failure(hits):
 
 def test_it_stops_by_a_rule_and_tops_up(hits):
     def narrow(results):
-        share = proportion(hits_in(results), sum(result["darts"] for result in results))
+        share = proportion_interval(hits_in(results), sum(result["darts"] for result in results))
         return "narrow" if share.high - share.low < 0.02 else None
 
     darts = Darts()
@@ -67,15 +67,15 @@ def test_it_stops_by_a_rule_and_tops_up(hits):
 def test_it_shards_over_hosts_and_their_devices(hits):
     address = host_flags(2)[0][1]
     with contextlib.ExitStack() as stack:
-        team = []
+        host_group = []
         for process, devices in enumerate("23"):
             call = [sys.executable, "-m", "tests.engine.pi", DARTS, Path.cwd(), address, process]
             own = os.environ | {"JAX_NUM_CPU_DEVICES": devices}
             host = subprocess.Popen(list(map(str, call)), cwd=Path(__file__).parents[2], env=own)
             stack.enter_context(host)
             stack.callback(host.kill)
-            team.append(host)
-        assert [host.wait(240) for host in team] == [0, 0]
+            host_group.append(host)
+        assert [host.wait(240) for host in host_group] == [0, 0]
     here = Darts()
     results = throw(here, DARTS).results
     assert not here.thrown

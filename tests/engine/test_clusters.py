@@ -12,9 +12,9 @@ import pytest
 from jax._src import clusters
 
 from jdtfl import InputError
-from jdtfl.engine import compilations, hosts, slurm
-from jdtfl.engine.compilations import keeping_compilations
-from jdtfl.engine.folder import claimed
+from jdtfl.engine import cache, hosts, slurm
+from jdtfl.engine.cache import persistent_cache
+from jdtfl.engine.folder import claim_folder
 from tests.helpers import host_flags, slurm_variables
 
 FOUR = {"CUDA_VISIBLE_DEVICES": "0,1,2,3", "SLURM_GPUS_ON_NODE": "4"}
@@ -95,8 +95,8 @@ def test_processes_on_one_host_divide_its_gpu_unless_they_see_others():
         )
         return subprocess.Popen(command, env=os.environ | own, stdout=subprocess.PIPE, text=True)
 
-    team = [started(rank, gpu) for rank, gpu in enumerate("010")]
-    printed = [process.communicate(timeout=120)[0].split() for process in team]
+    host_group = [started(rank, gpu) for rank, gpu in enumerate("010")]
+    printed = [process.communicate(timeout=120)[0].split() for process in host_group]
     assert printed == [["0.375", "0"], ["None", "0"], ["0.375", "0"]]
 
 
@@ -119,10 +119,10 @@ def test_a_drive_without_locks_or_syncs_works_and_a_kill_leaves_no_lock(monkeypa
 
     monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", unsupported)
     monkeypatch.setattr(os, "fsync", unsupported)
-    with claimed(Path("out")):
+    with claim_folder(Path("out")):
         assert not list(Path("out").iterdir())  # as a kill would leave it
     Path("out/.lock").write_text("1\nanother-node\n")  # as earlier versions left it
-    with claimed(Path("out")):
+    with claim_folder(Path("out")):
         assert "has no locks" in caplog.text
 
 
@@ -131,9 +131,9 @@ def configure(monkeypatch, tmp_path):
     """Set JAX's options as a user would, starting from its defaults."""
     before = {name: jax.config.values[name] for name in (FOLDER, LEAST_S)}
     monkeypatch.setenv("JDTFL_CACHE", str(tmp_path / "ours"))
-    compilations._configure({FOLDER: None, LEAST_S: 1.0})
-    yield compilations._configure
-    compilations._configure(before | {"jax_enable_compilation_cache": True})
+    cache._configure({FOLDER: None, LEAST_S: 1.0})
+    yield cache._configure
+    cache._configure(before | {"jax_enable_compilation_cache": True})
 
 
 @pytest.mark.parametrize(
@@ -150,7 +150,7 @@ def test_the_users_cache_settings_hold_and_jax_is_left_as_it_was(
 ):
     configure(chosen)
     before = dict(jax.config.values)
-    with keeping_compilations():
+    with persistent_cache():
         assert ("ours" in str(jax.config.values[FOLDER]), Path("ours").exists()) == (is_ours,) * 2
         assert jax.config.values[LEAST_S] == least_s
     assert dict(jax.config.values) == before
@@ -159,7 +159,7 @@ def test_the_users_cache_settings_hold_and_jax_is_left_as_it_was(
 @pytest.mark.parametrize("kept_share", [0, 0.5])
 def test_a_cut_entry_of_the_cache_is_written_anew(configure, caplog, kept_share):
     def compile_anew():
-        with keeping_compilations():
+        with persistent_cache():
             assert jax.jit(lambda x: x * 3 + 1)(np.float32(2)) == 7
 
     configure({LEAST_S: 0.0})
@@ -176,7 +176,7 @@ def test_a_program_is_read_back_without_a_word(configure, capfd, caplog):
     configure({LEAST_S: 0.0})
     caplog.set_level("DEBUG", "jax")
     for _ in range(2):
-        with keeping_compilations():
+        with persistent_cache():
             assert jax.jit(lambda x: x * 5 + 1)(np.float32(2)) == 11
     assert "compilation cache hit" in caplog.text
     assert not capfd.readouterr().err

@@ -10,20 +10,22 @@ from flax import linen as nn
 import jdtfl
 from jdtfl import Settings
 from jdtfl.game import costs
-from jdtfl.grids.jobs import prepare
+from jdtfl.grids.jobs import prepare_job
 from jdtfl.learning import local_training
 from jdtfl.numerics import loops
-from jdtfl.training.trainer import Trainer
+from jdtfl.training.experiment import Experiment
 from tests.helpers import TOY, grid_of, long, toy_data
 
 
 def cost_id(**values):
-    return prepare(grid_of({"set": {"solver": "closed_form", "selected": 2} | values})).task.ids[0]
+    return prepare_job(
+        grid_of({"set": {"solver": "closed_form", "selected": 2} | values})
+    ).task.ids[0]
 
 
 def training_id(**values):
     data = jax.device_put(jdtfl.load_data("custom", toy_data()))
-    return Trainer(
+    return Experiment(
         Settings(**TOY | {"scheme": "ideal", "defence": "none"} | values), 0, data, ""
     ).id
 
@@ -66,7 +68,7 @@ def test_how_the_simulator_computes_does_not_count(monkeypatch, tune_for):
 
     before = cost_id(scheme=solving()), training_id(defence=judge)
     tune_for("tpu")
-    monkeypatch.setattr(costs, "larger", jnp.maximum)
+    monkeypatch.setattr(costs, "running_maximum", jnp.maximum)
     monkeypatch.setattr(loops, "_STEPS_PER_WAIT", 3)
     monkeypatch.setattr(local_training, "_STRIDE_CANDIDATES", 8)
     assert (cost_id(scheme=solving()), training_id(defence=judge)) == before

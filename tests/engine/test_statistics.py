@@ -5,13 +5,19 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jdtfl.cost.kind import COST
-from jdtfl.engine.doubts import FEW_VALUES, NO_SKEW, doubts_in, judged_mean, warning_of
-from jdtfl.engine.plan import Cuts, Track, cover
-from jdtfl.engine.stats import Estimate, Moments, interval_columns, proportion
+from jdtfl.engine.interval_warnings import (
+    FEW_VALUES,
+    NO_SKEW,
+    format_warnings,
+    mean_with_warning,
+    warnings_in,
+)
+from jdtfl.engine.plan import PointProgress, UnitSizes, covering_units
+from jdtfl.engine.stats import Estimate, Moments, interval_columns, proportion_interval
 from jdtfl.engine.stopping import StopRule
-from jdtfl.engine.task import Unit
+from jdtfl.engine.task import WorkUnit
 
-CUTS = Cuts(first=4, most=32)
+CUTS = UnitSizes(first=4, largest=32)
 
 
 @given(st.lists(st.integers(0, 40), min_size=1, max_size=6).filter(lambda sizes: sum(sizes) > 2))
@@ -53,7 +59,7 @@ def test_equal_values_give_an_interval_without_width():
 
 @pytest.mark.parametrize("chance", [1e-5, 1e-3, 0.12, 0.5, 0.999])
 def test_outage_intervals_cover_near_0_and_1_too(chance):
-    intervals = np.array([proportion(events, 2000)[1:] for events in range(2001)])
+    intervals = np.array([proportion_interval(events, 2000)[1:] for events in range(2001)])
     covers = (intervals[:, 0] <= chance) & (chance <= intervals[:, 1])
     coverage = stats.binom.pmf(np.arange(2001), 2000, chance)[covers].sum()
     assert 0.95 <= coverage < (0.96 if 0.1 < chance < 0.9 else 1)
@@ -70,7 +76,7 @@ def chance_of_at_least(events, trials, chance):
 
 
 def assert_is_exact(events, trials, within=1e-7):
-    mean, low, high = proportion(events, trials)
+    mean, low, high = proportion_interval(events, trials)
     assert 0 <= low <= mean <= high <= 1
     for end, count, tail in ((low, events, 0.025), (high, events + 1, 0.975)):
         if 0 < count <= trials:
@@ -92,8 +98,8 @@ def test_intervals_are_exact_at_any_counts(log_trials, log_events):
 
 
 def test_a_rare_outage_on_worked_examples():
-    assert proportion(1000, 10**9).low == pytest.approx(9.390e-7, rel=1e-4)
-    assert proportion(999, 10**9).high == pytest.approx(1.0629e-6, rel=1e-4)
+    assert proportion_interval(1000, 10**9).low == pytest.approx(9.390e-7, rel=1e-4)
+    assert proportion_interval(999, 10**9).high == pytest.approx(1.0629e-6, rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -116,14 +122,14 @@ def test_intervals_still_cover_when_a_rule_stops_the_point(rule, reason):
         return (
             counts
             | interval_columns("cost", cost.estimate().interval())
-            | interval_columns("outage", proportion(trials - cost.size, trials))
+            | interval_columns("outage", proportion_interval(trials - cost.size, trials))
         )
 
     def stop(results):
         return rule.reason(summarise(results), COST.stops)
 
     for _ in range(1500):
-        track, stored = Track("p", 10**6, Cuts(512, 2048), stop), {}
+        track, stored = PointProgress("p", 10**6, UnitSizes(512, 2048), stop), {}
         while not track.stop_reason:
             for unit in track.missing(stored):
                 trials = unit.stop - unit.start
@@ -146,37 +152,49 @@ def test_intervals_still_cover_when_a_rule_stops_the_point(rule, reason):
 def test_any_history_of_runs_and_losses_counts_each_trial_once(history):
     stored = set()
     for trials, losses in history:
-        plan = list(cover(sorted(stored), "p", 0, trials, CUTS))
+        plan = list(covering_units(sorted(stored), "p", 0, trials, CUTS))
         assert [t for unit, _ in plan for t in range(unit.start, unit.stop)] == list(range(trials))
         assert all(found == (unit in stored) for unit, found in plan)
         stored |= {unit for unit, _ in plan}
-        assert all(found for _, found in cover(sorted(stored), "p", 0, trials, CUTS))
+        assert all(found for _, found in covering_units(sorted(stored), "p", 0, trials, CUTS))
         stored = {unit for n, unit in enumerate(sorted(stored)) if not losses >> n & 1}
 
 
 def test_a_top_up_starts_where_the_last_run_ended():
-    stored = [unit for unit, _ in cover([], "p", 0, 21, CUTS)]
-    assert [unit for unit, found in cover(stored, "p", 0, 70, CUTS) if not found] == [
-        Unit("p", 21, 32),
-        Unit("p", 32, 64),
-        Unit("p", 64, 70),
+    stored = [unit for unit, _ in covering_units([], "p", 0, 21, CUTS)]
+    assert [unit for unit, found in covering_units(stored, "p", 0, 70, CUTS) if not found] == [
+        WorkUnit("p", 21, 32),
+        WorkUnit("p", 32, 64),
+        WorkUnit("p", 64, 70),
     ]
 
 
 def test_runs_are_trusted_from_50_different_values():
     values = np.random.default_rng(0).exponential(size=50)
-    assert judged_mean(values) == (Moments.of(values).estimate().interval(), None)
-    assert judged_mean(values[1:])[1] == judged_mean([*values[:9], *[1] * 99])[1] == FEW_VALUES
+    assert mean_with_warning(values) == (Moments.of(values).estimate().interval(), None)
+    assert (
+        mean_with_warning(values[1:])[1]
+        == mean_with_warning([*values[:9], *[1] * 99])[1]
+        == FEW_VALUES
+    )
 
 
 def test_a_warning_names_each_column_with_its_reason():
-    doubts = {"outage": NO_SKEW, "cost": FEW_VALUES, "loss": NO_SKEW}
-    assert doubts_in({"warning": warning_of(doubts | {"energy_j": None})}) == doubts
-    assert doubts_in({"warning": warning_of({})}) == doubts_in({}) == {}
+    interval_warnings = {"outage": NO_SKEW, "cost": FEW_VALUES, "loss": NO_SKEW}
+    assert (
+        warnings_in({"warning": format_warnings(interval_warnings | {"energy_j": None})})
+        == interval_warnings
+    )
+    assert warnings_in({"warning": format_warnings({})}) == warnings_in({}) == {}
 
 
 def test_no_point_stops_on_an_interval_in_doubt():
-    row = {"trials": 10**5, **interval_columns("outage", proportion(5000, 10**5), suffix="")}
+    row = {
+        "trials": 10**5,
+        **interval_columns("outage", proportion_interval(5000, 10**5), suffix=""),
+    }
     rule = StopRule("outage", relative_width=0.1)
     assert rule.reason(row, COST.stops) == "relative_width"
-    assert rule.reason(row | {"warning": warning_of({"outage": FEW_VALUES})}, COST.stops) is None
+    assert (
+        rule.reason(row | {"warning": format_warnings({"outage": FEW_VALUES})}, COST.stops) is None
+    )

@@ -6,14 +6,14 @@ import jax
 import numpy as np
 import pytest
 
-from jdtfl.engine import traces
+from jdtfl.engine import cache
 from jdtfl.numerics.precision import precision_scope
 
 
 @pytest.fixture
 def run(monkeypatch):
     """Run a new function as a new process would. Returns whether it was traced."""
-    monkeypatch.setattr(traces, "our_folder", Path)
+    monkeypatch.setattr(cache, "cache_in_use", Path)
 
     def run(name="double", values=(1.0, 2.0)):
         seen = []
@@ -22,7 +22,7 @@ def run(monkeypatch):
             seen.append(tree)
             return {"twice": (2 * tree["x"],)}
 
-        found = jax.jit(traces.remembered(double, name))({"x": np.float32(values)})
+        found = jax.jit(cache.remembered(double, name))({"x": np.float32(values)})
         np.testing.assert_array_equal(found["twice"][0], 2 * np.float32(values))
         return bool(seen)
 
@@ -34,7 +34,7 @@ def test_only_the_same_program_is_remembered(run, monkeypatch):
     assert [run("other"), run(values=(1.0,)), run(None), run(None)] == [True] * 4
     with precision_scope("float64"):
         assert run()
-    monkeypatch.setattr(traces, "source_digest", lambda: "edited")
+    monkeypatch.setattr(cache, "source_digest", lambda: "edited")
     assert [run(), run()] == [True, False]
 
 
@@ -47,5 +47,5 @@ def test_a_damaged_trace_is_made_anew(run, kept_bytes):
 
 
 def test_a_folder_that_cannot_be_written_only_costs_time(run, monkeypatch):
-    monkeypatch.setattr(traces, "our_folder", lambda: Path("gone"))
+    monkeypatch.setattr(cache, "cache_in_use", lambda: Path("gone"))
     assert [run(), run()] == [True, True]

@@ -9,13 +9,13 @@ from jdtfl import Cell, InputError, Settings
 
 def test_a_gain_above_1_gets_a_note(caplog):
     Cell([98.5], [900])
-    assert "loss in dB" in caplog.text
+    assert "loss in decibels" in caplog.text
 
 
 @pytest.mark.parametrize(
     ("fields", "message"),
     [
-        ({"gain": [-110.0], "samples": [5]}, "from dB"),
+        ({"gain": [-110.0], "samples": [5]}, "Convert decibels"),
         ({"gain": [np.nan], "samples": [5]}, "gain .* not nan"),
         ({"gain": [], "samples": []}, "at least one"),
         ({"gain": [1e-9, 1e-9], "samples": [5]}, "samples has shape"),

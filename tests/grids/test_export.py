@@ -8,8 +8,8 @@ import scipy.io
 
 import jdtfl
 from jdtfl import InputError
-from jdtfl.engine.export import Sheet, as_latex
-from jdtfl.engine.shown import Number
+from jdtfl.engine.export import DisplayTable, as_latex
+from jdtfl.engine.formatting import NumberText
 from tests.helpers import FIXTURES, made_up_grid
 
 NAMES = ["<script>&", r"[5% $x_1^2$ #{\input}~", "基准"]
@@ -38,7 +38,7 @@ def test_latex_has_the_chosen_columns_and_escapes_text(results):
     text = results.to_latex("table.tex", ["energy_j", "trials"])
     assert Path("table.tex").read_text("utf-8") == text
     head, *rows = (line[:-3].split(" & ") for line in text.split("\n") if line.endswith(r"\\"))
-    assert head == ["Greatest power (dBm)", "Variant", "Energy (J)", "trials"]
+    assert head == ["Maximum transmit power (dBm)", "Variant", "Energy (J)", "trials"]
     assert [row[1] for row in rows[:2]] == [
         r"\textless{}script\textgreater{}\&",
         r"{[}5\% \$x\_1\textasciicircum{}2\$ \#\{\textbackslash{}input\}\textasciitilde{}",
@@ -52,7 +52,9 @@ def test_latex_has_the_chosen_columns_and_escapes_text(results):
 
 def test_latex_sets_small_numbers_and_bounds_as_maths():
     cells = {"a": "4.00e-04 ± 4.1e-05", "b": "< 3.7e-06", "c": ">= 4.3", "d": "-", "e": "1,000"}
-    text = as_latex(Sheet("two\nlines", [{name: Number(cell) for name, cell in cells.items()}]))
+    text = as_latex(
+        DisplayTable("two\nlines", [{name: NumberText(cell) for name, cell in cells.items()}])
+    )
     assert text.startswith("% two lines\n")
     assert (
         r"$4.00 \times 10^{-4} \pm 4.1 \times 10^{-5}$ & $< 3.7 \times 10^{-6}$ & $\geq 4.3$ & "

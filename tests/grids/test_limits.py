@@ -11,7 +11,7 @@ import pytest
 from jdtfl import InputError
 from jdtfl.cost import programs
 from jdtfl.engine import store
-from jdtfl.engine.task import Unit
+from jdtfl.engine.task import WorkUnit
 from jdtfl.grids.sources import load_grids
 from tests.helpers import sweep
 
@@ -21,12 +21,12 @@ def product(form, block, shared, own):
 
 
 def test_files_are_merged_while_the_work_goes_on_and_a_reader_misses_none(monkeypatch):
-    monkeypatch.setattr(store, "_MOST_SMALL_FILES", 3)
+    monkeypatch.setattr(store, "_MAX_SMALL_FILES", 3)
     monkeypatch.setattr(store, "_GATHER_S", 0)
     folder, counts = Path("work"), []
     with store.Store(folder) as writing:
         for trial in range(40):
-            writing.add(Unit("point", trial, trial + 1), {"value": trial})
+            writing.add(WorkUnit("point", trial, trial + 1), {"value": trial})
             while len(seen := store.Store(folder).of_point("point")) <= trial:
                 assert len(seen) == trial
             counts.append(len(list(folder.glob("[!.]*.json"))))
@@ -42,7 +42,7 @@ def test_only_the_programs_that_were_used_last_are_kept(monkeypatch):
         like = np.float32(1), np.ones(1, np.float32)
         return programs.executable(product, Form(code), 1, *like)
 
-    monkeypatch.setattr(programs, "MOST_KEPT", 2)
+    monkeypatch.setattr(programs, "MAX_KEPT", 2)
     first, second = compiled("a"), weakref.ref(compiled("b"))
     assert compiled("a") is first
     compiled("c")

@@ -15,10 +15,10 @@ from jdtfl.cost import programs, sums
 from jdtfl.cost import task as cost_task
 from jdtfl.cost.task import CostTask
 from jdtfl.engine import files, store
-from jdtfl.engine.devices import Pace
-from jdtfl.engine.folder import claimed
+from jdtfl.engine.devices import Timing
+from jdtfl.engine.folder import claim_folder
 from jdtfl.grids.estimate import remaining
-from jdtfl.grids.jobs import prepare
+from jdtfl.grids.jobs import prepare_job
 from jdtfl.grids.run import run_job
 from tests.helpers import (
     command,
@@ -140,7 +140,7 @@ def test_a_newer_format_is_refused():
 
 
 def test_a_second_run_on_one_folder_is_refused():
-    with claimed(Path("out")), command("sweep", "--trials", 10, "--out", "out") as second:
+    with claim_folder(Path("out")), command("sweep", "--trials", 10, "--out", "out") as second:
         assert "another run is writing to out" in second.communicate()[1]
         assert second.returncode == 2
 
@@ -148,7 +148,7 @@ def test_a_second_run_on_one_folder_is_refused():
 def test_many_small_files_are_merged_without_loss(computed, monkeypatch):
     for trials in range(5000, 5004):
         expected = sweep(trials=trials)
-    monkeypatch.setattr(store, "_MOST_SMALL_FILES", 2)
+    monkeypatch.setattr(store, "_MAX_SMALL_FILES", 2)
     computed.clear()
     assert sweep(trials=5003).rows == jdtfl.load("out").rows == expected.rows
     assert (len(work_files()), computed) == (1, [])
@@ -291,10 +291,10 @@ def test_the_estimate_counts_only_missing_work(monkeypatch, tmp_path):
             "set": {"solver": "closed_form"},
             "axes": {"deadline_s": [5, 10]},
         }
-        return prepare(grid_of(contents))
+        return prepare_job(grid_of(contents))
 
     run_job(job(100), tmp_path, [], progress=False)
-    monkeypatch.setattr(CostTask, "pace", lambda *_: Pace(compile_s=9, trial_s=0.5))
+    monkeypatch.setattr(CostTask, "timing", lambda *_: Timing(compile_s=9, trial_s=0.5))
     assert remaining({tmp_path: job(100)}) == {}
     more = job(400)
     # Timing a point has compiled one of the three stages.

@@ -256,9 +256,9 @@ def test_the_median_has_the_twin_among_its_inputs(x64):
     scenario, state = start(settings)
     later, record = one_round(state, scenario, settings, DATA)
     held = [samples_of(scenario, client) for client in record.selected]
-    cuts = [round(0.25001 * len(labels)) for _, labels in held]
-    parts = [[(x[cut:], y[cut:])] for (x, y), cut in zip(held, cuts, strict=True)]
-    parts.append([(x[:cut], y[:cut]) for (x, y), cut in zip(held, cuts, strict=True)])
+    unit_sizes = [round(0.25001 * len(labels)) for _, labels in held]
+    parts = [[(x[cut:], y[cut:])] for (x, y), cut in zip(held, unit_sizes, strict=True)]
+    parts.append([(x[:cut], y[:cut]) for (x, y), cut in zip(held, unit_sizes, strict=True)])
     expected = np.median([descended(flat(state.parameters), own) for own in parts], 0)
     np.testing.assert_allclose(flat(later.parameters), expected, atol=1e-12)
     assert record.twin_share == pytest.approx(1 / 5)

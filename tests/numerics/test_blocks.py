@@ -42,7 +42,7 @@ def assert_like_numpy(found, values, scale):
 @pytest.mark.parametrize("cores", [1, 2])
 @pytest.mark.parametrize("size", [1, 300, 8192, 70_001])
 def test_any_size_and_axis(monkeypatch, cores, size):
-    monkeypatch.setattr(single_cell, "cores", lambda: cores)
+    monkeypatch.setattr(single_cell, "core_count", lambda: cores)
     values, scale, keys = uniform(3, size), uniform(size), jax.random.split(jax.random.key(0), size)
     found = jax.jit(jax.vmap(toy, (1, 0, 0)))(values, scale, keys)
     assert_like_numpy(found, values.T, scale)
@@ -114,7 +114,7 @@ def test_a_million_cells_over_settings_need_little_memory_beside_their_results()
         return jdtfl.solve(cell, settings).energy_j
 
     program = jax.jit(jax.vmap(jax.vmap(energy_j, (0, None)), (None, 0))).lower(cells, settings)
-    in_one_block = single_cell.spread_over_cores(4096)
+    in_one_block = single_cell.block_for_all_cores(4096)
     assert program.compile().memory_analysis().temp_size_in_bytes < 2 * 400 * in_one_block
 
 

@@ -32,7 +32,10 @@ def test_a_curve_has_its_rows_means_and_intervals_in_the_unit_written():
     figure = results.figure(x="power_max_w", y="energy_j", by="scheme")
     (panel,), own = figure.axes, results["scheme"] == "oma"
     assert isinstance(figure, Figure)
-    assert (panel.get_xlabel(), panel.get_ylabel()) == ("Greatest power (dBm)", "Energy (J)")
+    assert (panel.get_xlabel(), panel.get_ylabel()) == (
+        "Maximum transmit power (dBm)",
+        "Energy (J)",
+    )
     levels = np.arange(0, 31, 5)
     assert panel.get_xticks().tolist() == levels.tolist()
     drawn = curves_in(figure)["OMA"].get_xydata()
@@ -113,8 +116,8 @@ def test_curves_differ_without_their_colours(counts):
         for n, v, c in zip(("scheme", "selected", "radius_m"), values, counts, strict=True)
     }
     rows = [dict(zip(axes, at, strict=True)) for at in itertools.product(*axes.values())]
-    looks = [curve.style for curve in series_of(rows, axes, {"settings": {}})]
-    assert len({(look["marker"], look["fillstyle"]) for look in looks}) == len(rows)
+    axis_styles = [curve.style for curve in series_of(rows, axes, {"settings": {}})]
+    assert len({(look["marker"], look["fillstyle"]) for look in axis_styles}) == len(rows)
 
 
 def test_two_grids_share_a_users_axes(caplog):
@@ -128,7 +131,8 @@ def test_two_grids_share_a_users_axes(caplog):
     assert not caplog.text
     made_up_grid({"power_max_w": [0.1, 1]}).figure(y="outage", ax=panel)
     assert (
-        "'Greatest power (dBm)' already, and these curves show 'Greatest power (W)'" in caplog.text
+        "'Maximum transmit power (dBm)' already, and these curves show 'Maximum transmit power (W)'"
+        in caplog.text
     )
 
 
@@ -195,7 +199,7 @@ def test_chinese_and_japanese_get_a_font_or_a_note(is_truetype, monkeypatch, cap
         ({"y": "scheme"}, "does not hold numbers"),
         ({"by": "cost"}, "unknown axis 'cost'"),
         ({"x": "scheme", "by": "scheme"}, "both x and by"),
-        ({"where": {"power_max_w": "7 dBm"}}, "no value '7 dBm', but 0 dBm, 5 dBm"),
+        ({"where": {"power_max_w": "7 dBm"}}, "no value '7 dBm'. It has 0 dBm, 5 dBm"),
         ({"x": "scheme"}, r"28 curves, .* --where power_max_w="),
         ({"ax": Figure()}, "not a Figure"),
     ],

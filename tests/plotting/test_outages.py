@@ -4,12 +4,12 @@ from matplotlib.figure import Figure
 
 from jdtfl.cost.figures import plot_grid
 from jdtfl.cost.summary import outage_columns
-from jdtfl.engine.shown import with_interval
-from jdtfl.engine.stats import proportion
+from jdtfl.engine.formatting import format_interval
+from jdtfl.engine.stats import proportion_interval
 
 
 def row_of(events):
-    return outage_columns(proportion(events, 10**6))
+    return outage_columns(proportion_interval(events, 10**6))
 
 
 def panel_of(*events):
@@ -44,9 +44,11 @@ def test_a_log_axis_shows_an_upper_bound_where_no_outage_was_seen():
 
 
 def test_small_numbers_are_printed_with_their_digits():
-    assert with_interval(row_of(0), "outage", digits=None) == "< 3.7e-06"
-    assert with_interval(row_of(400), "outage", digits=None) == "4.00e-04 ± 4.1e-05"
-    assert with_interval(row_of(1500), "outage", 100, 2) == "0.150 ± 0.008"
+    assert format_interval(row_of(0), "outage", digits=None) == "< 3.7e-06"
+    assert format_interval(row_of(400), "outage", digits=None) == "4.00e-04 ± 4.1e-05"
+    assert format_interval(row_of(1500), "outage", 100, 2) == "0.150 ± 0.008"
     rounded = {"t_mean": 120.0, "t_low": 120 - 1e-13, "t_high": 120 + 1e-13}
-    assert with_interval(rounded, "t", digits=1) == "120.0 ± 0.0"
-    assert with_interval(row_of(1500) | {"warning": "few values: outage"}, "outage").endswith(" ?")
+    assert format_interval(rounded, "t", digits=1) == "120.0 ± 0.0"
+    assert format_interval(row_of(1500) | {"warning": "few values: outage"}, "outage").endswith(
+        " ?"
+    )

@@ -85,7 +85,7 @@ def test_any_text_is_a_value_or_is_refused(text):
 
 def axis(name, values):
     grid = grid_of({"axes": {name: values}})
-    return grid.axes[name], grid.looks.get(name)
+    return grid.axes[name], grid.axis_styles.get(name)
 
 
 def test_a_range_is_even_in_the_unit_written():
@@ -123,7 +123,7 @@ def test_a_range_of_whole_numbers_is_rounded_with_a_note(caplog):
     ("entries", "message"),
     [
         ({"from": 0.01}, "a unit at both ends"),
-        ({"from": "1 mW"}, "both ends in one"),
+        ({"from": "1 mW"}, "both ends in the same one"),
         ({"scale": "log"}, "logarithmic already"),
         ({"from": 0, "to": 1, "scale": "log"}, "above 0"),
         ({"from": "0 dBW"}, "are the same"),

@@ -9,10 +9,10 @@ import pytest
 
 import jdtfl
 from jdtfl import InputError, Settings
-from jdtfl.grids.idle import note_idle_entries
 from jdtfl.grids.sources import load_grids, presets
+from jdtfl.grids.unused_entries import note_unused_entries
 from jdtfl.settings import SPECS, unused_settings
-from jdtfl.settings.schema import _SWITCHES
+from jdtfl.settings.values import _SWITCHES
 from jdtfl.training.checks import check_rates
 from tests.helpers import TOY, grid_of, long, sweep, toy_data
 
@@ -27,7 +27,7 @@ QUANTITIES = [name for name, spec in SPECS.items() if spec.kind == "quantity" an
 def notes_on(caplog, task="cost", **tables):
     caplog.clear()
     grid = grid_of({"task": task, **tables})
-    note_idle_entries(grid, grid.points())
+    note_unused_entries(grid, grid.points())
     return caplog.text
 
 
@@ -120,7 +120,7 @@ def test_fixed_values_variants_and_baselines(caplog):
 def test_no_preset_has_an_idle_entry(caplog):
     for path in presets().values():
         for grid in load_grids(path, {}, {})[1]:
-            note_idle_entries(grid, grid.points())
+            note_unused_entries(grid, grid.points())
     assert not caplog.text
 
 

@@ -146,7 +146,7 @@ def test_simulate_takes_amplitudes():
             {},
             "row 2, column 1: .* cannot change",
         ),
-        ({"gain": GAINS[0, :5], "cell": [0, 0, 0, 1, 1]}, {}, "each needs all 3 clients"),
+        ({"gain": GAINS[0, :5], "cell": [0, 0, 0, 1, 1]}, {}, "needs all 3 clients"),
         (
             {"gain": GAINS[0], "cell": [0, 0, 0, 1, 1, 1], "client": [*"abcabb"]},
             {},

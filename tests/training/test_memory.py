@@ -11,7 +11,7 @@ import pytest
 import jdtfl
 from jdtfl import Settings, Stateful
 from jdtfl.training import checkpoint
-from jdtfl.training.rounds import Rounds
+from jdtfl.training.run_batch import RunBatch
 from tests.helpers import TOY, interrupted_after, sweep, toy_data
 from tests.learning.by_hand import (
     DATA,
@@ -63,7 +63,7 @@ EVERYTHING = {
 
 @pytest.mark.long
 def test_every_state_moves_once_a_round_and_resumes_to_the_same_bytes(monkeypatch):
-    settings, following = Settings(**TOY | EVERYTHING), Rounds.following
+    settings, next_round = Settings(**TOY | EVERYTHING), RunBatch.next_round
     monkeypatch.setattr(jax, "clear_caches", lambda: None)  # the parts stay as they are
 
     def train(out):
@@ -72,7 +72,7 @@ def test_every_state_moves_once_a_round_and_resumes_to_the_same_bytes(monkeypatc
     with interrupted_after(3):
         train("out")
     played = []
-    monkeypatch.setattr(Rounds, "following", lambda own: played.append(1) or following(own))
+    monkeypatch.setattr(RunBatch, "next_round", lambda own: played.append(1) or next_round(own))
     run = train("out")
     assert len(played) == 3
     train("unbroken")

@@ -11,10 +11,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jdtfl
-from jdtfl.grids.tables import _alike
+from jdtfl.results.tables import _with_same_columns
 from jdtfl.training import summary
-from jdtfl.training.metrics import running_totals
-from jdtfl.training.milestones import lifetime, to_target
+from jdtfl.training.metrics import lifetime, running_totals, to_target
 from jdtfl.training.task import TrainTask
 from tests.helpers import TOY, save_toy_data
 
@@ -51,7 +50,7 @@ def test_runs_that_miss_the_target_are_counted_and_make_the_mean_a_lower_bound()
 
 
 def test_points_with_different_columns_share_one_table():
-    rows = _alike([{"a": 1, "target": 2, "z": 3}, {"a": 4, "lifetime": 5, "z": 6}])
+    rows = _with_same_columns([{"a": 1, "target": 2, "z": 3}, {"a": 4, "lifetime": 5, "z": 6}])
     assert [list(row) for row in rows] == [["a", "target", "z", "lifetime"]] * 2
     np.testing.assert_array_equal([row["lifetime"] for row in rows], [np.nan, 5])
 

@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jdtfl.engine.task import Unit
-from jdtfl.grids.jobs import prepare
+from jdtfl.engine.task import WorkUnit
+from jdtfl.grids.jobs import prepare_job
 from jdtfl.training import checkpoint, task
-from jdtfl.training.rounds import Rounds
+from jdtfl.training.run_batch import RunBatch
 from tests.helpers import TOY, grid_of, sweep, toy_data
 
 # Nine clients, so that no other test gets a program that was compiled for this path.
@@ -22,7 +22,7 @@ def test_each_keeps_its_id_checkpoint_and_result(tune_for, monkeypatch, caplog):
     grid = GRID | {"set": GRID["set"] | {"server_freq_hz": 2e7}, "trials": 2, "data": toy_data()}
     grid["axes"] = {"learning_rate": [0.05, 0.1, 1e9]}
     tune_for("gpu")
-    following, played, interrupts = Rounds.following, [], [KeyboardInterrupt]
+    next_round, played, interrupts = RunBatch.next_round, [], [KeyboardInterrupt]
 
     def small_device(rounds):
         at = [int(state.round) for state in rounds.states()]
@@ -31,10 +31,10 @@ def test_each_keeps_its_id_checkpoint_and_result(tune_for, monkeypatch, caplog):
         if len(played) == 8 and interrupts:
             raise interrupts.pop()
         played.append(at)
-        return following(rounds)
+        return next_round(rounds)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Rounds, "following", small_device)
+        patch.setattr(RunBatch, "next_round", small_device)
         with pytest.raises(KeyboardInterrupt):
             sweep(**grid)
         assert "out of memory with 6 runs at once" in caplog.text
@@ -58,8 +58,8 @@ def test_each_keeps_its_id_checkpoint_and_result(tune_for, monkeypatch, caplog):
 def test_batches_are_of_one_kind_fit_and_leave_no_worker_idle(tune_for, monkeypatch):
     tune_for("gpu")
     axes = {"learning_rate": [0.05, 0.1], "defence": ["roni", "none"]}
-    job = prepare(grid_of(GRID | {"axes": axes}), toy_data())
-    units = [Unit(point, n, n + 1) for point in job.task.ids for n in range(5)]
+    job = prepare_job(grid_of(GRID | {"axes": axes}), toy_data())
+    units = [WorkUnit(point, n, n + 1) for point in job.task.ids for n in range(5)]
     defence = {i: p.settings.defence for i, p in zip(job.task.ids, job.points, strict=True)}
 
     def sizes(workers):
@@ -70,5 +70,5 @@ def test_batches_are_of_one_kind_fit_and_leave_no_worker_idle(tune_for, monkeypa
 
     assert (sizes(1), sizes(4), sizes(50)) == ([10, 10], [5] * 4, [1] * 20)
     monkeypatch.setattr(job.task, "_fitting", {})
-    monkeypatch.setattr(task, "fitting_runs", lambda *_: 4)
+    monkeypatch.setattr(task, "runs_that_fit", lambda *_: 4)
     assert sizes(1) == [3, 3, 3, 3, 4, 4]

@@ -15,9 +15,9 @@ import pytest
 import jdtfl
 from jdtfl import InputError, Settings
 from jdtfl.learning.network import MLP
-from jdtfl.training import rounds
+from jdtfl.training import run_batch
 from jdtfl.training.metrics import summary_of
-from jdtfl.training.rounds import Rounds
+from jdtfl.training.run_batch import RunBatch
 from tests.helpers import (
     TOY,
     command,
@@ -45,8 +45,8 @@ def toy_file():
 
 @pytest.fixture
 def rounds_run(monkeypatch):
-    calls, following = [], Rounds.following
-    monkeypatch.setattr(Rounds, "following", lambda self: calls.append(1) or following(self))
+    calls, next_round = [], RunBatch.next_round
+    monkeypatch.setattr(RunBatch, "next_round", lambda self: calls.append(1) or next_round(self))
     return calls
 
 
@@ -247,7 +247,7 @@ def test_a_run_that_does_not_fit_is_refused_with_its_size(monkeypatch):
 
 
 def test_running_out_of_memory_later_is_explained_too(monkeypatch):
-    monkeypatch.setattr(Rounds, "following", lambda _: bytearray(2**62))
+    monkeypatch.setattr(RunBatch, "next_round", lambda _: bytearray(2**62))
     with pytest.raises(InputError, match=r"does not fit into memory.* smaller model"):
         train()
 
@@ -276,8 +276,8 @@ def test_sigterm_ends_a_command_that_is_stuck_in_compiled_code():
 
 def test_compiled_rounds_are_let_go_as_others_come(monkeypatch):
     """Each holds memory mappings, of which a process may have only so many."""
-    keeping_one = functools.lru_cache(1)(rounds._program.__wrapped__)
-    monkeypatch.setattr(rounds, "_program", keeping_one)
+    keeping_one = functools.lru_cache(1)(run_batch._program.__wrapped__)
+    monkeypatch.setattr(run_batch, "_program", keeping_one)
     train(SETTINGS.replace(rounds=1))
     client = jax.devices()[0].client
     gc.collect()
@@ -312,7 +312,7 @@ def test_a_run_compiles_its_round_once_and_resumes_without_compiling(compilation
 def test_a_runs_world_and_first_state_lie_beside_its_data():
     program = """
 import jax, jdtfl
-from jdtfl.training.trainer import Trainer
+from jdtfl.training.experiment import Trainer
 from tests.helpers import TOY, toy_data
 data = [jax.device_put(jdtfl.load_data("custom", toy_data()), d) for d in jax.devices()]
 trainer = Trainer(jdtfl.Settings(**TOY), 0, data[0], "")

@@ -11,11 +11,11 @@ from jdtfl.data.channels.channels import AS_RECORDED, Channels
 from jdtfl.numerics.precision import cast_settings, precision_scope
 from jdtfl.radio.fading import apply_fading_model, draw_links
 from jdtfl.settings import SPECS, InputError, Settings, located
-from jdtfl.settings.implied import partition_sets_sizes, with_implied_defaults
 from jdtfl.settings.parts import Plugin
 from jdtfl.settings.schema import MAX_SELECTED, MIN_MAX_PAIRS
 from jdtfl.settings.spec import ROUNDING_TOLERANCE
 from jdtfl.settings.tracked_settings import initial_memory
+from jdtfl.settings.values import partition_sets_sizes, with_implied_defaults
 from jdtfl.system.messages import note
 
 AS_POOL = "To draw from all its links instead, flatten the array or set the column cell to ignore"

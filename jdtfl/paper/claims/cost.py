@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jdtfl.engine.doubts import FEW_VALUES, doubts_in
+from jdtfl.engine.interval_warnings import FEW_VALUES, warnings_in
 from jdtfl.engine.stats import interval_in
 from jdtfl.paper.evidence import Costs
 from jdtfl.paper.verdicts import Check, claim, mean_check
@@ -32,9 +32,9 @@ def _place(axis: str, value: float) -> str:
 def _check(costs: Costs, label: str, unit: str, cells: np.ndarray, **bounds: Any) -> Check:
     """In doubt if one extreme cell, which the trials may have missed, would move it far."""
     check = mean_check(label, unit, cells, **bounds)
-    leap = costs.leap if unit == _COST_UNIT else 100 * costs.leap / costs.mean_cost
-    swayed = leap > check.samples * check.effect.half / 2
-    return check._replace(doubt=FEW_VALUES) if swayed else check
+    bound = costs.bound if unit == _COST_UNIT else 100 * costs.bound / costs.mean_cost
+    swayed = bound > check.samples * check.effect.half / 2
+    return check._replace(warning=FEW_VALUES) if swayed else check
 
 
 def _steps(costs: Costs, axis: str, **bounds: float) -> Iterator[Check]:
@@ -115,5 +115,5 @@ def algorithm_2_is_optimal(costs: Costs) -> Iterator[Check]:
     for row in costs.against_optimum:
         excess = interval_in(row, "energy_excess", 100)
         label = f"energy above the optimum at {_place('bandwidth_hz', row['bandwidth_hz'])}"
-        cells, doubt = row["paired_baseline"], doubts_in(row).get("energy_excess")
-        yield Check(label, "%", excess, cells, below=OPTIMAL_WITHIN_PERCENT, doubt=doubt)
+        cells, warning = row["paired_baseline"], warnings_in(row).get("energy_excess")
+        yield Check(label, "%", excess, cells, below=OPTIMAL_WITHIN_PERCENT, warning=warning)

@@ -1,4 +1,4 @@
-"""The runs of one setting: their id, their worlds and their first states."""
+"""An experiment: all training runs with the same settings, which differ only in their trial."""
 
 import contextlib
 import functools
@@ -12,20 +12,20 @@ from jdtfl.data.channels.channels import Channels
 from jdtfl.data.dataset import Dataset
 from jdtfl.engine.devices import on_host
 from jdtfl.engine.identity import code_digest, work_id
-from jdtfl.faults import training_faults
 from jdtfl.learning.round import run_round
 from jdtfl.learning.state import Scenario, State, initial_state, make_scenario
 from jdtfl.numerics.platforms import with_current_path_only
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.numerics.retracing import separate_traces
 from jdtfl.numerics.streams import trial_key, words_of
+from jdtfl.releases.faults import training_faults
 from jdtfl.settings import Settings
-from jdtfl.settings.implied import partition_sets_sizes
 from jdtfl.settings.schema import PARTITION_SETTINGS
 from jdtfl.settings.text import plain_settings
 from jdtfl.settings.tracked_settings import has_plugins
+from jdtfl.settings.values import partition_sets_sizes
 from jdtfl.training.channels import client_names_of, first_names, for_training, links_of_clients
-from jdtfl.training.checks import check_data, check_model_size, misfit, note_surplus_labels
+from jdtfl.training.checks import check_data, check_model_size, note_surplus_labels, partition_error
 from jdtfl.training.memory import check_memory
 
 # Their programs hold memory mappings, and Linux ends a process at 65,530.
@@ -56,13 +56,13 @@ def _probing_draws() -> jax.Array:
 
 
 def _stream_probe() -> list[float]:
-    """Training draws through `jax.random`, whose streams may change with JAX's version or flags."""
+    """Return some draws of `jax.random`, whose streams may change with JAX's version or flags."""
     with precision_scope("float32"):
         return [round(draw, 3) for draw in _probing_draws().tolist()]
 
 
-def _for_rounds(settings: Settings) -> Settings:
-    """`settings` without the differences that would compile the same round twice."""
+def _canonical_for_rounds(settings: Settings) -> Settings:
+    """Reset the settings that cannot affect a round, so that experiments share one compilation."""
     if has_plugins(settings):
         return settings
     return settings.replace(
@@ -74,11 +74,11 @@ def _for_rounds(settings: Settings) -> Settings:
     )
 
 
-def _for_setup(settings: Settings) -> Settings:
-    """The same for the world and the first state."""
+def _canonical_for_setup(settings: Settings) -> Settings:
+    """Reset the settings that cannot affect the scenario or the initial state."""
     if has_plugins(settings):
         return settings
-    return _for_rounds(settings).replace(
+    return _canonical_for_rounds(settings).replace(
         partition=settings.partition,
         labels_per_client=settings.resolved("labels_per_client"),
         scheme="proposed",
@@ -89,8 +89,17 @@ def _for_setup(settings: Settings) -> Settings:
     )
 
 
-class Trainer:
-    """Runs of one setting, one for each trial index."""
+class Experiment:
+    """The training runs with some settings, one for each trial index.
+
+    Attributes:
+        id: The id of its work.
+        settings: Its settings.
+        round_settings: The same, in the form that its compiled round takes.
+        rounds: The number of rounds.
+        client_names: The clients' names in the data or the channels, if they have any.
+        shapes: The shapes of a run's state and of its scenario.
+    """
 
     def __init__(
         self,
@@ -100,7 +109,7 @@ class Trainer:
         digest: str,
         channels: Channels | None = None,
     ) -> None:
-        """`data` is on a device, and `digest` is its checksum."""
+        """Check the settings against the `data`, which is on a device and has this `digest`."""
         check_data(settings, data, channels)
         self._links, order = None, None
         self.client_names = client_names_of(settings, data, channels)
@@ -111,18 +120,20 @@ class Trainer:
         # The target is only read off the results: it is no part of the work or of its id.
         settings = settings.replace(target_accuracy=None)
         self.settings, self.rounds = settings, settings.resolved("rounds")
-        self.round_settings = _for_rounds(settings)
+        self.round_settings = _canonical_for_rounds(settings)
         self._seed, self._data = seed, data
         self._code = None
         key = _trial_key.eval_shape(words_of(0), words_of(0))
         if has_plugins(settings):
             with self.scope():
                 self._code = code_digest([settings], _first_round, key, settings, data, self._links)
-        structure = jax.tree.structure(_for_setup(settings))
-        self._make_world, self._first_state = _setup(structure, self._code)
+        structure = jax.tree.structure(_canonical_for_setup(settings))
+        self._make_scenario, self._initial_state = _setup(structure, self._code)
         with self.scope():
-            scenario = self._make_world.eval_shape(key, _for_setup(settings), data, self._links)
-            state = self._first_state.eval_shape(scenario, _for_setup(settings), data)
+            scenario = self._make_scenario.eval_shape(
+                key, _canonical_for_setup(settings), data, self._links
+            )
+            state = self._initial_state.eval_shape(scenario, _canonical_for_setup(settings), data)
         check_model_size(settings, state.parameters)
         check_memory(settings, state)
         self.shapes = state, scenario
@@ -131,7 +142,7 @@ class Trainer:
         defining |= {"clients": order} if order else {}
         if faults := training_faults(plain_settings(settings, "train")):
             defining["corrected"] = faults
-        # Without the number of rounds, so that a run can be carried further.
+        # The id leaves out the number of rounds, so that a run can be continued.
         self.id = work_id("train", seed, settings.replace(rounds=None), **defining)
 
     @contextlib.contextmanager
@@ -146,29 +157,35 @@ class Trainer:
         return _trial_key(*words)
 
     def scenario(self, trial: int, data: Dataset | None = None) -> Scenario:
+        """Return a trial's scenario on the device of `data`, or raise if samples are lacking."""
         data = data or self._data
         key = self._key(trial, data)
         with self.scope():
-            scenario = self._make_world(key, _for_setup(self.settings), data, self._links)
+            scenario = self._make_scenario(
+                key, _canonical_for_setup(self.settings), data, self._links
+            )
         if on_host(scenario.partition.shortfall):
             is_recorded = "samples" in (self._links or ())
-            raise misfit(self.settings, self._data, jax.device_get(scenario.partition), is_recorded)
+            raise partition_error(
+                self.settings, self._data, jax.device_get(scenario.partition), is_recorded
+            )
         if self.settings.partition == "non_iid":
             note_surplus_labels(self.settings, self._data, jax.device_get(scenario.partition))
         return scenario
 
-    def first_state(self, scenario: Scenario, data: Dataset) -> State:
+    def initial_state(self, scenario: Scenario, data: Dataset) -> State:
+        """Return the state before the first round of a run with this scenario."""
         with self.scope():
-            return self._first_state(scenario, _for_setup(self.settings), data)
+            return self._initial_state(scenario, _canonical_for_setup(self.settings), data)
 
     @property
     def partitioning(self) -> Any:
-        """Trainers that agree in this deal out the same numbers of samples."""
+        """A value that is equal for experiments whose clients get the same numbers of samples."""
         if partition_sets_sizes(self.settings):
             return self.id
         return tuple(getattr(self.settings, name) for name in PARTITION_SETTINGS)
 
     @property
     def structure(self) -> Any:
-        """Trainers that agree in this, on data of one shape, share a compiled round."""
+        """A value that is equal for experiments that can share a compiled round."""
         return jax.tree.structure(self.round_settings), self._code

@@ -1,4 +1,4 @@
-"""A grid's result folder, as Python sees it."""
+"""`Results`: a grid's result folder, as Python sees it."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -8,29 +8,46 @@ from typing import Any
 from jdtfl.cost.kind import COST
 from jdtfl.cost.sampling import cell_of_trial
 from jdtfl.engine import raw
-from jdtfl.engine.export import Sheet, as_html
+from jdtfl.engine.export import DisplayTable, as_html
 from jdtfl.engine.folder import WORK, Manifest
 from jdtfl.engine.grid import VARIANT
-from jdtfl.engine.table import Table
-from jdtfl.faults import RARE_OUTAGES, predates
+from jdtfl.engine.table import ResultTable
 from jdtfl.game.cell import Cell
 from jdtfl.game.result import Allocation
 from jdtfl.game.solve import solve
-from jdtfl.grids.display import paper_sheet, sheets_of
-from jdtfl.grids.stored_channels import restored
-from jdtfl.grids.tables import Tables, read_tables
 from jdtfl.numerics.precision import precision_scope
+from jdtfl.releases.migration import used_broad_proposal
+from jdtfl.results.display import console_tables, publication_table
+from jdtfl.results.stored_channels import restore_channels
+from jdtfl.results.tables import Tables, read_tables
 from jdtfl.settings import InputError, Settings
 from jdtfl.settings.parts import Plugin
 from jdtfl.settings.spec import checked_count
 from jdtfl.system.messages import each_note_once
 
 
-class Results(Table):
-    """The summary of a result folder: a row for each point of a grid.
+class Results(ResultTable):
+    """The results of a sweep, as a dictionary of NumPy columns with a row for each point.
 
-    For a preset of several grids the rows of all stand together, with a `grid` column, and
-    `parts` holds each grid's own results.
+    `run_grid` and `load` return it, and `pandas.DataFrame` takes it as it is. A measure such as
+    `cost` has the columns `cost_mean`, `cost_low` and `cost_high`, for its mean and its 95%
+    confidence interval. For a preset of several grids, the rows of all stand together, with a
+    column `grid`.
+
+    Attributes:
+        rows: The same values as a list of rows.
+        folder: The result folder.
+        manifest: The settings, axes, versions and device, as in manifest.json.
+        parts: For a preset of several grids, each grid's own `Results` by name.
+
+    Example:
+        >>> import jdtfl
+        >>> grid = {"trials": 1000, "axes": {"bandwidth_hz": ["1 MHz", "2 MHz"]}}
+        >>> results = jdtfl.run_grid(grid, progress=False, figures=False)
+        >>> results.settings(1).bandwidth_hz
+        2000000.0
+        >>> bool(results["outage_low"][0] < results["outage"][0] < results["outage_high"][0])
+        True
     """
 
     def __init__(
@@ -41,7 +58,10 @@ class Results(Table):
         parts: Mapping[str, "Results"] | None = None,
         imported: Mapping[str, Plugin] | None = None,
     ) -> None:
-        """`imported` holds what each "module:name" meant when the grid ran, if that is known."""
+        """Read the tables, unless they are given.
+
+        `imported` holds what each "module:name" meant when the grid ran, if that is known.
+        """
         self._imported = imported or {}
         self.folder, self.manifest, self.parts = folder, manifest, dict(parts or {})
         self._tables = read_tables(folder, manifest) if tables is None else tables
@@ -56,14 +76,14 @@ class Results(Table):
         ]
 
     @property
-    def runs(self) -> Table:
-        """Of a training grid: a row for each run."""
-        return Table(self._rows("runs"))
+    def runs(self) -> ResultTable:
+        """The table of a training grid with a row for each run."""
+        return ResultTable(self._rows("runs"))
 
     @property
-    def curves(self) -> Table:
-        """Of a training grid: a row for each point and round."""
-        return Table(self._rows("curves"))
+    def curves(self) -> ResultTable:
+        """The table of a training grid with a row for each point and round."""
+        return ResultTable(self._rows("curves"))
 
     def __repr__(self) -> str:
         return f"<Results in {self.folder}: {len(self.rows)} rows of {', '.join(self)}>"
@@ -72,22 +92,26 @@ class Results(Table):
         return [part for part in self.parts.values() or [self] if part.rows]
 
     def _repr_html_(self) -> str:
-        sheets = [
-            sheet for part in self._started() for sheet in sheets_of(part.manifest, part.rows)
+        tables = [
+            display
+            for part in self._started()
+            for display in console_tables(part.manifest, part.rows)
         ]
-        return "\n".join(map(as_html, sheets or [Sheet(f"{self.folder} has no results yet", [])]))
+        return "\n".join(
+            map(as_html, tables or [DisplayTable(f"{self.folder} has no results yet", [])])
+        )
 
-    def _paper_sheets(self, columns: Sequence[str] | None) -> list[Sheet]:
+    def _paper_tables(self, columns: Sequence[str] | None) -> list[DisplayTable]:
         if not self.rows:
             raise InputError(f"{self.folder} has no results yet")
-        return [paper_sheet(part.manifest, part.rows, columns) for part in self._started()]
+        return [publication_table(part.manifest, part.rows, columns) for part in self._started()]
 
     def _variables(self) -> dict[str, Any]:
         details = {name: table for name in ("runs", "curves") if (table := getattr(self, name))}
         manifests = {name: part.manifest for name, part in self.parts.items()}
         return self | details | {"manifest": json.dumps(manifests or self.manifest)}
 
-    def _single(self, *kinds: str) -> None:
+    def _require_single_grid(self, *kinds: str) -> None:
         if self.parts:
             first = next(iter(self.parts))
             raise InputError(
@@ -123,32 +147,38 @@ class Results(Table):
         *,
         where: Mapping[str, Any] | None = None,
     ) -> Any:
-        """A matplotlib Figure of one column against another, with its 95% intervals.
+        """Draw one column against another, with 95% confidence intervals.
 
         Args:
-            x: an axis or another column; for training also "round", "elapsed_s" or "spent_j". By
-                default the numeric axis with the most values.
-            y: a column, such as "outage" or "energy_j". By default the cost, or the accuracy.
-            by: the axes that lead the legend. Every axis but `x` has a curve for each value.
-            ax: your own Axes to draw on.
-            where: the value, or the values, to keep of some axes.
+            x: An axis or another column. In training it may also be "round", "elapsed_s" or
+                "spent_j". The default is the numeric axis with the most values.
+            y: A column, such as "outage" or "energy_j". The default is the cost, or the accuracy.
+            by: The axes that come first in the legend. Every axis but `x` has a curve for each
+                value.
+            ax: Your own matplotlib `Axes` to draw on.
+            where: The value, or the values, to keep of some axes.
+
+        Returns:
+            The matplotlib `Figure`.
         """
-        from jdtfl.grids.figure import figure_of
+        from jdtfl.results.figure import figure_of
 
         if len(varying := [p for p in self.parts.values() if x in p.manifest["axes"]]) == 1:
             return varying[0].figure(x, y, by, ax, where=where)
-        self._single("cost", "train")
+        self._require_single_grid("cost", "train")
         tables = {name: self._rows(name) for name in ("summary", "curves")}
         named = self.manifest | {"name": self.folder.name}
         return figure_of(named, tables, x, y, by, ax, where)
 
     def settings(self, row: int, **parts: Any) -> Settings:
-        """The settings of one row.
+        """Return the `Settings` of one row. This imports any "module:name" that the grid named.
 
-        This imports the "module:name" parts that the grid named. A folder cannot hold a part that
-        was passed from Python: give it again, as in `scheme=my_function`.
+        Args:
+            row: The row's number, from 0.
+            **parts: The parts that were passed from Python, which a folder cannot hold, as in
+                `scheme=my_function`.
         """
-        self._single("cost", "train")
+        self._require_single_grid("cost", "train")
         at = {axis: self.rows[row][axis] for axis in self.manifest["axes"]}
         variant = self.manifest["variants"].get(at.pop(VARIANT, None), {})
         values = {**self.manifest["settings"], **at, **variant}
@@ -161,24 +191,33 @@ class Results(Table):
             ) from None
 
     def trial(self, row: int, index: int, **parts: Any) -> tuple[Cell, Allocation]:
-        """Rebuild one cell from the seed and its index. `parts` are as for `settings`."""
-        self._single("cost")
+        """Rebuild one trial of a cost grid from the seed, and solve it.
+
+        Args:
+            row: The row's number, from 0.
+            index: The trial's number, from 0.
+            **parts: As for `settings`.
+
+        Returns:
+            The trial's `Cell` and its `Allocation`.
+        """
+        self._require_single_grid("cost")
         source = self.manifest.get("channels", {})
         last = (source.get("cells") or COST.max_trials + 1) - 1
         index = checked_count("the trial's index", index, 0, last)
-        channels = restored(self.folder / WORK, source) if source else None
+        channels = restore_channels(self.folder / WORK, source) if source else None
         settings = self.settings(row, **parts)
         with precision_scope(settings.precision):
             sampling, seed, baseline = (self.manifest[n] for n in ("sampling", "seed", "baseline"))
-            may_be_broad = not predates(self.manifest, RARE_OUTAGES)
+            may_be_broad = used_broad_proposal(self.manifest)
             cell = cell_of_trial(sampling, seed, index, settings, baseline, channels, may_be_broad)
             return cell, solve(cell, settings)
 
     def raw(self) -> Any:
-        """The raw trials as a `pyarrow.dataset.Dataset`. Its `point` column joins the summary's."""
+        """Return the raw trials as a PyArrow data set, whose `point` column joins the summary's."""
         import pyarrow.dataset
 
-        self._single("cost", "train")
+        self._require_single_grid("cost", "train")
         if not self.manifest["raw"]:
             raise InputError(f"{self.folder} has no raw trials: run the grid again with --raw")
         files = pyarrow.dataset.dataset(self.folder / raw.FOLDER, format="parquet")

@@ -1,4 +1,4 @@
-"""The folder of one training run, as Python sees it."""
+"""`TrainingRun`: the folder of one training run, as Python sees it."""
 
 import json
 from pathlib import Path
@@ -8,28 +8,39 @@ import numpy as np
 
 from jdtfl.engine.files import read_csv
 from jdtfl.engine.folder import Manifest
-from jdtfl.engine.table import Table
+from jdtfl.engine.table import ResultTable
 
 # The columns of rounds.csv that list clients.
 CLIENT_LISTS = ("selected", "straggled", "rejected", "poisoned", "sat_out")
 
 
-class TrainingRun(Table):
-    """One training run: a row for each round.
+class TrainingRun(ResultTable):
+    """The results of one training run, as a dictionary of NumPy columns with a row for each round.
 
-    Time and energy count `local_epochs` and the model's true size only if `accounting` is "actual".
+    `train` and `load` return it, and `pandas.DataFrame` takes it as it is. Its columns include
+    `accuracy`, `loss`, `latency_s` and `energy_j`. Time and energy count `local_epochs` and the
+    model's true size only if `accounting` is "actual".
 
     Attributes:
-        summary: final accuracy, totals, detection and false-alarm rates, and more.
-        clients: a row for each client.
-        reputation: (rounds, M), as it stood before each round.
+        summary: The final accuracy, the totals, the detection and false-alarm rates, and more, by
+            name.
+        clients: A table with a row for each client.
+        reputation: (rounds, M) Each client's reputation before each round.
+        folder: The result folder.
+
+    Example:
+        >>> import jdtfl
+        >>> settings = jdtfl.Settings(poisoners=0.3, rounds=2)
+        >>> run = jdtfl.train(settings, progress=False, figures=False)
+        >>> run["round"].tolist(), run.reputation.shape, int(run.clients["poisoner"].sum())
+        ([1, 2], (2, 20), 6)
     """
 
     def __init__(self, folder: Path, manifest: Manifest) -> None:
         self.folder, self.manifest = folder, manifest
         super().__init__(read_csv(folder / "rounds.csv", text=CLIENT_LISTS))
         (self.summary,) = read_csv(folder / "summary.csv")
-        self.clients = Table(read_csv(folder / "clients.csv", text=["id"]))
+        self.clients = ResultTable(read_csv(folder / "clients.csv", text=["id"]))
         numbered = np.loadtxt(folder / "reputation.csv", delimiter=",", skiprows=1, ndmin=2)
         self.reputation = numbered[:, 1:]
 
@@ -41,9 +52,9 @@ class TrainingRun(Table):
         return self | more | {"manifest": json.dumps(self.manifest)}
 
     def model(self) -> dict[str, Any]:
-        """The final Flax "params" and any "batch_stats", beside "pixel_mean" and "pixel_std".
+        """Return the final Flax "params" and any "batch_stats", with "pixel_mean" and "pixel_std".
 
-        Where the data's labels were not 0, 1, ..., "label_values" has the one of each output.
+        If the data's labels were not 0, 1, ..., then "label_values" has the label of each output.
         """
         from flax.traverse_util import unflatten_dict
 
@@ -54,8 +65,6 @@ class TrainingRun(Table):
         """Draw the figures again, without computing, and return their files."""
         from jdtfl.training.figures import draw_run
 
-        poisoner, target = (
-            self.clients["poisoner"] > 0,
-            self.manifest["settings"].get("target_accuracy"),
-        )
+        poisoner = self.clients["poisoner"] > 0
+        target = self.manifest["settings"].get("target_accuracy")
         return draw_run(self.folder, self.rows, self.reputation, poisoner, target)

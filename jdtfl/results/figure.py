@@ -11,19 +11,19 @@ from matplotlib.axes import Axes
 from jdtfl.cost import figures as cost_figures
 from jdtfl.cost.summary import has_own_objective
 from jdtfl.engine.folder import Manifest
-from jdtfl.grids.choosing import axis_called, column_called, narrowed, rows_within
-from jdtfl.grids.sources import KINDS
 from jdtfl.plotting.guest import draw_on
 from jdtfl.plotting.layout import new_figure
 from jdtfl.plotting.panel import explain_gaps, plot_intervals
 from jdtfl.plotting.series import Row, Series, intervals, is_numeric, series_of, x_axis
 from jdtfl.plotting.style import text
+from jdtfl.results.columns import find_axis, find_column, rows_within, select_axis_values
+from jdtfl.results.tables import KINDS
 from jdtfl.settings import InputError
 from jdtfl.settings.labels import AxisDisplay
 from jdtfl.system.messages import each_note_once
 from jdtfl.training import figures as training_figures
-from jdtfl.training.accuracy_curves import ABSCISSAS, plot_accuracy
-from jdtfl.training.milestones import MISSED
+from jdtfl.training.figures import PROGRESS_AXES, plot_accuracy
+from jdtfl.training.metrics import MISSED
 
 MAX_CURVES = 24
 _ACCURACIES = ("accuracy", "smoothed_accuracy", "best_accuracy")
@@ -35,16 +35,16 @@ def _check_numeric(column: Any, rows: Sequence[Row]) -> None:
 
 
 def _numeric(name: Any, rows: Sequence[Row]) -> str:
-    _check_numeric(column := column_called(name, rows[0]), rows)
+    _check_numeric(column := find_column(name, rows[0]), rows)
     return column
 
 
 def _scaled(manifest: Manifest, rows: Sequence[Row], name: str) -> tuple[str, np.ndarray]:
-    """A column's label, and its means and ends."""
+    """Return a column's label, and its means and interval ends in the unit that is shown."""
     if name in manifest["axes"]:
-        shown = AxisDisplay.of(name, manifest.get("looks"))
+        shown = AxisDisplay.of(name, manifest["looks"])
         return shown.label, shown.values(intervals(rows, name, 1))
-    over_rounds = {f"{column}_mean": (label, 1) for column, label in ABSCISSAS.items()}
+    over_rounds = {f"{column}_mean": (label, 1) for column, label in PROGRESS_AXES.items()}
     labels = over_rounds | {"round": ("Round", 1), **KINDS[manifest["kind"]].labels}
     label, factor = labels.get(name, (name, 1))
     return label, intervals(rows, name, factor)
@@ -53,7 +53,7 @@ def _scaled(manifest: Manifest, rows: Sequence[Row], name: str) -> tuple[str, np
 def _plot_pairs(
     panel: Any, curves: Sequence[Series], y: str, manifest: Manifest, x: str, along: str | None
 ) -> None:
-    """One column against another, with a line `along` an axis that is numeric."""
+    """Draw one column against another, with a line `along` a numeric axis."""
     for curve in curves:
         rows = sorted(curve.rows, key=lambda row: row[along]) if along else curve.rows
         (x_label, across), (y_label, up) = (_scaled(manifest, rows, name) for name in (x, y))
@@ -74,7 +74,7 @@ def _plot_pairs(
 def _plan(
     manifest: Manifest, tables: Mapping[str, Sequence[Row]], x: Any, y: Any, by: list[str]
 ) -> tuple[Sequence[Row], str | None, Callable[[Any, Sequence[Series]], None]]:
-    """The rows to draw, the axis that a curve runs along, and how to draw the curves."""
+    """Return the rows to draw, the axis that a curve runs along, and how to draw the curves."""
     axes, rows, is_cost = manifest["axes"], tables["summary"], manifest["kind"] == "cost"
     free = {axis: values for axis, values in axes.items() if axis not in by}
     varied = {axis: values for axis, values in free.items() if len(values) > 1}
@@ -83,13 +83,13 @@ def _plan(
     y_name, x_name = (str(name).strip().lower().removesuffix("_mean") for name in (y, x))
     if not is_cost and x is None and y_name in (("smoothed_accuracy",) if varied else _ACCURACIES):
         x = x_name = "round"
-    if not is_cost and x_name in ABSCISSAS:
+    if not is_cost and x_name in PROGRESS_AXES:
         rows = tables["curves"]
         if (y := _numeric(y, rows)) in _ACCURACIES:
             return rows, None, functools.partial(plot_accuracy, x=x_name, measure=y)
         x = _numeric(x, rows)
         return rows, None, functools.partial(_plot_pairs, y=y, manifest=manifest, x=x, along=None)
-    y, x = _numeric(y, rows), x_axis(varied or free) if x is None else column_called(x, rows[0])
+    y, x = _numeric(y, rows), x_axis(varied or free) if x is None else find_column(x, rows[0])
     if x in by:
         raise InputError(f"{x} cannot be both x and by")
     if (x is None or x in axes) and y not in axes:
@@ -111,27 +111,29 @@ def figure_of(
     ax: Any,
     where: Mapping[str, Any] | None,
 ) -> Any:
+    """Return the figure for `Results.figure`, from a grid's manifest and its tables."""
     if not isinstance(ax, Axes | None):
         raise InputError(f"ax takes one of matplotlib's Axes, not a {type(ax).__name__}")
-    axes = narrowed(manifest, where or {})
+    axes = select_axis_values(manifest, where or {})
     tables = {name: rows_within(rows, axes) for name, rows in tables.items()}
     if not tables["summary"]:
         raise InputError("no such point has results yet")
-    by = [axis_called(name, axes) for name in ([by] if isinstance(by, str) else by or ())]
+    by = [find_axis(name, axes) for name in ([by] if isinstance(by, str) else by or ())]
     manifest = manifest | {"axes": axes}
     rows, along, plot = _plan(manifest, tables, x, y, by)
     # An axis that is not named still gets its own curves: its points are never mixed.
-    apart = {axis: axes[axis] for axis in (*by, *axes) if axis != along}
-    if (count := math.prod(map(len, apart.values()))) > MAX_CURVES:
-        widest = max(apart, key=lambda axis: len(apart[axis]))
+    curve_axes = {axis: axes[axis] for axis in (*by, *axes) if axis != along}
+    if (count := math.prod(map(len, curve_axes.values()))) > MAX_CURVES:
+        widest = max(curve_axes, key=lambda axis: len(curve_axes[axis]))
+        values = curve_axes[widest]
         raise InputError(
             f"that would be {count} curves, and the limit is {MAX_CURVES}. Choose some, as in "
-            f"where={{{widest!r}: {apart[widest][:2]}}}, or --where {widest}={apart[widest][0]}"
+            f"where={{{widest!r}: {values[:2]}}}, or --where {widest}={values[0]}"
         )
-    curves = series_of(rows, apart, manifest)
+    curves = series_of(rows, curve_axes, manifest)
     if ax is None:
         with new_figure(1, 1) as ((ax,),):
             plot(ax, curves)
     else:
         draw_on(ax, plot, curves, manifest["name"])
-    return ax.figure.figure  # the axes may lie in a subfigure
+    return ax.figure.figure  # The axes may lie in a subfigure.

@@ -11,20 +11,22 @@ from rich.console import Console
 from rich.markup import escape
 
 _LOG_EVERY_S = 20
-_TELLING_SHARE, _TELLING_S = 0.2, 120
+_ESTIMATE_AFTER_SHARE, _ESTIMATE_AFTER_S = 0.2, 120
 
 Update = Callable[..., None]
 
 
 def say(message: str) -> None:
+    """Print a message to standard error."""
     Console(stderr=True).print(message, markup=False, highlight=False, soft_wrap=True)
 
 
 @contextlib.contextmanager
-def watching(label: str, total: int, unit: str, shown: bool) -> Iterator[Update]:
-    """Yields `update(done, skipped=0, note="")`. Skipped work does not count towards the speed.
+def progress_bar(label: str, total: int, unit: str, shown: bool) -> Iterator[Update]:
+    """Show a progress bar, and yield its function `update(done, skipped=0, note="")`.
 
-    A first update with nothing computed yet says that the work is being compiled.
+    Skipped work does not count towards the speed. A first update with nothing computed yet says
+    that the work is being compiled. Unless it is `shown`, nothing is printed.
     """
     console = Console(stderr=True)
     # Without ipywidgets, a notebook would get a warning in place of the bar.
@@ -49,13 +51,16 @@ def watching(label: str, total: int, unit: str, shown: bool) -> Iterator[Update]
         now = time.monotonic()
         if not started and skipped == done < total:
             note = "(compiling, then computing)"
-            logged = -math.inf  # a log would else stay silent for as long as that takes
+            logged = -math.inf  # Otherwise a log would be silent for as long as that takes.
         started = True
         text = f"{done:,}/{total:,} {unit} {note}".strip()
         # Early on, the time has mostly gone into compiling.
-        telling = done - skipped > _TELLING_SHARE * (total - skipped) or now - began > _TELLING_S
-        if telling and skipped < done < total:
-            text += f", {duration((now - began) * (total - done) / (done - skipped))} left"
+        can_estimate = (
+            done - skipped > _ESTIMATE_AFTER_SHARE * (total - skipped)
+            or now - began > _ESTIMATE_AFTER_S
+        )
+        if can_estimate and skipped < done < total:
+            text += f", {format_duration((now - began) * (total - done) / (done - skipped))} left"
         bar.update(job, completed=done, note=text)
         if shown and not live and now - logged > _LOG_EVERY_S:
             logged = now
@@ -65,7 +70,8 @@ def watching(label: str, total: int, unit: str, shown: bool) -> Iterator[Update]
         yield update
 
 
-def duration(seconds: float) -> str:
+def format_duration(seconds: float) -> str:
+    """Return a rough duration, such as "3 min"."""
     if seconds < 100:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

@@ -14,7 +14,7 @@ from typing import Any
 
 Address = tuple[str, int]
 
-_PATIENCE_S, _PAUSE_S = 300, 0.05
+_TIMEOUT_S, _PAUSE_S = 300, 0.05
 
 
 class Connection:
@@ -39,28 +39,31 @@ class Connection:
                 self._inbox(topic).put(message)
 
     def send(self, topic: str, message: Any) -> None:
+        """Send a message. If the other end has gone, JAX ends this process."""
         with self._sending, contextlib.suppress(OSError):
             self._socket.sendall(json.dumps([topic, message]).encode() + b"\n")
 
     def receive(self, topic: str) -> Any:
+        """Wait for the next message on a topic, and return it."""
         return self._inbox(topic).get()
 
 
-def listening(address: Address) -> socket.socket:
+def listen(address: Address) -> socket.socket:
+    """Return a server socket at this address."""
     family = socket.getaddrinfo(address[0] or "0.0.0.0", address[1], type=socket.SOCK_STREAM)[0][0]
     return socket.create_server(address, family=family, backlog=socket.SOMAXCONN)
 
 
-def accepted(server: socket.socket, count: int) -> list[Connection]:
-    """Return the connections from so many hosts, and stop listening."""
+def accept(server: socket.socket, count: int) -> list[Connection]:
+    """Return the connections from this number of hosts, and stop listening."""
     with server:
-        server.settimeout(_PATIENCE_S)
+        server.settimeout(_TIMEOUT_S)
         return [Connection(server.accept()[0]) for _ in range(count)]
 
 
-def connected(address: Address) -> Connection:
+def connect(address: Address) -> Connection:
     """Return the connection to process 0, which may not be listening yet."""
-    deadline = time.monotonic() + _PATIENCE_S
+    deadline = time.monotonic() + _TIMEOUT_S
     while True:
         try:
             return Connection(socket.create_connection(address))

@@ -14,7 +14,8 @@ def _reasons(name: str, grid: Grid, point: Point) -> Iterator[str | None]:
         yield why_unused(name, point.baseline, grid.task, replaced)
 
 
-def why_idle_everywhere(name: str, grid: Grid, points: Sequence[Point]) -> str | None:
+def why_unused_everywhere(name: str, grid: Grid, points: Sequence[Point]) -> str | None:
+    """Return why a setting has no effect at any of these points, or None if it has one."""
     reasons: dict[str, None] = {}
     for point in points:
         for reason in _reasons(name, grid, point):
@@ -25,21 +26,24 @@ def why_idle_everywhere(name: str, grid: Grid, points: Sequence[Point]) -> str |
 
 
 def _note_entry(subject: str, name: str, grid: Grid, points: Sequence[Point]) -> None:
-    if not (reason := why_idle_everywhere(name, grid, points)):
+    if not (reason := why_unused_everywhere(name, grid, points)):
         return
-    # A cost trial is also played under the proposed scheme, for the paired difference.
-    partners = (point.settings.replace(scheme="proposed") for point in points)
+    # A cost trial is also solved under the proposed scheme, for the paired difference.
+    as_proposed = (point.settings.replace(scheme="proposed") for point in points)
     replaced = grid.channels.replaced if grid.channels else {}
     if grid.task == "cost" and not all(
-        why_unused(name, each, "cost", replaced) for each in partners
+        why_unused(name, each, "cost", replaced) for each in as_proposed
     ):
         note(f"{grid.name}: {subject} changes only the comparison with proposed: {reason}")
     else:
         note_unused(f"{grid.name}: {subject}", reason)
 
 
-def note_idle_entries(grid: Grid, points: Sequence[Point]) -> None:
-    """Call this once the users' parts are traced, which shows the settings that they read."""
+def note_unused_entries(grid: Grid, points: Sequence[Point]) -> None:
+    """Give a note on each axis and value of a grid that cannot affect its results.
+
+    Call this once the users' parts are traced, which shows the settings that they read.
+    """
     for name in grid.axes:
         _note_entry(f"the axis {name}", name, grid, points)
     for name, value in grid.fixed.items():
@@ -54,5 +58,5 @@ def note_idle_entries(grid: Grid, points: Sequence[Point]) -> None:
                 _note_entry(f"{name} of the variant {label}", name, grid, own)
     for name in grid.baseline:
         baselines = [Point({}, point.baseline, None) for point in points if point.baseline]
-        if reason := why_idle_everywhere(name, grid, baselines):
+        if reason := why_unused_everywhere(name, grid, baselines):
             note_unused(f"{grid.name}: {name} of the baseline", reason)

@@ -1,24 +1,23 @@
-"""A grid's summary as people read it: each mean with its interval, and each axis in its unit."""
+"""A grid's summary as people read it, with confidence intervals and units."""
 
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jdtfl.cost.comparisons import COMMON, compared, is_common, lacks_common_cells
+from jdtfl.cost.comparisons import COMMON, common_if_compared, is_common, lacks_common_cells
 from jdtfl.cost.summary import has_own_objective
-from jdtfl.engine.export import MOST_SHOWN_ROWS, Sheet
+from jdtfl.engine.export import MAX_SHOWN_ROWS, DisplayTable
 from jdtfl.engine.folder import Manifest, values_at_points
-from jdtfl.engine.shown import Number, doubt_remarks, shown, with_interval
+from jdtfl.engine.formatting import NumberText, format_interval, format_value, warning_remarks
 from jdtfl.engine.stats import interval_in
-from jdtfl.grids.choosing import column_called
-from jdtfl.grids.sources import KINDS
+from jdtfl.results.columns import find_column
+from jdtfl.results.tables import KINDS
 from jdtfl.settings.labels import SCHEME_NAMES, AxisDisplay
 from jdtfl.settings.spelling import stem_of
-from jdtfl.training.metrics import LATE_ROUNDS
-from jdtfl.training.milestones import LIFETIME, TARGET
+from jdtfl.training.metrics import LATE_ROUNDS, LIFETIME, TARGET
 
 Row = Mapping[str, Any]
-Printed = dict[str, tuple[str, float, int | None]]  # by heading: a column, its factor and digits
+Printed = dict[str, tuple[str, float, int | None]]  # By heading: a column, a factor, digits.
 
 TRAINING_COSTS = {
     "paper": (
@@ -31,9 +30,9 @@ TRAINING_COSTS = {
         "joules to a target include the server's."
     ),
 }
-_COMMON_MEANS = "Means are over the common cells, which all that are compared serve."
+_COMMON_MEANS = "Means are over the common cells, which are those that all compared schemes serve."
 _RANDOM_MEANS = (
-    "\nrandom fails by chance, so it has no say: its means are over those that it serves."
+    "\nrandom fails by chance, so it need not serve them. Its means are over those that it does."
 )
 _OWN_MEANS = (
     "Each mean is over that row's own feasible cells, which flatters the one that fails most.\n"
@@ -45,7 +44,7 @@ CAVEATS = {
     "train": "every run has the same recorded channels, so the intervals leave out their variation",
 }
 _POOL_INTERVALS = "the intervals include the sampling error of this pool of links"
-_LEAST_PERCENTAGE = 1e-3  # smaller outages are printed as probabilities
+_MIN_PERCENTAGE = 1e-3  # Smaller outages are printed as probabilities.
 _HEADINGS: dict[str, tuple[str, float]] = {
     "solver_used": ("Solver used", 1),
     COMMON: ("Common cells", 1),
@@ -62,46 +61,49 @@ _MILESTONES = {
 
 def _printed(manifest: Manifest, rows: Sequence[Row]) -> Printed:
     printed: Printed = dict(KINDS[manifest["kind"]].printed)
-    if any(0 < row.get("outage", 0) < _LEAST_PERCENTAGE for row in rows):
+    if any(0 < row.get("outage", 0) < _MIN_PERCENTAGE for row in rows):
         del printed["outage %"]
         printed = {"outage": ("outage", 1, None), **printed}
     if not has_own_objective(rows):
         printed = {heading: own for heading, own in printed.items() if "objective" not in heading}
     return {
-        heading: (compared(name, rows[0]), factor, digits)
+        heading: (common_if_compared(name, rows[0]), factor, digits)
         for heading, (name, factor, digits) in printed.items()
         if f"{name}_low" in rows[0]
     }
 
 
-def _place(manifest: Manifest, row: Row, with_solver: bool = False) -> dict[str, str]:
-    """An axis keeps its name and its stored values, unless the user wrote a unit."""
-    looks, cells = manifest.get("looks", {}), {}
+def _axis_fields(manifest: Manifest, row: Row, with_solver: bool = False) -> dict[str, str]:
+    """Return a row's axis values as text, in the unit that the user wrote or else as stored."""
+    axis_styles, fields = manifest["looks"], {}
     for axis in manifest["axes"]:
-        if "unit" in looks.get(axis, {}):
-            scale = AxisDisplay.of(axis, looks)
-            cells[f"{stem_of(axis)} {scale.symbol}"] = shown(scale.value(row[axis]))
+        if "unit" in axis_styles.get(axis, {}):
+            scale = AxisDisplay.of(axis, axis_styles)
+            fields[f"{stem_of(axis)} {scale.symbol}"] = format_value(scale.value(row[axis]))
         else:
-            cells[axis] = shown(row[axis])
-    return cells | ({"solver used": row["solver_used"]} if with_solver else {})
+            fields[axis] = format_value(row[axis])
+    return fields | ({"solver used": row["solver_used"]} if with_solver else {})
 
 
 def _names_solvers(manifest: Manifest, rows: Sequence[Row]) -> bool:
-    """A training grid does so only if its rows differ in that."""
+    """Return whether to show the solver. A training grid does so only if its rows differ in it."""
     solvers = {row.get("solver_used", "none") for row in rows} - {"none"}
     return len(solvers) > (manifest["kind"] != "cost")
 
 
 def _title(manifest: Manifest) -> str:
     how = "" if manifest["sampling"] == "random" else f" by {manifest['sampling']} sampling"
-    return f"{manifest['name']}: {manifest['trials']:,} trials a point{how}, with 95% intervals"
+    return (
+        f"{manifest['name']}: {manifest['trials']:,} trials a point{how}, "
+        "with 95% confidence intervals"
+    )
 
 
 def _remarks(manifest: Manifest, rows: Sequence[Row], names: Sequence[str]) -> list[str]:
-    remarks = doubt_remarks(rows, names)
+    remarks = warning_remarks(rows, names)
     if any(map(is_common, names)):
         has_random = any(values["scheme"] == "random" for values in values_at_points(manifest))
-        remarks.insert(0, _COMMON_MEANS + _RANDOM_MEANS * has_random)
+        remarks.insert(0, _COMMON_MEANS + (_RANDOM_MEANS if has_random else ""))
     elif lacks_common_cells(manifest):
         remarks.insert(0, _OWN_MEANS)
     if manifest["sampling"] == "rare" and "outage" in names:
@@ -111,82 +113,93 @@ def _remarks(manifest: Manifest, rows: Sequence[Row], names: Sequence[str]) -> l
         remarks.append(f"With {source.get('file', 'your channels')}, {caveat}.")
     if manifest["kind"] == "train":
         remarks.append(
-            f"Final is the last round's accuracy. Late averages up to {LATE_ROUNDS} last rounds."
+            f"Final accuracy is the last round's. Late accuracy averages the last {LATE_ROUNDS}."
         )
         used = {values.get("accounting", "paper") for values in values_at_points(manifest)}
         remarks += [remark for name, remark in TRAINING_COSTS.items() if name in used]
     return remarks
 
 
-def sheets_of(manifest: Manifest, every_row: Sequence[Row]) -> list[Sheet]:
-    """For the console and for a notebook: the summary, and any target and batteries."""
-    rows, printed = every_row[:MOST_SHOWN_ROWS], _printed(manifest, every_row)
-    troubles = ("unsolved", "failed_invalid", "diverged")
-    extra = [name for name in troubles if any(row.get(name) for row in every_row)]
+def console_tables(manifest: Manifest, every_row: Sequence[Row]) -> list[DisplayTable]:
+    """Return the tables for the console or a notebook: the summary, and any target or batteries."""
+    rows, printed = every_row[:MAX_SHOWN_ROWS], _printed(manifest, every_row)
+    problems = ("unsolved", "failed_invalid", "diverged")
+    extra = [name for name in problems if any(row.get(name) for row in every_row)]
     if any(row["stop_reason"] != "trials" for row in every_row):
         extra += ["trials", "stop_reason"]
 
-    def cells(row: Row) -> dict[str, str]:
+    def fields(row: Row) -> dict[str, str]:
         effective = (name for name in ("effective_trials", "effective_outages") if name in row)
         return (
-            {heading: with_interval(row, *own) for heading, own in printed.items()}
-            | ({COMMON: Number(f"{row[COMMON]:,}")} if COMMON in row else {})
+            {heading: format_interval(row, *own) for heading, own in printed.items()}
+            | ({COMMON: NumberText(f"{row[COMMON]:,}")} if COMMON in row else {})
             | {name.replace("effective_", "eff. "): f"{row[name]:,.0f}" for name in effective}
-            | {name: shown(row[name]) for name in extra}
+            | {name: format_value(row[name]) for name in extra}
         )
 
     left_out = len(every_row) - len(rows)
-    more = [f"... and {left_out:,} more rows in summary.csv"] * bool(left_out)
+    more = [f"... and {left_out:,} more rows in summary.csv"] if left_out else []
     named = _names_solvers(manifest, every_row)
-    sheets = [Sheet(_title(manifest), [_place(manifest, r, named) | cells(r) for r in rows], more)]
+    tables = [
+        DisplayTable(
+            _title(manifest), [_axis_fields(manifest, r, named) | fields(r) for r in rows], more
+        )
+    ]
     names = [name for name, *_ in printed.values()]
     for missed, columns in _MILESTONES.items():
         table = [
-            _place(manifest, row)
-            | {heading: with_interval(row, name, 1, 1) for heading, name in columns.items()}
+            _axis_fields(manifest, row)
+            | {heading: format_interval(row, name, 1, 1) for heading, name in columns.items()}
             | {missed.replace("_", " "): f"{row[missed]} of {row['trials']}"}
             for row in rows
             if not math.isnan(row.get(missed, math.nan))
         ]
         if table:
-            sheets.append(Sheet("", table))
+            tables.append(DisplayTable("", table))
             names += columns.values()
-    remarks = [*sheets[-1].remarks, *_remarks(manifest, rows, names)]
-    return [*sheets[:-1], sheets[-1]._replace(remarks=remarks)]
+    remarks = [*tables[-1].remarks, *_remarks(manifest, rows, names)]
+    return [*tables[:-1], tables[-1]._replace(remarks=remarks)]
 
 
-def _says_something(row: Row, name: str) -> bool:
-    """Not if it is empty, or compares a point with itself."""
+def _is_informative(row: Row, name: str) -> bool:
+    """Return whether a measure has a value, and does not compare a point with itself."""
     mean = interval_in(row, name).mean
     return not math.isnan(mean) and (mean != 0 or "_vs_" not in name)
 
 
-def paper_sheet(manifest: Manifest, rows: Sequence[Row], columns: Sequence[str] | None) -> Sheet:
-    """Every row, with the axes and these columns under the labels that figures give them."""
+def publication_table(
+    manifest: Manifest, rows: Sequence[Row], columns: Sequence[str] | None
+) -> DisplayTable:
+    """Return every row, with the axes and these columns under the labels that figures give them."""
     printed = {name: digits for name, _, digits in _printed(manifest, rows).values()}
     reached = (own for missed, own in _MILESTONES.items() if missed in rows[0])
     usual = [*printed, *(name for own in reached for name in own.values())]
-    usual = [name for name in usual if any(_says_something(row, name) for row in rows)]
-    usual = (
-        ["solver_used"] * _names_solvers(manifest, rows) + usual + [COMMON] * (COMMON in rows[0])
-    )
-    names = usual if columns is None else [column_called(name, rows[0]) for name in columns]
+    usual = [name for name in usual if any(_is_informative(row, name) for row in rows)]
+    if _names_solvers(manifest, rows):
+        usual.insert(0, "solver_used")
+    if COMMON in rows[0]:
+        usual.append(COMMON)
+    names = usual if columns is None else [find_column(name, rows[0]) for name in columns]
 
-    def cell(row: Row, name: str) -> tuple[str, str]:
+    def field(row: Row, name: str) -> tuple[str, str]:
         if name in manifest["axes"]:
-            scale, value = AxisDisplay.of(name, manifest.get("looks")), row[name]
+            scale, value = AxisDisplay.of(name, manifest["looks"]), row[name]
             value = SCHEME_NAMES.get(value, value) if name == "scheme" else scale.value(value)
-            return scale.label, shown(value)
+            return scale.label, format_value(value)
         label, factor = {**_HEADINGS, **KINDS[manifest["kind"]].labels}.get(name, (name, 1))
         if f"{name}_low" not in row:
-            return label, Number(f"{row[name]:,}") if type(row[name]) is int else shown(row[name])
+            return label, NumberText(f"{row[name]:,}") if type(row[name]) is int else format_value(
+                row[name]
+            )
         if (digits := printed.get(name, 3)) is None:
             label, factor = "Outage probability", 1
-        return label.partition(",\n")[0] + "*" * is_common(name), with_interval(
-            row, name, factor, digits
-        )
+        heading = label.partition(",\n")[0] + ("*" if is_common(name) else "")
+        return heading, format_interval(row, name, factor, digits)
 
-    table = [dict(cell(row, name) for name in (*manifest["axes"], *names)) for row in rows]
-    remarks = ["After ± stands the larger side of the interval.", *_remarks(manifest, rows, names)]
+    table = [dict(field(row, name) for name in (*manifest["axes"], *names)) for row in rows]
+    remarks = [
+        "The number after ± is the larger half of the interval.",
+        *_remarks(manifest, rows, names),
+    ]
     footnote = f"* {_COMMON_MEANS}" if any(map(is_common, names)) else ""
-    return Sheet(_title(manifest), table, remarks, footnote)
+    return DisplayTable(_title(manifest), table, remarks, footnote)

@@ -1,0 +1,1 @@
+"""All that concerns the result folders and checkpoints of earlier releases."""

@@ -1,0 +1,1 @@
+"""Reading result folders: `load`, `Results`, and their tables and figures."""

@@ -1,0 +1,158 @@
+"""A grid's tables, from its manifest and its stored work."""
+
+import collections
+import functools
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from jdtfl.cost.comparisons import MIN_COMMON_CELLS, mark_not_comparable
+from jdtfl.cost.kind import COST
+from jdtfl.engine.files import file_digest, read_csv
+from jdtfl.engine.folder import WORK, Manifest, values_at_points
+from jdtfl.engine.grid import PointContext
+from jdtfl.engine.plan import PointProgress
+from jdtfl.engine.stopping import StopRule
+from jdtfl.engine.store import Store
+from jdtfl.releases.migration import upgrade_summary, why_summary_is_outdated
+from jdtfl.system.messages import note
+from jdtfl.training.kind import TRAINING
+
+Tables = dict[str, list[dict[str, Any]]]
+KINDS = {"cost": COST, "train": TRAINING}
+
+
+def new_progress(manifest: Manifest) -> dict[str, PointProgress[Any]]:
+    """Return a fresh `PointProgress` for each comparison, and then for each distinct point.
+
+    A stop rule looks only at the error that more trials can shrink, and so not at a pool's own.
+    """
+    kind, rule = KINDS[manifest["kind"]], StopRule(**manifest["stop"])
+    ids = (point["id"] for point in manifest["points"])
+    values = dict(zip(ids, values_at_points(manifest), strict=True))
+
+    def point_reason(point: str, results: list[Any]) -> str | None:
+        return rule.reason(kind.summarise(results, PointContext(values[point])), kind.stops)
+
+    def comparison_reason(results: list[Any]) -> str | None:
+        """Go on until all means are precise, but hold up no point that counts outages."""
+        tallies = {point: [result[point] for result in results] for point in results[0]}
+        common = max(sum(tally["moments"]["cost"][0] for tally in own) for own in tallies.values())
+        reasons = [point_reason(point, own) for point, own in tallies.items()]
+        has_outages = "outages" in reasons or (rule.metric == "outage" and any(reasons))
+        return "compared" if has_outages or all(reasons) or common < MIN_COMMON_CELLS else None
+
+    start = functools.partial(PointProgress, trials=manifest["trials"], unit_sizes=kind.unit_sizes)
+    progress: dict[str, PointProgress[Any]] = {}
+    comparison_of: dict[str, PointProgress[Any]] = {}
+    for comparison, members in manifest.get("comparisons", {}).items():
+        progress[comparison] = start(
+            comparison, rule=comparison_reason if rule else None, weight=len(members) / 2
+        )
+        comparison_of |= dict.fromkeys(members, progress[comparison])
+    for point in values:
+        progress[point] = start(
+            point,
+            rule=functools.partial(point_reason, point) if rule else None,
+            not_before=comparison_of.get(point),
+            weight=0.5 if point in comparison_of else 1,
+        )
+    return progress
+
+
+def _stored_progress(
+    folder: Path, progress: dict[str, PointProgress[Any]]
+) -> dict[str, PointProgress[Any]]:
+    """Advance each point's progress as far as the folder's work reaches, finished or not."""
+    store = Store[Any](folder / WORK)
+    for point, own_progress in progress.items():
+        stored = store.of_point(point)
+        own_progress.advance(stored)
+        own_progress.results |= {unit: stored[unit] for unit in own_progress.stored_ahead(stored)}
+    return progress
+
+
+def _pool_trials(manifest: Manifest, values: Mapping[str, Any]) -> float:
+    """Return the number of disjoint trials that a pool is enough for, or inf without a pool."""
+    if not (source := manifest.get("channels")) or source["cells"]:
+        return math.inf
+    drawn = "selected" if manifest["kind"] == "cost" else "clients"
+    return source["links"] / max(values[drawn], manifest["baseline"].get(drawn, 0))
+
+
+def _with_same_columns(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Fill in NaN where a row lacks a column, as a point without batteries lacks theirs."""
+    layouts = sorted(dict.fromkeys(map(tuple, rows)), key=len, reverse=True)
+    blank = {name: math.nan for layout in layouts for name in layout}
+    return rows if len(layouts) == 1 else [blank | row for row in rows]
+
+
+def tables_of(manifest: Manifest, progress: Mapping[str, PointProgress[Any]]) -> Tables:
+    """Return the rows of each table by its name, for the points that have any results."""
+    kind = KINDS[manifest["kind"]]
+    tables: Tables = {name: [] for name in ("summary", *kind.details)}
+    comparisons = manifest.get("comparisons", {}).items()
+    compared = {point: progress[own].results for own, members in comparisons for point in members}
+    for point, values in zip(manifest["points"], values_at_points(manifest), strict=True):
+        own_progress, at, label = progress[point["id"]], point["at"], {"point": point["id"]}
+        if not (results := own_progress.results):
+            continue
+        if kind.interpret:
+            results = {unit: kind.interpret(result, values) for unit, result in results.items()}
+        common = [own[point["id"]] for own in compared[point["id"]].values()] if compared else None
+        context = PointContext(values, _pool_trials(manifest, values), common)
+        ending = {
+            "solver_used": point["solver"],
+            "stop_reason": own_progress.stop_reason or "unfinished",
+        }
+        summary = kind.summarise(list(results.values()), context)
+        tables["summary"].append(at | summary | ending | label)
+        for name, detail in kind.details.items():
+            tables[name] += [at | row | label for row in detail(results, context)]
+    rows_of = collections.defaultdict(list)
+    for row in tables["summary"]:
+        rows_of[row["point"]].append(row)
+    for _, members in comparisons:
+        if rows := [row for point in members for row in rows_of[point]]:
+            mark_not_comparable(rows)
+    return {name: _with_same_columns(rows) for name, rows in tables.items()}
+
+
+def _summarised_again(folder: Path, manifest: Manifest, tables: Tables, fault: str) -> Tables:
+    """Compute the tables anew, from the same trials that their rows have."""
+    rows, unit_sizes = tables["summary"], KINDS[manifest["kind"]].unit_sizes
+    progress = _stored_progress(
+        folder, {r["point"]: PointProgress(r["point"], r["trials"], unit_sizes) for r in rows}
+    )
+    if not all(own_progress.stop_reason for own_progress in progress.values()):
+        note(f"{folder / 'summary.csv'} {fault}. Run it again before you use its results")
+        return tables
+    note(f"{folder / 'summary.csv'} {fault}. It is corrected here, and by the same command")
+    for row in rows:
+        progress[row["point"]].stop_reason = row["stop_reason"]
+    return tables_of(manifest, progress)
+
+
+def read_tables(folder: Path, manifest: Manifest) -> Tables:
+    """Return a grid's tables from its CSV files, or if those have changed, from its work."""
+    paths = {name: folder / f"{name}.csv" for name in manifest.get("tables", ())}
+    if not paths or any(
+        file_digest(path) != manifest["tables"][name] for name, path in paths.items()
+    ):
+        return tables_of(manifest, _stored_progress(folder, new_progress(manifest)))
+    # The manifest has the axes' values with their types, which CSV cannot keep.
+    tables = {name: read_csv(path, text=("point", "warning")) for name, path in paths.items()}
+    for rows in tables.values():
+        points, last = iter(manifest["points"]), None
+        for row in rows:
+            # A point's rows follow one another, with the trial or round counting up.
+            position = (row["point"], row.get("trial", row.get("round", 0)))
+            if last is None or position[0] != last[0] or position[1] <= last[1]:
+                point = next(points)
+            row.update(point["at"])
+            last = position
+    if fault := why_summary_is_outdated(manifest, tables["summary"]):
+        return _summarised_again(folder, manifest, tables, fault)
+    upgrade_summary(folder, manifest, tables["summary"])
+    return tables

@@ -106,7 +106,7 @@ def test_a_command_does_what_its_options_say(line, cli, monkeypatch):
     for step in (
         "grids.run.prepare_job",
         "training.train.check_training_settings",
-        "paper.reproduce._prepared",
+        "paper.reproduce._prepare_jobs",
     ):
         monkeypatch.setattr(f"jdtfl.{step}", begin)
     monkeypatch.setattr("jdtfl.engine.hosts.join", lambda *_: None)

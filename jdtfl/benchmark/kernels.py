@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jdtfl.benchmark.measured import Measured, seconds_a_call, stopwatch
+from jdtfl.benchmark.timing import Measurement, seconds_per_call, stopwatch
 from jdtfl.benchmark.traffic import counts_of
 from jdtfl.cost.summary import summarise
 from jdtfl.cost.task import CostTask
@@ -33,8 +33,8 @@ _CHECKED_CELLS, _CHECKED_ROUNDS = 2**16, 3
 _STREAMED_VALUES = 2**26  # far more than any cache holds
 
 
-def chunk_here() -> int | None:
-    """A CPU on an accelerator's path has no memory of its own to size its chunks by."""
+def benchmark_chunk() -> int | None:
+    """Return a fixed chunk for a CPU on the accelerator's path, which has no device memory."""
     return _CHECKED_CELLS if on_cpu() and is_tuned_for_accelerator() else None
 
 
@@ -50,33 +50,34 @@ def _bytes_per_s() -> float:
         values[0].block_until_ready()
 
     stream()
-    return 8 * 2 * values[0].nbytes / seconds_a_call([stream])
+    return 8 * 2 * values[0].nbytes / seconds_per_call([stream])
 
 
-def _sweep(solver: str, most_iterations: int) -> Measured:
+def _sweep(solver: str, max_iterations: int) -> Measurement:
     cells = 2**18 if on_cpu() else 2**23 * jax.local_device_count()
     grid = grid_from({"trials": 2**32, "set": {"solver": solver}}, "benchmark", KINDS)
-    task, site = CostTask(grid, grid.points(), chunk_here()), TaskContext(Path(), threading.Event())
+    task, context = (
+        CostTask(grid, grid.points(), benchmark_chunk()),
+        TaskContext(Path(), threading.Event()),
+    )
 
     def first(trials: int) -> Any:
-        return task.compute([WorkUnit(task.ids[0], 0, trials)], site)
+        return task.compute([WorkUnit(task.ids[0], 0, trials)], context)
 
     first_s, tallies = stopwatch(lambda: first(_CHECKED_CELLS))
-    cell_s = seconds_a_call([lambda: first(cells)] * task.threads) / cells
+    cell_s = seconds_per_call([lambda: first(cells)] * task.threads) / cells
     share = None
     if is_tuned_for_accelerator():  # a CPU works in its cache
-        passes = math.ceil((most_iterations - 1) / USUAL_STEPS)
+        passes = math.ceil((max_iterations - 1) / USUAL_STEPS)
         program, block = task.single_kernel(task.ids[0])
-        counts = counts_of(
-            program.as_text(), most_iterations + 1 if solver == "optimal" else passes
-        )
+        counts = counts_of(program.as_text(), max_iterations + 1 if solver == "optimal" else passes)
         share = counts.bytes / block / cell_s / jax.local_device_count() / _bytes_per_s()
     row = summarise(tallies)
     answers = {name: [row[name]] for name in ("feasible", "energy_j_mean", "cost_mean")}
-    return Measured(f"sweep, {solver}", cell_s, answers, "cells", first_s, share)
+    return Measurement(f"sweep, {solver}", cell_s, answers, "cells", first_s, share)
 
 
-def solving(solver: str) -> Iterator[Measured]:
+def solving(solver: str) -> Iterator[Measurement]:
     """Time a user's `jit(vmap(solve))`, and a sweep without its storing."""
     cells = _CHECKED_CELLS if on_cpu() else 4 * _CHECKED_CELLS
     keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), np.arange(cells))
@@ -88,15 +89,15 @@ def solving(solver: str) -> Iterator[Measured]:
         fields = {"status": solved.status, "energy_j": solved.energy_j, "cost": solved.cost}
         return fields, solved.iterations.max()
 
-    first_s, (found, most_iterations) = stopwatch(lambda: outcomes(keys, settings))
-    cell_s = seconds_a_call([lambda: outcomes(keys, settings)]) / cells
+    first_s, (found, max_iterations) = stopwatch(lambda: outcomes(keys, settings))
+    cell_s = seconds_per_call([lambda: outcomes(keys, settings)]) / cells
     answers = {name: np.asarray(values)[:_CHECKED_CELLS].tolist() for name, values in found.items()}
-    yield _sweep(solver, int(most_iterations))
-    yield Measured(f"jit(vmap(solve)), {solver}", cell_s, answers, "cells", first_s)
+    yield _sweep(solver, int(max_iterations))
+    yield Measurement(f"jit(vmap(solve)), {solver}", cell_s, answers, "cells", first_s)
 
 
 @functools.cache
-def made_up_images() -> Dataset:
+def synthetic_images() -> Dataset:
     """Return ten noisy classes in MNIST's shape, so that nothing is downloaded."""
     rng = np.random.default_rng(0)
     labels, shapes = rng.integers(0, 10, 42_000), rng.integers(0, 16, (10, 28, 28), np.uint8)
@@ -104,13 +105,13 @@ def made_up_images() -> Dataset:
     return dataset_from(images[10_000:], labels[10_000:], images[:10_000], labels[:10_000])
 
 
-def training() -> Iterator[Measured]:
-    """Time the default run, alone and as a grid plays it. Each round starts from the last."""
+def training() -> Iterator[Measurement]:
+    """Time rounds of the default training, as a single run and batched as in a grid."""
     require_packages("training")
     from jdtfl.training.experiment import Experiment
     from jdtfl.training.run_batch import RunBatch, runs_that_fit  # Flax takes a second to import
 
-    data = jax.device_put(made_up_images(), jax.local_devices()[0])
+    data = jax.device_put(synthetic_images(), jax.local_devices()[0])
     experiment = Experiment(Settings(), 0, data, "")
 
     def started(runs: int) -> RunBatch:
@@ -133,6 +134,6 @@ def training() -> Iterator[Measured]:
         records = [first, *(calls[0]() for _ in range(_CHECKED_ROUNDS - 1))]
         answers = {name: np.ravel(first[name]).tolist() for name in ("selected", "energy_j")}
         answers["loss"] = [float(record["loss"]) for record in records]
-        yield Measured(
-            f"training, {work}", seconds_a_call(calls) / runs, answers, "rounds", first_s
+        yield Measurement(
+            f"training, {work}", seconds_per_call(calls) / runs, answers, "rounds", first_s
         )

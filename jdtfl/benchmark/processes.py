@@ -1,7 +1,7 @@
-"""Each side of the benchmark in processes of its own, with an empty cache of compiled programs.
+"""The processes that run the benchmark on one device, with an empty cache of compiled programs.
 
 The calling process starts no device, since a second process could not then use a TPU, or most of a
-GPU's memory. As a program, this measures the named parts into a file.
+GPU's memory. Run as a program, this module measures the named parts into a file.
 """
 
 import functools
@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jdtfl.benchmark import kernels, workflows
-from jdtfl.benchmark.measured import Measured, stopwatch
+from jdtfl.benchmark.timing import Measurement, stopwatch
 from jdtfl.engine.devices import describe_devices
 from jdtfl.engine.files import read_csv
 from jdtfl.engine.progress import say
@@ -32,10 +32,12 @@ _BY_NAME = {
 }
 
 
-class Side(NamedTuple):
+class DeviceResults(NamedTuple):
+    """The rows of one device. `is_plain_cpu` says that there is nothing to compare it with."""
+
     device: str
     is_plain_cpu: bool
-    rows: list[Measured]
+    rows: list[Measurement]
 
 
 def _python(variables: Mapping[str, str], cache: Path, *arguments: str | Path) -> None:
@@ -47,7 +49,7 @@ def _python(variables: Mapping[str, str], cache: Path, *arguments: str | Path) -
         raise InputError("the benchmark stopped with the error above")
 
 
-def _bare_grid(variables: Mapping[str, str], scratch: Path) -> Iterator[Measured]:
+def _default_grid(variables: Mapping[str, str], scratch: Path) -> Iterator[Measurement]:
     for cache in ("cold", "warm"):
         command = "jdtfl.sweep", "--grid", "--quiet", "--out", scratch / cache
         took_s, _ = stopwatch(functools.partial(_python, variables, scratch / "grid", *command))
@@ -56,27 +58,30 @@ def _bare_grid(variables: Mapping[str, str], scratch: Path) -> Iterator[Measured
         ]
         answers = {name: [row[name] for row in rows] for name in ("feasible", "cost_mean")}
         say(f"  the bare --grid, {cache}")
-        yield Measured(f"the bare --grid, {cache}", took_s, answers)
+        yield Measurement(f"the bare --grid, {cache}", took_s, answers)
 
 
-def measure(parts: Sequence[str], variables: Mapping[str, str]) -> Side:
+def measure(parts: Sequence[str], variables: Mapping[str, str]) -> DeviceResults:
     """Return the `parts` as measured under these further environment `variables`."""
     with tempfile.TemporaryDirectory() as folder:
         scratch, own = Path(folder), [part for part in parts if part != "grid"]
         _python(variables, scratch / "cache", __name__, scratch / "measured.json", *own)
         device, is_plain_cpu, rows = json.loads((scratch / "measured.json").read_bytes())
-        commands = _bare_grid(variables, scratch) if "grid" in parts else ()
-        return Side(device, is_plain_cpu, [*(Measured(*row) for row in rows), *commands])
+        commands = _default_grid(variables, scratch) if "grid" in parts else ()
+        return DeviceResults(
+            device, is_plain_cpu, [*(Measurement(*row) for row in rows), *commands]
+        )
 
 
-def measure_here(parts: Sequence[str]) -> Side:
+def measure_here(parts: Sequence[str]) -> DeviceResults:
+    """Measure the `parts` in this process."""
     device, rows = f"{describe_devices()}, on the {current_path()} path", []
     say(f"Compiling and timing on {device}. Keep the machine otherwise idle.")
     for part in parts:
         for row in _BY_NAME[part]() if part in _BY_NAME else kernels.solving(part):
             say(f"  {row.work}")
             rows.append(row)
-    return Side(device, on_cpu() and not is_tuned_for_accelerator(), rows)
+    return DeviceResults(device, on_cpu() and not is_tuned_for_accelerator(), rows)
 
 
 if __name__ == "__main__":

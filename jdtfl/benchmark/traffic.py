@@ -1,6 +1,6 @@
-"""The launches, bytes and host waits of a compiled program, counted from its text.
+"""The launches, bytes and host waits of a compiled program, counted from its HLO text.
 
-Caches are ignored, and a `cond` counts its dearer branch.
+Caches are ignored, and a `cond` counts as its more expensive branch.
 """
 
 import math
@@ -21,9 +21,17 @@ _LINE = re.compile(r"\s+(?:ROOT )?%(\S+) = (.+?) ([a-z\-]+)\(([^)]*)\)(.*)")
 
 
 class Counts(NamedTuple):
-    launches: int  # kernels and copies
-    bytes: int  # that they read and write
-    waits: int  # times that the host must wait to learn whether a loop goes on
+    """What one call of a compiled program does on a device.
+
+    Attributes:
+        launches: the kernels and copies that it starts.
+        bytes: the bytes that they read and write.
+        waits: how often the host must wait to learn whether a loop goes on.
+    """
+
+    launches: int
+    bytes: int
+    waits: int
 
 
 class _Instruction(NamedTuple):
@@ -46,7 +54,7 @@ def _bytes(shape: str) -> int:
 
 
 def _bytes_read(name: str, kernel: _Computation) -> int:
-    """A kernel reads only the slices that it takes, and nothing of an array that it updates."""
+    """Count the bytes of an input that a kernel reads: only its slices, and none if updated."""
     total = 0
     for user, (size, kind, inputs, _) in kernel.items():
         if name not in inputs or (kind == "dynamic-update-slice" and inputs[0] == name):
@@ -70,8 +78,8 @@ def _bytes_moved(kernel: _Computation) -> int:
     return max(moved, 0)
 
 
-def counts_of(text: str, open_trips: int = 1) -> Counts:
-    """Return one call's totals. A loop whose length depends on the data takes `open_trips`."""
+def counts_of(text: str, unknown_trip_count: int = 1) -> Counts:
+    """Return one call's totals. A loop that ends by its data runs `unknown_trip_count` times."""
     computations: dict[str, _Computation] = {}
     for line in text.splitlines():
         if header := _HEADER.match(line):
@@ -88,7 +96,7 @@ def counts_of(text: str, open_trips: int = 1) -> Counts:
             called = re.findall(r"%([^\s,}]+)", re.split("metadata=|control-pre", options)[0])
             if kind == "while":
                 known = re.search(r'"known_trip_count":\{"n":"(\d+)"', options)
-                trips = int(known[1]) if known else open_trips
+                trips = int(known[1]) if known else unknown_trip_count
                 parts += [totals(called[1], trips)]
                 parts += [] if known else [totals(called[0], trips + 1), (0, 0, trips + 1)]
             elif kind in ("call", "conditional", "async-start"):

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jdtfl.benchmark.kernels import RUNS, chunk_here, made_up_images
-from jdtfl.benchmark.measured import Measured, disagreements, stopwatch
+from jdtfl.benchmark.kernels import RUNS, benchmark_chunk, synthetic_images
+from jdtfl.benchmark.timing import Measurement, disagreements, stopwatch
 from jdtfl.engine.folder import WORK
 from jdtfl.engine.grid import grid_from
 from jdtfl.engine.task import Task, TaskContext, WorkUnit
@@ -22,14 +22,14 @@ _RESUMED_TRIALS, _RESUMED_RUN = 2**23, {"rounds": 3}
 
 
 class _SetAfter(threading.Event):
-    """An event that is set once it has been looked at so many times."""
+    """An event that is set once it has been checked this many times."""
 
-    def __init__(self, axis_styles: int) -> None:
+    def __init__(self, checks: int) -> None:
         super().__init__()
-        self._looks_left = itertools.count(axis_styles, -1)
+        self._checks_left = itertools.count(checks, -1)
 
     def is_set(self) -> bool:
-        return next(self._looks_left) <= 0
+        return next(self._checks_left) <= 0
 
 
 class _Interrupted:
@@ -41,29 +41,30 @@ class _Interrupted:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._task, name)
 
-    def compute(self, units: list[WorkUnit], site: TaskContext) -> list[Any]:
+    def compute(self, units: list[WorkUnit], context: TaskContext) -> list[Any]:
         if self._cancelled.is_set():
             raise KeyboardInterrupt
-        return self._task.compute(units, site._replace(cancelled=self._cancelled))
+        return self._task.compute(units, context._replace(cancelled=self._cancelled))
 
 
 def _summary(entries: dict[str, Any], out: Path, interrupted: bool = False) -> dict[str, Any]:
     grid = grid_from(entries, "benchmark", KINDS)
-    job = prepare_job(grid, made_up_images() if grid.task == "train" else None, chunk_here())
+    job = prepare_job(grid, synthetic_images() if grid.task == "train" else None, benchmark_chunk())
     if interrupted:
         job = job._replace(task=_Interrupted(job.task, steps=job.task.threads + 1))
     return run_jobs(grid.name, [job], out, overwrite=False, progress=False, figures=False).rows[0]
 
 
-def long_sweep() -> Iterator[Measured]:
+def long_sweep() -> Iterator[Measurement]:
+    """Time a long sweep with its result folder."""
     trials = _LONG_SWEEP_ON_CPU if on_cpu() else _LONG_SWEEP
     with tempfile.TemporaryDirectory() as out:
         took_s, row = stopwatch(lambda: _summary({"trials": trials}, Path(out)))
     answers = {"cost_mean": [row["cost_mean"]], "long_outage": [row["outage"]]}
-    yield Measured(f"a stored sweep of {trials:,} cells", took_s / trials, answers, "cells")
+    yield Measurement(f"a stored sweep of {trials:,} cells", took_s / trials, answers, "cells")
 
 
-def _resumed(work: str, entries: dict[str, Any], columns: tuple[str, ...]) -> Measured:
+def _resumed(work: str, entries: dict[str, Any], columns: tuple[str, ...]) -> Measurement:
     with tempfile.TemporaryDirectory() as scratch:
         whole, broken = Path(scratch, "whole"), Path(scratch, "broken")
         expected, failure = _summary(entries, whole), None
@@ -77,10 +78,10 @@ def _resumed(work: str, entries: dict[str, Any], columns: tuple[str, ...]) -> Me
     answers, unbroken = ({name: [row[name]] for name in columns} for row in (found, expected))
     if differing := disagreements(answers, unbroken):
         failure = f"resuming changed {', '.join(differing)}"
-    return Measured(f"resuming {work}", took_s, answers, failure=failure)
+    return Measurement(f"resuming {work}", took_s, answers, failure=failure)
 
 
-def resuming() -> Iterator[Measured]:
+def resuming() -> Iterator[Measurement]:
     """Interrupt a grid of each kind, resume it, and compare it with one that ran unbroken."""
     yield _resumed("a cost grid", {"trials": _RESUMED_TRIALS}, ("feasible", "cost_mean"))
     runs = {"task": "train", "trials": RUNS, "set": _RESUMED_RUN}

@@ -8,21 +8,32 @@ from jdtfl.settings import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", metavar="FOLDER", help="from sweep, train or reproduce")
-    parser.add_argument("file", type=Path, metavar="FILE", help="ending in .tex or .mat")
+    """Add this command's arguments."""
     parser.add_argument(
-        "columns", nargs="*", metavar="COLUMN", help="for LaTeX; by default those that sweep prints"
+        "folder", metavar="FOLDER", help="a result folder of sweep, train or reproduce"
+    )
+    parser.add_argument(
+        "file", type=Path, metavar="FILE", help="the file to write, ending in .tex or .mat"
+    )
+    parser.add_argument(
+        "columns",
+        nargs="*",
+        metavar="COLUMN",
+        help="the columns of a LaTeX table (default: those that sweep prints)",
     )
 
 
-def run(given: argparse.Namespace) -> int:
-    if (suffix := given.file.suffix.lower()) not in (".tex", ".mat"):
-        raise InputError(f"{given.file} must end in .tex or .mat. The folder has its tables as CSV")
+def run(arguments: argparse.Namespace) -> int:
+    """Write the file, and return the exit code."""
+    if (suffix := arguments.file.suffix.lower()) not in (".tex", ".mat"):
+        raise InputError(
+            f"{arguments.file} must end in .tex or .mat. The folder has its tables as CSV"
+        )
     if suffix == ".tex":
-        load(given.folder).to_latex(given.file, given.columns or None)
-    elif given.columns:
+        load(arguments.folder).to_latex(arguments.file, arguments.columns or None)
+    elif arguments.columns:
         raise InputError("a .mat file gets every column: name none")
     else:
-        load(given.folder).to_mat(given.file)
-    print(given.file)
+        load(arguments.folder).to_mat(arguments.file)
+    print(arguments.file)
     return 0

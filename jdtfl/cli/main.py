@@ -16,14 +16,14 @@ from typing import Any, NoReturn
 
 import jax
 
-from jdtfl.cli.encoding import tolerate_any_text
+from jdtfl.cli.printing import tolerate_any_text
 from jdtfl.settings import InputError
 
 _COMMANDS = ("sweep", "solve", "train", "plot", "export", "reproduce", "benchmark", "doctor")
 _RESUME = "Finished work is saved: the same command carries on."
 # The second is Ctrl-Break, on Windows.
-_STOPPING = [getattr(signal, name) for name in ("SIGTERM", "SIGBREAK") if hasattr(signal, name)]
-_GRACE_S = 10  # to save a checkpoint
+_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGBREAK") if hasattr(signal, name)]
+_GRACE_S = 10  # A stopped run has this long to save its checkpoint.
 
 
 class _Terminated(KeyboardInterrupt):
@@ -46,12 +46,12 @@ def _ending_on_signals() -> Iterator[None]:
     def watch() -> None:
         with receiver:
             while received := receiver.recv(1):
-                if received[0] in (signal.SIGINT, *_STOPPING) and not over.wait(_GRACE_S):
-                    _leave(f"stopped. {_RESUME}", 130 if received[0] == signal.SIGINT else 143)
+                if received[0] in (signal.SIGINT, *_STOP_SIGNALS) and not over.wait(_GRACE_S):
+                    _exit_now(f"stopped. {_RESUME}", 130 if received[0] == signal.SIGINT else 143)
 
     over = threading.Event()
     threading.Thread(target=watch, daemon=True).start()
-    handlers = {number: signal.signal(number, _terminate) for number in _STOPPING}
+    handlers = {number: signal.signal(number, _terminate) for number in _STOP_SIGNALS}
     descriptor = signal.set_wakeup_fd(sender.fileno())
     try:
         yield
@@ -64,7 +64,7 @@ def _ending_on_signals() -> Iterator[None]:
 
 
 def _parser(named: str | None = None) -> argparse.ArgumentParser:
-    """If a command is `named`, the others are not even imported."""
+    """Build the parser. If a command is `named`, the other commands are not imported."""
     parser = argparse.ArgumentParser(
         prog="jdtfl", description="Digital-twin-assisted federated learning over a NOMA uplink."
     )
@@ -81,13 +81,14 @@ def _parser(named: str | None = None) -> argparse.ArgumentParser:
     return parser
 
 
-def _leave(message: str, code: int) -> NoReturn:
+def _exit_now(message: str, code: int) -> NoReturn:
     """Exit now. A normal exit would wait for running kernels, and for hosts that may be gone."""
     print(f"jdtfl: {message}", file=sys.stderr, flush=True)
     os._exit(code)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code. Bad input gives a message and the code 2."""
     tolerate_any_text()
     arguments = sys.argv[1:] if arguments is None else arguments
     options = _parser(*arguments[:1]).parse_args(arguments)
@@ -98,21 +99,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
     thresholds = gc.get_threshold()
     # Tracing and drawing make objects by the million, and each full collection walks all of JAX's.
     gc.set_threshold(50_000, 20, 100)
-    atexit.register(gc.freeze)  # so do those on the way out
+    atexit.register(gc.freeze)  # The collections at exit would walk them too.
     try:
         with _ending_on_signals():
             return options.run(options)
     except InputError as error:
         if jax.distributed.is_initialized():
-            _leave(f"error: {error}", 2)
+            _exit_now(f"error: {error}", 2)
         print(f"jdtfl: error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt as stop:
-        _leave(f"stopped. {_RESUME}", 143 if isinstance(stop, _Terminated) else 130)
+        _exit_now(f"stopped. {_RESUME}", 143 if isinstance(stop, _Terminated) else 130)
     except BrokenPipeError:
         os._exit(0)
     except OSError as error:
-        _leave(f"error: {error}. {_RESUME}", 1)
+        _exit_now(f"error: {error}. {_RESUME}", 1)
     finally:
         gc.set_threshold(*thresholds)
         logging.getLogger("jdtfl").handlers = []

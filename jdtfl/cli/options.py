@@ -15,6 +15,7 @@ def _number(text: str) -> float:
 
 
 def add_set(parser: argparse.ArgumentParser) -> None:
+    """Add --set."""
     parser.add_argument(
         "--set",
         action="append",
@@ -25,14 +26,17 @@ def add_set(parser: argparse.ArgumentParser) -> None:
 
 
 def add_number(parser: Any, flag: str, metavar: str, help: str, default: int | None = None) -> None:
+    """Add an option that takes a number in any usual form, such as 1e6."""
     parser.add_argument(flag, type=_number, default=default, metavar=metavar, help=help)
 
 
 def add_seed(parser: argparse.ArgumentParser, default: int | None = 0) -> None:
-    add_number(parser, "--seed", "S", "of all random draws", default)
+    """Add --seed."""
+    add_number(parser, "--seed", "S", "the seed of all random draws", default)
 
 
 def add_folder(parser: argparse.ArgumentParser) -> None:
+    """Add the options for the result folder and the progress."""
     parser.add_argument("--out", metavar="DIR", help="the result folder (default: in results/)")
     parser.add_argument(
         "--overwrite", action="store_true", help="replace different results in --out"
@@ -41,6 +45,7 @@ def add_folder(parser: argparse.ArgumentParser) -> None:
 
 
 def add_data(parser: argparse.ArgumentParser) -> None:
+    """Add --data."""
     parser.add_argument(
         "--data",
         metavar="PATH",
@@ -49,21 +54,30 @@ def add_data(parser: argparse.ArgumentParser) -> None:
 
 
 def add_own_data(parser: argparse.ArgumentParser) -> None:
+    """Add --data, and the options for a user's table or images."""
     add_data(parser)
-    parser.add_argument("--label", metavar="COLUMN", help="of the labels, if the data is a table")
+    parser.add_argument(
+        "--label", metavar="COLUMN", help="the column of labels, if the data is a table"
+    )
     parser.add_argument("--test-data", metavar="FILE", help="the test set, if the data is a table")
     parser.add_argument(
         "--data-column",
         action="append",
         default=[],
-        metavar="THEIRS=OURS",
+        metavar="HEADING=MEANING",
         help="what a column of the data is: label, client, split, feature, category or ignore. "
         "Without channels, --column does the same",
     )
-    add_number(parser, "--image-size", "PIXELS", "to scale to, if the data is a folder of images")
+    add_number(
+        parser,
+        "--image-size",
+        "PIXELS",
+        "the side to scale images to, if the data is a folder of images",
+    )
 
 
 def add_channels(parser: argparse.ArgumentParser) -> None:
+    """Add the options for a user's channels."""
     group = parser.add_argument_group("your own channels")
     group.add_argument(
         "--channels",
@@ -73,16 +87,18 @@ def add_channels(parser: argparse.ArgumentParser) -> None:
     repeated: dict[str, Any] = {"action": "append", "default": []}
     group.add_argument(
         "--column",
-        metavar="THEIRS=OURS",
+        metavar="HEADING=MEANING",
         help="what a column or variable holds, as in loss=path_loss_db; may be repeated",
         **repeated,
     )
-    group.add_argument("--sheet", metavar="NAME", help="of a workbook that has several")
-    group.add_argument("--missing", metavar="skip|blocked", help="for links without a value")
+    group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook that has several")
+    group.add_argument(
+        "--missing", metavar="skip|blocked", help="what to do with links without a value"
+    )
     group.add_argument(
         "--missing-values",
         metavar="MARK,...",
-        help="what stands for no value, as in NP,100",
+        help="the marks for a link without a value, as in NP,100",
         **repeated,
     )
     group.add_argument(
@@ -103,24 +119,25 @@ def _pairs(flag: str, example: str, assignments: list[str]) -> dict[str, str]:
     return pairs
 
 
-def channels(given: argparse.Namespace) -> dict[str, Any]:
-    """The keywords `channels` and `columns`."""
-    table: dict[str, Any] = _pairs("--measured-with", "tx_power_dbm=14", given.measured_with)
-    table |= {n: v for n in ("sheet", "missing") if (v := getattr(given, n)) is not None}
-    if given.missing_values:
-        table["missing_values"] = ",".join(given.missing_values).split(",")
-    if table and given.channels is None:
+def channel_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the keyword arguments `channels` and `columns`."""
+    table: dict[str, Any] = _pairs("--measured-with", "tx_power_dbm=14", arguments.measured_with)
+    table |= {n: v for n in ("sheet", "missing") if (v := getattr(arguments, n)) is not None}
+    if arguments.missing_values:
+        table["missing_values"] = ",".join(arguments.missing_values).split(",")
+    if table and arguments.channels is None:
         raise InputError(
             "--sheet, --missing, --missing-values and --measured-with go with --channels. A grid "
             "file has them under [channels]"
         )
     return {
-        "channels": None if given.channels is None else table | {"file": given.channels},
-        "columns": _pairs("--column", "loss=path_loss_db", given.column),
+        "channels": None if arguments.channels is None else table | {"file": arguments.channels},
+        "columns": _pairs("--column", "loss=path_loss_db", arguments.column),
     }
 
 
 def add_hosts(parser: argparse.ArgumentParser) -> None:
+    """Add the options for running on several hosts."""
     group = parser.add_argument_group("several hosts (run the same command on each)")
     group.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
     group.add_argument("--processes", type=int, metavar="P", help="how many processes take part")
@@ -128,15 +145,19 @@ def add_hosts(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--slurm", action="store_true", help="take all three from Slurm")
 
 
-def shared(given: argparse.Namespace) -> dict[str, Any]:
-    """The keywords that `run_grid`, `train` and `reproduce` have in common."""
+def common_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the keyword arguments that `run_grid`, `train` and `reproduce` share."""
     names = ("data", "seed", "out", "overwrite")
-    keywords = {name: getattr(given, name) for name in names} | {"progress": not given.quiet}
-    columns = _pairs("--data-column", "kind=ignore", getattr(given, "data_column", []))
-    label, side, test = (getattr(given, n, None) for n in ("label", "image_size", "test_data"))
+    keywords = {name: getattr(arguments, name) for name in names} | {
+        "progress": not arguments.quiet
+    }
+    columns = _pairs("--data-column", "kind=ignore", getattr(arguments, "data_column", []))
+    label, side, test = (getattr(arguments, n, None) for n in ("label", "image_size", "test_data"))
     if columns or any(option is not None for option in (label, side, test)):
-        from jdtfl.data.load import Described  # It imports pyarrow, which is slow.
-        from jdtfl.data.locate import Options
+        from jdtfl.data.load import DataWithOptions  # It imports pyarrow, which is slow.
+        from jdtfl.data.locate import ReadOptions
 
-        keywords["data"] = Described(given.data, Options(label, side, columns or None, test))
+        keywords["data"] = DataWithOptions(
+            arguments.data, ReadOptions(label, side, columns or None, test)
+        )
     return keywords

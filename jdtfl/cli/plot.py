@@ -15,54 +15,60 @@ _FORMATS = (".pdf", ".png", ".svg", ".eps")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", metavar="FOLDER", help="from sweep or train")
+    """Add this command's arguments."""
+    parser.add_argument("folder", metavar="FOLDER", help="a result folder of sweep or train")
     group = parser.add_argument_group("one figure of your choice, from a grid")
-    group.add_argument("--x", metavar="COLUMN", help="an axis, another column, or round")
-    group.add_argument("--y", metavar="COLUMN", help="such as outage, energy_j or accuracy")
-    repeated: dict[str, Any] = {"action": "append", "default": []}
-    group.add_argument("--by", metavar="AXIS", help="a curve for each of its values", **repeated)
+    group.add_argument("--x", metavar="COLUMN", help="along x: an axis, another column, or round")
     group.add_argument(
-        "--where", metavar="AXIS=VALUE", help="only this value; may be repeated", **repeated
+        "--y", metavar="COLUMN", help="along y, such as outage, energy_j or accuracy"
+    )
+    repeated: dict[str, Any] = {"action": "append", "default": []}
+    group.add_argument(
+        "--by", metavar="AXIS", help="draw a curve for each of its values", **repeated
+    )
+    group.add_argument(
+        "--where", metavar="AXIS=VALUE", help="keep only this value; may be repeated", **repeated
     )
     group.add_argument(
         "--out",
         metavar="FILE",
-        help=f"ending in {', '.join(_FORMATS)} (default: figure.png and figure.pdf in FOLDER)",
+        help=f"a file ending in {', '.join(_FORMATS)} (default: FOLDER/figure.png and .pdf)",
     )
 
 
-def _chosen_figure(results: Results, given: argparse.Namespace) -> list[Path]:
+def _chosen_figure(results: Results, arguments: argparse.Namespace) -> list[Path]:
     from jdtfl.plotting.layout import save
 
     files = [results.folder / f"figure{suffix}" for suffix in (".png", ".pdf")]
-    if given.out is not None:
-        files = [checked_target(given.out)]
+    if arguments.out is not None:
+        files = [checked_target(arguments.out)]
         if files[0].suffix.lower() not in _FORMATS:
             raise InputError(f"--out must end in one of {', '.join(_FORMATS)}")
     where: dict[str, list[str]] = {}
-    for assignment in given.where:
+    for assignment in arguments.where:
         axis, equals, value = assignment.partition("=")
         if not equals:
             raise InputError(f"--where takes AXIS=VALUE, as in selected=5, not {assignment!r}")
         where.setdefault(axis.strip().lower(), []).append(value.strip())
-    drawing = results.figure(given.x, given.y, given.by, where=where)
+    drawing = results.figure(arguments.x, arguments.y, arguments.by, where=where)
     for file in files:
         save(drawing, file)
     return files
 
 
 @each_note_once()
-def run(given: argparse.Namespace) -> int:
-    results = load(given.folder)
+def run(arguments: argparse.Namespace) -> int:
+    """Draw the figures, print their paths, and return the exit code."""
+    results = load(arguments.folder)
     if isinstance(results, Reproduction):
         raise InputError(
             f"reproduce draws these figures, without computing again. For your own, name a folder "
             f"in {results.folder / GRIDS}"
         )
-    if not any([given.x, given.y, given.by, given.where, given.out]):
+    if not any([arguments.x, arguments.y, arguments.by, arguments.where, arguments.out]):
         files = results.plot()
     elif isinstance(results, Results):
-        files = _chosen_figure(results, given)
+        files = _chosen_figure(results, arguments)
     else:
         raise InputError(f"{results.folder} holds one run, and these options are for a grid")
     if not files:

@@ -10,33 +10,37 @@ from jdtfl.settings.text import parse_assignments
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add this command's arguments."""
     parser.add_argument(
         "--only", action="append", metavar="FIGS", help="some of fig4 to fig9, as in fig4,fig9"
     )
     parser.add_argument(
-        "--quick", action="store_true", help="a rough look: fewer cells, and one short run a point"
+        "--quick",
+        action="store_true",
+        help="take a rough look, with fewer cells and one short run per point",
     )
     options.add_data(parser)
     options.add_set(parser)
     options.add_seed(parser)
     options.add_number(
-        parser, "--seeds", "K", "training runs a point (default: 5 on MNIST, 3 on CIFAR-10)"
+        parser, "--seeds", "K", "training runs per point (default: 5 on MNIST, 3 on CIFAR-10)"
     )
     options.add_folder(parser)
 
 
-def run(given: argparse.Namespace) -> int:
-    settings = parse_assignments(given.set)
+def run(arguments: argparse.Namespace) -> int:
+    """Reproduce the figures, print the verdicts, and return the exit code."""
+    settings = parse_assignments(arguments.set)
     # matplotlib takes a second to import.
     from jdtfl.paper.evidence import MAIN_CASES
     from jdtfl.paper.reproduce import reproduce
 
     result = reproduce(
-        given.only and ",".join(given.only),
-        quick=given.quick,
+        arguments.only and ",".join(arguments.only),
+        quick=arguments.quick,
         settings=settings,
-        seeds=given.seeds,
-        **options.shared(given),
+        seeds=arguments.seeds,
+        **options.common_keywords(arguments),
     )
     rows = [row for row in result.rows if row["case"] in MAIN_CASES]
     print_table(
@@ -56,7 +60,7 @@ def run(given: argparse.Namespace) -> int:
         f"\nOf {len(result.claims)} claims, at the defaults: holds {counts['holds']}, "
         f"fails {counts['fails']}, inconclusive {counts['inconclusive']}."
     )
-    if given.quick:
+    if arguments.quick:
         print("This was a quick run: its training is too short to judge the paper by.")
     print(f"Figures, verdicts and settings are in {result.page}")
     return 0

@@ -13,9 +13,9 @@ from jdtfl.cli import options
 from jdtfl.cli.printing import print_table
 from jdtfl.cost.batch import solve_many
 from jdtfl.cost.sums import has_weights
-from jdtfl.data.channels.cells import batch, draws
-from jdtfl.data.channels.channels import AS_RECORDED, Channels
+from jdtfl.data.channels.channels import Channels, cell_batch, needs_draws
 from jdtfl.data.channels.checks import check_as_cells
+from jdtfl.data.channels.links import AS_RECORDED
 from jdtfl.data.channels.load import channels_from
 from jdtfl.engine.cache import persistent_cache, with_cached_trace
 from jdtfl.engine.files import without_nan
@@ -50,6 +50,7 @@ _REASONS = {
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add this command's arguments."""
     parser.add_argument(
         "clients",
         nargs="?",
@@ -61,7 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         parser,
         "--seed",
         "S",
-        "for a scheme that draws, and for samples that the file lacks",
+        "the seed for a random scheme, and for samples that the file lacks",
         default=0,
     )
     parser.add_argument("--json", action="store_true", help="print JSON")
@@ -69,8 +70,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_channels(parser)
 
 
-def _run(function: Callable[..., Any], arrays: Any, settings: Settings) -> np.ndarray:
-    """`function(arrays, settings)`, which a later command need neither trace nor compile."""
+def _run_cached(function: Callable[..., Any], arrays: Any, settings: Settings) -> np.ndarray:
+    """Return `function(arrays, settings)`, cached so that a later command need not compile it."""
     name = None if has_plugins(settings) else function.__name__
     quantities = jax.tree.map(lambda leaf: np.asarray(leaf, settings.precision), settings)
     return np.asarray(jax.jit(with_cached_trace(function, name))(arrays, quantities))
@@ -89,13 +90,13 @@ def _key_words(trials: tuple[Any, Any], _: Settings) -> jax.Array:
 def _batches(
     channels: Channels, order: np.ndarray, settings: Settings, seed: int
 ) -> Iterator[tuple[np.ndarray, Cell]]:
-    """Cells padded to a few sizes, so that any mix of sizes compiles only a few times."""
+    """Yield cells padded to a few sizes, so that any mix of sizes compiles only a few times."""
     groups = np.searchsorted(_PADDED_SIZES, np.diff(channels.starts))
     places = order.argsort().astype(np.uint32)
     for numbers in (np.flatnonzero(groups == group) for group in np.unique(groups)):
         trials = words_of(seed), places[numbers]
-        keys = _run(_key_words, trials, settings) if scheme_is_random(settings) else None
-        yield numbers, batch(channels, numbers, settings, seed, keyed=False).replace(key=keys)
+        keys = _run_cached(_key_words, trials, settings) if scheme_is_random(settings) else None
+        yield numbers, cell_batch(channels, numbers, settings, seed, keyed=False).replace(key=keys)
 
 
 def _report(
@@ -123,14 +124,14 @@ def _client_names(channels: Channels, number: int) -> list[str]:
 
 
 def _reports(channels: Channels, settings: Settings, seed: int) -> list[dict[str, Any]]:
-    """In the order of the file."""
+    """Solve the cells, and return a report for each, in the order of the file."""
     firsts = channels.starts[:-1]
     order, reports = (firsts if channels.rows is None else channels.rows[firsts]).argsort(), {}
     for numbers, cells in _batches(channels, order, settings, seed):
         allocations = solve_many(cells, settings)
         causes = np.zeros(cells.gain.shape, int)
         if not allocations.feasible.all():
-            causes = _run(_causes, cells, settings)
+            causes = _run_cached(_causes, cells, settings)
         for at, number in enumerate(numbers):
             label = channels.cell_names[number] if channels.cell_names else str(number + 1)
             allocation = Allocation(*(a[at] for a in allocations))
@@ -151,44 +152,48 @@ def _print(report: dict[str, Any], settings: Settings) -> None:
     if has_weights(settings):
         head += f", objective {report['objective']:.5g}"
     if np.isfinite(report["gap_j"]):
-        head += f", within {report['gap_j']:.1e}{' J' * (not has_weights(settings))} of the optimum"
-    print(head + " (from the full_speed start)" * report["fell_back"])
+        unit = "" if has_weights(settings) else " J"
+        head += f", within {report['gap_j']:.1e}{unit} of the optimum"
+    if report["fell_back"]:
+        head += " (from the full_speed start)"
+    print(head)
     hidden = () if scheme_of(settings).uplink.allocates_bandwidth else ("band_share",)
     print_table([{n: v for n, v in row.items() if n not in hidden} for row in report["clients"]])
     print()
 
 
-def _checked_channels(given: argparse.Namespace, settings: Settings) -> Channels:
-    if given.clients is not None and given.channels is not None:
+def _checked_channels(arguments: argparse.Namespace, settings: Settings) -> Channels:
+    if arguments.clients is not None and arguments.channels is not None:
         raise InputError("name one file of clients, with --channels or without")
-    given.channels = given.channels or given.clients
-    keywords = options.channels(given)
+    arguments.channels = arguments.channels or arguments.clients
+    keywords = options.channel_keywords(arguments)
     if not (channels := channels_from(keywords["channels"], keywords["columns"])):
         raise InputError("name a file of clients. For one to start from: jdtfl solve --example")
     check_as_cells(channels, settings)
     return channels
 
 
-def _note_idle_options(channels: Channels, settings: Settings, seed: int) -> None:
+def _note_unused_options(channels: Channels, settings: Settings, seed: int) -> None:
     replaced = channels.replaced | {"selected": "the channels give the clients"}
     note_unused_settings(settings, "solve", replaced)
-    if seed and not (scheme_is_random(settings) or draws(channels, settings)):
+    if seed and not (scheme_is_random(settings) or needs_draws(channels, settings)):
         note_unused("--seed", "the scheme draws nothing")
 
 
 @each_note_once()
-def run(given: argparse.Namespace) -> int:
-    if given.example:
+def run(arguments: argparse.Namespace) -> int:
+    """Print each cell's allocation, and return the exit code."""
+    if arguments.example:
         print((shipped_folder("docs/examples") / "clients.csv").read_text("utf-8"), end="")
         return 0
-    settings = Settings(**AS_RECORDED | parse_assignments(given.set))
+    settings = Settings(**AS_RECORDED | parse_assignments(arguments.set))
     check_solver_supports(settings)
-    seed = checked_seed(given.seed)
-    channels = _checked_channels(given, settings)
+    seed = checked_seed(arguments.seed)
+    channels = _checked_channels(arguments, settings)
     with precision_scope(settings.precision), persistent_cache():
         reports = _reports(channels, settings, seed)
-    _note_idle_options(channels, settings, seed)
-    if given.json:
+    _note_unused_options(channels, settings, seed)
+    if arguments.json:
         print(json.dumps(without_nan({"cells": reports}), indent=1))
     else:
         for report in reports:

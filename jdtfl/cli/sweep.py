@@ -1,4 +1,4 @@
-"""sweep: Run a grid of settings over random cells or training seeds."""
+"""sweep: Run a Monte Carlo study of a grid of settings, over random cells or training seeds."""
 
 import argparse
 
@@ -13,6 +13,7 @@ from jdtfl.settings.text import parse_assignments
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add this command's arguments."""
     named = ", ".join(name for name in presets() if "/" not in name)
     parser.add_argument(
         "--grid",
@@ -23,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"a TOML file or a preset (default: fig9): {named}",
     )
     options.add_set(parser)
-    options.add_number(parser, "--trials", "K", "cells or runs a point")
+    options.add_number(parser, "--trials", "K", "random cells or training runs per point")
     options.add_seed(parser, default=None)
     parser.add_argument(
         "--sampling",
@@ -37,12 +38,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     options.add_number(parser, "--chunk", "CELLS", "cells that a device solves at once")
     stop = parser.add_argument_group("stop a point early (replaces the grid's [stop])")
-    options.add_number(stop, "--stop-width", "W", "once its 95%% interval is this narrow")
+    options.add_number(
+        stop, "--stop-width", "W", "once its 95%% confidence interval is this narrow"
+    )
     options.add_number(
         stop, "--stop-relative-width", "R", "once it is at most this share of the mean"
     )
     stop.add_argument(
-        "--stop-metric", metavar="NAME", help="whose interval (default: cost, or accuracy)"
+        "--stop-metric",
+        metavar="NAME",
+        help="the measure whose interval counts (default: cost, or accuracy)",
     )
     options.add_number(stop, "--stop-outages", "K", "once it has seen this many outages")
     options.add_channels(parser)
@@ -50,28 +55,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def print_results(results: Results) -> None:
-    for sheet in console_tables(results.manifest, results.rows):
-        print(f"\n{sheet.title}".rstrip() if sheet.title else "")
-        print_table(sheet.rows)
-        for remark in sheet.remarks:
+    """Print a grid's summary tables."""
+    for table in console_tables(results.manifest, results.rows):
+        print(f"\n{table.title}".rstrip() if table.title else "")
+        print_table(table.rows)
+        for remark in table.remarks:
             print(remark)
 
 
-def run(given: argparse.Namespace) -> int:
-    settings = parse_assignments(given.set)
-    stop = {"width": given.stop_width, "metric": given.stop_metric, "outages": given.stop_outages}
-    stop["relative_width"] = given.stop_relative_width
-    hosts.join(given.coordinator, given.processes, given.process_id, given.slurm)
+def run(arguments: argparse.Namespace) -> int:
+    """Run the grid, print its tables, and return the exit code."""
+    settings = parse_assignments(arguments.set)
+    stop = {
+        "width": arguments.stop_width,
+        "metric": arguments.stop_metric,
+        "outages": arguments.stop_outages,
+    }
+    stop["relative_width"] = arguments.stop_relative_width
+    hosts.join(arguments.coordinator, arguments.processes, arguments.process_id, arguments.slurm)
     results = run_grid(
-        given.grid,
+        arguments.grid,
         settings=settings,
-        trials=given.trials,
+        trials=arguments.trials,
         stop={name: value for name, value in stop.items() if value is not None} or None,
-        raw=given.raw,
-        chunk=given.chunk,
-        sampling=given.sampling,
-        **options.shared(given),
-        **options.channels(given),
+        raw=arguments.raw,
+        chunk=arguments.chunk,
+        sampling=arguments.sampling,
+        **options.common_keywords(arguments),
+        **options.channel_keywords(arguments),
     )
     if hosts.is_leader():
         for part in results.parts.values() or [results]:

@@ -17,6 +17,7 @@ DIVERGED_EXIT = 3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add this command's arguments."""
     options.add_set(parser)
     options.add_own_data(parser)
     options.add_seed(parser)
@@ -41,23 +42,30 @@ def _milestones(summary: Mapping[str, Any], settings: Settings) -> dict[str, str
     if settings.battery_j is not None:
         lines["sat out"] = _percent(summary["sat_out_rate"])
         lines["energy left"] = f"{summary['energy_left_j']:,.1f} J"
-        least_rounds, least_s = (summary[name] for name in LIFETIME.columns.values())
+        lifetime_rounds, lifetime_s = (summary[name] for name in LIFETIME.columns.values())
+        bound = "at least " if math.isinf(summary["lifetime_rounds"]) else ""
         lines["lifetime"] = (
-            f"{'at least ' * math.isinf(summary['lifetime_rounds'])}{least_rounds} rounds, "
-            f"{least_s:,.1f} s; {summary['flat_clients']} clients ended flat"
+            f"{bound}{lifetime_rounds} rounds, "
+            f"{lifetime_s:,.1f} s; {summary['flat_clients']} batteries ran out"
         )
     return lines
 
 
-def run(given: argparse.Namespace) -> int:
-    settings = Settings(**parse_assignments(given.set))
+def run(arguments: argparse.Namespace) -> int:
+    """Train, print the summary, and return the exit code."""
+    settings = Settings(**parse_assignments(arguments.set))
     require_packages("training")
     from jdtfl.training.train import train  # Flax takes a second to import
 
-    result = train(settings, trial=given.trial, **options.shared(given), **options.channels(given))
+    result = train(
+        settings,
+        trial=arguments.trial,
+        **options.common_keywords(arguments),
+        **options.channel_keywords(arguments),
+    )
     summary = result.summary
     lines = {
-        "rounds": f"{summary['rounds']}{', then DIVERGED' * summary['diverged']}",
+        "rounds": f"{summary['rounds']}{', then DIVERGED' if summary['diverged'] else ''}",
         "final test accuracy": f"{summary['accuracy']:.2%} (best {summary['best_accuracy']:.2%})",
         "test loss": f"{summary['loss']:.4g}",
         "simulated time": f"{summary['latency_s']:,.1f} s",

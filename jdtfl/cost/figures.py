@@ -18,7 +18,7 @@ from jdtfl.cost.comparisons import (
 from jdtfl.cost.kind import COST
 from jdtfl.cost.summary import has_own_objective
 from jdtfl.engine.folder import Manifest
-from jdtfl.plotting.layout import figure, remove_figures
+from jdtfl.plotting.layout import remove_figures, saved_figure
 from jdtfl.plotting.panel import explain_gaps, plot_against, plot_intervals
 from jdtfl.plotting.series import (
     Row,
@@ -30,7 +30,7 @@ from jdtfl.plotting.series import (
     solvers_in,
     x_axis,
 )
-from jdtfl.plotting.style import COLUMN_IN, plain_log_y, text
+from jdtfl.plotting.style import COLUMN_IN, escaped, plain_log_y
 from jdtfl.settings.schema import OBJECTIVE_WEIGHTS
 
 _TINY_OUTAGE = 1e-4
@@ -74,7 +74,7 @@ def plot_measure(
     if measure == "outage" and _needs_log_scale(column(rows, "outage")):
         _log_outage(panel, curves, manifest, x)
         return
-    label, factor = COST.labels.get(measure, (text(measure), 1))
+    label, factor = COST.labels.get(measure, (escaped(measure), 1))
     if measure.startswith("energy_excess") and manifest["baseline"] == {"solver": "optimal"}:
         label = label.replace("baseline", "optimum")
     if measure in UNPAIRED and (COMMON in rows[0] or lacks_common_cells(manifest)):
@@ -137,7 +137,7 @@ def _plot_front(panel: Any, rows: Sequence[Row], label: str, style: dict[str, An
 def _mark_label(manifest: Manifest, row: Row) -> str:
     values = manifest["settings"] | row
     is_algorithm_2 = values["scheme"] == "proposed" and values["solver"] != "optimal"
-    return "Algorithm 2" if is_algorithm_2 else text(manifest["name"])
+    return "Algorithm 2" if is_algorithm_2 else escaped(manifest["name"])
 
 
 def _front_panel(
@@ -199,10 +199,10 @@ def draw_group(folder: Path, grids: Sequence[tuple[Manifest, Sequence[Row]]]) ->
         return files
     measures = ["energy_excess" if all(m["baseline"] for m, _ in grids) else "cost", "outage"]
     share_an_axis = len({x_axis(manifest["axes"]) for manifest, _ in grids}) < len(grids)
-    with figure(folder / "overview", 2, len(grids), files) as axes:
+    with saved_figure(folder / "overview", 2, len(grids), files) as axes:
         for panels, (manifest, rows) in zip(axes.T, grids, strict=True):
             for panel, measure in zip(panels, measures, strict=True):
                 plot_grid(panel, manifest, rows, measure)
             if share_an_axis:
-                panels[0].set_title(text(manifest["name"]))
+                panels[0].set_title(escaped(manifest["name"]))
     return files

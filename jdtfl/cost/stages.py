@@ -90,7 +90,7 @@ class Stage(NamedTuple):
         return kernel.Arguments(seed_words, quantities, np.int32(self.selected), table)
 
 
-class Request(NamedTuple):
+class TallyRequest(NamedTuple):
     """A tally to make.
 
     Attributes:
@@ -340,7 +340,7 @@ def _solved(solves: dict[str, Stage], result: Callable[[Stage], Any]) -> tuple[d
 
 
 def _tallies(
-    requests: Sequence[Request], block: int, seed_words: np.ndarray, trials: range
+    requests: Sequence[TallyRequest], block: int, seed_words: np.ndarray, trials: range
 ) -> list[sums.Sums]:
     points = [request.solves for request in requests]
     tally = [_tally_program(solves, block) for solves in points]
@@ -369,7 +369,7 @@ def outcomes(
 
 
 def run(
-    requests: Sequence[Request], block: int, seed_words: np.ndarray, start: int, stop: int
+    requests: Sequence[TallyRequest], block: int, seed_words: np.ndarray, start: int, stop: int
 ) -> list[tuple[sums.Sums, ...]]:
     """Return for each request the sums of each part of these trials."""
     step = block * (1 if is_tuned_for_accelerator() else sums.MAX_BLOCKS) * jax.local_device_count()

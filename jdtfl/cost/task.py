@@ -210,7 +210,7 @@ class CostTask:
         works = [self._work[unit.point] for unit in units]
         if self._staged:
             requests = [
-                stages.Request(point.solves, [other.solves["own"] for other in work.defining])
+                stages.TallyRequest(point.solves, [other.solves["own"] for other in work.defining])
                 for work in works
                 for point in work.points
             ]

@@ -1,1 +1,1 @@
-"""Whatever is read from users' files: data sets, clients and tables."""
+"""Readers for users' files: data sets, measured channels, and the tables that hold both."""

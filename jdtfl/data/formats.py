@@ -1,4 +1,4 @@
-"""Readers for the files that data sets come in. None of them ever unpickles."""
+"""Readers for IDX, CIFAR-10, .npz and TFDS files. None of them ever unpickles."""
 
 import contextlib
 import gzip
@@ -16,7 +16,7 @@ import numpy as np
 
 from jdtfl.data.dataset import MAX_BYTES
 from jdtfl.data.tables.arrays import npz_variables
-from jdtfl.data.tables.table import reading
+from jdtfl.data.tables.table import reading_as
 from jdtfl.settings import InputError, located
 from jdtfl.system.installation import require_packages
 
@@ -36,12 +36,19 @@ _KIND = "a data set's file"
 
 
 class IdxName(NamedTuple):
-    prefix: str  # which set of four it belongs to, such as "emnist-balanced"
-    part: str  # one of IDX_PARTS
+    """What the name of an IDX file says.
+
+    Attributes:
+        prefix: the set of four files that it belongs to, such as "emnist-balanced".
+        part: one of `IDX_PARTS`.
+    """
+
+    prefix: str
+    part: str
 
 
 def idx_name(name: str) -> IdxName | None:
-    """What the name of an IDX file says, in any of its usual spellings."""
+    """Parse the name of an IDX file in any of its usual spellings, or return None."""
     found = re.fullmatch(
         r"(.*?)[-_.]?(train|t10k|test)[-_.](images|labels)[-_.]idx\d[-_.]ubyte(\.gz)?", name.lower()
     )
@@ -51,7 +58,7 @@ def idx_name(name: str) -> IdxName | None:
 
 
 def _idx_array(path: Path) -> np.ndarray:
-    with located(path), reading(_KIND), path.open("rb") as plain:
+    with located(path), reading_as(_KIND), path.open("rb") as plain:
         file: Any = gzip.open(plain) if plain.peek(2)[:2] == b"\x1f\x8b" else plain  # noqa: SIM115
         zeros, kind, dimensions = struct.unpack(">HBB", file.read(4))
         if zeros or kind != 8 or not 1 <= dimensions <= 4:
@@ -68,7 +75,8 @@ def _idx_array(path: Path) -> np.ndarray:
         return np.frombuffer(content, np.uint8).reshape(shape)
 
 
-def _agreed_array(copies: Sequence[Path]) -> np.ndarray:
+def _array_of_copies(copies: Sequence[Path]) -> np.ndarray:
+    """Read the copies of one IDX file, which must agree."""
     first, *others = map(_idx_array, copies)
     if not all(np.array_equal(first, other) for other in others):
         raise InputError(f"{' and '.join(map(str, copies))} differ. Point --data at one")
@@ -76,10 +84,10 @@ def _agreed_array(copies: Sequence[Path]) -> np.ndarray:
 
 
 def read_idx(files: Mapping[str, Sequence[Path]]) -> Arrays:
-    """From the copies of each part, such as a gzipped and a plain one."""
+    """Read the four IDX files of a data set, given the paths of each file's copies."""
     if missing := [part for part in IDX_PARTS if part not in files]:
         raise InputError(f"{next(iter(files.values()))[0]} lacks its IDX file {missing[0]}")
-    return [_agreed_array(files[part]) for part in IDX_PARTS]
+    return [_array_of_copies(files[part]) for part in IDX_PARTS]
 
 
 def _cifar_arrays(batches: Mapping[str, bytes]) -> Arrays:
@@ -105,14 +113,15 @@ def _cifar_arrays(batches: Mapping[str, bytes]) -> Arrays:
 
 
 def read_cifar_folder(folder: Path) -> Arrays:
-    with located(folder), reading(_KIND):
+    """Read the unpacked binary version of CIFAR-10."""
+    with located(folder), reading_as(_KIND):
         return _cifar_arrays(
             {n: (folder / n).read_bytes() for n in CIFAR_BATCHES if (folder / n).exists()}
         )
 
 
 def _decompressed(file: Any) -> Any:
-    """Python reads gzip, bzip2 and xz archives by itself; Arrow adds Zstandard and LZ4."""
+    """Decompress Zstandard or LZ4. Python's tarfile reads gzip, bzip2 and xz by itself."""
     codec = {b"\x28\xb5\x2f\xfd": "zstd", b"\x04\x22\x4d\x18": "lz4"}.get(file.peek(4)[:4])
     if codec is None:
         return file
@@ -122,11 +131,11 @@ def _decompressed(file: Any) -> Any:
 
 
 def read_cifar_archive(path: Path) -> Arrays:
-    """Members are read into memory, never unpacked to disk."""
+    """Read the binary version of CIFAR-10 from its archive, without unpacking it to disk."""
     batches = {}
     with (
         located(path),
-        reading(_KIND),
+        reading_as(_KIND),
         path.open("rb") as file,
         tarfile.open(fileobj=_decompressed(file)) as archive,
     ):
@@ -139,7 +148,7 @@ def read_cifar_archive(path: Path) -> Arrays:
 
 
 def is_other_npz(path: Path) -> bool:
-    """Whether this is a sound .npz without a data set's arrays, such as a saved model."""
+    """Return whether this is a valid .npz of something else, such as a saved model."""
     try:
         with path.open("rb") as file:
             stored = set(map(str.lower, npz_variables(file, _NPZ_MEGABYTES)))
@@ -149,7 +158,8 @@ def is_other_npz(path: Path) -> bool:
 
 
 def read_npz(path: Path) -> Arrays:
-    with located(path), reading(_KIND), path.open("rb") as file:
+    """Read a data set from the four arrays of an .npz file."""
+    with located(path), reading_as(_KIND), path.open("rb") as file:
         stored = {name.lower(): own for name, own in npz_variables(file, _NPZ_MEGABYTES).items()}
         found = [next((stored[n] for n in names if n in stored), None) for names in _NPZ_NAMES]
         if not all(found):
@@ -160,7 +170,10 @@ def read_npz(path: Path) -> Arrays:
 
 
 def prepared_name(folder: Path) -> str | None:
-    """The data set that TFDS prepared here. Hugging Face has a file of the same name, without."""
+    """Return the name of the data set that TFDS prepared in this folder, if any.
+
+    Hugging Face writes a file that is also called dataset_info.json, but holds no name.
+    """
     try:
         return str(json.loads((folder / "dataset_info.json").read_bytes())["name"])
     except (OSError, ValueError, KeyError, TypeError):
@@ -168,7 +181,7 @@ def prepared_name(folder: Path) -> str | None:
 
 
 def _tfrecords(path: Path) -> Iterator[bytes]:
-    """TFRecord framing: a length, its checksum, the record and its checksum."""
+    """Yield a TFRecord file's records. Each follows its length, and both have a checksum."""
     with path.open("rb") as file:
         while head := file.read(12):
             (size,) = struct.unpack("<Q4x", head)
@@ -200,14 +213,14 @@ def _records(path: Path, file_format: str) -> list[bytes]:
 
 
 def read_prepared(folder: Path) -> Arrays:
-    """A folder that tensorflow-datasets has prepared, read without TensorFlow."""
+    """Read a folder that tensorflow-datasets has prepared, without TensorFlow."""
     require_packages("downloads")
     from google.protobuf.message import DecodeError
     from PIL import Image
     from tensorflow_datasets.proto import tf_example_pb2
 
     arrays = []
-    with located(folder), reading(_KIND):
+    with located(folder), reading_as(_KIND):
         info = json.loads((folder / "dataset_info.json").read_bytes())
         file_format = info.get("fileFormat", "tfrecord")
         promised = {split["name"]: sum(map(int, split["shardLengths"])) for split in info["splits"]}

@@ -14,8 +14,8 @@ from jdtfl.data.tables.body import Body
 from jdtfl.data.tables.naming import checked_columns, column_name, position_of
 from jdtfl.data.tables.numerals import is_number
 from jdtfl.data.tables.opening import is_path, open_table
-from jdtfl.data.tables.table import Table, listed
-from jdtfl.data.text import spelt_twice
+from jdtfl.data.tables.table import SourceTable, listed
+from jdtfl.data.text import similar_pair
 from jdtfl.settings import InputError, located, unknown_name
 from jdtfl.system.messages import note
 
@@ -28,40 +28,44 @@ _USUAL_NAMES = {
 _ROLES = (*_USUAL_NAMES, "feature", "category", "ignore")
 # A row's number would give its label away, in a table that is sorted by class.
 _ROW_NUMBERS = ("", "id", "index", "unnamed_0")
-_MOST_CATEGORIES = 100
+_MAX_CATEGORIES = 100
 
 
-class _Part(NamedTuple):
+class _Samples(NamedTuple):
+    """The columns of one table: its features by name, and each row's label, client and split."""
+
     features: dict[str, np.ndarray]  # numbers, or text
     labels: np.ndarray
     clients: np.ndarray | None
     splits: np.ndarray | None
 
 
-def _asked(label: str | None, columns: Any) -> dict[str, str]:
+def _user_roles(label: str | None, columns: Any) -> dict[str, str]:
     """Return the role that the user gives each column."""
-    asked = {theirs: ours.strip().lower() for theirs, ours in checked_columns(columns).items()}
-    for theirs, ours in asked.items():
-        if ours not in _ROLES:
-            raise InputError(f"for {theirs!r}: {unknown_name('column of data', ours, _ROLES)}")
-    if label is not None and asked.setdefault(str(label), "label") != "label":
+    user_roles = {
+        heading: role.strip().lower() for heading, role in checked_columns(columns).items()
+    }
+    for heading, role in user_roles.items():
+        if role not in _ROLES:
+            raise InputError(f"for {heading!r}: {unknown_name('column of data', role, _ROLES)}")
+    if label is not None and user_roles.setdefault(str(label), "label") != "label":
         raise InputError(f"the column {label!r} is given two meanings")
-    return asked
+    return user_roles
 
 
-def _roles(table: Table, asked: Mapping[str, str], is_test: bool) -> dict[int, str]:
+def _roles(table: SourceTable, user_roles: Mapping[str, str], is_test: bool) -> dict[int, str]:
     """Return each column's role: as the user names it, or else by its usual name."""
     roles: dict[int, str] = {}
-    for theirs, ours in asked.items():
+    for heading, role in user_roles.items():
         try:
-            at = position_of(table, theirs)
+            at = position_of(table, heading)
         except InputError:
-            if is_test and ours in ("client", "ignore"):
+            if is_test and role in ("client", "ignore"):
                 continue
             raise
-        if at in roles or (ours in _USUAL_NAMES and ours in roles.values()):
-            raise InputError(f"{theirs!r} cannot be {ours}: that column or role is named already")
-        roles[at] = ours
+        if at in roles or (role in _USUAL_NAMES and role in roles.values()):
+            raise InputError(f"{heading!r} cannot be {role}: that column or role is named already")
+        roles[at] = role
     free = {at: column_name(h) for at, h in enumerate(table.header) if at not in roles}
     for role in (role for role in _USUAL_NAMES if role not in roles.values()):
         for at in [at for name in _USUAL_NAMES[role] for at in free if free[at] == name][:1]:
@@ -103,8 +107,8 @@ def _labels(body: Body, at: int, name: str) -> np.ndarray:
     return numbers.real
 
 
-def _features(table: Table, body: Body, roles: Mapping[int, str]) -> dict[str, np.ndarray]:
-    """A column that has a number anywhere must be all numbers, unless it is a category."""
+def _features(table: SourceTable, body: Body, roles: Mapping[int, str]) -> dict[str, np.ndarray]:
+    """Return the features by name. A column with any number must be all numbers, or a category."""
     names = {at: table.header[at] for at, role in roles.items() if role in ("feature", "category")}
     if not names:
         raise InputError("it has no column of features beside the labels")
@@ -125,25 +129,26 @@ def _features(table: Table, body: Body, roles: Mapping[int, str]) -> dict[str, n
     for at in names.keys() - found.keys():
         texts, codes = body.labels(at)
         found[at] = np.array(texts)[codes]
-        if roles[at] == "category" and len(texts) > min(_MOST_CATEGORIES, len(codes) // 2):
+        if roles[at] == "category" and len(texts) > min(_MAX_CATEGORIES, len(codes) // 2):
             raise InputError(f"{names[at]} has {len(texts):,} values, too many for a category")
     return {name: found[at].real for at, name in names.items()}
 
 
-def _part(source: Any, asked: Mapping[str, str], is_test: bool) -> _Part:
-    wanted = [column_name(theirs) for theirs in asked]
-    wanted += _USUAL_NAMES["label"][:-1] * ("label" not in asked.values())
+def _read_samples(source: Any, user_roles: Mapping[str, str], is_test: bool) -> _Samples:
+    wanted = [column_name(heading) for heading in user_roles]
+    if "label" not in user_roles.values():
+        wanted += _USUAL_NAMES["label"][:-1]  # A lone "y" is too weak a sign of a header.
 
-    def score(cells: list[str]) -> int:
-        return any(column_name(cell) in wanted and not cell.isdigit() for cell in cells)
+    def count_known(fields: list[str]) -> int:
+        return any(column_name(field) in wanted and not field.isdigit() for field in fields)
 
-    table, _ = open_table(source, score, names=asked)
+    table, _ = open_table(source, count_known, names=user_roles)
     with located(os.fspath(source) if is_path(source) else "data"):
-        roles = _roles(table, asked, is_test)
+        roles = _roles(table, user_roles, is_test)
         at = {role: position for position, role in roles.items()}
         others = (n for n, role in roles.items() if role not in ("label", "ignore"))
         body = table.read([at["label"], *others])
-        return _Part(
+        return _Samples(
             _features(table, body, roles),
             _labels(body, at["label"], table.header[at["label"]]),
             _texts(body, at["client"], "client") if "client" in at and not is_test else None,
@@ -152,15 +157,15 @@ def _part(source: Any, asked: Mapping[str, str], is_test: bool) -> _Part:
 
 
 def _as_numbers(features: Mapping[str, np.ndarray]) -> tuple[np.ndarray, list[str]]:
-    """Return the samples and their features' names. Text becomes a flag for each of its values."""
+    """Return the samples and their features' names. Text is one-hot encoded."""
     columns, names, used = [], [], []
     for name, values in features.items():
         if values.dtype.kind != "U":
             columns.append(values[:, None])
             names.append(name)
             used.append(name)
-        elif len(categories := np.unique(values)) <= min(_MOST_CATEGORIES, len(values) // 2):
-            if pair := spelt_twice(categories.tolist()):
+        elif len(categories := np.unique(values)) <= min(_MAX_CATEGORIES, len(values) // 2):
+            if pair := similar_pair(categories.tolist()):
                 note("in the column {!r}, {!r} and {!r} count as two values".format(name, *pair))
             columns.append(values[:, None] == categories[None])
             names += [f"{name}={category}" for category in categories]
@@ -175,22 +180,24 @@ def _as_numbers(features: Mapping[str, np.ndarray]) -> tuple[np.ndarray, list[st
     return np.hstack(columns, dtype=float), names
 
 
-def _is_test(part: _Part) -> tuple[np.ndarray, np.ndarray]:
-    """And whether each sample is used at all."""
-    if part.splits is None:
-        groups = part.labels if part.clients is None else part.clients
-        return splits.held_out(groups), np.ones(len(groups), bool)
-    names, places = np.unique(part.splits, return_inverse=True)
-    meant = list(map(splits.split_called, names))
-    if None in meant or splits.TRAIN not in meant or not (test := splits.held_split(meant)):
+def _test_and_used_masks(samples: _Samples) -> tuple[np.ndarray, np.ndarray]:
+    """Return whether each sample is in the test set, and whether it is used at all."""
+    if samples.splits is None:
+        groups = samples.labels if samples.clients is None else samples.clients
+        return splits.hold_out(groups), np.ones(len(groups), bool)
+    names, places = np.unique(samples.splits, return_inverse=True)
+    meant = list(map(splits.split_of_word, names))
+    if None in meant or splits.TRAIN not in meant or not (test := splits.choose_test_split(meant)):
         raise InputError(f"the column split needs train and test, and has {listed(names.tolist())}")
     own = np.array(meant)[places]
     return own == test, np.isin(own, [splits.TRAIN, test])
 
 
-def _joined(train: _Part, test: _Part) -> _Part:
-    def kinds(part: _Part) -> dict[str, str]:
-        return {name: values.dtype.kind for name, values in part.features.items()}
+def _joined(train: _Samples, test: _Samples) -> _Samples:
+    """Join a training and a test table, which must have the same columns."""
+
+    def kinds(samples: _Samples) -> dict[str, str]:
+        return {name: values.dtype.kind for name, values in samples.features.items()}
 
     if differing := sorted({name for name, _ in kinds(train).items() ^ kinds(test).items()}):
         raise InputError(
@@ -198,7 +205,7 @@ def _joined(train: _Part, test: _Part) -> _Part:
         )
     if train.labels.dtype.kind != test.labels.dtype.kind:
         raise InputError("one file's labels are numbers, and the other's are text")
-    return _Part(
+    return _Samples(
         {name: np.append(values, test.features[name]) for name, values in train.features.items()},
         np.append(train.labels, test.labels),
         None if train.clients is None else np.append(train.clients, [""] * len(test.labels)),
@@ -207,15 +214,21 @@ def _joined(train: _Part, test: _Part) -> _Part:
 
 
 def tables_in(folder: Path) -> list[Path]:
-    return [p for p in splits.visible(folder) if p.suffix.lower() in SUFFIXES and p.is_file()]
+    """Return the files in a folder that may be tables."""
+    return [
+        p for p in splits.visible_entries(folder) if p.suffix.lower() in SUFFIXES and p.is_file()
+    ]
 
 
 def files_in(folder: Path) -> list[Path]:
-    """A folder's only table, or its training and its test file. A .txt may be a mere README."""
+    """Return a folder's only table, or its training and its test table.
+
+    Files that end in .txt are tried last, since one may be a README.
+    """
     every = tables_in(folder)
     others = [path for path in every if path.suffix.lower() != ".txt"]
     for tables in (others, every):
-        named = [splits.split_named(path.stem) for path in tables]
+        named = [splits.split_in_name(path.stem) for path in tables]
         test = splits.TEST if splits.TEST in named else splits.VALIDATION
         if named.count(splits.TRAIN) == named.count(test) == 1:
             return [tables[named.index(split)] for split in (splits.TRAIN, test)]
@@ -228,15 +241,17 @@ def read_labelled(sources: list[Any], label: str | None, columns: Any, test: Any
     """Return the arguments of `dataset_from`, from one table or from a training and a test one."""
     if test is not None and len(sources) > 1:
         raise InputError("the folder has a test file already: name the training file as the data")
-    sources, asked = sources if test is None else [*sources, test], _asked(label, columns)
-    parts = [_part(source, asked, is_test=at > 0) for at, source in enumerate(sources)]
+    sources, user_roles = sources if test is None else [*sources, test], _user_roles(label, columns)
+    tables = [
+        _read_samples(source, user_roles, is_test=at > 0) for at, source in enumerate(sources)
+    ]
     with located(os.fspath(sources[0]) if is_path(sources[0]) else "data"):
-        if test is not None and parts[0].splits is not None:
+        if test is not None and tables[0].splits is not None:
             raise InputError("its column split gives a test set already: set that to ignore")
-        part = parts[0] if len(parts) == 1 else _joined(*parts)
-        is_test, used = _is_test(part)
-        (samples, names), labels = _as_numbers(part.features), part.labels[used]
+        joined = tables[0] if len(tables) == 1 else _joined(*tables)
+        is_test, used = _test_and_used_masks(joined)
+        (samples, names), labels = _as_numbers(joined.features), joined.labels[used]
     if labels.dtype.kind == "f" and not 0 <= labels.min() <= labels.max() < MAX_CLASSES:
         labels = np.char.mod("%d", labels)
-    clients = None if part.clients is None else part.clients[used]
-    return [*splits.as_sets(samples[used], labels, is_test[used], clients), names]
+    clients = None if joined.clients is None else joined.clients[used]
+    return [*splits.split_arrays(samples[used], labels, is_test[used], clients), names]

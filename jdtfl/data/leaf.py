@@ -16,34 +16,39 @@ MAX_MEGABYTES = 2048
 
 
 def _json_in(folder: Path) -> list[Path]:
-    return [path for path in splits.visible(folder) if path.suffix.lower() == ".json"]
+    return [path for path in splits.visible_entries(folder) if path.suffix.lower() == ".json"]
 
 
 def files_in(folder: Path) -> dict[str | None, list[Path]]:
-    """By split, in `folder` or its `data`: in train and test, or else in all_data or loose."""
+    """Return LEAF's files by split, from `folder` or from its folder "data".
+
+    They lie in the folders train and test, in sampled_data or all_data, or in no further folder.
+    """
     if folder.suffix.lower() == ".json" and not folder.is_dir():
         return {None: [folder]}
     for root in (folder, folder / "data"):
-        inner = {splits.split_called(path.name): _json_in(path) for path in splits.visible(root)}
+        inner = {
+            splits.split_of_word(path.name): _json_in(path) for path in splits.visible_entries(root)
+        }
         if inner.get(splits.TRAIN):
             return {split: files for split, files in inner.items() if split and files}
         loose = _json_in(root / "sampled_data") or _json_in(root / "all_data")
         found: dict[str | None, list[Path]] = {}
-        for path in loose or filter(_names_users, _json_in(root)):
-            found.setdefault(splits.split_named(path.stem), []).append(path)
+        for path in loose or filter(_mentions_users, _json_in(root)):
+            found.setdefault(splits.split_in_name(path.stem), []).append(path)
         if found:
             return found
     return {}
 
 
-def _names_users(path: Path) -> bool:
+def _mentions_users(path: Path) -> bool:
     with path.open("rb") as file:
         head = file.read(2**12).replace(b"\0", b"")
     return any(key in head for key in (b'"users"', b'"user_data"', b'"num_samples"'))
 
 
-def _packed(entry: dict[str, Any]) -> dict[str, Any]:
-    """Each user's lists become arrays while the file is read, at an eighth of the memory."""
+def _lists_as_arrays(entry: dict[str, Any]) -> dict[str, Any]:
+    """Turn a user's lists into arrays during parsing, which takes an eighth of the memory."""
     if not (isinstance(entry.get("x"), list) and isinstance(entry.get("y"), list)):
         return entry
     try:
@@ -59,10 +64,11 @@ def _packed(entry: dict[str, Any]) -> dict[str, Any]:
 
 
 def _users(path: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Yield the name, the samples and the labels of each user in a file."""
     raw = read_bytes(path, MAX_MEGABYTES)
     with located(path):
         try:
-            content = json.loads(raw, object_hook=_packed)
+            content = json.loads(raw, object_hook=_lists_as_arrays)
         except InputError:
             raise
         except (ValueError, RecursionError) as error:
@@ -90,7 +96,8 @@ def _users(path: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
 
 
 def read_leaf(files: dict[str | None, list[Path]]) -> list[Any]:
-    test = splits.held_split(files) if splits.TRAIN in files else None
+    """Read LEAF's files, and return the arguments of `dataset_from`."""
+    test = splits.choose_test_split(files) if splits.TRAIN in files else None
     used = [splits.TRAIN, test] if test else list(files)
     users, size = [], 0
     for split, path in ((each, file) for each in used for file in files[each]):
@@ -104,5 +111,5 @@ def read_leaf(files: dict[str | None, list[Path]]) -> list[Any]:
         raise InputError(f"{path} has no samples")
     names, samples, labels, in_test = zip(*users, strict=True)
     clients, is_test = (np.repeat(each, list(map(len, labels))) for each in (names, in_test))
-    is_test = is_test if test else splits.held_out(clients)
-    return splits.as_sets(np.concatenate(samples), np.concatenate(labels), is_test, clients)
+    is_test = is_test if test else splits.hold_out(clients)
+    return splits.split_arrays(np.concatenate(samples), np.concatenate(labels), is_test, clients)

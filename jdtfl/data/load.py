@@ -1,4 +1,4 @@
-"""`load_data`: from arrays, a path, JDTFL_DATA or the network, in that order."""
+"""`load_data`, which takes a data set from arrays, a path, JDTFL_DATA or the network."""
 
 import os
 import re
@@ -12,7 +12,7 @@ from jdtfl.data.dataset import Dataset, dataset_from
 from jdtfl.data.download import download, is_cached
 from jdtfl.data.image_folders import MAX_SIDE
 from jdtfl.data.labelled_table import read_labelled
-from jdtfl.data.locate import IMAGES, TABLE, Options, Source, described, locate
+from jdtfl.data.locate import IMAGES, TABLE, DataSource, ReadOptions, describe_sources, locate
 from jdtfl.data.tables.frames import is_frame
 from jdtfl.data.tables.naming import checked_columns
 from jdtfl.settings import SPECS, InputError, located
@@ -23,32 +23,37 @@ from jdtfl.system.messages import note
 _SHAPES = {"mnist": (28, 28, 1), "fashion_mnist": (28, 28, 1), "cifar10": (32, 32, 3)}
 _CLASSES = 10
 # MedMNIST's sets, such as "octmnist", can have MNIST's shape and a few of its labels.
-_RELATIVE = re.compile(r"(?<!fashion)(?<=[a-eg-z])mnist")
+_OTHER_MNIST = re.compile(r"(?<!fashion)(?<=[a-eg-z])mnist")
 
 
-class Described(NamedTuple):
-    """`load_data`'s arguments as one value for `data`, as the commands pass them."""
+class DataWithOptions(NamedTuple):
+    """The arguments of `load_data` as one value for `data`, as the commands pass them."""
 
     data: Any
-    options: Options
+    options: ReadOptions
 
 
 def with_columns(data: Any, columns: Any) -> Any:
-    """Return `data` with these `columns` added to its description."""
+    """Return `data` with these `columns` added to its options."""
     if not (columns := checked_columns(columns)):
         return data
-    data, options = data if isinstance(data, Described) else (data, Options())
-    return Described(data, options._replace(columns=checked_columns(options.columns) | columns))
+    data, options = data if isinstance(data, DataWithOptions) else (data, ReadOptions())
+    return DataWithOptions(
+        data, options._replace(columns=checked_columns(options.columns) | columns)
+    )
 
 
-def _check_likeness(data: Dataset, dataset: str, path: Path | None = None) -> None:
-    """Results carry the data set's name, so data under a built-in one must have its form."""
+def _check_matches_name(data: Dataset, dataset: str, path: Path | None = None) -> None:
+    """Refuse data that is named as a built-in set, but has another form.
+
+    Results carry the data set's name, so they would mislead.
+    """
     if dataset not in _SHAPES:
         return
     shape, classes = data.train_images.shape[1:], len(data.class_counts)
     is_counted = data.label_values is None or isinstance(data.label_values, tuple)
     last_label = classes - 1 if is_counted else data.label_values[-1]
-    is_subset = last_label < _CLASSES and not (path and _RELATIVE.search(path.name.lower()))
+    is_subset = last_label < _CLASSES and not (path and _OTHER_MNIST.search(path.name.lower()))
     if shape != _SHAPES[dataset]:
         difference = f"images of shape {shape}, where {dataset} has {_SHAPES[dataset]}"
     elif classes != _CLASSES and not is_subset:
@@ -58,33 +63,33 @@ def _check_likeness(data: Dataset, dataset: str, path: Path | None = None) -> No
     raise InputError(f"{path or 'the data'} has {difference}. For other data, --set dataset=custom")
 
 
-def _read(source: Source, dataset: str) -> Dataset:
+def _read(source: DataSource, dataset: str) -> Dataset:
     found = source.read()
     with located(source.path):
         loaded = dataset_from(*found)
-    _check_likeness(loaded, dataset, source.path)
+    _check_matches_name(loaded, dataset, source.path)
     return loaded
 
 
-def _contents(data: Dataset) -> list[Any]:
-    """What copies of one data set share, in whatever order they hold its samples."""
+def _content_summary(data: Dataset) -> list[Any]:
+    """Return numbers that the copies of a data set share, whatever their samples' order."""
     sums = (images.sum(dtype=np.float64).round(3) for images in (data[0], data[2]))
     return [data.class_counts.tolist(), len(data.test_labels), *sums]
 
 
-def _check_options(options: Options, kind: str | None) -> None:
+def _check_options(options: ReadOptions, kind: str | None) -> None:
     for name, value in options._asdict().items():
         wanted = IMAGES if name == "image_size" else TABLE
         if value is not None and kind != wanted:
-            hint = ", and no channels are given" * (name == "columns")
+            hint = ", and no channels are given" if name == "columns" else ""
             raise InputError(f"{name} is for {wanted}, which the data is not{hint}")
 
 
-def _from_path(path: Path, dataset: str, options: Options) -> Dataset:
-    """Of several sources under one name, those that fit it must agree."""
+def _from_path(path: Path, dataset: str, options: ReadOptions) -> Dataset:
+    """Read the data set at `path`. If several sources have its name, they must agree."""
     sources = locate(path, dataset, options)
     _check_options(options, sources[0].kind)
-    fitting: list[tuple[Source, Dataset]] = []
+    fitting: list[tuple[DataSource, Dataset]] = []
     errors = []
     for source in sources:
         if fitting and fitting[0][0].unpacked and not source.unpacked:
@@ -99,17 +104,17 @@ def _from_path(path: Path, dataset: str, options: Options) -> Dataset:
     if not fitting:
         raise errors[0]
     (source, loaded), *others = fitting
-    if any(_contents(other) != _contents(loaded) for _, other in others):
+    if any(_content_summary(other) != _content_summary(loaded) for _, other in others):
         raise InputError(
             f"{path} holds different data under one name: "
-            f"{described([source for source, _ in fitting])}. Point --data at one"
+            f"{describe_sources([source for source, _ in fitting])}. Point --data at one"
         )
     for passed_over in errors:
         note(f"using {source.path}, since {passed_over}")
     return loaded
 
 
-def _loaded(dataset: str, data: Any, options: Options) -> Dataset:
+def _load(dataset: str, data: Any, options: ReadOptions) -> Dataset:
     if isinstance(data, str | os.PathLike | None) and (
         path := data or os.environ.get("JDTFL_DATA")
     ):
@@ -120,9 +125,8 @@ def _loaded(dataset: str, data: Any, options: Options) -> Dataset:
     if isinstance(data, Dataset):
         return data
     if isinstance(data, tuple | list):
-        arrays = (
-            [array for pair in data for array in pair] if [len(x) for x in data] == [2, 2] else data
-        )
+        are_pairs = [len(entry) for entry in data] == [2, 2]
+        arrays = [array for pair in data for array in pair] if are_pairs else data
         if len(arrays) != 4:
             raise InputError("data must be (train_images, train_labels, test_images, test_labels)")
         return dataset_from(*arrays)
@@ -144,25 +148,38 @@ def load_data(
     columns: Mapping[str, str] | None = None,
     test: Any = None,
 ) -> Dataset:
-    """Read or download a data set.
+    """Read or download a labelled data set.
+
+    Loading it once saves time when several calls of `train` or `simulate` use it.
 
     Args:
-        dataset: a built-in set's name, or "custom".
+        dataset: "mnist", "fashion_mnist", "cifar10", or "custom" for your own data.
         data: a path, a data frame, or the arrays (train_images, train_labels, test_images,
-            test_labels), flat or as two pairs. By default $JDTFL_DATA, or else a download.
-        label: a table's column of labels.
-        image_size: the side in pixels that a folder's images are scaled to.
-        columns: a table's columns, each with its role: "label", "client", "split", "feature",
+            test_labels), flat or as two pairs. The default is the path in $JDTFL_DATA, or else a
+            download.
+        label: the column of a table that holds the labels.
+        image_size: the side in pixels to which the images in a folder are scaled.
+        columns: maps a table's headings to their roles: "label", "client", "split", "feature",
             "category" or "ignore".
-        test: a second table, as a path or a data frame, which is the test set.
+        test: a second table with the test set, as a path or a data frame.
+
+    Returns:
+        The `Dataset`, checked and in one form whatever its source.
+
+    Example:
+        >>> features = np.random.default_rng(0).normal(size=(50, 3))
+        >>> labels = (features[:, 0] > 0).astype(int)
+        >>> data = load_data("custom", (features[:40], labels[:40], features[40:], labels[40:]))
+        >>> data.train_images.shape, data.test_labels.shape
+        ((40, 3, 1, 1), (10,))
     """
     dataset = SPECS["dataset"].checked("dataset", dataset)
-    if isinstance(data, Described):
+    if isinstance(data, DataWithOptions):
         data, (label, image_size, columns, test) = data
     if image_size is not None:
         image_size = checked_count("image_size", image_size, 1, MAX_SIDE)
-    loaded = _loaded(dataset, data, Options(label, image_size, columns or None, test))
-    _check_likeness(loaded, dataset)
+    loaded = _load(dataset, data, ReadOptions(label, image_size, columns or None, test))
+    _check_matches_name(loaded, dataset)
     if dataset in _SHAPES and (classes := len(loaded.class_counts)) < _CLASSES:
         note(f"the data has {classes} of {dataset}'s {_CLASSES} classes")
     return loaded

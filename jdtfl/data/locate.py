@@ -1,4 +1,4 @@
-"""Find the data sets in a user's file or folder, and those of them that may be the wanted one."""
+"""The search for data sets in a user's file or folder."""
 
 import collections
 import functools
@@ -14,46 +14,66 @@ from jdtfl.data.tables.table import listed
 from jdtfl.settings import InputError
 
 TABLE, IMAGES = "a table", "a folder of images"
-_MOST_DEPTH = 4
-_MOST_FOLDERS = 2000
-_MOST_LISTED = 20
+_MAX_DEPTH = 4
+_MAX_FOLDERS = 2000
+_MAX_LISTED = 20
 _ARCHIVE = re.compile(r"\.(tar(\.\w+)?|t[gxb]z2?|tzst)$", re.IGNORECASE)
 
 
-class Source(NamedTuple):
-    path: Path  # what to give --data for just this one
-    dataset: str | None  # what its name or format says that it holds
+class DataSource(NamedTuple):
+    """A data set that was found, but not yet read.
+
+    Attributes:
+        path: the value of --data that selects this source alone.
+        dataset: the data set that its name or its format indicates, if any.
+        read: reads it, and returns the arguments of `dataset_from`.
+        unpacked: True for the files in a folder, and False for an archive or an .npz.
+        usable: False if reading can only fail, as for an incomplete set of files or a pickle.
+        kind: `TABLE` or `IMAGES`, for the sources that take `ReadOptions`.
+    """
+
+    path: Path
+    dataset: str | None
     read: Callable[[], formats.Arrays]
-    unpacked: bool = True  # a folder's files, and not an archive or .npz
-    usable: bool = True  # not incomplete, a pickle or something else, which can only be refused
-    kind: str | None = None  # TABLE or IMAGES, which take `Options`
+    unpacked: bool = True
+    usable: bool = True
+    kind: str | None = None
 
 
-class Options(NamedTuple):
-    label: str | None = None  # the column of a table
-    image_size: int | None = None  # the side to scale a folder's images to
-    columns: Any = None  # a table's, each with its role
-    test: Any = None  # a table with the test set
+class ReadOptions(NamedTuple):
+    """The keyword arguments of `load_data`, which say how a table or images are read."""
+
+    label: str | None = None
+    image_size: int | None = None
+    columns: Any = None
+    test: Any = None
 
 
-def _own_source(path: Path, options: Options) -> Source | None:
-    """A table, LEAF's files or a folder of images. These are never searched for far below."""
-    is_folder, suffix, name = path.is_dir(), path.suffix.lower(), _named(path.absolute().name)
+def _custom_source(path: Path, options: ReadOptions) -> DataSource | None:
+    """Return the table, LEAF's files or the folder of images at `path`, if it has any.
+
+    These formats are not searched for in the folders further below.
+    """
+    is_folder, suffix, name = (
+        path.is_dir(),
+        path.suffix.lower(),
+        _dataset_named(path.absolute().name),
+    )
     if files := leaf.files_in(path):
-        return Source(path, None, functools.partial(leaf.read_leaf, files), False)
+        return DataSource(path, None, functools.partial(leaf.read_leaf, files), False)
     if is_folder and (folders := image_folders.folders_in(path)):
         read = functools.partial(image_folders.read_images, folders, options.image_size)
-        return Source(path, name, read, False, kind=IMAGES)
+        return DataSource(path, name, read, False, kind=IMAGES)
     is_table = not is_folder and suffix in labelled_table.SUFFIXES
     if tables := [path] if is_table else labelled_table.files_in(path):
         given = options.label, options.columns, options.test
         read = functools.partial(labelled_table.read_labelled, tables, *given)
-        return Source(path, _named(tables[0].name) or name, read, False, kind=TABLE)
+        return DataSource(path, _dataset_named(tables[0].name) or name, read, False, kind=TABLE)
     return None
 
 
-def _named(*names: str) -> str | None:
-    """The data set that the first telling name speaks of."""
+def _dataset_named(*names: str) -> str | None:
+    """Return the data set that these names mention. The first one that does so counts."""
     for name in map(str.lower, names):
         if "fashion" in name or "fmnist" in name:
             return "fashion_mnist"
@@ -64,30 +84,35 @@ def _named(*names: str) -> str | None:
     return None
 
 
-def _file_source(path: Path) -> Source | None:
+def _file_source(path: Path) -> DataSource | None:
     if path.suffix.lower() == ".npz":
         read = functools.partial(formats.read_npz, path)
-        return Source(path, _named(path.name), read, False, not formats.is_other_npz(path))
+        return DataSource(
+            path, _dataset_named(path.name), read, False, not formats.is_other_npz(path)
+        )
     if _ARCHIVE.search(path.name):
         read = functools.partial(formats.read_cifar_archive, path)
-        return Source(path, "cifar10", read, False, "-py" not in path.name)
+        return DataSource(path, "cifar10", read, False, "-py" not in path.name)
     return None
 
 
-def _cifar_source(folder: Path) -> Source:
+def _cifar_source(folder: Path) -> DataSource:
     read = functools.partial(formats.read_cifar_folder, folder)
-    return Source(folder, "cifar10", read, usable=(folder / formats.CIFAR_BATCHES[0]).exists())
+    return DataSource(folder, "cifar10", read, usable=(folder / formats.CIFAR_BATCHES[0]).exists())
 
 
 def _entries(folder: Path) -> tuple[list[Path], list[Path]]:
-    """The visible folders and files in `folder`."""
+    """Return the visible folders and files in `folder`."""
     _, children, names = next(os.walk(folder), (None, [], []))
     folders, files = ([folder / n for n in sorted(e) if n[0] != "."] for e in (children, names))
     return folders, files
 
 
 def _idx_sets(folder: Path) -> dict[str, dict[str, list[Path]]]:
-    """By prefix and part. Kaggle puts each file into a folder of its own name."""
+    """Return a folder's IDX files by prefix and part.
+
+    Kaggle puts each file into a folder of its own name, so those folders are searched too.
+    """
     folders, files = _entries(folder)
     files += [file for each in folders if formats.idx_name(each.name) for file in _entries(each)[1]]
     sets: dict[str, dict[str, list[Path]]] = collections.defaultdict(dict)
@@ -97,11 +122,11 @@ def _idx_sets(folder: Path) -> dict[str, dict[str, list[Path]]]:
     return sets
 
 
-def _idx_source(folder: Path, prefix: str, files: dict[str, list[Path]]) -> Source:
+def _idx_source(folder: Path, prefix: str, files: dict[str, list[Path]]) -> DataSource:
     # MNIST and Fashion-MNIST share their file names, so only the folders tell them apart.
-    return Source(
+    return DataSource(
         files.get(formats.IDX_PARTS[0], next(iter(files.values())))[0],
-        _named(prefix, *Path(os.path.abspath(folder)).parts[:-3:-1]),
+        _dataset_named(prefix, *Path(os.path.abspath(folder)).parts[:-3:-1]),
         functools.partial(formats.read_idx, files),
         usable=len(files) == len(formats.IDX_PARTS),
     )
@@ -112,8 +137,8 @@ def _outside_own_folder(folder: Path) -> Path:
     return whole.parent if formats.idx_name(whole.name) else folder
 
 
-def _named_idx_source(path: Path, name: formats.IdxName) -> Source:
-    """The file itself, with the copies of its siblings that are spelt most like it."""
+def _named_idx_source(path: Path, name: formats.IdxName) -> DataSource:
+    """Return the source of an IDX file, with those of its siblings whose names match best."""
 
     def likeness(file: Path) -> tuple[bool, ...]:
         return (
@@ -129,47 +154,48 @@ def _named_idx_source(path: Path, name: formats.IdxName) -> Source:
     return _idx_source(folder, name.prefix, files | {name.part: [path]})._replace(path=path)
 
 
-def _named_source(path: Path, options: Options) -> Source:
+def _source_at(path: Path, options: ReadOptions) -> DataSource:
     if name := formats.idx_name(path.name):
         return _named_idx_source(path, name)
     if path.name in formats.CIFAR_BATCHES:
         return _cifar_source(path.parent)
-    if source := _file_source(path) or _own_source(path, options):
+    if source := _file_source(path) or _custom_source(path, options):
         return source
     raise InputError(f"{path} is not an IDX file, a CIFAR-10 archive, an .npz, a table or JSON")
 
 
-def _sources_in(folder: Path) -> Iterator[Source]:
+def _sources_in(folder: Path) -> Iterator[DataSource]:
     for prefix, parts in _idx_sets(folder).items():
         yield _idx_source(folder, prefix, parts)
     _, files = _entries(folder)
     if {"data_batch_1.bin", "data_batch_1"} & {file.name for file in files}:
         yield _cifar_source(folder)
     if name := formats.prepared_name(folder):
-        yield Source(folder, name, functools.partial(formats.read_prepared, folder))
+        yield DataSource(folder, name, functools.partial(formats.read_prepared, folder))
     for file in files:
-        telling = file.suffix.lower() == ".npz" or _named(file.name) == "cifar10"
-        if telling and (source := _file_source(file)):
+        may_hold_data = file.suffix.lower() == ".npz" or _dataset_named(file.name) == "cifar10"
+        if may_hold_data and (source := _file_source(file)):
             yield source
 
 
 def _folders_under(root: Path) -> Iterator[Path]:
-    """Nearest first, so that a huge unrelated tree does not hide what lies beside it."""
+    """Yield folders breadth first, so that a huge unrelated tree does not hide the data."""
     waiting = collections.deque([(root, 0)])
     while waiting:
         folder, depth = waiting.popleft()
         yield folder
-        if depth < _MOST_DEPTH:
+        if depth < _MAX_DEPTH:
             children, _ = _entries(folder)
             waiting += [(c, depth + 1) for c in children if not formats.idx_name(c.name)]
 
 
-def described(sources: Sequence[Source]) -> str:
-    named = [f"{s.dataset or 'unnamed data'} in {s.path}" for s in sources[:_MOST_LISTED]]
-    return ", ".join(named) + ", and more" * (len(sources) > _MOST_LISTED)
+def describe_sources(sources: Sequence[DataSource]) -> str:
+    """List the sources for a message."""
+    named = [f"{s.dataset or 'unnamed data'} in {s.path}" for s in sources[:_MAX_LISTED]]
+    return ", ".join(named) + (", and more" if len(sources) > _MAX_LISTED else "")
 
 
-def _candidates(sources: list[Source], dataset: str) -> list[Source]:
+def _candidates(sources: list[DataSource], dataset: str) -> list[DataSource]:
     if matching := [source for source in sources if source.dataset == dataset]:
         return sorted(
             matching, key=lambda s: (not s.unpacked, s.path if s.path.is_dir() else s.path.parent)
@@ -178,25 +204,28 @@ def _candidates(sources: list[Source], dataset: str) -> list[Source]:
     return unnamed if len(unnamed) == 1 and (len(sources) == 1 or unnamed[0].unpacked) else []
 
 
-def locate(path: Path, dataset: str, options: Options) -> list[Source]:
-    """The sources that go by the name `dataset`, unpacked ones first; or the one unnamed source."""
+def locate(path: Path, dataset: str, options: ReadOptions) -> list[DataSource]:
+    """Return the sources at `path` that are named `dataset`, or else the only unnamed one.
+
+    Unpacked sources come first, since they are the quickest to read.
+    """
     if not path.exists():
         raise InputError(f"the data path {path} does not exist")
     folders: Iterator[Path] = iter(())
     if path.is_dir():
         folders = _folders_under(_outside_own_folder(path))
-        sources = [s for f in itertools.islice(folders, _MOST_FOLDERS) for s in _sources_in(f)]
-        if not any(s.usable for s in sources) and (own := _own_source(path, options)):
+        sources = [s for f in itertools.islice(folders, _MAX_FOLDERS) for s in _sources_in(f)]
+        if not any(s.usable for s in sources) and (own := _custom_source(path, options)):
             sources = [own]
     else:
-        sources = [_named_source(path, options)]
+        sources = [_source_at(path, options)]
     usable = [source for source in sources if source.usable]
-    # Reading one that is not usable gives the reason.
+    # A source that is not usable is the last resort, since reading it tells the user what is wrong.
     if candidates := _candidates(usable, dataset) or _candidates(sources, dataset):
         return candidates
     if next(folders, None):
         raise InputError(
-            f"{path} has over {_MOST_FOLDERS:,} folders: point --data closer to the data"
+            f"{path} has over {_MAX_FOLDERS:,} folders: point --data closer to the data"
         )
     if not sources and (tables := labelled_table.tables_in(path)):
         raise InputError(
@@ -209,9 +238,10 @@ def locate(path: Path, dataset: str, options: Options) -> list[Source]:
             f"{path} holds no IDX files, CIFAR-10 binaries, .npz or TFDS folder; nor a table, "
             "LEAF's JSON, or a folder of images for each class"
         )
-    advice = ["point --data at one"] * (len(sources) > 1)
-    advice += ["--set dataset=NAME, where custom takes any"] * (dataset != "custom")
+    advice = ["point --data at one"] if len(sources) > 1 else []
+    if dataset != "custom":
+        advice.append("--set dataset=NAME, where custom takes any")
     raise InputError(
         f"found no single {'data set' if dataset == 'custom' else dataset} in {path}, but "
-        f"{described(usable or sources)}. To choose, {', or '.join(advice)}"
+        f"{describe_sources(usable or sources)}. To choose, {', or '.join(advice)}"
     )

@@ -1,4 +1,4 @@
-"""Training and test sets from files that are named for them, or from samples that have none."""
+"""The split into a training and a test set, by the names of files or by holding samples out."""
 
 import re
 from collections.abc import Iterable
@@ -16,46 +16,58 @@ _WORDS = {
     **dict.fromkeys(("test", "testing"), TEST),
     **dict.fromkeys(("val", "valid", "validation", "dev"), VALIDATION),
 }
-_EVERY = 5
+_HOLD_OUT_EVERY = 5
 
 
-def split_named(name: str) -> str | None:
-    """The split that a name such as "mnist_train", "KDDTrain+" or "Testing" speaks of."""
+def split_in_name(name: str) -> str | None:
+    """Return the split that a name such as "mnist_train" or "KDDTrain+" mentions, if any."""
     words = map(str.lower, re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name))
     found = {_WORDS[word] for word in words if word in _WORDS}
     return found.pop() if len(found) == 1 else None
 
 
-def split_called(name: str) -> str | None:
+def split_of_word(name: str) -> str | None:
+    """Return the split that a word such as "Testing" stands for, if any."""
     return _WORDS.get(name.strip().lower())
 
 
-def held_split(present: Iterable[str | None]) -> str | None:
-    """The validation set stands in for a test set that is missing."""
+def choose_test_split(present: Iterable[str | None]) -> str | None:
+    """Return the split to test on. A validation set stands in for a missing test set."""
     splits = set(present)
     if {TEST, VALIDATION} <= splits:
         note("ignoring the validation split: the server takes its own from the training set")
     return next((split for split in (TEST, VALIDATION) if split in splits), None)
 
 
-def visible(folder: Path) -> list[Path]:
+def visible_entries(folder: Path) -> list[Path]:
+    """Return a folder's files and folders in order, without hidden ones."""
     entries = folder.iterdir() if folder.is_dir() else ()
     return sorted(path for path in entries if not path.name.startswith((".", "__MACOSX")))
 
 
-def held_out(groups: Any) -> np.ndarray:
-    """True for a fifth of each group's samples. RandomState is the same in every NumPy."""
-    note(f"the data has no test set, so a fixed, random {1 / _EVERY:.0%} of it is held out")
+def hold_out(groups: Any) -> np.ndarray:
+    """Return a mask that selects a fixed, random fifth of each group's samples.
+
+    It uses `RandomState`, whose draws are the same in every version of NumPy.
+    """
+    note(
+        f"the data has no test set, so a fixed, random {1 / _HOLD_OUT_EVERY:.0%} of it is held out"
+    )
     shuffled = np.random.RandomState(0).permutation(len(groups))
     is_test = np.zeros(len(groups), bool)
-    is_test[shuffled[np.argsort(np.asarray(groups)[shuffled], kind="stable")][1::_EVERY]] = True
+    is_test[
+        shuffled[np.argsort(np.asarray(groups)[shuffled], kind="stable")][1::_HOLD_OUT_EVERY]
+    ] = True
     return is_test
 
 
-def as_sets(
+def split_arrays(
     samples: np.ndarray, labels: Any, is_test: np.ndarray, clients: Any = None
 ) -> list[Any]:
-    """The arguments of `dataset_from`. Rows that are square grey pictures get their shape back."""
+    """Split the samples, and return the arguments of `dataset_from`.
+
+    Rows that look like square grey images get that shape back.
+    """
     side = round(samples.shape[-1] ** 0.5)
     if samples.ndim == 2 and side**2 == samples.shape[1] and are_flat_images(samples):
         note(

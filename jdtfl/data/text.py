@@ -1,4 +1,4 @@
-"""Reading users' text files as they are really saved."""
+"""Users' text files, in any encoding, and the names that they hold."""
 
 import os
 import unicodedata
@@ -13,14 +13,15 @@ _HEADER_BYTES = 2**16
 
 
 def read_bytes(path: Path, max_megabytes: int) -> bytes:
-    most = max_megabytes * 2**20
+    """Read a file or a pipe, and refuse one that is larger than `max_megabytes`."""
+    max_bytes = max_megabytes * 2**20
     try:
         with path.open("rb") as file:
             # A pipe states no size.
-            raw = None if os.fstat(file.fileno()).st_size > most else file.read(most + 1)
+            raw = None if os.fstat(file.fileno()).st_size > max_bytes else file.read(max_bytes + 1)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
-    if raw is None or len(raw) > most:
+    if raw is None or len(raw) > max_bytes:
         raise InputError(f"{path} is larger than the limit of {max_megabytes:,} MB")
     return raw
 
@@ -51,8 +52,11 @@ def in_utf_8(raw: bytes, names: Collection[str] = ()) -> bytes:
     return raw
 
 
-def spelt_twice(names: Iterable[str]) -> tuple[str, str] | None:
-    """The first two of these distinct names that differ only as one name may by a slip."""
+def similar_pair(names: Iterable[str]) -> tuple[str, str] | None:
+    """Return the first two names that differ only in case, outer spaces or a final dot.
+
+    Such names are probably one name that was typed in two ways.
+    """
     spellings: dict[str, str] = {}
     for name in names:
         folded = unicodedata.normalize("NFKC", name).casefold().strip().rstrip(".")

@@ -30,7 +30,7 @@ from jdtfl.numerics.sequential import ClientIteration, solve_sequentially
 from jdtfl.radio.rates import required_sinr
 
 
-class _Pass(NamedTuple):
+class _LeaderPass(NamedTuple):
     """The state of a pass over the clients from one starting point."""
 
     interference: Scalar
@@ -44,31 +44,37 @@ def _target_sinr(problem: Problem, client: Clients, twin_scale: Scalar, freq_ghz
     return required_sinr(window_s, problem.uplink.unit_upload_s_of(client))
 
 
-def _closed_form_powers(problem: Problem, twin_scale: Scalar) -> tuple[tuple[_Pass, _Pass], tuple]:
+def _closed_form_powers(
+    problem: Problem, twin_scale: Scalar
+) -> tuple[tuple[_LeaderPass, _LeaderPass], tuple]:
     """Run the passes from full speed and from full power, and return their ends and their powers.
 
     The upload energy p / log(1 + pF) of (35) rises with p, so the minimum power that reaches the
     target SINR is the best.
     """
 
-    def solve_client(passes: tuple[_Pass, _Pass], client: Clients) -> tuple[tuple, tuple]:
+    def solve_client(
+        passes: tuple[_LeaderPass, _LeaderPass], client: Clients
+    ) -> tuple[tuple, tuple]:
         frequencies_ghz = client.freq_max_ghz, client.freq_min_ghz
         targets = materialise_on_cpu(
             [_target_sinr(problem, client, twin_scale, freq_ghz) for freq_ghz in frequencies_ghz]
         )
         minimum_sinr = targets[0]
 
-        def advance(so_far: _Pass, target_sinr: Array) -> tuple[_Pass, Array]:
+        def advance(so_far: _LeaderPass, target_sinr: Array) -> tuple[_LeaderPass, Array]:
             w_per_sinr = so_far.interference / client.snr_per_w
             power_w = jnp.clip(target_sinr * w_per_sinr, client.power_min_w, client.power_max_w)
             shortfall_w = client.if_uploading(minimum_sinr * w_per_sinr - client.power_max_w, 0)
             interference = problem.uplink.next_interference(so_far.interference, client, power_w)
-            return _Pass(interference, running_maximum(so_far.shortfall_w, shortfall_w)), power_w
+            return _LeaderPass(
+                interference, running_maximum(so_far.shortfall_w, shortfall_w)
+            ), power_w
 
         passes, powers_w = zip(*map(advance, passes, targets), strict=True)
         return passes, powers_w
 
-    first = _Pass(jnp.ones_like(twin_scale), jnp.zeros_like(twin_scale))
+    first = _LeaderPass(jnp.ones_like(twin_scale), jnp.zeros_like(twin_scale))
     return scan_clients(solve_client, (first, first), problem.clients, reverse=True)
 
 

@@ -42,7 +42,7 @@ class RoundAllocation(NamedTuple):
     trained: LocalResult | None = None
 
 
-class _Pass(NamedTuple):
+class _AllocationPass(NamedTuple):
     """One pass of allocating, training and compressing."""
 
     number: Scalar  # The passes so far, including this one.
@@ -81,7 +81,7 @@ def _allocate_for_true_sizes(
     """Allocate, train and compress in turn, until the planned sizes are those that result."""
     selected = cohort.cell.selected
 
-    def one_pass(last: _Pass) -> _Pass:
+    def one_pass(last: _AllocationPass) -> _AllocationPass:
         bits, is_first = last.true_bits, last.number == 0
         allocation = _allocate_for(context, cohort, bits, memory)
         split = allocation.split
@@ -98,9 +98,11 @@ def _allocate_for_true_sizes(
         trained, true_bits = jax.lax.cond(
             ~is_first & is_same.all(), lambda: (last.allocation.trained, bits), train_and_compress
         )
-        return _Pass(last.number + 1, allocation._replace(trained=trained), training, true_bits)
+        return _AllocationPass(
+            last.number + 1, allocation._replace(trained=trained), training, true_bits
+        )
 
-    def should_continue(last: _Pass) -> Scalar:
+    def should_continue(last: _AllocationPass) -> Scalar:
         sizes_differ = (last.true_bits != last.allocation.planned_bits).any()
         return (last.number < 2) | (sizes_differ & (last.number < _MAX_PASSES))
 
@@ -112,7 +114,7 @@ def _allocate_for_true_sizes(
         return allocation._replace(trained=train_locally(context, allocation))
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(trained_allocation))
-    first = _Pass(jnp.int32(0), blank, selected, uncompressed)
+    first = _AllocationPass(jnp.int32(0), blank, selected, uncompressed)
     return jax.lax.while_loop(should_continue, one_pass, first).allocation
 
 

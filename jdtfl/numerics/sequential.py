@@ -52,7 +52,7 @@ def _in_turn(
     return answers, most_steps
 
 
-class _Pass(NamedTuple):
+class _SequentialPass(NamedTuple):
     answers: Array
     converged: Array
     most_steps: Array
@@ -83,10 +83,12 @@ def _in_passes(
 
     in_every_cell = functools.reduce(lambda f, _: jax.vmap(f), range(batch_axes), usual_steps)
 
-    def one_pass(progress: tuple[_Pass, Array]) -> tuple[_Pass, Array]:
+    def one_pass(progress: tuple[_SequentialPass, Array]) -> tuple[_SequentialPass, Array]:
         last, steps_taken = progress
 
-        def solve_client(carried: tuple[Any, _Pass], one: tuple[Any, Array]) -> tuple[tuple, None]:
+        def solve_client(
+            carried: tuple[Any, _SequentialPass], one: tuple[Any, Array]
+        ) -> tuple[tuple, None]:
             (state, now), (client, place) = carried, one
             given = state, client, now.answers[place], steps_taken, last.converged
             answer, state, converged, steps = in_every_cell(*broadcast_batch(given, batch_axes))
@@ -95,16 +97,22 @@ def _in_passes(
                 (answer, state, now.converged & converged)
             )
             answers = jax.lax.dynamic_update_index_in_dim(now.answers, answer, place, 0)
-            return (state, _Pass(answers, converged, jnp.maximum(now.most_steps, steps))), None
+            return (
+                state,
+                _SequentialPass(answers, converged, jnp.maximum(now.most_steps, steps)),
+            ), None
 
-        start = first, _Pass(last.answers, ~none_converged, no_steps)
+        start = first, _SequentialPass(last.answers, ~none_converged, no_steps)
         places = jnp.arange(len(guesses), dtype=jnp.uint32)
         (_, now), _ = scan(solve_client, start, (clients, places), reverse=True)
         most_steps = jnp.where(last.converged, last.most_steps, now.most_steps)
-        now = _Pass(now.answers, now.converged | last.converged, most_steps)
+        now = _SequentialPass(now.answers, now.converged | last.converged, most_steps)
         return now, steps_taken + iteration.usual_steps
 
-    start = _Pass(guesses, none_converged, no_steps), jnp.zeros((1,) * batch_axes, jnp.int32)
+    start = (
+        _SequentialPass(guesses, none_converged, no_steps),
+        jnp.zeros((1,) * batch_axes, jnp.int32),
+    )
     last, _ = iterate_until(lambda progress: progress[0].converged.all(), one_pass, start)
     return last.answers, last.most_steps
 

@@ -1,4 +1,4 @@
-"""What the claims and figures are made from: results trial by trial, so that they can be paired."""
+"""The results behind the claims and figures, kept trial by trial so that they can be paired."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -14,45 +14,71 @@ MAIN_CASES = (DEFAULTS, CONSTRAINED, FIXED_NOISE)
 
 
 def matching(rows: Sequence[Row], **at: Any) -> list[Row]:
+    """Return the rows that have these values."""
     return [row for row in rows if all(row[name] == value for name, value in at.items())]
 
 
-class Traces(NamedTuple):
-    """Algorithm 1 in the feasible cells, with the clients in decoding order."""
+class DinkelbachTraces(NamedTuple):
+    """The course of Algorithm 1 in the feasible cells, with the clients in decoding order.
 
-    q_per_j: np.ndarray  # (cells, N, iterations + 1), from its start
-    best_q_per_j: np.ndarray  # (cells, N), in closed form
+    Attributes:
+        q_per_j: q from the start on, shape (cells, N, iterations + 1).
+        best_q_per_j: the optimal q in closed form, shape (cells, N).
+    """
+
+    q_per_j: np.ndarray
+    best_q_per_j: np.ndarray
 
 
-class Runs(NamedTuple):
-    """Rows of runs.csv and curves.csv, which also name their data set."""
+class TrainingRuns(NamedTuple):
+    """The rows of runs.csv and curves.csv, each with the name of its data set."""
 
     runs: Sequence[Row]
     curves: Sequence[Row]
 
     def percent(self, measure: str = "late_accuracy", **at: Any) -> np.ndarray:
-        """One point's runs, in the order of their trials."""
+        """Return a measure of one point's runs in per cent, in the order of their trials."""
         rows = sorted(matching(self.runs, **at), key=lambda row: row["trial"])
         return 100 * np.array([row[measure] for row in rows], float)
 
 
-class Curve(NamedTuple):
-    """The cost of the same cells along one axis."""
+class CostCurve(NamedTuple):
+    """The cost of the same cells along one axis.
+
+    Attributes:
+        values: the values of the axis.
+        cost: by scheme, the cost with shape (values, cells). It is NaN for an outage.
+    """
 
     values: Sequence[float]
-    cost: Mapping[str, np.ndarray]  # (values, cells) for each scheme; NaN where it fails a cell
+    cost: Mapping[str, np.ndarray]
 
 
-class Costs(NamedTuple):
-    along: Mapping[str, Curve]  # by the axis's name
-    against_optimum: Sequence[Row]  # summary rows with `energy_excess`
-    bound: float = 0  # how far one extreme cell may lie above the mean cost
+class CostEvidence(NamedTuple):
+    """The results behind the claims on cost.
+
+    Attributes:
+        along: the curves, by the name of their axis.
+        against_optimum: summary rows that compare Algorithm 2 with the optimum, in `energy_excess`.
+        bound: how far the cost of one extreme cell may lie above the mean.
+        mean_cost: that mean.
+    """
+
+    along: Mapping[str, CostCurve]
+    against_optimum: Sequence[Row]
+    bound: float = 0
     mean_cost: float = 1
 
 
 class Evidence(NamedTuple):
-    """All that one of the paper's figures needs."""
+    """Everything that one of the paper's figures and its claims need.
 
-    cases: Mapping[str, Any]  # `Traces`, `Runs` or `Costs` under each setting that is judged
-    grids: Sequence[tuple[Manifest, Sequence[Row]]] = ()  # summaries to draw, if the cases are not
-    optima: Mapping[str, Curve] = {}  # of NOMA, OMA and FDMA, by the axis's name
+    Attributes:
+        cases: the traces, runs or costs under each setting in which the claims are judged.
+        grids: manifests and summary rows, for a figure that is drawn from summaries.
+        optima: the optimal costs of NOMA, OMA and FDMA, by the name of the axis.
+    """
+
+    cases: Mapping[str, Any]
+    grids: Sequence[tuple[Manifest, Sequence[Row]]] = ()
+    optima: Mapping[str, CostCurve] = {}

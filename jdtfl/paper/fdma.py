@@ -1,4 +1,4 @@
-"""How much of NOMA's lead in Fig. 9 is owed to OMA's equal shares of the band."""
+"""How much of NOMA's lead in Fig. 9 comes from OMA's equal shares of the band."""
 
 from collections.abc import Mapping
 
@@ -7,7 +7,7 @@ import numpy as np
 from jdtfl.engine.interval_warnings import mean_with_warning
 from jdtfl.engine.stats import Interval
 from jdtfl.paper.claims import cost
-from jdtfl.paper.evidence import Curve
+from jdtfl.paper.evidence import CostCurve
 
 _AXES = {
     cost.cheapest_at_every_model_size.name: "model_bits",
@@ -16,8 +16,8 @@ _AXES = {
 }
 
 
-def leads_of(curve: Curve) -> dict[str, list[Interval]]:
-    """Each rival's cost above NOMA's along the axis, over the cells that all three serve."""
+def leads_of(curve: CostCurve) -> dict[str, list[Interval]]:
+    """Return how much OMA and FDMA cost above NOMA, over the cells that all three serve."""
     served = np.isfinite(np.sum(list(curve.cost.values()), 0))
     leads = {rival: curve.cost[rival] - curve.cost["proposed"] for rival in ("oma", "fdma")}
     return {
@@ -30,8 +30,8 @@ def _span(values: np.ndarray, pattern: str) -> str:
     return " to ".join(format(end, pattern) for end in (min(values), max(values))).replace("-", "−")
 
 
-def remark_on(claim: str, optima: Mapping[str, Curve]) -> str:
-    """What stands beside the verdict of a claim that the proposed scheme is the cheapest."""
+def remark_on(claim: str, optima: Mapping[str, CostCurve]) -> str:
+    """Return the remark for a claim that the proposed scheme is the cheapest, or else ""."""
     if (curve := optima.get(_AXES.get(claim, ""))) is None:
         return ""
     oma, fdma = (np.array([lead.mean for lead in own]) for own in leads_of(curve).values())

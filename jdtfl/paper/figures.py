@@ -14,12 +14,12 @@ from jdtfl.engine.interval_warnings import shown_interval
 from jdtfl.engine.stats import interval_columns, interval_in
 from jdtfl.paper.claims.accuracy import DATASET_NAMES, SCHEMES
 from jdtfl.paper.claims.power import FEW_ITERATIONS
-from jdtfl.paper.evidence import DEFAULTS, Curve, Evidence, Runs, matching
+from jdtfl.paper.evidence import DEFAULTS, CostCurve, Evidence, TrainingRuns, matching
 from jdtfl.paper.fdma import leads_of
-from jdtfl.plotting.layout import figure
+from jdtfl.plotting.layout import saved_figure
 from jdtfl.plotting.panel import plot_against
 from jdtfl.plotting.series import Series, x_axis
-from jdtfl.plotting.style import COLUMN_IN, DASHES, MARKERS, line_style, scheme_style, whole_ticks
+from jdtfl.plotting.style import COLUMN_IN, DASHES, MARKERS, integer_ticks, line_style, scheme_style
 from jdtfl.settings.labels import SCHEME_NAMES
 from jdtfl.training.figures import plot_accuracy
 
@@ -27,10 +27,12 @@ _PANEL_HEIGHT_IN = 2.15
 # The first rounds lie far below the rest, and would squeeze the gaps that the claims are about.
 _WARM_UP = 0.1
 _BENCHMARK_STYLE = line_style(7, 0) | {"marker": "v"}
-_MOST_CLIENTS = 10
+_MAX_CLIENTS = 10
 
 
 class Picture(NamedTuple):
+    """A saved figure: the stem of its files' names, and its caption."""
+
     stem: str
     caption: str
 
@@ -41,7 +43,7 @@ class _Panel(NamedTuple):
     rows: list[dict[str, Any]]  # the numbers that it shows
 
 
-class _Sheet(NamedTuple):
+class _Drawing(NamedTuple):
     picture: Picture
     panels: Sequence[_Panel]
 
@@ -51,7 +53,7 @@ def _stem(figure_name: str, case: str) -> str:
 
 
 def _level_style(style: dict[str, Any], level: int) -> dict[str, Any]:
-    """A scheme keeps its colour and marker. The dashes and the marker's filling show the level."""
+    """Show a level by the dashes and the marker's fill, so that a scheme keeps its colour."""
     filling = {"markerfacecolor": style["color"], "fillstyle": ("none", "left", "full")[level]}
     return style | filling | {"linestyle": ("-", "--", ":")[level]}
 
@@ -70,9 +72,9 @@ def _accuracy_panel(
     )
 
 
-def _fig4(evidence: Evidence) -> Iterator[_Sheet]:
+def _fig4(evidence: Evidence) -> Iterator[_Drawing]:
     cells = evidence.cases[DEFAULTS].q_per_j
-    traces = cells[0, :_MOST_CLIENTS, : FEW_ITERATIONS + 1] if len(cells) else np.empty((0, 0))
+    traces = cells[0, :_MAX_CLIENTS, : FEW_ITERATIONS + 1] if len(cells) else np.empty((0, 0))
 
     def plot(panel: Any) -> None:
         for n, trace in enumerate(traces):
@@ -81,18 +83,18 @@ def _fig4(evidence: Evidence) -> Iterator[_Sheet]:
             style = {"marker": MARKERS[-1 - n], "linestyle": DASHES[n % len(DASHES)]}
             panel.plot(trace, label=f"Client {n + 1}", color=colour, mfc="none", **style)
         panel.set(xlabel="Iteration", ylabel="q (1/J)")
-        whole_ticks(panel)
+        integer_ticks(panel)
 
     rows = [
         {"client": n + 1, "iteration": step, "q_per_j": float(q)}
         for (n, step), q in np.ndenumerate(traces)
     ]
     caption = "Algorithm 1 in the first feasible cell. Client 1 is decoded first."
-    yield _Sheet(Picture("fig4", caption), [_Panel("", plot, rows)])
+    yield _Drawing(Picture("fig4", caption), [_Panel("", plot, rows)])
 
 
-def _fig5(evidence: Evidence) -> Iterator[_Sheet]:
-    runs: Runs = evidence.cases[DEFAULTS]
+def _fig5(evidence: Evidence) -> Iterator[_Drawing]:
+    runs: TrainingRuns = evidence.cases[DEFAULTS]
     styles = {"proposed": scheme_style("proposed"), "benchmark": _BENCHMARK_STYLE}
 
     def curves(dataset: str) -> Iterator[Series]:
@@ -102,11 +104,11 @@ def _fig5(evidence: Evidence) -> Iterator[_Sheet]:
                 yield Series(f"{variant.title()}, {share:.0%}", _level_style(style, level), rows)
 
     panels = [_accuracy_panel(f"IID {n}", list(curves(d))) for d, n in DATASET_NAMES.items()]
-    yield _Sheet(Picture("fig5", "Accuracy against the share of poisoners."), panels)
+    yield _Drawing(Picture("fig5", "Accuracy against the share of poisoners."), panels)
 
 
-def _fig6(evidence: Evidence) -> Iterator[_Sheet]:
-    def curves(runs: Runs, dataset: str) -> Iterator[Series]:
+def _fig6(evidence: Evidence) -> Iterator[_Drawing]:
+    def curves(runs: TrainingRuns, dataset: str) -> Iterator[Series]:
         for level, deviation in enumerate((0, 0.3, 0.6)):
             rows = matching(runs.curves, dataset=dataset, twin_noise=deviation)
             style = _level_style(scheme_style("proposed"), level)
@@ -119,18 +121,20 @@ def _fig6(evidence: Evidence) -> Iterator[_Sheet]:
             for dataset, name in DATASET_NAMES.items()
         ]
         caption = f"Accuracy against the deviation of the twins' data, {drawn}."
-        yield _Sheet(Picture(_stem("fig6", case), caption), panels)
+        yield _Drawing(Picture(_stem("fig6", case), caption), panels)
 
 
-def _schemes(stem: str, dataset: str, non_iid_measure: str) -> Callable[..., Iterator[_Sheet]]:
-    def panel(runs: Runs, case: str, partition: str, title: str, measure: str) -> _Panel:
+def _scheme_comparison(
+    stem: str, dataset: str, non_iid_measure: str
+) -> Callable[..., Iterator[_Drawing]]:
+    def panel(runs: TrainingRuns, case: str, partition: str, title: str, measure: str) -> _Panel:
         rows = matching(runs.curves, partition=partition)
         curves = [
             Series(SCHEME_NAMES[s], scheme_style(s), matching(rows, scheme=s)) for s in SCHEMES
         ]
         return _accuracy_panel(f"{title} {DATASET_NAMES[dataset]}, {case}", curves, measure)
 
-    def sheets(evidence: Evidence) -> Iterator[_Sheet]:
+    def drawings(evidence: Evidence) -> Iterator[_Drawing]:
         for case, runs in evidence.cases.items():
             where = "at the defaults" if case == DEFAULTS else f"in the {case} setting"
             picture = Picture(
@@ -138,12 +142,12 @@ def _schemes(stem: str, dataset: str, non_iid_measure: str) -> Callable[..., Ite
                 f"The schemes on {DATASET_NAMES[dataset]} with 30% poisoners, {where}.",
             )
             iid = panel(runs, case, "iid", "IID", "smoothed_accuracy")
-            yield _Sheet(picture, [iid, panel(runs, case, "non_iid", "Non-IID", non_iid_measure)])
+            yield _Drawing(picture, [iid, panel(runs, case, "non_iid", "Non-IID", non_iid_measure)])
 
-    return sheets
+    return drawings
 
 
-def _leads(axis: str, curve: Curve) -> _Panel:
+def _lead_panel(axis: str, curve: CostCurve) -> _Panel:
     leads, series, numbers = leads_of(curve), [], []
     for scheme, own in leads.items():
         pairs = list(zip(curve.values, own, strict=True))
@@ -160,7 +164,7 @@ def _leads(axis: str, curve: Curve) -> _Panel:
     return _Panel("", plot, numbers)
 
 
-def _fig9(evidence: Evidence) -> Iterator[_Sheet]:
+def _fig9(evidence: Evidence) -> Iterator[_Drawing]:
     def panel(manifest: Any, rows: Any, measure: str) -> _Panel:
         x = x_axis(manifest["axes"])
         numbers = [
@@ -180,31 +184,34 @@ def _fig9(evidence: Evidence) -> Iterator[_Sheet]:
         ),
     }
     for measure, picture in pictures.items():
-        yield _Sheet(picture, [panel(*grid, measure) for grid in evidence.grids])
+        yield _Drawing(picture, [panel(*grid, measure) for grid in evidence.grids])
     if evidence.optima:
         caption = (
             "NOMA's lead over equal shares of the band (OMA) and over the best shares (FDMA), "
             "which the paper does not show. Each is at its optimum, on the cells that all serve."
         )
-        yield _Sheet(Picture("fig9_fdma", caption), [_leads(*a) for a in evidence.optima.items()])
+        yield _Drawing(
+            Picture("fig9_fdma", caption), [_lead_panel(*a) for a in evidence.optima.items()]
+        )
 
 
-_SHEETS = {
+_DRAWINGS = {
     "fig4": _fig4,
     "fig5": _fig5,
     "fig6": _fig6,
-    "fig7": _schemes("fig7", "mnist", "smoothed_accuracy"),
-    "fig8": _schemes("fig8", "cifar10", "best_accuracy"),
+    "fig7": _scheme_comparison("fig7", "mnist", "smoothed_accuracy"),
+    "fig8": _scheme_comparison("fig8", "cifar10", "best_accuracy"),
     "fig9": _fig9,
 }
 
 
 def draw_figure(folder: Path, name: str, evidence: Evidence) -> list[Picture]:
+    """Write the pictures of one of the paper's figures into `folder`, each with its numbers."""
     pictures = []
-    for picture, panels in _SHEETS[name](evidence):
+    for picture, panels in _DRAWINGS[name](evidence):
         lettered = list(zip("abc", panels, strict=False))
         size_in = (COLUMN_IN, _PANEL_HEIGHT_IN * len(panels) + 0.3)
-        with figure(folder / picture.stem, len(panels), 1, [], size_in) as axes:
+        with saved_figure(folder / picture.stem, len(panels), 1, [], size_in) as axes:
             for (letter, panel), place in zip(lettered, axes.flat, strict=True):
                 panel.plot(place)
                 if len(panels) > 1:

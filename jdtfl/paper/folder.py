@@ -42,6 +42,7 @@ def _faults_of(root: Path, figure: str) -> list[str]:
 def conflict_in(
     root: Path, manifest: Manifest, figures: list[str], jobs: Mapping[str, Job]
 ) -> str | None:
+    """Return why this request would lose or mix up results in `root`, or None."""
     if not (root / MANIFEST).exists():
         verdicts = (root / name for name in (PAGE, "claims.json", "claims.csv"))
         if taken := [*filter(Path.exists, verdicts), *files_of(root, figures)]:
@@ -62,7 +63,10 @@ def conflict_in(
 
 
 def kept_figures(root: Path, manifest: Manifest, figures: list[str]) -> list[str]:
-    """The sound figures of an earlier, equal request. The files of the others are removed."""
+    """Return the earlier figures that stay, and remove the files of the others.
+
+    A figure stays if it came from the same request, and no correction has outdated it.
+    """
     earlier = _earlier_figures(root)
     replaced = bool(folder_conflict(root, manifest, _other_request))
     kept = [f for f in earlier if not replaced and (f in figures or not _faults_of(root, f))]
@@ -82,7 +86,7 @@ def _finished(root: Path, names: Iterable[str]) -> dict[str, Results] | None:
 
 
 def finished_grids(root: Path, figure: str, request: Request) -> dict[str, Results] | None:
-    """The grids of one figure as they are on disk, or None unless they are complete."""
+    """Return one figure's grids as they are on disk, or None unless they are complete."""
     names = [name for name, _ in grids_of(figure, request)]
     released = [name for name in names if not name.startswith((*LATER_PRESETS.values(),))]
     return _finished(root, names) or _finished(root, released)

@@ -1,4 +1,4 @@
-"""From a figure's finished grids to the evidence that it is drawn and judged from."""
+"""The evidence for a figure, gathered from its finished grids."""
 
 from collections.abc import Mapping
 from pathlib import PurePosixPath
@@ -16,11 +16,11 @@ from jdtfl.paper.evidence import (
     CONSTRAINED,
     DEFAULTS,
     FIXED_NOISE,
-    Costs,
-    Curve,
+    CostCurve,
+    CostEvidence,
+    DinkelbachTraces,
     Evidence,
-    Runs,
-    Traces,
+    TrainingRuns,
     matching,
 )
 from jdtfl.paper.plan import ASSUMPTIONS, FDMA_PRESET, FIXED_NOISE_PRESET, OPTIMUM, case_folder
@@ -36,7 +36,7 @@ Grids = Mapping[str, Results]  # by the name of the folder
 
 
 @jax.jit
-def _follow(seed_words: Any, trials: Any, settings: Settings) -> Convergence:
+def _trace_cells(seed_words: Any, trials: Any, settings: Settings) -> Convergence:
     settings = cast_settings(settings, dtype_of(settings))
 
     def follow(trial: jax.Array) -> Convergence:
@@ -46,18 +46,18 @@ def _follow(seed_words: Any, trials: Any, settings: Settings) -> Convergence:
     return jax.lax.map(follow, trials, batch_size=1000)
 
 
-def _traces(grid: Results, changed: Mapping[str, Any]) -> Traces:
-    """A grid keeps only sums, so its cells are drawn again from their indices."""
+def _traces(grid: Results, changed: Mapping[str, Any]) -> DinkelbachTraces:
+    """Trace Algorithm 1 in a grid's cells, which are drawn again since a grid keeps only sums."""
     settings, manifest = grid.settings(0, **changed), grid.manifest
     if not has_plugins(settings):
         settings = settings.replace(**as_free_space(settings))
     with precision_scope(settings.precision):
         trials = np.arange(manifest["trials"], dtype=np.int32)
-        cells = jax.device_get(_follow(words_of(manifest["seed"]), trials, settings))
-    return Traces(cells.q_per_j[cells.feasible], cells.best_q_per_j[cells.feasible])
+        cells = jax.device_get(_trace_cells(words_of(manifest["seed"]), trials, settings))
+    return DinkelbachTraces(cells.q_per_j[cells.feasible], cells.best_q_per_j[cells.feasible])
 
 
-def _runs(*grids: Results) -> Runs:
+def _runs(*grids: Results) -> TrainingRuns:
     def rows(table: str) -> list[dict[str, Any]]:
         return [
             {"dataset": grid.manifest["settings"]["dataset"], **row}
@@ -65,10 +65,10 @@ def _runs(*grids: Results) -> Runs:
             for row in getattr(grid, table).rows
         ]
 
-    return Runs(rows("runs"), rows("curves"))
+    return TrainingRuns(rows("runs"), rows("curves"))
 
 
-def _curve(grid: Results, axis: str) -> Curve:
+def _curve(grid: Results, axis: str) -> CostCurve:
     import pyarrow.parquet as pq
 
     def cells(row: Mapping[str, Any]) -> np.ndarray:
@@ -79,33 +79,39 @@ def _curve(grid: Results, axis: str) -> Curve:
 
     axes = grid.manifest["axes"]
     cost = {s: np.stack([cells(r) for r in matching(grid.rows, scheme=s)]) for s in axes["scheme"]}
-    return Curve(axes[axis], cost)
+    return CostCurve(axes[axis], cost)
 
 
-def _curves(grids: Grids, folder: str) -> dict[str, Curve]:
+def _curves(grids: Grids, folder: str) -> dict[str, CostCurve]:
     panels = _within(grids, folder)
     return {axis: _curve(p, axis) for p in panels if (axis := x_axis(p.manifest["axes"]))}
 
 
-def _costs(grids: Grids, case: str) -> Costs:
+def _costs(grids: Grids, case: str) -> CostEvidence:
     along = _curves(grids, case_folder(case, "fig9"))
     optimum = grids[case_folder(case, OPTIMUM)]
     _, bound = tail_bounds_of(optimum.settings(-1), None)["cost"]
-    return Costs(along, optimum.rows, bound, optimum["cost_mean"][-1])
+    return CostEvidence(along, optimum.rows, bound, optimum["cost_mean"][-1])
 
 
 def _within(grids: Grids, folder: str) -> list[Results]:
     return [grid for name, grid in grids.items() if PurePosixPath(name).is_relative_to(folder)]
 
 
-def _two_cases(usual: Runs, case: str, changed: Runs, **shared: Any) -> Evidence:
-    """The case cannot affect the points at `shared`, so they are run once for both."""
+def _two_cases(usual: TrainingRuns, case: str, changed: TrainingRuns, **shared: Any) -> Evidence:
+    """Return the defaults and one other case, which share the points that match `shared`.
+
+    The case cannot affect those points, so they are run only once.
+    """
     both = ([*a, *matching(b, **shared)] for a, b in zip(changed, usual, strict=True))
-    return Evidence({DEFAULTS: usual, case: Runs(*both)})
+    return Evidence({DEFAULTS: usual, case: TrainingRuns(*both)})
 
 
 def evidence_of(figure: str, grids: Grids, changed: Mapping[str, Any]) -> Evidence:
-    """`changed` are the user's settings: a folder cannot hold a part that came from Python."""
+    """Return the evidence for a figure.
+
+    `changed` holds the user's settings, since a folder cannot store a part written in Python.
+    """
     own = _within(grids, figure)
     if figure == "fig4":
         return Evidence(

@@ -32,8 +32,11 @@ _TITLES = {
 def _number(value: float) -> str:
     if math.isnan(value):
         return "none"
-    digits = 0 if value == 0 or abs(value) >= 1000 else 2 if abs(value) >= 0.095 else None
-    return (f"{value:.2g}" if digits is None else f"{value:,.{digits}f}").replace("-", "−")
+    if value == 0 or abs(value) >= 1000:
+        text = f"{value:,.0f}"
+    else:
+        text = f"{value:,.2f}" if abs(value) >= 0.095 else f"{value:.2g}"
+    return text.replace("-", "−")
 
 
 def _effect(check: Mapping[str, Any]) -> str:
@@ -66,7 +69,7 @@ def _size(grid: Manifest) -> str:
         return f"{points} × {trials:,} cells"
     chosen = {name: grid["settings"][name] for name in ("dataset", "rounds")}
     rounds = Settings(**chosen).resolved("rounds")
-    return f"{points} × {trials} run{'s' * (trials > 1)} of {rounds} rounds"
+    return f"{points} × {trials} {'runs' if trials > 1 else 'run'} of {rounds} rounds"
 
 
 def page(
@@ -77,6 +80,8 @@ def page(
     grids: Mapping[str, Manifest],
     cases: Mapping[str, Mapping[str, Any]],
 ) -> str:
+    """Return the HTML of the page, with the pictures in `folder` embedded."""
+
     def embedded(picture: Picture) -> str:
         content = (folder / f"{picture.stem}.png").read_bytes()
         return "data:image/png;base64," + base64.b64encode(content).decode()

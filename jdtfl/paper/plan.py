@@ -12,7 +12,7 @@ FIGURES = ("fig4", "fig5", "fig6", "fig7", "fig8", "fig9")
 OPTIMUM = "algorithm_2"
 FIXED_NOISE_PRESET = "fig6_once"
 FDMA_PRESET = "fig9_fdma"
-# The first release drew these figures without these presets.
+# A folder of format 1 has these figures without these presets.
 LATER_PRESETS = {"fig6": FIXED_NOISE_PRESET, "fig9": FDMA_PRESET}
 ASSUMPTIONS_FOLDER = "assumptions"
 
@@ -45,12 +45,12 @@ class Request(NamedTuple):
 
 
 def chosen_figures(only: str | Iterable[Any] | None) -> list[str]:
-    """From "fig4,fig9", or from a list such as ["Fig. 4", 9]."""
+    """Return the figures that "fig4,fig9" or a list such as ["Fig. 4", 9] names."""
     if only is None:
         return list(FIGURES)
-    typed = (
-        only.split(",") if isinstance(only, str) else only if isinstance(only, Iterable) else [only]
-    )
+    if isinstance(only, str):
+        only = only.split(",")
+    typed = only if isinstance(only, Iterable) else [only]
     chosen = set()
     for name in filter(None, (str(name).strip() for name in typed)):
         figure = "fig" + name.lower().removeprefix("figure").removeprefix("fig").strip(". ")
@@ -63,6 +63,7 @@ def chosen_figures(only: str | Iterable[Any] | None) -> list[str]:
 
 
 def case_folder(case: str, preset: str) -> str:
+    """Return the name of the folder for a preset under one of the `ASSUMPTIONS`."""
     return f"{ASSUMPTIONS_FOLDER}/{case}/{preset}"
 
 
@@ -76,7 +77,7 @@ def _preset(name: str, settings: Mapping[str, Any] | None = None, **entries: Any
 
 
 def _sized(preset: str, request: Request, case: str | None = None) -> Grid:
-    """One grid file, at the size that was asked for. With a `case`, for judging costs under it."""
+    """Return a preset's grid at the requested size, under the assumptions of `case` if given."""
     grid = _preset(preset)
     own = {*grid.fixed, *grid.axes, *grid.baseline}.union(*grid.variants.values())
     if clash := sorted(own & request.settings.keys()):
@@ -99,10 +100,9 @@ def _sized(preset: str, request: Request, case: str | None = None) -> Grid:
 
 
 def grids_of(figure: str, request: Request) -> Iterator[tuple[str, Grid]]:
-    """Each grid of `figure`, with the name of its folder."""
-    for preset in _files(figure) + (
-        _files(LATER_PRESETS[figure]) if figure in LATER_PRESETS else []
-    ):
+    """Yield the name of the folder and the grid, for each grid of `figure`."""
+    further = _files(LATER_PRESETS[figure]) if figure in LATER_PRESETS else []
+    for preset in _files(figure) + further:
         yield preset, _sized(preset, request)
     for case in ASSUMPTIONS if figure == "fig9" else ():
         for preset in (*_files(figure), OPTIMUM):
@@ -110,7 +110,7 @@ def grids_of(figure: str, request: Request) -> Iterator[tuple[str, Grid]]:
 
 
 def stated_cases() -> dict[str, dict[str, Any]]:
-    """What each setting that claims are judged under changes in the defaults."""
+    """Return the settings that each case changes, to show on the page."""
     usual, limited = (_preset(f"fig7/{case}").fixed for case in (DEFAULTS, CONSTRAINED))
     constrained = {name: value for name, value in limited.items() if name not in usual}
     return {CONSTRAINED: constrained, FIXED_NOISE: {"twin_noise_draw": "once"}, **ASSUMPTIONS}

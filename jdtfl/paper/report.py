@@ -1,4 +1,4 @@
-"""Judge the claims, and write the verdicts as JSON, CSV and a page with the figures."""
+"""The verdicts on the claims, written as JSON, as CSV and as a page with the figures."""
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
@@ -16,10 +16,10 @@ from jdtfl.paper.figures import draw_figure
 from jdtfl.paper.page import page
 from jdtfl.paper.verdicts import Check, Claim, deciding_check, verdict_of
 
-Record = dict[str, Any]
+Entry = dict[str, Any]
 
 
-def _record(check: Check) -> Record:
+def _check_entry(check: Check) -> Entry:
     return {
         "verdict": check.verdict,
         "check": check.label,
@@ -32,8 +32,8 @@ def _record(check: Check) -> Record:
     }
 
 
-def judged(claim: Claim, evidence: Evidence) -> Record:
-    """The claim's entry in claims.json."""
+def judged(claim: Claim, evidence: Evidence) -> Entry:
+    """Judge a claim in each case, and return its entry in claims.json."""
     cases = {}
     for case, results in evidence.cases.items():
         checks = list(claim.checks(results))
@@ -41,15 +41,15 @@ def judged(claim: Claim, evidence: Evidence) -> Record:
             checks = [check.untestable(reason) for check in checks]
         cases[case] = {
             "verdict": verdict_of(checks),
-            "deciding": _record(deciding_check(checks)),
-            "checks": [_record(check) for check in checks],
+            "deciding": _check_entry(deciding_check(checks)),
+            "checks": [_check_entry(check) for check in checks],
         }
     head = {"claim": claim.name, "figure": claim.figure, "statement": claim.statement}
     remark = remark_on(claim.name, evidence.optima)
     return head | {"verdict": cases[DEFAULTS]["verdict"], "remark": remark, "cases": cases}
 
 
-def _rows(claims: Iterable[Record]) -> Iterator[Record]:
+def _rows(claims: Iterable[Entry]) -> Iterator[Entry]:
     for claim in claims:
         head = {name: claim[name] for name in ("figure", "claim", "statement")}
         for case, outcome in claim["cases"].items():
@@ -75,7 +75,7 @@ def write_report(
 
 
 def files_of(folder: Path, figures: Iterable[str]) -> list[Path]:
-    """The files in `folder` that have the names of these figures' own."""
-    sheets = ("", f"_{CONSTRAINED}", f"_{FIXED_NOISE}", "_outage", "_fdma")
-    names = itertools.product(figures, sheets, (".png", ".pdf", ".csv"))
+    """Return the existing files in `folder` that belong to these figures."""
+    variants = ("", f"_{CONSTRAINED}", f"_{FIXED_NOISE}", "_outage", "_fdma")
+    names = itertools.product(figures, variants, (".png", ".pdf", ".csv"))
     return [path for name in names if (path := folder / "".join(name)).exists()]

@@ -1,4 +1,4 @@
-"""`reproduce`: check everything, estimate the time, run the grids, then draw and judge."""
+"""`reproduce`, which checks its input, estimates the time, runs the grids, and then reports."""
 
 import functools
 import os
@@ -39,7 +39,8 @@ def _dataset_of(grid: Grid) -> str | None:
     return grid.fixed["dataset"] if grid.task == "train" else None
 
 
-def _on(grids: Mapping[str, Grid], datasets: Collection[str | None]) -> dict[str, Grid]:
+def _grids_on(grids: Mapping[str, Grid], datasets: Collection[str | None]) -> dict[str, Grid]:
+    """Return the grids that train on one of these data sets. None selects the cost grids."""
     return {name: grid for name, grid in grids.items() if _dataset_of(grid) in datasets}
 
 
@@ -55,7 +56,7 @@ def _sources(grids: Mapping[str, Grid], data: Any) -> dict[str, Any]:
     return {name: given[name] for name in names}
 
 
-def _prepared(grids: Mapping[str, Grid], sources: Mapping[str, Any]) -> dict[str, Job]:
+def _prepare_jobs(grids: Mapping[str, Grid], sources: Mapping[str, Any]) -> dict[str, Job]:
     # On the device once, for all the grids that use it.
     loaded = {name: jax.device_put(load_data(name, source)) for name, source in sources.items()}
     return {
@@ -64,7 +65,7 @@ def _prepared(grids: Mapping[str, Grid], sources: Mapping[str, Any]) -> dict[str
     }
 
 
-def _note_idle_options(request: Request, data: Any, grids: Mapping[str, Grid]) -> None:
+def _note_unused_options(request: Request, data: Any, grids: Mapping[str, Grid]) -> None:
     trains = any(grid.task == "train" for grid in grids.values())
     for option, value in {"data": data, "seeds": request.seeds}.items():
         if value is not None and not trains:
@@ -83,9 +84,8 @@ def _announce(jobs: Mapping[Path, Job]) -> None:
     parts = (
         f"{format_duration(w.seconds)} for {w.trials:,} {_WORK_NAMES[k]}" for k, w in work.items()
     )
-    say(
-        f"Estimated time: {format_duration(sum(w.seconds for w in work.values()))} ({', '.join(parts)})."
-    )
+    total = format_duration(sum(w.seconds for w in work.values()))
+    say(f"Estimated time: {total} ({', '.join(parts)}).")
     say("You can stop at any time: the same command carries on.")
 
 
@@ -138,16 +138,27 @@ def reproduce(
 ) -> Reproduction:
     """Make the paper's Figs. 4 to 9, judge its claims, and write both into one HTML page.
 
+    The same call resumes a reproduction that was interrupted.
+
     Args:
         only: some of "fig4" to "fig9". Figures that the folder already has stay on the page.
-        quick: a rough look, with fewer cells and one short training run a point.
-        data: a folder with MNIST and CIFAR-10, or what `train` takes for each, by name.
-        settings: values by name that replace the defaults in every grid.
-        seed: of all random draws.
-        seeds: training runs a point; by default 5 on MNIST and 3 on CIFAR-10.
-        out: the result folder; by default results/reproduction or results/reproduction-quick.
-        overwrite: replace different results in `out`, where the default is to refuse.
-        progress: show an estimate of the time, and progress, on standard error.
+        quick: take a rough look, with fewer cells and one short training run for each point.
+        data: a folder with MNIST and CIFAR-10, or a dictionary with the `data` of `train` under
+            "mnist" and "cifar10". The default is $JDTFL_DATA, or else a download.
+        settings: values by name, which replace the defaults in every grid.
+        seed: the seed of all random draws.
+        seeds: the training runs for each point. The default is 5 on MNIST and 3 on CIFAR-10.
+        out: the result folder. The default is results/reproduction, or results/reproduction-quick.
+        overwrite: replace different results in `out`, instead of refusing.
+        progress: show an estimate of the time, and the progress, on standard error.
+
+    Returns:
+        The `Reproduction`, with the verdicts and the path of the page.
+
+    Example:
+        >>> result = reproduce("fig4", quick=True, progress=False)
+        >>> [claim["claim"] for claim in result.claims]
+        ['q_rises', 'q_converges', 'first_decoded_has_least_q']
     """
     if jax.process_count() > 1:
         raise InputError("reproduce runs on one host. On several, run its presets with run_grid")
@@ -162,11 +173,11 @@ def reproduce(
     grids = {name: grid for own in by_figure.values() for name, grid in own.items()}
     sources = _sources(grids, data)
     downloads = [name for name, source in sources.items() if needs_download(name, source)]
-    for grid in _on(grids, downloads).values():
+    for grid in _grids_on(grids, downloads).values():
         check_before_data(grid.points())
     at_hand = {name: source for name, source in sources.items() if name not in downloads}
-    jobs = _prepared(_on(grids, [None, *at_hand]), at_hand)
-    _note_idle_options(request, data, grids)
+    jobs = _prepare_jobs(_grids_on(grids, [None, *at_hand]), at_hand)
+    _note_unused_options(request, data, grids)
     changed = plain_values(dict(sorted(request.settings.items())))
     manifest = new_manifest(
         "reproduction",
@@ -186,12 +197,12 @@ def reproduce(
         _run(root, jobs, progress, overwrite)
         for at, dataset in enumerate(downloads):
             # A server may be slow or down, so the page shows what is finished before that wait.
-            waiting = {f for f in figures if _on(by_figure[f], downloads[at:])}
+            waiting = {f for f in figures if _grids_on(by_figure[f], downloads[at:])}
             if (ready := set(figures) - waiting) and waiting.isdisjoint(manifest["figures"]):
                 write_json(root / MANIFEST, _report(root, manifest, ready, request))
             if progress:
                 say(f"Downloading {dataset}. What is finished so far is in {root}.")
-            jobs = _prepared(_on(grids, [dataset]), {dataset: None})
+            jobs = _prepare_jobs(_grids_on(grids, [dataset]), {dataset: None})
             if not overwrite and (reason := conflict_in(root, manifest, figures, jobs)):
                 raise InputError(f"{root} holds other results: {reason}. Pass --overwrite or --out")
             _run(root, jobs, progress, overwrite)

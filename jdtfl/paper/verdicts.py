@@ -1,4 +1,4 @@
-"""How a claim is judged: by where the 95% intervals of its effects lie."""
+"""How a claim is judged, by where the 95% confidence intervals of its effects lie."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -13,7 +13,18 @@ HOLDS, FAILS, INCONCLUSIVE = "holds", "fails", "inconclusive"
 
 
 class Check(NamedTuple):
-    """An effect that the claim puts strictly between `above` and `below`."""
+    """An effect that a claim puts strictly between two bounds.
+
+    Attributes:
+        label: what the effect is.
+        unit: its unit.
+        effect: its mean and confidence interval.
+        samples: the number of trials behind it.
+        above: the value that it must exceed.
+        below: the value that it must stay under.
+        testable: False if the setting lacks what the claim is about.
+        warning: the reason to distrust the interval, if there is one.
+    """
 
     label: str
     unit: str
@@ -21,16 +32,17 @@ class Check(NamedTuple):
     samples: int
     above: float = -math.inf
     below: float = math.inf
-    telling: bool = True  # False where the setting lacks what the claim is about
-    warning: str | None = None  # about the effect's interval
+    testable: bool = True
+    warning: str | None = None
 
     def untestable(self, reason: str) -> "Check":
-        return self._replace(label=f"not testable, as {reason}; {self.label}", telling=False)
+        """Return this check marked as not testable, with the reason in its label."""
+        return self._replace(label=f"not testable, as {reason}; {self.label}", testable=False)
 
     @property
     def verdict(self) -> str:
-        """Too few samples give no interval, and so no verdict either way."""
-        if not self.telling:
+        """Whether the check holds, fails or is inconclusive, as it is without an interval."""
+        if not self.testable:
             return INCONCLUSIVE
         if self.above < self.effect.low and self.effect.high < self.below:
             return HOLDS
@@ -39,48 +51,58 @@ class Check(NamedTuple):
         return INCONCLUSIVE
 
     @property
-    def room(self) -> float:
-        """How far inside its range the mean effect lies; negative outside."""
-        room = min(self.effect.mean - self.above, self.below - self.effect.mean)
-        return math.inf if math.isnan(self.effect.mean) else room
+    def margin(self) -> float:
+        """How far inside its bounds the mean effect lies. It is negative outside them."""
+        margin = min(self.effect.mean - self.above, self.below - self.effect.mean)
+        return math.inf if math.isnan(self.effect.mean) else margin
 
 
 def mean_check(label: str, unit: str, values: np.ndarray, **bounds: Any) -> Check:
-    """From one value for each trial, such as a paired difference. NaN leaves a trial out."""
+    """Check the mean of one value for each trial, such as a paired difference. NaN is left out."""
     values = values[np.isfinite(values)]
     effect, warning = mean_with_warning(values)
     return Check(label, unit, effect, values.size, warning=warning, **bounds)
 
 
 def share_check(label: str, happened: np.ndarray, above_percent: float) -> Check:
-    """From whether something happened in each cell."""
+    """Check the share of cells in which something happened."""
     share = proportion_interval(int(happened.sum()), happened.size)
     percent = Interval(*(100 * end for end in share))
     return Check(label, "% of cells", percent, happened.size, above=above_percent)
 
 
 def verdict_of(checks: Sequence[Check]) -> str:
-    """A claim says that all its checks hold, so one that fails is enough to fail it."""
+    """Return a claim's verdict. It holds if all its checks hold, and fails if any fails."""
     verdicts = {check.verdict for check in checks}
     return FAILS if FAILS in verdicts else HOLDS if verdicts == {HOLDS} else INCONCLUSIVE
 
 
 def deciding_check(checks: Sequence[Check]) -> Check:
-    """Of the checks that share the claim's verdict, the one least in its favour."""
+    """Return the check with the smallest margin among those that share the claim's verdict."""
     verdict = verdict_of(checks)
-    return min((check for check in checks if check.verdict == verdict), key=lambda c: c.room)
+    return min((check for check in checks if check.verdict == verdict), key=lambda c: c.margin)
 
 
 class Claim(NamedTuple):
+    """One of the paper's statements, and how to test it.
+
+    Attributes:
+        name: its name in the result files.
+        figure: the figure that it is about.
+        statement: the claim in a sentence.
+        checks: yields its checks from the figure's evidence.
+        untestable: by case, the reason why it cannot be tested there.
+    """
+
     name: str
     figure: str
     statement: str
-    checks: Callable[[Any], Iterable[Check]]  # from the evidence of its figure
-    untestable: Mapping[str, str]  # why, by the name of the case
+    checks: Callable[[Any], Iterable[Check]]
+    untestable: Mapping[str, str]
 
 
 def claim(
     figure: str, statement: str, **untestable: str
 ) -> Callable[[Callable[[Any], Iterable[Check]]], Claim]:
-    """Make a claim of the function that yields its checks. It takes the function's name."""
+    """Return a decorator that makes a `Claim` of the function that yields its checks."""
     return lambda checks: Claim(checks.__name__, figure, statement, checks, untestable)

@@ -1,1 +1,1 @@
-"""The look of every figure. Importing its modules loads matplotlib."""
+"""The drawing and the style of every figure. Importing these modules loads matplotlib."""

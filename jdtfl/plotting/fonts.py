@@ -1,92 +1,66 @@
-"""Fonts for the labels that matplotlib's own cannot show, such as Chinese and Japanese ones."""
+"""Fallback fonts for labels that matplotlib's own font cannot show, such as Chinese ones."""
 
 import contextlib
 import functools
-import os
 import re
 from typing import Any
 
 from matplotlib import font_manager, patheffects
-from matplotlib.ft2font import FT2Font
 from matplotlib.text import Text
 
 from jdtfl.system.messages import note
 
-_CHINESE = ("CJK SC", "Sans SC", "YaHei", "PingFang", "WenQuanYi", "SimHei", "Hiragino Sans GB")
-_JAPANESE = ("CJK JP", "Sans JP", "Yu Gothic", "Meiryo", "Hiragino Sans", "IPA", "MS Gothic")
-_REGULAR = (400, 500, "normal", "regular")
+# Chinese and Japanese share characters, but draw them differently. Kana show which is meant.
 _KANA = re.compile("[\u3040-\u30ff]")
-# Of these, one shows a box for every character, and the others cannot be scaled or embedded.
-_UNFIT = re.compile("Last ?Resort|Emoji", re.IGNORECASE)
+_JAPANESE_FONT = re.compile(r" JP|Yu Gothic|Meiryo|Hiragino Sans$|IPA|MS Gothic")
+_CHINESE_FONT = re.compile(r" SC|YaHei|PingFang|WenQuanYi|SimHei|Hiragino Sans GB")
+# The first shows a box for every character, and emoji fonts cannot be scaled or embedded.
+_UNUSABLE_FONT = re.compile("Last ?Resort|Emoji", re.IGNORECASE)
 
 
 @functools.cache
-def _characters(path: str) -> frozenset[int]:
+def _characters_in(path: str) -> frozenset[str]:
     try:
-        return frozenset(FT2Font(path).get_charmap())
+        return frozenset(map(chr, font_manager.get_font(path).get_charmap()))
     except (OSError, RuntimeError):
         return frozenset()
 
 
-def _file_of(family: str) -> str:
-    return os.fspath(font_manager.findfont(font_manager.FontProperties(family=[family])))
-
-
-def _is_truetype(family: str) -> bool:
-    """The other kind of OpenType font has version 0.5 of this table."""
-    table = FT2Font(_file_of(family)).get_sfnt_table("maxp")
-    return table is not None and table["version"][0] > 0
-
-
-def _add_new_fonts() -> None:
-    """matplotlib lists the fonts once, and misses those that are installed later."""
-    known = {font.fname for font in font_manager.fontManager.ttflist}
-    for path in sorted(set(font_manager.findSystemFonts()) - known):
+def _installed_fonts() -> dict[str, str]:
+    """Return a file of each family, with fonts that were installed after matplotlib listed them."""
+    manager = font_manager.fontManager
+    for path in sorted(set(font_manager.findSystemFonts()) - {f.fname for f in manager.ttflist}):
         with contextlib.suppress(OSError, RuntimeError, ValueError, NotImplementedError):
-            font_manager.fontManager.addfont(path)
+            manager.addfont(path)
+    return {f.name: f.fname for f in manager.ttflist if not _UNUSABLE_FONT.search(f.name)}
 
 
-def _families_for(missing: set[int]) -> list[str]:
-    """Chinese and Japanese share characters, but not their shapes: kana tell which is meant."""
-    _add_new_fonts()
-    is_japanese = _KANA.search("".join(map(chr, missing)))
-    liked = (*_JAPANESE, *_CHINESE) if is_japanese else (*_CHINESE, *_JAPANESE)
+def _missing_characters(label: Text) -> set[str]:
+    if label.get_text().isascii():
+        return set()
+    own_font = font_manager.findfont(label.get_fontproperties())
+    return set(filter(str.isprintable, label.get_text())) - _characters_in(own_font)
 
-    def rank(name: str) -> tuple[Any, ...]:
-        place = next((n for n, part in enumerate(liked) if part in name), len(liked))
-        return place, "Sans" not in name, "Mono" in name, name
 
-    regular = (
-        f for f in font_manager.fontManager.ttflist if f.style == "normal" and f.weight in _REGULAR
+def add_fallback_fonts(artist: Any) -> None:
+    """Let matplotlib fall back on installed fonts for the characters that labels' fonts lack."""
+    labels = [label for label in artist.findobj(Text) if _missing_characters(label)]
+    if not labels:
+        return
+    missing = set().union(*map(_missing_characters, labels))
+    fonts = {n: path for n, path in _installed_fonts().items() if missing & _characters_in(path)}
+    preferred = _JAPANESE_FONT if _KANA.search("".join(missing)) else _CHINESE_FONT
+    families = sorted(
+        fonts, key=lambda n: (not preferred.search(n), "Sans" not in n, "Mono" in n, n)
     )
-    paths = {font.name: font.fname for font in regular if not _UNFIT.search(font.name)}
-    families = []
-    for name in sorted(paths, key=rank):
-        if missing and (left := missing - _characters(paths[name])) != missing:
-            families.append(name)
-            missing = left
-    if missing:
-        note(
-            f"no installed font has {''.join(map(chr, sorted(missing)[:8]))}, so figures show "
-            "boxes there. Install one, such as with apt install fonts-noto-cjk, and draw them "
-            "again with jdtfl plot"
-        )
-    return families
-
-
-def choose_fonts(artist: Any) -> None:
-    """Give each label below `artist` fonts to fall back on, if its own lack a character."""
-    lacking = {}
-    for label in artist.findobj(Text):
-        missing = {ord(c) for c in label.get_text() if not c.isascii() and c.isprintable()}
-        for family in label.get_fontfamily() if missing else ():
-            missing -= _characters(_file_of(family))
-        if missing:
-            lacking[label] = missing
-    families = _families_for(set().union(*lacking.values())) if lacking else []
-    # matplotlib would embed any font in a PDF as if it were TrueType, which some viewers reject.
-    as_outlines = not all(map(_is_truetype, families))
-    for label in lacking:
-        label.set_fontfamily([*label.get_fontfamily(), *families])
-        if as_outlines:
+    for label in labels:
+        label.set_fontfamily(list(dict.fromkeys([*label.get_fontfamily(), *families])))
+        if not all(path.lower().endswith(".ttf") for path in fonts.values()):
+            # This draws outlines. A PDF would embed any font as TrueType, which some viewers
+            # reject.
             label.set_path_effects([patheffects.Normal()])
+    if boxes := sorted(missing.difference(*map(_characters_in, fonts.values()))):
+        note(
+            f"no installed font has {''.join(boxes[:8])}, so figures show boxes there. Install "
+            "one, such as with apt install fonts-noto-cjk, and draw them again with jdtfl plot"
+        )

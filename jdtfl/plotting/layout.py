@@ -13,24 +13,26 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from rich.cells import cell_len
 
 from jdtfl.engine.files import atomic_write, remove
-from jdtfl.plotting.crowding import NAMES, make_room, wrap_within
-from jdtfl.plotting.fonts import choose_fonts
+from jdtfl.plotting.fonts import add_fallback_fonts
+from jdtfl.plotting.overlaps import CATEGORY_AXIS, resolve_overlaps, wrap_within
 from jdtfl.plotting.style import COLUMN_IN, styled, wrapped
 
 _HANDLE_IN, _LETTER_IN, _LINE_IN = 0.6, 0.062, 0.16
-_MOST_LAYOUTS = 3
+_MAX_LAYOUT_PASSES = 3
 # A line's gid starts with this if its label leaves the solver to the legend's title.
 SOLVER_MARK = "Solver: "
 
 
 class PaperFigure(Figure):
-    """It keeps its look wherever it is saved, and shows in a notebook without pyplot."""
+    """A figure that keeps its style wherever it is saved, and shows without pyplot."""
 
     def draw(self, renderer: Any) -> None:
+        """Draw the figure in jdtfl's style."""
         with styled():
             super().draw(renderer)
 
     def savefig(self, *arguments: Any, **options: Any) -> None:  # type: ignore[override]
+        """Save the figure in jdtfl's style."""
         with styled():
             super().savefig(*arguments, **options)
 
@@ -45,12 +47,13 @@ def _solver_of(line: Any) -> str | None:
 
 
 def legend_title(panels: Sequence[Any]) -> str | None:
-    """It names the solver, if all curves have the same."""
+    """Return a title that names the solver, if all curves have the same one."""
     solvers = {_solver_of(line) for panel in panels for line in panel.lines} - {None}
     return f"{SOLVER_MARK}{solvers.pop()}" if len(solvers) == 1 else None
 
 
 def legend_entries(panels: Sequence[Any], width_in: float) -> dict[str, Any]:
+    """Return the legend's handles by label, with the labels wrapped to this width."""
     entries: dict[str, Any] = {}
     has_title = legend_title(panels)
     for panel in panels:
@@ -63,7 +66,7 @@ def legend_entries(panels: Sequence[Any], width_in: float) -> dict[str, Any]:
 
 
 def _legend_above(drawing: Figure, panels: Any) -> None:
-    """One legend for all panels, outside them so that it hides no data."""
+    """Add one legend for all panels, outside them so that it hides no data."""
     title = legend_title(panels)
     if not (entries := legend_entries(panels, drawing.get_figwidth())):
         if title:
@@ -77,7 +80,7 @@ def _legend_above(drawing: Figure, panels: Any) -> None:
         legend = drawing.legend(
             entries.values(), entries.keys(), loc=place, ncols=columns, title=title
         )
-        choose_fonts(legend)
+        add_fallback_fonts(legend)
         if columns == 1 or legend.get_window_extent().width <= drawing.bbox.width:
             break
         legend.remove()
@@ -85,12 +88,12 @@ def _legend_above(drawing: Figure, panels: Any) -> None:
     drawing.set_figheight(drawing.get_figheight() + _LINE_IN * more_lines)
 
 
-def _grow_for_names(drawing: Figure, axes: Any) -> None:
-    """Names that are turned or wrapped would else squeeze the panels."""
+def _grow_for_categories(drawing: Figure, axes: Any) -> None:
+    """Make the figure taller for rotated or wrapped labels, which would squeeze the panels."""
     for row in axes:
-        named = [panel for panel in row if panel.xaxis.get_gid() == NAMES]
+        named = [panel for panel in row if panel.xaxis.get_gid() == CATEGORY_AXIS]
         for panel in named:
-            make_room(panel)
+            resolve_overlaps(panel)
         labels = (label for panel in named for label in panel.get_xticklabels())
         height_in = (
             max((label.get_window_extent().height for label in labels), default=0) / drawing.dpi
@@ -102,37 +105,38 @@ def _grow_for_names(drawing: Figure, axes: Any) -> None:
 def new_figure(
     rows: int, columns: int, size_in: tuple[float, float] | None = None
 ) -> Iterator[Any]:
-    """The (rows, columns) axes of a figure, which then gets its legend and its layout."""
+    """Yield the (rows, columns) axes of a new figure, and then add its legend and lay it out."""
     with styled():
         width_in = COLUMN_IN if columns == 1 else max(2 * COLUMN_IN + 0.16, 2.3 * columns)
         engine = ConstrainedLayoutEngine()
         drawing = PaperFigure(figsize=size_in or (width_in, 2.2 * rows + 0.5), layout=engine)
         yield (axes := drawing.subplots(rows, columns, squeeze=False))
         _legend_above(drawing, list(axes.flat))
-        choose_fonts(drawing)
+        add_fallback_fonts(drawing)
         for label in drawing.texts:
             wrap_within(label, drawing.bbox.width)
-        _grow_for_names(drawing, axes)
-        for _ in range(_MOST_LAYOUTS):
+        _grow_for_categories(drawing, axes)
+        for _ in range(_MAX_LAYOUT_PASSES):
             engine.execute(drawing)
-            if not any([make_room(panel) for panel in axes.flat]):  # noqa: C419
+            if not any([resolve_overlaps(panel) for panel in axes.flat]):  # noqa: C419
                 break
 
 
 def save(drawing: Figure, path: Path) -> None:
+    """Save a figure atomically. A PDF gets no date, so that equal figures give equal files."""
     with atomic_write(path) as partial:
         drawing.savefig(partial, metadata={"CreationDate": None} if path.suffix == ".pdf" else None)
 
 
 @contextlib.contextmanager
-def figure(
+def saved_figure(
     stem: Path,
     rows: int,
     columns: int,
     files: list[Path],
     size_in: tuple[float, float] | None = None,
 ) -> Iterator[Any]:
-    """`new_figure`, saved as PNG and PDF in `files`."""
+    """Yield the axes of a `new_figure`, save it as PNG and PDF, and add the paths to `files`."""
     with new_figure(rows, columns, size_in) as axes:
         yield axes
     # With any engine, saving would lay out each file anew, and draw it twice.

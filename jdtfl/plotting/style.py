@@ -1,4 +1,4 @@
-"""One look for every figure: colour-blind-safe, legible at a column's width, and in grey."""
+"""The figures' style: legible at a column's width, in grey, and to the colour-blind."""
 
 import contextlib
 import textwrap
@@ -44,22 +44,23 @@ _RC: dict[Any, Any] = {
 }
 
 
-def text(label: Any) -> str:
-    """A user's text, safe from matplotlib's maths and its hiding of labels that start with _."""
-    escaped = str(label).replace("$", r"\$")
-    return f" {escaped}" if escaped.startswith("_") else escaped
+def escaped(label: Any) -> str:
+    """Escape a user's text, so that matplotlib neither reads $ as maths nor hides a leading _."""
+    text = str(label).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
 
 
 def wrapped(label: str, width: int) -> str:
-    """A label from `text` in lines of about this many Latin letters."""
+    """Wrap an `escaped` label into lines as wide as this many Latin letters."""
     lines = []
     for line in label.replace(r"\$", "$").split("\n"):
         letters = max(width * len(line) // max(cell_len(line), 1), 1)
         lines += textwrap.wrap(line, letters) if cell_len(line) > width else [line]
-    return text("\n".join(lines))
+    return escaped("\n".join(lines))
 
 
 def line_style(colour: int, dash: int) -> dict[str, Any]:
+    """Return the style with this number of colour and marker, and this number of dash pattern."""
     return {
         "color": COLOURS[colour % len(COLOURS)],
         "marker": MARKERS[colour % len(MARKERS)],
@@ -69,8 +70,11 @@ def line_style(colour: int, dash: int) -> dict[str, Any]:
     }
 
 
-def shifted(style: dict[str, Any], steps: int) -> dict[str, Any]:
-    """With later dashes, and a later fill of the marker, which shows where there is no line."""
+def shifted_style(style: dict[str, Any], steps: int) -> dict[str, Any]:
+    """Return a style with a later dash pattern and a later fill of its marker.
+
+    The fill tells curves apart where they have no line.
+    """
     return style | {
         name: options[(options.index(style[name]) + steps) % len(options)]
         for name, options in (("linestyle", DASHES), ("fillstyle", FILLS))
@@ -78,39 +82,44 @@ def shifted(style: dict[str, Any], steps: int) -> dict[str, Any]:
 
 
 def paired_style(first: int, second: int) -> dict[str, Any]:
-    return shifted(line_style(first, 0), second)
+    """Return a style whose colour shows the `first` number, and whose dashes the `second`."""
+    return shifted_style(line_style(first, 0), second)
 
 
 def scheme_style(scheme: str) -> dict[str, Any]:
+    """Return the style that a built-in scheme has in every figure."""
     place = list(SCHEME_NAMES).index(scheme)
     return line_style(place, place)
 
 
-def whole_ticks(panel: Any, most: int = 5) -> None:
-    panel.xaxis.set_major_locator(MaxNLocator(most, integer=True))
+def integer_ticks(panel: Any, max_ticks: int = 5) -> None:
+    """Put the ticks of the x axis on integers."""
+    panel.xaxis.set_major_locator(MaxNLocator(max_ticks, integer=True))
 
 
-def plain_log(axis: Any, multiples: tuple[int, ...]) -> None:
-    """Plain numbers on a log axis, at these multiples of each power of ten."""
+def plain_log_ticks(axis: Any, multiples: tuple[int, ...]) -> None:
+    """Label a logarithmic axis with plain numbers, at these multiples of each power of ten."""
     axis.set_major_locator(LogLocator(subs=multiples))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_locator(NullLocator())
 
 
 def plain_log_y(panel: Any, multiples: tuple[int, ...]) -> None:
+    """Make the y axis logarithmic, with plain numbers at these multiples of each power of ten."""
     panel.set_yscale("log")
-    plain_log(panel.yaxis, multiples)
+    plain_log_ticks(panel.yaxis, multiples)
 
 
 @contextlib.contextmanager
 def styled() -> Iterator[None]:
-    with mpl.rc_context(_RC), quiet_glyphs():
+    """Apply jdtfl's style inside this context."""
+    with mpl.rc_context(_RC), without_glyph_warnings():
         yield
 
 
 @contextlib.contextmanager
-def quiet_glyphs() -> Iterator[None]:
-    """A missing font gets one note, and not a warning for each character."""
+def without_glyph_warnings() -> Iterator[None]:
+    """Silence matplotlib's warning for each missing character, since one note names them all."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|.* does not support .* natively")
         yield

@@ -11,11 +11,11 @@ from matplotlib.axes import Axes
 from jdtfl.cost import figures as cost_figures
 from jdtfl.cost.summary import has_own_objective
 from jdtfl.engine.folder import Manifest
-from jdtfl.plotting.guest import draw_on
 from jdtfl.plotting.layout import new_figure
 from jdtfl.plotting.panel import explain_gaps, plot_intervals
 from jdtfl.plotting.series import Row, Series, intervals, is_numeric, series_of, x_axis
-from jdtfl.plotting.style import text
+from jdtfl.plotting.style import escaped
+from jdtfl.plotting.user_axes import draw_on
 from jdtfl.results.columns import find_axis, find_column, rows_within, select_axis_values
 from jdtfl.results.tables import KINDS
 from jdtfl.settings import InputError
@@ -68,7 +68,7 @@ def _plot_pairs(
         plot_intervals(panel, across[0], up, line["color"])
         panel.hlines(up[0], *across[1:], color=line["color"], linewidth=0.7)
     explain_gaps(panel, curves, x, y)
-    panel.set(xlabel=text(x_label), ylabel=text(y_label))
+    panel.set(xlabel=escaped(x_label), ylabel=escaped(y_label))
 
 
 def _plan(

@@ -10,8 +10,8 @@ import numpy as np
 from jdtfl.engine.folder import Manifest, values_at_points
 from jdtfl.engine.interval_warnings import warnings_in
 from jdtfl.engine.stats import interval_in
-from jdtfl.plotting.crowding import NAMES
-from jdtfl.plotting.layout import figure, remove_figures
+from jdtfl.plotting.layout import remove_figures, saved_figure
+from jdtfl.plotting.overlaps import CATEGORY_AXIS
 from jdtfl.plotting.panel import plot_against, plot_intervals
 from jdtfl.plotting.series import (
     Row,
@@ -23,7 +23,7 @@ from jdtfl.plotting.series import (
     pages,
     x_axis,
 )
-from jdtfl.plotting.style import COLOURS, text, whole_ticks
+from jdtfl.plotting.style import COLOURS, escaped, integer_ticks
 from jdtfl.training.kind import TRAINING
 from jdtfl.training.metrics import MISSED, TARGET
 from jdtfl.training.summary import smoothing_rounds
@@ -89,7 +89,7 @@ def plot_accuracy(
         ylim=(max(means.min() - margin, 0), min(means.max() + margin, 100)),
     )
     if x == "round":
-        whole_ticks(panel)
+        integer_ticks(panel)
 
 
 def draw_run(
@@ -103,16 +103,16 @@ def draw_run(
     remove_figures(folder, "batteries")
     files: list[Path] = []
     marker = "o" if len(rounds) < 15 else None
-    with figure(folder / "accuracy", 1, 3, files) as axes:
+    with saved_figure(folder / "accuracy", 1, 3, files) as axes:
         accuracy = 100 * column(rounds, "accuracy")
         for panel, (x, label) in zip(axes.flat, PROGRESS_AXES.items(), strict=True):
             panel.plot(column(rounds, x), accuracy, color=COLOURS[0], marker=marker)
             panel.set(xlabel=label, ylabel=ACCURACY)
             if target is not None:
                 plot_target(panel, target)
-        whole_ticks(axes[0, 0])
+        integer_ticks(axes[0, 0])
     numbers, thin = column(rounds, "round"), {"linewidth": 0.6, "marker": marker, "markersize": 2}
-    with figure(folder / "reputation", 1, 1, files) as ((panel,),):
+    with saved_figure(folder / "reputation", 1, 1, files) as ((panel,),):
         for group, name, colour, dashes in (
             (~poisoner, "Honest", COLOURS[0], "-"),
             (poisoner, "Poisoners", COLOURS[1], "--"),
@@ -123,12 +123,12 @@ def draw_run(
             for curve in shown:
                 panel.plot(numbers, curve, color=colour, linestyle=dashes, label=label, **thin)
         panel.set(xlabel="Round", ylabel="Reputation Z")
-        whole_ticks(panel)
+        integer_ticks(panel)
     if "energy_left_j" in rounds[0]:
-        with figure(folder / "batteries", 1, 1, files) as ((panel,),):
+        with saved_figure(folder / "batteries", 1, 1, files) as ((panel,),):
             panel.plot(numbers, column(rounds, "energy_left_j"), color=COLOURS[0], marker=marker)
             panel.set(xlabel="Round", ylabel="Energy left in all batteries (J)", ylim=(0, None))
-            whole_ticks(panel)
+            integer_ticks(panel)
     return files
 
 
@@ -143,7 +143,7 @@ def _heat_map(
     values = np.full((len(row_values), len(column_values)), np.nan)
     darkest = min(5 * np.floor(20 * column(rows, "accuracy_mean").min()), 90)
     size_in = (2.0 + 0.62 * len(column_values), 1.3 + 0.42 * len(row_values))
-    with figure(folder / "heat_map", 1, 1, files, size_in) as ((panel,),):
+    with saved_figure(folder / "heat_map", 1, 1, files, size_in) as ((panel,),):
         for (y, x), row in entries.items():
             accuracy = interval_in(row, "accuracy", 100)
             values[y, x] = accuracy.mean
@@ -154,13 +154,13 @@ def _heat_map(
             panel.text(x, y, note, ha="center", va="center", fontsize=7, color=ink)
         image = panel.imshow(values, cmap="cividis", vmin=darkest, vmax=100, aspect="auto")
         turned = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"}
-        panel.set_xticks(range(len(column_values)), list(map(text, column_values)), **turned)
-        panel.set_yticks(range(len(row_values)), list(map(text, row_values)))
+        panel.set_xticks(range(len(column_values)), list(map(escaped, column_values)), **turned)
+        panel.set_yticks(range(len(row_values)), list(map(escaped, row_values)))
         legend = "  († a run diverged)" if any(row["diverged"] for row in rows) else ""
         if any("accuracy" in warnings_in(row) for row in rows):
             legend += "  (? may cover under 95%)"
         panel.set(xlabel=column_axis + legend, ylabel=row_axis)
-        panel.yaxis.set_gid(NAMES)
+        panel.yaxis.set_gid(CATEGORY_AXIS)
         panel.grid(False)
         panel.figure.colorbar(image, label="Final test accuracy (%)")
 
@@ -169,7 +169,7 @@ def plot_measure(
     panel: Any, curves: Sequence[Series], measure: str, manifest: Manifest, x: str | None
 ) -> None:
     """Draw one measure of a training grid against the axis `x` on a panel."""
-    label, factor = TRAINING.labels.get(measure, (text(measure), 1))
+    label, factor = TRAINING.labels.get(measure, (escaped(measure), 1))
     values, axis_styles = manifest["axes"].get(x, []), manifest["looks"]
     plot_against(
         panel,
@@ -208,7 +208,7 @@ def draw_training_grid(
     for stem, panels in _FIGURES_ALONG_AN_AXIS.items():
         if f"{panels[0]}_mean" not in rows[0] or (is_map and stem == "final"):
             continue
-        with figure(folder / stem, 1, len(panels), files) as axes:
+        with saved_figure(folder / stem, 1, len(panels), files) as axes:
             for panel, name in zip(axes.flat, panels, strict=True):
                 plot_measure(panel, series, name, manifest, along)
     return files

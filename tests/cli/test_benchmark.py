@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 
-from jdtfl.benchmark import kernels, measured, processes, workflows
+from jdtfl.benchmark import kernels, processes, timing, workflows
 from jdtfl.benchmark.traffic import counts_of
 from jdtfl.cli import benchmark as command
 from jdtfl.training import checkpoint
@@ -26,11 +26,13 @@ def brief(monkeypatch):
             for name, value in variables.items():
                 own.setenv(name, value)
             device, is_plain_cpu, rows = json.loads(json.dumps(processes.measure_here(parts)))
-        return processes.Side(device, is_plain_cpu, [measured.Measured(*row) for row in rows])
+        return processes.DeviceResults(
+            device, is_plain_cpu, [timing.Measured(*row) for row in rows]
+        )
 
     monkeypatch.setattr(command, "measure", measure)
-    monkeypatch.setattr(measured, "_LEAST_S", 0)
-    monkeypatch.setattr(measured, "_REPEATS", 1)
+    monkeypatch.setattr(timing, "_MIN_SAMPLE_S", 0)
+    monkeypatch.setattr(timing, "_REPEATS", 1)
     monkeypatch.setattr(kernels, "_STREAMED_VALUES", 2**20)
     monkeypatch.setattr(workflows, "_RESUMED_TRIALS", 2**19)
     monkeypatch.setattr(workflows, "RUNS", 2)
@@ -94,7 +96,7 @@ def test_the_bytes_of_a_loop_count_for_each_trip():
         return jax.lax.while_loop(lambda values: values[0] < 9, lambda values: 2 * values, values)
 
     text = jax.jit(doubled, donate_argnums=0).lower(np.ones(1000, np.float32)).compile().as_text()
-    once, more = counts_of(text), counts_of(text, open_trips=11)
+    once, more = counts_of(text), counts_of(text, unknown_trip_count=11)
     assert (more.bytes - once.bytes) / 10 == pytest.approx(2 * 4000, abs=20)
     assert (once.waits, more.waits) == (2, 12)
 

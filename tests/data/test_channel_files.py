@@ -101,7 +101,7 @@ def test_files_as_pandas_and_numpy_write_them(write):
         ("distance_m;samples\n1.200;900", "decimal mark or a thousands separator"),
         ("gain,samples,power_min_w\n1e-12,900,0.5", "line 2: power_min_w .* is above power_max_w"),
         ("gain\n1e-12\n0.8\n1.7", "line 4, gain: .* fading alone"),
-        ("gain_db\n-999\n-999\n-90", r"line 2 \(and so in 1 more\), .* write -inf"),
+        ("gain_db\n-999\n-999\n-90", r"line 2 \(and 1 more\), .* write -inf"),
         ("distance_m\n10²", "'10²' is not a number"),
         ("CellID,gain\n7,1e-9", "that send together.* CellID=cell.* CellID=ignore"),
         ("gain_db\ninf", "must be from -300 to 0"),
@@ -336,7 +336,7 @@ def test_a_blocked_link_has_no_gain():
 
 def test_links_without_a_value_are_left_out_or_blocked_on_request(caplog):
     log = "cell,RSSI,samples\na,-97,5\na,\u2212,\nb,,7\nc,N/A,8\nc,-101,9\n"
-    with pytest.raises(InputError, match=r"line 3 \(and so in 2 more\).* --missing skip"):
+    with pytest.raises(InputError, match=r"line 3 \(and 2 more\).* --missing skip"):
         read(log, tx_power_dbm=14)
     left = read(log, tx_power_dbm=14, missing="Skip")
     assert (gains_db(left), left.cell_names, left.place_of(1)) == ([-111, -115], [*"ac"], "line 6")
@@ -360,7 +360,7 @@ def test_a_heading_keeps_its_unit_under_our_name(caplog):
     ("columns", "more", "message"),
     [
         ({"los": "path_loss_db"}, {}, "no column 'los'. It has loss, Pr_dBm"),
-        ({"path_loss_db": "loss"}, {}, "their name comes first, as in --column loss=path_loss_db"),
+        ({"path_loss_db": "loss"}, {}, "heading comes first, as in --column loss=path_loss_db"),
         ({"loss": "path_los_db"}, {}, "Did you mean 'path_loss_db'"),
         ({"Pr_dBm": "gain_db"}, {}, "is a power.* Pr_dBm=rssi_dbm"),
         ({"loss": "path_loss_db", "Pr_dBm": "rssi_dbm"}, {}, "exactly one of"),
@@ -370,7 +370,7 @@ def test_a_heading_keeps_its_unit_under_our_name(caplog):
         ({"loss": "path_loss_db"}, {"sheet": "A"}, "only an Excel workbook"),
         ({"loss": "path_loss_db"}, {"missing": "drop"}, "skip, blocked"),
         ({"loss": "distance_m", "Pr_dBm": "ignore"}, {"missing": "blocked"}, "cannot be blocked"),
-        (["loss"], {}, "takes their names and ours"),
+        (["loss"], {}, "maps the file's headings to their meanings"),
     ],
 )
 def test_bad_options_name_their_cause(columns, more, message):

@@ -296,9 +296,9 @@ def test_unrelated_neighbours_do_not_hide_a_data_set(monkeypatch):
     np.savez("data/mnist_weights.npz", kernel=[1.0])
     for dataset in ("mnist", "custom"):
         assert_holds(load_data(dataset, "data"), GREY)
-    monkeypatch.setattr(locate, "_MOST_FOLDERS", 2)
+    monkeypatch.setattr(locate, "_MAX_FOLDERS", 2)
     assert_holds(load_data("mnist", "data"), GREY)
-    monkeypatch.setattr(locate, "_MOST_FOLDERS", 1)
+    monkeypatch.setattr(locate, "_MAX_FOLDERS", 1)
     with pytest.raises(InputError, match="over 1 folders"):
         load_data("mnist", ".")
 
@@ -407,7 +407,7 @@ def test_a_failed_or_corrupt_download_says_what_to_do_and_is_not_kept(mirror, co
 
 
 def test_a_stalled_download_gives_up(mirror, monkeypatch):
-    monkeypatch.setattr(download, "_SILENCE_S", 0.2)
+    monkeypatch.setattr(download, "_TIMEOUT_S", 0.2)
     stall = mirror[0]["cifar-10-binary.tar.gz"] = threading.Event()
     with pytest.raises(InputError, match=r"the server sent nothing for 0\.2 s.*--data PATH"):
         load_data("cifar10")

@@ -22,7 +22,7 @@ def run(monkeypatch):
             seen.append(tree)
             return {"twice": (2 * tree["x"],)}
 
-        found = jax.jit(cache.remembered(double, name))({"x": np.float32(values)})
+        found = jax.jit(cache.with_cached_trace(double, name))({"x": np.float32(values)})
         np.testing.assert_array_equal(found["twice"][0], 2 * np.float32(values))
         return bool(seen)
 

@@ -165,7 +165,7 @@ def test_an_interrupted_top_up_never_leads_to_raw_trials_being_deleted(monkeypat
 
     with monkeypatch.context() as patch:
         patch.setattr(CostTask, "compute", interrupted)
-        patch.setattr(cost_task.devices, "threads", lambda: 1)
+        patch.setattr(cost_task.devices, "thread_count", lambda: 1)
         for _ in range(2):
             with pytest.raises(KeyboardInterrupt):
                 sweep(trials=10**9, raw=True)

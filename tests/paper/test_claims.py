@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jdtfl.paper.claims import CLAIMS
-from jdtfl.paper.evidence import Costs, Curve, Runs, Traces
+from jdtfl.paper.evidence import CostCurve, CostEvidence, DinkelbachTraces, TrainingRuns
 from jdtfl.paper.verdicts import deciding_check, mean_check, share_check, verdict_of
 
 # Scatter with a mean of exactly zero, so that no verdict rests on a lucky draw.
@@ -21,7 +21,7 @@ def traces(as_claimed, cells):
     rising = np.minimum(np.arange(21) / 4, 1)
     steps = rising if as_claimed else np.where(np.arange(21) == 10, 0.5, rising)
     best = np.tile([1.0, 2, 3] if as_claimed else [3.0, 2, 1], (cells, 1))
-    return Traces(best[..., None] * steps, best)
+    return DinkelbachTraces(best[..., None] * steps, best)
 
 
 def runs(points, scatter):
@@ -30,7 +30,7 @@ def runs(points, scatter):
         for number, (at, percent) in enumerate(points)
         for trial, share in enumerate((percent + scatter * (number + 1) ** 2 * SCATTER) / 100)
     ]
-    return Runs(rows[::-1], [])
+    return TrainingRuns(rows[::-1], [])
 
 
 def poisoned(as_claimed):
@@ -77,11 +77,13 @@ def costs(as_claimed, scatter):
         for scheme, scale in scales.items():
             spread = np.exp(scatter * scale * np.array([1, 3, 2])[:, None] * SCATTER[None])
             cost[scheme] = (scale if as_claimed else 5 - scale) * shape[:, None] * spread
-        along[axis] = Curve([1e6, 2e6, 3e6], cost)
+        along[axis] = CostCurve([1e6, 2e6, 3e6], cost)
     excess = 0 if as_claimed else 0.1
     ends = {"mean": excess, "low": excess - scatter / 10, "high": excess + scatter / 10}
     row = {"bandwidth_hz": 1e6, "paired_baseline": 3}
-    return Costs(along, [row | {f"energy_excess_{end}": value for end, value in ends.items()}])
+    return CostEvidence(
+        along, [row | {f"energy_excess_{end}": value for end, value in ends.items()}]
+    )
 
 
 def scenario(figure, verdict):
@@ -123,7 +125,7 @@ def test_pairing_finds_a_small_gap_under_a_large_spread():
         for variant, lead, order in (("proposed", 0.01, 1), ("benchmark", 0, -1))
         for trial, shared in list(enumerate([0.3, 0.9, 0.6]))[::order]
     ]
-    (check,) = claim.checks(Runs(rows, []))
+    (check,) = claim.checks(TrainingRuns(rows, []))
     assert (check.verdict, check.effect.mean) == ("holds", pytest.approx(1))
 
 

@@ -116,8 +116,8 @@ def test_curves_differ_without_their_colours(counts):
         for n, v, c in zip(("scheme", "selected", "radius_m"), values, counts, strict=True)
     }
     rows = [dict(zip(axes, at, strict=True)) for at in itertools.product(*axes.values())]
-    axis_styles = [curve.style for curve in series_of(rows, axes, {"settings": {}})]
-    assert len({(look["marker"], look["fillstyle"]) for look in axis_styles}) == len(rows)
+    styles = [curve.style for curve in series_of(rows, axes, {"settings": {}, "looks": {}})]
+    assert len({(look["marker"], look["fillstyle"]) for look in styles}) == len(rows)
 
 
 def test_two_grids_share_a_users_axes(caplog):
@@ -141,7 +141,7 @@ def test_a_users_text_is_neither_maths_nor_tex(monkeypatch):
     figure = results.figure(y="outage")
     assert misprints(figure) == []
     assert [each.get_text() for each in figure.legends[0].texts] == [r"\$a^\$", " _b & 5%"]
-    monkeypatch.setattr("jdtfl.plotting.guest.make_room", lambda _: None)  # it would run TeX
+    monkeypatch.setattr("jdtfl.plotting.user_axes.make_room", lambda _: None)  # it would run TeX
     with mpl.rc_context({"text.usetex": True}):
         (panel,) = results.figure(y="outage", ax=Figure().subplots()).axes
     assert (panel.get_ylabel(), panel.get_legend().texts[1].get_text()) == (

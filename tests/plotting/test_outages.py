@@ -14,7 +14,11 @@ def row_of(events):
 
 def panel_of(*events):
     rows = [{"deadline_s": n, **row_of(count)} for n, count in enumerate(events)]
-    manifest = {"axes": {"deadline_s": list(range(len(rows)))}, "settings": {"scheme": "oma"}}
+    manifest = {
+        "axes": {"deadline_s": list(range(len(rows)))},
+        "settings": {"scheme": "oma"},
+        "looks": {},
+    }
     plot_grid(panel := Figure().subplots(), manifest, rows, "outage")
     return panel
 

@@ -1,1 +1,1 @@
-"""Users' measured or ray-traced links: the one reader for `solve`, grids, training and Python."""
+"""The reader of measured or ray-traced links, which `solve`, grids and training share."""

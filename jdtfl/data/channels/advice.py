@@ -1,4 +1,4 @@
-"""What to tell a user whose table cannot be read as it is."""
+"""Advice for a user whose table of links cannot be read as it is."""
 
 import difflib
 import json
@@ -9,18 +9,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jdtfl.data.channels.names import COLUMNS, CONDITIONS, IGNORE, NEEDS, stated_unit
+from jdtfl.data.channels.names import COLUMNS, CONDITIONS, CONDITIONS_NEEDED, IGNORE, stated_unit
 from jdtfl.data.tables.body import text_of
 from jdtfl.data.tables.naming import column_name
 from jdtfl.data.tables.numerals import readings_of
-from jdtfl.data.tables.table import ARRAY, Table
+from jdtfl.data.tables.table import ARRAY, SourceTable
 from jdtfl.settings import InputError
 from jdtfl.settings.schema import CLIENT_SETTINGS
 from jdtfl.settings.spelling import stem_of
 
-# Files have columns such as "channel" and "model_name", which are no slips for these.
+# Files have columns such as "channel" and "model_name", which are not misspellings of these.
 PLAIN_WORDS = ("subchannel", "model_bits")
-OURS = (
+CHANNEL_NAMES_HELP = (
     "A loss in dB is path_loss_db, a gain gain_db, a linear |h|² or a complex h gain, a real |h| "
     "amplitude, a received power rssi_dbm, rssi_w or rssi_mw, and an SNR snr_db or snr_linear"
 )
@@ -33,7 +33,7 @@ _MEASURED = re.compile(
 )
 _TRANSMITTED = re.compile(r"(^|_)(p?tx[a-z]*|transmit[a-z]*|eirp|noise)(_|$)")
 _GLUED_LINEAR = re.compile(r"(?i:(?<!non)linear|watts?)$|[a-z]Lin$")
-_MOST_PEEKED, _ROWS_PEEKED = 40, 2000
+_COLUMNS_SAMPLED, _ROWS_SAMPLED = 40, 2000
 # No radio link's level in decibels is typically just above 0, and no SNR this high.
 _TINY, _HUGE_SNR_DB = 0.01, 80
 _LINEAR_NAMES = {
@@ -45,39 +45,42 @@ _LINEAR_NAMES = {
 
 
 def looks_measured(heading: str) -> bool:
+    """Return whether a heading suggests a measured channel."""
     name = column_name(heading)
     return bool(_MEASURED.search(_OTHER_LOSSES.sub("", name))) and not _TRANSMITTED.search(name)
 
 
-def nearest(heading: str) -> str | None:
-    """The column that `heading` misspells, or gives in an unknown unit."""
+def nearest_column(heading: str) -> str | None:
+    """Return the column that `heading` misspells, or gives in an unknown unit."""
     name = column_name(heading)
     if re.fullmatch(r"model_(size_)?[mg]b", name):
         return "model_bits"
     # These are often extra columns beside the gain, under any name.
-    extra = ("path_loss_db", "amplitude", *NEEDS, *CONDITIONS, *PLAIN_WORDS)
+    extra = ("path_loss_db", "amplitude", *CONDITIONS_NEEDED, *CONDITIONS, *PLAIN_WORDS)
     known = [column for column in COLUMNS if column not in extra]
     limits = [c for c in known if c in CLIENT_SETTINGS and name.startswith(stem_of(c) + "_")]
     return next(iter(limits or difflib.get_close_matches(name, known, n=1, cutoff=0.72)), None)
 
 
-def option(theirs: str, ours: str) -> str:
-    """As a command and as a grid file have it."""
-    key = (
-        theirs if re.fullmatch(r"[\w-]+", theirs, re.A) else json.dumps(theirs, ensure_ascii=False)
-    )
-    return f'--column {shlex.quote(f"{theirs}={ours}")}, or columns = {{ {key} = "{ours}" }}'
+def column_option(key: str, meant: str) -> str:
+    """Show how to give a column a meaning, on the command line and in a grid file."""
+    is_bare = re.fullmatch(r"[\w-]+", key, re.ASCII)
+    toml_key = key if is_bare else json.dumps(key, ensure_ascii=False)
+    return f'--column {shlex.quote(f"{key}={meant}")}, or columns = {{ {toml_key} = "{meant}" }}'
 
 
-def key_of(table: Table, at: int) -> str:
-    """What `columns` can call a column: its heading, or else its number."""
+def column_key(table: SourceTable, at: int) -> str:
+    """Return the key for a column in `columns`: its heading if that is unique, or its number."""
     heading = table.header[at]
     is_plain = heading and table.header.count(heading) == 1
     return heading if is_plain else str(at + 1)
 
 
-def or_ignore(table: Table, at: int) -> str:
-    return f"If it is something else, add --column {shlex.quote(f'{key_of(table, at)}={IGNORE}')}"
+def how_to_ignore(table: SourceTable, at: int) -> str:
+    """Return the sentence that says how to leave a column out."""
+    return (
+        f"If it is something else, add --column {shlex.quote(f'{column_key(table, at)}={IGNORE}')}"
+    )
 
 
 def needs_conditions(heading: str) -> bool:
@@ -87,32 +90,33 @@ def needs_conditions(heading: str) -> bool:
 
 
 def _is_plainly_linear(heading: str, values: np.ndarray) -> bool:
-    """Judge by a word that ends the heading, or else by the values."""
+    """Return whether the heading's last word, or else the values, show a linear scale."""
     if not stated_unit(heading) and _GLUED_LINEAR.search(heading):
         return True
     is_positive = np.isfinite(values) & (values > 0)
     return not (values < 0).any() and 2 * (is_positive & (values < _TINY)).sum() > is_positive.sum()
 
 
-def check_decibels(name: str, heading: str, theirs: str, values: np.ndarray) -> None:
+def check_decibels(name: str, heading: str, key: str, values: np.ndarray) -> None:
     """Refuse a channel that is named as decibels, but is plainly linear."""
     if name in _LINEAR_NAMES and _is_plainly_linear(heading, values):
         is_gain = name == "path_loss_db" and np.nanmedian(values) < 1
-        ours = "gain" if is_gain else _LINEAR_NAMES[name]
+        meant = "gain" if is_gain else _LINEAR_NAMES[name]
         raise InputError(
             f"{heading!r} is plainly linear, and not in decibels. Name it with "
-            f"{option(theirs, ours)}, under a heading that states no decibels. {OURS}"
+            f"{column_option(key, meant)}, under a heading that states no decibels. "
+            f"{CHANNEL_NAMES_HELP}"
         )
 
 
-def _guess(table: Table, at: int) -> str | None:
+def _guess_meaning(table: SourceTable, at: int) -> str | None:
     """Return what a column could be, by its heading's unit and its first values."""
     name, heading = column_name(table.header[at]), table.header[at]
     try:
-        cells = np.asarray(table.read([at]).columns[at][:_ROWS_PEEKED]).tolist()
+        fields = np.asarray(table.read([at]).columns[at][:_ROWS_SAMPLED]).tolist()
     except InputError:
         return None
-    readings = filter(None, map(readings_of, map(text_of, cells)))
+    readings = filter(None, map(readings_of, map(text_of, fields)))
     values = np.array([min(own.values(), key=abs) for own in readings])
     if values.dtype.kind == "c":
         return "gain"
@@ -137,47 +141,55 @@ def _guess(table: Table, at: int) -> str | None:
     return "path_loss_db" if 30 < typical < 250 else None
 
 
-def how_to_name(table: Table, candidates: Sequence[int]) -> str:
-    """The option for the likeliest of the `candidates`. Places and distances tend to come first."""
-    guesses = {at: _guess(table, at) for at in candidates[:_MOST_PEEKED]}
+def how_to_name(table: SourceTable, candidates: Sequence[int]) -> str:
+    """Return the sentence that says how to name the likeliest candidate as the channel.
+
+    Among equals the last column wins, since positions and distances tend to come first.
+    """
+    guesses = {at: _guess_meaning(table, at) for at in candidates[:_COLUMNS_SAMPLED]}
 
     def likelihood(at: int) -> tuple[float, ...]:
         size = math.prod(table.shapes[at]) if table.shapes else 0
         return bool(guesses[at]) + 1.5 * looks_measured(table.header[at]), size, at
 
     at = max(guesses, key=likelihood)
-    theirs, ours = key_of(table, at), guesses[at] or "path_loss_db"
-    which = f"column {theirs}" if theirs.isdigit() else repr(theirs)
-    return f"If {which} is the channel, add {option(theirs, ours)}. {OURS}"
+    key, meant = column_key(table, at), guesses[at] or "path_loss_db"
+    which = f"column {key}" if key.isdigit() else repr(key)
+    return f"If {which} is the channel, add {column_option(key, meant)}. {CHANNEL_NAMES_HELP}"
 
 
-def no_channel(table: Table, free: Sequence[int]) -> InputError:
-    """`free` are the columns without a meaning."""
+def no_channel_error(table: SourceTable, free: Sequence[int]) -> InputError:
+    """Return the error for a table without a channel. The `free` columns have no meaning yet."""
     if not table.has_names:
         found = f"it has no header, but {len(table.header)} columns of numbers"
     elif table.shapes:
         found = f"choose one of its variables: {table.listed()}"
     else:
         found = f"no column is named as a channel. It has {table.listed()}"
-    advice = how_to_name(table, free) if free else OURS
-    if not table.shapes and len(free) > 1 and all(_guess(table, at) for at in free[:_MOST_PEEKED]):
-        ours = _guess(table, free[0]) or ""
-        advice += f". If each row is a cell and each column a client, add {option(ARRAY, ours)}"
+    advice = how_to_name(table, free) if free else CHANNEL_NAMES_HELP
+    if (
+        not table.shapes
+        and len(free) > 1
+        and all(_guess_meaning(table, at) for at in free[:_COLUMNS_SAMPLED])
+    ):
+        meant = _guess_meaning(table, free[0]) or ""
+        advice += ". If each row is a cell and each column a client, add "
+        advice += column_option(ARRAY, meant)
     return InputError(f"{found}. {advice}")
 
 
-def on_range(name: str, value: float, theirs: str) -> str:
-    """What a value that is out of range probably is."""
+def range_advice(name: str, value: float, key: str) -> str:
+    """Return a sentence on what a value that is out of range probably is."""
     if name in ("gain", "path_loss_db") and value < 0:
-        return f". For a gain in decibels, name the column gain_db: {option(theirs, 'gain_db')}"
+        return f". For a gain in decibels, name the column gain_db: {column_option(key, 'gain_db')}"
     if name in ("gain", "gain_db", "amplitude") and value > 0:
         passive = ". A passive channel has a gain under 1, or 0 dB"
         if name == "amplitude" or (name == "gain" and value < 20):
             return f"{passive}. If this is fading alone, multiply it by the path's gain"
         return (
             f"{passive}, and this looks like a loss in dB: if so, name the column path_loss_db: "
-            f"{option(theirs, 'path_loss_db')}"
+            f"{column_option(key, 'path_loss_db')}"
         )
     if name in ("gain_db", "path_loss_db", "rssi_dbm", "snr_db"):
-        return f". For a blocked link, write {'-' * (name != 'path_loss_db')}inf"
+        return f". For a blocked link, write {'inf' if name == 'path_loss_db' else '-inf'}"
     return ""

@@ -1,110 +1,121 @@
-"""Recorded links in memory, and the cells that they make."""
+"""`Channels`, and the batches of cells that its links make for `solve` and `solve_many`."""
 
-import dataclasses
-import functools
-from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
+from jdtfl.data.channels.checks import check_as_cells
+from jdtfl.data.channels.links import AS_RECORDED, RecordedLinks
 from jdtfl.game.cell import Cell
-from jdtfl.settings import SPECS, Settings
-from jdtfl.settings.schema import (
-    CLIENT_SETTINGS,
-    PATH_LOSS_SETTINGS,
-)
+from jdtfl.game.drawing import trace_user_channel
+from jdtfl.game.recorded import recorded_cell
+from jdtfl.numerics.precision import cast_settings, precision_scope
+from jdtfl.numerics.retracing import Trace, jit_with_parts
+from jdtfl.numerics.single_cell import blocked_under_vmap
+from jdtfl.numerics.streams import trial_key, words_of
+from jdtfl.radio.path_loss import path_gain
+from jdtfl.settings import Settings
+from jdtfl.settings.parts import Plugin
+from jdtfl.settings.schema import CLIENT_SETTINGS, DEFAULTS
+from jdtfl.settings.spec import checked_seed
+from jdtfl.settings.values import with_implied_defaults
+from jdtfl.system.messages import each_note_once
 
-# Gains are used as recorded, unless the user names a fading.
-AS_RECORDED = {"fading": "none"}
 
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Channels:
-    """A pool of links, or recorded cells. Get one from `load_channels`.
+class Channels(RecordedLinks):
+    """Measured or ray-traced links, as a pool or grouped into cells. `load_channels` returns one.
 
     Attributes:
-        links: by name, an array with an entry for each link, cell after cell: "gain", which is
-            linear, or "distance_m"; and "samples" and the limits, if given. An empty limit is NaN.
-        sizes: the number of links in each cell; None for a pool.
-        source: what a manifest records: the file, its hash, and how its columns were read.
+        links: arrays of shape (links,) by name, with the links of one cell after another. They are
+            "gain", which is the linear |h|², or "distance_m", and any columns for the clients'
+            samples and limits. A limit that was left empty is NaN.
+        sizes: the number of links in each cell, shape (cells,). It is None for a pool.
+        source: the file, its hash and the meanings of its columns, as a manifest records them.
+        cell_names: the name of each cell, if the table has a column "cell".
+        client_names: the client of each link, if the table has a column "client".
+
+    Example:
+        >>> jdtfl.load_channels({"gain_db": [[-100, -110, -120], [-105, -115, -125]]})
+        <Channels: 2 cells of 3 clients, with gain>
     """
 
-    links: dict[str, np.ndarray]
-    sizes: np.ndarray | None
-    source: dict[str, Any]
-    cell_names: Sequence[str] | None = None
-    client_names: Sequence[str] | None = None
-    rows: np.ndarray | None = None  # each link's in the table, if they were rearranged
-    place: Callable[[int], str] = str  # of such a row
-
-    def __len__(self) -> int:
-        return len(next(iter(self.links.values())))
-
-    def __repr__(self) -> str:
-        return f"<Channels: {self.summary}, with {', '.join(self.links)}>"
-
-    @property
-    def called(self) -> str:
-        return self.source.get("file", "channels")
-
-    @property
-    def summary(self) -> str:
-        if self.sizes is None:
-            return f"a pool of {len(self):,} links"
-        sizes = " to ".join(map(str, sorted({self.sizes.min(), self.sizes.max()})))
-        return f"{len(self.sizes):,} cell{'s' * (len(self.sizes) > 1)} of {sizes} clients"
-
-    @property
-    def identity(self) -> list[str | None]:
-        """What goes into the id of work on these channels."""
-        return [self.source.get("sha256"), self.source["values_sha256"]]
-
-    @functools.cached_property
-    def starts(self) -> np.ndarray:
-        """Each cell's first link, and the end of the last. A pool counts as one cell."""
-        return np.append(0, np.cumsum(len(self) if self.sizes is None else self.sizes))
-
-    def place_of(self, link: int) -> str:
-        return self.place(link if self.rows is None else int(self.rows[link]))
-
-    @functools.cached_property
-    def extremes(self) -> dict[str, tuple[float, float, bool]]:
-        """Each column's least and greatest value, and whether some are empty."""
-        return {
-            name: (float(np.nanmin(values)), float(np.nanmax(values)), np.isnan(values).any())
-            for name, values in self.links.items()
-        }
-
-    @functools.cached_property
-    def medians(self) -> dict[str, float]:
-        return {name: float(np.nanmedian(values)) for name, values in self.links.items()}
-
-    @functools.cached_property
-    def replaced(self) -> dict[str, str]:
-        """The settings that the table leaves without effect, each with the reason."""
-        reasons = dict.fromkeys(("radius_m", "min_distance_m"), "the channels give the clients")
-        if "gain" in self.links:
-            reasons |= dict.fromkeys(PATH_LOSS_SETTINGS, "the channels give the gains")
-        whole = {name for name, (_, _, has_gaps) in self.extremes.items() if not has_gaps}
-        columns = {"samples_min": "samples", "samples_max": "samples"}
-        columns |= {"model_bits_spread": "model_bits", **{name: name for name in CLIENT_SETTINGS}}
-        reason = "the channels have a column {}".format
-        return reasons | {name: reason(own) for name, own in columns.items() if own in whole}
-
-    def widest(self, settings: Settings) -> Settings:
-        """`settings` with the table's extremes for limits, for estimates of what may occur."""
-        changes = {}
-        for name in self.links.keys() & CLIENT_SETTINGS:
-            *ends, has_gaps = self.extremes[name]
-            ends += [getattr(settings, name)] * int(has_gaps)
-            changes[name] = min(ends) if "_min_" in name else max(ends)
-        if "samples" in self.links:
-            least, most = np.clip(self.extremes["samples"][:2], 1, SPECS["samples_max"].high)
-            changes |= {"samples_min": least, "samples_max": most}
-        return settings.replace(**changes)
-
     def cells(self, settings: Settings | None = None, seed: int = 0) -> Cell:
-        """All cells, stacked for `solve_many` and padded to the largest. A pool is one cell."""
-        from jdtfl.data.channels.cells import all_cells
+        """Return all cells as one batch for `solve_many`. A pool of links counts as one cell.
 
-        return all_cells(self, settings or Settings(), seed)
+        Args:
+            settings: the source of what the table lacks, such as the clients' numbers of samples.
+                No fading is added unless these settings name one.
+            seed: the seed of those draws. Cell i gets the draws of trial i in a sweep.
+
+        Returns:
+            A `Cell` whose fields have shape (cells, N), where N is the size of the largest cell.
+            Its field `active` is False for the padding of smaller cells.
+
+        Example:
+            >>> table = {"gain_db": [[-100, -110], [-105, -115]], "samples": 500}
+            >>> jdtfl.load_channels(table).cells().gain.shape
+            (2, 2)
+        """
+        settings = with_implied_defaults(settings or Settings(), AS_RECORDED)
+        with each_note_once():
+            check_as_cells(self, settings)
+            with precision_scope(settings.precision):
+                numbers = np.arange(len(self.starts) - 1)
+                return cell_batch(self, numbers, settings, checked_seed(seed))
+
+
+def _trace_fading(seed_words: Any, numbers: Any, links: Any, settings: Settings) -> Trace | None:
+    """Trace a user's fading alone, since a user's path loss has been applied already."""
+    return trace_user_channel(settings.replace(path_loss=DEFAULTS["path_loss"]))
+
+
+@jit_with_parts(_trace_fading)
+def _draw_cells(seed_words: Any, numbers: Any, links: dict[str, Any], settings: Settings) -> Cell:
+    @blocked_under_vmap
+    def cell(seed_words: Any, number: Any, own: dict[str, Any], settings: Settings) -> Cell:
+        return recorded_cell(trial_key(seed_words, words_of(0), number), own, settings)
+
+    return jax.vmap(cell, (None, 0, 0, None))(seed_words, numbers, links, settings)
+
+
+def needs_draws(channels: RecordedLinks, settings: Settings) -> bool:
+    """Return whether anything random is added to the table."""
+    spread = settings.nonzero & {"shadowing_db", "model_bits_spread"}
+    return "samples" not in channels.links or settings.fading != "none" or bool(spread)
+
+
+def _cells_as_given(links: dict[str, Any], active: np.ndarray, settings: Settings) -> Cell:
+    """Build cells in NumPy from a table that needs no draws, so that nothing is compiled."""
+    for name in links.keys() & CLIENT_SETTINGS:
+        links[name][np.isnan(links[name])] = getattr(settings, name)
+    unread = {"distance_m", "subchannel"} if settings.subchannels == 1 else {"distance_m"}
+    return Cell(**{name: own for name, own in links.items() if name not in unread}, active=active)
+
+
+def cell_batch(
+    channels: RecordedLinks, numbers: Any, settings: Settings, seed: int, keyed: bool = True
+) -> Cell:
+    """Return some of the recorded cells, padded to the largest of them.
+
+    Args:
+        channels: the links.
+        numbers: the indices of the cells. Cell i gets the draws of trial i in a sweep.
+        settings: the source of what the table lacks.
+        seed: the seed of the draws.
+        keyed: whether the cells need random keys, as the scheme "random" does.
+    """
+    first, sizes = channels.starts[numbers, None], np.diff(channels.starts)[numbers, None]
+    active = (clients := np.arange(sizes.max())[None]) < sizes
+    taken = first + np.minimum(clients, sizes - 1)
+    links = {name: own[taken].astype(settings.precision) for name, own in channels.links.items()}
+    if "gain" in links and not (keyed or needs_draws(channels, settings)):
+        return _cells_as_given(links, active, settings)
+    settings = settings.replace(selected=taken.shape[1])
+    if "gain" not in links and isinstance(settings.path_loss, Plugin):
+        # It is called outside `jit`, so that a user's path loss may use NumPy.
+        distance_m = jax.numpy.asarray(links["distance_m"].ravel())
+        gain = path_gain(distance_m, cast_settings(settings, settings.precision))
+        links["gain"] = np.reshape(np.asarray(gain), taken.shape)
+    cells = _draw_cells(words_of(seed), np.array(numbers, np.uint32), links, settings)
+    return cells.replace(active=active)

@@ -1,4 +1,4 @@
-"""The settings that some channels imply or rule out, and notes on what the others add to them."""
+"""Checks that the settings suit recorded channels, and the settings that such channels imply."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jdtfl.data.channels.channels import AS_RECORDED, Channels
+from jdtfl.data.channels.links import AS_RECORDED, RecordedLinks
 from jdtfl.numerics.precision import cast_settings, precision_scope
 from jdtfl.radio.fading import apply_fading_model, draw_links
 from jdtfl.settings import SPECS, InputError, Settings, located
@@ -21,7 +21,8 @@ from jdtfl.system.messages import note
 AS_POOL = "To draw from all its links instead, flatten the array or set the column cell to ignore"
 
 
-def check_cell_size(channels: Channels) -> None:
+def check_cell_size(channels: RecordedLinks) -> None:
+    """Refuse a cell with more clients than the solvers take."""
     if (sizes := np.diff(channels.starts)).max() > MAX_SELECTED:
         link = channels.starts[sizes.argmax()] + MAX_SELECTED
         advice = "A cell column splits them, and a sweep draws cells from a pool of any size"
@@ -31,19 +32,19 @@ def check_cell_size(channels: Channels) -> None:
         )
 
 
-def _check_order(channels: Channels, limits: dict[str, float]) -> None:
-    """The least and the greatest of one limit, which empty cells take."""
+def _check_order(channels: RecordedLinks, limits: dict[str, float]) -> None:
+    """Check each link's minimum against its maximum. Empty fields take the settings' `limits`."""
     given = ((channels.links.get(name, value), value) for name, value in limits.items())
-    least, most = np.broadcast_arrays(*(np.where(np.isnan(own), v, own) for own, v in given))
-    for link in np.flatnonzero(least > most * (1 + ROUNDING_TOLERANCE))[:1]:
+    low, high = np.broadcast_arrays(*(np.where(np.isnan(own), v, own) for own, v in given))
+    low_name, high_name = limits
+    for link in np.flatnonzero(low > high * (1 + ROUNDING_TOLERANCE))[:1]:
         raise InputError(
-            "{}: {} ({least:.7g}) is above {} ({most:.7g})".format(
-                channels.place_of(link), *limits, least=least[link], most=most[link]
-            )
+            f"{channels.place_of(link)}: {low_name} ({low[link]:.7g}) is above {high_name} "
+            f"({high[link]:.7g})"
         )
 
 
-def _check_subchannels(channels: Channels, count: int) -> None:
+def _check_subchannels(channels: RecordedLinks, count: int) -> None:
     for link in np.flatnonzero(channels.links["subchannel"] >= count)[:1]:
         raise InputError(
             f"{channels.place_of(link)}, subchannel: must be from 0 to {count - 1}, not "
@@ -52,7 +53,8 @@ def _check_subchannels(channels: Channels, count: int) -> None:
         )
 
 
-def _check_own_fading(settings: Settings, clients: int) -> None:
+def _check_user_fading(settings: Settings, clients: int) -> None:
+    """Refuse a user's fading that needs distances, for a table that has none."""
     with precision_scope(settings.precision):
         unknown, key = jnp.full(clients, jnp.nan, settings.precision), jax.random.key(0)
         values = cast_settings(settings, settings.precision)
@@ -64,30 +66,33 @@ def _check_own_fading(settings: Settings, clients: int) -> None:
         raise InputError(f"fading {settings.fading} reads the distances: add a column distance_m")
 
 
-def _check_links(channels: Channels, every: Sequence[Settings], clients: str) -> None:
-    """`clients` is the setting that counts a fading model's links."""
+def _check_links(channels: RecordedLinks, all_settings: Sequence[Settings], clients: str) -> None:
+    """Check each link against the settings. `clients` names the setting that counts links."""
     for pair in (pair for pair in MIN_MAX_PAIRS if channels.links.keys() & pair):
-        for values in {tuple(getattr(settings, name) for name in pair) for settings in every}:
+        for values in {
+            tuple(getattr(settings, name) for name in pair) for settings in all_settings
+        }:
             _check_order(channels, dict(zip(pair, values, strict=True)))
-    counts = {settings.subchannels for settings in every} - {1}
+    counts = {settings.subchannels for settings in all_settings} - {1}
     if counts and "subchannel" in channels.links:
         _check_subchannels(channels, min(counts))
-    fadings = {each.fading: each for each in every if isinstance(each.fading, Plugin)}
+    fadings = {each.fading: each for each in all_settings if isinstance(each.fading, Plugin)}
     for settings in () if "distance_m" in channels.links else fadings.values():
-        _check_own_fading(settings, getattr(settings, clients))
+        _check_user_fading(settings, getattr(settings, clients))
 
 
-def _note_additions(channels: Channels, every: Sequence[Settings]) -> None:
-    """What is added to the table, or left out of it, under any of these settings."""
-    if "samples" not in channels.links and not all(map(partition_sets_sizes, every)):
+def _note_additions(channels: RecordedLinks, all_settings: Sequence[Settings]) -> None:
+    """Tell the user what is added to the table, or left out of it."""
+    if "samples" not in channels.links and not all(map(partition_sets_sizes, all_settings)):
         note(f"{channels.called} has no samples: they are drawn from samples_min to samples_max")
-    if "subchannel" in channels.links and all(each.subchannels == 1 for each in every):
+    if "subchannel" in channels.links and all(each.subchannels == 1 for each in all_settings):
         note("ignoring the column subchannel: the band is whole unless you set subchannels")
-    if fadings := dict.fromkeys(str(s.fading) for s in every if s.fading != "none"):
+    if fadings := dict.fromkeys(str(s.fading) for s in all_settings if s.fading != "none"):
         note(f"{' and '.join(fadings)} fading is applied on top of {channels.called}")
 
 
-def check_as_cells(channels: Channels, settings: Settings) -> None:
+def check_as_cells(channels: RecordedLinks, settings: Settings) -> None:
+    """Check that the recorded cells can be solved as they are."""
     check_cell_size(channels)
     with located(channels.called):
         largest = settings.replace(selected=np.diff(channels.starts).max())
@@ -95,32 +100,32 @@ def check_as_cells(channels: Channels, settings: Settings) -> None:
     _note_additions(channels, [settings])
 
 
-def check_use(channels: Channels, every: Sequence[Settings], task: str) -> None:
-    """For all the settings of a "cost" or "train" grid, or for those of one run."""
+def check_use(channels: RecordedLinks, all_settings: Sequence[Settings], task: str) -> None:
+    """Check the channels against every point of a "cost" or "train" grid, or against one run."""
     name = "selected" if task == "cost" else "clients"
     summary = channels.summary.replace("cell", "round") if task == "train" else channels.summary
     with located(channels.called):
-        for clients in sorted({getattr(settings, name) for settings in every}):
+        for clients in sorted({getattr(settings, name) for settings in all_settings}):
             if channels.sizes is None and clients > len(channels):
                 raise InputError(f"{name} is {clients}, but it is {summary}")
             if channels.sizes is not None and clients != channels.sizes.max():
                 raise InputError(
                     f"{name} is {clients}, but it has {summary}: leave {name} out. {AS_POOL}"
                 )
-        rounds = max(settings.resolved("rounds") for settings in every)
+        rounds = max(settings.resolved("rounds") for settings in all_settings)
         if task == "train" and channels.sizes is not None and rounds > len(channels.sizes):
             raise InputError(f"rounds is {rounds:,}, but it has {summary}")
-        _check_links(channels, every, name)
-    is_faded = any(settings.fading != "none" for settings in every)
-    note(f"{channels.called}: {summary}" + ", with no fading added" * (not is_faded))
-    _note_additions(channels, every)
+        _check_links(channels, all_settings, name)
+    is_faded = any(settings.fading != "none" for settings in all_settings)
+    note(f"{channels.called}: {summary}" + ("" if is_faded else ", with no fading added"))
+    _note_additions(channels, all_settings)
 
 
-def check_trials(channels: Channels, trials: int, sampling: str) -> None:
-    """Of a cost grid."""
+def check_trials(channels: RecordedLinks, trials: int, sampling: str) -> None:
+    """Check a cost grid's number of trials and its sampling against the channels."""
     if sampling != "random":
         raise InputError(
-            f"sampling {sampling} steers the model's places and fading, which {channels.called} "
+            f"sampling {sampling} steers the model's positions and fading, which {channels.called} "
             "replaces: use sampling random"
         )
     if channels.sizes is not None and trials > len(channels.sizes):
@@ -130,8 +135,8 @@ def check_trials(channels: Channels, trials: int, sampling: str) -> None:
         )
 
 
-def implied_by(channels: Channels | None, task: str) -> dict[str, Any]:
-    """The settings that a user need not name."""
+def implied_by(channels: RecordedLinks | None, task: str) -> dict[str, Any]:
+    """Return the settings that the channels imply, which the user need not name."""
     if channels is None or channels.sizes is None:
         return dict(AS_RECORDED) if channels else {}
     clients = int(channels.sizes.max())
@@ -147,7 +152,11 @@ def implied_by(channels: Channels | None, task: str) -> dict[str, Any]:
 
 
 def given_gains(settings: Settings, gains: Any) -> tuple[Settings, dict[str, Any]]:
-    """For `simulate`, which sees no more of an array than its shape."""
+    """Check the shape of the gains that `simulate` is given, whose values may be traced.
+
+    Returns:
+        The settings with what that shape implies, and the links.
+    """
     shape = dict(zip(("rounds", "clients"), gains.shape, strict=True)) if gains.ndim == 2 else {}
     settings = with_implied_defaults(settings, AS_RECORDED | shape)
     needed = settings.resolved("rounds"), settings.clients

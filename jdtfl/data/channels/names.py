@@ -1,4 +1,4 @@
-"""The columns that a table of links may have, and the one that a heading stands for."""
+"""The columns that a table of links may have, and the meaning of a file's headings."""
 
 import re
 import unicodedata
@@ -10,7 +10,7 @@ from jdtfl.settings.schema import CLIENT_SETTINGS
 from jdtfl.settings.spelling import stem_of
 from jdtfl.settings.units import UNITS, Unit, parse_unit, stored_unit, units_for
 
-# A passive channel has a gain under 1. Where a file has several, the first of these counts.
+# The columns that can give the channel, with their ranges. If a file has several, the first counts.
 CHANNELS = {
     "gain": (0.0, 1.0),
     "gain_db": (-300.0, 0.0),
@@ -25,11 +25,11 @@ CONDITIONS = {
     "tx_power_dbm": (-100.0, 90.0),
     "bandwidth_hz": (1.0, SPECS["bandwidth_hz"].high),
 }
-NEEDS = {"rssi_dbm": ("tx_power_dbm",), "snr_db": tuple(CONDITIONS)}
-OF_CLIENTS = ("samples", *CLIENT_SETTINGS, "subchannel")
-NUMBERS = {**CHANNELS, **CONDITIONS, **{name: FIELD_RANGES[name] for name in OF_CLIENTS}}
+CONDITIONS_NEEDED = {"rssi_dbm": ("tx_power_dbm",), "snr_db": tuple(CONDITIONS)}
+CLIENT_COLUMNS = ("samples", *CLIENT_SETTINGS, "subchannel")
+RANGES = {**CHANNELS, **CONDITIONS, **{name: FIELD_RANGES[name] for name in CLIENT_COLUMNS}}
 LABELS = ("cell", "client")
-COLUMNS = (*NUMBERS, *LABELS)
+COLUMNS = (*RANGES, *LABELS)
 IGNORE = "ignore"
 
 _OTHER_STEMS = {
@@ -37,17 +37,19 @@ _OTHER_STEMS = {
     "tx_power_dbm": ("transmit_power",),
     "model_bits": ("model_size", "model_bits"),
 }
-_EITHER_SCALE = ("gain", "gain_db", "path_loss_db", "snr_db")
+_LINEAR_OR_DECIBELS = ("gain", "gain_db", "path_loss_db", "snr_db")
 _ALWAYS_DBM = "rssi"
 
 
 class Meaning(NamedTuple):
+    """What a column holds: one of `COLUMNS`, and the unit that the file gives it in."""
+
     name: str
-    unit: Unit  # as the file has it
+    unit: Unit
 
 
 def _words(heading: str) -> list[str]:
-    """With their letter case, which tells MB from Mb, unless they are all in capitals."""
+    """Split a heading into words. Case is kept, to tell MB from Mb, unless all are capitals."""
     text = unicodedata.normalize("NFKC", heading)
     found = re.findall(r"[^\W_]+|%|[^\0-\x7f]", text.lower() if text.isupper() else text)
     # A symbol counts, since in a wrongly guessed code page it may stand for the μ of μW.
@@ -55,7 +57,7 @@ def _words(heading: str) -> list[str]:
 
 
 def _units_of(name: str) -> list[Unit]:
-    return [UNITS["linear"], UNITS["dB"]] if name in _EITHER_SCALE else units_for(name)
+    return [UNITS["linear"], UNITS["dB"]] if name in _LINEAR_OR_DECIBELS else units_for(name)
 
 
 def _in_unit(name: str, unit: Unit) -> Meaning:
@@ -75,7 +77,7 @@ _EXACT = {name.replace("_", ""): name for name in COLUMNS}
 
 
 def meaning_of(heading: str) -> Meaning | None:
-    """A known name with its unit in brackets or as a suffix, in any letter case."""
+    """Recognise a known name in any letter case, with its unit in brackets or as a suffix."""
     letters = "".join(word for word in _words(heading) if word != "in")
     if name := _EXACT.get(letters.lower()):
         return Meaning(name, stored_unit(name))
@@ -90,12 +92,13 @@ def meaning_of(heading: str) -> Meaning | None:
 
 
 def stated_unit(heading: str) -> Unit | None:
-    """The unit that ends a heading of any name."""
+    """Return the unit at the end of any heading, if it has one."""
     *before, last = _words(heading) or [""]
     glued = re.search(r"(?<=[^\W_])dB[mW]?$", last)
     return parse_unit(glued[0]) if glued else parse_unit(last) if before else None
 
 
 def in_stated_unit(meaning: Meaning, heading: str) -> Meaning:
+    """Return `meaning` in the unit that the heading states, if that unit suits it."""
     unit = stated_unit(heading)
     return _in_unit(meaning.name, unit) if unit and unit in _units_of(meaning.name) else meaning

@@ -1,4 +1,4 @@
-"""From a table's numbers to linear gains: missing values, units and ranges."""
+"""The conversion of a table's numbers to linear gains: missing values, units and ranges."""
 
 import numbers
 from collections.abc import Collection, Mapping
@@ -8,7 +8,7 @@ import numpy as np
 
 from jdtfl.data.channels import advice
 from jdtfl.data.channels.columns import Column
-from jdtfl.data.channels.names import CHANNELS, LABELS, NUMBERS
+from jdtfl.data.channels.names import CHANNELS, LABELS, RANGES
 from jdtfl.data.tables.body import Body, Labels
 from jdtfl.settings import InputError, unknown_name
 from jdtfl.settings.schema import CLIENT_SETTINGS, DEFAULTS
@@ -18,12 +18,12 @@ from jdtfl.system.messages import note
 
 NOISE = "noise_dbm_per_hz"
 SKIP, BLOCKED = "skip", "blocked"
-# Neither is the default: skipping flatters the channel, and blocking may slander it.
-_ON_MISSING = (
+# Neither is the default, since skipping biases the gains upwards and blocking may bias them down.
+_MISSING_ADVICE = (
     f'To leave such links out, add --missing {SKIP}, or missing = "{SKIP}". If the signal was '
     f"lost there, {BLOCKED} counts each as a blocked link"
 )
-ON_MARKS = (
+MARK_ADVICE = (
     ". If that marks a link without a value, name it with --missing-values MARK, or "
     'missing_values = ["MARK"]'
 )
@@ -42,6 +42,7 @@ def checked_marks(marks: Any) -> list[str | float] | None:
 
 
 def checked_missing(missing: Any) -> str | None:
+    """Return the user's choice for links without a value: "skip", "blocked" or None."""
     if missing is None:
         return None
     if (choice := str(missing).strip().lower()) not in (SKIP, BLOCKED):
@@ -49,12 +50,17 @@ def checked_missing(missing: Any) -> str | None:
     return choice
 
 
-def remaining(body: Body, channel: Column, missing: str) -> tuple[Body, dict[str, Labels]]:
-    """With labels for the entries of an array, whose places no longer tell their cells."""
+def handle_missing(body: Body, channel: Column, missing: str) -> tuple[Body, dict[str, Labels]]:
+    """Report the links without a value, and leave them out if `missing` is "skip".
+
+    Returns:
+        The remaining rows. If entries of an array were left out, their positions no longer give
+        their cell and client, so these are returned as labels too.
+    """
     at, (name, unit) = channel
     if missing == BLOCKED and name == "distance_m":
         raise InputError(f"a distance cannot be {BLOCKED}: give gains, or use {SKIP}")
-    (values,) = body.numbers({at: name}, [at] * unit.decibels, ON_MARKS)
+    (values,) = body.numbers({at: name}, [at] if unit.decibels else [], MARK_ADVICE)
     if (empty := np.isnan(values)).all():
         raise InputError(f"no link has a value for {name}")
     if count := int(empty.sum()):
@@ -64,36 +70,45 @@ def remaining(body: Body, channel: Column, missing: str) -> tuple[Body, dict[str
         return body, {}
     rows = np.flatnonzero(~empty)
     if not body.width:
-        return body.only(rows), {}
+        return body.select_rows(rows), {}
     places = Body(dict(enumerate(np.add(np.divmod(rows, body.width), 1))), str)
-    return body.only(rows), {label: places.labels(n) for n, label in enumerate(LABELS)}
+    return body.select_rows(rows), {label: places.labels(n) for n, label in enumerate(LABELS)}
 
 
 def _refuse(wrong: np.ndarray, body: Body, name: str, reason: str) -> None:
+    """Raise an error for the first row that is `wrong`, if any is."""
     if count := int(wrong.sum()):
-        more = f" (and so in {count - 1:,} more)" * (count > 1)
+        more = f" (and {count - 1:,} more)" if count > 1 else ""
         raise InputError(f"{body.place(int(wrong.argmax()))}{more}, {name}: {reason}")
 
 
 def checked_values(
-    given: np.ndarray, column: Column, body: Body, theirs: str, missing: str | None = None
+    given: np.ndarray, column: Column, body: Body, key: str, missing: str | None = None
 ) -> np.ndarray:
-    """In the unit of the column's name. Only a limit stays empty."""
+    """Check a column's range, and convert it to the unit in its name.
+
+    Only a client's limit may stay empty, as NaN.
+    """
     name, unit = column.meaning
     if given.dtype.kind == "c":
         if name not in ("gain", "amplitude"):
-            raise InputError(f"complex values are amplitudes: use {advice.option(theirs, 'gain')}")
+            raise InputError(
+                f"complex values are amplitudes: use {advice.column_option(key, 'gain')}"
+            )
         with np.errstate(over="ignore"):
             given = abs(given) ** (2 if name == "gain" else 1)
     empty = np.isnan(given)
-    values, (low, high) = convert(given, unit, stored_unit(name)), NUMBERS[name]
+    values, (low, high) = convert(given, unit, stored_unit(name)), RANGES[name]
     if name in CHANNELS and missing == BLOCKED:
         values = np.where(empty, _WHEN_BLOCKED.get(name, 0), values)
     elif name not in CLIENT_SETTINGS:
-        _refuse(empty, body, name, "the value is missing" + f". {_ON_MISSING}" * (name in CHANNELS))
+        hint = f". {_MISSING_ADVICE}" if name in CHANNELS else ""
+        _refuse(empty, body, name, f"the value is missing{hint}")
     wrong = ~(is_within(values, low, high) | empty | (values == _WHEN_BLOCKED.get(name, np.nan)))
-    found = f"{given[at := wrong.argmax()]:.7g}" + f" {unit.symbol}" * (unit != stored_unit(name))
-    hint = advice.on_range(name, values[at], theirs) + ON_MARKS * (name in CHANNELS)
+    at = wrong.argmax()
+    found = f"{given[at]:.7g}" + ("" if unit == stored_unit(name) else f" {unit.symbol}")
+    hint = advice.range_advice(name, values[at], key)
+    hint += MARK_ADVICE if name in CHANNELS else ""
     _refuse(wrong, body, name, f"must be from {low:g} to {high:g}, not {found}{hint}")
     if name in ("samples", "subchannel"):
         wrong = ~is_nearly_whole(values)
@@ -117,7 +132,7 @@ def _gain_db(channel: str, values: Mapping[str, np.ndarray | float]) -> np.ndarr
 
 
 def linear_gain(channel: str, values: Mapping[str, np.ndarray | float], body: Body) -> np.ndarray:
-    """`values` has the `channel`, and what it was measured with."""
+    """Return each link's |h|². `values` holds the `channel` and what it was measured with."""
     if channel in ("gain", "amplitude"):
         gain = np.asarray(values[channel]) ** (1 if channel == "gain" else 2)
     else:

@@ -1,4 +1,4 @@
-"""The columns of a table that were asked for, as numbers or as labels."""
+"""The values of a table's columns, as numbers or as labels."""
 
 import dataclasses
 import unicodedata
@@ -22,28 +22,40 @@ from jdtfl.settings import InputError
 
 
 class Labels(NamedTuple):
-    names: list[str]  # the distinct ones
-    codes: np.ndarray  # each row's place among them
+    """A column of text, as its distinct `names` and the index of each row's name among them."""
+
+    names: list[str]
+    codes: np.ndarray
 
     def texts(self) -> list[str]:
+        """Return the text of each row."""
         return np.array(self.names, object)[self.codes].tolist()
 
     def first_row(self, name: str) -> int:
+        """Return the index of the first row that has this text."""
         return int(np.argmax(self.codes == self.names.index(name)))
 
 
 @dataclasses.dataclass(frozen=True)
 class Body:
-    """Columns by position. Each is a NumPy array of numbers, or a chunked Arrow array of text."""
+    """Some columns of a table.
+
+    Attributes:
+        columns: by position, a NumPy array of numbers or a chunked Arrow array of text.
+        place: names a row in messages, such as "line 7".
+        default_decimal_mark: the decimal mark that the format implies, if it implies one.
+        width: the second dimension of two-dimensional arrays, whose entries come row by row.
+        missing_values: by position, the user's marks for a field without a value.
+    """
 
     columns: Mapping[int, Any]
-    place: Callable[[int], str]  # names a row for a message
-    usual_mark: str | None = "."  # the format's decimal mark, if it has one
-    width: int | None = None  # of (rows, width) arrays, whose entries come row by row
-    # By position, the user's own marks for a cell without a value.
+    place: Callable[[int], str]
+    default_decimal_mark: str | None = "."
+    width: int | None = None
     missing_values: Mapping[int, Collection[str | float]] = dataclasses.field(default_factory=dict)
 
     def labels(self, position: int) -> Labels:
+        """Return a column as text, trimmed and in Unicode's composed form."""
         if isinstance(column := self.columns[position], np.ndarray):
             values, codes = np.unique(column, return_inverse=True)
             return Labels(list(map(text_of, values.tolist())), codes)
@@ -54,13 +66,13 @@ class Body:
         return Labels(encoded.dictionary.to_pylist(), encoded.indices.to_numpy())
 
     def has_numbers(self, position: int) -> bool:
-        """Return whether any cell of the column is a number."""
+        """Return whether any field of the column is a number."""
         if isinstance(column := self.columns[position], np.ndarray):
             return True
         return is_number(column[0].as_py()) or any(map(is_number, column.unique().to_pylist()))
 
-    def only(self, rows: np.ndarray) -> "Body":
-        """Return these rows, which keep their places in messages."""
+    def select_rows(self, rows: np.ndarray) -> "Body":
+        """Return these rows. Messages still give their places in the file."""
         columns = {at: column.take(rows) for at, column in self.columns.items()}
         return dataclasses.replace(
             self, columns=columns, place=lambda row: self.place(int(rows[row])), width=None
@@ -69,15 +81,18 @@ class Body:
     def with_missing_values(
         self, positions: Iterable[int], marks: Collection[str | float]
     ) -> "Body":
-        """Return a body in whose columns at these `positions` the `marks` stand for no value."""
+        """Return a copy in which the `marks` mean "no value" in the columns at `positions`."""
         return dataclasses.replace(self, missing_values=dict.fromkeys(positions, marks))
 
     def numbers(
-        self, names: Mapping[int, str], small: Collection[int] = (), advice: str = ""
+        self, names: Mapping[int, str], ungrouped: Collection[int] = (), advice: str = ""
     ) -> list[np.ndarray]:
-        """Return the named columns, with NaN where a cell has no value.
+        """Return some columns as numbers, with NaN where a field has no value.
 
-        The `small` ones are below 1,000. The `advice` follows an error in the first column.
+        Args:
+            names: by position, the columns to read and what messages call them.
+            ungrouped: the columns whose values are below 1,000, and so have no thousands separator.
+            advice: text that follows an error in the first column.
         """
         values = {at: self.columns[at] for at in names}
         marks = {
@@ -86,19 +101,19 @@ class Body:
         }
 
         def error(at: int, row: int, reason: str) -> InputError:
-            more = advice * (at == next(iter(names)))
+            more = advice if at == next(iter(names)) else ""
             return InputError(f"{self.place(row)}, {names[at]}: {reason}{more}")
 
         texts = {
-            at: TextColumn(cells, MISSING | marks[at], at not in small, partial(error, at))
-            for at, cells in values.items()
-            if not isinstance(cells, np.ndarray)
+            at: TextColumn(fields, MISSING | marks[at], at not in ungrouped, partial(error, at))
+            for at, fields in values.items()
+            if not isinstance(fields, np.ndarray)
         }
-        values |= numbers_of(texts, self.usual_mark)
-        return [_marks_as_nan(marks[at], own) for at, own in values.items()]
+        values |= numbers_of(texts, self.default_decimal_mark)
+        return [_with_nan_for_marks(marks[at], own) for at, own in values.items()]
 
 
-def _marks_as_nan(marks: Collection[str], values: np.ndarray) -> np.ndarray:
+def _with_nan_for_marks(marks: Collection[str], values: np.ndarray) -> np.ndarray:
     """Return the values in double precision, with NaN for a mark. The mark 100 is 100.0 too."""
     with np.errstate(all="ignore"):
         values = values.astype(complex if values.dtype.kind == "c" else float)
@@ -109,7 +124,7 @@ def _marks_as_nan(marks: Collection[str], values: np.ndarray) -> np.ndarray:
 
 
 def text_of(value: Any) -> str:
-    """Return a cell as it would stand in a text file."""
+    """Return a value as it would stand in a text file."""
     if isinstance(value, float):
         return "" if value != value else repr(float(value)).removesuffix(".0")
     if isinstance(value, bytes):
@@ -118,13 +133,17 @@ def text_of(value: Any) -> str:
 
 
 def text_column(values: Iterable[Any]) -> Any:
-    """Return cells of mixed types as text. A float gets a fourth decimal, to be no thousands."""
+    """Return values of mixed types as a column of text.
+
+    A float with three decimals gets a fourth, so that 1.250 cannot be read as 1,250.
+    """
     pairs = ((text_of(value), isinstance(value, float)) for value in values)
-    texts = [text + "0" * (is_float and text[-4:-3] == ".") for text, is_float in pairs]
+    texts = [f"{text}0" if is_float and text[-4:-3] == "." else text for text, is_float in pairs]
     return pa.chunked_array([texts], pa.string())
 
 
 def column_of(values: np.ndarray) -> Any:
+    """Flatten an array into a column of numbers or of text. A masked number becomes NaN."""
     if np.ma.isMaskedArray(values) and values.dtype.kind in "fiuc":
         values = (values * 1.0).filled(np.nan)  # type: ignore[attr-defined]
     if values.dtype.kind in "fiuc":

@@ -7,23 +7,25 @@ import numpy as np
 import pyarrow
 
 from jdtfl.data.tables.body import Body, column_of
-from jdtfl.data.tables.table import Table, check_rows, check_unpacked, counted, reading
+from jdtfl.data.tables.table import SourceTable, check_rows, check_unpacked, reading_as, row_namer
 from jdtfl.settings import InputError
 
 _PARQUET = "a Parquet file"
 
 
-def _table(names: Sequence[Any], rows: int, column: Callable[[int], np.ndarray]) -> Table:
+def _typed_table(
+    names: Sequence[Any], rows: int, column: Callable[[int], np.ndarray]
+) -> SourceTable:
     check_rows(rows)
     if not rows or not len(names):
         raise InputError("it has no rows" if len(names) else "it has no columns")
 
     def read(positions: Sequence[int]) -> Body:
-        return Body({at: column_of(column(at)) for at in positions}, counted("row"))
+        return Body({at: column_of(column(at)) for at in positions}, row_namer("row"))
 
     # pandas stores an index without a name under this one.
     header = ["" if str(name).startswith("__index_level_") else str(name) for name in names]
-    return Table(header, read)
+    return SourceTable(header, read)
 
 
 def _from_arrow(column: Any) -> np.ndarray:
@@ -32,14 +34,20 @@ def _from_arrow(column: Any) -> np.ndarray:
 
 
 def is_frame(source: Any) -> bool:
+    """Return whether `source` is a data frame, without importing any library that makes one."""
     return hasattr(source, "columns") and hasattr(source, "shape")
 
 
-def frame_table(frame: Any) -> Table:
+def frame_table(frame: Any) -> SourceTable:
+    """Return the table of a data frame. The named levels of pandas' index become columns."""
     if hasattr(frame, "column_names"):
-        return _table(frame.column_names, len(frame), lambda at: _from_arrow(frame.column(at)))
+        return _typed_table(
+            frame.column_names, len(frame), lambda at: _from_arrow(frame.column(at))
+        )
     if not hasattr(frame, "iloc"):
-        return _table(frame.columns, len(frame), lambda at: frame[frame.columns[at]].to_numpy())
+        return _typed_table(
+            frame.columns, len(frame), lambda at: frame[frame.columns[at]].to_numpy()
+        )
     if levels := [n for n in frame.index.names if n is not None and n not in frame.columns]:
         frame = frame.reset_index(levels)
 
@@ -48,19 +56,20 @@ def frame_table(frame: Any) -> Table:
         values: Any = series.to_numpy()
         return series.to_numpy(object, na_value=None) if values.dtype == object else values
 
-    return _table(frame.columns, len(frame), column)
+    return _typed_table(frame.columns, len(frame), column)
 
 
-def parquet_table(content: bytes) -> Table:
+def parquet_table(content: bytes) -> SourceTable:
+    """Return the table of a Parquet file."""
     import pyarrow.parquet
 
-    with reading(_PARQUET):
+    with reading_as(_PARQUET):
         file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(content))
         facts, names = file.metadata, file.schema_arrow.names
         check_unpacked(sum(facts.row_group(n).total_byte_size for n in range(facts.num_row_groups)))
 
     def column(at: int) -> np.ndarray:
-        with reading(_PARQUET):
+        with reading_as(_PARQUET):
             if pyarrow.types.is_nested(file.schema_arrow.field(at).type):
                 raise InputError(f"the column {names[at]!r} holds lists or records, not numbers")
             # A long text that a dictionary holds once would be spelt out for each row.
@@ -75,4 +84,4 @@ def parquet_table(content: bytes) -> Table:
                 raise ValueError("its columns differ in length")
             return _from_arrow(values)
 
-    return _table(names, facts.num_rows, column)
+    return _typed_table(names, facts.num_rows, column)

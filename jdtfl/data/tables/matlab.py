@@ -11,23 +11,24 @@ import numpy as np
 
 from jdtfl.data.tables import mat_to_npz
 from jdtfl.data.tables.arrays import Variable, npz_variables, variables_table
-from jdtfl.data.tables.table import Table, check_unpacked, reading
+from jdtfl.data.tables.table import SourceTable, check_unpacked, reading_as
 from jdtfl.settings import InputError
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
 _KIND = "a MAT-file"
-_MOST_VARIABLES = 10_000
+_MAX_VARIABLES = 10_000
 _NUMERIC = ("double", "single", "int", "uint")
 
 
-def _flattened(variable: Variable) -> Variable:
-    """MATLAB has no vectors but rows and columns."""
+def _as_vector(variable: Variable) -> Variable:
+    """Flatten a matrix of one row or one column, which is how MATLAB stores a vector."""
     if len(shape := variable.shape) == 2 and 1 in shape:
         return Variable((shape[0] * shape[1],), lambda: variable.load().ravel())
     return variable
 
 
-def _classic(content: bytes) -> dict[str, Variable]:
+def _classic_variables(content: bytes) -> dict[str, Variable]:
+    """Read a MAT-file up to version 7 with SciPy, in a process of its own."""
     converter = subprocess.run(
         [sys.executable, "-P", mat_to_npz.__file__],
         input=content,
@@ -37,18 +38,18 @@ def _classic(content: bytes) -> dict[str, Variable]:
         check=False,
     )
     if converter.returncode:
-        said = converter.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        if "MemoryError" in said:
+        last_line = converter.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        if "MemoryError" in last_line:
             raise InputError("it is damaged, or unpacks to more than the limit")
-        raise ValueError(said or "SciPy's reader crashed")
+        raise ValueError(last_line or "SciPy's reader crashed")
 
     variables = npz_variables(io.BytesIO(converter.stdout))
-    return {name: _flattened(variable) for name, variable in variables.items()}
+    return {name: _as_vector(variable) for name, variable in variables.items()}
 
 
 def _values_of(dataset: Any, is_matlab: bool) -> np.ndarray:
     check_unpacked(dataset.size * dataset.dtype.itemsize)
-    with reading(_KIND):
+    with reading_as(_KIND):
         values = np.asarray(dataset[()])
     if values.dtype.names:
         values = values["real"] + 1j * values["imag"]
@@ -56,8 +57,12 @@ def _values_of(dataset: Any, is_matlab: bool) -> np.ndarray:
     return values.T if is_matlab else values
 
 
-def _hierarchical(content: bytes) -> dict[str, Variable]:
-    """h5py's visit follows no links, and data sets that lie in other files are passed over."""
+def _hdf5_variables(content: bytes) -> dict[str, Variable]:
+    """Return the numeric variables of an HDF5 file.
+
+    Nothing outside the file is read: h5py's visit follows no links, and external data sets are
+    skipped.
+    """
     import h5py
 
     found, is_matlab = dict[str, Variable](), content.startswith(b"MATLAB")
@@ -75,19 +80,20 @@ def _hierarchical(content: bytes) -> dict[str, Variable]:
         ):
             load = functools.partial(_values_of, item, is_matlab)
             variable = Variable(item.shape[::-1] if is_matlab else item.shape, load)
-            found[path.replace("/", ".")] = _flattened(variable) if is_matlab else variable
-        return len(found) >= _MOST_VARIABLES or None
+            found[path.replace("/", ".")] = _as_vector(variable) if is_matlab else variable
+        return len(found) >= _MAX_VARIABLES or None
 
     h5py.File(io.BytesIO(content)).visititems(visit)
     return found
 
 
-def matlab_table(content: bytes) -> Table:
+def matlab_table(content: bytes) -> SourceTable:
+    """Return a table with a column for each numeric variable."""
     if content.startswith(b"# Created by Octave"):
         raise InputError("it is in Octave's text format. Save it with save -v7")
     is_hdf5 = HDF5 in (content[:8], content[512:520])
-    with reading(_KIND):
-        variables = _hierarchical(content) if is_hdf5 else _classic(content)
+    with reading_as(_KIND):
+        variables = _hdf5_variables(content) if is_hdf5 else _classic_variables(content)
     if not variables:
         raise InputError(
             "it holds no full array of numbers. For a MATLAB table use writetable, for a cell "

@@ -1,4 +1,4 @@
-"""The column that a user means by a name or a number, and all columns as one array."""
+"""Columns as a user refers to them: by heading, by number, or all together as one array."""
 
 import re
 import unicodedata
@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 
 from jdtfl.data.tables.arrays import Variable, variables_table
-from jdtfl.data.tables.table import ARRAY, Table
+from jdtfl.data.tables.table import ARRAY, SourceTable
 from jdtfl.settings import InputError
 
 
 def column_name(heading: str) -> str:
-    """ "Gain (dB)" is gain_db. Letters of any script count, and so does a percent sign."""
+    """Normalise a heading, so that "Gain (dB)" becomes gain_db.
+
+    Letters of any script are kept, and a percent sign becomes a word.
+    """
     text = unicodedata.normalize("NFKC", heading).lower().replace("%", " percent ")
     return re.sub(r"[\W_]+", "_", text).strip("_")
 
@@ -22,12 +25,15 @@ def _without_brackets(heading: str) -> str:
     return column_name(re.sub(r"[(\[][^()\[\]]*[)\]]\s*$", "", heading))
 
 
-def position_of(table: Table, name: str) -> int:
-    """By its heading, which may lack its unit and its letter case, or by its number from 1."""
-    for spelt in (str.strip, column_name, _without_brackets):
-        wanted = name.strip() if spelt is str.strip else column_name(name)
+def position_of(table: SourceTable, name: str) -> int:
+    """Find a column by its heading, or by its number from 1.
+
+    The name may differ from the heading in letter case, and may lack its unit.
+    """
+    for normalise in (str.strip, column_name, _without_brackets):
+        wanted = name.strip() if normalise is str.strip else column_name(name)
         found = [
-            at for at, heading in enumerate(table.header) if wanted and spelt(heading) == wanted
+            at for at, heading in enumerate(table.header) if wanted and normalise(heading) == wanted
         ]
         if len(found) > 1:
             raise InputError(
@@ -44,19 +50,21 @@ def position_of(table: Table, name: str) -> int:
     raise InputError(f"it has no {kind} {name!r}. {found_instead}")
 
 
-def as_array(table: Table, left_out: Collection[int], marks: Collection[str | float]) -> Table:
+def as_array(
+    table: SourceTable, left_out: Collection[int], marks: Collection[str | float]
+) -> SourceTable:
     """Return the table's numbers as one variable. A first column without a name is an index."""
     kept = [at for at, name in enumerate(table.header) if name and at not in left_out]
     if not kept:
         raise InputError("no column is left for the array")
     body = table.read(kept).with_missing_values(kept, marks)
     names = {at: f"column {table.header[at]}" for at in kept}
-    values = np.stack(body.numbers(names, small=kept), axis=1)
+    values = np.stack(body.numbers(names, ungrouped=kept), axis=1)
     return variables_table({ARRAY: Variable(values.shape, lambda: values)})
 
 
-def as_columns(table: Table) -> Table:
-    """The columns of a table's one array, by their numbers."""
+def as_columns(table: SourceTable) -> SourceTable:
+    """Return the columns of a table's only array as a table, with numbers for names."""
     body = table.read([0])
     values = np.reshape(body.numbers({0: ARRAY})[0], (-1, body.width or 1))
     columns = {str(n): Variable(v.shape, v.copy) for n, v in enumerate(values.T, start=1)}
@@ -64,10 +72,11 @@ def as_columns(table: Table) -> Table:
 
 
 def checked_columns(columns: Any) -> dict[str, str]:
+    """Return the user's `columns`, which map a file's headings to what they mean."""
     columns = {} if columns is None else columns
     if not isinstance(columns, Mapping) or not all(isinstance(v, str) for v in columns.values()):
         raise InputError(
-            'columns takes their names and ours, as in { note = "ignore" }. A name with a dot or a '
-            "space needs quotation marks"
+            'columns maps the file\'s headings to their meanings, as in { note = "ignore" }. A '
+            "heading with a dot or a space needs quotation marks"
         )
-    return {str(theirs): ours for theirs, ours in columns.items()}
+    return {str(heading): meaning for heading, meaning in columns.items()}

@@ -1,4 +1,4 @@
-"""Which reader a file or a Python object needs. A file's content decides, not its name."""
+"""The choice of a reader for a file or a Python object. A file's content decides, not its name."""
 
 import hashlib
 import io
@@ -18,39 +18,40 @@ from jdtfl.data.tables.arrays import (
 )
 from jdtfl.data.tables.delimited import text_table
 from jdtfl.data.tables.frames import frame_table, is_frame, parquet_table
-from jdtfl.data.tables.header import Score
+from jdtfl.data.tables.header import CountKnown
 from jdtfl.data.tables.matlab import HDF5, matlab_table
-from jdtfl.data.tables.table import MAX_MEGABYTES, Table, reading
+from jdtfl.data.tables.table import MAX_MEGABYTES, SourceTable, reading_as
 from jdtfl.data.tables.workbook import workbook_table
 from jdtfl.data.text import in_utf_8, read_bytes
 from jdtfl.settings import InputError, located
 
 _PICKLE = "it is a pickle, which can run code and is never loaded. Save it as CSV, Parquet or .npz"
 _NO_SHEETS = "only an Excel workbook has sheets. A variable is chosen as a column is"
-_PACKED = "it is compressed. Unpack it first"
+_COMPRESSED = "it is compressed. Unpack it first"
 _REFUSED = {
     **{b"\x80" + bytes([protocol]): _PICKLE for protocol in range(2, 6)},
-    **dict.fromkeys((b"\x1f\x8b", b"\xfd7zXZ", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd"), _PACKED),
+    **dict.fromkeys((b"\x1f\x8b", b"\xfd7zXZ", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd"), _COMPRESSED),
     b"\xd0\xcf\x11\xe0": "it is an old .xls workbook, or has a password. Save it as .xlsx or CSV",
     b"version https://git-lfs": "it only points to a file in Git LFS. Fetch that with git lfs pull",
 }
 
 
 def is_path(source: Any) -> bool:
+    """Return whether `source` names a file."""
     return isinstance(source, str | os.PathLike)
 
 
-def _content_table(
-    content: bytes, suffix: str, score: Score, sheet: str | None, names: Collection[str]
-) -> Table:
+def _file_table(
+    content: bytes, suffix: str, count_known: CountKnown, sheet: str | None, names: Collection[str]
+) -> SourceTable:
     for start, reason in _REFUSED.items():
         if content.startswith(start):
             raise InputError(reason)
-    with reading("an .xlsx or .npz file"):
+    with reading_as("an .xlsx or .npz file"):
         is_zip = content.startswith(b"PK\x03\x04")
         members = zipfile.ZipFile(io.BytesIO(content)).namelist() if is_zip else []
     if "xl/workbook.xml" in members:
-        return workbook_table(content, sheet, score)
+        return workbook_table(content, sheet, count_known)
     if sheet is not None:
         raise InputError(_NO_SHEETS)
     if any(name.endswith(".pkl") for name in members):
@@ -68,13 +69,23 @@ def _content_table(
         is_binary and (content.startswith(b"MATLAB ") or suffix.lower() == ".mat")
     ):
         return matlab_table(content)
-    return text_table(in_utf_8(content, names), score)
+    return text_table(in_utf_8(content, names), count_known)
 
 
 def open_table(
-    source: Any, score: Score, sheet: str | None = None, names: Collection[str] = ()
-) -> tuple[Table, str | None]:
-    """Return the table, and the SHA-256 of a file. The `names` are headings that it should have."""
+    source: Any, count_known: CountKnown, sheet: str | None = None, names: Collection[str] = ()
+) -> tuple[SourceTable, str | None]:
+    """Open a file, a data frame, named arrays or one array as a table.
+
+    Args:
+        source: the path or the object.
+        count_known: counts the headings of a row that the caller recognises, to find the header.
+        sheet: the sheet of a workbook.
+        names: headings that the user has named, which help to find a text file's encoding.
+
+    Returns:
+        The table, and the SHA-256 of its file if it has one.
+    """
     if is_path(source):
         path = Path(source).expanduser()
         content = read_bytes(path, MAX_MEGABYTES)
@@ -82,7 +93,7 @@ def open_table(
         digest = hashlib.sha256()
         (hashing := threading.Thread(target=digest.update, args=[content], daemon=True)).start()
         with located(source):
-            table = _content_table(content, path.suffix, score, sheet, names)
+            table = _file_table(content, path.suffix, count_known, sheet, names)
         hashing.join()
         return table, digest.hexdigest()
     if sheet is not None:

@@ -1,4 +1,4 @@
-"""What every format is read as: a header, and the columns under it that are asked for."""
+"""The form in which every reader returns a table, and the limits and errors that they share."""
 
 import contextlib
 import traceback
@@ -9,7 +9,7 @@ import numpy as np
 
 from jdtfl.settings import InputError
 
-if TYPE_CHECKING:  # it imports pyarrow, which a sweep without files need not wait for
+if TYPE_CHECKING:  # It imports pyarrow, which a sweep without files need not wait for.
     from jdtfl.data.tables.body import Body
 
 MAX_ROWS = 5_000_000
@@ -17,53 +17,76 @@ MAX_VALUES = 50_000_000  # in one array
 MAX_MEGABYTES = 1024  # of a file, and of what it unpacks to
 # The name of an array that has none, and of all the columns of a table as one array.
 ARRAY = "array"
-_MOST_LISTED = 40
-_NOT_FROM_FILES = (InputError, ImportError, KeyboardInterrupt, SystemExit, MemoryError, Warning)
-_WRONG_CALLS = (TypeError, AttributeError, NameError)  # as when a library changes its interface
+_MAX_LISTED = 40
+_UNRELATED_ERRORS = (InputError, ImportError, KeyboardInterrupt, SystemExit, MemoryError, Warning)
+_PROGRAMMING_ERRORS = (
+    TypeError,
+    AttributeError,
+    NameError,
+)  # as when a library changes its interface
 
 
-class Table(NamedTuple):
+class SourceTable(NamedTuple):
+    """A user's table, whose columns are read only when they are asked for.
+
+    Attributes:
+        header: the names of the columns, or of a file's variables.
+        read: takes the positions of some columns, and returns their values.
+        shapes: the shape of each variable. It is None for a table of columns.
+        has_names: False if the source has no header, so that `header` only numbers the columns.
+    """
+
     header: list[str]
-    read: Callable[[Sequence[int]], "Body"]  # the columns at these positions
-    shapes: Sequence[tuple[int, ...]] | None = None  # of variables, which are not columns
-    has_names: bool = True  # or else the header only counts the columns
+    read: Callable[[Sequence[int]], "Body"]
+    shapes: Sequence[tuple[int, ...]] | None = None
+    has_names: bool = True
 
     def listed(self) -> str:
+        """Return the names for a message, each with its shape if it is a variable."""
         shapes = [f" {shape}" for shape in self.shapes] if self.shapes else [""] * len(self.header)
-        return listed([name + own for name, own in zip(self.header, shapes, strict=True) if name])
+        pairs = zip(self.header, shapes, strict=True)
+        return listed([name + shape for name, shape in pairs if name])
 
 
 def listed(names: Sequence[Any] | np.ndarray) -> str:
-    shown = (n if n.isprintable() else repr(n) for n in map(str, names[:_MOST_LISTED]))
-    more = f", and {len(names) - _MOST_LISTED:,} more" * (len(names) > _MOST_LISTED)
+    """Join users' names for a message, and shorten a long list or a long name."""
+    shown = (n if n.isprintable() else repr(n) for n in map(str, names[:_MAX_LISTED]))
+    more = f", and {len(names) - _MAX_LISTED:,} more" if len(names) > _MAX_LISTED else ""
     return ", ".join(name[:60] for name in shown) + more
 
 
-def counted(word: str) -> Callable[[int], str]:
+def row_namer(word: str) -> Callable[[int], str]:
+    """Return a function that names a row in messages, such as "row 3" for the index 2."""
     return lambda row: f"{word} {row + 1}"
 
 
 def check_rows(count: int) -> None:
+    """Refuse a table with more than `MAX_ROWS` rows."""
     if count > MAX_ROWS:
         raise InputError(f"it has more than {MAX_ROWS:,} rows, the limit")
 
 
-def check_unpacked(size: int, most_megabytes: int | None = None) -> None:
-    if size > (most := most_megabytes or MAX_MEGABYTES) * 2**20:
-        raise InputError(f"it unpacks to more than the limit of {most:,} MB")
+def check_unpacked(size_bytes: int, max_megabytes: int | None = None) -> None:
+    """Refuse compressed content that would be too large once it is unpacked."""
+    if size_bytes > (limit_mb := max_megabytes or MAX_MEGABYTES) * 2**20:
+        raise InputError(f"it unpacks to more than the limit of {limit_mb:,} MB")
 
 
 def _comes_from_file(error: BaseException) -> bool:
-    """Libraries raise all sorts of errors on a damaged file, and Rust's are no Exception."""
-    if isinstance(error, _NOT_FROM_FILES):
+    """Return whether a damaged file can have caused the error.
+
+    Libraries raise all sorts of errors on such a file, and those written in Rust raise some that do
+    not derive from `Exception`.
+    """
+    if isinstance(error, _UNRELATED_ERRORS):
         return False
     *_, (frame, _) = traceback.walk_tb(error.__traceback__)
     is_raised_here = frame.f_globals["__name__"].startswith("jdtfl.")
-    return not (is_raised_here and isinstance(error, _WRONG_CALLS))
+    return not (is_raised_here and isinstance(error, _PROGRAMMING_ERRORS))
 
 
 @contextlib.contextmanager
-def reading(kind: str) -> Iterator[None]:
+def reading_as(kind: str) -> Iterator[None]:
     """Turn the errors of a damaged file into an InputError, and let all others pass."""
     try:
         yield
@@ -72,5 +95,5 @@ def reading(kind: str) -> Iterator[None]:
     except BaseException as error:
         if not _comes_from_file(error):
             raise
-        said = f"it is truncated, damaged or not {kind} ({str(error)[:120]!r})"
-        raise InputError(f"{said}. Get a fresh copy") from None
+        cause = f"it is truncated, damaged or not {kind} ({str(error)[:120]!r})"
+        raise InputError(f"{cause}. Get a fresh copy") from None

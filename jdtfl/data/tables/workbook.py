@@ -11,9 +11,9 @@ import pyarrow.compute as pc
 import python_calamine
 
 from jdtfl.data.tables.body import Body, text_column, text_of
-from jdtfl.data.tables.header import HEAD_ROWS, Score, find_header
-from jdtfl.data.tables.rows import Cells, table_of
-from jdtfl.data.tables.table import MAX_VALUES, Table, check_unpacked, listed, reading
+from jdtfl.data.tables.header import HEAD_ROWS, CountKnown, find_header
+from jdtfl.data.tables.rows import TextRows, table_of
+from jdtfl.data.tables.table import MAX_VALUES, SourceTable, check_unpacked, listed, reading_as
 from jdtfl.settings import InputError
 from jdtfl.system.messages import note
 
@@ -28,7 +28,10 @@ _UNCALCULATED = "#UNCALCULATED!"
 
 
 def _check_extent(sheet: bytes) -> None:
-    """The library fills the rectangle around all cells, so one stray cell could exhaust memory."""
+    """Refuse a sheet that spans too many rows and columns.
+
+    The library fills the rectangle around all values, so one stray value could exhaust the memory.
+    """
     letters = max(set(_TWO_LETTERS.findall(sheet)), key=lambda n: (len(n), n.upper()), default=b"Z")
     columns = sum(26**n * (code - 64) for n, code in enumerate(letters.upper()[:-9:-1]))
     digits = len(str(MAX_VALUES // columns))  # a row with fewer cannot be past the limit
@@ -37,20 +40,20 @@ def _check_extent(sheet: bytes) -> None:
     if rows * columns > MAX_VALUES:
         raise InputError(
             f"a sheet spans {rows:,} rows and {columns:,} columns, past the limit of "
-            f"{MAX_VALUES:,} cells. Clear any stray cell far from the table"
+            f"{MAX_VALUES:,} values. Clear any stray value far from the table"
         )
 
 
-def _screened(content: bytes) -> io.BytesIO:
-    """Return the archive with its sizes verified, and with each formula without a value marked.
+def _checked_archive(content: bytes) -> io.BytesIO:
+    """Return the archive with its sizes checked, and each formula without a value marked.
 
-    The library would read those as empty cells, which take a setting's value.
+    The library would read such a formula as an empty field, which silently takes a setting's value.
     """
     plain = io.BytesIO()
     with zipfile.ZipFile(io.BytesIO(content)) as archive, zipfile.ZipFile(plain, "w") as copy:
         check_unpacked(sum(member.file_size for member in archive.infolist()))
         # Some programs store 0 for every formula, and ask for a calculation on opening.
-        placeholder = b"0?" * (b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml"))
+        placeholder = b"0?" if b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml") else b""
         for name in dict.fromkeys(archive.namelist()):
             part = archive.read(name)
             if b"sheetData" in part:
@@ -63,7 +66,8 @@ def _screened(content: bytes) -> io.BytesIO:
     return plain
 
 
-def _chosen(workbook: Any, sheet: str | None) -> Any:
+def _choose_sheet(workbook: Any, sheet: str | None) -> Any:
+    """Return the named sheet, or else the only one that is not empty."""
     kinds = python_calamine.SheetTypeEnum
     names = [each.name for each in workbook.sheets_metadata if each.typ == kinds.WorkSheet]
     if sheet is not None:
@@ -86,18 +90,21 @@ def _chosen(workbook: Any, sheet: str | None) -> Any:
     return next(iter(filled.values()))
 
 
-def workbook_table(content: bytes, sheet: str | None, score: Score) -> Table:
-    with reading(_KIND):
-        chosen = _chosen(python_calamine.load_workbook(_screened(content)), sheet)
+def workbook_table(content: bytes, sheet: str | None, count_known: CountKnown) -> SourceTable:
+    """Return the table on a workbook's sheet."""
+    with reading_as(_KIND):
+        chosen = _choose_sheet(python_calamine.load_workbook(_checked_archive(content)), sheet)
         rows = chosen.to_python(preserve_errors=True)
     above = chosen.start[0] if chosen.start else 0
 
     head = [(above + n, list(map(text_of, row))) for n, row in enumerate(rows[:HEAD_ROWS], start=1)]
-    header = find_header({"": head}, score)
+    header = find_header({"": head}, count_known)
     rows = rows[header.body_line - above - 1 :]
     columns = [text_column(own) for own in zip(*rows, strict=True)]
     counts = np.full(len(rows), header.width)
-    table = table_of(header, Cells(columns, counts, lambda n: f"row {header.body_line + n}"), ".")
+    table = table_of(
+        header, TextRows(columns, counts, lambda n: f"row {header.body_line + n}"), "."
+    )
 
     def read(positions: Sequence[int]) -> Body:
         body = table.read(positions)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jdtfl.paper.evidence import Traces
+from jdtfl.paper.evidence import DinkelbachTraces
 from jdtfl.paper.verdicts import Check, claim, share_check
 
 FEW_ITERATIONS = 10
@@ -14,7 +14,7 @@ _ROUNDING = 1e-5
 
 
 @claim("fig4", "Every client's q rises from 0 with the iterations.")
-def q_rises(traces: Traces) -> Iterator[Check]:
+def q_rises(traces: DinkelbachTraces) -> Iterator[Check]:
     q = traces.q_per_j
     never_falls = (q[..., 1:] >= q[..., :-1] * (1 - _ROUNDING)).all(-1)
     rises = never_falls & (q[..., 0] == 0) & (q[..., -1] > 0)
@@ -22,7 +22,7 @@ def q_rises(traces: Traces) -> Iterator[Check]:
 
 
 @claim("fig4", "Algorithm 1 reaches the optimal q within a few iterations.")
-def q_converges(traces: Traces) -> Iterator[Check]:
+def q_converges(traces: DinkelbachTraces) -> Iterator[Check]:
     error = np.abs(traces.q_per_j[..., FEW_ITERATIONS] / traces.best_q_per_j - 1)
     yield share_check(
         f"every q is within {CONVERGED_WITHIN:.1%} of the closed form at iteration "
@@ -33,7 +33,7 @@ def q_converges(traces: Traces) -> Iterator[Check]:
 
 
 @claim("fig4", "The client that is decoded first has the smallest q.")
-def first_decoded_has_least_q(traces: Traces) -> Iterator[Check]:
+def first_decoded_has_least_q(traces: DinkelbachTraces) -> Iterator[Check]:
     # Read as a tendency, which is the reading most in the paper's favour.
     least = traces.q_per_j[..., -1].argmin(1)
     yield share_check("the first decoded has the smallest q", least == 0, 50)

@@ -9,10 +9,10 @@ import numpy as np
 
 from jdtfl.system.threads import for_each_in_threads
 
-_LEAST_S, _REPEATS = 0.5, 3
+_MIN_SAMPLE_S, _REPEATS = 0.5, 3
 # Rounding may tip a cell on the border, or swap two clients of nearly equal gain.
-_MOST_DIFFERING_SHARE = 1e-3
-_USUAL_TOLERANCE = 1e-3
+_MAX_DIFFERING_SHARE = 1e-3
+_DEFAULT_TOLERANCE = 1e-3
 _TOLERANCES = {
     # By default, accelerators multiply a network's matrices at reduced precision.
     "loss": 0.05,
@@ -22,14 +22,26 @@ _TOLERANCES = {
 }
 
 
-class Measured(NamedTuple):
+class Measurement(NamedTuple):
+    """One row of the benchmark.
+
+    Attributes:
+        work: what was timed.
+        seconds: the time for each item.
+        answers: results by name, to compare with those of another device.
+        unit: what the items are, or None if the work is a single item.
+        first_s: the time of the first call, which includes compilation.
+        bandwidth_share: the share of the device's memory bandwidth that the work uses.
+        failure: what went wrong in a check that needs no second device, if anything did.
+    """
+
     work: str
-    seconds: float  # for each item
+    seconds: float
     answers: dict[str, list[float]]
-    unit: str | None = None  # of the items; None if there is only the one
-    first_s: float | None = None  # the first call, with its compiling
-    bandwidth_share: float | None = None  # of the device's memory
-    failure: str | None = None  # of a check that needs no other device
+    unit: str | None = None
+    first_s: float | None = None
+    bandwidth_share: float | None = None
+    failure: str | None = None
 
 
 def stopwatch(call: Callable[[], Any]) -> tuple[float, Any]:
@@ -39,7 +51,7 @@ def stopwatch(call: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - began, result
 
 
-def seconds_a_call(calls: Sequence[Callable[[], Any]]) -> float:
+def seconds_per_call(calls: Sequence[Callable[[], Any]]) -> float:
     """Return the median time for one call, while each of `calls` repeats on a thread of its own."""
 
     def repeated(times: int) -> float:
@@ -50,7 +62,7 @@ def seconds_a_call(calls: Sequence[Callable[[], Any]]) -> float:
         return stopwatch(lambda: for_each_in_threads(repeat, calls, len(calls)))[0]
 
     times = 1
-    while (took_s := repeated(times)) < _LEAST_S:
+    while (took_s := repeated(times)) < _MIN_SAMPLE_S:
         times *= 2
     samples_s = [took_s, *(repeated(times) for _ in range(_REPEATS - 1))]
     return float(np.median(samples_s)) / times / len(calls)
@@ -60,8 +72,8 @@ def disagreements(found: dict[str, list[float]], expected: dict[str, list[float]
     """Return the answers that differ by more than rounding explains."""
     differing = []
     for name, values in found.items():
-        tolerance = _TOLERANCES.get(name, _USUAL_TOLERANCE)
+        tolerance = _TOLERANCES.get(name, _DEFAULT_TOLERANCE)
         wrong = ~np.isclose(values, expected[name], rtol=tolerance, atol=0)
-        if wrong.mean() > _MOST_DIFFERING_SHARE:
-            differing.append(name + f" in {wrong.mean():.1%}" * (len(values) > 1))
+        if wrong.mean() > _MAX_DIFFERING_SHARE:
+            differing.append(f"{name} in {wrong.mean():.1%}" if len(values) > 1 else name)
     return differing

@@ -2,6 +2,7 @@ import doctest
 import importlib
 import itertools
 import re
+import runpy
 import shutil
 import tomllib
 from pathlib import Path
@@ -9,11 +10,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import jdtfl
 from jdtfl import Settings
 from jdtfl.engine.files import read_csv
 from jdtfl.paper.claims import CLAIMS
 from jdtfl.paper.evidence import MAIN_CASES
-from jdtfl.settings import reference
+from jdtfl.settings import SPECS, reference
 from jdtfl.settings.text import parse_assignments
 from tests import manual
 from tests.game import ipopt
@@ -30,6 +32,41 @@ WITH_DOCTESTS = [
 
 def test_the_settings_page_is_the_generated_one():
     assert (ROOT / "docs/settings.md").read_text("utf-8") == reference.page()
+
+
+def test_the_reference_page_is_the_generated_one_and_has_every_public_name():
+    text = (ROOT / "docs/api.md").read_text("utf-8")
+    assert text == runpy.run_path(ROOT / "docs/api.py")["page"]()
+    assert sorted(re.findall(r"^### `(\w+)`$", text, re.M)) == sorted(jdtfl.__all__)
+
+
+def test_the_model_shows_each_cited_equation_and_names_its_function_and_settings():
+    text = (ROOT / "docs/model.md").read_text("utf-8")
+    number = r"\((\d\d?[a-z]?)\)"
+    shown = set(re.findall(rf"^ *{number}  ", text, re.M))
+    prose = (re.sub(r"(?s)```.*?```", "", page.read_text("utf-8")) for page in PAGES)
+    cited = {found for page in prose for found in re.findall(rf"(?<=\s){number}", page)}
+    # The page gives these three in words.
+    assert cited - shown == {"22", "24", "30"}
+    rows = re.findall(r"^\| (\(.*?) \| (`.*) in \[(.*)\]\(.*\) \|(.*)\|$", text, re.M)
+    assert {n for row in rows for n in re.findall(number, row[0])} >= set(
+        filter(str.isdigit, shown)
+    )
+    for _, functions, file, settings in rows:
+        module = importlib.import_module("jdtfl." + file.removesuffix(".py").replace("/", "."))
+        assert all(hasattr(module, name) for name in re.findall(r"`(\w+)`", functions))
+        assert set(re.findall(r"`(\w+)`", settings)) <= SPECS.keys()
+
+
+@long
+def test_the_first_study_gives_the_numbers_in_the_readme(default_flags):
+    readme, file = ROOT / "README.md", ROOT / "docs/examples/first_study.toml"
+    assert blocks(readme, "toml") == [file.read_text("utf-8")]
+    results = jdtfl.run_grid(file, figures=False)
+    pattern = r"^\| [\d.]+ \| `\w+` \| ([\d.]+) ± \S+ \| ([\d.]+) ±"
+    stated = np.array(re.findall(pattern, readme.read_text("utf-8"), re.M), float)
+    computed = np.stack([100 * results["outage"], results["energy_j_common_mean"]], axis=1)
+    np.testing.assert_allclose(stated, computed, rtol=1e-3)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

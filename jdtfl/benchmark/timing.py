@@ -26,13 +26,13 @@ class Measurement(NamedTuple):
     """One row of the benchmark.
 
     Attributes:
-        work: what was timed.
-        seconds: the time for each item.
-        answers: results by name, to compare with those of another device.
-        unit: what the items are, or None if the work is a single item.
-        first_s: the time of the first call, which includes compilation.
-        bandwidth_share: the share of the device's memory bandwidth that the work uses.
-        failure: what went wrong in a check that needs no second device, if anything did.
+        work: What was timed.
+        seconds: The time for each item.
+        answers: Results by name, to compare with those of another device.
+        unit: What the items are, or None if the work is a single item.
+        first_s: The time of the first call, which includes compilation.
+        bandwidth_share: The share of the device's memory bandwidth that the work uses.
+        failure: What went wrong in a check that needs no second device, if anything did.
     """
 
     work: str

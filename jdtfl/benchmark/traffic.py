@@ -24,9 +24,9 @@ class Counts(NamedTuple):
     """What one call of a compiled program does on a device.
 
     Attributes:
-        launches: the kernels and copies that it starts.
-        bytes: the bytes that they read and write.
-        waits: how often the host must wait to learn whether a loop goes on.
+        launches: The kernels and copies that it starts.
+        bytes: The bytes that they read and write.
+        waits: How often the host must wait to learn whether a loop goes on.
     """
 
     launches: int

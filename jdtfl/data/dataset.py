@@ -34,21 +34,22 @@ class Dataset(NamedTuple):
     (samples, features, 1, 1), and are standardised already.
 
     Attributes:
-        train_images: the training samples, shape (samples, height, width, channels).
-        train_labels: their classes, counted from 0, shape (samples,).
-        test_images: the test samples, in the same form.
-        test_labels: their classes.
-        class_counts: the number of training samples in each class, shape (classes,).
-        pixel_mean: each colour channel's mean, on the scale from 0 to 1, shape (channels,).
-        pixel_std: each colour channel's standard deviation, on the same scale.
-        label_values: each class's label as it was given, or None if they were 0, 1 and so on.
-        feature_mean: each feature's mean before it was standardised, or None for images.
-        feature_std: each feature's standard deviation before that, or None for images.
-        owners: the client of each training sample, counted from 0, if the data names clients.
-        client_names: the names of those clients.
-        feature_names: the names of a table's features.
+        train_images: The training samples, shape (samples, height, width, channels).
+        train_labels: Their classes, counted from 0, shape (samples,).
+        test_images: The test samples, in the same form.
+        test_labels: Their classes.
+        class_counts: The number of training samples in each class, shape (classes,).
+        pixel_mean: Each colour channel's mean, on the scale from 0 to 1, shape (channels,).
+        pixel_std: Each colour channel's standard deviation, on the same scale.
+        label_values: Each class's label as it was given, or None if they were 0, 1 and so on.
+        feature_mean: Each feature's mean before it was standardised, or None for images.
+        feature_std: Each feature's standard deviation before that, or None for images.
+        owners: The client of each training sample, counted from 0, if the data names clients.
+        client_names: The names of those clients.
+        feature_names: The names of a table's features.
 
     Example:
+        >>> import jdtfl
         >>> images = np.random.default_rng(0).random((40, 8, 8))
         >>> labels = np.arange(40) % 2
         >>> data = jdtfl.load_data("custom", (images[:30], labels[:30], images[30:], labels[30:]))

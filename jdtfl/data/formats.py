@@ -39,8 +39,8 @@ class IdxName(NamedTuple):
     """What the name of an IDX file says.
 
     Attributes:
-        prefix: the set of four files that it belongs to, such as "emnist-balanced".
-        part: one of `IDX_PARTS`.
+        prefix: The set of four files that it belongs to, such as "emnist-balanced".
+        part: One of `IDX_PARTS`.
     """
 
     prefix: str

@@ -154,14 +154,14 @@ def load_data(
 
     Args:
         dataset: "mnist", "fashion_mnist", "cifar10", or "custom" for your own data.
-        data: a path, a data frame, or the arrays (train_images, train_labels, test_images,
+        data: A path, a data frame, or the arrays (train_images, train_labels, test_images,
             test_labels), flat or as two pairs. The default is the path in $JDTFL_DATA, or else a
             download.
-        label: the column of a table that holds the labels.
-        image_size: the side in pixels to which the images in a folder are scaled.
-        columns: maps a table's headings to their roles: "label", "client", "split", "feature",
+        label: The column of a table that holds the labels.
+        image_size: The side in pixels to which the images in a folder are scaled.
+        columns: Maps a table's headings to their roles: "label", "client", "split", "feature",
             "category" or "ignore".
-        test: a second table with the test set, as a path or a data frame.
+        test: A second table with the test set, as a path or a data frame.
 
     Returns:
         The `Dataset`, checked and in one form whatever its source.

@@ -24,9 +24,9 @@ class DataSource(NamedTuple):
     """A data set that was found, but not yet read.
 
     Attributes:
-        path: the value of --data that selects this source alone.
-        dataset: the data set that its name or its format indicates, if any.
-        read: reads it, and returns the arguments of `dataset_from`.
+        path: The value of --data that selects this source alone.
+        dataset: The data set that its name or its format indicates, if any.
+        read: Reads it, and returns the arguments of `dataset_from`.
         unpacked: True for the files in a folder, and False for an archive or an .npz.
         usable: False if reading can only fail, as for an incomplete set of files or a pickle.
         kind: `TABLE` or `IMAGES`, for the sources that take `ReadOptions`.

@@ -54,7 +54,7 @@ class CellArrays:
     def replace(self, **changes: Any) -> Self:
         """Return a copy, in which the fields named in `changes` have new values.
 
-        A `Cell` checks them.
+        The copy of a `Cell` is checked like a new one.
         """
         return dataclasses.replace(self, **changes)
 

@@ -23,7 +23,7 @@ class DinkelbachTraces(NamedTuple):
 
     Attributes:
         q_per_j: q from the start on, shape (cells, N, iterations + 1).
-        best_q_per_j: the optimal q in closed form, shape (cells, N).
+        best_q_per_j: The optimal q in closed form, shape (cells, N).
     """
 
     q_per_j: np.ndarray
@@ -46,8 +46,8 @@ class CostCurve(NamedTuple):
     """The cost of the same cells along one axis.
 
     Attributes:
-        values: the values of the axis.
-        cost: by scheme, the cost with shape (values, cells). It is NaN for an outage.
+        values: The values of the axis.
+        cost: By scheme, the cost with shape (values, cells). It is NaN for an outage.
     """
 
     values: Sequence[float]
@@ -58,10 +58,10 @@ class CostEvidence(NamedTuple):
     """The results behind the claims on cost.
 
     Attributes:
-        along: the curves, by the name of their axis.
-        against_optimum: summary rows that compare Algorithm 2 with the optimum, in `energy_excess`.
-        bound: how far the cost of one extreme cell may lie above the mean.
-        mean_cost: that mean.
+        along: The curves, by the name of their axis.
+        against_optimum: Summary rows that compare Algorithm 2 with the optimum, in `energy_excess`.
+        bound: How far the cost of one extreme cell may lie above the mean.
+        mean_cost: That mean.
     """
 
     along: Mapping[str, CostCurve]
@@ -74,9 +74,9 @@ class Evidence(NamedTuple):
     """Everything that one of the paper's figures and its claims need.
 
     Attributes:
-        cases: the traces, runs or costs under each setting in which the claims are judged.
-        grids: manifests and summary rows, for a figure that is drawn from summaries.
-        optima: the optimal costs of NOMA, OMA and FDMA, by the name of the axis.
+        cases: The traces, runs or costs under each setting in which the claims are judged.
+        grids: Manifests and summary rows, for a figure that is drawn from summaries.
+        optima: The optimal costs of NOMA, OMA and FDMA, by the name of the axis.
     """
 
     cases: Mapping[str, Any]

@@ -141,16 +141,16 @@ def reproduce(
     The same call resumes a reproduction that was interrupted.
 
     Args:
-        only: some of "fig4" to "fig9". Figures that the folder already has stay on the page.
-        quick: take a rough look, with fewer cells and one short training run for each point.
-        data: a folder with MNIST and CIFAR-10, or a dictionary with the `data` of `train` under
+        only: Some of "fig4" to "fig9". Figures that the folder already has stay on the page.
+        quick: Take a rough look, with fewer cells and one short training run for each point.
+        data: A folder with MNIST and CIFAR-10, or a dictionary with the `data` of `train` under
             "mnist" and "cifar10". The default is $JDTFL_DATA, or else a download.
-        settings: values by name, which replace the defaults in every grid.
-        seed: the seed of all random draws.
-        seeds: the training runs for each point. The default is 5 on MNIST and 3 on CIFAR-10.
-        out: the result folder. The default is results/reproduction, or results/reproduction-quick.
-        overwrite: replace different results in `out`, instead of refusing.
-        progress: show an estimate of the time, and the progress, on standard error.
+        settings: Values by name, which replace the defaults in every grid.
+        seed: The seed of all random draws.
+        seeds: The training runs for each point. The default is 5 on MNIST and 3 on CIFAR-10.
+        out: The result folder. The default is results/reproduction, or results/reproduction-quick.
+        overwrite: Replace different results in `out`, instead of refusing.
+        progress: Show an estimate of the time, and the progress, on standard error.
 
     Returns:
         The `Reproduction`, with the verdicts and the path of the page.

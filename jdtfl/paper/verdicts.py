@@ -16,14 +16,14 @@ class Check(NamedTuple):
     """An effect that a claim puts strictly between two bounds.
 
     Attributes:
-        label: what the effect is.
-        unit: its unit.
-        effect: its mean and confidence interval.
-        samples: the number of trials behind it.
-        above: the value that it must exceed.
-        below: the value that it must stay under.
+        label: What the effect is.
+        unit: Its unit.
+        effect: Its mean and confidence interval.
+        samples: The number of trials behind it.
+        above: The value that it must exceed.
+        below: The value that it must stay under.
         testable: False if the setting lacks what the claim is about.
-        warning: the reason to distrust the interval, if there is one.
+        warning: The reason to distrust the interval, if there is one.
     """
 
     label: str
@@ -87,11 +87,11 @@ class Claim(NamedTuple):
     """One of the paper's statements, and how to test it.
 
     Attributes:
-        name: its name in the result files.
-        figure: the figure that it is about.
-        statement: the claim in a sentence.
-        checks: yields its checks from the figure's evidence.
-        untestable: by case, the reason why it cannot be tested there.
+        name: Its name in the result files.
+        figure: The figure that it is about.
+        statement: The claim in a sentence.
+        checks: Yields its checks from the figure's evidence.
+        untestable: By case, the reason why it cannot be tested there.
     """
 
     name: str

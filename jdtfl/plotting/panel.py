@@ -114,17 +114,17 @@ def plot_against(
     """Draw each curve's mean of a measure, with its 95% confidence interval.
 
     Args:
-        panel: the matplotlib axes.
-        curves: the curves to draw.
-        x: the grid's axis along x, or None for a grid of one point.
-        values: the values of that axis.
-        measure: the measure along y.
-        factor: multiplies the measure, such as 100 for per cent.
-        bound_zeros: show a mean of 0, which a logarithmic axis lacks, as an arrow down from the
+        panel: The matplotlib axes.
+        curves: The curves to draw.
+        x: The grid's axis along x, or None for a grid of one point.
+        values: The values of that axis.
+        measure: The measure along y.
+        factor: Multiplies the measure, such as 100 for per cent.
+        bound_zeros: Show a mean of 0, which a logarithmic axis lacks, as an arrow down from the
             upper end of its interval.
-        missed: a column that counts censored trials. Where it is above 0, the mean is only a lower
+        missed: A column that counts censored trials. Where it is above 0, the mean is only a lower
             bound, and an arrow points up.
-        axis_styles: the units and scales of the grid's axes.
+        axis_styles: The units and scales of the grid's axes.
     """
     shown = AxisDisplay.of(x or "", axis_styles)
     numeric = x is not None and is_numeric(values)

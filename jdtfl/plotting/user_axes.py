@@ -51,10 +51,10 @@ def draw_on(
     """Draw curves on a user's axes, and update its legend.
 
     Args:
-        panel: the user's axes.
-        plot: draws some curves on a panel.
-        curves: the curves to add.
-        name: is added to the curves' labels if the axes have such labels already.
+        panel: The user's axes.
+        plot: Draws some curves on a panel.
+        curves: The curves to add.
+        name: Is added to the curves' labels if the axes have such labels already.
     """
 
     def labels() -> list[str]:

@@ -27,15 +27,16 @@ class Channels(RecordedLinks):
     """Measured or ray-traced links, as a pool or grouped into cells. `load_channels` returns one.
 
     Attributes:
-        links: arrays of shape (links,) by name, with the links of one cell after another. They are
+        links: Arrays of shape (links,) by name, with the links of one cell after another. They are
             "gain", which is the linear |h|², or "distance_m", and any columns for the clients'
             samples and limits. A limit that was left empty is NaN.
-        sizes: the number of links in each cell, shape (cells,). It is None for a pool.
-        source: the file, its hash and the meanings of its columns, as a manifest records them.
-        cell_names: the name of each cell, if the table has a column "cell".
-        client_names: the client of each link, if the table has a column "client".
+        sizes: The number of links in each cell, shape (cells,). It is None for a pool.
+        source: The file, its hash and the meanings of its columns, as a manifest records them.
+        cell_names: The name of each cell, if the table has a column "cell".
+        client_names: The client of each link, if the table has a column "client".
 
     Example:
+        >>> import jdtfl
         >>> jdtfl.load_channels({"gain_db": [[-100, -110, -120], [-105, -115, -125]]})
         <Channels: 2 cells of 3 clients, with gain>
     """
@@ -44,15 +45,16 @@ class Channels(RecordedLinks):
         """Return all cells as one batch for `solve_many`. A pool of links counts as one cell.
 
         Args:
-            settings: the source of what the table lacks, such as the clients' numbers of samples.
+            settings: The source of what the table lacks, such as the clients' numbers of samples.
                 No fading is added unless these settings name one.
-            seed: the seed of those draws. Cell i gets the draws of trial i in a sweep.
+            seed: The seed of those draws. Cell i gets the draws of trial i in a sweep.
 
         Returns:
             A `Cell` whose fields have shape (cells, N), where N is the size of the largest cell.
             Its field `active` is False for the padding of smaller cells.
 
         Example:
+            >>> import jdtfl
             >>> table = {"gain_db": [[-100, -110], [-105, -115]], "samples": 500}
             >>> jdtfl.load_channels(table).cells().gain.shape
             (2, 2)
@@ -99,11 +101,11 @@ def cell_batch(
     """Return some of the recorded cells, padded to the largest of them.
 
     Args:
-        channels: the links.
-        numbers: the indices of the cells. Cell i gets the draws of trial i in a sweep.
-        settings: the source of what the table lacks.
-        seed: the seed of the draws.
-        keyed: whether the cells need random keys, as the scheme "random" does.
+        channels: The links.
+        numbers: The indices of the cells. Cell i gets the draws of trial i in a sweep.
+        settings: The source of what the table lacks.
+        seed: The seed of the draws.
+        keyed: Whether the cells need random keys, as the scheme "random" does.
     """
     first, sizes = channels.starts[numbers, None], np.diff(channels.starts)[numbers, None]
     active = (clients := np.arange(sizes.max())[None]) < sizes

@@ -186,9 +186,9 @@ def columns_in(
     A distance is among them even if a gain gives the channel, since a user's fading may need it.
 
     Args:
-        table: the user's table.
-        columns: the meanings that the user gives to its headings.
-        stated: the conditions of measurement that the user has stated.
+        table: The user's table.
+        columns: The meanings that the user gives to its headings.
+        stated: The conditions of measurement that the user has stated.
     """
     asked = _named_by_user(table, columns)
     found = _columns_by_name(table, asked)

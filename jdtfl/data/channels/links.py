@@ -19,8 +19,8 @@ class RecordedLinks:
     """The data behind `Channels`, which describes `links`, `sizes`, `source` and the names.
 
     Attributes:
-        rows: each link's row in the user's table, if the links were sorted by cell.
-        place: names such a row in messages.
+        rows: Each link's row in the user's table, if the links were sorted by cell.
+        place: Names such a row in messages.
     """
 
     links: dict[str, np.ndarray]

@@ -214,14 +214,14 @@ def load_channels(
     """Read measured or ray-traced links, to use in place of the path loss model.
 
     Args:
-        source: a CSV, .xlsx, .mat, .npy, .npz or Parquet file, a data frame, or a dictionary of
+        source: A CSV, .xlsx, .mat, .npy, .npz or Parquet file, a data frame, or a dictionary of
             arrays. A bare array holds linear gains |h|² or complex amplitudes h, with shape
             (links,) or (cells, N).
-        columns: maps the file's headings to jdtfl's names, as in {"loss": "path_loss_db"}.
-        sheet: the sheet of a workbook that has several.
+        columns: Maps the file's headings to jdtfl's names, as in {"loss": "path_loss_db"}.
+        sheet: The sheet of a workbook that has several.
         missing: "skip" or "blocked", for links without a value. By default they are refused.
-        missing_values: the marks for "no value" in the channel's column, as in ["NP", 100].
-        **measured_with: the conditions of the measurement. A received power needs `tx_power_dbm`.
+        missing_values: The marks for "no value" in the channel's column, as in ["NP", 100].
+        **measured_with: The conditions of the measurement. A received power needs `tx_power_dbm`.
             An SNR also needs `bandwidth_hz` and, if the noise was not thermal, `noise_dbm_per_hz`.
 
     Returns:
@@ -239,9 +239,9 @@ def channels_from(given: Any, columns: Any = None, folder: Path | None = None) -
     """Return channels from any form in which a user may give them.
 
     Args:
-        given: a source, loaded channels, a grid file's [channels] table, or None.
-        columns: meanings of headings, in addition to those in `given`.
-        folder: the folder in which a relative path starts.
+        given: A source, loaded channels, a grid file's [channels] table, or None.
+        columns: Meanings of headings, in addition to those in `given`.
+        folder: The folder in which a relative path starts.
     """
     table = {"file": given}
     if isinstance(given, Mapping) and {str(key).lower() for key in given} & set(_ENTRIES):

@@ -41,11 +41,11 @@ class Body:
     """Some columns of a table.
 
     Attributes:
-        columns: by position, a NumPy array of numbers or a chunked Arrow array of text.
-        place: names a row in messages, such as "line 7".
-        default_decimal_mark: the decimal mark that the format implies, if it implies one.
-        width: the second dimension of two-dimensional arrays, whose entries come row by row.
-        missing_values: by position, the user's marks for a field without a value.
+        columns: By position, a NumPy array of numbers or a chunked Arrow array of text.
+        place: Names a row in messages, such as "line 7".
+        default_decimal_mark: The decimal mark that the format implies, if it implies one.
+        width: The second dimension of two-dimensional arrays, whose entries come row by row.
+        missing_values: By position, the user's marks for a field without a value.
     """
 
     columns: Mapping[int, Any]
@@ -90,9 +90,9 @@ class Body:
         """Return some columns as numbers, with NaN where a field has no value.
 
         Args:
-            names: by position, the columns to read and what messages call them.
-            ungrouped: the columns whose values are below 1,000, and so have no thousands separator.
-            advice: text that follows an error in the first column.
+            names: By position, the columns to read and what messages call them.
+            ungrouped: The columns whose values are below 1,000, and so have no thousands separator.
+            advice: Text that follows an error in the first column.
         """
         values = {at: self.columns[at] for at in names}
         marks = {

@@ -19,11 +19,11 @@ class Header(NamedTuple):
     """The header of a text table.
 
     Attributes:
-        names: the headings, or None if the table starts with its values.
-        line: the header's line number, from 1.
-        body_line: the number of the first line after the header and its units.
-        width: the number of columns.
-        delimiter: the character between the fields.
+        names: The headings, or None if the table starts with its values.
+        line: The header's line number, from 1.
+        body_line: The number of the first line after the header and its units.
+        width: The number of columns.
+        delimiter: The character between the fields.
     """
 
     names: list[str] | None

@@ -68,10 +68,10 @@ class TextColumn(NamedTuple):
     """A column of text that should hold numbers.
 
     Attributes:
-        fields: a chunked Arrow array.
-        missing: the `normalised` texts that stand for no value.
-        may_have_groups: whether the numbers may have thousands separators.
-        error: builds the error for a row and a reason.
+        fields: A chunked Arrow array.
+        missing: The `normalised` texts that stand for no value.
+        may_have_groups: Whether the numbers may have thousands separators.
+        error: Builds the error for a row and a reason.
     """
 
     fields: Any

@@ -78,10 +78,10 @@ def open_table(
     """Open a file, a data frame, named arrays or one array as a table.
 
     Args:
-        source: the path or the object.
-        count_known: counts the headings of a row that the caller recognises, to find the header.
-        sheet: the sheet of a workbook.
-        names: headings that the user has named, which help to find a text file's encoding.
+        source: The path or the object.
+        count_known: Counts the headings of a row that the caller recognises, to find the header.
+        sheet: The sheet of a workbook.
+        names: Headings that the user has named, which help to find a text file's encoding.
 
     Returns:
         The table, and the SHA-256 of its file if it has one.

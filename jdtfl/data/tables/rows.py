@@ -27,9 +27,9 @@ class TextRows(NamedTuple):
     """The rows under a header as text, cut or padded to the header's width.
 
     Attributes:
-        columns: an Arrow array for each column.
-        counts: the number of values in each row. Empty ones beyond the header's width do not count.
-        place: names a row in messages.
+        columns: An Arrow array for each column.
+        counts: The number of values in each row. Empty ones beyond the header's width do not count.
+        place: Names a row in messages.
     """
 
     columns: list[Any]

@@ -30,9 +30,9 @@ class SourceTable(NamedTuple):
     """A user's table, whose columns are read only when they are asked for.
 
     Attributes:
-        header: the names of the columns, or of a file's variables.
-        read: takes the positions of some columns, and returns their values.
-        shapes: the shape of each variable. It is None for a table of columns.
+        header: The names of the columns, or of a file's variables.
+        read: Takes the positions of some columns, and returns their values.
+        shapes: The shape of each variable. It is None for a table of columns.
         has_names: False if the source has no header, so that `header` only numbers the columns.
     """
 

@@ -46,7 +46,7 @@ def chunk_size(clients: int, solver: str, itemsize: int) -> int:
     """
     pairs = clients * clients * (solver == "dense")
     return block_size(
-        most_on_cpu=min(_CPU_CHUNK[solver], _CPU_CLIENTS[solver] // (pairs or clients)),
+        max_on_cpu=min(_CPU_CHUNK[solver], _CPU_CLIENTS[solver] // (pairs or clients)),
         bytes_each=(clients * _FLOATS_PER_CLIENT[solver] + 20 * pairs) * itemsize,
     )
 

@@ -134,9 +134,8 @@ def draw_from_proposal(
         tilt = [jnp.where(is_tilted, *pair) for pair in zip(component_tilt, _NO_TILT, strict=True)]
         client, statistics = _tilt_client(client, tilt, proposal, rician)
         terms = one_client_ratios(proposal, statistics), *statistics
-        return [
-            s + jnp.where(is_real, term, 0) for s, term in zip(sums, terms, strict=True)
-        ], client
+        sums = [so_far + jnp.where(is_real, x, 0) for so_far, x in zip(sums, terms, strict=True)]
+        return sums, client
 
     zeros = [jnp.zeros((), dtype)] * (4 if draws.shadowing_normal is None else 5)
     (of_one, *statistics), draws = jax.lax.scan(add_client, zeros, (numbers, draws))

@@ -195,10 +195,8 @@ def add_blocks(
     def add_block(number: Array, lanes: Lanes) -> Lanes:
         outcomes, weight = solved(number)
         wanted = jnp.arange(block, dtype=jnp.int32) + number * block < trials
-        new_counts, values = (
-            wanted[None] & _indicators(outcomes["own"]),
-            measure_values(outcomes).values(),
-        )
+        new_counts = wanted[None] & _indicators(outcomes["own"])
+        values = measure_values(outcomes).values()
         return [
             (
                 counts + _weighted(new_counts, weight, power, counts.dtype),

@@ -58,27 +58,27 @@ def _rounded(name: str, values: list[float]) -> list[float]:
     return [float(value) for value in whole]
 
 
-def minimum_length(name: str, given: Any, most: int) -> int:
+def minimum_length(name: str, given: Any, max_length: int) -> int:
     """Return a quick lower bound on an axis's length. A malformed axis counts as one value."""
     if not isinstance(given, Mapping):
         is_list = type(given) in (list, tuple, range) or getattr(given, "ndim", 0) == 1
-        return len(given) if is_list and len(given) <= most else 1
+        return len(given) if is_list and len(given) <= max_length else 1
     count = {str(entry).strip().lower(): value for entry, value in given.items()}.get("count")
-    if not isinstance(count, int | float) or not 0 < count <= most:
+    if not isinstance(count, int | float) or not 0 < count <= max_length:
         return 1
     # Rounding merges the values of a range of whole numbers.
     return int(count) if name in SPECS and not SPECS[name].whole else 1
 
 
 def values_in_range(
-    name: str, table: Mapping[str, Any], most: int
+    name: str, table: Mapping[str, Any], max_length: int
 ) -> tuple[list[float], AxisStyle]:
     """Return the values and the style of a range such as { from = 1, to = 9, count = 5 }.
 
     Args:
         name: The setting that the axis varies.
         table: The range.
-        most: The largest count that is allowed.
+        max_length: The largest count that is allowed.
     """
     if spec_of(name).kind not in ("quantity", "size"):
         raise InputError("it is not a number, so list its values")
@@ -94,7 +94,7 @@ def values_in_range(
         raise InputError("from and to are the same value")
     if scale == "log" and (last.unit or stored_unit(name)).decibels:
         raise InputError("decibels are logarithmic already: leave out the scale")
-    spaced = _spaced(first, last, checked_count("count", table["count"], 2, most), scale)
+    spaced = _spaced(first, last, checked_count("count", table["count"], 2, max_length), scale)
     values = [value.stored(name) for value in spaced]
     style = {"scale": scale} | ({"unit": last.unit.symbol} if last.unit else {})
     return _rounded(name, values) if spec_of(name).whole else values, style

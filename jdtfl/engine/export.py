@@ -82,7 +82,7 @@ def as_latex(display: DisplayTable) -> str:
     comments = (f"% {' '.join(line.split())}" for line in (display.title, *display.remarks) if line)
     table = (rf"\begin{{tabular}}{{{columns}}}", r"\toprule", head, r"\midrule", *body)
     footnote = rf"\multicolumn{{{len(columns)}}}{{l}}{{{latex_text(display.footnote)}}} \\"
-    ending = (r"\bottomrule", *[footnote] * bool(display.footnote), r"\end{tabular}")
+    ending = (r"\bottomrule", *([footnote] if display.footnote else []), r"\end{tabular}")
     return "\n".join([*comments, *table, *ending, ""])
 
 

@@ -151,9 +151,9 @@ def proportion_interval(events: float, trials: float, undecided: float = 0) -> I
     """
     if not trials:
         return Interval(math.nan, math.nan, math.nan)
-    most = events + undecided
+    possible = events + undecided
     low = _beta_quantile(events, trials - events + 1, _TAIL) if events else 0.0
-    high = _beta_quantile(most + 1, trials - most, 1 - _TAIL) if most < trials else 1.0
+    high = _beta_quantile(possible + 1, trials - possible, 1 - _TAIL) if possible < trials else 1.0
     return Interval(events / trials, low, high)
 
 

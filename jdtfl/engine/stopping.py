@@ -85,7 +85,7 @@ class StopRule:
         """Return whether this rule runs at least as many trials as the `other`."""
         widths = (self.width, other.width), (self.relative_width, other.relative_width)
         by_width = all(
-            own is None or (self.metric == other.metric and own <= (theirs or 0))
-            for own, theirs in widths
+            own is None or (self.metric == other.metric and own <= (other_width or 0))
+            for own, other_width in widths
         )
         return by_width and (self.outages is None or self.outages >= (other.outages or 10**13))

@@ -42,12 +42,12 @@ class ResultTable(dict[str, np.ndarray]):
     def __reduce__(self) -> tuple[Any, ...]:
         return ResultTable, (self.rows,)
 
-    def _display(self, columns: Sequence[str] | None, most_rows: int | None = None) -> DisplayTable:
+    def _display(self, columns: Sequence[str] | None, max_rows: int | None = None) -> DisplayTable:
         for name in set(columns or ()) - self.keys():
             raise unknown_name("column", name, self)
         rows = [
             {n: format_value(row.get(n, np.nan)) for n in columns or self}
-            for row in self.rows[:most_rows]
+            for row in self.rows[:max_rows]
         ]
         more = len(self.rows) - len(rows)
         return DisplayTable("", rows, [f"... and {more:,} more rows"] if more else [])

@@ -67,9 +67,8 @@ def _closed_form_powers(
             power_w = jnp.clip(target_sinr * w_per_sinr, client.power_min_w, client.power_max_w)
             shortfall_w = client.if_uploading(minimum_sinr * w_per_sinr - client.power_max_w, 0)
             interference = problem.uplink.next_interference(so_far.interference, client, power_w)
-            return _LeaderPass(
-                interference, running_maximum(so_far.shortfall_w, shortfall_w)
-            ), power_w
+            shortfall_w = running_maximum(so_far.shortfall_w, shortfall_w)
+            return _LeaderPass(interference, shortfall_w), power_w
 
         passes, powers_w = zip(*map(advance, passes, targets), strict=True)
         return passes, powers_w

@@ -38,9 +38,8 @@ def _given_to_scheme(
     cell: CellArrays, settings: Settings, key: PRNGKeyArray | None
 ) -> tuple[CellArrays, Settings]:
     ordered, settings, _ = in_decoding_order(cell, settings)
-    return ordered if key is None else ordered.replace(key=key), cast_settings(
-        settings, ordered.gain.dtype
-    )
+    keyed = ordered if key is None else ordered.replace(key=key)
+    return keyed, cast_settings(settings, ordered.gain.dtype)
 
 
 def trace_user_scheme(

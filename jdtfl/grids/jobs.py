@@ -111,9 +111,8 @@ def prepare_job(grid: Grid, data: Any = None, chunk: int | None = None) -> Job:
     grid, points, task = _with_task(grid, data, chunk)
     # Settings(**grid.fixed) would not do, since those may be valid only with an axis's values.
     shared = plain_settings(Settings(), grid.task)
-    has_user_parts = any(
-        has_plugins(*point[1:]) for point in points
-    )  # A part may read any setting.
+    # A user's part may read any setting.
+    has_user_parts = any(has_plugins(point.settings, point.baseline) for point in points)
     shared |= {
         name: value
         for name, value in plain_values(grid.implied | grid.fixed).items()
@@ -174,7 +173,7 @@ def why_results_are_lost(old: Manifest, new: Manifest) -> str | None:
         return reason
     if finished := _last_finished(old):
         if finished["trials"] > new["trials"]:
-            return f"it has {finished['trials']:,} trials a point"
+            return f"it has {finished['trials']:,} trials per point"
         if not StopRule(**new["stop"]).stops_no_sooner_than(StopRule(**finished["stop"])):
             return "it has a stricter stop rule"
     return "it has raw trials" if old["raw"] and not new["raw"] else None

@@ -103,13 +103,8 @@ def _run_as_leader(
     layout = {".": group if inner else jobs[0].manifest, **inner}
 
     def conflict_in(root: Path) -> str | None:
-        return next(
-            filter(
-                None,
-                (folder_conflict(root / at, m, why_results_are_lost) for at, m in layout.items()),
-            ),
-            None,
-        )
+        reasons = (folder_conflict(root / at, m, why_results_are_lost) for at, m in layout.items())
+        return next(filter(None, reasons), None)
 
     with result_folder(out, name, conflict_in, overwrite, progress, inner) as root:
         if len(jobs) == 1:

@@ -90,9 +90,8 @@ def _allocate_for_true_sizes(
 
         def train_and_compress() -> tuple[LocalResult, Bits]:
             trained = context.train_clients(split, training)
-            return trained, compress_uploads(
-                context, split, trained, training, bits, dict(memory)
-            ).bits
+            outgoing = compress_uploads(context, split, trained, training, bits, dict(memory))
+            return trained, outgoing.bits
 
         is_same = (training == last.training) & (split.mapped == last.allocation.split.mapped)
         trained, true_bits = jax.lax.cond(

@@ -103,9 +103,8 @@ def fit(
 
     def begin(epoch: Array) -> tuple[Shuffle, PRNGKeyArray | None]:
         own = jax.random.fold_in(key, epoch)
-        return Shuffle.draw(own, count), subkey(
-            own, Purpose.DROPOUT
-        ) if network.is_user_model else None
+        shuffle = Shuffle.draw(own, count)
+        return shuffle, subkey(own, Purpose.DROPOUT) if network.is_user_model else None
 
     def step(epoch: tuple[Shuffle, PRNGKeyArray | None], batch: Array, last: FitState) -> FitState:
         shuffle, epoch_key = epoch

@@ -24,8 +24,8 @@ from jdtfl.numerics.streams import is_key
 
 State = TypeVar("State")
 
-_MOST_UNROLLED = 12
-_MOST_UNROLLED_ON_CPU = 64
+_MAX_UNROLLED = 12
+_MAX_UNROLLED_ON_CPU = 64
 
 _without_unrolling: Any = jax.make_user_context(False)
 
@@ -39,7 +39,7 @@ def without_unrolling(is_on: bool = True) -> Iterator[None]:
 
 def may_unroll(length: int) -> bool:
     """Return whether an accelerator should unroll a loop of this length."""
-    return length <= _MOST_UNROLLED and not _without_unrolling.value
+    return length <= _MAX_UNROLLED and not _without_unrolling.value
 
 
 def unify_varying_axes(tree: Any) -> Any:
@@ -128,7 +128,7 @@ def sum_by_scan(function: Callable[[Any], Array], clients: Any, like: Array) -> 
     def add(so_far: Array, client: Any) -> tuple[Array, None]:
         return so_far + function(client), None
 
-    is_short = len(jax.tree.leaves(clients)[0]) <= _MOST_UNROLLED
+    is_short = len(jax.tree.leaves(clients)[0]) <= _MAX_UNROLLED
     return scan(add, jnp.zeros_like(like), clients, unroll=is_short)[0]
 
 
@@ -180,9 +180,9 @@ def _reduce_clients(
     """
     in_turn = functools.partial(functools.reduce, combine)
     at_once = functools.partial(reduce, axis=0)
-    if len(values) <= _MOST_UNROLLED:
+    if len(values) <= _MAX_UNROLLED:
         return in_turn(values)
-    if len(values) > _MOST_UNROLLED_ON_CPU:
+    if len(values) > _MAX_UNROLLED_ON_CPU:
         return at_once(values)
     return per_platform(values, cpu=in_turn, accelerator=at_once)
 

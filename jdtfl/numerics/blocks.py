@@ -13,15 +13,15 @@ FlatFunction = Callable[..., Any]  # It takes arrays, and returns a pytree of th
 
 _VECTOR_LANES = 16
 # Fewer cells than this take less time than starting a kernel for them.
-_FEWEST_CELLS = 256
+_MIN_CELLS = 256
 _FEW_COLUMNS = range(1, 17)
 # Rows that lie a multiple of this many values apart compete for the same places in the cache.
 _CONFLICT_STRIDE = 256
 
 
-def power_of_two_within(most: int) -> int:
-    """Return the largest power of two that is not above `most`, and at least 1."""
-    return 1 << max(most, 1).bit_length() - 1
+def power_of_two_within(limit: int) -> int:
+    """Return the largest power of two that is not above `limit`, and at least 1."""
+    return 1 << max(limit, 1).bit_length() - 1
 
 
 def _zeros(
@@ -35,9 +35,8 @@ def _zeros(
 def _without_fusion(always: Any, function: FlatFunction, *operands: Any) -> Any:
     """Call `function` fused with nothing before or after it, and with its operands in row order."""
     shapes, rows = [operand.shape for operand in operands], [x.ravel() for x in operands]
-    computed = jax.jit(
-        lambda *rows: function(*map(jnp.reshape, rows, shapes))
-    )  # This keeps it from being traced twice.
+    # The jit keeps the function from being traced twice.
+    computed = jax.jit(lambda *rows: function(*map(jnp.reshape, rows, shapes)))
     shapes_and_types = computed.eval_shape(*rows)
     return jax.lax.cond(always, computed, lambda *_: _zeros(shapes_and_types), *rows)
 
@@ -50,19 +49,17 @@ def without_cache_conflicts(block: int) -> int:
     return block if block % _CONFLICT_STRIDE else block + _VECTOR_LANES
 
 
-def _block_size(size: int, most: int) -> int:
-    """Return a size up to `most` that cuts a batch into two or more nearly equal blocks."""
-    block_counts = itertools.count(max(-(-size // most), 2))
+def _block_size(size: int, limit: int) -> int:
+    """Return a size up to `limit` that cuts a batch into two or more nearly equal blocks."""
+    block_counts = itertools.count(max(-(-size // limit), 2))
     blocks = (
-        min(-(-size // (_VECTOR_LANES * n)) * _VECTOR_LANES, most, size) for n in block_counts
+        min(-(-size // (_VECTOR_LANES * n)) * _VECTOR_LANES, limit, size) for n in block_counts
     )
     return next(block for block in blocks if block == without_cache_conflicts(block))
 
 
 def _has_few_columns(array: Any, axis: int, block: int) -> bool:
-    return (
-        (axis, array.ndim) == (0, 2) and array.shape[1] in _FEW_COLUMNS and block >= _FEWEST_CELLS
-    )
+    return (axis, array.ndim) == (0, 2) and array.shape[1] in _FEW_COLUMNS and block >= _MIN_CELLS
 
 
 def _slice_block(array: Any, axis: int, start: Any, block: int) -> Any:
@@ -89,10 +86,10 @@ def _fill_blocks(of_block: Callable[[Any], Any], wanted: Any, whole: Any, put: A
 
 
 def blocked_vmap(
-    function: FlatFunction, axes: Sequence[int | None], size: int, most: int, out_axis: int = 0
+    function: FlatFunction, axes: Sequence[int | None], size: int, limit: int, out_axis: int = 0
 ) -> FlatFunction:
-    """Return `jax.vmap(function, axes, out_axis)`, in blocks of up to `most` items."""
-    block = _block_size(size, most)
+    """Return `jax.vmap(function, axes, out_axis)`, in blocks of up to `limit` items."""
+    block = _block_size(size, limit)
 
     def on_block(*operands: Any) -> Any:
         if block == 1:

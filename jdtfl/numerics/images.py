@@ -85,9 +85,11 @@ def _shared_among_ties(axes: tuple[int, ...], primals: Any, tangents: Any) -> tu
     for axis in sorted(axes, reverse=True):
         places = range(blocks.shape[axis])
         parts = [jax.lax.index_in_dim(part, at, axis, False) for part in parts for at in places]
-    most = materialise(functools.reduce(jnp.maximum, parts))
-    ties = sum((part == most).astype(most.dtype) for part in parts)
-    return most, jnp.where(blocks == jnp.expand_dims(most, axes), tangents[0], 0).sum(axes) / ties
+    maximum = materialise(functools.reduce(jnp.maximum, parts))
+    ties = sum((part == maximum).astype(maximum.dtype) for part in parts)
+    return maximum, jnp.where(blocks == jnp.expand_dims(maximum, axes), tangents[0], 0).sum(
+        axes
+    ) / ties
 
 
 def max_pool(images: Array) -> Array:
@@ -108,8 +110,8 @@ def max_pool(images: Array) -> Array:
 def map_in_batches(function: Callable[[Array], Array], images: Array, convolves: bool) -> Array:
     """Return the rows that `function` gives for all images, in batches that stay in the cache."""
 
-    def of_size(most: int) -> Array:
-        size = min(most, len(images))
+    def of_size(max_size: int) -> Array:
+        size = min(max_size, len(images))
         # The last batch moves back to end with the images, and so repeats a few.
         rows = jax.lax.map(
             lambda start: function(jax.lax.dynamic_slice_in_dim(images, start, size)),

@@ -20,10 +20,10 @@ from jdtfl.numerics.jaxprs import Equation, equations
 from jdtfl.numerics.platforms import per_platform
 
 # A matrix product with fewer columns leaves most lanes of a vector unused.
-_FEWEST_COLUMNS = 24
+_MIN_COLUMNS = 24
 # Beyond these sizes, XLA's own layer takes less time to compile, or far less memory.
-_MOST_WINDOW, _MOST_PATCH_VALUES = 15, 2**28
-_MOST_POOLED, _MOST_SMALL_BATCH = 16, 16
+_MAX_WINDOW, _MAX_PATCH_VALUES = 15, 2**28
+_MAX_POOLED, _MAX_SMALL_BATCH = 16, 16
 _KNOWN_OPTIONS = frozenset(
     {"window_strides", "padding", "lhs_dilation", "rhs_dilation", "dimension_numbers", "precision"}
     | {"feature_group_count", "batch_group_count", "preferred_element_type"}
@@ -50,7 +50,7 @@ _small_batch_product.defjvps(
 def _is_small_batch(inputs: Any, weights: Any) -> bool:
     return (
         inputs.ndim == weights.ndim == 2
-        and 0 < inputs.shape[0] <= _MOST_SMALL_BATCH
+        and 0 < inputs.shape[0] <= _MAX_SMALL_BATCH
         and inputs.dtype == weights.dtype == jnp.float32
     )
 
@@ -77,7 +77,7 @@ def _convolve_by_matmul(images: Array, kernel: Array, strides: Any, padding: Any
     """
     height, width, _, channels = kernel.shape
     columns = (images.shape[2] + sum(padding[1]) - width) // strides[1] + 1
-    together = min(-(-_FEWEST_COLUMNS // channels), columns)
+    together = min(-(-_MIN_COLUMNS // channels), columns)
     step, surplus = strides[1], -columns % together
     shifts = (
         ((0, 0), (n * step, (together - 1 - n) * step), (0, 0), (0, 0)) for n in range(together)
@@ -129,9 +129,9 @@ def _suits_matmul(convolution: Equation) -> bool:
         and options["batch_group_count"] == 1
         and images.dtype == kernel.dtype == result.dtype
         and min(images.size, kernel.size, result.size) > 0
-        and max(window) <= _MOST_WINDOW
+        and max(window) <= _MAX_WINDOW
         and result.size // kernel.shape[outputs] * math.prod(window) * images.shape[features]
-        <= _MOST_PATCH_VALUES
+        <= _MAX_PATCH_VALUES
     )
 
 
@@ -163,7 +163,7 @@ def _has_adjacent_windows(pooling: Equation) -> bool:
         is_plain
         and is_real
         and window == options["window_strides"]
-        and math.prod(window) <= _MOST_POOLED
+        and math.prod(window) <= _MAX_POOLED
     )
 
 

@@ -86,33 +86,33 @@ def compute_if(
     return per_platform(needed, jax.lax.stop_gradient(operand), cpu=skipping, accelerator=masking)
 
 
-def _fixed_loop(most_steps: int, step: Callable[[Array, State], State], first: State) -> State:
+def _fixed_loop(max_steps: int, step: Callable[[Array, State], State], first: State) -> State:
     """Run a loop of fixed length, which is not unrolled and for which the host need not wait."""
     return jax.lax.scan(
         lambda state, number: (step(number, state), None),
         first,
-        jnp.arange(most_steps, dtype=jnp.int32),
+        jnp.arange(max_steps, dtype=jnp.int32),
     )[0]
 
 
 def bounded_while(
-    most_steps: int,
+    max_steps: int,
     should_continue: Callable[[State], Array],
     step: Callable[[State], State],
     first: State,
 ) -> State:
-    """Repeat a cheap `step` while `should_continue`, but at most `most_steps` times."""
+    """Repeat a cheap `step` while `should_continue`, but at most `max_steps` times."""
 
     def stopping(first: State) -> State:
         return jax.lax.while_loop(
-            lambda state: should_continue(state[0]) & (state[1] < most_steps),
+            lambda state: should_continue(state[0]) & (state[1] < max_steps),
             lambda state: (step(state[0]), state[1] + 1),
             (first, jnp.int32(0)),
         )[0]
 
     def masking(first: State) -> State:
         return _fixed_loop(
-            most_steps, lambda _, state: _select(should_continue(state), step(state), state), first
+            max_steps, lambda _, state: _select(should_continue(state), step(state), state), first
         )
 
     return per_platform(first, cpu=stopping, accelerator=masking)

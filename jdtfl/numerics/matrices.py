@@ -20,7 +20,7 @@ Matrix = Float[Array, "N N *batch"]
 matmul = functools.partial(jnp.matmul, precision="highest")
 
 # Up to this size, code for each row or entry runs faster than a loop, and compiles in seconds.
-_MOST_UNROLLED = 8
+_MAX_UNROLLED = 8
 
 
 def identity_like(vector: Vector) -> Array:
@@ -40,7 +40,7 @@ def matvec(matrix: Matrix, vector: Vector) -> Vector:
 
 def sum_of_outer(left: Matrix, right: Matrix) -> Matrix:
     """Return leftᵀ·right, one row at a time, so that memory stays O(N²)."""
-    if len(left) <= _MOST_UNROLLED:
+    if len(left) <= _MAX_UNROLLED:
         pairs = zip(*materialise_on_cpu((left, right)), strict=True)
         return functools.reduce(jnp.add, (one[:, None] * other[None] for one, other in pairs))
     return jax.lax.scan(
@@ -52,15 +52,15 @@ def sum_of_outer(left: Matrix, right: Matrix) -> Matrix:
 
 def _cholesky(matrix: Matrix, identity: Array) -> Matrix:
     """Return the upper triangular U of matrix = UᵀU. LAPACK would need the batch first."""
-    least_pivots = (matrix * identity).sum(1) * jnp.finfo(matrix.dtype).eps
+    min_pivots = (matrix * identity).sum(1) * jnp.finfo(matrix.dtype).eps
 
     def eliminate(rest: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
-        n, unit, onwards, least_pivot = step
-        root = jnp.sqrt(jnp.maximum(rest[n, n], least_pivot))[None]
+        n, unit, onwards, min_pivot = step
+        root = jnp.sqrt(jnp.maximum(rest[n, n], min_pivot))[None]
         row = jnp.where(unit > 0, root, onwards * rest[n] / root)
         return rest - row[:, None] * row[None], row
 
-    steps = (jnp.arange(len(matrix)), identity, identity.cumsum(1), least_pivots)
+    steps = (jnp.arange(len(matrix)), identity, identity.cumsum(1), min_pivots)
     return jax.lax.scan(eliminate, matrix, steps)[1]
 
 
@@ -108,17 +108,18 @@ def _unrolled_cholesky_solver(matrix: Matrix) -> Callable[[Vector], Vector]:
 
 def cholesky_solver(matrix: Matrix) -> Callable[[Vector], Vector]:
     """Return a function that solves matrix·x = values, for a positive definite matrix."""
-    return (_unrolled_cholesky_solver if len(matrix) <= _MOST_UNROLLED else looped_cholesky_solver)(
+    return (_unrolled_cholesky_solver if len(matrix) <= _MAX_UNROLLED else looped_cholesky_solver)(
         matrix
     )
 
 
-def _least_fixed_point(gains: Matrix, offset: Vector, least: Vector) -> Vector:
-    gains, offset, least = broadcast_batch((gains, offset, least), least.ndim - 1)
-    place = jnp.expand_dims(jnp.arange(len(least), dtype=least.dtype), range(1, least.ndim))
+def _least_fixed_point(gains: Matrix, offset: Vector, minimum: Vector) -> Vector:
+    gains, offset, minimum = broadcast_batch((gains, offset, minimum), minimum.ndim - 1)
+    place = jnp.expand_dims(jnp.arange(len(minimum), dtype=minimum.dtype), range(1, minimum.ndim))
 
     def raise_one(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
-        # Row n gives its rise above `least`: `rise`, plus `gains` times the rises still held at 0.
+        # Row n gives its rise above `minimum`: `rise`, plus `gains` times the rises still held at
+        # 0.
         gains, rise, held = state
         wanting = jnp.where(held * rise > 0, place, -1)
         chosen = (place == max_clients(wanting)[None]).astype(rise.dtype)
@@ -128,18 +129,22 @@ def _least_fixed_point(gains: Matrix, offset: Vector, least: Vector) -> Vector:
         gains = gains * (1 - chosen)[None] + column[:, None] * row[None]
         return (gains, rise + column * own[None], held - chosen), None
 
-    first: tuple[Array, ...] = gains, offset + matvec(gains, least) - least, jnp.ones_like(least)
-    (_, rise, _), _ = jax.lax.scan(raise_one, first, length=len(least))
-    return least + jnp.maximum(rise, 0)
+    first: tuple[Array, ...] = (
+        gains,
+        offset + matvec(gains, minimum) - minimum,
+        jnp.ones_like(minimum),
+    )
+    (_, rise, _), _ = jax.lax.scan(raise_one, first, length=len(minimum))
+    return minimum + jnp.maximum(rise, 0)
 
 
 def least_fixed_point(
-    gains: Float[Array, "N N"], offset: Float[Array, "N"], least: Float[Array, "N"]
+    gains: Float[Array, "N N"], offset: Float[Array, "N"], minimum: Float[Array, "N"]
 ) -> Float[Array, "N"]:
-    """Return the least x with x = max(least, offset + gains·x). It has no derivative.
+    """Return the least x with x = max(minimum, offset + gains·x). It has no derivative.
 
     This is the classic problem of uplink power control. Chandrasekaran's method raises one entry at
     a time above its minimum, and never lowers it again, in O(N³) together. No input may be
     negative. Where there is no such x, some entry of the result is not finite.
     """
-    return batch_last(_least_fixed_point)(gains, offset, least)
+    return batch_last(_least_fixed_point)(gains, offset, minimum)

@@ -28,7 +28,7 @@ Result = TypeVar("Result")
 _forced_path: Any = jax.make_user_context(None)
 
 _ASSUMED_MEMORY_BYTES = 2**32
-_MOST_ITEMS = 2**22
+_MAX_ITEMS = 2**22
 _FULL_WIDTH: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 # XLA would split kernels among the cores, and order them to run at once. That costs a quarter.
 _ONE_CORE = {
@@ -150,9 +150,9 @@ def items_in_memory(bytes_each: int) -> int:
     return max(free_bytes // 2 // bytes_each, 1)
 
 
-def block_size(most_on_cpu: int, bytes_each: int) -> int:
+def block_size(max_on_cpu: int, bytes_each: int) -> int:
     """Return how many items to process at once, as a power of two that fits the device."""
     items = (
-        min(items_in_memory(bytes_each), _MOST_ITEMS) if is_tuned_for_accelerator() else most_on_cpu
+        min(items_in_memory(bytes_each), _MAX_ITEMS) if is_tuned_for_accelerator() else max_on_cpu
     )
     return power_of_two_within(items)

@@ -84,9 +84,9 @@ def log1p(x: Array) -> Array:
     return _log(1 + x, twos, x * scale * 0.25 + (scale * 0.25 - 1))
 
 
-def _reduced(x: Array, least: float) -> tuple[Array, Array]:
+def _reduced(x: Array, minimum: float) -> tuple[Array, Array]:
     """Return (r, k) with e^x = (1 + r)·2^k."""
-    x = jnp.minimum(jnp.maximum(x, least), 89)
+    x = jnp.minimum(jnp.maximum(x, minimum), 89)
     # The sum's last bits are the nearest whole number. A CPU's conversion is far slower.
     exponent = _bits(x * (1 / math.log(2)) + _ROUNDING) - _BITS_OF_ROUNDING
     twos = exponent.astype(jnp.float32)

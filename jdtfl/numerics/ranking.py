@@ -84,14 +84,16 @@ def among_largest(sizes: Float[Array, "P"], count: Scalar) -> Bool[Array, "P"]:
 
         return jax.lax.scan(try_bit, 0 * one, jnp.arange(bits, dtype=kind), reverse=True)[0]
 
-    least = highest(8 * sizes.itemsize - 1, lambda key: (keys >= key).sum(dtype=jnp.int32) >= count)
-    place, tied = jnp.arange(len(keys), dtype=kind), keys == least
-    ties_wanted = count - (keys > least).sum(dtype=jnp.int32)
+    threshold = highest(
+        8 * sizes.itemsize - 1, lambda key: (keys >= key).sum(dtype=jnp.int32) >= count
+    )
+    place, tied = jnp.arange(len(keys), dtype=kind), keys == threshold
+    ties_wanted = count - (keys > threshold).sum(dtype=jnp.int32)
     end = highest(
         len(keys).bit_length(),
         lambda end: (tied & (place < end)).sum(dtype=jnp.int32) <= ties_wanted,
     )
-    return (keys > least) | (tied & (place < end))
+    return (keys > threshold) | (tied & (place < end))
 
 
 def _select(values: Any, targets: Array, labels: list[Any], keep: Any = True) -> Any:

@@ -19,7 +19,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Trace = Callable[[], Any]  # It returns a traced program.
 
 # Each version holds compiled programs, and a loop over a global would make new ones without end.
-_MOST_VERSIONS = 32
+_MAX_VERSIONS = 32
 _code_digest: Any = jax.make_user_context(None)
 _JIT_METHODS = ("lower", "trace", "eval_shape", "clear_cache", "_cache_size")
 
@@ -41,7 +41,7 @@ def program_version(trace: Trace) -> Hashable:
     return text_of(program), tuple(map(array_digest, values)), callbacks
 
 
-@functools.lru_cache(maxsize=_MOST_VERSIONS)
+@functools.lru_cache(maxsize=_MAX_VERSIONS)
 def _jitted(function: Callable[..., Any], static_argnums: Any, version: Hashable) -> Any:
     return jax.jit(functools.partial(function), static_argnums=static_argnums)
 

@@ -38,24 +38,24 @@ def _in_turn(
     """Iterate each client until it converges, and then go on to the next."""
 
     def solve_client(carried: tuple[Any, Array], one: tuple[Any, Array]) -> tuple[tuple, Array]:
-        (state, most_steps), (client, guess) = carried, one
+        (state, max_steps), (client, guess) = carried, one
         problem, iterate = iteration.begin(state, client, guess, jnp.int32(0))
         iterate = iterate_until(
             lambda it: it.converged, lambda it: iteration.step(it, problem), iterate
         )
         answer = iteration.answer_of(state, client, problem, iterate)
-        most_steps = jnp.maximum(most_steps, iterate.steps)
-        return (iteration.next_state(state, client, answer), most_steps), answer
+        max_steps = jnp.maximum(max_steps, iterate.steps)
+        return (iteration.next_state(state, client, answer), max_steps), answer
 
     start = first, jnp.int32(0)
-    (_, most_steps), answers = scan(solve_client, start, (clients, guesses), reverse=True)
-    return answers, most_steps
+    (_, max_steps), answers = scan(solve_client, start, (clients, guesses), reverse=True)
+    return answers, max_steps
 
 
-class _SequentialPass(NamedTuple):
+class _Progress(NamedTuple):
     answers: Array
     converged: Array
-    most_steps: Array
+    max_steps: Array
 
 
 def _in_passes(
@@ -83,11 +83,11 @@ def _in_passes(
 
     in_every_cell = functools.reduce(lambda f, _: jax.vmap(f), range(batch_axes), usual_steps)
 
-    def one_pass(progress: tuple[_SequentialPass, Array]) -> tuple[_SequentialPass, Array]:
+    def one_pass(progress: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
         last, steps_taken = progress
 
         def solve_client(
-            carried: tuple[Any, _SequentialPass], one: tuple[Any, Array]
+            carried: tuple[Any, _Progress], one: tuple[Any, Array]
         ) -> tuple[tuple, None]:
             (state, now), (client, place) = carried, one
             given = state, client, now.answers[place], steps_taken, last.converged
@@ -97,24 +97,21 @@ def _in_passes(
                 (answer, state, now.converged & converged)
             )
             answers = jax.lax.dynamic_update_index_in_dim(now.answers, answer, place, 0)
-            return (
-                state,
-                _SequentialPass(answers, converged, jnp.maximum(now.most_steps, steps)),
-            ), None
+            return (state, _Progress(answers, converged, jnp.maximum(now.max_steps, steps))), None
 
-        start = first, _SequentialPass(last.answers, ~none_converged, no_steps)
+        start = first, _Progress(last.answers, ~none_converged, no_steps)
         places = jnp.arange(len(guesses), dtype=jnp.uint32)
         (_, now), _ = scan(solve_client, start, (clients, places), reverse=True)
-        most_steps = jnp.where(last.converged, last.most_steps, now.most_steps)
-        now = _SequentialPass(now.answers, now.converged | last.converged, most_steps)
+        max_steps = jnp.where(last.converged, last.max_steps, now.max_steps)
+        now = _Progress(now.answers, now.converged | last.converged, max_steps)
         return now, steps_taken + iteration.usual_steps
 
     start = (
-        _SequentialPass(guesses, none_converged, no_steps),
+        _Progress(guesses, none_converged, no_steps),
         jnp.zeros((1,) * batch_axes, jnp.int32),
     )
     last, _ = iterate_until(lambda progress: progress[0].converged.all(), one_pass, start)
-    return last.answers, last.most_steps
+    return last.answers, last.max_steps
 
 
 def solve_sequentially(

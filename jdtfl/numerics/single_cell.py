@@ -17,15 +17,15 @@ from jdtfl.system.threads import core_count
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # A block is long enough to hide the cost of starting a kernel, unless a cell has large arrays.
-_MOST_CELLS, _MOST_VALUES = 2**12, 2**15
+_MAX_CELLS, _MAX_VALUES = 2**12, 2**15
 # A lone call uses several cores only in kernels that are this much longer for each, up to a limit.
-_LONGER_FOR_A_CORE, _MOST_CORES = 3, 8
+_LONGER_FOR_A_CORE, _MAX_CORES = 3, 8
 
 
 def block_for_all_cores(cells: int) -> int:
     """Return the block size for a call that uses all cores, given the size for one."""
     return (
-        cells if core_count() == 1 else cells * _LONGER_FOR_A_CORE * min(core_count(), _MOST_CORES)
+        cells if core_count() == 1 else cells * _LONGER_FOR_A_CORE * min(core_count(), _MAX_CORES)
     )
 
 
@@ -51,8 +51,8 @@ def _batch_first(results: Any, arrays: Any) -> Any:
     return differentiable(results, arrays)
 
 
-def _in_blocks_under_vmap(function: FlatFunction, most: int) -> FlatFunction:
-    """Return `function`, with a `vmap` rule that takes up to `most` calls at a time."""
+def _in_blocks_under_vmap(function: FlatFunction, max_calls: int) -> FlatFunction:
+    """Return `function`, with a `vmap` rule that takes up to `max_calls` calls at a time."""
     batched = jax.custom_batching.custom_vmap(function)
 
     @batched.def_vmap
@@ -61,14 +61,14 @@ def _in_blocks_under_vmap(function: FlatFunction, most: int) -> FlatFunction:
         whole = jax.vmap(function, axes)
 
         def looped(*arrays: Any) -> Any:
-            block = 1 if most == 1 else block_for_all_cores(most)
+            block = 1 if max_calls == 1 else block_for_all_cores(max_calls)
             with force_path("cpu"), without_notes():  # The first trace has given them.
                 return blocked_vmap(function, axes, size, block)(*arrays)
 
         if not isinstance(size, int) or not size:  # Under `jax.export` it may be symbolic.
             results = whole(*arrays)
-        elif size < 2 * most:  # An outer `vmap` may yet make the batch large.
-            results = _in_blocks_under_vmap(whole, max(most // size, 1))(*arrays)
+        elif size < 2 * max_calls:  # An outer `vmap` may yet make the batch large.
+            results = _in_blocks_under_vmap(whole, max(max_calls // size, 1))(*arrays)
         else:
             on_each_platform = functools.partial(per_platform, cpu=looped, accelerator=whole)
             results = _in_blocks_under_vmap(on_each_platform, 1)(*arrays)
@@ -117,7 +117,7 @@ def blocked_under_vmap(function: Function) -> Function:
         if any(isinstance(value, jax.core.Tracer) for value in constants(program)):
             return jitted(*arrays)
         largest = max(aval.size for aval in (*program.in_avals, *program.out_avals))
-        most = power_of_two_within(min(_MOST_CELLS, _MOST_VALUES // largest))
-        return _in_blocks_under_vmap(jitted, most)(*arrays)
+        max_calls = power_of_two_within(min(_MAX_CELLS, _MAX_VALUES // largest))
+        return _in_blocks_under_vmap(jitted, max_calls)(*arrays)
 
     return decorated  # type: ignore[return-value]

@@ -158,7 +158,7 @@ def plot_against(
         else:
             plot_intervals(panel, at, (mean, low, high), style["color"])
     _plot_bounds(panel, upper_bounds, _ARROW_DOWN, "None seen: upper bound")
-    _plot_bounds(panel, lower_bounds, _ARROW_UP, "Lower bound: so many runs ended first")
+    _plot_bounds(panel, lower_bounds, _ARROW_UP, "Lower bound (runs that ended first / all)")
     explain_gaps(panel, curves, measure)
     panel.set_xlabel(escaped(shown.label))
     if numeric:

@@ -35,7 +35,7 @@ _RANDOM_MEANS = (
     "\nrandom fails by chance, so it need not serve them. Its means are over those that it does."
 )
 _OWN_MEANS = (
-    "Each mean is over that row's own feasible cells, which flatters the one that fails most.\n"
+    "Each mean is over that row's own feasible cells, which favours the one that fails most.\n"
     "Run the grid again for means over common cells."
 )
 # What the intervals on recorded cells leave out, by task.
@@ -94,7 +94,7 @@ def _names_solvers(manifest: Manifest, rows: Sequence[Row]) -> bool:
 def _title(manifest: Manifest) -> str:
     how = "" if manifest["sampling"] == "random" else f" by {manifest['sampling']} sampling"
     return (
-        f"{manifest['name']}: {manifest['trials']:,} trials a point{how}, "
+        f"{manifest['name']}: {manifest['trials']:,} trials per point{how}, "
         "with 95% confidence intervals"
     )
 
@@ -188,9 +188,8 @@ def publication_table(
             return scale.label, format_value(value)
         label, factor = {**_HEADINGS, **KINDS[manifest["kind"]].labels}.get(name, (name, 1))
         if f"{name}_low" not in row:
-            return label, NumberText(f"{row[name]:,}") if type(row[name]) is int else format_value(
-                row[name]
-            )
+            value = row[name]
+            return label, NumberText(f"{value:,}") if type(value) is int else format_value(value)
         if (digits := printed.get(name, 3)) is None:
             label, factor = "Outage probability", 1
         heading = label.partition(",\n")[0] + ("*" if is_common(name) else "")

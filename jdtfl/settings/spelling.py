@@ -11,7 +11,7 @@ from jdtfl.settings.units import SUFFIXES, suffix_of
 from jdtfl.system.messages import InputError
 
 _LONGEST_NAME = 100
-_MOST_LISTED_NAMES = 14
+_MAX_LISTED_NAMES = 14
 _ANY_UNIT = re.compile(
     r"db[a-z]?|[kmg]?(hz|b|bits?|bytes?)|[kmuµμn][wjms]|[wjk]|cm|ft|feet|miles?|percent(age)?|pct"
 )
@@ -64,6 +64,6 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     nearest = [candidate for candidate in names if candidate.lower().startswith(typed + "_")]
     nearest += difflib.get_close_matches(typed, names, n=1, cutoff=0.6)
     hint = f" {suggestion(typed, nearest[0])}" if nearest else ""
-    if len(names) <= _MOST_LISTED_NAMES or not nearest:
+    if len(names) <= _MAX_LISTED_NAMES or not nearest:
         hint += f" Choose from: {', '.join(names)}."
     return InputError(f"unknown {kind} {name!r}.{hint}")

@@ -1,4 +1,4 @@
-"""Parts with a memory: a state that training carries from round to round."""
+"""Stateful parts, whose state training carries from round to round."""
 
 import dataclasses
 from collections.abc import Callable
@@ -76,8 +76,8 @@ def checked_state(what: str, state: Any) -> Any:
 def _can_hold(kind: Any, other: Any) -> bool:
     """Return whether values of the type `other` lose nothing but precision as the type `kind`."""
     families = (jnp.bool_, jnp.integer, jnp.floating, jnp.complexfloating)
-    own, theirs = ([jnp.issubdtype(each, f) for f in families] for each in (kind, other))
-    return kind == other or (any(own) and any(theirs) and own.index(True) >= theirs.index(True))
+    own, others = ([jnp.issubdtype(each, f) for f in families] for each in (kind, other))
+    return kind == other or (any(own) and any(others) and own.index(True) >= others.index(True))
 
 
 def next_state(what: str, state: Any, last: Any) -> Any:

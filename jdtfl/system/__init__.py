@@ -1,1 +1,1 @@
-"""Services that every room needs: messages, threads, file locks and the installation."""
+"""Services that all subpackages need: messages, threads, file locks and the installation."""

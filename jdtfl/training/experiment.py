@@ -29,11 +29,11 @@ from jdtfl.training.checks import check_data, check_model_size, note_surplus_lab
 from jdtfl.training.memory import check_memory
 
 # Their programs hold memory mappings, and Linux ends a process at 65,530.
-_MOST_SETUPS = 32
+_MAX_SETUPS = 32
 _trial_key = jax.jit(trial_key)
 
 
-@functools.lru_cache(_MOST_SETUPS)
+@functools.lru_cache(_MAX_SETUPS)
 def _setup(structure: Any, code: str | None) -> tuple[Any, ...]:
     """Return `make_scenario` and `initial_state` as functions whose programs go when they do."""
     return tuple(jax.jit(with_current_path_only(each)) for each in (make_scenario, initial_state))

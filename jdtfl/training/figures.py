@@ -28,7 +28,7 @@ from jdtfl.training.kind import TRAINING
 from jdtfl.training.metrics import MISSED, TARGET
 from jdtfl.training.summary import smoothing_rounds
 
-_MOST_REPUTATION_CURVES, _MOST_TARGETS = 60, 4
+_MAX_REPUTATION_CURVES, _MAX_TARGETS = 60, 4
 # The figures along a grid's axis, each with its panels' columns.
 _FIGURES_ALONG_AN_AXIS = {
     "final": ("accuracy", "late_accuracy"),
@@ -117,7 +117,7 @@ def draw_run(
             (~poisoner, "Honest", COLOURS[0], "-"),
             (poisoner, "Poisoners", COLOURS[1], "--"),
         ):
-            shown = reputation[:, group].T[:_MOST_REPUTATION_CURVES]
+            shown = reputation[:, group].T[:_MAX_REPUTATION_CURVES]
             of_all = f" of {group.sum()}" if len(shown) < group.sum() else ""
             label = f"{name} ({len(shown)}{of_all})"
             for curve in shown:
@@ -192,11 +192,10 @@ def draw_training_grid(
     targets = sorted(filter(None, {at.get("target_accuracy") for at in values_at_points(manifest)}))
     # A smoothed curve would cross the target later than the table says.
     measure = "accuracy" if targets else "smoothed_accuracy"
-    plot = functools.partial(plot_accuracy, measure=measure, targets=targets[:_MOST_TARGETS])
-    if same_runs := manifest["axes"].get(
-        "target_accuracy"
-    ):  # These points differ only in their target.
-        curves = [row for row in curves if row["target_accuracy"] == same_runs[0]]
+    plot = functools.partial(plot_accuracy, measure=measure, targets=targets[:_MAX_TARGETS])
+    if target_axis := manifest["axes"].get("target_accuracy"):
+        # Points that differ only in their target have the same runs.
+        curves = [row for row in curves if row["target_accuracy"] == target_axis[0]]
     paged = pages(manifest, curves, "target_accuracy")
     files = draw_pages(folder / "accuracy", paged, list(PROGRESS_AXES), plot)
     varied = {axis: values for axis, values in manifest["axes"].items() if len(values) > 1}

@@ -32,11 +32,14 @@ def free_memory() -> tuple[int, str]:
     process = psutil.Process()
     used = process.memory_info()
     limits = [(psutil.virtual_memory().available + psutil.swap_memory().free, "on this machine")]
-    if psutil.LINUX and (most := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
-        limits.append((most - used.vms, "under the limit on address space (ulimit -v)"))
+    if (
+        psutil.LINUX
+        and (limit_bytes := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY
+    ):
+        limits.append((limit_bytes - used.vms, "under the limit on address space (ulimit -v)"))
     with contextlib.suppress(OSError, ValueError):  # Without a limit, the file says "max".
-        most = int(Path("/sys/fs/cgroup/memory.max").read_text())
-        limits.append((most - used.rss, "in this container"))
+        limit_bytes = int(Path("/sys/fs/cgroup/memory.max").read_text())
+        limits.append((limit_bytes - used.rss, "in this container"))
     return min(limits)
 
 

@@ -168,7 +168,7 @@ def test_figures_the_console_and_latex_show_the_common_means_and_say_so():
 
 def test_a_released_folder_says_that_it_has_no_common_cells_until_it_is_run_again():
     old = jdtfl.load(shutil.copytree(FIXTURES / "format_2/cost", "out"))
-    assert "flatters the one that fails most" in old._repr_html_()
+    assert "favours the one that fails most" in old._repr_html_()
     assert "own feasible cells" in old.figure().axes[0].get_ylabel()
     again = sweep(trials=50, raw=True, axes={"scheme": ["proposed", "oma"]})
     assert_common_means(again, ["cost"], with_say=[0, 1])

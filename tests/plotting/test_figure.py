@@ -141,7 +141,9 @@ def test_a_users_text_is_neither_maths_nor_tex(monkeypatch):
     figure = results.figure(y="outage")
     assert misprints(figure) == []
     assert [each.get_text() for each in figure.legends[0].texts] == [r"\$a^\$", " _b & 5%"]
-    monkeypatch.setattr("jdtfl.plotting.user_axes.resolve_overlaps", lambda _: None)  # it would run TeX
+    monkeypatch.setattr(
+        "jdtfl.plotting.user_axes.resolve_overlaps", lambda _: None
+    )  # it would run TeX
     with mpl.rc_context({"text.usetex": True}):
         (panel,) = results.figure(y="outage", ax=Figure().subplots()).axes
     assert (panel.get_ylabel(), panel.get_legend().texts[1].get_text()) == (

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jdtfl.data.channels.checks import check_as_cells
-from jdtfl.data.channels.links import AS_RECORDED, RecordedLinks
+from jdtfl.data.channels.links import AS_RECORDED, LinkTable
 from jdtfl.game.cell import Cell
 from jdtfl.game.drawing import trace_user_channel
 from jdtfl.game.recorded import recorded_cell
@@ -23,7 +23,7 @@ from jdtfl.settings.values import with_implied_defaults
 from jdtfl.system.messages import each_note_once
 
 
-class Channels(RecordedLinks):
+class Channels(LinkTable):
     """Measured or ray-traced links, as a pool or grouped into cells. `load_channels` returns one.
 
     Attributes:
@@ -81,7 +81,7 @@ def _draw_cells(seed_words: Any, numbers: Any, links: dict[str, Any], settings: 
     return jax.vmap(cell, (None, 0, 0, None))(seed_words, numbers, links, settings)
 
 
-def needs_draws(channels: RecordedLinks, settings: Settings) -> bool:
+def needs_draws(channels: LinkTable, settings: Settings) -> bool:
     """Return whether anything random is added to the table."""
     spread = settings.nonzero & {"shadowing_db", "model_bits_spread"}
     return "samples" not in channels.links or settings.fading != "none" or bool(spread)
@@ -96,7 +96,7 @@ def _cells_as_given(links: dict[str, Any], active: np.ndarray, settings: Setting
 
 
 def cell_batch(
-    channels: RecordedLinks, numbers: Any, settings: Settings, seed: int, keyed: bool = True
+    channels: LinkTable, numbers: Any, settings: Settings, seed: int, keyed: bool = True
 ) -> Cell:
     """Return some of the recorded cells, padded to the largest of them.
 

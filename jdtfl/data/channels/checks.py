@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jdtfl.data.channels.links import AS_RECORDED, RecordedLinks
+from jdtfl.data.channels.links import AS_RECORDED, LinkTable
 from jdtfl.numerics.precision import cast_settings, precision_scope
 from jdtfl.radio.fading import apply_fading_model, draw_links
 from jdtfl.settings import SPECS, InputError, Settings, located
@@ -21,7 +21,7 @@ from jdtfl.system.messages import note
 AS_POOL = "To draw from all its links instead, flatten the array or set the column cell to ignore"
 
 
-def check_cell_size(channels: RecordedLinks) -> None:
+def check_cell_size(channels: LinkTable) -> None:
     """Refuse a cell with more clients than the solvers take."""
     if (sizes := np.diff(channels.starts)).max() > MAX_SELECTED:
         link = channels.starts[sizes.argmax()] + MAX_SELECTED
@@ -32,7 +32,7 @@ def check_cell_size(channels: RecordedLinks) -> None:
         )
 
 
-def _check_order(channels: RecordedLinks, limits: dict[str, float]) -> None:
+def _check_order(channels: LinkTable, limits: dict[str, float]) -> None:
     """Check each link's minimum against its maximum. Empty fields take the settings' `limits`."""
     given = ((channels.links.get(name, value), value) for name, value in limits.items())
     low, high = np.broadcast_arrays(*(np.where(np.isnan(own), v, own) for own, v in given))
@@ -44,7 +44,7 @@ def _check_order(channels: RecordedLinks, limits: dict[str, float]) -> None:
         )
 
 
-def _check_subchannels(channels: RecordedLinks, count: int) -> None:
+def _check_subchannels(channels: LinkTable, count: int) -> None:
     for link in np.flatnonzero(channels.links["subchannel"] >= count)[:1]:
         raise InputError(
             f"{channels.place_of(link)}, subchannel: must be from 0 to {count - 1}, not "
@@ -66,7 +66,7 @@ def _check_user_fading(settings: Settings, clients: int) -> None:
         raise InputError(f"fading {settings.fading} reads the distances: add a column distance_m")
 
 
-def _check_links(channels: RecordedLinks, all_settings: Sequence[Settings], clients: str) -> None:
+def _check_links(channels: LinkTable, all_settings: Sequence[Settings], clients: str) -> None:
     """Check each link against the settings. `clients` names the setting that counts links."""
     for pair in (pair for pair in MIN_MAX_PAIRS if channels.links.keys() & pair):
         for values in {
@@ -81,7 +81,7 @@ def _check_links(channels: RecordedLinks, all_settings: Sequence[Settings], clie
         _check_user_fading(settings, getattr(settings, clients))
 
 
-def _note_additions(channels: RecordedLinks, all_settings: Sequence[Settings]) -> None:
+def _note_additions(channels: LinkTable, all_settings: Sequence[Settings]) -> None:
     """Tell the user what is added to the table, or left out of it."""
     if "samples" not in channels.links and not all(map(partition_sets_sizes, all_settings)):
         note(f"{channels.called} has no samples: they are drawn from samples_min to samples_max")
@@ -91,7 +91,7 @@ def _note_additions(channels: RecordedLinks, all_settings: Sequence[Settings]) -
         note(f"{' and '.join(fadings)} fading is applied on top of {channels.called}")
 
 
-def check_as_cells(channels: RecordedLinks, settings: Settings) -> None:
+def check_as_cells(channels: LinkTable, settings: Settings) -> None:
     """Check that the recorded cells can be solved as they are."""
     check_cell_size(channels)
     with located(channels.called):
@@ -100,7 +100,7 @@ def check_as_cells(channels: RecordedLinks, settings: Settings) -> None:
     _note_additions(channels, [settings])
 
 
-def check_use(channels: RecordedLinks, all_settings: Sequence[Settings], task: str) -> None:
+def check_use(channels: LinkTable, all_settings: Sequence[Settings], task: str) -> None:
     """Check the channels against every point of a "cost" or "train" grid, or against one run."""
     name = "selected" if task == "cost" else "clients"
     summary = channels.summary.replace("cell", "round") if task == "train" else channels.summary
@@ -121,7 +121,7 @@ def check_use(channels: RecordedLinks, all_settings: Sequence[Settings], task: s
     _note_additions(channels, all_settings)
 
 
-def check_trials(channels: RecordedLinks, trials: int, sampling: str) -> None:
+def check_trials(channels: LinkTable, trials: int, sampling: str) -> None:
     """Check a cost grid's number of trials and its sampling against the channels."""
     if sampling != "random":
         raise InputError(
@@ -135,7 +135,7 @@ def check_trials(channels: RecordedLinks, trials: int, sampling: str) -> None:
         )
 
 
-def implied_by(channels: RecordedLinks | None, task: str) -> dict[str, Any]:
+def implied_by(channels: LinkTable | None, task: str) -> dict[str, Any]:
     """Return the settings that the channels imply, which the user need not name."""
     if channels is None or channels.sizes is None:
         return dict(AS_RECORDED) if channels else {}

@@ -15,7 +15,7 @@ AS_RECORDED = {"fading": "none"}
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class RecordedLinks:
+class LinkTable:
     """The data behind `Channels`, which describes `links`, `sizes`, `source` and the names.
 
     Attributes:

@@ -3,8 +3,7 @@
 A client has three variables: the logarithm x of its power, its clock period 1/f, and its local
 cycles C. Under FDMA, its share of the band is a fourth. Each is held as a position in its box, from
 0 to 1, so a box of zero width needs no special case. If latency has a weight, the end T of the
-round
-is a variable too.
+round is a variable too.
 """
 
 import dataclasses
@@ -126,8 +125,8 @@ def _variable_end(problem: Problem, guess_s: Array) -> tuple[Array, VariableEnd]
     fastest_upload_s = upload_time_s(max_snr, problem.uplink.unit_upload_s_of(clients))
     earliest_s = jnp.where(clients.uploading, clients.fastest_compute_s + fastest_upload_s, 0).max()
     fixed = clients.fixed_twin_gigacycles.sum()
-    most_work = (clients.gigacycles * clients.twin_max_ratio).sum() + fixed
-    may_bind = most_work > problem.server_ghz * earliest_s
+    max_work = (clients.gigacycles * clients.twin_max_ratio).sum() + fixed
+    may_bind = max_work > problem.server_ghz * earliest_s
     return may_bind, VariableEnd(
         problem.energy_weight,
         problem.latency_weight,
@@ -154,6 +153,7 @@ def program_data(problem: Problem, minimum: MinimumResources, guess_s: Array | N
         may_bind, variable_end = _variable_end(problem, guess_s)
     low_w = jnp.where(clients.uploading, low_w, clients.power_max_w)
     needs_matrix = not (uplink.is_sequential or uplink.allocates_bandwidth)
+    self_interference = uplink.self_interference_per_w() if uplink.allocates_bandwidth else None
     return ProgramData(
         clients=dataclasses.replace(clients, power_min_w=low_w, unit_upload_s=None),
         unit_upload_s=jnp.atleast_1d(uplink.unit_upload_s_of(clients)),
@@ -163,9 +163,7 @@ def program_data(problem: Problem, minimum: MinimumResources, guess_s: Array | N
         server_ghz=problem.server_ghz,
         budget_may_bind=may_bind,
         interference_matrix=uplink.interference_matrix(clients) if needs_matrix else None,
-        self_interference_per_w=uplink.self_interference_per_w()
-        if uplink.allocates_bandwidth
-        else None,
+        self_interference_per_w=self_interference,
         slot_order=uplink.slot_order(clients),
         minimum_band_share=minimum.band_share,
         variable_end=variable_end,

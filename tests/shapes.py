@@ -64,7 +64,8 @@ def typechecker(function):
     hints = {n: h for n, h in hints.items() if has_shape(h) or is_ours(h) or typing.get_args(h)}
     if function.__name__ in ("__init__", "__post_init__", "_unflatten"):
         return function
-    if has_shape([*hints.values(), signature.return_annotation]):
+    is_interface = function.__qualname__.startswith("UplinkBlock.")  # only its implementations run
+    if has_shape([*hints.values(), signature.return_annotation]) and not is_interface:
         with_shapes.add(name_of(function))
 
     def checking(*arguments, **named):
@@ -116,6 +117,7 @@ def trace_the_game(jdtfl):
         {"scheme": "fdma", "latency_weight": 1, "model_bits_spread": 0.5, "selected": 2},
         {"scheme": "random", "fading": "none", "sic_residual": 0.1},
         {"scheme": full_power, "fading": coupled},
+        {"scheme": "oma", "fading": coupled, "solver": "optimal", "selected": 2},
     ):
         settings = jdtfl.Settings(**values)
         jax.eval_shape(jax.vmap(functools.partial(play, settings)), jnp.arange(7))
@@ -123,7 +125,7 @@ def trace_the_game(jdtfl):
     jax.eval_shape(sobol.coordinate, point, np.uint32(0), sobol.directions(1)[0])
     cell, settings = jdtfl.Cell([1e-12] * 3, [900] * 3), jdtfl.Settings(solver="optimal")
     jax.eval_shape(jax.grad(lambda s: jdtfl.solve(cell, s).energy_j), settings)
-    jax.eval_shape(jdtfl.evaluate, cell, settings, 0.1, None, 0.0)
+    jax.eval_shape(jdtfl.evaluate, cell, settings.replace(scheme="tdma"), 0.1, None, 0.0)
     jax.eval_shape(lambda matrix: cholesky_solver(matrix)(matrix[0]), jnp.eye(9))
     jax.eval_shape(lambda c, s: convergence(c, s, 8), cell, settings.replace(solver="dinkelbach"))
 

@@ -27,7 +27,7 @@ def brief(monkeypatch):
                 own.setenv(name, value)
             device, is_plain_cpu, rows = json.loads(json.dumps(processes.measure_here(parts)))
         return processes.DeviceResults(
-            device, is_plain_cpu, [timing.Measured(*row) for row in rows]
+            device, is_plain_cpu, [timing.Measurement(*row) for row in rows]
         )
 
     monkeypatch.setattr(command, "measure", measure)
@@ -36,7 +36,7 @@ def brief(monkeypatch):
     monkeypatch.setattr(kernels, "_STREAMED_VALUES", 2**20)
     monkeypatch.setattr(workflows, "_RESUMED_TRIALS", 2**19)
     monkeypatch.setattr(workflows, "RUNS", 2)
-    monkeypatch.setattr(workflows, "made_up_images", toy_data)
+    monkeypatch.setattr(workflows, "synthetic_images", toy_data)
     monkeypatch.setattr(workflows, "_RESUMED_RUN", TOY)
     return measure
 

@@ -309,15 +309,15 @@ def test_a_run_compiles_its_round_once_and_resumes_without_compiling(compilation
 
 
 @pytest.mark.long
-def test_a_runs_world_and_first_state_lie_beside_its_data():
+def test_a_runs_scenario_and_initial_state_lie_beside_its_data():
     program = """
 import jax, jdtfl
-from jdtfl.training.experiment import Trainer
+from jdtfl.training.experiment import Experiment
 from tests.helpers import TOY, toy_data
 data = [jax.device_put(jdtfl.load_data("custom", toy_data()), d) for d in jax.devices()]
-trainer = Trainer(jdtfl.Settings(**TOY), 0, data[0], "")
-world = trainer.world(0, data[1])
-arrays = jax.tree.leaves((world, trainer.first_state(world, data[1])))
+experiment = Experiment(jdtfl.Settings(**TOY), 0, data[0], "")
+scenario = experiment.scenario(0, data[1])
+arrays = jax.tree.leaves((scenario, experiment.initial_state(scenario, data[1])))
 print({(array.committed, array.device.id) for array in arrays})
 """
     variables = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}

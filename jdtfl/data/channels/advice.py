@@ -21,8 +21,9 @@ from jdtfl.settings.spelling import stem_of
 # Files have columns such as "channel" and "model_name", which are not misspellings of these.
 PLAIN_WORDS = ("subchannel", "model_bits")
 CHANNEL_NAMES_HELP = (
-    "A loss in dB is path_loss_db, a gain gain_db, a linear |h|² or a complex h gain, a real |h| "
-    "amplitude, a received power rssi_dbm, rssi_w or rssi_mw, and an SNR snr_db or snr_linear"
+    "A channel's column can be path_loss_db (a loss in dB), gain_db (a gain in dB), gain (a linear "
+    "|h|² or a complex h), amplitude (a real |h|), rssi_dbm, rssi_w or rssi_mw (a received power), "
+    "or snr_db or snr_linear (an SNR)"
 )
 
 _OTHER_LOSSES = re.compile(r"(packet|pkt|frame|train(ing)?|test|val(idation)?)_?loss")

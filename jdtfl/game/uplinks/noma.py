@@ -92,7 +92,7 @@ class Noma(Uplink):
         if self.coupling is not None or clients.shares_subchannel is not None:
             return super().power_control(clients, senders, target_sinr)
         residual = self.sic_residual
-        zero = jnp.zeros_like(self.band_share)
+        zero = jnp.zeros_like(target_sinr[0])
 
         def received_given(total: Array) -> tuple[Array, Array]:
             def add(later: Array, step: tuple[Clients, Array, Array]) -> tuple[Array, Array]:

@@ -23,8 +23,8 @@ SETTINGS = jdtfl.Settings(selection="uniform", rounds=20)
 pooling_all = aggregation._train_twin
 
 
-def pooling_the_honest(experiments, shares, pooled):
-    return pooling_all(experiments, shares, pooled & ~shares.poisoned)
+def pooling_the_honest(context, split, pooled):
+    return pooling_all(context, split, pooled & ~split.poisoned)
 
 
 def one_large_poisoner(key, data):

@@ -22,10 +22,10 @@ SEEDS = 5
 pooled_update = RoundContext.train_twin
 
 
-def separate_updates(experiments, shares, pooled):
+def separate_updates(context, split, pooled):
     alone = jnp.eye(len(pooled), dtype=bool) & pooled[None]
-    each = jax.lax.map(lambda own: pooled_update(experiments, shares, own), alone)
-    return each._replace(update=weighted_mean(each.update, jnp.where(pooled, shares.mapped, 0)))
+    each = jax.lax.map(lambda own: pooled_update(context, split, own), alone)
+    return each._replace(update=weighted_mean(each.update, jnp.where(pooled, split.mapped, 0)))
 
 
 def late_percent(data, scheme, twin_update=pooled_update):

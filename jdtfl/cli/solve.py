@@ -22,7 +22,7 @@ from jdtfl.engine.files import without_nan
 from jdtfl.engine.formatting import format_value
 from jdtfl.engine.table import rows_of
 from jdtfl.game.cell import Cell
-from jdtfl.game.result import PER_CLIENT_RESULTS, Allocation, Status, error_free_fields
+from jdtfl.game.result import PER_CLIENT_RESULTS, Allocation, Status, zero_fields
 from jdtfl.game.schemes import check_solver_supports, scheme_of
 from jdtfl.game.solve import client_causes
 from jdtfl.numerics.precision import precision_scope
@@ -163,12 +163,12 @@ def _print(report: dict[str, Any], settings: Settings) -> None:
     if np.isfinite(report["gap_j"]):
         unit = "" if has_weights(settings) else " J"
         head += f", within {report['gap_j']:.1e}{unit} of the optimum"
-    if "mse" not in error_free_fields(settings):
+    if "mse" not in zero_fields(settings):
         head += f", mse {report['mse']:.5g}"
     if report["fell_back"]:
         head += " (from the full_speed start)"
     print(head)
-    hidden = [*error_free_fields(settings)]
+    hidden = [*zero_fields(settings)]
     hidden += [] if scheme_of(settings).uplink.allocates_bandwidth else ["band_share"]
     print_table([{n: v for n, v in row.items() if n not in hidden} for row in report["clients"]])
     print()

@@ -12,7 +12,12 @@ from jdtfl.engine import devices
 from jdtfl.engine.cache import with_cached_trace
 from jdtfl.game.cell import Cell
 from jdtfl.game.checks import check_subchannels
-from jdtfl.game.result import PER_CLIENT_RESULTS, Allocation, error_free_fields, field_dtype
+from jdtfl.game.result import (
+    Allocation,
+    field_dtype,
+    has_client_axis,
+    zero_fields,
+)
 from jdtfl.game.schemes import solver_for_sizing
 from jdtfl.game.solve import solve, trace_user_parts
 from jdtfl.numerics.blocks import blocked_vmap
@@ -121,12 +126,14 @@ def solve_many(
     packing, quantities = pack(settings, precision)
     solver = solver_for_sizing(settings, coupled=cells.coupling is not None)
     block = chunk_size(clients, solver, quantities.itemsize)
+    if "best" in (settings.decoding_order, settings.pairing):
+        block = int(__import__("os").environ.get("BL", 8192))
 
     with precision_scope(precision):
         one = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[1:], array.dtype), cells)
         trace = trace_user_parts(one, settings)
         version = program_version(trace) if trace else has_plugins(settings)
-    computed = tuple(name for name in fields if name not in error_free_fields(settings))
+    computed = tuple(name for name in fields if name not in zero_fields(settings))
     kernel = _kernel(computed, block, packing, version)
     step = _cells_per_call(count, block)
     if (key := cells.key) is not None and is_key(key):
@@ -141,7 +148,7 @@ def solve_many(
             results[name][..., start : start + step] = values
 
     def room_for(name: str) -> np.ndarray:
-        shape = (clients, count) if name in PER_CLIENT_RESULTS else count
+        shape = (clients, count) if has_client_axis(name) else count
         dtype = field_dtype(name, precision)
         return (
             np.empty(shape, dtype)

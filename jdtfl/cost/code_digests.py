@@ -13,10 +13,11 @@ from jdtfl.cost.sampling import Sampler
 from jdtfl.cost.stages import CLIENT_AXES, drawn_fields
 from jdtfl.engine import devices
 from jdtfl.engine.identity import code_digest, digest_of
+from jdtfl.game.arrangement import search_for
 from jdtfl.game.cell import MASK_FIELDS, CellArrays
-from jdtfl.game.heterogeneity import with_values_of_cell
-from jdtfl.game.ordering import group_by_subchannel
-from jdtfl.game.result import PER_CLIENT_RESULTS, Allocation, field_dtype
+from jdtfl.game.ordering import arrange
+from jdtfl.game.result import Allocation, field_dtype, has_client_axis
+from jdtfl.game.schemes import scheme_of
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.numerics.streams import words_of
 from jdtfl.settings import Settings
@@ -29,8 +30,11 @@ def _apply_metrics(packing: Packing, quantities: Any, key: Any, drawn: Any, allo
         packing.unpack(quantities),
         CellArrays(**drawn, key=jax.random.wrap_key_data(key)),
     )
-    cell = group_by_subchannel(cell, settings)[0]
-    return outcome_of(cell, allocation, with_values_of_cell(settings, cell))
+    ordered = arrange(cell, settings)
+    if search := search_for(ordered.cell, settings, scheme_of(settings).uplink):
+        subchannel = allocation.subchannel if search.pairing else None
+        ordered = ordered.as_chosen(allocation.decoding_rank, subchannel)
+    return outcome_of(ordered.cell, allocation, ordered.settings)
 
 
 def _digest_of_metrics(settings: Settings, drawn: tuple[str, ...]) -> str:
@@ -42,8 +46,7 @@ def _digest_of_metrics(settings: Settings, drawn: tuple[str, ...]) -> str:
     packing, quantities = pack(settings, precision := settings.precision)
     cell = {n: like("bool" if n in MASK_FIELDS else precision, CLIENT_AXES[n]) for n in drawn}
     allocation = Allocation._make(
-        like(field_dtype(name, precision), name in PER_CLIENT_RESULTS)
-        for name in Allocation._fields
+        like(field_dtype(name, precision), has_client_axis(name)) for name in Allocation._fields
     )
     function = functools.partial(_apply_metrics, packing)
     return code_digest([], function, quantities, words_of(0), cell, allocation)

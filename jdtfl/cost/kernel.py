@@ -23,8 +23,7 @@ from jdtfl.cost.sampling import Sampler, Trial, sampled_cell
 from jdtfl.cost.sums import Sums
 from jdtfl.game.cell import CellArrays
 from jdtfl.game.checks import note_unused_coupling
-from jdtfl.game.heterogeneity import with_values_of_cell
-from jdtfl.game.ordering import group_by_subchannel, sort_by_gain
+from jdtfl.game.ordering import arrange, sort_by_gain
 from jdtfl.game.solve import solve_ordered
 from jdtfl.numerics.batching import without_unrolling
 from jdtfl.numerics.fusion import materialise
@@ -118,9 +117,8 @@ def solve_sorted(
 ) -> tuple[Outcome, dict[str, Array]]:
     """Solve a cell that is sorted by descending gain, and return what `outcome_of` does."""
     with without_unrolling(is_padded):  # Only a short sweep pads its cells.
-        cell = group_by_subchannel(cell, settings)[0]
-        settings = with_values_of_cell(settings, cell)
-        return outcome_of(cell, solve_ordered(cell, settings), settings, by_client)
+        (cell, settings, _), allocation = solve_ordered(arrange(cell, settings))
+        return outcome_of(cell, allocation, settings, by_client)
 
 
 def solve_trial(

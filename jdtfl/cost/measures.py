@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdtfl.game.cell import Cell, CellArrays
-from jdtfl.game.result import PER_CLIENT_RESULTS, Allocation, error_free_fields
+from jdtfl.game.result import PER_CLIENT_RESULTS, Allocation, zero_fields
 from jdtfl.game.schemes import scheme_of
 from jdtfl.settings import Settings
 from jdtfl.settings.groups import CLIENT_SETTINGS, OBJECTIVE_WEIGHTS
@@ -105,7 +105,7 @@ def measures_of(
 
 def metric_names(settings: Settings) -> tuple[str, ...]:
     """Return the names of the metrics in the outcome of a solve with these settings."""
-    errors = (name for name in ERRORS if name not in error_free_fields(settings))
+    errors = (name for name in ERRORS if name not in zero_fields(settings))
     return (*TOTALS, *errors, *(metric.name for metric in settings.metrics))
 
 

@@ -1,6 +1,7 @@
 """A cell: the N clients that share the uplink, with their channels, data sizes and limits."""
 
 import dataclasses
+import reprlib
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Self
 
@@ -24,6 +25,7 @@ FIELD_RANGES = {
     "subchannel": (0, MAX_SELECTED - 1),
     "aggregation_weight": (0.0, 1e12),
     "downlink_s": (0.0, 1e12),
+    "decoding_rank": (0, MAX_SELECTED - 1),
 }
 PER_CLIENT_FIELDS = (*FIELD_RANGES, *MASK_FIELDS)
 LINK_FIELDS = ("distance_m", "phase_rad")
@@ -59,6 +61,7 @@ class CellArrays:
     downlink_s: Real[Array, "N"] | None = None
     distance_m: Real[Array, "N"] | None = None
     phase_rad: Real[Array, "N"] | None = None
+    decoding_rank: Real[Array, "N"] | None = None
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy, in which the fields named in `changes` have new values.
@@ -110,6 +113,23 @@ def _checked_coupling(value: Any, shape: tuple[int, ...]) -> Any:
     return value
 
 
+def _check_ranks(ranks: Any, active: Any) -> None:
+    """Raise unless the `active` clients have different ranks, each from 0 to N − 1."""
+    if any(isinstance(value, jax.core.Tracer) for value in (ranks, active)):
+        return
+    if ranks.dtype.kind not in "fiu":
+        raise InputError(f"decoding_rank must hold whole numbers, not values of type {ranks.dtype}")
+    ranks, places = np.asarray(ranks), np.arange(ranks.shape[-1])
+    in_order = np.sort(np.where(active, ranks, len(places) + places), -1)
+    is_wrong = (active & ~np.isin(ranks, places)).any(-1) | (np.diff(in_order) == 0).any(-1)
+    if is_wrong.any():
+        raise InputError(
+            f"decoding_rank must give each client a place of its own, from 0 to {places[-1]}, but "
+            f"it is {reprlib.repr(ranks[is_wrong][0].tolist())}. To rank by a priority, pass "
+            "np.argsort(np.argsort(-priority))"
+        )
+
+
 def _checked(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Any:
     """Return one field as an array. Every field but the gain must have the gain's `shape`."""
     value = as_array(name, value)
@@ -122,7 +142,7 @@ def _checked(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Any
         value = (jnp if is_traced else np).full(shape, value)
     if name in MASK_FIELDS:
         return value.astype(bool)
-    if not is_traced and name not in PARTS_FIELDS:
+    if not is_traced and name not in (*PARTS_FIELDS, "decoding_rank"):
         if name == "gain" and value.dtype.kind in "fi" and (np.asarray(value) < 0).any():
             raise InputError(
                 "gain is linear and cannot be negative. Convert decibels by 10 ** (dB / 10)"
@@ -162,9 +182,12 @@ class Cell(CellArrays):
             that `settings.downlink_power_w` gives.
         distance_m, phase_rad: (N,) Each client's distance, and the angle of its complex channel.
             Only your own `delivery` reads them.
+        decoding_rank: (N,) Each client's place in the order of SIC or of TDMA's slots, from 0 for
+            the first. It replaces `settings.decoding_order`. No two clients may have the same, but
+            that of padding is not read.
 
     Raises:
-        InputError: If shapes disagree, or a value is out of range.
+        InputError: If shapes disagree, a value is out of range, or the ranks are no permutation.
 
     Example:
         >>> cell = Cell(gain=[1e-12, 3e-11], samples=1000, power_max_w=[0.1, 0.2])
@@ -183,6 +206,8 @@ class Cell(CellArrays):
                 fields[name] = _checked(name, value, fields["gain"].shape)
         if self.coupling is not None:
             fields["coupling"] = _checked_coupling(self.coupling, fields["gain"].shape)
+        if self.decoding_rank is not None:
+            _check_ranks(fields["decoding_rank"], fields.get("active", True))
         for minimum, maximum in MIN_MAX_PAIRS:
             if minimum in fields and maximum in fields:
                 check_order(minimum, fields[minimum], maximum, fields[maximum])

@@ -34,8 +34,7 @@ class Convergence(NamedTuple):
 
 def convergence(cell: Cell, settings: Settings, iterations: int) -> Convergence:
     """Run Algorithm 1 on each client's power problem (35) at Algorithm 2's solution."""
-    ordered, settings, _ = in_decoding_order(cell, settings)
-    allocation = solve_ordered(ordered, settings)
+    (ordered, settings, _), allocation = solve_ordered(in_decoding_order(cell, settings))
     problem = make_problem(ordered, settings, Noma, twin=True)
     clients, uplink = problem.clients, problem.uplink
     sinr_per_w = clients.snr_per_w / uplink.interference(clients, allocation.power_w)

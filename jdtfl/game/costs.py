@@ -231,4 +231,6 @@ def evaluate_costs(problem: Problem, decision: Decision) -> Allocation:
         packet_error_rate=jnp.zeros_like(sinr),
         mse=zero,
         denoising_factor_w=jnp.zeros_like(sinr),
+        decoding_rank=uplink.decoding_rank(clients),
+        subchannel=jnp.zeros(sinr.shape, jnp.int32),
     )

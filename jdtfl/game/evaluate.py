@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
+from jdtfl.game.arrangement import search_for
 from jdtfl.game.cell import Cell, as_array
 from jdtfl.game.checks import check_subchannels, note_unused_fields
 from jdtfl.game.costs import all_twins_time_s, upload_ends_s
@@ -102,6 +103,12 @@ def _evaluate(cell: Cell, settings: Settings, strategy: dict[str, Any]) -> Evalu
         raise InputError(f"band_share is for scheme='fdma', and this uplink is {scheme.access}")
     note_unused_fields(cell, settings)
     ordered, settings, rank = in_decoding_order(cell, settings)
+    if search_for(ordered, settings, scheme.uplink):
+        raise InputError(
+            "evaluate needs the decoding order and the sub-channels, which 'best' leaves to the "
+            "solver. Give them in the cell, as in cell.replace(decoding_rank="
+            "allocation.decoding_rank, subchannel=allocation.subchannel)"
+        )
     settings = cast_settings(settings, ordered.gain.dtype)
     problem = make_problem(ordered, settings, scheme.uplink, scheme.twin)
     strategy = {

@@ -13,7 +13,7 @@ from jdtfl.game.result import Status, first_status
 from jdtfl.game.uplinks.base import MinimumResources
 
 
-def _upload_windows_s(
+def upload_windows_s(
     problem: Problem, deadline_s: ClientValue
 ) -> tuple[Float[Array, "N"], Bool[Array, "N"]]:
     """Return the longest time that each client has to upload, and whether its CPU leaves none."""
@@ -31,7 +31,7 @@ def check_feasibility(problem: Problem) -> tuple[Scalar, MinimumResources]:
         The `Status` that rules one out, or FEASIBLE; and lower bounds on every feasible allocation.
     """
     clients, uplink = problem.clients, problem.uplink
-    window_s, is_too_slow = _upload_windows_s(problem, problem.deadline_s)
+    window_s, is_too_slow = upload_windows_s(problem, problem.deadline_s)
     can_upload, minimum = uplink.minimum_resources(clients, clients.uploading, window_s)
     must_offload = jnp.maximum(clients.gigacycles - clients.freq_max_ghz * problem.deadline_s, 0)
     has_nan = jnp.isnan(
@@ -50,7 +50,7 @@ def _causes_by(
     problem: Problem, asked: Bool[Array, "N"], deadline_s: ClientValue
 ) -> Int[Array, "N"]:
     """Return why each client that is `asked` cannot compute and upload in this time, if so."""
-    window_s, is_too_slow = _upload_windows_s(problem, deadline_s)
+    window_s, is_too_slow = upload_windows_s(problem, deadline_s)
     candidates = asked & ~is_too_slow
     admitted = problem.uplink.admit(problem.clients, candidates, window_s)
     return first_status((is_too_slow, Status.CLIENT_CPU), (candidates & ~admitted, Status.RADIO))

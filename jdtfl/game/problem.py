@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, Scalar
+from jaxtyping import Array, Float, Int, Real, Scalar
 
 from jdtfl.game.cell import CellArrays
 from jdtfl.game.clients import GIGA, Clients
@@ -80,7 +80,7 @@ def _is_invalid(cell: CellArrays, settings: Settings, uplink: type[Uplink]) -> S
     if (subchannel := cell.subchannel) is not None and uplink.has_subchannels:
         is_in_range = (subchannel >= 0) & (subchannel < settings.subchannels)
         valid &= (~cell.selected | (is_in_range & (subchannel == jnp.floor(subchannel)))).all()
-    for values in (cell.aggregation_weight, cell.downlink_s):
+    for values in (cell.aggregation_weight, cell.downlink_s, cell.decoding_rank):
         if values is not None:
             valid &= (~cell.selected | (values >= 0)).all()
     return ~valid
@@ -100,6 +100,11 @@ def _lower_limit(
     maximum = jnp.asarray(_own_or_shared(cell, settings, max_name), cell.gain.dtype)
     is_rounded = (minimum > maximum) & (minimum <= maximum * (1 + 2 * ROUNDING_TOLERANCE))
     return jnp.broadcast_to(jnp.where(is_rounded, maximum, minimum), cell.gain.shape)
+
+
+def shares_with_previous(subchannel: Real[Array, "N"], dtype: Any) -> Float[Array, "N"]:
+    """Return 1 where a client is on the sub-channel of the one before it, and else 0."""
+    return jnp.pad(subchannel[1:] == subchannel[:-1], (1, 0)).astype(dtype)
 
 
 def _make_clients(
@@ -131,8 +136,7 @@ def _make_clients(
 
     shares_subchannel = None
     if is_hybrid and cell.subchannel is not None:
-        is_same = cell.subchannel[1:] == cell.subchannel[:-1]
-        shares_subchannel = jnp.pad(is_same, (1, 0)).astype(per_noise_w.dtype)
+        shares_subchannel = shares_with_previous(cell.subchannel, per_noise_w.dtype)
     return Clients(
         uploading=cell.uploading,
         snr_per_w=snr_per_w,
@@ -195,6 +199,7 @@ def make_problem(cell: CellArrays, settings: Settings, uplink: type[Uplink], twi
             unit_upload_s=None if unit_upload_s.ndim else unit_upload_s,
             sic_residual=sic_residual,
             coupling=coupling,
+            has_given_order=cell.decoding_rank is not None,
         ),
         bandwidth_hz=total_hz,
         deadline_s=jnp.asarray(settings.deadline_s) if downlink is None else downlink.left_s,

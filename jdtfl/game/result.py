@@ -4,7 +4,7 @@ import enum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Float, Int, Scalar
 
 from jdtfl.settings import Settings
 from jdtfl.settings.values import access_of
@@ -20,7 +20,8 @@ class Status(enum.IntEnum):
         CLIENT_CPU: A client's computing alone misses the deadline.
         SERVER: The twins' work does not fit before the deadline.
         INVALID: The input holds NaN or is out of range, or the scheme broke a limit.
-        NOT_FOUND: Algorithm 2 found no allocation, although one may exist.
+        NOT_FOUND: Algorithm 2, or the local search for an order, found no allocation, although one
+            may exist.
         NOT_CONVERGED: The optimal solver could certify neither an optimum nor infeasibility.
 
     Example:
@@ -59,6 +60,8 @@ class Decision(NamedTuple):
         end_s: The time that the lowest frequencies aim for, or None for the deadline.
         receive_gain: Over the air, the server's factor √(σ²/η) on each sub-channel, or None for the
             best at these powers.
+        decoding_rank, subchannel: Where a search has chosen them, each client's place in the
+            decoding order and its sub-channel. All other fields are then in that order.
     """
 
     power_w: Float[Array, "N"]
@@ -71,6 +74,8 @@ class Decision(NamedTuple):
     band_share: Float[Array, "N"] | None = None
     end_s: Scalar | None = None
     receive_gain: Float[Array, " S"] | None = None
+    decoding_rank: Int[Array, "N"] | None = None
+    subchannel: Int[Array, "N"] | None = None
 
 
 class Allocation(NamedTuple):
@@ -105,6 +110,11 @@ class Allocation(NamedTuple):
         mse: Over the air, the mean squared error of the sum for each parameter. Otherwise it is 0.
         denoising_factor_w: (N,) Over the air, the server's scale η on each client's sub-channel. It
             is 0 where nothing is sent over the air.
+        decoding_rank: (N,) Each client's place in the order of SIC or of TDMA's slots, from 0 for
+            the first, counted sub-channel by sub-channel. Other uplinks have no such order, and
+            list the clients by descending gain.
+        subchannel: (N,) Each client's sub-channel, or 0 if the band is whole. These two are int32,
+            and an infeasible cell keeps them. A `Cell` takes both as they are.
 
     Example:
         >>> import jdtfl
@@ -136,6 +146,8 @@ class Allocation(NamedTuple):
     packet_error_rate: Float[Array, "N"] = None  # type: ignore[assignment]
     mse: Scalar = None  # type: ignore[assignment]
     denoising_factor_w: Float[Array, "N"] = None  # type: ignore[assignment]
+    decoding_rank: Int[Array, "N"] = None  # type: ignore[assignment]
+    subchannel: Int[Array, "N"] = None  # type: ignore[assignment]
 
     @property
     def cost(self) -> Array:
@@ -149,14 +161,23 @@ PER_CLIENT_RESULTS = (
     *("packet_error_rate", "denoising_factor_w"),
 )
 
+ARRANGEMENT_RESULTS = ("decoding_rank", "subchannel")
 
-def error_free_fields(settings: Settings) -> tuple[str, ...]:
+
+def zero_fields(settings: Settings) -> tuple[str, ...]:
     """Return the fields of `Allocation` that are always 0 under these settings."""
-    digital = () if access_of(settings) == "over_the_air" else ("mse", "denoising_factor_w")
-    return (*digital, "packet_error_rate") if settings.delivery == "perfect" else digital
+    names = [] if access_of(settings) == "over_the_air" else ["mse", "denoising_factor_w"]
+    names += ["packet_error_rate"] if settings.delivery == "perfect" else []
+    return (*names, "subchannel") if settings.subchannels == 1 else tuple(names)
+
+
+def has_client_axis(field: str) -> bool:
+    """Return whether a field of `Allocation` has a value for each client."""
+    return field in (*PER_CLIENT_RESULTS, *ARRANGEMENT_RESULTS)
 
 
 def field_dtype(field: str, precision: str) -> str:
     """Return the name of the type that a field of `Allocation` has at this `precision`."""
-    exact = {"feasible": "bool", "fell_back": "bool", "status": "int32", "iterations": "int32"}
-    return exact.get(field, precision)
+    if field in ("status", "iterations", *ARRANGEMENT_RESULTS):
+        return "int32"
+    return "bool" if field in ("feasible", "fell_back") else precision

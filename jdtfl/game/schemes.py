@@ -6,9 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from jdtfl.game.arrangement import search_for
 from jdtfl.game.cell import Cell, CellArrays, as_cell
 from jdtfl.game.downlink import downlink_times_s
 from jdtfl.game.leader import algorithm_2
+from jdtfl.game.optimal.candidates import candidates_for
 from jdtfl.game.optimal.solver import global_optimum
 from jdtfl.game.over_the_air import over_the_air
 from jdtfl.game.problem import make_problem
@@ -70,6 +72,8 @@ class Scheme:
         self, cell: CellArrays, settings: Settings, memory: Memory | None = None
     ) -> Decision:
         """Return the decision for a cell in decoding order."""
+        if search_for(cell, settings, self.uplink):
+            check_search(settings)
         if not isinstance(settings.scheme, Plugin):
             return self.allocate(cell.key, cell, settings)
         return Decision(**self._call_user_function(self.filled(cell, settings), settings, memory))
@@ -129,16 +133,21 @@ def _stackelberg_game(uplink: type[Uplink], twin: bool) -> Scheme:
 
     def allocate(key: PRNGKeyArray | None, cell: CellArrays, settings: Settings) -> Decision:
         problem = make_problem(cell, settings, uplink, twin)
+        if search := search_for(cell, settings, uplink):
+            # The candidates must be those under which the stragglers were found.
+            with_stragglers = make_problem(cell.replace(silent=None), settings, uplink, twin)
+            return global_optimum(problem, candidates_for(search, cell, with_stragglers))
         if settings.solver == "optimal" or uplink.needs_optimal_solver():
             return global_optimum(problem)
-        check_solver_supports(settings, coupled=cell.coupling is not None)
+        _check_algorithm_2(settings, coupled=cell.coupling is not None)
         return algorithm_2(problem, settings.start, iterate=settings.solver == "dinkelbach")
 
     return Scheme(allocate, uplink.name, twin)
 
 
 def _over_the_air(key: PRNGKeyArray | None, cell: CellArrays, settings: Settings) -> Decision:
-    check_solver_supports(settings)
+    check_analogue(settings, coupled=False, sized=False)
+    _check_algorithm_2(settings, coupled=False)
     return over_the_air(key, cell, settings)
 
 
@@ -180,11 +189,46 @@ def scheme_of(settings: Settings) -> Scheme:
     return scheme if isinstance(scheme, Scheme) else Scheme(scheme)
 
 
-def check_solver_supports(settings: Settings, coupled: bool = False) -> None:
-    """Raise an InputError if the solver cannot handle these settings, or a `coupled` cell."""
+def check_solver_supports(settings: Settings) -> None:
+    """Raise an InputError if the scheme and its solver cannot handle these settings."""
+    if scheme_of(settings).uplink.is_analogue:
+        check_analogue(settings, coupled=False, sized=False)
+    _check_algorithm_2(settings, coupled=False)
+    if searches(settings):
+        check_search(settings)
+
+
+def searches(settings: Settings) -> bool:
+    """Return whether "best" leaves the order or the pairing of a cell to the solver."""
+    return search_for(None, settings, scheme_of(settings).uplink) is not None
+
+
+def check_search(settings: Settings) -> None:
+    """Raise an InputError unless the scheme can choose what is set to "best"."""
+    uplink = scheme_of(settings).uplink
+    name = (
+        "decoding_order" if settings.decoding_order == "best" and uplink.has_order() else "pairing"
+    )
+    if uplink.is_analogue:
+        raise InputError(
+            "pairing='best' minimises the objective, and over the air the powers serve the error "
+            "of the sum instead. Take pairing='rank', or your own"
+        )
+    if reported_solver(settings.scheme, settings.solver) == "none":
+        raise InputError(
+            f"{name}='best' is chosen together with the powers, so it is not for scheme "
+            f"{settings.scheme}. To compare that scheme with the best, set {name} under [baseline] "
+            "or in a variant"
+        )
+    if reported_solver(settings.scheme, settings.solver) != "optimal":
+        raise InputError(
+            f"solver={settings.solver!r} does not support {name}='best': set solver='optimal'"
+        )
+
+
+def _check_algorithm_2(settings: Settings, coupled: bool) -> None:
+    """Raise an InputError if Algorithm 2 is chosen for settings, or a `coupled` cell, beyond it."""
     scheme = scheme_of(settings)
-    if scheme.uplink.is_analogue:
-        check_analogue(settings, coupled, sized=False)
     if settings.solver == "optimal" or settings.scheme not in SOLVER_SCHEMES:
         return
     if settings.timing == "common" and not scheme.uplink.is_analogue:

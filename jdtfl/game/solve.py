@@ -5,14 +5,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from jdtfl.game.air_power import air_links, with_aggregation_error
+from jdtfl.game.arrangement import search_for
 from jdtfl.game.cell import Cell, CellArrays
 from jdtfl.game.checks import checking_subchannels, note_other_solver, note_unused_fields
 from jdtfl.game.costs import evaluate_costs
 from jdtfl.game.feasibility import straggler_causes
-from jdtfl.game.ordering import in_decoding_order, to_callers_order
-from jdtfl.game.problem import Problem, make_problem
+from jdtfl.game.optimal.candidates import candidates_for, fewest_stragglers
+from jdtfl.game.ordering import OrderedCell, in_decoding_order, to_callers_order
+from jdtfl.game.problem import Problem, make_problem, subchannels_of
 from jdtfl.game.reception import packet_error_rates, signals_of
-from jdtfl.game.result import PER_CLIENT_RESULTS, Allocation, Decision, error_free_fields
+from jdtfl.game.result import PER_CLIENT_RESULTS, Allocation, Decision, zero_fields
 from jdtfl.game.schemes import scheme_of
 from jdtfl.numerics.batching import max_clients
 from jdtfl.numerics.precision import cast_settings
@@ -31,6 +33,7 @@ def evaluate_decision(
 ) -> Allocation:
     """Return the costs of a decision, with the error of a sum over the air."""
     allocation = evaluate_costs(problem, decision)
+    allocation = allocation._replace(subchannel=subchannels_of(ordered, settings, problem))
     if not problem.uplink.is_analogue:
         return allocation
     links = air_links(ordered, settings, problem, allocation.twin_ratio)
@@ -51,28 +54,37 @@ def with_packet_errors(
 
 
 def allocate_ordered(
-    ordered: CellArrays, settings: Settings, memory: Memory | None = None
-) -> tuple[Problem, Allocation]:
-    """Return the problem of a cell in decoding order, and its allocation before any delivery."""
-    scheme = scheme_of(settings)
-    decision = scheme(ordered, settings, memory)
-    problem = make_problem(ordered, settings, scheme.uplink, scheme.twin)
-    return problem, evaluate_decision(ordered, settings, problem, decision)
+    ordered: OrderedCell, memory: Memory | None = None
+) -> tuple[OrderedCell, Problem, Allocation]:
+    """Return a sorted cell in its final order, its problem, and its allocation before delivery."""
+    scheme = scheme_of(ordered.settings)
+    ordered = ordered._replace(settings=cast_settings(ordered.settings, ordered.cell.gain.dtype))
+    decision = scheme(ordered.cell, ordered.settings, memory)
+    if decision.decoding_rank is not None:
+        ordered = ordered.as_chosen(decision.decoding_rank, decision.subchannel)
+    cell, settings, _ = ordered
+    problem = make_problem(cell, settings, scheme.uplink, scheme.twin)
+    return ordered, problem, evaluate_decision(cell, settings, problem, decision)
 
 
-def solve_ordered(ordered: CellArrays, settings: Settings) -> Allocation:
-    """Return the allocation for a cell in decoding order. An infeasible cell keeps its values."""
-    settings = cast_settings(settings, ordered.gain.dtype)
-    return with_packet_errors(ordered, settings, *allocate_ordered(ordered, settings))
+def solve_ordered(ordered: OrderedCell) -> tuple[OrderedCell, Allocation]:
+    """Return a sorted cell in its final order, and its allocation, which is not yet zeroed."""
+    ordered, problem, allocation = allocate_ordered(ordered)
+    return ordered, with_packet_errors(ordered.cell, ordered.settings, problem, allocation)
+
+
+def _sorted_with_key(cell: CellArrays, settings: Settings, key: PRNGKeyArray | None) -> OrderedCell:
+    if key is not None:
+        cell = CellArrays(**vars(cell) | {"key": key})
+    return in_decoding_order(cell, settings)
 
 
 @jax.jit
 def _given_to_scheme(
     cell: CellArrays, settings: Settings, key: PRNGKeyArray | None
 ) -> tuple[CellArrays, Settings]:
-    ordered, settings, _ = in_decoding_order(cell, settings)
-    keyed = ordered if key is None else ordered.replace(key=key)
-    return keyed, cast_settings(settings, ordered.gain.dtype)
+    cell, settings, _ = _sorted_with_key(cell, settings, key)
+    return cell, cast_settings(settings, cell.gain.dtype)
 
 
 def trace_user_parts(
@@ -82,15 +94,16 @@ def trace_user_parts(
     if not (own := [name for name in CELL_PARTS if isinstance(getattr(settings, name), Plugin)]):
         return None
 
-    def call(cell: CellArrays, settings: Settings) -> Decision | Allocation:
-        # A scheme alone traces far sooner than all of `solve`.
-        return (
-            scheme_of(settings)(cell, settings)
-            if own == ["scheme"]
-            else solve_ordered(cell, settings)
-        )
+    # JAX traces a new function anew, and a scheme alone traces far sooner than all of `solve`.
+    def scheme_alone(cell: CellArrays, settings: Settings) -> Decision:
+        return scheme_of(settings)(cell, settings)
 
-    return lambda: jax.make_jaxpr(call)(*_given_to_scheme.eval_shape(cell, settings, key))
+    def whole(cell: CellArrays, settings: Settings, key: PRNGKeyArray | None) -> Allocation:
+        return solve_ordered(_sorted_with_key(cell, settings, key))[1]
+
+    if own != ["scheme"]:
+        return lambda: jax.make_jaxpr(whole)(cell, settings, key)
+    return lambda: jax.make_jaxpr(scheme_alone)(*_given_to_scheme.eval_shape(cell, settings, key))
 
 
 @checking_subchannels
@@ -126,16 +139,21 @@ def solve(cell: Cell, settings: Settings, key: PRNGKeyArray | None = None) -> Al
     """
     note_unused_fields(cell, settings)
     note_other_solver(settings)
-    ordered, settings, rank = in_decoding_order(cell, settings)
-    allocation = solve_ordered(ordered if key is None else ordered.replace(key=key), settings)
-    moved = (name for name in PER_CLIENT_RESULTS if name not in error_free_fields(settings))
+    (_, settings, rank), allocation = solve_ordered(_sorted_with_key(cell, settings, key))
+    moved = (name for name in PER_CLIENT_RESULTS if name not in zero_fields(settings))
     per_client = {name: getattr(allocation, name) for name in moved}
     equal_shares = {}
     if not scheme_of(settings).uplink.allocates_bandwidth:  # Equal shares need no reordering.
         share = jnp.where(allocation.feasible, max_clients(per_client.pop("band_share")), 0)
         equal_shares["band_share"] = jnp.where(cell.uploading, share, 0)
+    arrangement = {"decoding_rank": rank}
+    if scheme_of(settings).uplink.has_time_slots:
+        arrangement["decoding_rank"] = to_callers_order(allocation.decoding_rank, rank)
+    if settings.subchannels > 1:
+        arrangement["subchannel"] = to_callers_order(allocation.subchannel, rank)
     return allocation._replace(
         **to_callers_order(per_client, rank, keep=allocation.feasible),
+        **arrangement,
         **equal_shares,
         **{name: jnp.where(allocation.feasible, getattr(allocation, name), 0) for name in _TOTALS},
     )
@@ -143,9 +161,15 @@ def solve(cell: Cell, settings: Settings, key: PRNGKeyArray | None = None) -> Al
 
 def client_causes(cell: Cell, settings: Settings) -> Int[Array, "N"]:
     """Return, as a `Status`, why each client cannot meet the deadline whatever it chooses."""
-    ordered, settings, rank = in_decoding_order(cell, settings)
+    ordered = in_decoding_order(cell, settings)
+    return to_callers_order(causes_of_stragglers(ordered), ordered.rank)
+
+
+def causes_of_stragglers(ordered: OrderedCell) -> Int[Array, "N"]:
+    """Return `straggler_causes` for a sorted cell, under the best arrangement if there is a choice."""
+    cell, settings = ordered.cell, cast_settings(ordered.settings, ordered.cell.gain.dtype)
     scheme = scheme_of(settings)
-    problem = make_problem(
-        ordered, cast_settings(settings, ordered.gain.dtype), scheme.uplink, scheme.twin
-    )
-    return to_callers_order(straggler_causes(problem), rank)
+    problem = make_problem(cell, settings, scheme.uplink, scheme.twin)
+    if (search := search_for(cell, settings, scheme.uplink)) is None:
+        return straggler_causes(problem)
+    return fewest_stragglers(problem, candidates_for(search, cell, problem))

@@ -1,5 +1,6 @@
 """The game in a round of training, where a late client is left out and the others go on."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,14 +11,11 @@ from jdtfl.game.checks import note_unused_coupling
 from jdtfl.game.clients import GIGA
 from jdtfl.game.costs import all_twins_time_s, constraint_tolerance, lowest_freq_ghz
 from jdtfl.game.equations import twin_gigacycles, upload_energy_j
-from jdtfl.game.feasibility import straggler_causes
 from jdtfl.game.ordering import in_decoding_order, to_callers_order, to_decoding_order
-from jdtfl.game.problem import Problem, make_problem
+from jdtfl.game.problem import Problem
 from jdtfl.game.result import Allocation, Status
-from jdtfl.game.schemes import scheme_of
-from jdtfl.game.solve import allocate_ordered
+from jdtfl.game.solve import allocate_ordered, causes_of_stragglers
 from jdtfl.numerics.loops import try_with_fallback
-from jdtfl.numerics.precision import cast_settings
 from jdtfl.settings import SPECS, Settings
 from jdtfl.settings.stateful import Memory
 
@@ -68,30 +66,29 @@ def plan_round(cell: CellArrays, settings: Settings, memory: Memory) -> RoundPla
     If the server cannot train the twins by the deadline, the game is solved as if it could. The
     twins then run late, and the round waits for them. `memory` itself is not changed.
     """
-    scheme = scheme_of(settings)
     note_unused_coupling(cell, settings)
-    ordered, settings, rank = in_decoding_order(cell, settings)
+    ordered = in_decoding_order(cell, settings)
     if settings.scheme != "random":
-        causes = straggler_causes(make_problem(ordered, settings, scheme.uplink, scheme.twin))
-        ordered = ordered.replace(silent=causes != int(Status.FEASIBLE))
+        ordered = ordered.replace(silent=causes_of_stragglers(ordered) != int(Status.FEASIBLE))
 
-    def attempt(server_freq_hz: Scalar) -> tuple[Allocation, Memory]:
+    def attempt(server_freq_hz: Scalar) -> RoundPlan:
         scheme_memory = {name: state for name, state in memory.items() if name == "scheme"}
-        with_server = cast_settings(
-            settings.replace(server_freq_hz=server_freq_hz), cell.gain.dtype
+        with_server = ordered._replace(
+            settings=ordered.settings.replace(server_freq_hz=server_freq_hz)
         )
-        return allocate_ordered(ordered, with_server, scheme_memory)[1], scheme_memory
+        final, problem, allocation = allocate_ordered(with_server, scheme_memory)
+        return RoundPlan(
+            final.cell.replace(key=None), problem, allocation, final.rank, scheme_memory
+        )
 
-    def has_failed(result: tuple[Allocation, Memory]) -> Array:
-        status = result[0].status
+    def has_failed(plan: RoundPlan) -> Array:
+        status = plan.allocation.status
         return (status == int(Status.SERVER)) | (status >= int(Status.NOT_FOUND))
 
     zero = jnp.zeros((), cell.gain.dtype)
-    allocation, scheme_memory = try_with_fallback(
-        attempt, has_failed, zero + settings.server_freq_hz, zero + SPECS["server_freq_hz"].high
-    )
-    problem = make_problem(ordered, settings, scheme.uplink, scheme.twin)
-    return RoundPlan(ordered.replace(key=None), problem, allocation, rank, scheme_memory)
+    server_hz = zero + settings.server_freq_hz
+    plan = try_with_fallback(attempt, has_failed, server_hz, zero + SPECS["server_freq_hz"].high)
+    return plan._replace(problem=dataclasses.replace(plan.problem, server_ghz=server_hz / GIGA))
 
 
 def _ready_s(problem: Problem, compute_s: Float[Array, "N"]) -> Float[Array, "N"]:

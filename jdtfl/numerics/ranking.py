@@ -59,6 +59,15 @@ def descending_rank(value: Float[Array, "N"], selected: Bool[Array, "N"]) -> Int
     return batch_last(_pairwise_rank)(value, selected)
 
 
+def descending_rank_of_signed(
+    value: Float[Array, "N"], selected: Bool[Array, "N"]
+) -> Int[Array, "N"]:
+    """Return what `descending_rank` does, for values of either sign."""
+    # Equal values have equally many below them, so they still tie.
+    below = (value[None] < value[:, None]).sum(1, dtype=jnp.float32)
+    return descending_rank(below + 1, selected)
+
+
 def ranked_columns(values: Float[Array, "N P"]) -> tuple[Float[Array, "N P"], Int[Array, "N #P"]]:
     """Return each column's values, in any order, and their places from the lowest up."""
     place = _places(len(values))[:, None]

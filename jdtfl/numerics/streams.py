@@ -48,6 +48,8 @@ class Purpose(enum.IntEnum):
     CLIENT_VALUES = enum.auto()
     DELIVERY = enum.auto()
     RECEIVER_NOISE = enum.auto()
+    DECODING_ORDER = enum.auto()
+    PAIRING = enum.auto()
 
 
 @jax.jit

@@ -44,6 +44,8 @@ _TITLES = {
     "noise_dbm_per_hz": "Noise spectral density",
     "sic_residual": "SIC residual",
     "subchannels": "Sub-channels",
+    "decoding_order": "Decoding order",
+    "pairing": "Pairing",
     "downlink_power_w": "Downlink power",
     "delivery": "Delivery",
     "waterfall_threshold": "Waterfall threshold m",

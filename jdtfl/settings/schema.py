@@ -55,6 +55,13 @@ class SettingFields:
         MAX_SELECTED,
         "equal parts of the band, each with its own SIC or its own sum over the air",
     )
+    decoding_order: Any = part(
+        "gain",
+        "gain tolerance gain_per_cycle best",
+        "the order of SIC, or of TDMA's slots",
+        **_PAPER,
+    )
+    pairing: Any = part("rank", "rank best", "which clients share a sub-channel")
     downlink_power_w: Any = quantity(
         None, 1e-9, 1e6, "the server's power for broadcasting the model; None takes no time"
     )

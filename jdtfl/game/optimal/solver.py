@@ -8,20 +8,26 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Scalar
 
+from jdtfl.game.arrangement import rearranged
 from jdtfl.game.clients import Clients
+from jdtfl.game.costs import evaluate_costs
+from jdtfl.game.equations import local_gigacycles
 from jdtfl.game.feasibility import check_feasibility
 from jdtfl.game.optimal.bandwidth import BandwidthBlock
+from jdtfl.game.optimal.candidates import Candidates
 from jdtfl.game.optimal.dense import DenseBlock
-from jdtfl.game.optimal.interior import GAP_TOLERANCES, minimise
-from jdtfl.game.optimal.iterate import Constraints, band_shares_of, value_of
+from jdtfl.game.optimal.interior import GAP_TOLERANCES, Solution, minimise
+from jdtfl.game.optimal.iterate import Constraints, band_shares_of, end_of, value_of
+from jdtfl.game.optimal.upload_bound import Reference
 from jdtfl.game.optimal.program import CYCLES, LOG_POWER, Program, make_program, program_data
 from jdtfl.game.optimal.riccati import RiccatiBlock
+from jdtfl.game.optimal.search import Solved, best_arrangement
 from jdtfl.game.optimal.sensitivity import slack_at_optimum
-from jdtfl.game.optimal.start import with_tight_deadline
+from jdtfl.game.optimal.start import tight_deadline_s
 from jdtfl.game.optimal.uplink_block import UplinkBlock
 from jdtfl.game.problem import Problem
 from jdtfl.game.result import Decision, Status, first_status
-from jdtfl.game.uplinks.base import Uplink
+from jdtfl.game.uplinks.base import MinimumResources, Uplink
 from jdtfl.numerics.batching import batch_last, unify_varying_axes
 from jdtfl.numerics.derivatives import differentiable_if, straight_through
 from jdtfl.numerics.elementary import exp
@@ -53,47 +59,106 @@ def _decision_at(clients: Clients, program: Program, slack: Constraints) -> Deci
     )
 
 
-def _minimise_objective(problem: Problem, is_needed: Any = True) -> Decision:
-    """Solve the program once. Unless the result `is_needed`, no step is taken."""
-    block = _block_for(problem.uplink)
-    guess_s = None
-    # The solver works with weights of at most 1, and this scale turns its gap back.
-    scale = jax.lax.stop_gradient(problem.energy_weight)
-    if problem.weighs_latency:
-        scale = jnp.maximum(scale, jax.lax.stop_gradient(problem.latency_weight))
-        problem = dataclasses.replace(
-            problem,
-            energy_weight=problem.energy_weight / scale,
-            latency_weight=problem.latency_weight / scale,
-        )
-        problem, guess_s = with_tight_deadline(problem)
-
-    constant = jax.lax.stop_gradient(problem)
-    feasibility, minimum = check_feasibility(constant)
-    has_senders = constant.clients.uploading.any()
+def _solve_program(
+    problem: Problem, guess_s: Scalar | None, is_needed: Any
+) -> tuple[Solution, MinimumResources]:
+    """Return the solution of the convex program, and the lower bounds of its variables."""
+    feasibility, minimum = check_feasibility(problem)
+    has_senders = problem.clients.uploading.any()
     is_solved = (feasibility == int(Status.FEASIBLE)) & has_senders & is_needed
+    block = _block_for(problem.uplink)
     solve_batch = batch_last(functools.partial(minimise, block, problem.common_start))
-    solution = solve_batch(program_data(constant, minimum, guess_s), is_solved)
+    solution = solve_batch(program_data(problem, minimum, guess_s), is_solved)
     status = first_status((~is_solved, feasibility), (True, solution.status))
+    return solution._replace(status=status, gap=jnp.where(has_senders, solution.gap, 0)), minimum
+
+
+def _solve_arrangement(problem: Problem, guess_s: Scalar | None) -> Solved:
+    """Solve the program for a search, and add what that reads of the solution."""
+    solution, minimum = _solve_program(problem, guess_s, True)
+    program = make_program(program_data(problem, minimum, guess_s))
+    slack, multiplier, _ = solution.iterate
+    decision = _decision_at(problem.clients, program, slack)._replace(end_s=solution.end_s)
+    allocation = evaluate_costs(problem, decision)
+    reference = Reference(
+        allocation.sinr,
+        local_gigacycles(problem.clients.gigacycles, allocation.twin_ratio),
+        compute_price=multiplier.deadline if multiplier.ready is None else multiplier.ready,
+        end_s=end_of(program, slack),
+        start_s=allocation.compute_s.max(),
+        budget_price=jnp.where(program.budget_may_bind, multiplier.budget, 0),
+    )
+    objective = problem.energy_weight * allocation.energy_j
+    if solution.end_s is not None:
+        objective += problem.latency_weight * solution.end_s
+    return Solved(
+        (solution, minimum),
+        solution.status,
+        solution.iterations,
+        solution.gap,
+        objective,
+        reference,
+    )
+
+
+def _minimise_objective(
+    problem: Problem, candidates: Candidates | None, is_needed: Any = True
+) -> Decision:
+    """Solve the program once, or once for each candidate that needs it.
+
+    Unless the result `is_needed`, no step is taken.
+    """
+    # The solver works with weights of at most 1, and this scale turns its gap back.
+    scale = jax.lax.stop_gradient(jnp.maximum(problem.energy_weight, problem.latency_weight))
+    problem = dataclasses.replace(
+        problem,
+        energy_weight=problem.energy_weight / scale,
+        latency_weight=problem.latency_weight / scale,
+    )
+    guess_s = None
+    if problem.weighs_latency:
+        # What bounds the end under one arrangement bounds that of the best too.
+        default = problem if candidates is None else rearranged(problem, candidates.default)
+        deadline_s, guess_s = tight_deadline_s(default)
+        problem = dataclasses.replace(problem, deadline_s=deadline_s)
+
+    constant, chosen = jax.lax.stop_gradient(problem), {}
+    if candidates is None:
+        solution, minimum = _solve_program(constant, guess_s, is_needed)
+    else:
+        arrangement, best = best_arrangement(
+            _solve_arrangement, constant, candidates, guess_s, is_needed
+        )
+        solution, minimum = best.solution
+        solution = solution._replace(status=best.status, iterations=best.iterations, gap=best.gap)
+        chosen = {
+            "decoding_rank": arrangement.places,
+            "subchannel": arrangement.subchannel if candidates.search.pairing else None,
+        }
+        problem = rearranged(problem, arrangement)
 
     # The program is built again, this time so that derivatives reach it.
-    problem = differentiable_if(is_solved & (status == int(Status.FEASIBLE)), problem)
+    is_solved = (
+        (solution.status == int(Status.FEASIBLE)) & problem.clients.uploading.any() & is_needed
+    )
+    problem = differentiable_if(is_solved, problem)
     program = make_program(program_data(problem, minimum, guess_s))
-    slack = slack_at_optimum(block, program, solution.iterate)
+    slack = slack_at_optimum(_block_for(problem.uplink), program, solution.iterate)
     end_s = None
     if solution.end_s is not None:
         # Time that costs nothing is all used, wherever the iterate's own end lies.
         end_s = jnp.where(problem.latency_weight > 0, slack.end[0], problem.deadline_s)
         end_s = straight_through(end_s, solution.end_s)
     return _decision_at(problem.clients, program, slack)._replace(
-        status=status,
+        status=solution.status,
         iterations=solution.iterations,
-        gap_j=jnp.where(has_senders, solution.gap * scale, 0),
+        gap_j=solution.gap * scale,
         end_s=end_s,
+        **chosen,
     )
 
 
-def _minimise_with_tie_break(problem: Problem) -> Decision:
+def _minimise_with_tie_break(problem: Problem, candidates: Candidates | None) -> Decision:
     """Minimise the objective, and if energy has no weight, then the energy at that latency.
 
     Both solves are iterations of one loop, so that the solver is compiled once.
@@ -114,7 +179,7 @@ def _minimise_with_tie_break(problem: Problem) -> Decision:
             energy_weight=jnp.where(breaks_tie, 1, problem.energy_weight),
             latency_weight=jnp.where(breaks_tie, 0, problem.latency_weight),
         )
-        decision = _minimise_objective(this_problem, breaks_tie | ~is_second)
+        decision = _minimise_objective(this_problem, candidates, breaks_tie | ~is_second)
         added_gap = jax.lax.stop_gradient(problem.latency_weight * (end_s - best.end_s))
         decision = decision._replace(
             iterations=decision.iterations + best.iterations,
@@ -135,16 +200,21 @@ def _minimise_with_tie_break(problem: Problem) -> Decision:
         band_share=zeros if problem.uplink.allocates_bandwidth else None,
         end_s=zero,
     )
+    if candidates is not None:
+        places = jnp.zeros(zeros.shape, jnp.int32)
+        empty = empty._replace(
+            decoding_rank=places, subchannel=places if candidates.search.pairing else None
+        )
     empty, _ = unify_varying_axes((empty, problem))
     return jax.lax.scan(solve_once, empty, jnp.array([False, True]))[0]
 
 
-def global_optimum(problem: Problem) -> Decision:
-    """Minimise the objective over all clients' variables together.
+def global_optimum(problem: Problem, candidates: Candidates | None = None) -> Decision:
+    """Minimise the objective over all clients' variables together, and over any `candidates`.
 
     Returns:
         The decision, whose `gap_j` certifies how far it can lie above the optimum.
     """
     if problem.weighs_latency:
-        return _minimise_with_tie_break(problem)
-    return _minimise_objective(problem)
+        return _minimise_with_tie_break(problem, candidates)
+    return _minimise_objective(problem, candidates)

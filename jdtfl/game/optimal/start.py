@@ -1,7 +1,5 @@
 """The starting point, which lies inside the boxes but may break the other constraints."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
@@ -17,8 +15,8 @@ from jdtfl.numerics.batching import max_clients, sum_clients
 from jdtfl.numerics.fusion import materialise_on_cpu
 
 
-def with_tight_deadline(problem: Problem) -> tuple[Problem, Scalar]:
-    """Return a problem with the same optimum and a deadline near its end, and a guess at that end.
+def tight_deadline_s(problem: Problem) -> tuple[Scalar, Scalar]:
+    """Return a deadline near the optimum's end that leaves it as it is, and a guess at that end.
 
     No optimum ends later than the objective of any allocation, divided by the latency's weight.
     That holds for a late allocation too, whose quotient is beyond the deadline anyway. So a distant
@@ -41,8 +39,7 @@ def with_tight_deadline(problem: Problem) -> tuple[Problem, Scalar]:
 
     deadline_s = jnp.fmin(problem.deadline_s, 2 * simple.objective / latency_weight)
     guess_s = jnp.fmin(1.2 * simple.latency_s, 0.95 * deadline_s)
-    deadline_s = jnp.where(deadline_s < problem.deadline_s, deadline_s, given.deadline_s)
-    return dataclasses.replace(given, deadline_s=deadline_s), guess_s
+    return jnp.where(deadline_s < problem.deadline_s, deadline_s, given.deadline_s), guess_s
 
 
 def _starting_shares(program: Program) -> Array:

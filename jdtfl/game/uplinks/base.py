@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jdtfl.game.cell import CellArrays
 from jdtfl.game.clients import Clients, ClientValue
@@ -50,6 +50,7 @@ class Uplink:
             perfect.
         coupling: The interference at client n for each watt from client j, or None. It replaces the
             SIC rule.
+        has_given_order: Whether any time slots follow the order of the clients.
     """
 
     name: ClassVar[str]
@@ -63,6 +64,7 @@ class Uplink:
     unit_upload_s: Scalar | None
     sic_residual: Any
     coupling: Float[Array, "N N"] | None
+    has_given_order: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_dataclass(cls)
@@ -71,6 +73,11 @@ class Uplink:
     def needs_optimal_solver(cls) -> bool:
         """Return whether clients compete for bandwidth or time, which Algorithm 2 cannot share."""
         return cls.allocates_bandwidth or cls.has_time_slots
+
+    @classmethod
+    def has_order(cls) -> bool:
+        """Return whether the order of the clients matters, for SIC or for time slots."""
+        return cls.uses_sic or cls.has_time_slots
 
     @property
     def is_sequential(self) -> bool:
@@ -165,6 +172,10 @@ class Uplink:
     def slot_order(self, clients: Clients) -> Float[Array, "N N"] | None:
         """Return 1 where client j's time slot is client n's or a later one, if there are slots."""
         return None
+
+    def decoding_rank(self, clients: Clients) -> Int[Array, "N"]:
+        """Return each client's place in the order of SIC or of the time slots."""
+        return jnp.arange(len(clients.uploading), dtype=jnp.int32)
 
     def airtime_s(self, clients: Clients, upload_s: Float[Array, "N"]) -> Float[Array, "N"]:
         """Return how long before the end of the round each client must have computed."""

@@ -1,19 +1,20 @@
 """Time-division multiple access (TDMA)."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jdtfl.game.clients import Clients
 from jdtfl.game.uplinks.base import MinimumResources, Uplink
 from jdtfl.numerics.matrices import matvec
+from jdtfl.numerics.ranking import descending_rank
 from jdtfl.settings import Settings
 
 
 class Tdma(Uplink):
     """Clients send one after another on the whole band, and each may compute until its slot.
 
-    They go in the order in which they can be ready, which serves every cell that any order serves.
-    Of clients that tie, the stronger goes first.
+    Unless an order is given, they go in the order in which they can be ready, which serves every
+    cell that any order serves. Of clients that tie, the stronger goes first.
     """
 
     name = "tdma"
@@ -24,16 +25,27 @@ class Tdma(Uplink):
         """Return one band, and a time slot for each client."""
         return 1, settings.selected
 
-    def slot_order(self, clients: Clients) -> Float[Array, "N N"]:
-        """Return 1 where client j's time slot is client n's or a later one, and else 0."""
+    def _is_no_earlier(self, clients: Clients) -> Bool[Array, "N N"]:
+        """Return whether client j's time slot is client n's or a later one."""
         ready_s = clients.fastest_compute_s
         index = jnp.arange(len(ready_s))
-        is_later = jnp.where(
-            index[None] >= index[:, None],
-            ready_s[None] >= ready_s[:, None],
-            ready_s[None] > ready_s[:, None],
+        follows = index[None] >= index[:, None]
+        if self.has_given_order:
+            return follows
+        return jnp.where(
+            follows, ready_s[None] >= ready_s[:, None], ready_s[None] > ready_s[:, None]
         )
-        return (is_later & clients.uploading[:, None]).astype(ready_s.dtype)
+
+    def slot_order(self, clients: Clients) -> Float[Array, "N N"]:
+        """Return 1 where client j's time slot is client n's or a later one, and else 0."""
+        return (self._is_no_earlier(clients) & clients.uploading[:, None]).astype(
+            clients.snr_per_w.dtype
+        )
+
+    def decoding_rank(self, clients: Clients) -> Int[Array, "N"]:
+        """Return the number of each client's time slot. Clients without one go last."""
+        slots_left = self._is_no_earlier(clients).sum(1, dtype=jnp.float32)
+        return descending_rank(slots_left + 1, clients.uploading)
 
     def airtime_s(self, clients: Clients, upload_s: Float[Array, "N"]) -> Float[Array, "N"]:
         """Return the length of each client's slot and all later ones."""

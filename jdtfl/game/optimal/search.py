@@ -1,0 +1,242 @@
+"""The search for the best decoding order and pairing, by branch and bound.
+
+It solves the default arrangement, bounds the other candidates from that solution, and solves the
+one with the lowest bound, until no bound lies below the best objective. In a large cell the
+candidates are the neighbours of the best so far, which makes this a local search.
+"""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Scalar
+
+from jdtfl.game.arrangement import Arrangement, arrangement_of, by_tolerance, rearranged
+from jdtfl.game.feasibility import check_feasibility
+from jdtfl.game.optimal.candidates import Candidates
+from jdtfl.game.optimal.interior import GAP_TOLERANCES
+from jdtfl.game.optimal.order_bound import lower_bound
+from jdtfl.game.optimal.upload_bound import Reference
+from jdtfl.game.problem import Problem
+from jdtfl.game.result import Status, first_status
+from jdtfl.game.uplinks.oma import Oma
+from jdtfl.numerics.ranking import descending_rank, from_ranked_order, to_ranked_order
+from jdtfl.numerics.work_queue import FINISHED, Step, run_steps
+
+_SOLVE, _BOUND = range(2)
+_BOUNDS_AT_ONCE = int(os.environ.get("K", 10))
+_MAX_SOLVES_PER_CLIENT = 5
+
+
+class Solved(NamedTuple):
+    """The optimum under one arrangement.
+
+    Attributes:
+        solution: Whatever the solver needs to state it again.
+        status, iterations, gap: As in its `Solution`.
+        objective: Its objective.
+        reference: What the bounds on other arrangements take from it.
+    """
+
+    solution: Any
+    status: Scalar
+    iterations: Scalar
+    gap: Scalar
+    objective: Scalar
+    reference: Reference
+
+
+class _State(NamedTuple):
+    """The state of the search in one cell.
+
+    Attributes:
+        arrangement, best: The best arrangement so far and its optimum, or the default if none is
+            feasible. The status and the iterations are those of the whole search.
+        bounds: A lower bound for each candidate, or inf once it needs no solve.
+        is_stale: Which candidates have yet to be bounded from the best optimum.
+        solved_bound: The lowest bound of the candidates that were solved.
+        solves: The number of those.
+    """
+
+    arrangement: Arrangement
+    best: Solved
+    bounds: Float[Array, " rows"]
+    is_stale: Bool[Array, " rows"]
+    solved_bound: Scalar
+    solves: Scalar
+
+    @property
+    def threshold(self) -> Scalar:
+        """The objective that beats the best by the solver's tolerance."""
+        return self.best.objective * (1 - GAP_TOLERANCES[self.bounds.dtype.name].aim)
+
+    @property
+    def is_open(self) -> Bool[Array, " rows"]:
+        """Which candidates may lie below the threshold."""
+        return self.bounds < self.threshold
+
+
+_Data = tuple[Problem, Candidates, Any]
+
+
+def _is_fixed(candidates: Candidates) -> np.ndarray:
+    return np.arange(len(candidates)) < candidates.fixed_count
+
+
+def _next_step(is_solvable: np.ndarray, max_solves: int, state: _State) -> Scalar:
+    needs_solve = (state.is_open & is_solvable).any() & (state.solves < max_solves)
+    needs_bounds = (state.is_open & state.is_stale).any() & (state.solves > 0)
+    return first_status((~needs_solve, FINISHED), (needs_bounds, _BOUND), (True, _SOLVE))
+
+
+def _solve_next(
+    solve: Callable[[Problem, Any], Solved], data: _Data, state: _State
+) -> dict[str, Any]:
+    """Solve the open candidate with the lowest bound. The fixed ones go before any neighbours."""
+    problem, candidates, more = data
+    is_fixed = _is_fixed(candidates)
+    is_next = is_fixed | (not candidates.is_exhaustive) & ~(state.is_open & is_fixed).any()
+    number = jnp.where(is_next, state.bounds, jnp.inf).argmin().astype(jnp.int32)
+    arrangement = candidates.at(number, problem.clients, state.arrangement)
+    new, old = solve(rearranged(problem, arrangement), more), state.best
+
+    places = arrangement.places
+    is_feasible = new.status == int(Status.FEASIBLE)
+    new = new._replace(
+        objective=jnp.where(is_feasible, new.objective, jnp.inf),
+        gap=jnp.where(is_feasible, new.gap, 0),
+        reference=new.reference.reordered(lambda values: from_ranked_order(values, places)),
+    )
+    # A tie keeps the earlier arrangement, so that rounding does not decide the order.
+    is_first = state.solves == 0
+    is_better = ~is_first & (new.objective < old.objective - old.gap)
+    arrangement, best = jax.tree.map(
+        functools.partial(jnp.where, is_first | is_better),
+        (arrangement, new),
+        (state.arrangement, old),
+    )
+    # Of several reasons for a failure, the highest says most: it came closest, or proves least.
+    status = jnp.where(
+        best.objective < jnp.inf, int(Status.FEASIBLE), jnp.maximum(old.status, new.status)
+    )
+    is_unknown = new.status == int(Status.NOT_CONVERGED)
+    bound = jnp.where(is_unknown, state.bounds[number], new.objective - new.gap)
+    bounds = jnp.where(jnp.arange(len(candidates)) == number, jnp.inf, state.bounds)
+    if candidates.is_exhaustive:
+        is_stale = state.is_stale | (is_better & is_fixed)
+    else:  # A better arrangement has other neighbours.
+        bounds, is_stale = jnp.where(is_better & ~is_fixed, 0, bounds), state.is_stale | is_better
+    return {
+        "arrangement": arrangement,
+        "best": best._replace(status=status, iterations=old.iterations + new.iterations),
+        "bounds": bounds,
+        "is_stale": is_stale,
+        "solved_bound": jnp.minimum(state.solved_bound, bound),
+        "solves": state.solves + 1,
+    }
+
+
+def _bound_some(data: _Data, state: _State) -> dict[str, Any]:
+    """Bound a few stale candidates, from the last on, since any relaxations stand there."""
+    problem, candidates, _ = data
+
+    def bound(number: Scalar) -> Scalar:
+        arrangement, is_repeat = candidates.to_bound(number, problem, state.arrangement)
+        places = arrangement.places
+        reference = state.best.reference.reordered(lambda values: to_ranked_order(values, places))
+        return jnp.where(is_repeat, jnp.inf, lower_bound(rearranged(problem, arrangement), reference))
+
+    is_wanted = state.is_open & state.is_stale
+    is_wanted, from_last = jax.lax.top_k(
+        is_wanted[::-1].astype(jnp.float32), min(_BOUNDS_AT_ONCE, len(candidates))
+    )
+    numbers = len(candidates) - 1 - from_last
+    bounds = state.bounds.at[numbers].max(jnp.where(is_wanted > 0, jax.vmap(bound)(numbers), 0))
+    return {
+        "bounds": candidates.with_implied_bounds(bounds, state.threshold),
+        "is_stale": state.is_stale.at[numbers].set(False),
+    }
+
+
+def _without_interference(problem: Problem) -> Problem:
+    """Return the relaxation in which each client has its band to itself, all of the time."""
+    clients = dataclasses.replace(problem.clients, shares_subchannel=None)
+    uplink = Oma(problem.uplink.band_share, problem.uplink.unit_upload_s, None, None)
+    return dataclasses.replace(problem, clients=clients, uplink=uplink)
+
+
+def _is_surely_infeasible(problem: Problem, candidates: Candidates) -> Scalar:
+    """Return whether a relaxation shows that no arrangement serves the cell."""
+    if problem.uplink.has_time_slots:
+        relaxed = rearranged(problem, candidates.default)
+    elif candidates.search.pairing:
+        relaxed = _without_interference(problem)
+    else:
+        clients = dataclasses.replace(
+            problem.clients, power_min_w=jnp.zeros_like(problem.clients.power_min_w)
+        )
+        uplink = dataclasses.replace(problem.uplink, sic_residual=None)
+        rank = descending_rank(by_tolerance(problem), clients.uploading)
+        relaxed = rearranged(
+            dataclasses.replace(problem, clients=clients, uplink=uplink),
+            arrangement_of(clients, rank, candidates.default.subchannel),
+        )
+    return check_feasibility(relaxed)[0] != int(Status.FEASIBLE)
+
+
+def best_arrangement(
+    solve: Callable[[Problem, Any], Solved],
+    problem: Problem,
+    candidates: Candidates,
+    more: Any,
+    is_needed: Any,
+) -> tuple[Arrangement, Solved]:
+    """Return the best arrangement and its optimum, with a gap that holds over all arrangements.
+
+    Args:
+        solve: A function of a rearranged problem and of `more`. It may not capture arrays.
+        problem: The problem, whose weights are those of the solver's objective.
+        candidates: The arrangements to try.
+        more: Further arrays for `solve`.
+        is_needed: If this is false, nothing is solved, and the result has no meaning.
+    """
+    default = candidates.default
+    solve = jax.jit(solve)  # This keeps it from being traced twice.
+    blank = jax.tree.map(jnp.zeros_like, solve.eval_shape(rearranged(problem, default), more))
+    infinity = jnp.full_like(problem.deadline_s, jnp.inf)
+    bounds, is_stale = candidates.first_bounds(problem)
+    first = _State(
+        default,
+        blank._replace(objective=infinity),
+        bounds=jnp.where(is_needed, bounds, infinity),
+        is_stale=is_stale,
+        solved_bound=infinity,
+        solves=jnp.int32(0),
+    )
+    is_solvable, max_solves = _is_fixed(candidates), candidates.fixed_count
+    if not candidates.is_exhaustive:
+        is_solvable, max_solves = np.True_, _MAX_SOLVES_PER_CLIENT * len(default.rank)
+    last = run_steps(
+        (Step(functools.partial(_solve_next, solve)), Step(_bound_some, _BOUNDS_AT_ONCE)),
+        functools.partial(_next_step, is_solvable, max_solves),
+        (problem, candidates, more),
+        first,
+    )
+    best = last.best
+    if os.environ.get("COUNT"):
+        best = best._replace(iterations=last.solves)
+    if candidates.is_exhaustive:
+        bound = jnp.minimum(last.solved_bound, last.bounds[: candidates.fixed_count].min())
+        return last.arrangement, best._replace(gap=jnp.maximum(best.objective - bound, 0))
+    bound = lower_bound(_without_interference(problem), best.reference)
+    may_exist = (best.status == int(Status.RADIO)) | (best.status == int(Status.SERVER))
+    may_exist &= ~_is_surely_infeasible(problem, candidates)
+    return last.arrangement, best._replace(
+        status=jnp.where(may_exist, int(Status.NOT_FOUND), best.status),
+        gap=jnp.maximum(best.objective - bound, best.gap),
+    )

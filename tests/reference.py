@@ -30,9 +30,11 @@ def model(cell, s):
     m.band_hz = s.bandwidth_hz / (n if s.scheme == "oma" else s.subchannels if noma else 1)
     m.noise_w = 10 ** (s.noise_dbm_per_hz / 10) / 1000 * m.band_hz
     m.order = np.argsort(-gain, kind="stable")
-    place = np.argsort(m.order)
     snake = np.r_[np.arange(s.subchannels), np.arange(s.subchannels)[::-1]]
-    m.subchannel = np.asarray(cell.get("subchannel", np.resize(snake, n)[place]))
+    m.subchannel = np.asarray(cell.get("subchannel", np.resize(snake, n)[np.argsort(m.order)]))
+    if "decoding_rank" in cell:
+        m.order = np.argsort(cell["decoding_rank"])
+    place = np.argsort(m.order)
     heard = (place[None] > place[:, None]) + s.sic_residual * (place[None] < place[:, None])
     together = m.subchannel[None] == m.subchannel[:, None] if noma else np.eye(n, dtype=bool)
     m.coupling = together * np.asarray(cell.get("coupling", heard * gain), float)
@@ -40,7 +42,7 @@ def model(cell, s):
     m.fastest_s = m.cycles * (1 - m.twin_max_ratio) / m.freq_max_hz
     m.waits_for = np.eye(n)
     if s.scheme == "tdma":
-        slot = np.argsort(np.lexsort((place, m.fastest_s)))
+        slot = place if "decoding_rank" in cell else np.argsort(np.lexsort((place, m.fastest_s)))
         m.waits_for = 1.0 * (slot[None] >= slot[:, None])
     return m
 

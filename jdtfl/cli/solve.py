@@ -22,12 +22,20 @@ from jdtfl.engine.files import without_nan
 from jdtfl.engine.formatting import format_value
 from jdtfl.engine.table import rows_of
 from jdtfl.game.cell import Cell
-from jdtfl.game.result import PER_CLIENT_RESULTS, Allocation, Status, zero_fields
-from jdtfl.game.schemes import check_solver_supports, scheme_of
+from jdtfl.game.optimal.candidates import MAX_EXHAUSTIVE
+from jdtfl.game.result import (
+    ARRANGEMENT_RESULTS,
+    PER_CLIENT_RESULTS,
+    Allocation,
+    Status,
+    zero_fields,
+)
+from jdtfl.game.schemes import check_solver_supports, scheme_of, searches
 from jdtfl.game.solve import client_causes
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.numerics.streams import trial_key, words_of
 from jdtfl.settings import InputError, Settings
+from jdtfl.settings.groups import CELL_PARTS
 from jdtfl.settings.parts import Plugin
 from jdtfl.settings.spec import checked_seed
 from jdtfl.settings.text import parse_assignments
@@ -38,11 +46,17 @@ from jdtfl.system.messages import each_note_once
 
 _TOTALS = ("energy_j", "latency_s", "cost", "gap_j", "objective", "mse")
 _PADDED_SIZES = (8, 32, 128)
+_NOT_FOUND_BY_SEARCH = (
+    f"no order or pairing found that serves all: above {MAX_EXHAUSTIVE} clients the search is local"
+)
 _REASONS = {
     Status.RADIO: "infeasible (radio): an upload or the downlink misses the deadline",
     Status.CLIENT_CPU: "infeasible (client CPU): computing alone misses the deadline",
     Status.SERVER: "infeasible (server): the twins' work does not fit before the deadline",
-    Status.INVALID: "invalid: the scheme broke a limit on power, frequency, twin ratio or band",
+    Status.INVALID: (
+        "invalid: the scheme broke a limit on power, frequency, twin ratio or band, or your "
+        "decoding_order gave NaN, or your pairing a sub-channel out of range"
+    ),
     Status.NOT_FOUND: (
         "no allocation found within the server's budget; --set solver=optimal may find one"
     ),
@@ -89,16 +103,18 @@ def _key_words(trials: tuple[Any, Any], _: Settings) -> jax.Array:
 
 
 def _needs_keys(settings: Settings) -> bool:
-    """Return whether a scheme, a rule for the powers or a delivery may draw random numbers."""
-    has_own_rule = isinstance(settings.air_power, Plugin)
-    return scheme_is_random(settings) or has_own_rule or settings.delivery != "perfect"
+    """Return whether the scheme, the delivery or a user's part may draw random numbers."""
+    has_own_part = any(isinstance(getattr(settings, name), Plugin) for name in CELL_PARTS)
+    return scheme_is_random(settings) or has_own_part or settings.delivery != "perfect"
 
 
 def _batches(
     channels: Channels, order: np.ndarray, settings: Settings, seed: int
 ) -> Iterator[tuple[np.ndarray, Cell]]:
     """Yield cells padded to a few sizes, so that any mix of sizes compiles only a few times."""
-    groups = np.searchsorted(_PADDED_SIZES, np.diff(channels.starts))
+    # Padding must not take a small cell beyond the exhaustive search.
+    sizes = (MAX_EXHAUSTIVE, *_PADDED_SIZES) if searches(settings) else _PADDED_SIZES
+    groups = np.searchsorted(sizes, np.diff(channels.starts))
     places = order.argsort().astype(np.uint32)
     for numbers in (np.flatnonzero(groups == group) for group in np.unique(groups)):
         trials = words_of(seed), places[numbers]
@@ -109,7 +125,7 @@ def _batches(
 
 
 def _report(
-    label: str, names: list[str], allocation: Allocation, causes: np.ndarray
+    label: str, names: list[str], allocation: Allocation, causes: np.ndarray, settings: Settings
 ) -> dict[str, Any]:
     status = Status(int(allocation.status))
     report: dict[str, Any] = {
@@ -119,9 +135,12 @@ def _report(
     }
     if status != Status.FEASIBLE:
         blocked = [name for name, cause in zip(names, causes, strict=False) if cause]
-        return report | {"reason": _REASONS[status], "unserved_clients": blocked}
+        is_search = status == Status.NOT_FOUND and searches(settings)
+        reason = _NOT_FOUND_BY_SEARCH if is_search else _REASONS[status]
+        return report | {"reason": reason, "unserved_clients": blocked}
     totals = {name: float(getattr(allocation, name)) for name in _TOTALS}
-    own = {field: getattr(allocation, field)[: len(names)].tolist() for field in PER_CLIENT_RESULTS}
+    fields = (*PER_CLIENT_RESULTS, *ARRANGEMENT_RESULTS)
+    own = {field: getattr(allocation, field)[: len(names)].tolist() for field in fields}
     clients = rows_of({"client": names, **own})
     return report | totals | {"fell_back": bool(allocation.fell_back), "clients": clients}
 
@@ -145,7 +164,7 @@ def _reports(channels: Channels, settings: Settings, seed: int) -> list[dict[str
             label = channels.cell_names[number] if channels.cell_names else str(number + 1)
             allocation = Allocation(*(a[at] for a in allocations))
             reports[number] = _report(
-                label, _client_names(channels, number), allocation, causes[at]
+                label, _client_names(channels, number), allocation, causes[at], settings
             )
     return [reports[number] for number in order]
 
@@ -170,6 +189,7 @@ def _print(report: dict[str, Any], settings: Settings) -> None:
     print(head)
     hidden = [*zero_fields(settings)]
     hidden += [] if scheme_of(settings).uplink.allocates_bandwidth else ["band_share"]
+    hidden += ["decoding_rank"] if settings.decoding_order == "gain" else []
     print_table([{n: v for n, v in row.items() if n not in hidden} for row in report["clients"]])
     print()
 
@@ -201,9 +221,9 @@ def run(arguments: argparse.Namespace) -> int:
     settings = Settings(**AS_RECORDED | parse_assignments(arguments.set))
     if settings.metrics:
         raise InputError("metrics are for sweep and train. solve prints every field of its result")
-    check_solver_supports(settings)
     seed = checked_seed(arguments.seed)
     channels = _checked_channels(arguments, settings)
+    check_solver_supports(settings, int(np.diff(channels.starts).max()))
     with precision_scope(settings.precision), persistent_cache():
         reports = _reports(channels, settings, seed)
     _note_unused_options(channels, settings, seed)

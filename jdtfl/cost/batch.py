@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,12 +12,7 @@ from jdtfl.engine import devices
 from jdtfl.engine.cache import with_cached_trace
 from jdtfl.game.cell import Cell
 from jdtfl.game.checks import check_subchannels
-from jdtfl.game.result import (
-    Allocation,
-    field_dtype,
-    has_client_axis,
-    zero_fields,
-)
+from jdtfl.game.result import Allocation, field_dtype, has_client_axis, zero_fields
 from jdtfl.game.schemes import solver_for_sizing
 from jdtfl.game.solve import solve, trace_user_parts
 from jdtfl.numerics.blocks import blocked_vmap
@@ -38,11 +33,30 @@ _CALL_SIZES = 8
 
 MAX_CHUNK = 2**24
 
-# The working set of one client in flight, in floats, with a margin.
-_FLOATS_PER_CLIENT = {"closed_form": 100, "dinkelbach": 150, "optimal": 600, "dense": 600}
-# On a CPU a block should stay in the cache, and still be long enough to hide the loop's overhead.
-_CPU_CHUNK = {"closed_form": 4096, "dinkelbach": 4096, "optimal": 1024, "dense": 512}
-_CPU_CLIENTS = {"closed_form": 41_000, "dinkelbach": 41_000, "optimal": 2**13, "dense": 2**15}
+
+class _Size(NamedTuple):
+    """What limits a solver's chunks.
+
+    Attributes:
+        floats_per_client, floats_per_pair: The working set of a cell in flight, with a margin.
+        cpu_cells, cpu_clients: The most that a CPU's block holds. It should stay in the cache, and
+            still be long enough to hide the loop's overhead.
+    """
+
+    floats_per_client: int
+    floats_per_pair: int
+    cpu_cells: int
+    cpu_clients: int
+
+
+_SIZES = {
+    "closed_form": _Size(100, 0, 4096, 41_000),
+    "dinkelbach": _Size(150, 0, 4096, 41_000),
+    "optimal": _Size(600, 0, 1024, 2**13),
+    "dense": _Size(600, 20, 512, 2**15),
+    # A search cuts its own blocks from a chunk, whose size spreads the cost of the slowest cell.
+    "search": _Size(1200, 20, 2**15, 2**18),
+}
 
 
 def chunk_size(clients: int, solver: str, itemsize: int) -> int:
@@ -50,10 +64,10 @@ def chunk_size(clients: int, solver: str, itemsize: int) -> int:
 
     `solver` is from `solver_for_sizing`, and `itemsize` the bytes of a float.
     """
-    pairs = clients * clients * (solver == "dense")
+    size, in_cache = _SIZES[solver], clients * clients if solver == "dense" else clients
     return block_size(
-        max_on_cpu=min(_CPU_CHUNK[solver], _CPU_CLIENTS[solver] // (pairs or clients)),
-        bytes_each=(clients * _FLOATS_PER_CLIENT[solver] + 20 * pairs) * itemsize,
+        max_on_cpu=min(size.cpu_cells, size.cpu_clients // in_cache),
+        bytes_each=clients * (size.floats_per_client + clients * size.floats_per_pair) * itemsize,
     )
 
 
@@ -126,8 +140,6 @@ def solve_many(
     packing, quantities = pack(settings, precision)
     solver = solver_for_sizing(settings, coupled=cells.coupling is not None)
     block = chunk_size(clients, solver, quantities.itemsize)
-    if "best" in (settings.decoding_order, settings.pairing):
-        block = int(__import__("os").environ.get("BL", 8192))
 
     with precision_scope(precision):
         one = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[1:], array.dtype), cells)

@@ -18,7 +18,10 @@ from jdtfl.settings.groups import DRAW_SETTINGS
 Row = Mapping[str, Any]
 
 # The axes that choose how a cell is served.
-COMPARED_AXES = ("scheme", "solver", "start", "timing", "delivery", "air_power", VARIANT)
+COMPARED_AXES = (
+    *("scheme", "solver", "start", "timing", "delivery", "air_power"),
+    *("decoding_order", "pairing", VARIANT),
+)
 COMMON = "common"
 # A mean over fewer cells is not shown.
 MIN_COMMON_CELLS = 30

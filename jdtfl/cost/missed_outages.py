@@ -19,7 +19,13 @@ from jdtfl.cost.importance import MAX_WEIGHT, one_client_ratios
 from jdtfl.game.schemes import scheme_of
 from jdtfl.radio.path_loss import as_free_space, free_space_gain_at_1m
 from jdtfl.settings import SPECS, Settings
-from jdtfl.settings.groups import ALWAYS_OPTIMAL_SCHEMES, CELL_PARTS, DRAW_SETTINGS, SOLVER_SCHEMES
+from jdtfl.settings.groups import (
+    ALWAYS_OPTIMAL_SCHEMES,
+    CELL_PARTS,
+    DRAW_SETTINGS,
+    NOMA_SCHEMES,
+    SOLVER_SCHEMES,
+)
 from jdtfl.settings.parts import Plugin
 from jdtfl.settings.per_client import client_values_in
 from jdtfl.settings.schema import GAME_SETTINGS
@@ -65,6 +71,15 @@ def _tolerable_noise_w(settings: Settings, sinr: float, clients: int) -> float:
     return noise_w
 
 
+def _serves_what_the_default_does(settings: Settings) -> bool:
+    """Return whether the order and the pairing are the default or the best.
+
+    Another may decode a weak client before a strong one, however strong both are.
+    """
+    has_own_pairing = settings.subchannels > 1 and isinstance(settings.pairing, Plugin)
+    return settings.decoding_order in ("gain", "best") and not has_own_pairing
+
+
 def sufficient_gain(settings: Settings) -> float:
     """Return a gain such that a built-in solver serves every cell with no client below it.
 
@@ -74,6 +89,8 @@ def sufficient_gain(settings: Settings) -> float:
     if settings.scheme not in (*SOLVER_SCHEMES, *ALWAYS_OPTIMAL_SCHEMES) or not window_s:
         return math.inf
     if settings.scheme == "over_the_air" or settings.downlink_power_w is not None:
+        return math.inf
+    if settings.scheme in NOMA_SCHEMES and not _serves_what_the_default_does(settings):
         return math.inf
     # Equal slots, or equal shares of the band, are among the choices of TDMA and FDMA.
     bands, slots = scheme_of(settings).uplink.equal_division(settings)

@@ -14,7 +14,7 @@ from jdtfl.engine.grid import Grid, Point
 from jdtfl.engine.identity import work_id
 from jdtfl.game.drawing import draws_coupling
 from jdtfl.game.heterogeneity import differing_settings
-from jdtfl.game.schemes import check_solver_supports, solver_for_sizing
+from jdtfl.game.schemes import check_solver_supports, searches, solver_for_sizing
 from jdtfl.game.uplinks.air import check_analogue
 from jdtfl.numerics.platforms import is_tuned_for_accelerator
 from jdtfl.numerics.precision import check_precision
@@ -25,8 +25,15 @@ from jdtfl.settings.per_client import client_values_in, with_checked_shapes
 from jdtfl.settings.tracked_settings import has_plugins
 from jdtfl.settings.values import access_of
 
-# Solving this many padding clients takes a fair part of one compilation's time.
-_PADDING_WORTH_A_COMPILATION = {"closed_form": 1e7, "dinkelbach": 5e6, "optimal": 3e5, "dense": 0}
+# Solving this many padding clients takes a fair part of one compilation's time. A search is never
+# padded, since N decides whether it is exhaustive.
+_PADDING_WORTH_A_COMPILATION = {
+    "closed_form": 1e7,
+    "dinkelbach": 5e6,
+    "optimal": 3e5,
+    "dense": 0,
+    "search": -1,
+}
 _ACCELERATORS_SPEED_UP = 20
 
 
@@ -96,17 +103,17 @@ def prepare_point(
     check_precision(settings.precision)
     involved = [settings, baseline] if baseline else [settings]
     for each in involved:
-        check_solver_supports(each)
+        check_solver_supports(each, each.selected)
         if access_of(each) == "over_the_air":
             check_analogue(
                 each, draws_coupling(each), sized=bool(differing_settings(each, ["model_bits"]))
             )
         if client_values_in(each):
             with_checked_shapes(each, each.selected, (*CLIENT_SETTINGS, *DRAW_SETTINGS))
-    if settings.solver != "optimal":
-        check_solver_supports(as_proposed(settings))  # It is solved in every trial.
+    check_solver_supports(as_proposed(settings), settings.selected)  # Every trial solves it.
     has_user_parts = has_plugins(*involved)
-    solvers = (solver_for_sizing(each, draws_coupling(each)) for each in involved)
+    solvers = [solver_for_sizing(each, draws_coupling(each)) for each in involved]
+    solvers += ["search"] * searches(as_proposed(settings))
     solver = min(solvers, key=_PADDING_WORTH_A_COMPILATION.__getitem__)
     is_padded = largest and _is_worth_padding(grid.trials, settings.selected, largest, solver)
     # A user's code, a list of the clients' values, a histogram's ranks and whether packet errors

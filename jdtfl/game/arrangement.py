@@ -64,7 +64,7 @@ def search_for(cell: CellArrays | None, settings: Settings, uplink: type[Uplink]
     order &= not (uplink.has_time_slots and settings.timing == "common")
     pairing = settings.pairing == "best" and subchannels > 1
     if cell is not None:
-        order &= cell.decoding_rank is None and not (uplink.uses_sic and cell.coupling is not None)
+        order &= cell.decoding_rank is None and uplink.has_order(coupled=cell.coupling is not None)
         pairing &= cell.subchannel is None
     return Search(order, pairing, subchannels) if order or pairing else None
 

@@ -46,7 +46,7 @@ def checking_subchannels(jitted: Function) -> Function:
 
 
 def note_unused_coupling(cell: CellArrays, settings: Settings) -> None:
-    """Give a note if some of the cell's coupling, or `sic_residual`, has no effect."""
+    """Give a note if some of the cell's coupling has no effect, or the rule that it replaces."""
     if cell.coupling is None:
         return
     if (uplink := scheme_of(settings).uplink).is_analogue:
@@ -59,8 +59,14 @@ def note_unused_coupling(cell: CellArrays, settings: Settings) -> None:
         return
     if settings.subchannels > 1:
         note("the coupling counts only between clients on the same sub-channel")
-    if "sic_residual" in settings.nonzero and "sic_residual" not in read_by_parts(settings):
-        note("sic_residual cannot affect the results: the coupling replaces the SIC rule")
+    is_given = {
+        "sic_residual": "sic_residual" in settings.nonzero,
+        "decoding_order": settings.decoding_order != "gain",
+        "decoding_rank": cell.decoding_rank is not None,
+    }
+    for name in is_given:
+        if is_given[name] and name not in read_by_parts(settings):
+            note(f"{name} cannot affect the results: the coupling replaces the SIC rule")
 
 
 def note_unused_subchannels(settings: Settings) -> None:
@@ -73,11 +79,13 @@ def note_unused_subchannels(settings: Settings) -> None:
 
 
 def note_unused_fields(cell: CellArrays, settings: Settings) -> None:
-    """Give a note if the cell's coupling, sub-channels or weights have no effect on this uplink."""
+    """Give a note on each optional field of the cell that has no effect on this uplink."""
     note_unused_coupling(cell, settings)
     uplink = scheme_of(settings).uplink
     if settings.subchannels > 1 or cell.subchannel is not None:
         note_unused_subchannels(settings)
+    if cell.decoding_rank is not None and not uplink.has_order():
+        note(f"decoding_rank cannot affect the results: it is for NOMA and TDMA, not {uplink.name}")
     if cell.aggregation_weight is not None and cell.clients is None and not uplink.is_analogue:
         note("aggregation_weight cannot affect the results: only a sum over the air reads it")
 

@@ -21,6 +21,7 @@ from jdtfl.numerics.precision import cast_settings
 from jdtfl.numerics.retracing import Trace, jit_with_parts
 from jdtfl.numerics.single_cell import blocked_under_vmap
 from jdtfl.settings import InputError, Settings
+from jdtfl.settings.groups import ARRANGING_PARTS
 from jdtfl.settings.parts import Plugin
 
 
@@ -88,14 +89,14 @@ def _for_each_client(name: str, values: Array, gain: Array) -> Array:
     return jnp.broadcast_to(values.astype(gain.dtype), gain.shape)
 
 
-def _trace_user_delivery(cell: Cell, settings: Settings, strategy: dict[str, Any]) -> Trace | None:
-    if not isinstance(settings.delivery, Plugin):
+def _trace_user_parts(cell: Cell, settings: Settings, strategy: dict[str, Any]) -> Trace | None:
+    if not any(isinstance(getattr(settings, n), Plugin) for n in (*ARRANGING_PARTS, "delivery")):
         return None
     whole = functools.partial(inspect.unwrap(_evaluate))  # JAX traces a new function anew.
     return lambda: jax.make_jaxpr(whole)(cell, settings, strategy)
 
 
-@jit_with_parts(_trace_user_delivery)
+@jit_with_parts(_trace_user_parts)
 @blocked_under_vmap
 def _evaluate(cell: Cell, settings: Settings, strategy: dict[str, Any]) -> Evaluation:
     scheme = scheme_of(settings)
@@ -149,6 +150,7 @@ def evaluate(
     Args:
         cell: The N clients.
         settings: They give all values that the cell does not. The uplink is that of their `scheme`.
+            What they set to "best", the cell must give as its `decoding_rank` or `subchannel`.
         power_w: The transmit powers p.
         freq_hz: The CPU frequencies f, or None for the lowest that meet the deadline.
         twin_ratio: The shares v of the samples that the digital twins take.

@@ -157,7 +157,7 @@ def arrange(
     is_hybrid = uplink.subchannel_count(settings) > 1
     if is_hybrid:
         cell = cell.replace(subchannel=_subchannels(cell, settings))
-    if not uplink.has_order():
+    if not uplink.has_order(coupled=cell.coupling is not None):
         cell = cell.replace(decoding_rank=None)
     elif (priority := _priorities(cell, settings)) is not None:
         places = descending_rank_of_signed(jax.lax.stop_gradient(priority), cell.selected)

@@ -61,7 +61,7 @@ class Decision(NamedTuple):
         receive_gain: Over the air, the server's factor √(σ²/η) on each sub-channel, or None for the
             best at these powers.
         decoding_rank, subchannel: Where a search has chosen them, each client's place in the
-            decoding order and its sub-channel. All other fields are then in that order.
+            decoding order and its sub-channel. The other fields are then in that order.
     """
 
     power_w: Float[Array, "N"]

@@ -10,7 +10,7 @@ from jdtfl.game.arrangement import search_for
 from jdtfl.game.cell import Cell, CellArrays, as_cell
 from jdtfl.game.downlink import downlink_times_s
 from jdtfl.game.leader import algorithm_2
-from jdtfl.game.optimal.candidates import candidates_for
+from jdtfl.game.optimal.candidates import MAX_SEARCHED, candidates_for
 from jdtfl.game.optimal.solver import global_optimum
 from jdtfl.game.over_the_air import over_the_air
 from jdtfl.game.problem import make_problem
@@ -73,7 +73,7 @@ class Scheme:
     ) -> Decision:
         """Return the decision for a cell in decoding order."""
         if search_for(cell, settings, self.uplink):
-            check_search(settings)
+            _check_search(settings, len(cell.gain))
         if not isinstance(settings.scheme, Plugin):
             return self.allocate(cell.key, cell, settings)
         return Decision(**self._call_user_function(self.filled(cell, settings), settings, memory))
@@ -189,13 +189,13 @@ def scheme_of(settings: Settings) -> Scheme:
     return scheme if isinstance(scheme, Scheme) else Scheme(scheme)
 
 
-def check_solver_supports(settings: Settings) -> None:
-    """Raise an InputError if the scheme and its solver cannot handle these settings."""
+def check_solver_supports(settings: Settings, clients: int) -> None:
+    """Raise an InputError if the scheme and its solver cannot handle these settings and this N."""
     if scheme_of(settings).uplink.is_analogue:
         check_analogue(settings, coupled=False, sized=False)
     _check_algorithm_2(settings, coupled=False)
     if searches(settings):
-        check_search(settings)
+        _check_search(settings, clients)
 
 
 def searches(settings: Settings) -> bool:
@@ -203,12 +203,11 @@ def searches(settings: Settings) -> bool:
     return search_for(None, settings, scheme_of(settings).uplink) is not None
 
 
-def check_search(settings: Settings) -> None:
-    """Raise an InputError unless the scheme can choose what is set to "best"."""
+def _check_search(settings: Settings, clients: int) -> None:
+    """Raise an InputError unless the scheme can choose what is set to "best" for this N."""
     uplink = scheme_of(settings).uplink
-    name = (
-        "decoding_order" if settings.decoding_order == "best" and uplink.has_order() else "pairing"
-    )
+    has_best_order = settings.decoding_order == "best" and uplink.has_order()
+    name = "decoding_order" if has_best_order else "pairing"
     if uplink.is_analogue:
         raise InputError(
             "pairing='best' minimises the objective, and over the air the powers serve the error "
@@ -223,6 +222,11 @@ def check_search(settings: Settings) -> None:
     if reported_solver(settings.scheme, settings.solver) != "optimal":
         raise InputError(
             f"solver={settings.solver!r} does not support {name}='best': set solver='optimal'"
+        )
+    if clients > MAX_SEARCHED:
+        raise InputError(
+            f"{name}='best' searches cells of up to {MAX_SEARCHED} clients, and not of {clients}. "
+            "Take a simple rule, or one of your own"
         )
 
 
@@ -254,8 +258,11 @@ def reported_solver(scheme: Any, solver: str) -> str:
 def solver_for_sizing(settings: Settings, coupled: bool = False) -> str:
     """Return the solver that sets a cell's time and memory.
 
-    "dense" stands for the optimal solver where its Newton step needs an N × N matrix.
+    "dense" stands for the optimal solver where its Newton step needs an N × N matrix, and "search"
+    for that solver where it also chooses the decoding order or the pairing.
     """
+    if searches(settings):
+        return "search"
     uplink = SCHEMES[settings.scheme].uplink if settings.scheme in SCHEMES else Noma
     has_residual = settings.solver == "optimal" and "sic_residual" in settings.nonzero
     if coupled or has_residual or uplink.has_time_slots:

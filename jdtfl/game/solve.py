@@ -166,7 +166,7 @@ def client_causes(cell: Cell, settings: Settings) -> Int[Array, "N"]:
 
 
 def causes_of_stragglers(ordered: OrderedCell) -> Int[Array, "N"]:
-    """Return `straggler_causes` for a sorted cell, under the best arrangement if there is a choice."""
+    """Return `straggler_causes` for a sorted cell, in the best arrangement if it has a choice."""
     cell, settings = ordered.cell, cast_settings(ordered.settings, ordered.cell.gain.dtype)
     scheme = scheme_of(settings)
     problem = make_problem(cell, settings, scheme.uplink, scheme.twin)

@@ -19,6 +19,7 @@ from jdtfl.settings import InputError, Settings
 from jdtfl.settings.parts import Plugin, checked_array
 from jdtfl.settings.stateful import Memory
 from jdtfl.settings.tracked_settings import call_part
+from jdtfl.settings.unused_settings import note_unused
 
 _LIMITS = ("freq_min_hz", "freq_max_hz", "power_max_w", "twin_max_ratio", "cycles_per_sample")
 _UNWEIGHTED_RULES = ("median", "trimmed_mean", "multi_krum", "geometric_median", "fltrust")
@@ -38,6 +39,8 @@ def choose(
         )
     if choice.subchannel is not None:
         note_unused_subchannels(settings)
+        if settings.pairing != "rank":
+            note_unused("pairing", f"{what} gives the sub-channels")
 
     def checked(name: str, values: Any) -> Array:
         return checked_array(f"the {name}s of {what}", values, gain.shape, gain.dtype)

@@ -7,7 +7,6 @@ as its total work. No cell's result depends on the others.
 
 import functools
 import math
-import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -24,8 +23,8 @@ State = Any  # A NamedTuple of pytrees of arrays.
 FINISHED = -1
 # With longer arrays, the last few cells would leave most of a step idle. With shorter ones,
 # starting the kernels would take most of the time.
-_CPU_LENGTH, _MIN_CPU_LANES = int(os.environ.get("ML", 256)), int(os.environ.get("MB", 64))
-_MIN_ACCELERATOR_LANES, _ACCELERATOR_PARTS = 2**14, 16
+_CPU_LENGTH, _MIN_CPU_LANES = 256, 64
+_MIN_ACCELERATOR_LENGTH, _ACCELERATOR_PARTS = 2**14, 16
 
 
 class Step(NamedTuple):
@@ -44,7 +43,7 @@ class Step(NamedTuple):
 def _lane_count(cells: int, width: int) -> int:
     """Return how many cells a step takes at once."""
     if is_tuned_for_accelerator():
-        return min(cells, max(cells // _ACCELERATOR_PARTS, _MIN_ACCELERATOR_LANES))
+        return min(cells, max(cells // _ACCELERATOR_PARTS, _MIN_ACCELERATOR_LENGTH // width))
     return min(cells, without_cache_conflicts(max(_CPU_LENGTH // width, _MIN_CPU_LANES)))
 
 

@@ -25,8 +25,9 @@ SOLVER_SCHEMES = ("proposed", "no_twin", "oma", "over_the_air")
 ALWAYS_OPTIMAL_SCHEMES = ("tdma", "fdma")
 # The schemes whose uplink is NOMA. Each other scheme has the name of its uplink.
 NOMA_SCHEMES = ("proposed", "no_twin", "random")
+ARRANGING_PARTS = ("decoding_order", "pairing")
 # The settings whose parts are called on one cell, as `solve` does.
-CELL_PARTS = ("scheme", "decoding_order", "pairing", "air_power", "delivery")
+CELL_PARTS = ("scheme", *ARRANGING_PARTS, "air_power", "delivery")
 PATH_LOSS_SETTINGS = ("path_loss", "carrier_hz", "path_loss_exponent")
 # The settings that random clients are drawn from.
 DRAW_SETTINGS = (

@@ -83,7 +83,13 @@ def _unused_in_game(settings: Settings) -> Iterator[_Unused]:
         yield ["power_min_w"], "over the air, a strong client must be able to send faintly"
         yield ["timing"], "over the air, all clients always send at once"
     elif access != "noma":
-        yield ["subchannels"], "the scheme's uplink is neither NOMA nor over the air"
+        yield ["subchannels", "pairing"], "the scheme's uplink is neither NOMA nor over the air"
+    if settings.subchannels == 1:
+        yield ["pairing"], "subchannels is 1"
+    if access not in ("noma", "tdma"):
+        yield ["decoding_order"], "the scheme's uplink is neither NOMA nor TDMA"
+    elif access == "tdma" and settings.timing == "common" and settings.decoding_order == "best":
+        yield ["decoding_order"], "after a common start, all orders of the slots take equally long"
     if access != "noma":
         yield ["sic_residual"], "the scheme's uplink is not NOMA"
     if not _has_twin(settings):
@@ -93,7 +99,7 @@ def _unused_in_game(settings: Settings) -> Iterator[_Unused]:
 def _unused_in_random_cells(settings: Settings) -> Iterator[_Unused]:
     """Yield what does not hold for a file of clients, which has its own N and v_max."""
     if settings.selected == 1:
-        yield ["sic_residual", "timing"], "only one client is selected"
+        yield ["sic_residual", "timing", "decoding_order"], "only one client is selected"
     if settings.twin_max_ratio == settings.twin_size_error == 0:
         yield ["server_freq_hz"], "twin_max_ratio and twin_size_error are 0"
 

@@ -46,7 +46,7 @@ def check_training_settings(settings: Settings, clients_known: bool = True) -> N
     for metric in settings.metrics:
         check_built_in(metric, BUILT_IN_METRICS)
     if settings.scheme != "ideal":
-        check_solver_supports(settings)
+        check_solver_supports(settings, settings.resolved("selected"))
     if access_of(settings) == "over_the_air":
         check_over_the_air(settings)
         sizes = differing_settings(
@@ -199,14 +199,14 @@ def _too_few_samples(
 
 def broken_limit_error(settings: Settings, number: int) -> InputError:
     """Return the error for the round with this number, whose record is `invalid`."""
+    wrong_subchannel = f"a subchannel that is no whole number from 0 to {settings.subchannels - 1}"
     faults = {
         "scheme": "broke a limit on power, frequency or twin ratio",
+        "decoding_order": "gave a priority that is NaN",
+        "pairing": f"gave {wrong_subchannel}",
         "air_power": "broke a limit on power, or gave a denoising factor that is not positive",
         "compressor": "gave a negative size, NaN or infinity",
-        "selection": (
-            "gave a weight that is negative or not finite, or a subchannel that is no whole "
-            f"number from 0 to {settings.subchannels - 1}"
-        ),
+        "selection": f"gave a weight that is negative or not finite, or {wrong_subchannel}",
     }
     own = [name for name in faults if isinstance(getattr(settings, name), Plugin)] or ["scheme"]
     causes = (f"{name} {getattr(settings, name)} {faults[name]}" for name in own)

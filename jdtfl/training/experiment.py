@@ -84,6 +84,8 @@ def _canonical_for_setup(settings: Settings) -> Settings:
         partition=settings.partition,
         labels_per_client=settings.resolved("labels_per_client"),
         scheme="proposed",
+        decoding_order="gain",
+        pairing="rank",
         oma_channels=None,
         defence="none",
         attack="label_flip",

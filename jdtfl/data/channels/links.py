@@ -85,7 +85,7 @@ class LinkTable:
         if "gain" in self.links:
             reasons |= dict.fromkeys(PATH_LOSS_SETTINGS, "the channels give the gains")
         complete = {name for name, (_, _, has_gaps) in self.extremes.items() if not has_gaps}
-        column_of = {"samples_min": "samples", "samples_max": "samples"}
+        column_of = {"samples_min": "samples", "samples_max": "samples", "pairing": "subchannel"}
         column_of |= {"model_bits_spread": "model_bits", **{name: name for name in CLIENT_SETTINGS}}
         return reasons | {
             setting: f"the channels have a column {column}"

@@ -13,5 +13,12 @@ order:
     sensitivity.py    the derivatives of the optimum
     solver.py         the entry point
 
+The best decoding order and pairing take several such solves:
+
+    candidates.py     the arrangements to try, from exhaustive.py or neighbours.py
+    upload_bound.py   a lower bound on the uploads' cost under one of them
+    order_bound.py    the lower bound on its whole objective
+    search.py         the branch and bound
+
 Arrays here have a vmapped batch as their last axes: see `numerics.batching.batch_last`.
 """

@@ -23,27 +23,16 @@ from jdtfl.game.optimal.neighbours import Neighbours
 from jdtfl.game.problem import Problem
 from jdtfl.game.result import Status
 from jdtfl.numerics.ranking import descending_rank, from_ranked_order
-from jdtfl.settings import InputError
 
 Candidates = AllArrangements | Neighbours
 
-MAX_EXHAUSTIVE = int(__import__("os").environ.get("ME", 6))
+MAX_EXHAUSTIVE = 6
 MAX_SEARCHED = 64
-
-
-def check_search_size(clients: int) -> None:
-    """Raise an InputError if a cell has too many clients for a search."""
-    if clients > MAX_SEARCHED:
-        raise InputError(
-            f"'best' searches cells of up to {MAX_SEARCHED} clients, and not of {clients}. Take a "
-            "simple rule, such as decoding_order='tolerance'"
-        )
 
 
 def candidates_for(search: Search, cell: CellArrays, problem: Problem) -> Candidates:
     """Return the candidates for a sorted cell and its problem."""
     clients, count = problem.clients, len(cell.gain)
-    check_search_size(count)
     subchannel = None
     if search.pairing:
         snake = jnp.array(snake_pairing(count, search.subchannels), jnp.int32)

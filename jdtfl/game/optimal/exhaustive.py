@@ -68,8 +68,8 @@ def _table(clients: int, search: Search) -> _Table:
         rank = np.argsort([high, low, *(n for n in everyone if n not in (low, high))])
         rows.append((rank, tuple(np.maximum(rank - 1, 0))))
     rank, subchannel = np.array(rows, np.int32).swapaxes(0, 1)
-    low, high = inversions = np.array(pairs, np.int32).reshape(-1, 2).T
-    has_inversion = (rank[:, high] < rank[:, low]) & (subchannel[:, high] == subchannel[:, low])
+    lows, highs = inversions = np.array(pairs, np.int32).reshape(-1, 2).T
+    has_inversion = (rank[:, highs] < rank[:, lows]) & (subchannel[:, highs] == subchannel[:, lows])
     return _Table(rank, subchannel, inversions, has_inversion.T.astype(np.float32))
 
 
@@ -128,8 +128,10 @@ class AllArrangements:
         row = self._row(number, problem.clients)
         if self.search.pairing or self.default.subchannel is None:
             return row, False
-        given = jnp.where(number < self.fixed_count, self.default.subchannel, row.subchannel)
-        return row._replace(subchannel=given), False
+        given = row._replace(subchannel=self.default.subchannel)
+        return jax.tree.map(
+            functools.partial(jnp.where, number < self.fixed_count), given, row
+        ), False
 
     def first_bounds(self, problem: Problem) -> tuple[Float[Array, " rows"], Bool[Array, " rows"]]:
         """Return inf for the rows that repeat another, and which rows are worth bounding.

@@ -7,7 +7,6 @@ candidates are the neighbours of the best so far, which makes this a local searc
 
 import dataclasses
 import functools
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -29,7 +28,9 @@ from jdtfl.numerics.ranking import descending_rank, from_ranked_order, to_ranked
 from jdtfl.numerics.work_queue import FINISHED, Step, run_steps
 
 _SOLVE, _BOUND = range(2)
-_BOUNDS_AT_ONCE = int(os.environ.get("K", 10))
+_BOUNDS_AT_ONCE = 16
+# Bounding this many open candidates anew takes about as long as solving them.
+_FEW_OPEN = 2
 _MAX_SOLVES_PER_CLIENT = 5
 
 
@@ -40,7 +41,6 @@ class Solved(NamedTuple):
         solution: Whatever the solver needs to state it again.
         status, iterations, gap: As in its `Solution`.
         objective: Its objective.
-        reference: What the bounds on other arrangements take from it.
     """
 
     solution: Any
@@ -48,7 +48,6 @@ class Solved(NamedTuple):
     iterations: Scalar
     gap: Scalar
     objective: Scalar
-    reference: Reference
 
 
 class _State(NamedTuple):
@@ -57,14 +56,16 @@ class _State(NamedTuple):
     Attributes:
         arrangement, best: The best arrangement so far and its optimum, or the default if none is
             feasible. The status and the iterations are those of the whole search.
+        reference: What the bounds take from the latest optimum.
         bounds: A lower bound for each candidate, or inf once it needs no solve.
-        is_stale: Which candidates have yet to be bounded from the best optimum.
+        is_stale: Which candidates have yet to be bounded from that optimum.
         solved_bound: The lowest bound of the candidates that were solved.
         solves: The number of those.
     """
 
     arrangement: Arrangement
     best: Solved
+    reference: Reference
     bounds: Float[Array, " rows"]
     is_stale: Bool[Array, " rows"]
     solved_bound: Scalar
@@ -82,10 +83,16 @@ class _State(NamedTuple):
 
 
 _Data = tuple[Problem, Candidates, Any]
+_Solve = Callable[[Problem, Any], tuple[Solved, Reference]]
 
 
 def _is_fixed(candidates: Candidates) -> np.ndarray:
     return np.arange(len(candidates)) < candidates.fixed_count
+
+
+def _is_solvable(candidates: Candidates) -> np.ndarray:
+    """Return which candidates are true arrangements, and no relaxations."""
+    return _is_fixed(candidates) | (not candidates.is_exhaustive)
 
 
 def _next_step(is_solvable: np.ndarray, max_solves: int, state: _State) -> Scalar:
@@ -94,23 +101,20 @@ def _next_step(is_solvable: np.ndarray, max_solves: int, state: _State) -> Scala
     return first_status((~needs_solve, FINISHED), (needs_bounds, _BOUND), (True, _SOLVE))
 
 
-def _solve_next(
-    solve: Callable[[Problem, Any], Solved], data: _Data, state: _State
-) -> dict[str, Any]:
+def _solve_next(solve: _Solve, data: _Data, state: _State) -> dict[str, Any]:
     """Solve the open candidate with the lowest bound. The fixed ones go before any neighbours."""
     problem, candidates, more = data
-    is_fixed = _is_fixed(candidates)
-    is_next = is_fixed | (not candidates.is_exhaustive) & ~(state.is_open & is_fixed).any()
+    is_fixed, is_solvable = _is_fixed(candidates), _is_solvable(candidates)
+    is_next = is_fixed | (is_solvable & ~(state.is_open & is_fixed).any())
     number = jnp.where(is_next, state.bounds, jnp.inf).argmin().astype(jnp.int32)
     arrangement = candidates.at(number, problem.clients, state.arrangement)
-    new, old = solve(rearranged(problem, arrangement), more), state.best
+    (new, reference), old = solve(rearranged(problem, arrangement), more), state.best
+    reference = reference.reordered(lambda values: from_ranked_order(values, arrangement.places))
 
-    places = arrangement.places
     is_feasible = new.status == int(Status.FEASIBLE)
     new = new._replace(
         objective=jnp.where(is_feasible, new.objective, jnp.inf),
         gap=jnp.where(is_feasible, new.gap, 0),
-        reference=new.reference.reordered(lambda values: from_ranked_order(values, places)),
     )
     # A tie keeps the earlier arrangement, so that rounding does not decide the order.
     is_first = state.solves == 0
@@ -127,11 +131,14 @@ def _solve_next(
     is_unknown = new.status == int(Status.NOT_CONVERGED)
     bound = jnp.where(is_unknown, state.bounds[number], new.objective - new.gap)
     bounds = jnp.where(jnp.arange(len(candidates)) == number, jnp.inf, state.bounds)
-    if candidates.is_exhaustive:
-        is_stale = state.is_stale | (is_better & is_fixed)
-    else:  # A better arrangement has other neighbours.
-        bounds, is_stale = jnp.where(is_better & ~is_fixed, 0, bounds), state.is_stale | is_better
+    if not candidates.is_exhaustive:  # A better arrangement has other neighbours.
+        bounds = jnp.where(is_better & ~is_fixed, 0, bounds)
+    are_many_open = ((bounds < state.threshold) & is_solvable).sum() > _FEW_OPEN
+    is_stale = state.is_stale | (is_solvable & is_feasible & are_many_open)
     return {
+        "reference": jax.tree.map(
+            functools.partial(jnp.where, is_first | is_feasible), reference, state.reference
+        ),
         "arrangement": arrangement,
         "best": best._replace(status=status, iterations=old.iterations + new.iterations),
         "bounds": bounds,
@@ -148,8 +155,10 @@ def _bound_some(data: _Data, state: _State) -> dict[str, Any]:
     def bound(number: Scalar) -> Scalar:
         arrangement, is_repeat = candidates.to_bound(number, problem, state.arrangement)
         places = arrangement.places
-        reference = state.best.reference.reordered(lambda values: to_ranked_order(values, places))
-        return jnp.where(is_repeat, jnp.inf, lower_bound(rearranged(problem, arrangement), reference))
+        reference = state.reference.reordered(lambda values: to_ranked_order(values, places))
+        return jnp.where(
+            is_repeat, jnp.inf, lower_bound(rearranged(problem, arrangement), reference)
+        )
 
     is_wanted = state.is_open & state.is_stale
     is_wanted, from_last = jax.lax.top_k(
@@ -190,7 +199,7 @@ def _is_surely_infeasible(problem: Problem, candidates: Candidates) -> Scalar:
 
 
 def best_arrangement(
-    solve: Callable[[Problem, Any], Solved],
+    solve: _Solve,
     problem: Problem,
     candidates: Candidates,
     more: Any,
@@ -207,33 +216,34 @@ def best_arrangement(
     """
     default = candidates.default
     solve = jax.jit(solve)  # This keeps it from being traced twice.
-    blank = jax.tree.map(jnp.zeros_like, solve.eval_shape(rearranged(problem, default), more))
+    blank, reference = jax.tree.map(
+        jnp.zeros_like, solve.eval_shape(rearranged(problem, default), more)
+    )
     infinity = jnp.full_like(problem.deadline_s, jnp.inf)
     bounds, is_stale = candidates.first_bounds(problem)
     first = _State(
         default,
         blank._replace(objective=infinity),
+        reference,
         bounds=jnp.where(is_needed, bounds, infinity),
         is_stale=is_stale,
         solved_bound=infinity,
         solves=jnp.int32(0),
     )
-    is_solvable, max_solves = _is_fixed(candidates), candidates.fixed_count
+    max_solves = candidates.fixed_count
     if not candidates.is_exhaustive:
-        is_solvable, max_solves = np.True_, _MAX_SOLVES_PER_CLIENT * len(default.rank)
+        max_solves = _MAX_SOLVES_PER_CLIENT * len(default.rank)
     last = run_steps(
         (Step(functools.partial(_solve_next, solve)), Step(_bound_some, _BOUNDS_AT_ONCE)),
-        functools.partial(_next_step, is_solvable, max_solves),
+        functools.partial(_next_step, _is_solvable(candidates), max_solves),
         (problem, candidates, more),
         first,
     )
     best = last.best
-    if os.environ.get("COUNT"):
-        best = best._replace(iterations=last.solves)
     if candidates.is_exhaustive:
         bound = jnp.minimum(last.solved_bound, last.bounds[: candidates.fixed_count].min())
         return last.arrangement, best._replace(gap=jnp.maximum(best.objective - bound, 0))
-    bound = lower_bound(_without_interference(problem), best.reference)
+    bound = lower_bound(_without_interference(problem), last.reference)
     may_exist = (best.status == int(Status.RADIO)) | (best.status == int(Status.SERVER))
     may_exist &= ~_is_surely_infeasible(problem, candidates)
     return last.arrangement, best._replace(

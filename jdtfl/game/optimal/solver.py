@@ -18,13 +18,13 @@ from jdtfl.game.optimal.candidates import Candidates
 from jdtfl.game.optimal.dense import DenseBlock
 from jdtfl.game.optimal.interior import GAP_TOLERANCES, Solution, minimise
 from jdtfl.game.optimal.iterate import Constraints, band_shares_of, end_of, value_of
-from jdtfl.game.optimal.upload_bound import Reference
 from jdtfl.game.optimal.program import CYCLES, LOG_POWER, Program, make_program, program_data
 from jdtfl.game.optimal.riccati import RiccatiBlock
 from jdtfl.game.optimal.search import Solved, best_arrangement
 from jdtfl.game.optimal.sensitivity import slack_at_optimum
 from jdtfl.game.optimal.start import tight_deadline_s
 from jdtfl.game.optimal.uplink_block import UplinkBlock
+from jdtfl.game.optimal.upload_bound import Reference
 from jdtfl.game.problem import Problem
 from jdtfl.game.result import Decision, Status, first_status
 from jdtfl.game.uplinks.base import MinimumResources, Uplink
@@ -73,7 +73,7 @@ def _solve_program(
     return solution._replace(status=status, gap=jnp.where(has_senders, solution.gap, 0)), minimum
 
 
-def _solve_arrangement(problem: Problem, guess_s: Scalar | None) -> Solved:
+def _solve_arrangement(problem: Problem, guess_s: Scalar | None) -> tuple[Solved, Reference]:
     """Solve the program for a search, and add what that reads of the solution."""
     solution, minimum = _solve_program(problem, guess_s, True)
     program = make_program(program_data(problem, minimum, guess_s))
@@ -91,14 +91,8 @@ def _solve_arrangement(problem: Problem, guess_s: Scalar | None) -> Solved:
     objective = problem.energy_weight * allocation.energy_j
     if solution.end_s is not None:
         objective += problem.latency_weight * solution.end_s
-    return Solved(
-        (solution, minimum),
-        solution.status,
-        solution.iterations,
-        solution.gap,
-        objective,
-        reference,
-    )
+    outcome = solution.status, solution.iterations, solution.gap, objective
+    return Solved((solution, minimum), *outcome), reference
 
 
 def _minimise_objective(
@@ -122,7 +116,7 @@ def _minimise_objective(
         deadline_s, guess_s = tight_deadline_s(default)
         problem = dataclasses.replace(problem, deadline_s=deadline_s)
 
-    constant, chosen = jax.lax.stop_gradient(problem), {}
+    constant, places, subchannel = jax.lax.stop_gradient(problem), None, None
     if candidates is None:
         solution, minimum = _solve_program(constant, guess_s, is_needed)
     else:
@@ -131,10 +125,8 @@ def _minimise_objective(
         )
         solution, minimum = best.solution
         solution = solution._replace(status=best.status, iterations=best.iterations, gap=best.gap)
-        chosen = {
-            "decoding_rank": arrangement.places,
-            "subchannel": arrangement.subchannel if candidates.search.pairing else None,
-        }
+        places = arrangement.places
+        subchannel = arrangement.subchannel if candidates.search.pairing else None
         problem = rearranged(problem, arrangement)
 
     # The program is built again, this time so that derivatives reach it.
@@ -154,7 +146,8 @@ def _minimise_objective(
         iterations=solution.iterations,
         gap_j=solution.gap * scale,
         end_s=end_s,
-        **chosen,
+        decoding_rank=places,
+        subchannel=subchannel,
     )
 
 

@@ -13,9 +13,7 @@ The bound holds wherever the planes touch. The guess and the response only make 
 Interference that does not follow from the order, or that SIC leaves, counts at the minimum powers.
 """
 
-import dataclasses
 import functools
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -25,7 +23,7 @@ from jaxtyping import Array, Float, Scalar
 from jdtfl.game.clients import Clients, ClientValue
 from jdtfl.game.problem import Problem
 from jdtfl.game.uplinks.base import Uplink
-from jdtfl.numerics.batching import scan, scan_clients
+from jdtfl.numerics.batching import scan_clients
 from jdtfl.numerics.elementary import expm1, log, log1p, power
 from jdtfl.numerics.fusion import materialise_on_cpu
 from jdtfl.numerics.matrices import matvec
@@ -33,8 +31,7 @@ from jdtfl.radio.rates import received_power, required_sinr
 
 # A value this close to a limit counts as being at it.
 _NEAR = 1 + 1e-4
-_MAX_NATS = 30
-F = os.environ.get("F", "")
+_MAX_NATS, _TINY = 30, 1e-20
 
 
 class Reference(NamedTuple):
@@ -58,7 +55,8 @@ class Reference(NamedTuple):
 
     def reordered(self, reorder: Callable[[Any], Any]) -> "Reference":
         """Return the same with `reorder` applied to the clients' values."""
-        return Reference(*reorder(self[:3]), *self[3:])
+        names = ("sinr", "local_gigacycles", "compute_price")
+        return self._replace(**reorder({name: getattr(self, name) for name in names}))
 
 
 class _Link(NamedTuple):
@@ -145,53 +143,79 @@ def _tolerated_interference(link: _Link, earlier: _Plane) -> Scalar:
     return jnp.clip(bearable, link.min_interference, link.interference)
 
 
+def _cpu_price(problem: Problem, link: _Link, compute_s: Scalar) -> Scalar:
+    """Return the weighted energy that one more second would save a CPU that has this long."""
+    freq_ghz = link.local_gigacycles / jnp.maximum(compute_s, 1e-9)
+    freq_ghz = jnp.minimum(freq_ghz, link.client.freq_max_ghz)
+    return 2 * problem.energy_weight * problem.gigacycle_j * freq_ghz**3
+
+
+def _balanced_nats(
+    problem: Problem, earlier: _Plane, link: _Link, left_s: Scalar, needed: Scalar, enough: Scalar
+) -> Scalar:
+    """Return roughly the spectral efficiency at which a shorter upload costs what it saves.
+
+    It is one Newton step in the logarithms, from the SINR that the client aims for.
+
+    Args:
+        problem: The problem.
+        earlier: The bound on the clients before this one.
+        link: The client.
+        left_s: Its time for computing and uploading.
+        needed: The efficiency that ends in time at f_max.
+        enough: The efficiency that ends in time at f_min.
+    """
+    unit_s, has_slots = problem.uplink.unit_upload_s_of(link.client), problem.uplink.has_time_slots
+    start = jnp.maximum(log1p(link.sinr), needed)
+    start = start if has_slots else jnp.minimum(start, enough)
+    sinr, upload_s = expm1(start), unit_s / start
+    compute_s = jnp.maximum(left_s - upload_s, 1e-6 * problem.deadline_s)
+
+    # These are the cost and the worth of one second less, and their slopes in the logarithms.
+    by_energy = link.w_per_sinr(link.interference) * ((1 + sinr) * start - sinr)
+    by_energy *= problem.energy_weight
+    cost = by_energy + earlier.slope * start / upload_s + _TINY
+    cost_slope = 2 + 0.75 * start * by_energy / cost
+    for_earlier = earlier.price + _TINY if has_slots else _TINY
+    worth = _cpu_price(problem, link, compute_s) + for_earlier
+    worth_slope = -3 * upload_s / compute_s
+
+    nats = jnp.clip(start * power(worth / cost, 1 / (cost_slope - worth_slope)), needed, enough)
+    if not has_slots:
+        return nats
+    # The earlier slots still gain once the client's own CPU is at f_min.
+    return jnp.clip(start * power(for_earlier / cost, 1 / cost_slope), nats, _MAX_NATS)
+
+
 def _best_response(
     problem: Problem, reference: Reference, earlier: _Plane, link: _Link
-) -> tuple[Scalar, Scalar]:
-    """Return roughly a client's best power without its limits, and what time is worth to its CPU.
-
-    That power balances the marginal cost of a shorter upload against the worth of the time saved.
-    """
-    client, work, uplink = link.client, link.local_gigacycles, problem.uplink
-    unit_s, w_per_sinr = uplink.unit_upload_s_of(client), link.w_per_sinr(link.interference)
+) -> tuple[Scalar, Scalar, Scalar]:
+    """Return roughly a client's best power, its spectral efficiency, and the worth of its time."""
+    client, work = link.client, link.local_gigacycles
+    unit_s, w_per_sinr = problem.uplink.unit_upload_s_of(client), link.w_per_sinr(link.interference)
     left_s = reference.end_s - link.later_s
-    slowest_s, fastest_s = work / client.freq_min_ghz, work / client.freq_max_ghz
+
+    def nats_after(compute_s: Scalar) -> Scalar:
+        return unit_s / jnp.maximum(left_s - compute_s, unit_s / _MAX_NATS)
+
     if problem.common_start:
-        slowest_s = fastest_s = reference.start_s
-    needed, enough = (
-        unit_s / jnp.maximum(left_s - compute_s, unit_s / _MAX_NATS)
-        for compute_s in (fastest_s, slowest_s)
-    )
-
-    def compute_s_at(nats: Scalar) -> Scalar:
-        return jnp.maximum(left_s - unit_s / nats, jnp.maximum(fastest_s, 1e-6 * reference.end_s))
-
-    def cpu_price_at(nats: Scalar) -> Scalar:
-        return 2 * problem.energy_weight * problem.gigacycle_j * (work / compute_s_at(nats)) ** 3
-
-    nats = enough
-    if not problem.common_start:  # One Newton step in the logarithms is close enough.
-        start = jnp.maximum(log1p(link.sinr), needed)
-        start = start if uplink.has_time_slots else jnp.minimum(start, enough)
-        sinr = expm1(start)
-        by_energy = problem.energy_weight * w_per_sinr * ((1 + sinr) * start - sinr)
-        marginal = by_energy + earlier.slope * start**2 / unit_s + 1e-20
-        steepness = 2 + 0.75 * start * by_energy / marginal
-        worth = cpu_price_at(start) + (earlier.price if uplink.has_time_slots else 0) + 1e-20
-        with_cpu = steepness + 3 * unit_s / (start * compute_s_at(start))
-        nats = jnp.clip(start * power(worth / marginal, 1 / with_cpu), needed, enough)
-        if uplink.has_time_slots:  # Earlier slots gain even once its own CPU is at its minimum.
-            for_earlier = start * power((earlier.price + 1e-20) / marginal, 1 / steepness)
-            nats = jnp.clip(for_earlier, nats, _MAX_NATS)
-    wanted_w = materialise_on_cpu(expm1(nats) * w_per_sinr)
-
-    power_w = jnp.clip(wanted_w, client.power_min_w, client.power_max_w)
+        nats = needed = enough = nats_after(reference.start_s)
+    else:
+        needed = nats_after(work / client.freq_max_ghz)
+        enough = nats_after(work / client.freq_min_ghz)
+        nats = _balanced_nats(problem, earlier, link, left_s, needed, enough)
+    power_w = jnp.clip(expm1(nats) * w_per_sinr, client.power_min_w, client.power_max_w)
+    power_w = materialise_on_cpu(power_w)
     nats = materialise_on_cpu(log1p(power_w / w_per_sinr))
-    price = 0 if problem.common_start else jnp.where(nats < enough * _NEAR, cpu_price_at(nats), 0)
-    unspent = reference.compute_price.sum() - earlier.price
-    if not problem.weighs_latency:
-        return wanted_w, price, nats
-    return wanted_w, jnp.where(nats < needed * _NEAR, jnp.maximum(price, unspent), price), nats
+
+    worth = jnp.zeros_like(nats)
+    if not problem.common_start:
+        at_own_cpu = _cpu_price(problem, link, left_s - unit_s / nats)
+        worth = jnp.where(nats < enough * _NEAR, at_own_cpu, 0)
+    if problem.weighs_latency:  # A client that is late even at f_max holds up the whole round.
+        unspent = reference.compute_price.sum() - earlier.price
+        worth = jnp.where(nats < needed * _NEAR, jnp.maximum(worth, unspent), worth)
+    return power_w, nats, worth
 
 
 def _add_client(
@@ -203,9 +227,8 @@ def _add_client(
         earlier = earlier._replace(slope=earlier.slope * client.shares_subchannel)
     if _has_sic(uplink):
         link = link._replace(interference=_tolerated_interference(link, earlier))
-    wanted_w, cpu_price, nats = _best_response(problem, reference, earlier, link)
+    power_w, nats, worth = _best_response(problem, reference, earlier, link)
 
-    power_w = jnp.clip(wanted_w, client.power_min_w, client.power_max_w)
     w_per_sinr = link.w_per_sinr(link.interference)
     upload_s = uplink.unit_upload_s_of(client) / nats
     saved_s = upload_s * power_w / ((w_per_sinr + power_w) * nats)  # This is −∂t/∂x.
@@ -219,7 +242,7 @@ def _add_client(
     level = jnp.maximum(by_power / saved_s, 0)
     lowest = jnp.where(power_w < client.power_min_w * _NEAR, 0, level)
     highest = jnp.where(power_w * _NEAR > client.power_max_w, jnp.inf, level)
-    price = materialise_on_cpu(client.if_uploading(jnp.clip(cpu_price, lowest, highest), 0))
+    price = materialise_on_cpu(client.if_uploading(jnp.clip(worth, lowest, highest), 0))
     by_power -= price * saved_s
 
     time_weight = weight * power_w + price + slot_price
@@ -230,7 +253,7 @@ def _add_client(
         by_own_time = time_weight * saved_s / (w_per_sinr * client.snr_per_w)
         slope = client.if_uploading(link.interference * (by_own_time + slope / passed_on), 0)
     value = earlier.value + client.if_uploading(value, 0)
-    return _Plane(value, slope, link.interference, earlier.price + price), (price, power_w / w_per_sinr)
+    return _Plane(value, slope, link.interference, earlier.price + price), price
 
 
 def upload_bound(problem: Problem, reference: Reference) -> tuple[Scalar, Float[Array, "N"]]:
@@ -245,18 +268,14 @@ def upload_bound(problem: Problem, reference: Reference) -> tuple[Scalar, Float[
         sinr = jnp.minimum(sinr, required_sinr(window_s, uplink.unit_upload_s_of(clients)))
     links = _Link(clients, sinr, reference.local_gigacycles, _uncancelled(uplink, clients))
     zero = jnp.zeros_like(problem.deadline_s)
-
-    def both_passes(last: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
-        aiming = links._replace(sinr=last[2])
-        _, guesses = scan_clients(
-            functools.partial(_guess, uplink), (zero + 1, zero + 1, zero), aiming, reverse=True
-        )
-        plane, (prices, sinr) = scan_clients(
-            functools.partial(_add_client, problem, reference),
-            _Plane(zero, zero, zero + 1, zero),
-            _Link(*aiming[:4], *guesses),
-        )
-        return (plane.value, prices, sinr), None
-
-    rounds = int(os.environ.get("IT", 1))
-    return scan(both_passes, (zero, 0 * sinr, sinr), None, length=rounds)[0][:2]
+    _, (interference, min_interference, later_s) = scan_clients(
+        functools.partial(_guess, uplink), (zero + 1, zero + 1, zero), links, reverse=True
+    )
+    plane, prices = scan_clients(
+        functools.partial(_add_client, problem, reference),
+        _Plane(zero, zero, zero + 1, zero),
+        links._replace(
+            interference=interference, min_interference=min_interference, later_s=later_s
+        ),
+    )
+    return plane.value, prices

@@ -75,9 +75,9 @@ class Uplink:
         return cls.allocates_bandwidth or cls.has_time_slots
 
     @classmethod
-    def has_order(cls) -> bool:
-        """Return whether the order of the clients matters, for SIC or for time slots."""
-        return cls.uses_sic or cls.has_time_slots
+    def has_order(cls, coupled: bool = False) -> bool:
+        """Return whether the clients' order matters, for time slots or for SIC unless `coupled`."""
+        return cls.has_time_slots or (cls.uses_sic and not coupled)
 
     @property
     def is_sequential(self) -> bool:

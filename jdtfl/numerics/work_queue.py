@@ -42,6 +42,8 @@ class Step(NamedTuple):
 
 def _lane_count(cells: int, width: int) -> int:
     """Return how many cells a step takes at once."""
+    if not isinstance(cells, int):  # Under `jax.export` it may be symbolic.
+        return cells
     if is_tuned_for_accelerator():
         return min(cells, max(cells // _ACCELERATOR_PARTS, _MIN_ACCELERATOR_LENGTH // width))
     return min(cells, without_cache_conflicts(max(_CPU_LENGTH // width, _MIN_CPU_LANES)))
@@ -51,7 +53,8 @@ def _run_batch(
     steps: Sequence[Step], next_step: Callable[[State], Array], data: Any, first: State
 ) -> State:
     """Run the loop for a batch along the first axis."""
-    cells = len(jax.tree.leaves(first)[0])
+    if (cells := jax.tree.leaves(first)[0].shape[0]) == 0:
+        return first
 
     def apply(step: Step, queue: Array, part: Array, progress: tuple[State, Array]) -> Any:
         (states, wanted), chosen = progress, queue[part]
@@ -69,7 +72,7 @@ def _run_batch(
         for number, step in enumerate(steps):
             wants, lanes = progress[1] == number, _lane_count(cells, step.width)
             # A lane without a cell points beyond the batch. It repeats the last, and is dropped.
-            (queue,) = jnp.nonzero(wants, size=math.ceil(cells / lanes) * lanes, fill_value=cells)
+            (queue,) = jnp.nonzero(wants, size=-(-cells // lanes) * lanes, fill_value=cells)
             parts = -(-wants.sum(dtype=jnp.int32) // lanes)
             apply_step = functools.partial(apply, step, queue.reshape(-1, lanes))
             progress = jax.lax.fori_loop(jnp.zeros_like(parts), parts, apply_step, progress)

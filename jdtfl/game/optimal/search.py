@@ -101,6 +101,17 @@ def _next_step(is_solvable: np.ndarray, max_solves: int, state: _State) -> Scala
     return first_status((~needs_solve, FINISHED), (needs_bounds, _BOUND), (True, _SOLVE))
 
 
+def _with_neighbours_reopened(candidates: Candidates, state: _State) -> Float[Array, " rows"]:
+    """Return the bounds, with those of stale neighbours void once nothing else is open.
+
+    A move that did not help an earlier arrangement seldom helps the next, so it waits until then.
+    """
+    if candidates.is_exhaustive:
+        return state.bounds
+    is_void = ~state.is_open.any() & state.is_stale & ~_is_fixed(candidates)
+    return jnp.where(is_void, 0, state.bounds)
+
+
 def _solve_next(solve: _Solve, data: _Data, state: _State) -> dict[str, Any]:
     """Solve the open candidate with the lowest bound. The fixed ones go before any neighbours."""
     problem, candidates, more = data
@@ -131,11 +142,12 @@ def _solve_next(solve: _Solve, data: _Data, state: _State) -> dict[str, Any]:
     is_unknown = new.status == int(Status.NOT_CONVERGED)
     bound = jnp.where(is_unknown, state.bounds[number], new.objective - new.gap)
     bounds = jnp.where(jnp.arange(len(candidates)) == number, jnp.inf, state.bounds)
+    is_open = (bounds < state.threshold) & is_solvable
+    is_stale = state.is_stale | (is_open & is_feasible & (is_open.sum() > _FEW_OPEN))
     if not candidates.is_exhaustive:  # A better arrangement has other neighbours.
-        bounds = jnp.where(is_better & ~is_fixed, 0, bounds)
-    are_many_open = ((bounds < state.threshold) & is_solvable).sum() > _FEW_OPEN
-    is_stale = state.is_stale | (is_solvable & is_feasible & are_many_open)
-    return {
+        is_stale |= is_better & ~is_fixed
+        bounds = jnp.where(is_better & ~is_fixed & is_open, 0, bounds)
+    changes = {
         "reference": jax.tree.map(
             functools.partial(jnp.where, is_first | is_feasible), reference, state.reference
         ),
@@ -146,6 +158,7 @@ def _solve_next(solve: _Solve, data: _Data, state: _State) -> dict[str, Any]:
         "solved_bound": jnp.minimum(state.solved_bound, bound),
         "solves": state.solves + 1,
     }
+    return changes | {"bounds": _with_neighbours_reopened(candidates, state._replace(**changes))}
 
 
 def _bound_some(data: _Data, state: _State) -> dict[str, Any]:
@@ -166,10 +179,11 @@ def _bound_some(data: _Data, state: _State) -> dict[str, Any]:
     )
     numbers = len(candidates) - 1 - from_last
     bounds = state.bounds.at[numbers].max(jnp.where(is_wanted > 0, jax.vmap(bound)(numbers), 0))
-    return {
-        "bounds": candidates.with_implied_bounds(bounds, state.threshold),
-        "is_stale": state.is_stale.at[numbers].set(False),
-    }
+    state = state._replace(
+        bounds=candidates.with_implied_bounds(bounds, state.threshold),
+        is_stale=state.is_stale.at[numbers].min(is_wanted == 0),
+    )
+    return {"bounds": _with_neighbours_reopened(candidates, state), "is_stale": state.is_stale}
 
 
 def _without_interference(problem: Problem) -> Problem:

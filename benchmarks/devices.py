@@ -24,7 +24,7 @@ from benchmarks.studies import STUDY, sweep
 from benchmarks.timing import report_time
 from jdtfl import Settings
 from jdtfl.benchmark.traffic import Counts, counts_of
-from jdtfl.cost import kernel, programs
+from jdtfl.cost import batch, kernel, programs
 from jdtfl.cost.sampling import sampler_of
 from jdtfl.data.dataset import Dataset
 from jdtfl.engine.devices import on_every_device, shapes_of
@@ -103,7 +103,7 @@ def report_kernel(target, solver, bound=ANY, sampling="random", gains=None, **va
     name = f"the sweep's kernel, {solver}" + f", {sampling}" * (sampling != "random")
     name += "" if gains is None else ", pool" if gains.ndim == 1 else ", cells"
     name = ", ".join([name, *map(str, values.values())])
-    report(name, target, tally, arguments, words_of(0), np.int32(CELLS), bound=bound)
+    return report(name, target, tally, arguments, words_of(0), np.int32(CELLS), bound=bound)
 
 
 def report_round(target, runs=1, **values):
@@ -217,6 +217,27 @@ def options():
             report(f"vmap(solve(draw)), weighted, {name}", target, costs, keys, settings)
 
 
+def orders():
+    """The search for the best order, beside the one solve that it repeats."""
+    report_kernel("t4", "optimal", selected=4)  # The first trace also imports.
+    for target, clients in itertools.product(GPUS, (5, 20)):
+        seconds = []
+        for order in ("gain", "best"):
+            jax.clear_caches()
+            began = cpu_s()
+            compiled = report_kernel(target, "optimal", selected=clients, decoding_order=order)
+            seconds.append(cpu_s() - began)
+        report_time(f"  best / gain, N = {clients}, {target}", *seconds[::-1], "CPU s", 2)
+        if memory := compiled.memory_analysis():
+            needed, allowed = (
+                memory.temp_size_in_bytes / CELLS,
+                batch.bytes_per_cell(clients, "search", 4),
+            )
+            print(f"  needs {needed:,.0f} bytes a cell, and is allowed {allowed:,}")
+            if needed > allowed:
+                broken.append(f"a search of {clients} clients on {target} would not fit")
+
+
 def channels():
     for shape, target in itertools.product([(10**6,), (CELLS, 5)], ("a100", "v5e")):
         report_kernel(target, "closed_form", ANY._replace(waits=0), gains=np.full(shape, 1e-12))
@@ -269,6 +290,7 @@ if __name__ == "__main__":
         "grid",
         "studies",
         "options",
+        "orders",
         "channels",
         "many_clients",
         "training",

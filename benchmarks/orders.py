@@ -1,7 +1,7 @@
 """The search for the best decoding order and pairing: python -m benchmarks.orders [PART ...]
 
-The parts are speed, accuracy, pruning and local. The first three take the names of single problems
-too, as in speed:tdma.
+The parts are speed, accuracy, pruning, local and savings. The first three take the names of single
+problems too, as in speed:tdma.
 """
 
 import itertools
@@ -46,7 +46,7 @@ def _default(settings):
 
 def _cells(count, settings):
     drawn = jax.vmap(jdtfl.draw, (0, None))(jax.random.split(jax.random.key(0), count), settings)
-    return jdtfl.Cell(gain=np.asarray(drawn.gain), samples=np.asarray(drawn.samples))
+    return jax.device_get(drawn.replace(key=None))
 
 
 def _speed_of(name, count, target=None, **values):
@@ -158,9 +158,32 @@ def local():
         )
 
 
+def savings():
+    print("\nOf 262,144 cells: the default's energy above the best's, as a mean, at the 99th")
+    print("percentile and at most; its outage; and the cells of those that the best serves")
+    for values in (
+        {},
+        {"samples_max": 500},
+        {"samples_max": 12_000},
+        {"deadline_s": 3},
+        {"radius_m": 100, "bandwidth_hz": 1e5},
+        {"model_bits_spread": 0.9},
+        {"scheme": "tdma"},
+        PROBLEMS["pairing"][0],
+        PROBLEMS["both"][0],
+    ):
+        settings = BEST.replace(**values)
+        cells = _cells(2**18, settings)
+        best, default = (jdtfl.solve_many(cells, s, FIELDS) for s in (settings, _default(settings)))
+        above = default.objective[default.feasible] / best.objective[default.feasible] - 1
+        shares = above.mean(), np.quantile(above, 0.99), above.max(), 1 - default.feasible.mean()
+        rescued = (best.feasible & ~default.feasible).sum()
+        print(f"{''.join(f'{share:9.2%}' for share in shares)}{rescued:7,}  {values}", flush=True)
+
+
 if __name__ == "__main__":
     print_machine()
     logging.getLogger("jdtfl").setLevel(logging.ERROR)  # notes on options that meet on purpose
-    for part in sys.argv[1:] or ("speed", "accuracy", "pruning", "local"):
+    for part in sys.argv[1:] or ("speed", "accuracy", "pruning", "local", "savings"):
         name, *problems = part.split(":")
         globals()[name](*problems)

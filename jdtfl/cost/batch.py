@@ -59,6 +59,12 @@ _SIZES = {
 }
 
 
+def bytes_per_cell(clients: int, solver: str, itemsize: int) -> int:
+    """Return the memory that a chunk may take for each of its cells."""
+    size = _SIZES[solver]
+    return clients * (size.floats_per_client + clients * size.floats_per_pair) * itemsize
+
+
 def chunk_size(clients: int, solver: str, itemsize: int) -> int:
     """Return how many cells of this size a device should solve at once.
 
@@ -67,7 +73,7 @@ def chunk_size(clients: int, solver: str, itemsize: int) -> int:
     size, in_cache = _SIZES[solver], clients * clients if solver == "dense" else clients
     return block_size(
         max_on_cpu=min(size.cpu_cells, size.cpu_clients // in_cache),
-        bytes_each=clients * (size.floats_per_client + clients * size.floats_per_pair) * itemsize,
+        bytes_each=bytes_per_cell(clients, solver, itemsize),
     )
 
 

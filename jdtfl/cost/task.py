@@ -34,7 +34,7 @@ _UNITS_TO_INSPECT = 16  # Later units are no larger than these.
 _SHORT_SWEEP = 2**22  # This counts the trials of all points, for each structure.
 
 # Points that share cells go to one worker, but no more than it finishes in seconds.
-_MAX_POINTS_IN_BATCH = {"closed_form": 16, "dinkelbach": 16, "optimal": 4, "dense": 4, "search": 1}
+_MAX_POINTS_IN_BATCH = {"closed_form": 16, "dinkelbach": 16, "optimal": 4, "dense": 4, "search": 4}
 
 
 class _Work(NamedTuple):

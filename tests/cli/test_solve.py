@@ -45,7 +45,10 @@ def test_a_file_may_give_sizes_and_subchannels(cli):
     expected = reference.algorithm_2(
         cell | {"model_bits": [2e6, 1e6, 5e5]}, Settings(subchannels=2)
     )
-    assert json.loads(output)["cells"][0]["objective"] == pytest.approx(expected.energy_j, rel=1e-5)
+    (solved,) = json.loads(output)["cells"]
+    assert solved["objective"] == pytest.approx(expected.energy_j, rel=1e-5)
+    places = [(client["subchannel"], client["decoding_rank"]) for client in solved["clients"]]
+    assert places == [(1, 1), (1, 2), (0, 0)]
     assert re.findall(r"ignoring the column '(.*?)'", notes) == ["channel", "model name"]
     assert "unless you set subchannels" in cli(*flags)[2]
     Path("clients.csv").write_text(f"{header}1e-12,900,2e6,2,6,a")

@@ -1,4 +1,4 @@
-"""Weights, band shares, sub-channels and couplings in cost grids."""
+"""Weights, band shares, sub-channels, couplings and decoding orders in cost grids."""
 
 import math
 import runpy
@@ -122,10 +122,38 @@ def test_a_grid_plays_the_couplings_sizes_and_subchannels_that_solve_does():
     assert stats.kstest(sizes, stats.uniform(2e5, 3.6e6).cdf).pvalue > 1e-4
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("sampling", ["random", "sobol", "rare"])
+def test_the_best_order_lowers_the_outage_to_its_closed_form(sampling):
+    """Of two clients at one distance, the one that is decoded last needs the SNR γ at p_max.
+
+    The other needs γ·(1 + p_last·g_last), and a client with a larger upload has a larger γ.
+    """
+    sinrs = np.array([0.2, 1.5])
+    fixed = {"selected": 2, "solver": "optimal", "power_min_w": 0, "cycles_per_sample": 1}
+    fixed["model_bits"] = list(1e7 * np.log2(1 + sinrs))
+    axes = {"decoding_order": ["best", "tolerance"]}
+    results = sweep(trials=8192, sampling=sampling, set=RING | fixed, axes=axes)
+
+    def both_reach(*snrs):
+        return math.exp(-sum(snrs) / SNR)
+
+    raised = sinrs * (1 + sinrs[::-1])
+    served = both_reach(raised[0], sinrs[1]) + both_reach(sinrs[0], raised[1]) - both_reach(*raised)
+    for row in results.rows:
+        assert row["outage"] == pytest.approx(
+            1 - served, abs=row["outage_high"] - row["outage_low"]
+        )
+    best_j, rule_j = results["energy_j_common_mean"]
+    assert best_j < rule_j
+
+
 @pytest.mark.parametrize(
     ("values", "message"),
     [
         ({"fading": estimated}, "a coupling: set solver='optimal'"),
+        ({"decoding_order": "best", "scheme": "tdma"}, "'best': set solver='optimal'"),
+        ({"decoding_order": "best", "solver": "optimal", "selected": 65}, "up to 64 clients"),
         ({"scheme": "fdma", "latency_weight": 1}, "latency_weight above 0: set solver='optimal'"),
         ({"fading": lambda key, links, s: (links.scatter_power,) * 2}, r"coupling .* \(5, 5\)"),
     ],

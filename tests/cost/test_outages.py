@@ -126,8 +126,9 @@ def test_what_may_be_missed_is_tiny_only_where_the_tilt_is_proven():
     def unseen(**values):
         return missed_outage_bound(2**17, 4, plain_settings(Settings(**TINY | values), "cost"))
 
-    assert unseen() < 1e-9
-    for values in ({"scheme": "random"}, {"scheme": full_power}, {"freq_max_hz": 1e9}):
+    assert unseen() == unseen(decoding_order="best") < 1e-9
+    unproven = {"freq_max_hz": 1e9}, {"decoding_order": "gain_per_cycle"}
+    for values in ({"scheme": "random"}, {"scheme": full_power}, *unproven):
         assert unseen(**values) == pytest.approx(3.689 * 4 / 2**17, rel=1e-3)
 
 

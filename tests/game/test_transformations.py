@@ -94,6 +94,8 @@ def test_a_gradient_around_a_bare_vmap_leaves_the_allocations_as_they_are(solver
         long({"solver": "optimal", "scheme": "fdma", "latency_weight": 1}),
         long({"solver": "optimal", "sic_residual": 0.1}),
         long({"scheme": "tdma", "selected": 13}),
+        long({"solver": "optimal", "decoding_order": "best"}),
+        long({"solver": "optimal", "pairing": "best", "subchannels": 2, "selected": 7}),
     ],
     ids=str,
 )

@@ -212,8 +212,11 @@ def _best_response(
     if not problem.common_start:
         at_own_cpu = _cpu_price(problem, link, left_s - unit_s / nats)
         worth = jnp.where(nats < enough * _NEAR, at_own_cpu, 0)
-    if problem.weighs_latency:  # A client that is late even at f_max holds up the whole round.
+    if problem.weighs_latency or problem.common_start:
+        # A client that is late even at f_max holds up the whole round.
         unspent = reference.compute_price.sum() - earlier.price
+        if problem.common_start:  # The later ones pay about log(interference) times as much.
+            unspent /= 1 + log(link.interference)
         worth = jnp.where(nats < needed * _NEAR, jnp.maximum(worth, unspent), worth)
     return power_w, nats, worth
 

@@ -131,6 +131,23 @@ def test_a_local_search_is_never_worse_than_a_simple_rule_and_its_gap_holds():
     assert gained >= 3
 
 
+@pytest.mark.long
+def test_a_local_search_for_the_least_latency_ends_with_the_least_energy_at_that_latency():
+    settings = BEST.replace(energy_weight=0, latency_weight=1, bandwidth_hz=3e5)
+    rng = np.random.default_rng(0)
+    cells = [
+        {"gain": 10 ** rng.uniform(-12.5, -12, 7), "samples": rng.uniform(500, 5000, 7)}
+        for _ in range(8)
+    ]
+    solved = hard_cells.solve_all([(cell, settings) for cell in cells], np.float64)
+    for n, cell in enumerate(cells):
+        at_that_latency = OPTIMAL.replace(
+            bandwidth_hz=3e5, deadline_s=solved.latency_s[n] * 1.000001
+        )
+        least = ipopt.optimum(cell | {"decoding_rank": solved.decoding_rank[n]}, at_that_latency)
+        assert solved.energy_j[n] == pytest.approx(least.energy_j, rel=1e-3)
+
+
 def test_a_cell_beyond_the_limit_is_refused():
     with pytest.raises(InputError, match="up to 64 clients, and not of 65"):
         jdtfl.solve(Cell(np.full(65, 1e-12), 1000), BEST)

@@ -110,6 +110,11 @@ class Neighbours:
         """The first start."""
         return self._start(0)
 
+    def starting_from(self, first: Arrangement) -> "Neighbours":
+        """Return the same, with `first` in place of the default."""
+        starts = jax.tree.map(lambda rows, row: rows.at[0].set(row), self.starts, first)
+        return dataclasses.replace(self, starts=starts)
+
     def at(self, number: Scalar, clients: Clients, best: Arrangement) -> Arrangement:
         """Return a start, or a neighbour of the `best` arrangement so far."""
         move = _Move(*jnp.asarray(self._moves)[jnp.maximum(number - self.fixed_count, 0)])

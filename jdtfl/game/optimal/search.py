@@ -173,10 +173,8 @@ def _bound_some(data: _Data, state: _State) -> dict[str, Any]:
             is_repeat, jnp.inf, lower_bound(rearranged(problem, arrangement), reference)
         )
 
-    is_wanted = state.is_open & state.is_stale
-    is_wanted, from_last = jax.lax.top_k(
-        is_wanted[::-1].astype(jnp.float32), min(_BOUNDS_AT_ONCE, len(candidates))
-    )
+    wanted = (state.is_open & state.is_stale)[::-1].astype(jnp.float32)
+    is_wanted, from_last = jax.lax.top_k(wanted, min(_BOUNDS_AT_ONCE, len(candidates)))
     numbers = len(candidates) - 1 - from_last
     bounds = state.bounds.at[numbers].max(jnp.where(is_wanted > 0, jax.vmap(bound)(numbers), 0))
     state = state._replace(
@@ -213,11 +211,7 @@ def _is_surely_infeasible(problem: Problem, candidates: Candidates) -> Scalar:
 
 
 def best_arrangement(
-    solve: _Solve,
-    problem: Problem,
-    candidates: Candidates,
-    more: Any,
-    is_needed: Any,
+    solve: _Solve, problem: Problem, candidates: Candidates, more: Any, is_needed: Any
 ) -> tuple[Arrangement, Solved]:
     """Return the best arrangement and its optimum, with a gap that holds over all arrangements.
 

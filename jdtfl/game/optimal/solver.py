@@ -18,6 +18,7 @@ from jdtfl.game.optimal.candidates import Candidates
 from jdtfl.game.optimal.dense import DenseBlock
 from jdtfl.game.optimal.interior import GAP_TOLERANCES, Solution, minimise
 from jdtfl.game.optimal.iterate import Constraints, band_shares_of, end_of, value_of
+from jdtfl.game.optimal.neighbours import Neighbours
 from jdtfl.game.optimal.program import CYCLES, LOG_POWER, Program, make_program, program_data
 from jdtfl.game.optimal.riccati import RiccatiBlock
 from jdtfl.game.optimal.search import Solved, best_arrangement
@@ -151,6 +152,21 @@ def _minimise_objective(
     )
 
 
+def _going_on_from(candidates: Candidates | None, best: Decision, is_second: Scalar) -> Any:
+    """Return the candidates of a solve. A second local search might not find the first's again."""
+    if not isinstance(candidates, Neighbours):
+        return candidates
+    assert best.decoding_rank is not None
+    default, search = candidates.default, candidates.search
+    found = default._replace(
+        rank=best.decoding_rank if search.order else default.rank,
+        subchannel=best.subchannel if search.pairing else default.subchannel,
+        places=best.decoding_rank,
+    )
+    first = jax.tree.map(functools.partial(jnp.where, is_second), found, default)
+    return candidates.starting_from(first)
+
+
 def _minimise_with_tie_break(problem: Problem, candidates: Candidates | None) -> Decision:
     """Minimise the objective, and if energy has no weight, then the energy at that latency.
 
@@ -172,7 +188,8 @@ def _minimise_with_tie_break(problem: Problem, candidates: Candidates | None) ->
             energy_weight=jnp.where(breaks_tie, 1, problem.energy_weight),
             latency_weight=jnp.where(breaks_tie, 0, problem.latency_weight),
         )
-        decision = _minimise_objective(this_problem, candidates, breaks_tie | ~is_second)
+        these = _going_on_from(candidates, best, is_second)
+        decision = _minimise_objective(this_problem, these, breaks_tie | ~is_second)
         added_gap = jax.lax.stop_gradient(problem.latency_weight * (end_s - best.end_s))
         decision = decision._replace(
             iterations=decision.iterations + best.iterations,

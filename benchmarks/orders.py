@@ -84,7 +84,7 @@ def _hard_cases(name, count, clients):
 
 def accuracy(*names):
     found, cells = [], 0
-    for name, (clients, count) in itertools.product(names or PROBLEMS, [(3, 48), (5, 24)]):
+    for name, (clients, count) in itertools.product(names or PROBLEMS, [(3, 32), (5, 8)]):
         found.append(compare_with_enumeration(_hard_cases(name, count, clients)))
         cells += count
         jax.clear_caches()

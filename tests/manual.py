@@ -6,6 +6,7 @@ import pytest
 from jdtfl import Settings
 from tests import reference
 from tests.game import ipopt
+from tests.game.arrangements import best_of_all
 from tests.game.test_over_the_air import least_mse
 from tests.game.test_reception import enumerated
 
@@ -42,6 +43,13 @@ def optimal(cell, settings, best, by_setting, **_):
     )
     assert float(best.objective) == pytest.approx(now, rel=1e-3)
     assert float(by_setting.deadline_s) == pytest.approx((later - sooner) / 0.02, rel=0.03)
+
+
+def orders(cell, optimal, best, paired, **_):
+    least_j = best_of_all(_columns(cell), optimal.replace(decoding_order="best"))
+    assert float(best.energy_j) == pytest.approx(least_j, rel=1e-3)
+    assert best.decoding_rank.tolist() == [2, 0, 1]
+    assert (paired.decoding_rank.tolist(), paired.subchannel.tolist()) == ([0, 1, 2], [0, 1, 1])
 
 
 def plugins(jdtfl, results, in_numpy, **_):

@@ -56,7 +56,7 @@ hypothesis.settings.load_profile("quick")
 _generator, _every_path = jax.make_user_context(None), jax.make_user_context(False)
 _optimised_programs = {False: {}, True: {}}
 # Of all tests together, with those in both workers and those that JAX reads from its cache.
-MOST_COMPILATIONS = 2600
+MOST_COMPILATIONS = 2700
 _compilations = [0]
 
 

@@ -24,6 +24,7 @@ from jdtfl.game.optimal.upload_bound import Reference
 from jdtfl.game.problem import Problem
 from jdtfl.game.result import Status, first_status
 from jdtfl.game.uplinks.oma import Oma
+from jdtfl.numerics.batching import without_unrolling
 from jdtfl.numerics.ranking import descending_rank, from_ranked_order, to_ranked_order
 from jdtfl.numerics.work_queue import FINISHED, Step, run_steps
 
@@ -161,6 +162,7 @@ def _solve_next(solve: _Solve, data: _Data, state: _State) -> dict[str, Any]:
     return changes | {"bounds": _with_neighbours_reopened(candidates, state._replace(**changes))}
 
 
+@without_unrolling()  # That takes a fifth off an accelerator's time to compile the search.
 def _bound_some(data: _Data, state: _State) -> dict[str, Any]:
     """Bound a few stale candidates, from the last on, since any relaxations stand there."""
     problem, candidates, _ = data

@@ -70,7 +70,7 @@ def test_a_setting_that_is_called_idle_changes_no_run(every_path, structure, val
         ("cost", "carrier_hz", [1e9, 2e9], {"path_loss": "distance"}, {}),
         ("cost", "path_loss_exponent", [3, 4], {"path_loss": "macro_cell"}, {}),
         ("cost", "start", ["full_power", "full_speed"], {"solver": "optimal"}, {}),
-        ("cost", "decoding_order", ["gain", "tolerance"], {"scheme": "oma"}, {"scheme": "tdma"}),
+        ("train", "decoding_order", ["gain", "tolerance"], {"scheme": "oma"}, {"scheme": "tdma"}),
         ("cost", "pairing", ["rank", "best"], {}, {"subchannels": 2}),
         ("train", "solver", ["optimal", "closed_form"], {"scheme": "random"}, {}),
         ("train", "subchannels", [1, 2], {"scheme": "fdma"}, {}),

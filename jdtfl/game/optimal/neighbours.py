@@ -15,7 +15,7 @@ from jdtfl.game.clients import Clients
 from jdtfl.game.problem import Problem
 
 # A move takes a client at most this many places ahead or back in the decoding order.
-_REACH = int(__import__("os").environ.get("RE", 3))
+_REACH = 3
 
 
 class _Move(NamedTuple):

@@ -108,6 +108,10 @@ def trace_the_game(jdtfl):
     def full_power(key, cell, settings):
         return cell.power_max_w, None, cell.twin_max_ratio
 
+    def by_samples(key, cell, settings):
+        return cell.samples
+
+    best = {"solver": "optimal", "decoding_order": "best", "latency_weight": 1}
     for values in (
         {"solver": "dinkelbach", "fading": "rician", "selected": 12},
         {
@@ -122,6 +126,9 @@ def trace_the_game(jdtfl):
         {"scheme": full_power, "fading": coupled},
         {"solver": "closed_form", "delivery": "finite_blocklength", "downlink_power_w": 1},
         {"scheme": "oma", "fading": coupled, "solver": "optimal", "selected": 2},
+        {"solver": "closed_form", "decoding_order": by_samples},
+        best | {"selected": 3, "pairing": "best", "subchannels": 2, "sic_residual": 0.1},
+        best | {"selected": 7},
     ):
         settings = jdtfl.Settings(**values)
         jax.eval_shape(jax.vmap(functools.partial(play, settings)), jnp.arange(7))

@@ -3,12 +3,16 @@
 Both kinds of `Candidates` are pytrees that number their arrangements from 0, the default, and have:
 
     default, search       the default arrangement, and what may change
-    is_exhaustive         whether no other arrangement exists
     fixed_count           how many, from 0 on, are true arrangements that never change
+    is_neighbour          which change with the best so far; any others are relaxations
+    max_solves            the most solves that a search may take
+    including             the same, sure to hold the arrangement of an earlier decision
     at                    the arrangement with some number, for a solve
     to_bound              the same for a bound, and whether it is a mere repeat
     first_bounds          the bounds before any solve, and which are worth computing
     with_implied_bounds   the bounds, with those that follow from others
+    bound_on_all          a lower bound under every arrangement, whether a candidate or not
+    may_have_missed       whether another arrangement may serve a cell that the search did not
 """
 
 import jax
@@ -44,8 +48,8 @@ def candidates_for(search: Search, cell: CellArrays, problem: Problem) -> Candid
         return AllArrangements(default, search)
     rules = ORDER_RULES.values() if search.order else ()
     ranks = (descending_rank(rule(problem), clients.uploading) for rule in rules)
-    starts = [default, *(arrangement_of(clients, rank, subchannel) for rank in ranks)]
-    return Neighbours(jax.tree.map(lambda *rows: jnp.stack(rows), *starts), search)
+    by_rules = (arrangement_of(clients, rank, subchannel) for rank in ranks)
+    return Neighbours((default, *by_rules), search)
 
 
 def fewest_stragglers(problem: Problem, candidates: Candidates) -> Int[Array, "N"]:

@@ -10,16 +10,18 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jdtfl.game.arrangement import Arrangement, Search, arrangement_of, snake_pairing
 from jdtfl.game.clients import Clients
+from jdtfl.game.optimal.upload_bound import Reference
 from jdtfl.game.problem import Problem
+from jdtfl.game.result import Decision
 from jdtfl.numerics.matrices import matmul
 from jdtfl.numerics.ranking import from_ranked_order, to_ranked_order
 
@@ -33,10 +35,10 @@ class _Table(NamedTuple):
         has_inversion: For each relaxation, 1 in the rows that it holds for.
     """
 
-    rank: np.ndarray
-    subchannel: np.ndarray
-    inversions: np.ndarray
-    has_inversion: np.ndarray
+    rank: Int[Array | np.ndarray, "rows clients"]
+    subchannel: Int[Array | np.ndarray, "rows clients"]
+    inversions: Int[Array | np.ndarray, "2 pairs"]
+    has_inversion: Float[Array | np.ndarray, "pairs rows"]
 
 
 def _pairings(clients: int, groups: int) -> Iterator[tuple[int, ...]]:
@@ -83,8 +85,6 @@ class AllArrangements:
         search: What may change.
     """
 
-    is_exhaustive: ClassVar[bool] = True
-
     default: Arrangement
     search: Search = dataclasses.field(metadata={"static": True})
 
@@ -100,7 +100,21 @@ class AllArrangements:
         """The number of true arrangements, which come before the relaxations."""
         return len(self) - len(self._table.has_inversion)
 
-    def _numbers(self, clients: Clients) -> Array:
+    @property
+    def is_neighbour(self) -> np.ndarray:
+        """No row is."""
+        return np.zeros(len(self), bool)
+
+    @property
+    def max_solves(self) -> int:
+        """One for each arrangement."""
+        return self.fixed_count
+
+    def including(self, found: Decision, is_found: Scalar) -> "AllArrangements":
+        """Return the same, since the table holds every arrangement."""
+        return self
+
+    def _numbers(self, clients: Clients) -> Int[Array, "N"]:
         """Return each client's number in the table. Those that upload come first."""
         return arrangement_of(clients, self.default.rank).places
 
@@ -126,12 +140,11 @@ class AllArrangements:
         if not self._uses_relaxations(problem):
             return self.at(number, problem.clients, best), False
         row = self._row(number, problem.clients)
-        if self.search.pairing or self.default.subchannel is None:
-            return row, False
-        given = row._replace(subchannel=self.default.subchannel)
-        return jax.tree.map(
-            functools.partial(jnp.where, number < self.fixed_count), given, row
-        ), False
+        if not self.search.pairing and (given := self.default.subchannel) is not None:
+            assert row.subchannel is not None
+            is_arrangement = number < self.fixed_count
+            row = row._replace(subchannel=jnp.where(is_arrangement, given, row.subchannel))
+        return row, False
 
     def first_bounds(self, problem: Problem) -> tuple[Float[Array, " rows"], Bool[Array, " rows"]]:
         """Return inf for the rows that repeat another, and which rows are worth bounding.
@@ -159,3 +172,11 @@ class AllArrangements:
         is_implied = matmul(is_closed.astype(jnp.float32), self._table.has_inversion) > 0
         lowest = of_relaxations.min(where=is_closed, initial=jnp.inf)
         return jnp.where(is_implied, jnp.maximum(bounds, lowest), bounds)
+
+    def bound_on_all(self, problem: Problem, reference: Reference, of_candidates: Scalar) -> Scalar:
+        """Return the bound on the candidates."""
+        return of_candidates
+
+    def may_have_missed(self, problem: Problem) -> bool:
+        """Return False, since the search leaves out no arrangement."""
+        return False

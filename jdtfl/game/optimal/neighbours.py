@@ -3,19 +3,26 @@
 import dataclasses
 import functools
 import itertools
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
-from jdtfl.game.arrangement import Arrangement, Search, arrangement_of
+from jdtfl.game.arrangement import Arrangement, Search, arrangement_of, by_tolerance, rearranged
 from jdtfl.game.clients import Clients
+from jdtfl.game.feasibility import check_feasibility
+from jdtfl.game.optimal.order_bound import lower_bound
+from jdtfl.game.optimal.upload_bound import Reference
 from jdtfl.game.problem import Problem
+from jdtfl.game.result import Decision, Status
+from jdtfl.game.uplinks.oma import Oma
+from jdtfl.numerics.ranking import descending_rank
 
 # A move takes a client at most this many places ahead or back in the decoding order.
 _REACH = 3
+_MAX_SOLVES_PER_CLIENT = 5
 
 
 class _Move(NamedTuple):
@@ -75,24 +82,42 @@ def _moved(centre: Arrangement, clients: Clients, move: _Move, search: Search) -
     return arrangement_of(clients, rank, subchannel)
 
 
+def _without_interference(problem: Problem) -> Problem:
+    """Return the relaxation in which each client has its band to itself, all of the time."""
+    clients = dataclasses.replace(problem.clients, shares_subchannel=None)
+    uplink = Oma(problem.uplink.band_share, problem.uplink.unit_upload_s, None, None)
+    return dataclasses.replace(problem, clients=clients, uplink=uplink)
+
+
+def _in_most_tolerant_order(problem: Problem, subchannel: Int[Array, "N"] | None) -> Problem:
+    """Return the relaxation with perfect SIC and p_min = 0, in the order that is then exact."""
+    clients = dataclasses.replace(
+        problem.clients, power_min_w=jnp.zeros_like(problem.clients.power_min_w)
+    )
+    uplink = dataclasses.replace(problem.uplink, sic_residual=None)
+    rank = descending_rank(by_tolerance(problem), clients.uploading)
+    return rearranged(
+        dataclasses.replace(problem, clients=clients, uplink=uplink),
+        arrangement_of(clients, rank, subchannel),
+    )
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Neighbours:
     """The starts of one cell, and then its moves. See `Candidates` for what the methods do.
 
     Attributes:
-        starts: The arrangements of the simple rules along the first axis, from the default on.
+        starts: The arrangements of the simple rules, from the default on.
         search: What may change.
     """
 
-    is_exhaustive: ClassVar[bool] = False
-
-    starts: Arrangement
+    starts: tuple[Arrangement, ...]
     search: Search = dataclasses.field(metadata={"static": True})
 
     @property
     def _moves(self) -> np.ndarray:
-        return _moves(self.starts.rank.shape[-1], self.search)
+        return _moves(self.default.rank.shape[-1], self.search)
 
     def __len__(self) -> int:
         return self.fixed_count + len(self._moves)
@@ -100,29 +125,40 @@ class Neighbours:
     @property
     def fixed_count(self) -> int:
         """The number of starts."""
-        return self.starts.rank.shape[-2]
+        return len(self.starts)
 
-    def _start(self, number: ArrayLike) -> Arrangement:
-        return jax.tree.map(lambda rows: rows[number], self.starts)
+    @property
+    def is_neighbour(self) -> np.ndarray:
+        """All but the starts are."""
+        return np.arange(len(self)) >= self.fixed_count
+
+    @property
+    def max_solves(self) -> int:
+        """A few for each client."""
+        return _MAX_SOLVES_PER_CLIENT * self.default.rank.shape[-1]
 
     @property
     def default(self) -> Arrangement:
         """The first start."""
-        return self._start(0)
+        return self.starts[0]
 
-    def starting_from(self, first: Arrangement) -> "Neighbours":
-        """Return the same, with `first` in place of the default."""
-        starts = jax.tree.map(lambda rows, row: rows.at[0].set(row), self.starts, first)
-        return dataclasses.replace(self, starts=starts)
+    def including(self, found: Decision, is_found: Scalar) -> "Neighbours":
+        """Start from what was `found`, if it was, since a second search might not reach it."""
+        assert found.decoding_rank is not None
+        default = self.default
+        first = Arrangement(
+            rank=found.decoding_rank if self.search.order else default.rank,
+            subchannel=found.subchannel if self.search.pairing else default.subchannel,
+            places=found.decoding_rank,
+        )
+        first = jax.tree.map(functools.partial(jnp.where, is_found), first, default)
+        return dataclasses.replace(self, starts=(first, *self.starts[1:]))
 
     def at(self, number: Scalar, clients: Clients, best: Arrangement) -> Arrangement:
         """Return a start, or a neighbour of the `best` arrangement so far."""
         move = _Move(*jnp.asarray(self._moves)[jnp.maximum(number - self.fixed_count, 0)])
-        return jax.tree.map(
-            functools.partial(jnp.where, number < self.fixed_count),
-            self._start(jnp.minimum(number, self.fixed_count - 1)),
-            _moved(best, clients, move, self.search),
-        )
+        select = functools.partial(jax.lax.select_n, jnp.minimum(number, self.fixed_count))
+        return jax.tree.map(select, *self.starts, _moved(best, clients, move, self.search))
 
     def to_bound(
         self, number: Scalar, problem: Problem, best: Arrangement
@@ -144,3 +180,17 @@ class Neighbours:
     ) -> Float[Array, " rows"]:
         """Return the bounds as they are, since none implies another."""
         return bounds
+
+    def bound_on_all(self, problem: Problem, reference: Reference, of_candidates: Scalar) -> Scalar:
+        """Return the bound without any interference, since most arrangements were not tried."""
+        return lower_bound(_without_interference(problem), reference)
+
+    def may_have_missed(self, problem: Problem) -> Scalar:
+        """Return whether a relaxation of all arrangements is feasible."""
+        if problem.uplink.has_time_slots:  # The default order serves whatever any order serves.
+            relaxed = rearranged(problem, self.default)
+        elif self.search.pairing:
+            relaxed = _without_interference(problem)
+        else:
+            relaxed = _in_most_tolerant_order(problem, self.default.subchannel)
+        return check_feasibility(relaxed)[0] == int(Status.FEASIBLE)

@@ -5,7 +5,6 @@ one with the lowest bound, until no bound lies below the best objective. In a la
 candidates are the neighbours of the best so far, which makes this a local search.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,24 +14,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Scalar
 
-from jdtfl.game.arrangement import Arrangement, arrangement_of, by_tolerance, rearranged
-from jdtfl.game.feasibility import check_feasibility
+from jdtfl.game.arrangement import Arrangement, rearranged
 from jdtfl.game.optimal.candidates import Candidates
 from jdtfl.game.optimal.interior import GAP_TOLERANCES
 from jdtfl.game.optimal.order_bound import lower_bound
 from jdtfl.game.optimal.upload_bound import Reference
 from jdtfl.game.problem import Problem
 from jdtfl.game.result import Status, first_status
-from jdtfl.game.uplinks.oma import Oma
 from jdtfl.numerics.batching import without_unrolling
-from jdtfl.numerics.ranking import descending_rank, from_ranked_order, to_ranked_order
+from jdtfl.numerics.ranking import from_ranked_order, to_ranked_order
 from jdtfl.numerics.work_queue import FINISHED, Step, run_steps
 
 _SOLVE, _BOUND = range(2)
 _BOUNDS_AT_ONCE = 16
 # Bounding this many open candidates anew takes about as long as solving them.
 _FEW_OPEN = 2
-_MAX_SOLVES_PER_CLIENT = 5
 
 
 class Solved(NamedTuple):
@@ -93,7 +89,7 @@ def _is_fixed(candidates: Candidates) -> np.ndarray:
 
 def _is_solvable(candidates: Candidates) -> np.ndarray:
     """Return which candidates are true arrangements, and no relaxations."""
-    return _is_fixed(candidates) | (not candidates.is_exhaustive)
+    return _is_fixed(candidates) | candidates.is_neighbour
 
 
 def _next_step(is_solvable: np.ndarray, max_solves: int, state: _State) -> Scalar:
@@ -107,9 +103,7 @@ def _with_neighbours_reopened(candidates: Candidates, state: _State) -> Float[Ar
 
     A move that did not help an earlier arrangement seldom helps the next, so it waits until then.
     """
-    if candidates.is_exhaustive:
-        return state.bounds
-    is_void = ~state.is_open.any() & state.is_stale & ~_is_fixed(candidates)
+    is_void = ~state.is_open.any() & state.is_stale & candidates.is_neighbour
     return jnp.where(is_void, 0, state.bounds)
 
 
@@ -144,17 +138,15 @@ def _solve_next(solve: _Solve, data: _Data, state: _State) -> dict[str, Any]:
     bound = jnp.where(is_unknown, state.bounds[number], new.objective - new.gap)
     bounds = jnp.where(jnp.arange(len(candidates)) == number, jnp.inf, state.bounds)
     is_open = (bounds < state.threshold) & is_solvable
-    is_stale = state.is_stale | (is_open & is_feasible & (is_open.sum() > _FEW_OPEN))
-    if not candidates.is_exhaustive:  # A better arrangement has other neighbours.
-        is_stale |= is_better & ~is_fixed
-        bounds = jnp.where(is_better & ~is_fixed & is_open, 0, bounds)
+    is_new = is_better & candidates.is_neighbour  # A better arrangement has other neighbours.
+    is_stale = state.is_stale | is_new | (is_open & is_feasible & (is_open.sum() > _FEW_OPEN))
     changes = {
         "reference": jax.tree.map(
             functools.partial(jnp.where, is_first | is_feasible), reference, state.reference
         ),
         "arrangement": arrangement,
         "best": best._replace(status=status, iterations=old.iterations + new.iterations),
-        "bounds": bounds,
+        "bounds": jnp.where(is_new & is_open, 0, bounds),
         "is_stale": is_stale,
         "solved_bound": jnp.minimum(state.solved_bound, bound),
         "solves": state.solves + 1,
@@ -186,32 +178,6 @@ def _bound_some(data: _Data, state: _State) -> dict[str, Any]:
     return {"bounds": _with_neighbours_reopened(candidates, state), "is_stale": state.is_stale}
 
 
-def _without_interference(problem: Problem) -> Problem:
-    """Return the relaxation in which each client has its band to itself, all of the time."""
-    clients = dataclasses.replace(problem.clients, shares_subchannel=None)
-    uplink = Oma(problem.uplink.band_share, problem.uplink.unit_upload_s, None, None)
-    return dataclasses.replace(problem, clients=clients, uplink=uplink)
-
-
-def _is_surely_infeasible(problem: Problem, candidates: Candidates) -> Scalar:
-    """Return whether a relaxation shows that no arrangement serves the cell."""
-    if problem.uplink.has_time_slots:
-        relaxed = rearranged(problem, candidates.default)
-    elif candidates.search.pairing:
-        relaxed = _without_interference(problem)
-    else:
-        clients = dataclasses.replace(
-            problem.clients, power_min_w=jnp.zeros_like(problem.clients.power_min_w)
-        )
-        uplink = dataclasses.replace(problem.uplink, sic_residual=None)
-        rank = descending_rank(by_tolerance(problem), clients.uploading)
-        relaxed = rearranged(
-            dataclasses.replace(problem, clients=clients, uplink=uplink),
-            arrangement_of(clients, rank, candidates.default.subchannel),
-        )
-    return check_feasibility(relaxed)[0] != int(Status.FEASIBLE)
-
-
 def best_arrangement(
     solve: _Solve, problem: Problem, candidates: Candidates, more: Any, is_needed: Any
 ) -> tuple[Arrangement, Solved]:
@@ -240,22 +206,17 @@ def best_arrangement(
         solved_bound=infinity,
         solves=jnp.int32(0),
     )
-    max_solves = candidates.fixed_count
-    if not candidates.is_exhaustive:
-        max_solves = _MAX_SOLVES_PER_CLIENT * len(default.rank)
     last = run_steps(
         (Step(functools.partial(_solve_next, solve)), Step(_bound_some, _BOUNDS_AT_ONCE)),
-        functools.partial(_next_step, _is_solvable(candidates), max_solves),
+        functools.partial(_next_step, _is_solvable(candidates), candidates.max_solves),
         (problem, candidates, more),
         first,
     )
     best = last.best
-    if candidates.is_exhaustive:
-        bound = jnp.minimum(last.solved_bound, last.bounds[: candidates.fixed_count].min())
-        return last.arrangement, best._replace(gap=jnp.maximum(best.objective - bound, 0))
-    bound = lower_bound(_without_interference(problem), last.reference)
+    bound = jnp.minimum(last.solved_bound, last.bounds[: candidates.fixed_count].min())
+    bound = candidates.bound_on_all(problem, last.reference, bound)
     may_exist = (best.status == int(Status.RADIO)) | (best.status == int(Status.SERVER))
-    may_exist &= ~_is_surely_infeasible(problem, candidates)
+    may_exist &= candidates.may_have_missed(problem)
     return last.arrangement, best._replace(
         status=jnp.where(may_exist, int(Status.NOT_FOUND), best.status),
         gap=jnp.maximum(best.objective - bound, best.gap),

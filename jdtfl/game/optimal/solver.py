@@ -18,7 +18,6 @@ from jdtfl.game.optimal.candidates import Candidates
 from jdtfl.game.optimal.dense import DenseBlock
 from jdtfl.game.optimal.interior import GAP_TOLERANCES, Solution, minimise
 from jdtfl.game.optimal.iterate import Constraints, band_shares_of, end_of, value_of
-from jdtfl.game.optimal.neighbours import Neighbours
 from jdtfl.game.optimal.program import CYCLES, LOG_POWER, Program, make_program, program_data
 from jdtfl.game.optimal.riccati import RiccatiBlock
 from jdtfl.game.optimal.search import Solved, best_arrangement
@@ -89,9 +88,9 @@ def _solve_arrangement(problem: Problem, guess_s: Scalar | None) -> tuple[Solved
         start_s=allocation.compute_s.max(),
         budget_price=jnp.where(program.budget_may_bind, multiplier.budget, 0),
     )
-    objective = problem.energy_weight * allocation.energy_j
-    if solution.end_s is not None:
-        objective += problem.latency_weight * solution.end_s
+    # Only a latency with a weight makes the end a variable.
+    end_s = problem.deadline_s if solution.end_s is None else solution.end_s
+    objective = problem.objective(allocation.energy_j, end_s)
     outcome = solution.status, solution.iterations, solution.gap, objective
     return Solved((solution, minimum), *outcome), reference
 
@@ -152,21 +151,6 @@ def _minimise_objective(
     )
 
 
-def _going_on_from(candidates: Candidates | None, best: Decision, is_second: Scalar) -> Any:
-    """Return the candidates of a solve. A second local search might not find the first's again."""
-    if not isinstance(candidates, Neighbours):
-        return candidates
-    assert best.decoding_rank is not None
-    default, search = candidates.default, candidates.search
-    found = default._replace(
-        rank=best.decoding_rank if search.order else default.rank,
-        subchannel=best.subchannel if search.pairing else default.subchannel,
-        places=best.decoding_rank,
-    )
-    first = jax.tree.map(functools.partial(jnp.where, is_second), found, default)
-    return candidates.starting_from(first)
-
-
 def _minimise_with_tie_break(problem: Problem, candidates: Candidates | None) -> Decision:
     """Minimise the objective, and if energy has no weight, then the energy at that latency.
 
@@ -188,7 +172,7 @@ def _minimise_with_tie_break(problem: Problem, candidates: Candidates | None) ->
             energy_weight=jnp.where(breaks_tie, 1, problem.energy_weight),
             latency_weight=jnp.where(breaks_tie, 0, problem.latency_weight),
         )
-        these = _going_on_from(candidates, best, is_second)
+        these = None if candidates is None else candidates.including(best, is_second)
         decision = _minimise_objective(this_problem, these, breaks_tie | ~is_second)
         added_gap = jax.lax.stop_gradient(problem.latency_weight * (end_s - best.end_s))
         decision = decision._replace(

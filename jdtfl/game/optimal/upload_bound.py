@@ -266,8 +266,10 @@ def upload_bound(problem: Problem, reference: Reference) -> tuple[Scalar, Float[
     """
     clients, uplink, sinr = problem.clients, problem.uplink, reference.sinr
     if not uplink.has_time_slots:  # A SINR that only p_min caused is not worth keeping.
-        slowest_s = reference.local_gigacycles / clients.freq_min_ghz
-        window_s = reference.end_s - (reference.start_s if problem.common_start else slowest_s)
+        ready_s = reference.local_gigacycles / clients.freq_min_ghz
+        if problem.common_start:
+            ready_s = jnp.full_like(ready_s, reference.start_s)
+        window_s = reference.end_s - ready_s
         sinr = jnp.minimum(sinr, required_sinr(window_s, uplink.unit_upload_s_of(clients)))
     links = _Link(clients, sinr, reference.local_gigacycles, _uncancelled(uplink, clients))
     zero = jnp.zeros_like(problem.deadline_s)

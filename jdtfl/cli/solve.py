@@ -221,9 +221,10 @@ def run(arguments: argparse.Namespace) -> int:
     settings = Settings(**AS_RECORDED | parse_assignments(arguments.set))
     if settings.metrics:
         raise InputError("metrics are for sweep and train. solve prints every field of its result")
+    check_solver_supports(settings, clients=1)  # Reading a large file takes long.
     seed = checked_seed(arguments.seed)
     channels = _checked_channels(arguments, settings)
-    check_solver_supports(settings, int(np.diff(channels.starts).max()))
+    check_solver_supports(settings, clients=int(np.diff(channels.starts).max()))
     with precision_scope(settings.precision), persistent_cache():
         reports = _reports(channels, settings, seed)
     _note_unused_options(channels, settings, seed)

@@ -13,11 +13,9 @@ from jdtfl.cost.sampling import Sampler
 from jdtfl.cost.stages import CLIENT_AXES, drawn_fields
 from jdtfl.engine import devices
 from jdtfl.engine.identity import code_digest, digest_of
-from jdtfl.game.arrangement import search_for
 from jdtfl.game.cell import MASK_FIELDS, CellArrays
 from jdtfl.game.ordering import arrange
 from jdtfl.game.result import Allocation, field_dtype, has_client_axis
-from jdtfl.game.schemes import scheme_of
 from jdtfl.numerics.precision import precision_scope
 from jdtfl.numerics.streams import words_of
 from jdtfl.settings import Settings
@@ -30,10 +28,7 @@ def _apply_metrics(packing: Packing, quantities: Any, key: Any, drawn: Any, allo
         packing.unpack(quantities),
         CellArrays(**drawn, key=jax.random.wrap_key_data(key)),
     )
-    ordered = arrange(cell, settings)
-    if search := search_for(ordered.cell, settings, scheme_of(settings).uplink):
-        subchannel = allocation.subchannel if search.pairing else None
-        ordered = ordered.as_chosen(allocation.decoding_rank, subchannel)
+    ordered = arrange(cell, settings).as_chosen(allocation.decoding_rank, allocation.subchannel)
     return outcome_of(ordered.cell, allocation, ordered.settings)
 
 

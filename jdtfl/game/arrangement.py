@@ -11,7 +11,7 @@ from jdtfl.game.clients import Clients
 from jdtfl.game.feasibility import upload_windows_s
 from jdtfl.game.problem import Problem, shares_with_previous
 from jdtfl.game.uplinks.base import Uplink
-from jdtfl.numerics.ranking import descending_rank, to_ranked_order
+from jdtfl.numerics.ranking import descending_rank, pairs_to_ranked_order, to_ranked_order
 from jdtfl.radio.rates import received_power, required_sinr
 from jdtfl.settings import Settings
 
@@ -90,7 +90,7 @@ def rearranged(problem: Problem, arrangement: Arrangement) -> Problem:
     if downlink is not None:
         downlink = downlink._replace(client_s=to_ranked_order(downlink.client_s, places))
     if (coupling := problem.uplink.coupling) is not None:
-        coupling = to_ranked_order(to_ranked_order(coupling.T, places).T, places)
+        coupling = pairs_to_ranked_order(coupling, places)
     if subchannel is not None:
         shares = shares_with_previous(subchannel, clients.snr_per_w.dtype)
         clients = dataclasses.replace(clients, shares_subchannel=shares)

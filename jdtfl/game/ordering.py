@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jdtfl.game.arrangement import ORDER_RULES, places_by_subchannel, snake_pairing
+from jdtfl.game.arrangement import ORDER_RULES, places_by_subchannel, search_for, snake_pairing
 from jdtfl.game.cell import MASK_FIELDS, PARTS_FIELDS, PER_CLIENT_FIELDS, CellArrays
 from jdtfl.game.heterogeneity import with_values_of_cell
 from jdtfl.game.problem import make_problem
@@ -20,6 +20,7 @@ from jdtfl.numerics.ranking import (
     descending_rank,
     descending_rank_of_signed,
     from_ranked_order,
+    pairs_to_ranked_order,
     to_ranked_order,
 )
 from jdtfl.numerics.streams import Purpose, subkey
@@ -64,11 +65,15 @@ class OrderedCell(NamedTuple):
         return OrderedCell(cell, _reordered_settings(self.settings, places), rank)
 
     def as_chosen(
-        self, places: Int[Array, "N"], subchannel: Int[Array, "N"] | None
+        self, places: Int[Array, "N"] | None, subchannel: Int[Array, "N"] | None
     ) -> "OrderedCell":
-        """Return the cell at the places, and on any sub-channels, that a search has chosen."""
+        """Return the cell at a solver's places and sub-channels, as far as it had the choice."""
         cell = self.cell
-        if subchannel is not None:
+        if (search := search_for(cell, self.settings, scheme_of(self.settings).uplink)) is None:
+            return self
+        assert places is not None
+        if search.pairing:
+            assert subchannel is not None
             cell = cell.replace(subchannel=subchannel.astype(cell.gain.dtype))
         if cell.decoding_rank is None:
             cell = cell.replace(decoding_rank=jnp.zeros_like(cell.gain))
@@ -78,9 +83,7 @@ class OrderedCell(NamedTuple):
 def _reordered(cell: CellArrays, rank: Int[Array, "N"]) -> CellArrays:
     names = (*PER_CLIENT_FIELDS, *PARTS_FIELDS)
     fields = {name: value for name in names if (value := getattr(cell, name)) is not None}
-    coupling = cell.coupling
-    if coupling is not None:
-        coupling = to_decoding_order(to_decoding_order(coupling.T, rank).T, rank)
+    coupling = None if cell.coupling is None else pairs_to_ranked_order(cell.coupling, rank)
     return CellArrays(**to_decoding_order(fields, rank), key=cell.key, coupling=coupling)
 
 

@@ -60,8 +60,7 @@ def allocate_ordered(
     scheme = scheme_of(ordered.settings)
     ordered = ordered._replace(settings=cast_settings(ordered.settings, ordered.cell.gain.dtype))
     decision = scheme(ordered.cell, ordered.settings, memory)
-    if decision.decoding_rank is not None:
-        ordered = ordered.as_chosen(decision.decoding_rank, decision.subchannel)
+    ordered = ordered.as_chosen(decision.decoding_rank, decision.subchannel)
     cell, settings, _ = ordered
     problem = make_problem(cell, settings, scheme.uplink, scheme.twin)
     return ordered, problem, evaluate_decision(cell, settings, problem, decision)

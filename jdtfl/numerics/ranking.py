@@ -131,6 +131,13 @@ def to_ranked_order(values: Any, rank: Int[Array, "N"]) -> Any:
     return from_ranked_order(values, order)
 
 
+def pairs_to_ranked_order(
+    matrix: Float[Array, "N N"], rank: Int[Array, "N"]
+) -> Float[Array, "N N"]:
+    """Reorder the rows and the columns of a matrix, as `to_ranked_order` does an array."""
+    return to_ranked_order(to_ranked_order(matrix.T, rank).T, rank)
+
+
 def from_ranked_order(values: Any, rank: Int[Array, "N"], keep: Any = True) -> Any:
     """Undo `to_ranked_order`. The result is all zeros unless `keep`."""
     if len(rank) <= _MAX_FEW:

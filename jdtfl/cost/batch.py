@@ -77,6 +77,15 @@ def chunk_size(clients: int, solver: str, itemsize: int) -> int:
     )
 
 
+def _block_for_batch(count: int, clients: int, solver: str, itemsize: int) -> int:
+    """Return the chunk size, shortened where a search's long chunks would leave cores idle."""
+    block = chunk_size(clients, solver, itemsize)
+    if solver != "search" or is_tuned_for_accelerator():
+        return block
+    share = math.ceil(count / devices.thread_count())
+    return min(block, max(share, chunk_size(clients, "optimal", itemsize)))
+
+
 def _cells_per_call(count: int, block: int) -> int:
     """Return a size that makes the calls about equal, so that the last repeats few cells."""
     if is_tuned_for_accelerator():
@@ -145,7 +154,7 @@ def solve_many(
     count, clients = cells.gain.shape
     packing, quantities = pack(settings, precision)
     solver = solver_for_sizing(settings, coupled=cells.coupling is not None)
-    block = chunk_size(clients, solver, quantities.itemsize)
+    block = _block_for_batch(count, clients, solver, quantities.itemsize)
 
     with precision_scope(precision):
         one = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[1:], array.dtype), cells)

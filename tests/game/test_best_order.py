@@ -8,6 +8,8 @@ import pytest
 
 import jdtfl
 from jdtfl import Cell, InputError, Settings, Status
+from jdtfl.cost import batch
+from jdtfl.engine import devices
 from jdtfl.game.arrangement import Search
 from jdtfl.game.optimal import exhaustive
 from jdtfl.game.optimal.order_bound import lower_bound
@@ -24,6 +26,7 @@ from tests.helpers import long
 
 OPTIMAL = Settings(solver="optimal")
 BEST = OPTIMAL.replace(decoding_order="best")
+FASTEST = BEST.replace(energy_weight=0, latency_weight=1)
 PAIRING = {"subchannels": 2, "pairing": "best"}
 # The stronger client computes for so long that it must be decoded last, without interference.
 RESCUED = {"gain": [2.2e-14, 2e-14], "samples": [11_900, 500]}
@@ -133,7 +136,7 @@ def test_a_local_search_is_never_worse_than_a_simple_rule_and_its_gap_holds():
 
 @pytest.mark.long
 def test_a_local_search_for_the_least_latency_ends_with_the_least_energy_at_that_latency():
-    settings = BEST.replace(energy_weight=0, latency_weight=1, bandwidth_hz=3e5)
+    settings = FASTEST.replace(bandwidth_hz=3e5)
     rng = np.random.default_rng(0)
     cells = [
         {"gain": 10 ** rng.uniform(-12.5, -12, 7), "samples": rng.uniform(500, 5000, 7)}
@@ -146,6 +149,22 @@ def test_a_local_search_for_the_least_latency_ends_with_the_least_energy_at_that
         )
         least = ipopt.optimum(cell | {"decoding_rank": solved.decoding_rank[n]}, at_that_latency)
         assert solved.energy_j[n] == pytest.approx(least.energy_j, rel=1e-3)
+
+
+@pytest.mark.long
+def test_a_local_search_gives_up_only_on_a_cell_that_no_order_serves():
+    strong = {"gain": np.geomspace(1e-12, 1e-10, 5), "samples": np.full(5, 500)}
+    rescued = {name: np.append(RESCUED[name], strong[name]) for name in strong}
+    out_of_reach = rescued | {"gain": np.append(1e-18, rescued["gain"][1:])}
+    assert ipopt.optimum(rescued, OPTIMAL) is None
+    # Eight cells share the program of the test above.
+    solved = hard_cells.solve_all([(rescued, FASTEST), (out_of_reach, FASTEST)] * 4, np.float64)
+    assert solved.status[:2].tolist() == [Status.FEASIBLE, Status.RADIO]
+
+
+def test_a_search_of_few_cells_is_shared_among_the_cores(monkeypatch):
+    monkeypatch.setattr(devices, "thread_count", lambda: 4)
+    assert batch._block_for_batch(8000, 20, "search", 4) == 2000
 
 
 def test_a_cell_beyond_the_limit_is_refused():

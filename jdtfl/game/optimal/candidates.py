@@ -12,7 +12,6 @@ Both kinds of `Candidates` are pytrees that number their arrangements from 0, th
     first_bounds          the bounds before any solve, and which are worth computing
     with_implied_bounds   the bounds, with those that follow from others
     bound_on_all          a lower bound under every arrangement, whether a candidate or not
-    may_have_missed       whether another arrangement may serve a cell that the search did not
 """
 
 import jax

@@ -176,7 +176,3 @@ class AllArrangements:
     def bound_on_all(self, problem: Problem, reference: Reference, of_candidates: Scalar) -> Scalar:
         """Return the bound on the candidates."""
         return of_candidates
-
-    def may_have_missed(self, problem: Problem) -> bool:
-        """Return False, since the search leaves out no arrangement."""
-        return False

@@ -10,17 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
-from jdtfl.game.arrangement import Arrangement, Search, arrangement_of, by_tolerance, rearranged
+from jdtfl.game.arrangement import Arrangement, Search, arrangement_of
 from jdtfl.game.clients import Clients
-from jdtfl.game.feasibility import check_feasibility
 from jdtfl.game.optimal.order_bound import lower_bound
+from jdtfl.game.optimal.relaxations import without_interference
 from jdtfl.game.optimal.upload_bound import Reference
 from jdtfl.game.problem import Problem
-from jdtfl.game.result import Decision, Status
-from jdtfl.game.uplinks.oma import Oma
-from jdtfl.numerics.ranking import descending_rank
+from jdtfl.game.result import Decision
 
-# A move takes a client at most this many places ahead or back in the decoding order.
+# A move takes a client at most this many places ahead or back in the decoding order, or swaps it
+# with one that is at most this far away in the sorted cell. Further moves gain next to nothing.
 _REACH = 3
 _MAX_SOLVES_PER_CLIENT = 5
 
@@ -32,14 +31,14 @@ class _Move(NamedTuple):
         origin, target: The client at the place `origin` of the decoding order goes to `target`.
         client: The client that changes its sub-channel.
         partner: The client that it swaps with, if any.
-        subchannel: The sub-channel that it takes otherwise.
+        offset: How many sub-channels it moves on otherwise, from the last back to the first.
     """
 
     origin: Any = 0
     target: Any = 0
     client: Any = -1
     partner: Any = -1
-    subchannel: Any = 0
+    offset: Any = 0
 
 
 @functools.cache
@@ -54,9 +53,10 @@ def _moves(clients: int, search: Search) -> np.ndarray:
             if 0 < origin - target <= _REACH or 1 < target - origin <= _REACH
         ]
     if search.pairing:
-        groups = range(min(search.subchannels, clients))
-        moves += [_Move(client=n, subchannel=group) for n in everyone for group in groups]
-        moves += [_Move(client=n, partner=m) for n, m in itertools.combinations(everyone, 2)]
+        offsets = range(1, min(search.subchannels, clients))
+        moves += [_Move(client=n, offset=offset) for n in everyone for offset in offsets]
+        pairs = itertools.combinations(everyone, 2)
+        moves += [_Move(client=n, partner=m) for n, m in pairs if m - n <= _REACH]
     return np.array(moves, np.int32)
 
 
@@ -76,30 +76,11 @@ def _moved(centre: Arrangement, clients: Clients, move: _Move, search: Search) -
         assert subchannel is not None
         numbers = jnp.arange(len(rank), dtype=rank.dtype)
         is_client, is_partner = numbers == move.client, numbers == move.partner
-        taken = jnp.where(move.partner < 0, move.subchannel, _entry(subchannel, is_partner))
         left = _entry(subchannel, is_client)
+        further = (left + move.offset) % min(search.subchannels, len(rank))
+        taken = jnp.where(move.partner < 0, further, _entry(subchannel, is_partner))
         subchannel = jnp.where(is_client, taken, jnp.where(is_partner, left, subchannel))
     return arrangement_of(clients, rank, subchannel)
-
-
-def _without_interference(problem: Problem) -> Problem:
-    """Return the relaxation in which each client has its band to itself, all of the time."""
-    clients = dataclasses.replace(problem.clients, shares_subchannel=None)
-    uplink = Oma(problem.uplink.band_share, problem.uplink.unit_upload_s, None, None)
-    return dataclasses.replace(problem, clients=clients, uplink=uplink)
-
-
-def _in_most_tolerant_order(problem: Problem, subchannel: Int[Array, "N"] | None) -> Problem:
-    """Return the relaxation with perfect SIC and p_min = 0, in the order that is then exact."""
-    clients = dataclasses.replace(
-        problem.clients, power_min_w=jnp.zeros_like(problem.clients.power_min_w)
-    )
-    uplink = dataclasses.replace(problem.uplink, sic_residual=None)
-    rank = descending_rank(by_tolerance(problem), clients.uploading)
-    return rearranged(
-        dataclasses.replace(problem, clients=clients, uplink=uplink),
-        arrangement_of(clients, rank, subchannel),
-    )
 
 
 @jax.tree_util.register_dataclass
@@ -183,14 +164,4 @@ class Neighbours:
 
     def bound_on_all(self, problem: Problem, reference: Reference, of_candidates: Scalar) -> Scalar:
         """Return the bound without any interference, since most arrangements were not tried."""
-        return lower_bound(_without_interference(problem), reference)
-
-    def may_have_missed(self, problem: Problem) -> Scalar:
-        """Return whether a relaxation of all arrangements is feasible."""
-        if problem.uplink.has_time_slots:  # The default order serves whatever any order serves.
-            relaxed = rearranged(problem, self.default)
-        elif self.search.pairing:
-            relaxed = _without_interference(problem)
-        else:
-            relaxed = _in_most_tolerant_order(problem, self.default.subchannel)
-        return check_feasibility(relaxed)[0] == int(Status.FEASIBLE)
+        return lower_bound(without_interference(problem), reference)

@@ -18,6 +18,7 @@ from jdtfl.game.arrangement import Arrangement, rearranged
 from jdtfl.game.optimal.candidates import Candidates
 from jdtfl.game.optimal.interior import GAP_TOLERANCES
 from jdtfl.game.optimal.order_bound import lower_bound
+from jdtfl.game.optimal.relaxations import may_be_feasible
 from jdtfl.game.optimal.upload_bound import Reference
 from jdtfl.game.problem import Problem
 from jdtfl.game.result import Status, first_status
@@ -197,12 +198,17 @@ def best_arrangement(
     )
     infinity = jnp.full_like(problem.deadline_s, jnp.inf)
     bounds, is_stale = candidates.first_bounds(problem)
+    # An exhaustive search settles feasibility itself, and is spared the time to compile this test.
+    is_local = bool(candidates.is_neighbour.any())
+    may_exist = may_be_feasible(problem, candidates.search, default) if is_local else True
+    # The default is solved even if nothing can serve the cell, since it names the cause.
+    is_wanted = is_needed & (may_exist | (np.arange(len(candidates)) == 0))
     first = _State(
         default,
         blank._replace(objective=infinity),
         reference,
-        bounds=jnp.where(is_needed, bounds, infinity),
-        is_stale=is_stale,
+        bounds=jnp.where(is_wanted, bounds, infinity),
+        is_stale=is_stale & may_exist,
         solved_bound=infinity,
         solves=jnp.int32(0),
     )
@@ -215,9 +221,8 @@ def best_arrangement(
     best = last.best
     bound = jnp.minimum(last.solved_bound, last.bounds[: candidates.fixed_count].min())
     bound = candidates.bound_on_all(problem, last.reference, bound)
-    may_exist = (best.status == int(Status.RADIO)) | (best.status == int(Status.SERVER))
-    may_exist &= candidates.may_have_missed(problem)
+    has_failed = (best.status == int(Status.RADIO)) | (best.status == int(Status.SERVER))
     return last.arrangement, best._replace(
-        status=jnp.where(may_exist, int(Status.NOT_FOUND), best.status),
+        status=jnp.where(has_failed & may_exist & is_local, int(Status.NOT_FOUND), best.status),
         gap=jnp.maximum(best.objective - bound, best.gap),
     )

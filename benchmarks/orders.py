@@ -73,8 +73,12 @@ def speed(*names):
     if not names:
         _speed_of("order", 2**16, selected=6)
         _speed_of("order", 2**14, 200, selected=20)
-        _speed_of("order", 2**14, 200, selected=20, bandwidth_hz=8e6)
-        _speed_of("both", 2**13, 200, selected=20, bandwidth_hz=8e6, subchannels=4)
+        wide = {"selected": 20, "bandwidth_hz": 8e6}
+        _speed_of("order", 2**14, 200, **wide)
+        _speed_of("both", 2**13, 200, **wide, subchannels=4)
+        counts = {"weighted": 2**12, "common": 2**12, "imperfect": 2**9, "tdma": 2**11}
+        for name, count in counts.items():
+            _speed_of(name, count, 200, **wide)
 
 
 def _hard_cases(name, count, clients):

@@ -11,7 +11,6 @@ Both kinds of `Candidates` are pytrees that number their arrangements from 0, th
     to_bound              the same for a bound, and whether it is a mere repeat
     first_bounds          the bounds before any solve, and which are worth computing
     with_implied_bounds   the bounds, with those that follow from others
-    bound_on_all          a lower bound under every arrangement, whether a candidate or not
 """
 
 import jax

@@ -19,7 +19,6 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jdtfl.game.arrangement import Arrangement, Search, arrangement_of, snake_pairing
 from jdtfl.game.clients import Clients
-from jdtfl.game.optimal.upload_bound import Reference
 from jdtfl.game.problem import Problem
 from jdtfl.game.result import Decision
 from jdtfl.numerics.matrices import matmul
@@ -172,7 +171,3 @@ class AllArrangements:
         is_implied = matmul(is_closed.astype(jnp.float32), self._table.has_inversion) > 0
         lowest = of_relaxations.min(where=is_closed, initial=jnp.inf)
         return jnp.where(is_implied, jnp.maximum(bounds, lowest), bounds)
-
-    def bound_on_all(self, problem: Problem, reference: Reference, of_candidates: Scalar) -> Scalar:
-        """Return the bound on the candidates."""
-        return of_candidates

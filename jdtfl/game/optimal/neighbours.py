@@ -12,9 +12,6 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jdtfl.game.arrangement import Arrangement, Search, arrangement_of
 from jdtfl.game.clients import Clients
-from jdtfl.game.optimal.order_bound import lower_bound
-from jdtfl.game.optimal.relaxations import without_interference
-from jdtfl.game.optimal.upload_bound import Reference
 from jdtfl.game.problem import Problem
 from jdtfl.game.result import Decision
 
@@ -161,7 +158,3 @@ class Neighbours:
     ) -> Float[Array, " rows"]:
         """Return the bounds as they are, since none implies another."""
         return bounds
-
-    def bound_on_all(self, problem: Problem, reference: Reference, of_candidates: Scalar) -> Scalar:
-        """Return the bound without any interference, since most arrangements were not tried."""
-        return lower_bound(without_interference(problem), reference)

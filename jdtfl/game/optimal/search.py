@@ -18,7 +18,7 @@ from jdtfl.game.arrangement import Arrangement, rearranged
 from jdtfl.game.optimal.candidates import Candidates
 from jdtfl.game.optimal.interior import GAP_TOLERANCES
 from jdtfl.game.optimal.order_bound import lower_bound
-from jdtfl.game.optimal.relaxations import may_be_feasible
+from jdtfl.game.optimal.relaxations import may_be_feasible, without_interference
 from jdtfl.game.optimal.upload_bound import Reference
 from jdtfl.game.problem import Problem
 from jdtfl.game.result import Status, first_status
@@ -219,8 +219,10 @@ def best_arrangement(
         first,
     )
     best = last.best
-    bound = jnp.minimum(last.solved_bound, last.bounds[: candidates.fixed_count].min())
-    bound = candidates.bound_on_all(problem, last.reference, bound)
+    if is_local:  # Most arrangements were not tried, so only a relaxation bounds them.
+        bound = lower_bound(without_interference(problem), last.reference)
+    else:
+        bound = jnp.minimum(last.solved_bound, last.bounds[: candidates.fixed_count].min())
     has_failed = (best.status == int(Status.RADIO)) | (best.status == int(Status.SERVER))
     return last.arrangement, best._replace(
         status=jnp.where(has_failed & may_exist & is_local, int(Status.NOT_FOUND), best.status),
